@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import Phase, settings
 
+import unrolled
 from unrolled.cli.main import run
 
 settings.register_profile(
@@ -28,6 +29,12 @@ def private_cache(tmp_path_factory):
         patch.setenv("UNROLLED_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("OMP_NUM_THREADS", "1")
         yield
+
+
+@pytest.fixture
+def problem_file(tmp_path):
+    unrolled.save_problem(tmp_path / "problem.npz", unrolled.Problem(unrolled.random_channels(9, 3, 1, 4), 1, 3.0, 4.0))
+    return tmp_path / "problem.npz"
 
 
 @pytest.fixture

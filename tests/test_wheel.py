@@ -6,7 +6,7 @@ import sysconfig
 import venv
 from pathlib import Path
 
-from test_training import TINY
+from tiny_training import TINY
 
 ROOT = Path(__file__).parents[1]
 

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from unrolled.channels.files import load_design, load_problem, save_design, save_problem
     from unrolled.channels.one_ring import draw_channels, random_channels, random_covariances
     from unrolled.errors import InputError
+    from unrolled.files.stored import load_design, load_problem, save_design, save_problem
     from unrolled.solving import load_model, solve
     from unrolled.system.bounds import upper_bound
     from unrolled.system.design import Design
@@ -36,7 +36,7 @@ __all__ = [
 
 # Names load on first use, so that `unrolled --help` does not wait for torch.
 _HOMES = {
-    "channels.files": ("load_design", "load_problem", "save_design", "save_problem"),
+    "files.stored": ("load_design", "load_problem", "save_design", "save_problem"),
     "channels.one_ring": ("draw_channels", "random_channels", "random_covariances"),
     "errors": ("InputError",),
     "solving": ("load_model", "solve"),

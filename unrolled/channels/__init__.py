@@ -1,1 +1,1 @@
-"""Generated channels, and reading and writing files."""
+"""Generated channels and scenarios."""

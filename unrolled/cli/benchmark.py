@@ -5,8 +5,8 @@ from pathlib import Path
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.errors import InputError
-from unrolled.studies import benchmark as study
-from unrolled.studies.timing import Trial
+from unrolled.studies.benchmark import report as study
+from unrolled.studies.benchmark.timing import Trial
 from unrolled.system import checks
 from unrolled.system.problem import Problem
 

@@ -12,7 +12,8 @@ from unrolled.export.manifest import network_of
 from unrolled.network.eager import Network
 from unrolled.network.model import check_effort
 from unrolled.solving import check_method, load_model, solve
-from unrolled.studies import comparison, tradeoff
+from unrolled.studies.comparison import results as comparison
+from unrolled.studies.comparison import tradeoff
 from unrolled.studies.estimated import estimated_problem
 from unrolled.system import checks
 from unrolled.system.problem import Problem

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
-from unrolled.export import compiler, exporting
+from unrolled.export import exporting
+from unrolled.export.c import compiler
 from unrolled.export.manifest import Signature, check_exportable, network_of
 from unrolled.solving import load_model
 

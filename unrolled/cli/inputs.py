@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from unrolled.channels.one_ring import random_channels
-from unrolled.channels.source import FileOptions, ProblemFile
-from unrolled.channels.system_options import PAPER_SIZES, resolve_system, units_warning
 from unrolled.errors import InputError
+from unrolled.files.source import FileOptions, ProblemFile
+from unrolled.files.system_options import PAPER_SIZES, resolve_system, units_warning
 from unrolled.system import checks
 from unrolled.system.draws import Seed
 from unrolled.system.problem import Problem

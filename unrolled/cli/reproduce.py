@@ -4,8 +4,8 @@ from pathlib import Path
 
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
-from unrolled.studies import reproduce as study
-from unrolled.studies.points import Simulation
+from unrolled.studies.figures import reproduce as study
+from unrolled.studies.figures.points import Simulation
 from unrolled.system import checks
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from tqdm import tqdm
 
 from unrolled import solving
-from unrolled.channels import files, writing
-from unrolled.channels.source import ProblemFile
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.errors import InputError
 from unrolled.export import exporting
 from unrolled.export.manifest import Signature
+from unrolled.files import stored, writing
+from unrolled.files.source import ProblemFile
 from unrolled.network.eager import Network
 from unrolled.network.model import Model, check_effort, start_entries
 from unrolled.network.stack import STARTS
@@ -78,7 +78,7 @@ def _solved(config: Config, file: ProblemFile, totals: Counter[str]) -> Iterator
         for problem, indices, truth in file.slices(None if config["method"] == "network" else _SLOW_SLICE):
             problem = problem if problem.h.device == device else problem.to(device)
             design = run(problem, int(indices[0]))
-            arrays = files.design_arrays(design, evaluate(problem, design), bound=problem.error is not None)
+            arrays = stored.design_arrays(design, evaluate(problem, design), bound=problem.error is not None)
             if truth is not None:
                 arrays["rate_true_channel"] = evaluate(problem, design, true_channel=truth).rates.cpu().numpy()
             if config["method"] == "network":
@@ -100,7 +100,7 @@ def solve(config: Config) -> None:
         file = inputs.open_input(config, stack)
         slices = _solved(config, file, totals)
         design, first = next(slices)
-        constants = files.design_constants(design) | {"convention": file.convention}
+        constants = stored.design_constants(design) | {"convention": file.convention}
         writing.write_arrays(output, len(file), itertools.chain([first], (arrays for _, arrays in slices)), constants)
     count, bound = len(file), " bound" * ("rate_bound" in first)
     print(

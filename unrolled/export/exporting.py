@@ -10,9 +10,9 @@ import torch
 from filelock import FileLock
 
 from unrolled.errors import InputError
-from unrolled.export import compiler
 from unrolled.export import manifest as manifests
-from unrolled.export.c_source import sources
+from unrolled.export.c import compiler
+from unrolled.export.c.source import sources
 from unrolled.export.manifest import Manifest, Signature
 from unrolled.export.samples import sample_problem
 from unrolled.network.checkpoint import save_network

@@ -19,8 +19,8 @@ from unrolled.system.problem import Problem
 FORMAT_VERSION = 1
 FILE_NAME = "export.json"
 WEIGHTS_NAME = "weights.safetensors"
-BACKENDS = {"c": "native", "onnx": "onnx_runtime", "pt2": "program"}
-"""The module of each format; each has `write` and `Exported`."""
+BACKENDS = ("c", "onnx", "pt2")
+"""The formats. Each has a folder whose `backend` module has `write` and `Exported`."""
 _KIND = "unrolled.export"
 
 
@@ -94,7 +94,7 @@ def find_manifest(path: Path) -> Manifest | None:
         if values["format"] != _KIND:
             raise KeyError("format")
         check_version(file, "export", values["format_version"], FORMAT_VERSION)
-        BACKENDS[values["backend"]]
+        BACKENDS.index(values["backend"])
         signature, efforts = Signature(**values["signature"]), tuple(values["efforts"])
         return Manifest(
             file.parent,
@@ -115,7 +115,7 @@ def backend(name: str) -> Any:
     """The module that writes and runs a format."""
     if name not in BACKENDS:
         raise InputError(f"format is {name!r}; set it to {', '.join(BACKENDS)}")
-    return import_module(f"unrolled.export.{BACKENDS[name]}")
+    return import_module(f"unrolled.export.{name}.backend")
 
 
 def open_export(manifest: Manifest) -> "ExportedModel":

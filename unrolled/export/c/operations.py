@@ -1,6 +1,6 @@
 """The floating-point operations that the C solver spends on one instance. `docs/performance.md` derives them."""
 
-from unrolled.export.c_source import moves_rf
+from unrolled.export.c.source import moves_rf
 from unrolled.export.manifest import Signature
 from unrolled.network.controls import PERCEPTRONS
 from unrolled.network.stack import Plan

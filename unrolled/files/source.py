@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from unrolled.channels import variables
-from unrolled.channels.containers import Leaf, open_tree
-from unrolled.channels.layout import NAMED, Arrangement
 from unrolled.channels.one_ring import draw_channels
-from unrolled.channels.system_options import resolve_system
 from unrolled.errors import InputError
+from unrolled.files import variables
+from unrolled.files.containers import Leaf, open_tree
+from unrolled.files.layout import NAMED, Arrangement
+from unrolled.files.system_options import resolve_system
 from unrolled.storage import check_version
 from unrolled.system import checks
 from unrolled.system.problem import LIMITS, SETTINGS, Problem

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from unrolled.channels import variables
-from unrolled.channels.containers import Leaf, open_tree
-from unrolled.channels.source import PROBLEM_FORMAT, FileOptions, ProblemFile, check_format, stored_value
-from unrolled.channels.system_options import units_warning
-from unrolled.channels.writing import write_arrays
 from unrolled.errors import InputError
+from unrolled.files import variables
+from unrolled.files.containers import Leaf, open_tree
+from unrolled.files.source import PROBLEM_FORMAT, FileOptions, ProblemFile, check_format, stored_value
+from unrolled.files.system_options import units_warning
+from unrolled.files.writing import write_arrays
 from unrolled.system import checks
 from unrolled.system.design import Design
 from unrolled.system.problem import LIMITS, SETTINGS, Problem

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from unrolled.studies import output, statistics
-from unrolled.studies.points import UPLINK_NOISES, Point
+from unrolled.studies.figures.points import UPLINK_NOISES, Point
 
 Results = Mapping[Point, Mapping[str, np.ndarray]]
 

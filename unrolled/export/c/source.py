@@ -1,4 +1,4 @@
-"""The C source of a solver: the parts in `c/`, after the sizes, constants and weights. No user's text goes into it."""
+"""The C source of a solver: the `parts/`, after the sizes, constants and weights. No user's text goes into it."""
 
 import math
 import textwrap
@@ -33,7 +33,7 @@ _OUTPUTS = (controls.UserControls._fields, controls.RrhControls._fields, control
 
 
 def _part(name: str) -> str:
-    return (files("unrolled.export") / "c" / name).read_text(encoding="utf-8")
+    return (files("unrolled.export.c") / "parts" / name).read_text(encoding="utf-8")
 
 
 def _defines(values: dict[str, object]) -> str:

@@ -15,13 +15,14 @@ import numpy as np
 import torch
 
 from unrolled.errors import InputError
+from unrolled.export.c.backend import cores
+from unrolled.export.c.operations import flops
 from unrolled.export.manifest import Signature, network_of
-from unrolled.export.native import cores
-from unrolled.export.operations import flops
 from unrolled.solving import load_model
 from unrolled.storage import write_text
-from unrolled.studies import output, timing
-from unrolled.studies.timing import SOLVERS, Trial
+from unrolled.studies import output
+from unrolled.studies.benchmark import timing
+from unrolled.studies.benchmark.timing import SOLVERS, Trial
 from unrolled.system.problem import Problem
 
 FORMAT_VERSION = 1

@@ -8,7 +8,7 @@ from scipy.io import loadmat, savemat
 
 import unrolled
 from unrolled import InputError, load_problem
-from unrolled.channels import source
+from unrolled.files import source
 
 H = unrolled.random_channels(5, 3, 2, 4).numpy()
 MKB = H.reshape(5, 3, 8).transpose(2, 1, 0)

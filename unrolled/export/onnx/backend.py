@@ -8,7 +8,7 @@ import torch
 
 from unrolled.export import graph
 from unrolled.export.manifest import ExportedModel, Manifest, Signature
-from unrolled.export.onnx_graph import translate
+from unrolled.export.onnx.translation import translate
 from unrolled.export.samples import sample_problem
 from unrolled.network import model, stack
 from unrolled.network.eager import Network

@@ -13,7 +13,7 @@ from unrolled.network.stack import Plan
 from unrolled.network.untrained import untrained_weights
 from unrolled.solving import solve
 from unrolled.studies import output, statistics
-from unrolled.studies.comparison import Result, percent_columns, timed
+from unrolled.studies.comparison.results import Result, percent_columns, timed
 from unrolled.system.problem import Problem
 
 

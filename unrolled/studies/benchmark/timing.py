@@ -15,8 +15,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from unrolled.export import compiler, exporting, graph, native, program
+from unrolled.export import exporting, graph
+from unrolled.export.c import backend as native
+from unrolled.export.c import compiler
 from unrolled.export.manifest import Signature, network_of
+from unrolled.export.pt2 import backend as program
 from unrolled.network.model import EFFORTS, Model
 from unrolled.reference.alternation import Schedule, solve_jointly
 from unrolled.reference.conic import CONIC_STEPS
@@ -121,7 +124,7 @@ def _latency(times: np.ndarray, prefix: str) -> dict[str, float]:
 def _from_c(model: native.Exported, trial: Trial) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         compiler.build(
-            [Path(str(files("unrolled.studies") / "c" / "timing.c"))], Path(folder) / "timing.so", shared=True
+            [Path(str(files("unrolled.studies.benchmark") / "timing.c"))], Path(folder) / "timing.so", shared=True
         )
         helper = ctypes.CDLL(str(Path(folder) / "timing.so"))
     given, wanted, _design = native.structures(trial.problem)

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 
 from unrolled.errors import InputError
-from unrolled.export import compiler
-from unrolled.export.c_source import sources
+from unrolled.export.c import compiler
+from unrolled.export.c.source import sources
 from unrolled.export.manifest import ExportedModel, Manifest, Signature
 from unrolled.network.eager import Network
 from unrolled.network.model import EFFORTS

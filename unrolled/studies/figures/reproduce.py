@@ -15,8 +15,8 @@ from tqdm import tqdm
 
 from unrolled.errors import InputError
 from unrolled.solving import load_model
-from unrolled.studies.figures import FIGURES, draw
-from unrolled.studies.points import Point, Simulation, point_results
+from unrolled.studies.figures.drawing import FIGURES, draw
+from unrolled.studies.figures.points import Point, Simulation, point_results
 
 LAUNCHERS = ("processes", "submitit_local", "slurm")
 

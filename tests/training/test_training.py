@@ -11,6 +11,7 @@ import torch
 from hard_cases import HARD
 from safetensors.torch import save_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tiny_training import TINY
 
 import unrolled
 from unrolled import InputError
@@ -21,17 +22,6 @@ from unrolled.network.untrained import untrained_weights
 from unrolled.reference.alternation import Schedule
 from unrolled.training import data, labels
 from unrolled.training.module import Unrolled
-
-TINY = [
-    "preset=quick",
-    "layers=3",
-    "steps=12",
-    "validate_every=3",
-    "batch_size=8",
-    "instances=24",
-    "validation_instances=4",
-]
-TINY += ["validation_rounds=2", "recipe_candidates=2", "recipe_instances=4"]
 
 
 def same_weights(first, second):

@@ -24,8 +24,8 @@ import torch
 from scipy.io import loadmat
 from scipy.io.matlab import MatReadError
 
-from unrolled.channels.delimited import read_delimited
 from unrolled.errors import InputError
+from unrolled.files.delimited import read_delimited
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _SUFFIXES = ".mat, .npy, .npz, .h5, .hdf5, .pt or .csv"

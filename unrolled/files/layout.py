@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unrolled.channels.containers import Leaf
 from unrolled.errors import InputError
+from unrolled.files.containers import Leaf
 from unrolled.system import checks
 
 LETTERS = "b instances, k users, r RRHs, m antennas, s subcarriers"

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from unrolled.channels.containers import Leaf
 from unrolled.errors import InputError
+from unrolled.files.containers import Leaf
 
 _LISTED = 12
 _REAL_PART = re.compile(r"(?i)(real|(?<![a-z])re|(?<=[A-Z_])re?)(?=$|[_./])")

@@ -18,8 +18,9 @@ from hard_cases import HARD
 
 import unrolled
 from unrolled import InputError
-from unrolled.export import exporting, native
-from unrolled.export.c_source import sources
+from unrolled.export import exporting
+from unrolled.export.c import backend as native
+from unrolled.export.c.source import sources
 from unrolled.export.manifest import Signature, checksum
 from unrolled.export.samples import sample_problem
 from unrolled.network.eager import Network

@@ -1,0 +1,96 @@
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+import unrolled
+from unrolled.cli import solve as solve_command
+from unrolled.cli.help import COMMANDS
+from unrolled.files import source
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_fits_a_screen_and_its_example_parses(command, name):
+    text = command(name, "--help")
+    assert len(text.splitlines()) <= 24 and max(map(len, text.splitlines())) <= 90
+    assert "output:" in command(*text.split("Example:")[1].split()[1:], "--cfg")
+
+
+def test_imports_stay_light():
+    code = """
+import sys
+from unrolled.cli.main import run
+run(["--help"]), run(["train", "--help"])
+assert "torch" not in sys.modules
+from unrolled import *
+solve(Problem(random_channels(1)))
+assert not {"lightning", "hydra", "cvxpy", "matplotlib"} & set(sys.modules)
+"""
+    assert "Example" in subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("system.powr=3", "did you mean system.power"),
+        ("+sytem.power=3", "no key"),
+        ("power", "key=value"),
+        ("system.power=[1,", "key=value"),
+        ("system.power=-1", "above zero"),
+        ("system.power=loud", "numbers"),
+        ("system.rf_chains=5", "exceeds the 4 antennas"),
+        ("system.users=7", "the file has 3"),
+        ("system=3", "system"),
+        ("method=zf", "zero_forcing"),
+        ("effort=slow", "fast or best"),
+        ("rounds=many", "a number"),
+        ("model=nowhere", "does not exist"),
+        ("device=abacus", "device=cpu"),
+        ("input=absent.mat", "no file"),
+        ("output=design.xlsx", ".npz, .mat or .h5"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_the_old_output(command, problem_file, override, message):
+    design = problem_file.with_name("design.npz")
+    design.write_text("old")
+    assert message in command("solve", f"input={problem_file}", f"output={design}", override, fails=True)
+    assert design.read_text() == "old" and len(list(design.parent.iterdir())) == 2
+
+
+def test_the_input_is_never_overwritten(command, problem_file):
+    assert "would be lost" in command("solve", input=problem_file, output=problem_file, fails=True)
+
+
+@pytest.mark.parametrize(("suffix", "load"), [("npz", np.load), ("mat", loadmat), ("h5", h5py.File)])
+def test_solve_in_slices_with_the_command_line_over_the_file(command, problem_file, monkeypatch, suffix, load):
+    monkeypatch.setattr(source, "_SLICE_BYTES", 800)
+    path = problem_file.with_name(f"my design (é, ${{x}}=1).{suffix}")
+    text = command("solve", "system.capacity=2", input=problem_file, output=path)
+    assert all(part in text for part in ("B=9", "K=3", "M=4", "N=1", "hermitian", "power 3,", "capacity 2,", "9 of 9"))
+    report = unrolled.evaluate(unrolled.load_problem(problem_file, capacity=2), unrolled.load_design(path))
+    assert report.feasible.all()
+    for name in ("rates", "power", "fronthaul"):
+        np.testing.assert_allclose(load(path)[name], getattr(report, name))
+
+
+def test_large_jobs_compile_once_or_fall_back_to_torch(command, problem_file, tmp_path, monkeypatch):
+    monkeypatch.setattr(solve_command, "_LARGE_JOB", 1)
+    monkeypatch.setenv("UNROLLED_CACHE", str(tmp_path / "cache"))
+    keys = {"input": problem_file, "output": tmp_path / "d.npz"}
+    assert "Building and caching" in command("solve", **keys)
+    assert "Using the cached" in command("solve", **keys)
+    monkeypatch.setenv("CC", "no-such-compiler")
+    assert "with torch, which is slower: no C compiler" in command("solve", **keys)
+
+
+def test_export_without_a_compiler_writes_the_source(command, problem_file, tmp_path, monkeypatch):
+    keys = {"input": problem_file, "output": tmp_path / "d.npz", "model": tmp_path / "fast"}
+    with monkeypatch.context() as patch:
+        patch.setenv("CC", "no-such-compiler")
+        assert "install GCC or Clang" in command("export", input=problem_file, output=tmp_path / "fast")
+        assert "no C compiler" in command("solve", **keys, fails=True)
+    assert "9 of 9" in command("solve", **keys)
+    assert "effort=best: feasible" in command("export", input=problem_file, output=tmp_path / "fast")

@@ -1,0 +1,12 @@
+"""Keys that make `unrolled train` end within seconds."""
+
+TINY = [
+    "preset=quick",
+    "layers=3",
+    "steps=12",
+    "validate_every=3",
+    "batch_size=8",
+    "instances=24",
+    "validation_instances=4",
+]
+TINY += ["validation_rounds=2", "recipe_candidates=2", "recipe_instances=4"]

@@ -1,0 +1,1 @@
+"""The C export: its source, its compiler and its caller."""

@@ -1,0 +1,1 @@
+"""The network beside the reference, for `unrolled evaluate`."""
