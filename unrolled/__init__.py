@@ -4,10 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from unrolled.channels.cell_free import cell_free_channels
+    from unrolled.channels.clustered import clustered_channels
     from unrolled.channels.one_ring import draw_channels, random_channels, random_covariances
+    from unrolled.channels.scenarios import scenario
     from unrolled.errors import InputError
     from unrolled.files.stored import load_design, load_problem, save_design, save_problem
-    from unrolled.solving import load_model, solve
+    from unrolled.solving import compile, load_model, solve
     from unrolled.system.bounds import upper_bound
     from unrolled.system.design import Design
     from unrolled.system.estimation import estimate_channels
@@ -20,6 +23,9 @@ __all__ = [
     "InputError",
     "Problem",
     "Report",
+    "cell_free_channels",
+    "clustered_channels",
+    "compile",
     "draw_channels",
     "estimate_channels",
     "evaluate",
@@ -30,16 +36,20 @@ __all__ = [
     "random_covariances",
     "save_design",
     "save_problem",
+    "scenario",
     "solve",
     "upper_bound",
 ]
 
 # Names load on first use, so that `unrolled --help` does not wait for torch.
 _HOMES = {
+    "channels.cell_free": ("cell_free_channels",),
+    "channels.clustered": ("clustered_channels",),
+    "channels.scenarios": ("scenario",),
     "files.stored": ("load_design", "load_problem", "save_design", "save_problem"),
     "channels.one_ring": ("draw_channels", "random_channels", "random_covariances"),
     "errors": ("InputError",),
-    "solving": ("load_model", "solve"),
+    "solving": ("compile", "load_model", "solve"),
     "system.bounds": ("upper_bound",),
     "system.design": ("Design",),
     "system.estimation": ("estimate_channels",),

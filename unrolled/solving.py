@@ -1,10 +1,11 @@
-"""The two entry points that choose a solver: `solve` and `load_model`."""
+"""The entry points that choose a solver: `solve`, `compile` and `load_model`."""
 
 from functools import cache
 from pathlib import Path
 
 from unrolled.errors import InputError
 from unrolled.network.model import Model
+from unrolled.network.signature import Signature
 from unrolled.reference.alternation import Schedule
 from unrolled.reference.methods import METHODS, solve_by_name
 from unrolled.system.design import Design
@@ -26,6 +27,36 @@ def load_model(path: str | Path | None = None) -> Model:
 
     manifest = None if path is None else find_manifest(Path(path))
     return load_network(path) if manifest is None else open_export(manifest)
+
+
+def _opened(model: Model | str | Path | None) -> Model:
+    if model is None:
+        return _shipped()
+    if not isinstance(model, Model | str | Path):
+        raise InputError(f"model is a {type(model).__name__}; give a path, or the result of load_model or compile")
+    return model if isinstance(model, Model) else load_model(model)
+
+
+def _check_problem(caller: str, problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"{caller} takes a Problem, not {type(problem).__name__}; use unrolled.Problem(h, ...)")
+
+
+def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
+    """The C solver for problems of this kind, as a `model` for `solve`. It needs GCC or Clang.
+
+    The first call builds it and checks it against torch; later ones find it in the cache. It serves every effort, any
+    number of instances, and any limits, weights and objective. Its designs have no gradient.
+
+    Args:
+        problem: Gives the sizes, `phase_bits`, and whether `rf` and `error` are given.
+        model: Whose weights to compile, as for `solve`; by default the shipped ones.
+    """
+    from unrolled.export.cache import CachedExport
+    from unrolled.export.manifest import network_of
+
+    _check_problem("compile", problem)
+    return CachedExport(network_of(_opened(model)), Signature.of(problem)).open()
 
 
 def check_method(method: str) -> None:

@@ -36,8 +36,7 @@ def one_ring_covariance(angle: Tensor, spread: Tensor, antennas: int) -> Tensor:
 
 def _geometry(count: int, users: int, rrhs: int, antennas: int, seed: Seed) -> tuple[Tensor, Tensor]:
     """The paper's random θ and Δ, `[B, K, R]` each."""
-    checks.check_sizes(users=users, rrhs=rrhs, antennas=antennas, rf_chains=1)
-    checks.whole_number("the number of instances", count, 1, 2**30 // (users * rrhs * antennas))
+    count, users, rrhs, *_ = checks.generated_sizes(count, users, rrhs, antennas)
     low, high = zip(ANGLE_RANGE, SPREAD_RANGE, strict=True)
     drawn = torch.from_numpy(generator(seed, Stream.GEOMETRY).uniform(low, high, (count, users, rrhs, 2)))
     return drawn[..., 0], drawn[..., 1]

@@ -1,25 +1,20 @@
 """Making an export: write it aside, check it against torch, and only then move it into place."""
 
-import shutil
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import torch
-from filelock import FileLock
-
 from unrolled.errors import InputError
 from unrolled.export import manifest as manifests
-from unrolled.export.c import compiler
-from unrolled.export.c.source import sources
-from unrolled.export.manifest import Manifest, Signature
+from unrolled.export.manifest import Manifest
 from unrolled.export.samples import sample_problem
 from unrolled.network.checkpoint import save_network
 from unrolled.network.eager import Network
-from unrolled.network.model import EFFORTS, Model, check_effort
-from unrolled.storage import cache_folder, digest
-from unrolled.system.problem import OBJECTIVES, Problem
+from unrolled.network.model import Model, check_effort
+from unrolled.network.plan import EFFORTS
+from unrolled.network.signature import Signature
+from unrolled.system.problem import OBJECTIVES
 from unrolled.system.report import evaluate
 
 TOLERANCE = 1e-4
@@ -32,7 +27,8 @@ def _difference(network: Network, exported: Model, signature: Signature, effort:
 
     Rounding can tip one instance into another local optimum, so a small sample that fails is enlarged before it counts.
     """
-    entries = signature.rrhs * signature.users * (signature.users + signature.antennas) * (1 if effort == "fast" else 4)
+    entries = signature.subcarriers * signature.rrhs * signature.users * (signature.users + signature.antennas)
+    entries *= 1 if effort == "fast" else 4
     for factor in (1, 4, 16):
         problem = sample_problem(signature, factor * max(2, min(128, _CHECK_ENTRIES // entries)), objective)
         ours, theirs = (evaluate(problem, model.solve(problem, effort)) for model in (network, exported))
@@ -98,7 +94,7 @@ def export(
                 f"{folder / foreign[0]} is from no export and would be lost; move it or set another output"
             )
         exported, differences = None, {}
-        if details.get("processor", True):
+        if backend.can_run():
             exported = manifests.open_export(manifest)
             differences = {
                 e: max(_difference(network, exported, signature, e, o) for o in OBJECTIVES)
@@ -115,29 +111,3 @@ def export(
     if exported is not None:
         exported.manifest = manifest
     return Outcome(manifest, exported, differences)
-
-
-def check_compilable(problem: Problem) -> None:
-    """Refuse, with the reason, a problem for which no C solver can be built here."""
-    manifests.check_exportable(problem)
-    if compiler.find_compiler() is None:
-        raise InputError(compiler.MISSING)
-
-
-def cached_folder(network: Network, signature: Signature, kind: str = "c", effort: str | None = None) -> Path:
-    """Where `cached_solver` keeps an export. The name changes with anything that changes its source or its build."""
-    settings = sources(network, signature), network.fingerprint, compiler.processor(), torch.__version__, kind, effort
-    return cache_folder() / "solvers" / digest(*settings)
-
-
-def cached_solver(network: Network, signature: Signature, kind: str = "c", effort: str | None = None) -> Model:
-    """An export from the cache, made and checked first if it is missing or damaged."""
-    folder = cached_folder(network, signature, kind, effort)
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_suffix(".lock")):
-        with suppress(InputError):
-            if manifest := manifests.find_manifest(folder):
-                return manifests.open_export(manifest)
-        shutil.rmtree(folder, ignore_errors=True)
-        outcome = export(network, signature, kind, folder, effort, checked=(effort or "fast",))
-        return outcome.model or manifests.open_export(outcome.manifest)

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from unittest.mock import patch
 
@@ -10,13 +10,15 @@ import torch
 import torch.fx.config
 from torch import Tensor, nn
 
-from unrolled.export.manifest import Signature
+from unrolled.errors import InputError
 from unrolled.export.samples import sample_problem
 from unrolled.network import stack
 from unrolled.network.eager import Network
-from unrolled.network.layer import layer
-from unrolled.network.state import Setting, State, Tree, map_tensors
+from unrolled.network.loop import Carry, Fixed, Loop
+from unrolled.network.signature import Signature
+from unrolled.network.state import Tree, map_tensors
 from unrolled.network.units import Inputs
+from unrolled.network.weights import Weights
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
@@ -39,37 +41,26 @@ def _fresh(value: Tensor) -> Tensor:
     return value.clone(memory_format=torch.contiguous_format)
 
 
-def _loop(layers: Tensor, setting: Setting, state: State, move_rf: bool) -> State:
-    """A `stack.Repeat` that traces the layer once, which keeps the graph small and quick to export."""
-    depth = layers.shape[0]
-    if not depth:
-        return state
-    # The loop carries what changes; the rest comes in as constants.
-    changing = _flatten(state) if move_rf else [*_flatten(state.streams), state.rates]
-    constant = [layers, *_flatten(setting), *([] if move_rf else [*_flatten(state.analog), state.turn])]
-
-    def rebuild(carried: tuple[Tensor, ...], fixed: Iterator[Tensor]) -> State:
-        values = iter(carried)
-        source = values if move_rf else fixed
-        analog, streams = _refill(state.analog, source), _refill(state.streams, values)
-        return State(analog, streams, next(source), next(values))
-
-    def body(index: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
-        fixed = iter(values[len(changing) :])
-        weights = next(fixed).index_select(0, index.reshape(1))[0]
-        inner = _refill(setting, fixed)
-        new, _ = layer(weights, inner, rebuild(values[: len(changing)], fixed), move_rf=move_rf)
-        return index + 1, *map(_fresh, _flatten(new) if move_rf else [*_flatten(new.streams), new.rates])
-
-    first = (torch.zeros((), dtype=torch.int64), *map(_fresh, changing))
-    _, *last = torch.ops.higher_order.while_loop(
-        lambda index, *_: index < depth, body, first, tuple(map(_fresh, constant))
-    )
-    return rebuild(tuple(last), iter([*_flatten(state.analog), state.turn]))
+def _refill(template: Tree, values: Iterable[Tensor]) -> Tree:
+    supply = iter(values)
+    return map_tensors(lambda _: next(supply), template)
 
 
-def _refill(template: Tree, values: Iterator[Tensor]) -> Tree:
-    return map_tensors(lambda _: next(values), template)
+class _GraphLoop(Loop):
+    """A loop in the graph. Its step is traced once, which keeps the graph small and quick to export."""
+
+    def __call__(self, step: Callable[[Tensor, Carry, Fixed], Carry], count: int, carry: Carry, fixed: Fixed) -> Carry:
+        carried = _flatten(carry)
+
+        def body(index: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+            new = step(index.reshape(1), _refill(carry, values), _refill(fixed, values[len(carried) :]))
+            return index + 1, *map(_fresh, _flatten(new))
+
+        first = (torch.zeros((), dtype=torch.int64), *map(_fresh, carried))
+        _, *last = torch.ops.higher_order.while_loop(
+            lambda index, *_: index < count, body, first, tuple(map(_fresh, _flatten(fixed)))
+        )
+        return _refill(carry, last)
 
 
 class _Solver(nn.Module):
@@ -77,7 +68,7 @@ class _Solver(nn.Module):
 
     def __init__(self, network: Network, signature: Signature, effort: str) -> None:
         super().__init__()
-        self.signature, self.plan = signature, network.plan(effort)
+        self.signature, self.plan = signature, network.plan(effort, signature)
         self.layers, self.polish, self.start, self.recipes = (nn.Buffer(x.cpu()) for x in _flatten(network.weights))
 
     def forward(
@@ -94,8 +85,10 @@ class _Solver(nn.Module):
         inputs = Inputs(
             h[:, None], power, capacity, noise, weights, circuit_power, rf, None if error is None else error[:, None]
         )
-        learned, built = stack.Weights(self.layers, self.polish, self.start, self.recipes), self.signature
-        stage, digital, quantization = stack.run(learned, inputs, built.rf_chains, built.phase_bits, self.plan, _loop)
+        learned, built = Weights(self.layers, self.polish, self.start, self.recipes), self.signature
+        stage, digital, quantization = stack.run(
+            learned, inputs, built.rf_chains, built.phase_bits, self.plan, _GraphLoop()
+        )
         return stage, digital[:, 0], quantization[:, 0]
 
 
@@ -126,6 +119,8 @@ def quiet() -> Iterator[None]:
 
 def trace(network: Network, signature: Signature, effort: str, *, dynamic: bool) -> torch.export.ExportedProgram:
     """The graph, with a symbolic batch size if `dynamic`, which takes several times longer."""
+    if signature.subcarriers > 1:
+        raise InputError("ONNX and pt2 do not design one analog stage for many subcarriers; use format=c, or give rf")
     arguments = tuple(graph_inputs(sample_problem(signature, 7)).values())
     shapes = [{0: torch.export.Dim("batch", min=1)}] * len(arguments) if dynamic else None
     # Stack traces would put this machine's paths into the file.

@@ -12,42 +12,22 @@ from unrolled.errors import InputError
 from unrolled.network import model
 from unrolled.network.checkpoint import load_network
 from unrolled.network.eager import Network
+from unrolled.network.plan import Plan, plan_for
+from unrolled.network.signature import Signature
+from unrolled.progress import Cost
 from unrolled.storage import check_version, write_text
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds `subcarriers`. An export for one is still written as version 1, which every release opens."""
 FILE_NAME = "export.json"
 WEIGHTS_NAME = "weights.safetensors"
 BACKENDS = ("c", "onnx", "pt2")
-"""The formats. Each has a folder whose `backend` module has `write` and `Exported`."""
+"""The formats. Each has a folder whose `backend` module has `write`, `can_run` and `Exported`."""
 _KIND = "unrolled.export"
-
-
-@dataclass(frozen=True)
-class Signature:
-    """What is fixed when a solver is exported."""
-
-    users: int
-    rrhs: int
-    antennas: int
-    rf_chains: int
-    given_rf: bool
-    given_error: bool
-    phase_bits: int | None
-
-    @staticmethod
-    def of(problem: Problem) -> "Signature":
-        """A given analog stage is on its grid already, so its `phase_bits` play no part."""
-        given = problem.rf is not None
-        sizes = problem.users, problem.rrhs, problem.antennas, problem.rf_chains
-        return Signature(*sizes, given, problem.error is not None, None if given else problem.phase_bits)
-
-    def __str__(self) -> str:
-        extras = ["a given analog stage"] * self.given_rf + ["error covariances"] * self.given_error
-        extras += [f"{self.phase_bits}-bit phases"] * bool(self.phase_bits)
-        sizes = f"K={self.users}, R={self.rrhs}, M={self.antennas}, N={self.rf_chains}"
-        return f"{sizes} with {' and '.join(extras)}" if extras else sizes
+USUAL_LAYERS = 10
+"""The depth that an export's forecasts and slices assume, so that they need no weights."""
 
 
 @dataclass(frozen=True)
@@ -64,10 +44,11 @@ class Manifest:
 
     def save(self) -> None:
         values = {name: value for name, value in asdict(self).items() if name != "folder"}
-        write_text(
-            self.folder / FILE_NAME,
-            json.dumps({"format": _KIND, "format_version": FORMAT_VERSION} | values, indent=2) + "\n",
-        )
+        version = FORMAT_VERSION if self.signature.subcarriers > 1 else 1
+        if version == 1:
+            del values["signature"]["subcarriers"]
+        values = {"format": _KIND, "format_version": version} | values
+        write_text(self.folder / FILE_NAME, json.dumps(values, indent=2) + "\n")
 
     def verified(self, name: str) -> Path:
         """The path of a file that is as it was exported."""
@@ -141,14 +122,19 @@ class ExportedModel(model.Model):
             raise InputError(
                 f"{built.folder} was built for effort={built.efforts[0]} alone; export again without effort"
             )
-        if not problem.wideband:
-            return self.solve_narrowband(problem, effort)
-        check_exportable(problem)
-        return model.by_subcarrier(problem, lambda part: self.solve_narrowband(part, effort))
+        return model.by_subcarrier(problem, lambda part: self.solve_fitting(part, effort))
+
+    def plan(self, effort: str) -> Plan:
+        """About what the export runs for an effort."""
+        model.check_effort(effort)
+        return plan_for(effort, self.manifest.signature, USUAL_LAYERS)
+
+    def cost(self, problem: Problem, effort: str, count: int) -> Cost:
+        return model.sliced_cost(problem, self.plan(effort), USUAL_LAYERS, count)
 
     @abstractmethod
-    def solve_narrowband(self, problem: Problem, effort: str) -> Design:
-        """Solve a problem that fits the signature."""
+    def solve_fitting(self, problem: Problem, effort: str) -> Design:
+        """Solve a problem that fits the signature, and has an axis of subcarriers only if the signature has several."""
 
 
 def network_of(solver: model.Model) -> Network:
@@ -157,9 +143,3 @@ def network_of(solver: model.Model) -> Network:
         return load_network(solver.manifest.verified(WEIGHTS_NAME))
     assert isinstance(solver, Network)
     return solver
-
-
-def check_exportable(problem: Problem) -> None:
-    """Exports hold the step that runs every slot; a wideband analog stage is designed in torch."""
-    if problem.wideband and problem.rf is None:
-        raise InputError("exports do not design an analog stage for several subcarriers; use a checkpoint, or give rf")

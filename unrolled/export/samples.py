@@ -2,8 +2,9 @@
 
 import torch
 
+from unrolled.channels.clustered import clustered_channels
 from unrolled.channels.one_ring import random_channels
-from unrolled.export.manifest import Signature
+from unrolled.network.signature import Signature
 from unrolled.system.phases import project_phases
 from unrolled.system.problem import Problem
 
@@ -11,7 +12,10 @@ from unrolled.system.problem import Problem
 def sample_problem(signature: Signature, count: int, objective: str = "sum_rate") -> Problem:
     """Generated instances that fit `signature`, each with other limits and weights."""
     users, rrhs, antennas, chains = signature.users, signature.rrhs, signature.antennas, signature.rf_chains
-    h = random_channels(count, users, rrhs, antennas, seed=11)
+    if signature.subcarriers > 1:
+        h = clustered_channels(count, users, rrhs, antennas, subcarriers=signature.subcarriers, seed=11)
+    else:
+        h = random_channels(count, users, rrhs, antennas, seed=11)
     source = torch.Generator().manual_seed(11)
     power, capacity, noise, weights = (
         middle * 2 ** (2 * torch.rand(count, size, generator=source, dtype=torch.float64) - 1)

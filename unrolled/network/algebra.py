@@ -11,10 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unrolled.network.constants import FAINT, RIDGE, TINY
+
 RRH, SAMPLE, START = -4, -3, -2
-TINY = 1e-20
-RIDGE = 2e-6
-"""Added to each diagonal, relative to it, so that elimination in float32 meets no zero pivot."""
 _BROADCAST_LIMIT = 4096
 
 
@@ -123,6 +122,20 @@ def over_rrhs(value: Tensor) -> Tensor:
     return value.sum(RRH, keepdim=True)
 
 
+def over_samples(value: Tensor) -> Tensor:
+    """The mean over samples, keeping the axis."""
+    return value.mean(SAMPLE, keepdim=True) if value.shape[SAMPLE] > 1 else value
+
+
+def joint_product(left: Complex, right: Complex) -> Complex:
+    """`Σ_r left_r^H right_r`, as one product over all RRHs' rows, so that no RRH's own product is stored."""
+
+    def stacked(part: Tensor) -> Tensor:
+        return part.movedim(2, 0).flatten(0, 1)[:, :, None]
+
+    return left.map(stacked).H @ right.map(stacked)
+
+
 def _eliminate(matrix: Complex, right: Complex, *, backward: bool) -> tuple[Complex, list[Complex]]:
     """Elimination without pivoting on `[matrix | right]`; `backward` clears above the pivots too.
 
@@ -183,7 +196,7 @@ def decorrelate(rows: Complex, columns: int) -> Complex:
         total = power_a + power_b + TINY
         overlap = (left * right.conj()).sum(1, keepdim=True) / total
         gap = (power_a - power_b) / (2 * total)
-        root = (gap * gap + overlap.squared() + 1e-12).sqrt()
+        root = (gap * gap + overlap.squared() + FAINT).sqrt()
         tangent = overlap / (gap + torch.where(gap < 0, -root, root))
         cosine = (1 + tangent.squared()).rsqrt()
         sine = tangent * cosine

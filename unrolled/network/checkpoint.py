@@ -11,8 +11,7 @@ from safetensors.torch import save_file
 
 from unrolled.errors import InputError
 from unrolled.network.eager import Network
-from unrolled.network.stack import Weights
-from unrolled.network.untrained import untrained_weights
+from unrolled.network.weights import Weights, untrained_weights
 from unrolled.storage import atomic_path, check_version
 
 FORMAT_VERSION = 1

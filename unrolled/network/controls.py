@@ -11,12 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import TINY, over_rrhs
+from unrolled.network.algebra import over_rrhs
+from unrolled.network.constants import FAINT, TINY
 from unrolled.network.measure import Reception, Sensitivity
 from unrolled.network.state import Setting, State
-
-LIMIT = 12.0
-"""Outputs are clamped to ± this, so that no weights can overflow a layer."""
 
 
 class UserControls(NamedTuple):
@@ -54,26 +52,60 @@ class StreamControls(NamedTuple):
     gain: Tensor
 
 
+class Controls(NamedTuple):
+    """All that the perceptrons decide for one layer."""
+
+    user: UserControls
+    rrh: RrhControls
+    stream: StreamControls
+
+
+class Output(NamedTuple):
+    """A control's value before training, and the range that keeps any weights from overflowing a layer."""
+
+    untrained: float
+    low: float = -12.0
+    high: float = 12.0
+
+
 @dataclass(frozen=True)
 class Perceptron:
-    """The sizes of a perceptron with one hidden layer, and its outputs before training."""
+    """A perceptron with one hidden layer. `outputs` are in the order of its controls' fields."""
 
     name: str
     inputs: int
     hidden: int
-    untrained: tuple[float, ...]
+    outputs: dict[str, Output]
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         """Its two weight matrices and biases, in the order in which a layer's weight vector holds them."""
-        outputs = len(self.untrained)
+        outputs = len(self.outputs)
         return [(self.hidden, self.inputs), (self.hidden,), (outputs, self.hidden), (outputs,)]
 
 
+_RRH_OUTPUTS = {
+    "slope_price": Output(-0.7, -6, 3),
+    "worth_price": Output(-0.7, -6, 3),
+    "phase_step": Output(0),
+    "phase_damping": Output(-3),
+    "user_curvature": Output(-1),
+    "user_damping": Output(-3),
+    "noise_price": Output(0, -3, 3),
+    "caution": Output(-1),
+    "phase_momentum": Output(0.3),
+    "beam_step": Output(0),
+    "beam_momentum": Output(0.2),
+    "power_step": Output(0),
+    "power_push": Output(0.3),
+    "power_clip": Output(1, 0, 1),
+    "common_step": Output(0.5, 0.1),
+    "balance": Output(0.4, -1, 1),
+}
 PERCEPTRONS = (
-    Perceptron("user", 8, 12, (0.0, 0.0)),
-    Perceptron("rrh", 16, 20, (-0.7, -0.7, 0.0, -3.0, -1.0, -3.0, 0.0, -1.0, 0.3, 0.0, 0.2, 0.0, 0.3, 1.0, 0.5, 0.4)),
-    Perceptron("stream", 8, 12, (0.0, 0.0)),
+    Perceptron("user", 8, 12, {"curvature": Output(0, -3, 3), "target": Output(0, -3, 3)}),
+    Perceptron("rrh", 16, 20, _RRH_OUTPUTS),
+    Perceptron("stream", 8, 12, {"fronthaul_price": Output(0, -4, 4), "gain": Output(0, -4, 4)}),
 )
 _SHAPES = [shape for perceptron in PERCEPTRONS for shape in perceptron.shapes]
 _SIZES = [math.prod(shape) for shape in _SHAPES]
@@ -86,14 +118,17 @@ def split(weights: Tensor) -> list[list[Tensor]]:
     return [parts[start : start + 4] for start in range(0, len(parts), 4)]
 
 
-def _apply(weights: list[Tensor], features: list[Tensor], clip: float | None) -> tuple[Tensor, ...]:
+def _apply(
+    perceptron: Perceptron, weights: list[Tensor], features: list[Tensor], clip: float | None
+) -> dict[str, Tensor]:
     inputs = torch.stack(torch.broadcast_tensors(*features))
     inputs = inputs if clip is None else inputs.detach()
     hidden = torch.addmm(weights[1][:, None], weights[0], inputs.flatten(1)).relu()
-    outputs = torch.addmm(weights[3][:, None], weights[2], hidden).clamp(-LIMIT, LIMIT)
+    outputs = torch.addmm(weights[3][:, None], weights[2], hidden)
     if clip is not None and outputs.requires_grad:
         outputs.register_hook(lambda gradient: gradient.nan_to_num(0).clamp(-clip, clip))
-    return outputs.reshape(outputs.shape[0], *inputs.shape[1:]).unbind()
+    values = outputs.reshape(outputs.shape[0], *inputs.shape[1:]).unbind()
+    return {name: x.clamp(o.low, o.high) for (name, o), x in zip(perceptron.outputs.items(), values, strict=True)}
 
 
 def _squash(value: Tensor, middle: Tensor | float = 1.0) -> Tensor:
@@ -113,18 +148,18 @@ def decide(
     *,
     move_rf: bool,
     clip: float | None,
-) -> tuple[UserControls, RrhControls, StreamControls]:
+) -> Controls:
     """The controls of one layer, from its weight vector and the current point.
 
     Training sets `clip`. Gradients then skip the features and are bounded at each control, since the few instances
     that sit between two local optima would otherwise drown all the others.
     """
-    streams, (user_weights, rrh_weights, stream_weights) = state.streams, split(weights)
+    streams, curvature, slope = state.streams, prices.terms.curvature, prices.terms.slope
     chains, users, rrhs, samples = streams.beams.shape[:4]
     signal = streams.beams.squared().sum(1) + TINY
     carried = (signal / streams.noise + 1).log()
     load = carried.sum(0) + 1e-6
-    pressure = (prices.curvature * now.distortion).sum(0)
+    pressure = (curvature * now.distortion).sum(0)
     pressure = _squash(pressure, prices.worth)
     noise_limited = _squash(prices.worth, 0.3)
     mean_rate = (now.rates * now.rates).sum(0) / (now.rates.sum(0) + 1e-6)
@@ -138,7 +173,7 @@ def decide(
         _squash(setting.weights),
         _squash(now.rates, mean_rate + 1e-6),
         _trend(now.rates, state.rates),
-        _squash(prices.curvature, prices.curvature.mean(0) + 1e-12),
+        _squash(curvature, curvature.mean(0) + FAINT),
         _squash(setting.weights, now.sum_rate / (now.rates.sum(0) + 1e-6) + 1e-6),
     ]
     rrh = [
@@ -147,7 +182,7 @@ def decide(
         pressure,
         noise_limited,
         prices.worth.log() / 10,
-        (prices.slope - prices.charge) / (prices.slope.abs() + prices.worth + prices.charge),
+        (slope - prices.charge) / (slope.abs() + prices.worth + prices.charge),
         _squash(prices.charge, prices.worth),
         streams.power,
         streams.power.log() / 10,
@@ -169,8 +204,5 @@ def decide(
         stiff,
         rrh[0],
     ]
-    return (
-        UserControls(*_apply(user_weights, user, clip)),
-        RrhControls(*_apply(rrh_weights, rrh, clip)),
-        StreamControls(*_apply(stream_weights, stream, clip)),
-    )
+    found = [_apply(*each, clip) for each in zip(PERCEPTRONS, split(weights), (user, rrh, stream), strict=True)]
+    return Controls(UserControls(**found[0]), RrhControls(**found[1]), StreamControls(**found[2]))

@@ -7,32 +7,37 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, SAMPLE, Complex, diagonal, identity, over_rrhs
+from unrolled.network.algebra import SAMPLE, Complex, diagonal, identity, joint_product, over_rrhs
+from unrolled.network.constants import FAINT
 from unrolled.network.state import Setting, State
 from unrolled.system import metrics
 
 
 @dataclass(frozen=True)
 class Reception:
-    """What the users receive. `[K, K, ...]` arrays have the receiving user first."""
+    """What the users receive."""
 
     channel: Complex  # the channel of each stream [N, K, ...]
-    by_rrh: Complex  # amplitudes from each RRH [K, K, ...]
-    amplitudes: Complex  # their sums over RRHs
+    amplitudes: Complex  # the receiving user first [K, K, ...]
     signal: Complex  # their diagonal [K, ...]
     distortion: Tensor  # quantization noise and estimation error from each RRH [K, ...]
     disturbance: Tensor  # ζ [K, ...]
     rates: Tensor  # [K, ...]
     sum_rate: Tensor  # [...]
+    consumption: Tensor  # all power over the circuit power, or 1 for sum rate [...]
     objective: Tensor  # [...]
+
+    @property
+    def score(self) -> Tensor:
+        """The objective `[P, B]` of each start, averaged over samples."""
+        return self.objective.mean(SAMPLE)[0]
 
 
 def receive(setting: Setting, state: State) -> Reception:
     """The rates and the objective of `state`."""
     streams = state.streams
     channel = streams.basis @ state.analog.channel
-    by_rrh = channel.H @ streams.beams
-    amplitudes = by_rrh.sum(RRH, keepdim=True)
+    amplitudes = joint_product(channel, streams.beams)
     distortion = (channel.squared() * streams.noise[:, None]).sum(0)
     if setting.error is not None:
         distortion = distortion + setting.error.dot(streams.covariance()).sum((1, 2)).clamp_min(0)
@@ -41,44 +46,59 @@ def receive(setting: Setting, state: State) -> Reception:
     signal: Any = amplitudes.map(diagonal)
     rates = metrics.rates(signal, disturbance) * math.log(2)
     sum_rate = (setting.weights * rates).sum(0)
-    objective = metrics.energy_efficiency(sum_rate, over_rrhs(setting.cost * streams.power), 1.0)
-    return Reception(channel, by_rrh, amplitudes, signal, distortion, disturbance, rates, sum_rate, objective)
+    consumption = over_rrhs(setting.cost * streams.power) + 1
+    return Reception(
+        channel, amplitudes, signal, distortion, disturbance, rates, sum_rate, consumption, sum_rate / consumption
+    )
 
 
-def score(setting: Setting, state: State) -> Tensor:
-    """The objective `[P, B]` of each start, averaged over samples."""
-    return receive(setting, state).objective.mean(SAMPLE)[0]
+@dataclass(frozen=True)
+class Terms:
+    """The WMMSE receivers and weights, and the first derivatives of the weighted sum rate that they give."""
+
+    receiver: Complex  # u [K, ...]
+    strength: Tensor  # the root of a = w w̃ [K, ...]
+    curvature: Tensor  # a |u|², the cost of a unit of disturbance [K, ...]
+    by_amplitude: Complex  # the derivative in the conjugate of each amplitude [K, K, ...]
+    by_beam: Complex  # the derivative in the conjugate of each beam, through the amplitudes [N, K, ...]
+    slope: Tensor  # the derivative in the logarithm of an RRH's power [...]
+
+
+def wmmse_terms(setting: Setting, state: State, now: Reception) -> Terms:
+    """The terms at `state`, whose reception is `now`."""
+    signal: Any = now.signal
+    found: tuple[Any, Tensor] = metrics.mmse_terms(signal, now.disturbance)
+    receiver, weight = found
+    curvature = setting.weights * weight * receiver.squared()
+    own = identity(curvature.shape[0], weight)
+    by_amplitude = receiver * setting.weights * own - now.amplitudes * (curvature[:, None] * (1 - own))
+    by_beam = now.channel @ by_amplitude
+    slope = by_beam.dot(state.streams.beams).sum((0, 1)) - (curvature * now.distortion).sum(0)
+    return Terms(receiver, torch.sqrt(setting.weights) * weight.sqrt(), curvature, by_amplitude, by_beam, slope)
+
+
+def error_cost(setting: Setting, curvature: Tensor) -> Complex | None:
+    """`Σ_k curvature_k F^H E_k F` `[N, N, ...]`, the cost of what leaks through the estimation error, if any."""
+    return None if setting.error is None else (setting.error * curvature[:, None, None]).sum(0)
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """How the weighted sum rate responds; per RRH, the values are per unit of the logarithm of its power."""
+    """What each RRH's power is worth `[...]`, per unit of its logarithm."""
 
-    receiver: Complex  # u [K, ...]
-    strength: Tensor  # the root of a = w w̃ [K, ...]
-    curvature: Tensor  # a |u|² [K, ...]
-    slope: Tensor  # the exact derivative, which stationarity equates with μ times the power [...]
-    worth: Tensor  # a positive stand-in with the same sum over RRHs [...]
-    charge: Tensor  # what energy efficiency charges: η times the power [...]
-    stiffness: Tensor  # the cost of the interference that this RRH's streams would cause if nothing cancelled it [...]
+    terms: Terms
+    worth: Tensor  # a positive stand-in with the same sum over RRHs
+    charge: Tensor  # what energy efficiency charges: η times the power
+    stiffness: Tensor  # the cost of the interference that this RRH's streams would cause if nothing cancelled it
 
 
 def sensitivity(setting: Setting, state: State, now: Reception) -> Sensitivity:
-    """The WMMSE receivers and weights, and the power prices that they imply."""
-    signal: Any = now.signal
-    terms: tuple[Any, Tensor] = metrics.mmse_terms(signal, now.disturbance)
-    receiver, weight = terms
-    curvature = setting.weights * weight * receiver.squared()
-    own = now.by_rrh.map(diagonal)
-    others = 1 - identity(own.shape[0], weight)
-    harm = (now.amplitudes.dot(now.by_rrh) * others).sum(1) + now.distortion
-    share, sent = own.squared() + 1e-12, state.streams.beams.squared()
+    """The power prices that the WMMSE terms imply."""
+    terms, beams = wmmse_terms(setting, state, now), state.streams.beams
+    share, sent = (now.channel.conj() * beams).sum(0).squared() + FAINT, beams.squared()
     return Sensitivity(
-        receiver=receiver,
-        strength=torch.sqrt(setting.weights) * weight.sqrt(),
-        curvature=curvature,
-        slope=(setting.weights * receiver.dot(own) - curvature * harm).sum(0),
-        worth=(curvature * share / over_rrhs(share)).sum(0) + 1e-12,
+        terms=terms,
+        worth=(terms.curvature * share / over_rrhs(share)).sum(0) + FAINT,
         charge=now.objective * setting.cost * state.streams.power,
-        stiffness=(curvature * now.channel.squared() * (sent.sum(1, keepdim=True) - sent)).sum((0, 1)),
+        stiffness=(terms.curvature * now.channel.squared() * (sent.sum(1, keepdim=True) - sent)).sum((0, 1)),
     )

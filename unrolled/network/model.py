@@ -6,12 +6,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from unrolled import progress
 from unrolled.errors import InputError
+from unrolled.network import work
+from unrolled.network.plan import EFFORTS, Plan
+from unrolled.network.signature import Signature
 from unrolled.system.design import Design, concatenate
 from unrolled.system.problem import LIMITS, Problem
 
-EFFORTS = ("fast", "best")
 _SLICE_ENTRIES = 2**22
+_BYTES_PER_ENTRY, _FLOPS_PER_SECOND, _SECONDS_PER_LAYER = 100, 1.2e9, 0.01
+"""Of eager torch on one core, roughly."""
 
 
 class Model(ABC):
@@ -26,6 +31,10 @@ class Model(ABC):
     def solve(self, problem: Problem, effort: str = "fast") -> Design:
         """A feasible design for each instance."""
 
+    @abstractmethod
+    def cost(self, problem: Problem, effort: str, count: int) -> progress.Cost:
+        """A forecast for `count` instances like those of `problem`."""
+
 
 def check_effort(effort: str) -> None:
     """Refuse an unknown effort."""
@@ -33,19 +42,30 @@ def check_effort(effort: str) -> None:
         raise InputError(f"effort is {effort!r}; set it to {' or '.join(EFFORTS)}")
 
 
-def start_entries(problem: Problem) -> int:
-    """About how many numbers one start of one instance holds at once."""
-    users, rrhs, antennas, chains = problem.sizes.values()
-    side = users if problem.subcarriers == 1 else max(users, antennas)
-    return (
-        problem.subcarriers * rrhs * (side + chains) * (side + antennas) * (chains if problem.error is not None else 1)
-    )
+def _slice_length(signature: Signature, plan: Plan, layers: int) -> int:
+    return max(1, _SLICE_ENTRIES // work.entries(signature, plan, layers))
 
 
-def in_slices(problem: Problem, starts: int, solve: Callable[[Problem], Design]) -> Design:
+def in_slices(problem: Problem, plan: Plan, layers: int, solve: Callable[[Problem], Design]) -> Design:
     """Solve a few instances at a time, so that the working memory does not grow with the batch."""
-    step = max(1, _SLICE_ENTRIES // (starts * start_entries(problem)))
-    return concatenate([solve(problem[first : first + step]) for first in range(0, len(problem), step)])
+    step, parts = _slice_length(Signature.of(problem), plan, layers), []
+    with progress.steps(len(problem), "solving", min(step, len(problem))) as advance:
+        for first in range(0, len(problem), step):
+            parts.append(solve(problem[first : first + step]))
+            advance()
+    return concatenate(parts)
+
+
+def sliced_cost(problem: Problem, plan: Plan, layers: int, count: int) -> progress.Cost:
+    """The forecast for `count` instances through `in_slices`, at torch's speed."""
+    signature = Signature.of(problem)
+    count *= problem.subcarriers // signature.subcarriers
+    step = min(count, _slice_length(signature, plan, layers))
+    waiting = count / step * work.depth(plan, layers) * _SECONDS_PER_LAYER
+    return progress.Cost(
+        count * work.flops(signature, plan, layers) / _FLOPS_PER_SECOND + waiting,
+        step * work.entries(signature, plan, layers) * _BYTES_PER_ENTRY,
+    )
 
 
 def as_design(problem: Problem, rf: Tensor, digital: Tensor, quantization: Tensor) -> Design:
@@ -54,19 +74,19 @@ def as_design(problem: Problem, rf: Tensor, digital: Tensor, quantization: Tenso
     return Design(rf, digital, quantization) if problem.wideband else Design(rf, digital[:, 0], quantization[:, 0])
 
 
-def subcarriers_as_instances(problem: Problem) -> Problem:
-    """A wideband problem with a given analog stage as B·S narrowband instances."""
+def _subcarriers_as_instances(problem: Problem) -> Problem:
+    """A wideband problem as B·S narrowband instances."""
     given = problem.stacked()
-    assert problem.rf is not None
     limits = {name: getattr(given, name).expand(-1, problem.subcarriers, -1).flatten(0, 1) for name in LIMITS}
     error = None if given.error is None else given.error.flatten(0, 1)
-    return problem.replace(
-        h=given.h.flatten(0, 1), rf=problem.rf.repeat_interleave(problem.subcarriers, 0), error=error, **limits
-    )
+    rf = None if problem.rf is None else problem.rf.repeat_interleave(problem.subcarriers, 0)
+    return problem.replace(h=given.h.flatten(0, 1), rf=rf, error=error, **limits)
 
 
 def by_subcarrier(problem: Problem, solve: Callable[[Problem], Design]) -> Design:
-    """Behind a given analog stage, subcarriers have nothing in common, so a narrowband solver serves."""
-    design = solve(subcarriers_as_instances(problem))
+    """`solve(problem)`, but with each subcarrier as an instance of its own where the signature says so."""
+    if not problem.wideband or Signature.of(problem).subcarriers > 1:
+        return solve(problem)
+    design = solve(_subcarriers_as_instances(problem))
     digital, quantization = (x.unflatten(0, (len(problem), -1)) for x in (design.digital, design.quantization))
     return Design(design.rf[:: problem.subcarriers], digital, quantization)

@@ -1,24 +1,38 @@
 """The best quantization for given beams, and scaling onto the power limit: what makes every iterate feasible."""
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import TINY, Complex, decorrelate, join, whiten
+from unrolled.network.algebra import Complex, decorrelate, join, whiten
+from unrolled.network.constants import (
+    FAINT,
+    FRONTHAUL_MARGIN,
+    MAX_LEVEL,
+    MAX_STREAM_NATS,
+    NEWTON_RANGE,
+    NEWTON_STEPS,
+    TINY,
+)
 from unrolled.network.state import Streams
-
-MAX_STREAM_NATS = 26.0
-"""More fronthaul for one stream would lower its noise below the floor of the finished design."""
-FRONTHAUL_MARGIN = 1e-5
-"""The share of the capacity that is left unused to cover float32 rounding."""
 
 
 def _expm1(value: Tensor) -> Tensor:
     """Accurate for small values too; ONNX has no such operator."""
     series = value * (1 + value * (1 / 2 + value * (1 / 6 + value * (1 / 24 + value * (1 / 120)))))
     return torch.where(value < 0.125, series, value.exp() - 1)
+
+
+def stream_signals(beams: Complex) -> Tensor:
+    """Each stream's signal power `[N, ...]`, rounded up so that none is zero."""
+    signal = beams.squared().sum(1)
+    return signal + FAINT * signal.sum(0) + TINY
+
+
+def noise_within(signal: Tensor, rates: Tensor, capacity: Tensor) -> Tensor:
+    """The noises `[N, ...]` with which streams of power `signal` share `capacity` nats in the proportions `rates`."""
+    return signal / _expm1((rates * (capacity * (1 - FRONTHAUL_MARGIN) / rates.sum(0))).clamp_max(MAX_STREAM_NATS))
 
 
 def allocate(signal: Tensor, capacity: Tensor) -> Tensor:
@@ -30,15 +44,14 @@ def allocate(signal: Tensor, capacity: Tensor) -> Tensor:
     amplitude = (signal / signal.sum(0)).sqrt()
     half = capacity.clamp_max(MAX_STREAM_NATS) / 2
     level = _expm1(half) * (1 + (-half).exp()) / 2
-    for step in range(3):
+    for step in range(NEWTON_STEPS + 1):
         ratio = amplitude * level
         root = (1 + ratio * ratio).sqrt()
         rates = 2 * torch.where(ratio < 0.01, ratio, (ratio + root).log())
-        if step < 2:
-            change = ((capacity - rates.sum(0)) / (2 * (ratio / root).sum(0))).clamp(-10, 10)
-            level = (level * change.exp()).clamp_max(math.exp(MAX_STREAM_NATS / 2))
-    rates = (rates * (capacity * (1 - FRONTHAUL_MARGIN) / rates.sum(0))).clamp_max(MAX_STREAM_NATS)
-    return signal / _expm1(rates)
+        if step < NEWTON_STEPS:
+            change = ((capacity - rates.sum(0)) / (2 * (ratio / root).sum(0))).clamp(*NEWTON_RANGE)
+            level = (level * change.exp()).clamp_max(MAX_LEVEL)
+    return noise_within(signal, rates, capacity)
 
 
 def used_power(streams: Streams, gram: Complex) -> Tensor:
@@ -59,10 +72,21 @@ def requantize(streams: Streams, cost: Complex, gram: Complex, capacity: Tensor,
     for _ in range(sweeps):
         rows = decorrelate(rows, users)
     beams = rows[:, :users]
-    signal = beams.squared().sum(1)
-    noise = allocate(signal + 1e-12 * signal.sum(0) + TINY, capacity)
+    noise = allocate(stream_signals(beams), capacity)
     streams = Streams(rows[:, 2 * users :], beams, rows[:, users : 2 * users], noise, streams.power)
     return replace(streams, power=used_power(streams, gram))
+
+
+def fronthaul_price(streams: Streams, noise_cost: Tensor, least_share: float = 0.0) -> Tensor:
+    """λ over each stream's total power `[N, ...]`: what its signal costs through the noise that it forces on all.
+
+    `noise_cost [N, ...]` is the cost of a unit of each stream's noise. A stream counts as having at least
+    `least_share` of all streams' power.
+    """
+    signal = streams.beams.squared().sum(1)
+    total = signal + streams.noise + TINY
+    price = (streams.noise * noise_cost).sum(0) / ((signal / total).sum(0) + 1e-6)
+    return price / (total + least_share * total.sum(0))
 
 
 def with_power(streams: Streams, power: Tensor) -> Streams:

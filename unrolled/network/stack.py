@@ -1,137 +1,118 @@
-"""The whole network: many starts, a few layers to screen them, and the remaining layers on the best few."""
+"""The whole network: many starts go through the stages of a plan, and after each only the best go on."""
 
-import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from unrolled.network import units
-from unrolled.network.algebra import START, solve
+from unrolled.network.algebra import SAMPLE, Complex
+from unrolled.network.ascent import ascend
+from unrolled.network.constants import ROUNDINGS
 from unrolled.network.layer import layer
-from unrolled.network.measure import score
-from unrolled.network.phase_step import round_phases
-from unrolled.network.quantize import used_power, with_power
+from unrolled.network.loop import Loop
+from unrolled.network.measure import receive
+from unrolled.network.plan import Plan, Stage, restart_plan
+from unrolled.network.rounding import round_phases
+from unrolled.network.signature import moves_rf
 from unrolled.network.starts import full_stage, propose
-from unrolled.network.state import Analog, Setting, State, map_tensors
-
-RECIPES = 96
-STARTS = {"fast": 16, "best": RECIPES}
-POLISH_LAYERS = 2
-ROUNDINGS = 4
-"""How many ways each remaining start is rounded to the phase grid."""
-
-
-@dataclass(frozen=True)
-class Plan:
-    """`starts` run through the layers `screening`; the best `survivors` go on through `refining`."""
-
-    starts: int
-    screening: tuple[int, ...]
-    survivors: int
-    refining: tuple[int, ...]
-
-    @staticmethod
-    def of(effort: str, layers: int) -> "Plan":
-        """The plan of an effort for a network of that many layers."""
-        every = tuple(range(layers))
-        if effort == "fast":
-            cut = math.ceil(0.3 * layers)
-            return Plan(STARTS[effort], every[:cut], 4, every[cut:])
-        cut = math.ceil(0.6 * layers)
-        return Plan(STARTS[effort], every[:cut], 16, every[cut:] + tuple(range(layers, layers + POLISH_LAYERS)) * 10)
-
-
-@dataclass(frozen=True)
-class Weights:
-    """Everything that training sets."""
-
-    layers: Tensor  # [L, LAYER_WEIGHTS]
-    polish: Tensor  # what `effort=best` repeats after those [POLISH_LAYERS, LAYER_WEIGHTS]
-    start: Tensor  # [6]
-    recipes: Tensor  # for a free and for a given analog stage, most useful first [2, RECIPES, RECIPE_LENGTH]
-
-    def rows(self) -> Tensor:
-        """All layers, in the order in which a `Plan` counts them."""
-        return torch.cat([self.layers, self.polish])
-
-
-Repeat = Callable[[Tensor, Setting, State, bool], State]
-"""Runs one layer for each row of weights; its last argument is `move_rf`. Exports make this a loop in the graph."""
-
-
-def take_starts(state: State, index: Tensor) -> State:
-    """The starts `index [P', B]` of each instance, or `index [S, P', B]` of each sample."""
-
-    def take(value: Tensor) -> Tensor:
-        return value if value.shape[START] == 1 else value.gather(START, index.expand(*value.shape[:START], -1, -1))
-
-    return map_tensors(take, state)
-
-
-def keep_best(setting: Setting, state: State, count: int) -> State:
-    """Each instance's `count` best starts."""
-    scores = score(setting, state)
-    return take_starts(state, torch.where(scores >= 0, scores, -1.0).topk(count, 0).indices)
-
-
-def moves_rf(given_rf: bool, antennas: int, chains: int, bits: int | None = None) -> bool:
-    """Whether there is an analog stage to design. With N = M and free phases, one fixed stage is the best."""
-    return not given_rf and (chains < antennas or bool(bits))
+from unrolled.network.state import Candidates, Setting, State, map_tensors, select, take_starts
+from unrolled.network.weights import Weights
 
 
 def begin(
-    weights: Weights, setting: Setting, frame: units.Frame, chains: int, which: slice | Tensor, bits: int | None = None
+    weights: Weights, setting: Setting, rf: Complex | None, chains: int, which: slice | Tensor, bits: int | None = None
 ) -> tuple[State, bool]:
-    """The starts from the recipes `which`, and whether the layers are to move the analog stage."""
-    rf = None
-    if not moves_rf(frame.rf is not None, setting.h.shape[0], chains, bits):
-        rf = full_stage(setting.h) if frame.rf is None else frame.rf.map(torch.Tensor.float)
-    return propose(setting, rf, chains, weights.recipes[int(rf is not None)][which], weights.start), rf is None
+    """The starts from the recipes `which`, and whether the analog stage is to move; `rf` is a given one."""
+    move_rf = moves_rf(rf is not None, setting.h.shape[0], chains, bits)
+    if not move_rf:
+        rf = full_stage(setting.h) if rf is None else rf.map(Tensor.float)
+    return propose(setting, rf, chains, weights.recipes[int(not move_rf)][which], weights.start), move_rf
 
 
-def rounded(setting: Setting, state: State, count: int, bits: int) -> State:
-    """Each of `count` starts with its phases rounded in `ROUNDINGS` ways, and its beams projected on the new span."""
-    index = torch.arange(count * ROUNDINGS, device=state.turn.device)
-    state = take_starts(state, (index // ROUNDINGS)[:, None] + torch.zeros_like(state.rates[0, 0, 0, :1]).long())
-    columns = torch.arange(state.turn.shape[1], device=index.device)[:, None]
-    offsets = (index % ROUNDINGS * (2 * columns + 1)).float() / ROUNDINGS
-    old, streams = state.analog.rf, state.streams
-    analog = Analog.of(round_phases(old, streams.covariance(), bits, offsets[:, None, None, :, None]), setting.h)
-    carry = solve(analog.gram, analog.rf.H @ (old - analog.rf)).plus_diagonal(1.0)
-    moved = replace(streams, basis=streams.basis @ carry.H, previous=streams.beams)
-    moved = with_power(replace(moved, power=used_power(moved, analog.gram)), streams.power)
-    return State(analog, moved, state.turn, state.rates)
+@dataclass(frozen=True)
+class _Descent:
+    state: State  # after the last layer
+    best: Candidates  # before any layer so far
+
+    @property
+    def score(self) -> Tensor:
+        return self.best.score
 
 
-class Trace:
-    """The plain `Repeat`. It keeps the best objective `[B]` over the starts before each layer."""
+def _one_layer(index: Tensor, carry: _Descent, fixed: tuple[Tensor, Setting], *, move_rf: bool) -> _Descent:
+    rows, setting = fixed
+    outcome = layer(rows.index_select(0, index)[0], setting, carry.state, move_rf=move_rf)
+    return _Descent(outcome.state, Candidates(carry.state, outcome.score).or_else(carry.best))
 
-    def __init__(self) -> None:
-        self.objectives: list[Tensor] = []
 
-    def __call__(self, layers: Tensor, setting: Setting, state: State, move_rf: bool) -> State:
-        for weights in layers:
-            state, objective = layer(weights, setting, state, move_rf=move_rf)
-            self.objectives.append(objective[0].mean(0).amax(0))
-        return state
+def through_layers(
+    weights: Weights, layers: tuple[int, ...], setting: Setting, state: State, move_rf: bool, loop: Loop
+) -> Candidates:
+    """The best state that each start meets on its way through those rows of the weights."""
+    best = Candidates(state, -torch.ones_like(state.rates[0, 0, 0]))
+    if layers:
+        table = weights.rows()
+        rows = torch.stack([table[index] for index in layers])
+        last = loop(partial(_one_layer, move_rf=move_rf), len(layers), _Descent(state, best), (rows, setting))
+        state, best = last.state, last.best
+    return Candidates(state, receive(setting, state).score).or_else(best)
+
+
+def _survivors(score: Tensor, stage: Stage, sheltered: int) -> Tensor:
+    """The starts `[keep, B]` that go on, the sheltered ones first."""
+    if not stage.sheltered:
+        return score.topk(stage.keep, 0).indices
+    others = score[sheltered:].topk(stage.keep - stage.sheltered, 0).indices + sheltered
+    return torch.cat([score[:sheltered].topk(stage.sheltered, 0).indices, others])
+
+
+def _restarted(weights: Weights, setting: Setting, state: State, loop: Loop) -> State:
+    """`state`, with each sample's digital stage replaced where its own starts find a better one behind the same F.
+
+    Within a start all samples share a recipe, which suits few of them.
+    """
+    shape = state.rates.shape[SAMPLE:]
+
+    def as_instances(value: Tensor) -> Tensor:
+        return value.expand(*value.shape[:SAMPLE], *shape).reshape(*value.shape[:SAMPLE], 1, 1, -1)
+
+    narrow, rf = map_tensors(as_instances, (setting, state.analog.rf))
+    plan = restart_plan(len(weights.layers))
+    fresh = search(weights, narrow, *begin(weights, narrow, rf, rf.shape[1], slice(plan.starts)), plan, loop.aside())
+    found = map_tensors(lambda x: x.reshape(*x.shape[:SAMPLE], *shape), (fresh.state.streams, fresh.state.rates))
+    better = fresh.score.reshape(shape) > receive(setting, state).objective[0]
+    streams, rates = select(better, found, (state.streams, state.rates))
+    return replace(state, streams=streams, rates=rates)
+
+
+def search(
+    weights: Weights, setting: Setting, state: State, move_rf: bool, plan: Plan, loop: Loop, bits: int | None = None
+) -> Candidates:
+    """Take the starts in `state` through the stages of `plan`, and return those that the last one keeps."""
+    sheltered = plan.sheltered
+    for stage in plan.stages:
+        if stage.rounds:
+            assert bits
+            state, move_rf, sheltered = round_phases(setting, state, bits), False, sheltered * ROUNDINGS
+        if stage.restarts:
+            state = _restarted(weights, setting, state, loop)
+        found = through_layers(weights, stage.layers, setting, state, move_rf, loop)
+        if stage.steps:
+            found = ascend(setting, found, stage.steps, move_rf, loop)
+        if stage.keep < state.starts:
+            found = take_starts(found, _survivors(found.score, stage, sheltered))
+        state, sheltered = found.state, stage.sheltered
+    return found
 
 
 def run(
-    weights: Weights, inputs: units.Inputs, chains: int, bits: int | None, plan: Plan, repeat: Repeat
+    weights: Weights, inputs: units.Inputs, chains: int, bits: int | None, plan: Plan, loop: Loop
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """F, V and Ω as real arrays. With `bits`, the survivors are rounded and their digital stages refined again."""
-
-    table = weights.rows()
-
-    def rows(indices: Sequence[int]) -> Tensor:
-        return torch.stack([table[index] for index in indices]) if indices else weights.layers[:0]
-
+    """F, V and Ω as real arrays."""
     setting, frame = units.normalize(inputs)
-    state, move_rf = begin(weights, setting, frame, chains, slice(plan.starts), bits)
-    state = keep_best(setting, repeat(rows(plan.screening), setting, state, move_rf), plan.survivors)
-    state = repeat(rows(plan.refining), setting, state, move_rf)
-    if bits and move_rf:
-        state = repeat(rows(plan.refining), setting, rounded(setting, state, plan.survivors, bits), False)
-    return units.finish(keep_best(setting, state, 1), frame)
+    state, move_rf = begin(weights, setting, frame.rf, chains, slice(plan.starts), bits)
+    found = search(weights, setting, state, move_rf, plan, loop, bits)
+    loop.note(found.score)
+    return units.finish(found.state, frame)

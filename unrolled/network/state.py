@@ -7,12 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
-from unrolled.network.algebra import Complex
-
-GRAM_DAMPING = 1e-5
-"""Added to `F^H F / M`, so that F may have low rank."""
+from unrolled.network.algebra import START, Complex
+from unrolled.network.constants import GRAM_DAMPING
 
 
 @dataclass(frozen=True)
@@ -58,6 +57,10 @@ class Streams:
         beams = beams or self.beams
         return self.basis.H @ (beams @ beams.H).plus_diagonal(self.noise) @ self.basis
 
+    def in_basis(self, matrix: Complex) -> Complex:
+        """`T^H matrix T`."""
+        return self.basis @ matrix @ self.basis.H
+
 
 @dataclass(frozen=True)
 class State:
@@ -68,14 +71,46 @@ class State:
     turn: Tensor  # the last change of the phases [M, N, ...]
     rates: Tensor  # the users' rates before the last layer [K, ...]
 
+    @property
+    def starts(self) -> int:
+        return self.rates.shape[START]
+
 
 Tree = TypeVar("Tree")
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
-    """Apply `function` to each tensor in nested dataclasses, with the matching tensors of `others`."""
+    """Apply `function` to each tensor in nested dataclasses and tuples, with the matching tensors of `others`."""
     node: Any = tree
     if node is None or isinstance(node, Tensor):
         return node if node is None else function(node, *others)  # type: ignore[return-value]
+    if isinstance(node, tuple):
+        return tuple(map_tensors(function, *each) for each in zip(node, *others, strict=True))  # type: ignore
     names = [field.name for field in fields(node)]
     return type(node)(*(map_tensors(function, *(getattr(x, name) for x in (tree, *others))) for name in names))
+
+
+def select(mask: Tensor, yes: Tree, no: Tree) -> Tree:
+    """`yes` where `mask [P, B]` or `[S, P, B]` holds, else `no`. What both share is not copied."""
+    return map_tensors(lambda a, b: a if a is b else torch.where(mask, a, b), yes, no)
+
+
+def take_starts(tree: Tree, index: Tensor) -> Tree:
+    """The starts `index [P', B]` of each instance."""
+
+    def take(value: Tensor) -> Tensor:
+        return value if value.shape[START] == 1 else value.gather(START, index.expand(*value.shape[:START], -1, -1))
+
+    return map_tensors(take, tree)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Each instance's starts as they are now, with their objectives."""
+
+    state: State
+    score: Tensor  # [P, B]
+
+    def or_else(self, other: "Candidates") -> "Candidates":
+        """The better of the two for each start. A score that is not a number loses to `other`."""
+        return select(self.score > other.score, self, other)

@@ -12,15 +12,10 @@ import torch
 from torch import Tensor
 
 from unrolled.network.algebra import RRH, Complex, diagonal
+from unrolled.network.constants import LEAST_CAPACITY, MAX_COST, MAX_SNR, MOST_CAPACITY
 from unrolled.network.state import Setting, State
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import Problem
-
-MAX_SNR = 1e12
-"""A user with a higher SNR is treated as having more noise, which keeps float32 in range."""
-CAPACITY_RANGE = (1e-9, 1e4)
-"""In nats. Less carries nothing, and more is as good as infinite."""
-MAX_COST = 1e9
 
 
 class Inputs(NamedTuple):
@@ -78,7 +73,7 @@ def normalize(inputs: Inputs) -> tuple[Setting, Frame]:
     power, capacity = (x.T[:, None, None] for x in (inputs.power, inputs.capacity))
     noise, weights = (x.T[:, None, None, None] for x in (inputs.noise, inputs.weights))
     weights = weights / weights.mean(0)
-    capacity = (capacity * math.log(2)).clamp_max(CAPACITY_RANGE[1])
+    capacity = (capacity * math.log(2)).clamp_max(MOST_CAPACITY)
     h = _parts(inputs.h, 4, 2, 3, 1, 0)
     error = None if inputs.error is None else _parts(inputs.error, 4, 5, 2, 3, 1, 0)
     # The second term tells apart channels that were scaled to equal norms.
@@ -106,7 +101,7 @@ def normalize(inputs: Inputs) -> tuple[Setting, Frame]:
         h=h,
         overlaps=h.H @ h,
         error=error,
-        capacity=_take(capacity, rrhs, 0).clamp_min(CAPACITY_RANGE[0]).float(),
+        capacity=_take(capacity, rrhs, 0).clamp_min(LEAST_CAPACITY).float(),
         weights=_take(weights, users, 0).float(),
         cost=(power / inputs.circuit_power).clamp_max(MAX_COST).float(),
     )

@@ -1,5 +1,6 @@
 """Turning a caller's arrays into checked float64 tensors."""
 
+import math
 import numbers
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from unrolled.errors import InputError
 
-SIZE_LIMITS = {"users": 256, "rrhs": 64, "antennas": 4096, "rf_chains": 256, "subcarriers": 8192}
+SIZE_LIMITS = {"users": 256, "rrhs": 512, "antennas": 4096, "rf_chains": 256, "subcarriers": 8192}
 MAX_INSTANCE_ENTRIES = 2**24
 MAX_PHASE_BITS = 16
 TOLERANCE = 1e-5
@@ -38,6 +39,13 @@ def check_sizes(*, users: int, rrhs: int, antennas: int, rf_chains: int, subcarr
             f"one instance has S*R*max(K,N)*max(M,K) = {entries:,} entries and the limit is {MAX_INSTANCE_ENTRIES:,}; "
             "use fewer users, RRHs, antennas or subcarriers"
         )
+
+
+def generated_sizes(count: int, users: int, rrhs: int, antennas: int, subcarriers: int = 1) -> tuple[int, ...]:
+    """B, K, R, M and S as ints, if channels of those sizes may be generated."""
+    check_sizes(users=users, rrhs=rrhs, antennas=antennas, rf_chains=1, subcarriers=subcarriers)
+    sizes = [int(size) for size in (users, rrhs, antennas, subcarriers)]
+    return whole_number("the number of instances", count, 1, 2**30 // math.prod(sizes)), *sizes
 
 
 def as_array(name: str, value: Any) -> Tensor | np.ndarray:

@@ -22,6 +22,7 @@ class Stream(IntEnum):
     SYSTEMS = 4
     BATCHES = 5
     WEIGHTS = 6
+    PATH_LOSS = 7
 
 
 def generator(seed: Seed, stream: Stream) -> np.random.Generator:

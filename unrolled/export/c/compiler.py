@@ -15,6 +15,7 @@ from unrolled.storage import atomic_path, digest
 MISSING = "no C compiler was found; install GCC or Clang, or set CC"
 # The source is vectorised already, and the auto-vectoriser only adds shuffles to it.
 _FLAGS = ("-std=gnu11", "-O3", "-fno-math-errno", "-fno-tree-vectorize")
+_KINDS = {"object": ("-fPIC", "-c"), "library": ("-fPIC", "-shared", "-lm"), "program": ("-lm",)}
 
 
 def find_compiler() -> list[str] | None:
@@ -32,15 +33,15 @@ def processor() -> str:
     return digest(platform.system(), platform.machine(), features)
 
 
-def build(inputs: Sequence[Path], output: Path, *, shared: bool) -> None:
-    """Compile and link for this processor, atomically."""
+def build(inputs: Sequence[Path], output: Path, kind: str) -> None:
+    """Make an `object`, a `library` or a `program` for this processor, atomically."""
     compiler = find_compiler()
     if compiler is None:
         raise InputError(MISSING)
     with atomic_path(output) as draft:
         for tuning in (["-march=native"], ["-mcpu=native"], []):
-            command = [*compiler, *_FLAGS, *tuning, *(["-shared", "-fPIC"] if shared else [])]
-            command += [*(str(path.absolute()) for path in inputs), "-lm", "-o", str(draft.absolute())]
+            command = [*compiler, *_FLAGS, *tuning, *(str(path.absolute()) for path in inputs), *_KINDS[kind]]
+            command += ["-o", str(draft.absolute())]
             result = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
             if result.returncode == 0:
                 return

@@ -1,35 +1,29 @@
 """The C source of a solver: the `parts/`, after the sizes, constants and weights. No user's text goes into it."""
 
-import math
+import re
 import textwrap
 from collections.abc import Iterable
+from functools import cache
 from importlib.resources import files
+from math import prod
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.export.manifest import Signature
-from unrolled.network import algebra, controls, layer, quantize, stack, starts, state, units
+from unrolled.network import constants, controls
 from unrolled.network.eager import Network
-from unrolled.network.model import EFFORTS
+from unrolled.network.plan import EFFORTS, Plan, restart_plan
+from unrolled.network.schedule import StartWeights
+from unrolled.network.signature import Signature
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.phases import fourier_columns
 
 _PARTS = (
-    "simd",
-    "algebra",
-    "state",
-    "quantize",
-    "measure",
-    "controls",
-    "phase_step",
-    "layer",
-    "starts",
-    "units",
-    "stack",
+    *("simd", "memory", "algebra", "state", "quantize", "measure", "controls", "bound", "phase_step", "layer"),
+    *("rounding", "schedule", "starts", "loop", "free_form", "ascent", "units", "stack", "interface"),
 )
-_OUTPUTS = (controls.UserControls._fields, controls.RrhControls._fields, controls.StreamControls._fields)
+_DOUBLES = ("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY")
 
 
 def _part(name: str) -> str:
@@ -61,64 +55,79 @@ def _enumeration(prefix: str, names: Iterable[str]) -> str:
     return "enum {\n" + _wrapped((f"{prefix}_{name}".upper() for name in names), "    ") + "\n};\n"
 
 
-def moves_rf(signature: Signature) -> bool:
-    """Whether the solver has an analog stage to design."""
-    return stack.moves_rf(signature.given_rf, signature.antennas, signature.rf_chains, signature.phase_bits)
+def _constants() -> str:
+    """All of `constants.py`. A range stands for its two ends, as the last arguments of `clamp`."""
+
+    def text(name: str, value: object) -> object:
+        if isinstance(value, tuple):
+            return ", ".join(map(_single, value))
+        return f"({_single(value)})" if isinstance(value, float) and name not in _DOUBLES else value
+
+    values = {name: text(name, value) for name, value in vars(constants).items() if name.isupper()}
+    return _defines(values | {"QUANTIZATION_FLOOR": QUANTIZATION_FLOOR})
 
 
-def _constants(network: Network, signature: Signature) -> str:
-    plans = [network.plan(effort) for effort in EFFORTS]
-    singles = {
-        "TINY": algebra.TINY,
-        "RIDGE": algebra.RIDGE,
-        "GRAM_DAMPING": state.GRAM_DAMPING,
-        "MAX_STREAM_NATS": quantize.MAX_STREAM_NATS,
-        "MAX_LEVEL": math.exp(quantize.MAX_STREAM_NATS / 2),
-        "FRONTHAUL_MARGIN": quantize.FRONTHAUL_MARGIN,
-        "CONTROL_LIMIT": controls.LIMIT,
-        "LEAST_POWER": layer.LEAST_POWER,
-    }
+def _perceptrons() -> str:
     values: dict[str, object] = {
-        "K": "UNROLLED_USERS",
-        "R": "UNROLLED_RRHS",
-        "M": "UNROLLED_ANTENNAS",
-        "N": "UNROLLED_RF_CHAINS",
-    }
-    values |= {name: f"({_single(value)})" for name, value in singles.items()}
-    values |= {
-        "MOVES_RF": int(moves_rf(signature)),
-        "PI": math.pi,
-        "MAX_SNR": units.MAX_SNR,
-        "MAX_COST": units.MAX_COST,
-        "LEAST_CAPACITY": units.CAPACITY_RANGE[0],
-        "MOST_CAPACITY": units.CAPACITY_RANGE[1],
-        "QUANTIZATION_FLOOR": QUANTIZATION_FLOOR,
-        "RECIPE_USERS": starts.RECIPE_USERS,
-        "RECIPE_RRHS": starts.RECIPE_RRHS,
-        "RECIPE_LENGTH": starts.RECIPE_LENGTH,
-        "ROUNDINGS": stack.ROUNDINGS,
-        "MAX_SURVIVORS": max(plan.survivors for plan in plans),
-        "MAX_DEPTH": max(len(plan.screening + plan.refining) for plan in plans),
         "MAX_HIDDEN": max(perceptron.hidden for perceptron in controls.PERCEPTRONS),
-        "MAX_OUTPUTS": max(len(output) for output in _OUTPUTS),
+        "MAX_OUTPUTS": max(len(perceptron.outputs) for perceptron in controls.PERCEPTRONS),
     }
-    offset, enumerations = 0, [_enumeration("start", starts.StartWeights._fields)]
-    for perceptron, output in zip(controls.PERCEPTRONS, _OUTPUTS, strict=True):
-        sizes = {
-            "INPUTS": perceptron.inputs,
-            "HIDDEN": perceptron.hidden,
-            "OUTPUTS": len(output),
-            "OFFSET": offset,
-        }
-        values |= {f"{perceptron.name.upper()}_{name}": size for name, size in sizes.items()}
-        enumerations.append(_enumeration(perceptron.name, output))
-        offset += sum(map(math.prod, perceptron.shapes))
-    rows = ""
-    for each in plans:
-        counts = f"{each.starts}, {len(each.screening)}, {each.survivors}, {len(each.refining)}"
-        rows += f"    {{{counts}, {{{', '.join(map(str, each.screening + each.refining))}}}}},\n"
-    plan = "typedef struct {\n    int starts, screening, survivors, refining, layers[MAX_DEPTH];\n} Plan;\n"
-    return "\n".join([_defines(values), *enumerations, plan, f"static const Plan PLANS[] = {{\n{rows}}};\n"])
+    offset, parts = 0, [_enumeration("start", StartWeights._fields)]
+    for each in controls.PERCEPTRONS:
+        sizes = {"INPUTS": each.inputs, "HIDDEN": each.hidden, "OUTPUTS": len(each.outputs), "OFFSET": offset}
+        values |= {f"{each.name.upper()}_{name}": size for name, size in sizes.items()}
+        ranges = torch.tensor([[output.low, output.high] for output in each.outputs.values()])
+        parts += [_enumeration(each.name, each.outputs), _table(f"{each.name.upper()}_RANGES", ranges)]
+        offset += sum(map(prod, each.shapes))
+    return "\n".join([_defines(values), *parts])
+
+
+def _plan(name: str, plan: Plan) -> tuple[str, str]:
+    """The definitions that a plan needs, and its initializer."""
+    lists, rows = "", ""
+    for number, (width, stage) in enumerate(zip(plan.widths(), plan.stages, strict=True)):
+        layers = f"{name}_LAYERS_{number}" if stage.layers else "NULL"
+        if stage.layers:
+            lists += f"static const int {layers}[] = {{{', '.join(map(str, stage.layers))}}};\n"
+        before = width, int(stage.rounds), int(stage.restarts), len(stage.layers)
+        rows += f"    {{{', '.join(map(str, (*before, layers, stage.steps, stage.keep, stage.sheltered)))}}},\n"
+    initializer = f"{{{plan.starts}, {plan.sheltered}, {len(plan.stages)}, {name}_STAGES}}"
+    return f"{lists}static const Stage {name}_STAGES[] = {{\n{rows}}};\n", initializer
+
+
+def _plans(network: Network, signature: Signature) -> str:
+    plans = {effort.upper(): network.plan(effort, signature) for effort in EFFORTS}
+    definitions, initializers = zip(*(_plan(name, plan) for name, plan in plans.items()), strict=True)
+    restart = _plan("RESTART", restart_plan(network.layers))
+    most = max(stage.keep for plan in plans.values() for stage in plan.stages)
+    return "\n".join(
+        [
+            _defines({"MOVES_RF": int(signature.moves_rf), "MOST_KEPT": most}),
+            *definitions,
+            f"static const Plan PLANS[] = {{{', '.join(initializers)}}};\n",
+            f"{restart[0]}static const Plan RESTART = {restart[1]};\n",
+        ]
+    )
+
+
+@cache
+def _code() -> str:
+    """What is the same in every solver."""
+    code = "\n".join(_part(f"{name}.c") for name in _PARTS)
+    # Only a declaration at the top level of a function is counted once for certain.
+    arrays = re.findall(r"^    LOCAL\((\w+), \w+, (.+)\);$", code, re.MULTILINE)
+    assert len(arrays) == code.count(" LOCAL(") - code.count("#define LOCAL(")
+    total = " + \\\n".join(f"    LOCAL_BYTES({kind}, {count})" for kind, count in arrays)
+    return code.replace("/* @SCRATCH_BYTES@ */", f"#define SCRATCH_BYTES ( \\\n{total})")
+
+
+def _program(network: Network, signature: Signature) -> list[str]:
+    return [_part("head.c"), _constants(), _perceptrons(), _plans(network, signature)]
+
+
+def identity(network: Network, signature: Signature) -> list[object]:
+    """Values that change whenever the source does, and are quicker to make than it is."""
+    return [*_program(network, signature), _code(), _part("unrolled.h"), network.fingerprint, vars(signature)]
 
 
 def sources(network: Network, signature: Signature) -> dict[str, str]:
@@ -127,15 +136,14 @@ def sources(network: Network, signature: Signature) -> dict[str, str]:
     weights = network.weights
     tables = {
         "LAYERS": weights.rows(),
-        "START": weights.start.clamp(-starts.WEIGHT_LIMIT, starts.WEIGHT_LIMIT),
-        "RECIPES": weights.recipes[int(not moves_rf(signature))],
-        "FOURIER": torch.view_as_real(fourier_columns(signature.antennas, signature.rf_chains)).flatten(0, 1),
+        "START": weights.start.clamp(*constants.START_RANGE),
+        "RECIPES": weights.recipes[int(not signature.moves_rf)],
+        "RESTART_RECIPES": weights.recipes[1, : restart_plan(network.layers).starts],
+        "ROOTS_OF_UNITY": torch.view_as_real(fourier_columns(signature.antennas, 2)[:, 1]),
     }
-    head = '/* The unrolled WMMSE network; see unrolled.h. */\n#include "unrolled.h"\n\n'
-    head += "".join(f"#include <{name}.h>\n" for name in ("math", "stdint", "string"))
-    parts = [head, _constants(network, signature), *(_table(name, values) for name, values in tables.items())]
+    parts = _program(network, signature) + [_table(name, values) for name, values in tables.items()]
     return {
         "unrolled.h": _part("unrolled.h").replace("/* @SIZES@ */\n", _defines(sizes)),
-        "unrolled.c": "\n".join(parts + [_part(f"{name}.c") for name in _PARTS]),
+        "unrolled.c": "\n".join([*parts, _code()]),
         "example.c": _part("example.c"),
     }

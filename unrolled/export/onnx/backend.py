@@ -7,13 +7,19 @@ import onnxruntime
 import torch
 
 from unrolled.export import graph
-from unrolled.export.manifest import ExportedModel, Manifest, Signature
+from unrolled.export.manifest import USUAL_LAYERS, ExportedModel, Manifest
 from unrolled.export.onnx.translation import translate
 from unrolled.export.samples import sample_problem
-from unrolled.network import model, stack
+from unrolled.network import model
 from unrolled.network.eager import Network
+from unrolled.network.signature import Signature
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
+
+
+def can_run() -> bool:
+    """It needs nothing but this package's dependencies."""
+    return True
 
 
 def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
@@ -43,9 +49,9 @@ class Exported(ExportedModel):
             )
         return self._sessions[key]
 
-    def solve_narrowband(self, problem: Problem, effort: str) -> Design:
+    def solve_fitting(self, problem: Problem, effort: str) -> Design:
         def run(part: Problem) -> Design:
             outputs = self._session(effort).run(None, {name: x.numpy() for name, x in graph.graph_inputs(part).items()})
             return graph.graph_design([torch.from_numpy(x) for x in outputs])
 
-        return model.in_slices(problem, stack.STARTS[effort], run)
+        return model.in_slices(problem, self.plan(effort), USUAL_LAYERS, run)

@@ -11,11 +11,17 @@ import torch
 
 from unrolled.errors import InputError
 from unrolled.export import graph
-from unrolled.export.manifest import ExportedModel, Manifest, Signature
-from unrolled.network import model, stack
+from unrolled.export.manifest import USUAL_LAYERS, ExportedModel, Manifest
+from unrolled.network import model
 from unrolled.network.eager import Network
+from unrolled.network.signature import Signature
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
+
+
+def can_run() -> bool:
+    """It needs nothing but this package's dependencies."""
+    return True
 
 
 def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
@@ -59,7 +65,7 @@ class Exported(ExportedModel):
         self._files = {effort: read_program(manifest, effort) for effort in manifest.efforts}
         self.runners: dict[str, Callable[..., Any]] = {}
 
-    def solve_narrowband(self, problem: Problem, effort: str) -> Design:
+    def solve_fitting(self, problem: Problem, effort: str) -> Design:
         if effort not in self.runners:
             self.runners[effort] = load_program(self._files[effort]).module()
 
@@ -67,4 +73,4 @@ class Exported(ExportedModel):
             with torch.no_grad():
                 return graph.graph_design(list(self.runners[effort](*graph.graph_inputs(part).values())))
 
-        return model.in_slices(problem, stack.STARTS[effort], run)
+        return model.in_slices(problem, self.plan(effort), USUAL_LAYERS, run)

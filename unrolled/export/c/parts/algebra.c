@@ -34,22 +34,43 @@ INLINE vf inner(int count, const vc *a, const vc *b) {
     return sum;
 }
 
-/* LEFT_H and RIGHT_H take a factor's conjugate transpose; HERMITIAN says that half of the result will do. */
-enum { PLAIN = 0, LEFT_H = 1, RIGHT_H = 2, HERMITIAN = 4 };
+/* LEFT_H and RIGHT_H take a factor's conjugate transpose. LOWER gives only the lower triangle of a square result, and
+ * HERMITIAN mirrors that. ADD adds the product to what is there. */
+enum { PLAIN = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, MIRROR = 8, HERMITIAN = LOWER | MIRROR, ADD = 16 };
+
+typedef struct {
+    int form, rows, depth, columns;
+    const vc *a, *b;
+} Factors;
+
+/* Up to two by two entries from (i, j) on, which share their loads and hide each other's latency. */
+INLINE void product_block(Factors f, int i, int height, int j, int width, vc *restrict out) {
+    vc sums[2][2];
+    UNROLL FOR(p, height) UNROLL FOR(q, width) sums[p][q] = CZERO;
+    FOR(d, f.depth) UNROLL FOR(p, height) UNROLL FOR(q, width) {
+        vc left = f.form & LEFT_H ? cconj(f.a[d * f.rows + i + p]) : f.a[(i + p) * f.depth + d];
+        vc right = f.form & RIGHT_H ? cconj(f.b[(j + q) * f.depth + d]) : f.b[d * f.columns + j + q];
+        sums[p][q] = cmac(sums[p][q], left, right);
+    }
+    UNROLL FOR(p, height) UNROLL FOR(q, width) if (!(f.form & LOWER) || j + q <= i + p) {
+        vc sum = f.form & ADD ? cadd(sums[p][q], out[(i + p) * f.columns + j + q]) : sums[p][q];
+        if (f.form & LOWER && i + p == j + q) sum.im = all(0);
+        if (f.form & MIRROR) out[(j + q) * f.columns + i + p] = cconj(sum);
+        out[(i + p) * f.columns + j + q] = sum;
+    }
+}
+
+INLINE void product_rows(Factors f, int i, int height, vc *restrict out) {
+    int end = f.form & LOWER ? i + height : f.columns;
+    for (int j = 0; j + 2 <= end; j += 2) product_block(f, i, height, j, 2, out);
+    if ((f.form & LOWER ? height : f.columns) % 2) product_block(f, i, height, end - 1, 1, out);
+}
 
 /* out [rows x columns] = a [rows x depth] b [depth x columns] */
 INLINE void product(int form, int rows, int depth, int columns, const vc *a, const vc *b, vc *restrict out) {
-    FOR(i, rows) FOR(j, form & HERMITIAN ? i + 1 : columns) {
-        vc sum = CZERO;
-        FOR(d, depth) {
-            vc left = form & LEFT_H ? cconj(a[d * rows + i]) : a[i * depth + d];
-            vc right = form & RIGHT_H ? cconj(b[j * depth + d]) : b[d * columns + j];
-            sum = d ? cmac(sum, left, right) : cmul(left, right);
-        }
-        if (form & HERMITIAN && i == j) sum.im = all(0);
-        if (form & HERMITIAN) out[j * columns + i] = cconj(sum);
-        out[i * columns + j] = sum;
-    }
+    Factors f = {form, rows, depth, columns, a, b};
+    for (int i = 0; i + 2 <= rows; i += 2) product_rows(f, i, 2, out);
+    if (rows % 2) product_rows(f, rows - 1, 1, out);
 }
 
 /* Overwrite the lower triangle of a positive semidefinite a by L of L D L^H, and give 1 / D. */
@@ -74,9 +95,12 @@ INLINE void forward(int n, int columns, const vc *lower, vc *restrict x) {
         x[i * columns + c] = cmac(x[i * columns + c], cneg(lower[i * n + j]), x[j * columns + c]);
 }
 
+#define LARGER(a, b) ((a) > (b) ? (a) : (b))
+#define WIDEST_SOLVE LARGER(K, S > 1 ? M : N)
+
 /* x = a^-1 x; a is overwritten. */
-INLINE void solve(int n, int columns, vc *restrict a, vc *restrict x) {
-    vf inverse[K > N ? K : N];
+INLINE void solve(int n, int columns, vc *restrict a, vc *restrict x, Scratch scratch) {
+    LOCAL(vf, inverse, WIDEST_SOLVE);
     factor(n, a, inverse);
     forward(n, columns, a, x);
     for (int i = n - 1; i >= 0; i--) FOR(c, columns) {

@@ -5,7 +5,8 @@ typedef struct {
 } Controls;
 
 /* `weights` holds a matrix and a bias for each of the two stages. The inner loops run over independent sums. */
-INLINE void perceptron(int inputs, int hidden, int outputs, const float *weights, const vf *x, vf *restrict y) {
+INLINE void perceptron(int inputs, int hidden, int outputs, const float *weights, const float (*ranges)[2],
+                       const vf *x, vf *restrict y) {
     const float *bias = weights + hidden * inputs, *second = bias + hidden, *last = second + outputs * hidden;
     vf units[MAX_HIDDEN], sums[MAX_OUTPUTS];
     UNROLL FOR(j, hidden) units[j] = all(bias[j]);
@@ -13,19 +14,21 @@ INLINE void perceptron(int inputs, int hidden, int outputs, const float *weights
     UNROLL FOR(j, hidden) units[j] = at_least(units[j], 0);
     UNROLL FOR(o, outputs) sums[o] = all(last[o]);
     FOR(j, hidden) UNROLL FOR(o, outputs) sums[o] += second[o * hidden + j] * units[j];
-    UNROLL FOR(o, outputs) y[o] = clamp(sums[o], -CONTROL_LIMIT, CONTROL_LIMIT);
+    UNROLL FOR(o, outputs) y[o] = clamp(sums[o], ranges[o][0], ranges[o][1]);
 }
 
 INLINE vf squash(vf value, vf middle) { return value / (value + middle); }
 INLINE vf trend(vf now, vf before) { return (now - before) / (now + before + 1e-6f); }
 
 static void decide(const float *weights, const Setting *setting, const State *state, const Reception *now,
-                   const Prices *p, int move_rf, Controls *restrict controls) {
+                   const Prices *p, int move_rf, int samples, Controls *restrict controls, Scratch scratch) {
+    LOCAL(vf, signal, N);
+    LOCAL(vf, carried, N);
     vf rates = all(1e-6f), squares = all(0), curvature = all(0);
     FOR(k, K) {
         rates += now->rates[k];
         squares += now->rates[k] * now->rates[k];
-        curvature += p->curvature[k];
+        curvature += p->terms.curvature[k];
     }
     vf mean_rate = squares / rates, mean_weight = now->sum_rate / rates + 1e-6f;
     FOR(k, K) {
@@ -38,20 +41,20 @@ static void decide(const float *weights, const Setting *setting, const State *st
             squash(setting->weights[k], all(1)),
             squash(now->rates[k], mean_rate + 1e-6f),
             trend(now->rates[k], state->rates[k]),
-            squash(p->curvature[k], curvature * (1.0f / K) + 1e-12f),
+            squash(p->terms.curvature[k], curvature * (1.0f / K) + FAINT),
             squash(setting->weights[k], mean_weight),
         };
-        perceptron(USER_INPUTS, USER_HIDDEN, USER_OUTPUTS, weights + USER_OFFSET, x, controls->user[k]);
+        perceptron(USER_INPUTS, USER_HIDDEN, USER_OUTPUTS, weights + USER_OFFSET, USER_RANGES, x, controls->user[k]);
     }
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
-        vf signal[N], carried[N], load = all(1e-6f), spread = all(0), pressure = all(0), worth = p->worth[r];
+        vf load = all(1e-6f), spread = all(0), pressure = all(0), worth = p->worth[r];
         FOR(n, N) {
             signal[n] = norm_squared(K, s->beams + n * K) + TINY;
             load += carried[n] = vlog(signal[n] / s->noise[n] + 1);
             spread += carried[n] * carried[n];
         }
-        FOR(k, K) pressure += p->curvature[k] * now->distortion[r][k];
+        FOR(k, K) pressure += p->terms.curvature[k] * now->distortion[r][k];
         pressure = squash(pressure, worth);
         vf capacity = squash(setting->capacity[r], all(4)), noise_limited = squash(worth, all(0.3f));
         vf stiff = squash(p->stiffness[r], all(1));
@@ -61,7 +64,7 @@ static void decide(const float *weights, const Setting *setting, const State *st
             pressure,
             noise_limited,
             vlog(worth) * 0.1f,
-            (p->slope[r] - p->charge[r]) / (vabs(p->slope[r]) + worth + p->charge[r]),
+            (p->terms.slope[r] - p->charge[r]) / (vabs(p->terms.slope[r]) + worth + p->charge[r]),
             squash(p->charge[r], worth),
             s->power,
             vlog(s->power) * 0.1f,
@@ -71,9 +74,9 @@ static void decide(const float *weights, const Setting *setting, const State *st
             all(1.0f / N),
             all((float)K / (K + R * N)),
             all((float)move_rf),
-            all(0), /* wideband */
+            all((float)(move_rf && samples > 1)),
         };
-        perceptron(RRH_INPUTS, RRH_HIDDEN, RRH_OUTPUTS, weights + RRH_OFFSET, x, controls->rrh[r]);
+        perceptron(RRH_INPUTS, RRH_HIDDEN, RRH_OUTPUTS, weights + RRH_OFFSET, RRH_RANGES, x, controls->rrh[r]);
         FOR(n, N) {
             vf y[STREAM_INPUTS] = {
                 squash(signal[n], s->noise[n]),
@@ -85,7 +88,9 @@ static void decide(const float *weights, const Setting *setting, const State *st
                 stiff,
                 capacity,
             };
-            perceptron(STREAM_INPUTS, STREAM_HIDDEN, STREAM_OUTPUTS, weights + STREAM_OFFSET, y, controls->stream[r][n]);
+            perceptron(STREAM_INPUTS, STREAM_HIDDEN, STREAM_OUTPUTS, weights + STREAM_OFFSET, STREAM_RANGES, y,
+                       controls->stream[r][n]);
         }
     }
+    PROBE("decide", controls, sizeof *controls);
 }

@@ -2,86 +2,131 @@
 
 typedef struct {
     vc channel[R][N * K]; /* of each stream */
-    vc by_rrh[R][K * K];  /* amplitudes, the receiving user first */
-    vc amplitudes[K * K];
-    vf distortion[R][K], disturbance[K], rates[K], sum_rate, objective;
+    vc amplitudes[K * K]; /* the receiving user first */
+    vf distortion[R][K], disturbance[K], rates[K], sum_rate, consumption, objective;
 } Reception;
 
-static void receive(const Setting *setting, const State *state, Reception *restrict now) {
-    vf consumption = all(1);
+static void receive(const Setting *setting, const State *state, Reception *restrict now, Scratch scratch) {
+    LOCAL(vc, sent, UNROLLED_GIVEN_ERROR ? N * N : 1);
+    now->consumption = all(1);
+    FOR(i, K * K) now->amplitudes[i] = CZERO;
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
         product(PLAIN, N, N, K, s->basis, state->rrh[r].channel, now->channel[r]);
-        product(LEFT_H, K, N, K, now->channel[r], s->beams, now->by_rrh[r]);
+        product(LEFT_H | ADD, K, N, K, now->channel[r], s->beams, now->amplitudes);
         FOR(k, K) {
             vf sum = all(0);
             FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
             now->distortion[r][k] = sum;
         }
 #if UNROLLED_GIVEN_ERROR
-        LOCAL vc sent[N * N];
-        covariance(s, s->beams, sent);
+        covariance(s, s->beams, sent, scratch);
         FOR(k, K) now->distortion[r][k] += at_least(inner(N * N, setting->error[r][k], sent), 0);
 #endif
-        consumption += setting->cost[r] * s->power;
+        now->consumption += setting->cost[r] * s->power;
     }
     now->sum_rate = all(0);
     FOR(k, K) {
         vf disturbance = all(1);
-        FOR(l, K) {
-            vc sum = now->by_rrh[0][k * K + l];
-            for (int r = 1; r < R; r++) sum = cadd(sum, now->by_rrh[r][k * K + l]);
-            now->amplitudes[k * K + l] = sum;
-            if (l != k) disturbance += csquared(sum);
-        }
+        FOR(l, K) if (l != k) disturbance += csquared(now->amplitudes[k * K + l]);
         FOR(r, R) disturbance += now->distortion[r][k];
         now->disturbance[k] = disturbance;
         now->rates[k] = vlog1p(csquared(now->amplitudes[k * K + k]) / disturbance);
         now->sum_rate += setting->weights[k] * now->rates[k];
     }
-    now->objective = now->sum_rate / consumption;
+    now->objective = now->sum_rate / now->consumption;
+    PROBE("receive", now, sizeof *now);
 }
 
-/* Per RRH, the values are per unit of the logarithm of its power. */
+/* Receive every sample, and return the mean objective. */
+INLINE vf receive_all(const Setting *settings, const State *states, int samples, Reception *restrict now, Scratch scratch) {
+    vf sum = all(0);
+    FOR_SAMPLES(s, samples) {
+        receive(settings + s, states + s, now + s, scratch);
+        sum += now[s].objective;
+    }
+    return S == 1 ? sum : sum / (float)samples;
+}
+
+/* The WMMSE receivers and weights, and the first derivatives of the weighted sum rate that they give. */
 typedef struct {
     vc receiver[K];               /* u */
     vf strength[K], curvature[K]; /* sqrt(a) and a |u|^2 */
-    vf slope[R];                  /* the derivative of the weighted sum rate */
-    vf worth[R], all_worth;       /* a positive stand-in with the same sum */
-    vf charge[R], all_charge;     /* what energy efficiency charges */
-    vf stiffness[R];              /* the cost of the streams' interference if nothing cancelled it */
-} Prices;
+    vc by_amplitude[K * K], by_beam[R][N * K];
+    vf slope[R]; /* in the logarithm of the RRH's power */
+} Terms;
 
-static void price(const Setting *setting, const State *state, const Reception *now, Prices *restrict p) {
-    vf per_share[K];
+static void wmmse_terms(const Setting *setting, const State *state, const Reception *now, Terms *restrict t) {
     FOR(k, K) {
         vc signal = now->amplitudes[k * K + k];
-        vf total = csquared(signal) + now->disturbance[k], shares = all(0);
-        vf weight = setting->weights[k] * (total / now->disturbance[k]);
-        p->receiver[k] = cscale(signal, 1.0f / total);
-        p->strength[k] = vsqrt(weight);
-        p->curvature[k] = weight * csquared(p->receiver[k]);
-        FOR(r, R) shares += csquared(now->by_rrh[r][k * K + k]) + 1e-12f;
-        per_share[k] = p->curvature[k] / shares;
+        vf total = csquared(signal) + now->disturbance[k], weight = setting->weights[k] * (total / now->disturbance[k]);
+        t->receiver[k] = cscale(signal, 1.0f / total);
+        t->strength[k] = vsqrt(weight);
+        t->curvature[k] = weight * csquared(t->receiver[k]);
+        FOR(l, K) t->by_amplitude[k * K + l] = cscale(now->amplitudes[k * K + l], -t->curvature[k]);
+        t->by_amplitude[k * K + k] = cscale(t->receiver[k], setting->weights[k]);
     }
+    FOR(r, R) {
+        product(PLAIN, N, K, K, now->channel[r], t->by_amplitude, t->by_beam[r]);
+        vf slope = inner(N * K, t->by_beam[r], state->rrh[r].streams.beams);
+        FOR(k, K) slope -= t->curvature[k] * now->distortion[r][k];
+        t->slope[r] = slope;
+    }
+    PROBE("wmmse_terms", t, sizeof *t);
+}
+
+/* The cost of a unit of power on a channel that all users hear. */
+INLINE vf heard_cost(const vc *channel, const vf *curvature) {
+    vf sum = all(0);
+    FOR(k, K) sum += curvature[k] * csquared(channel[k]);
+    return sum;
+}
+
+#if UNROLLED_GIVEN_ERROR
+/* The cost of what leaks through the estimation error. */
+INLINE void error_cost(const Setting *setting, int r, const vf *curvature, vc *restrict leak) {
+    FOR(i, N * N) {
+        leak[i] = CZERO;
+        FOR(k, K) leak[i] = cadd(leak[i], cscale(setting->error[r][k][i], curvature[k]));
+    }
+}
+#endif
+
+/* Per RRH, the values are per unit of the logarithm of its power. */
+typedef struct {
+    Terms terms;
+    vf worth[R];     /* a positive stand-in for the slope, with the same sum */
+    vf charge[R];    /* what energy efficiency charges */
+    vf stiffness[R]; /* the cost of the streams' interference if nothing cancelled it */
+    vf all_worth, all_charge;
+} Prices;
+
+static void sensitivity(const Setting *setting, const State *state, const Reception *now, Prices *restrict p,
+                        Scratch scratch) {
+    LOCAL(vf, shares, R * K);
+    LOCAL(vf, per_share, K);
+    wmmse_terms(setting, state, now, &p->terms);
+    FOR(k, K) per_share[k] = all(0);
+    FOR(r, R) FOR(k, K) {
+        vc own = CZERO;
+        FOR(n, N) own = cmac(own, cconj(now->channel[r][n * K + k]), state->rrh[r].streams.beams[n * K + k]);
+        per_share[k] += shares[r * K + k] = csquared(own) + FAINT;
+    }
+    FOR(k, K) per_share[k] = p->terms.curvature[k] / per_share[k];
     p->all_worth = p->all_charge = all(0);
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
-        vf slope = all(0), worth = all(1e-12f), stiffness = all(0), signal[N];
-        FOR(n, N) signal[n] = norm_squared(K, s->beams + n * K);
-        FOR(k, K) {
-            vc own = now->by_rrh[r][k * K + k];
-            vf harm = now->distortion[r][k], exposure = all(0);
-            FOR(l, K) if (l != k) harm += cdot(now->amplitudes[k * K + l], now->by_rrh[r][k * K + l]);
-            FOR(n, N)
-                exposure += csquared(now->channel[r][n * K + k]) * at_least(signal[n] - csquared(s->beams[n * K + k]), 0);
-            slope += setting->weights[k] * cdot(p->receiver[k], own) - p->curvature[k] * harm;
-            worth += per_share[k] * (csquared(own) + 1e-12f);
-            stiffness += p->curvature[k] * exposure;
+        vf worth = all(FAINT), stiffness = all(0);
+        FOR(k, K) worth += per_share[k] * shares[r * K + k];
+        FOR(n, N) {
+            vf signal = norm_squared(K, s->beams + n * K);
+            FOR(k, K)
+                stiffness += p->terms.curvature[k] * csquared(now->channel[r][n * K + k]) *
+                             at_least(signal - csquared(s->beams[n * K + k]), 0);
         }
-        p->slope[r] = slope;
         p->stiffness[r] = stiffness;
         p->all_worth += p->worth[r] = worth;
         p->all_charge += p->charge[r] = now->objective * setting->cost[r] * s->power;
     }
+    PROBE("sensitivity", p->worth, 3 * sizeof p->worth);
 }

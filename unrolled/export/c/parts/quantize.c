@@ -1,29 +1,44 @@
 /* ---- The best quantization for given beams, and scaling onto the power limit. ---- */
 
+/* Each stream's signal power, rounded up so that none is zero. */
+INLINE void stream_signals(const vc *beams, vf *restrict signal) {
+    vf total = all(0);
+    FOR(n, N) total += signal[n] = norm_squared(K, beams + n * K);
+    FOR(n, N) signal[n] += FAINT * total + TINY;
+}
+
+/* The noises with which the streams share the capacity in the proportions `rates`. */
+INLINE void noise_within(const vf *signal, const vf *rates, vf capacity, vf *restrict noise) {
+    vf load = all(0);
+    FOR(n, N) load += rates[n];
+    vf fit = capacity * (1 - FRONTHAUL_MARGIN) / load;
+    FOR(n, N) noise[n] = signal[n] / vexpm1(at_most(rates[n] * fit, MAX_STREAM_NATS));
+}
+
 /* Noises of nearly least sum that fill the capacity. The last scaling keeps the limit wherever Newton's method ended. */
-INLINE void allocate(const vf *signal, vf capacity, vf *restrict noise) {
-    vf total = all(0), amplitude[N], rates[N], load = all(0);
+INLINE void allocate(const vf *signal, vf capacity, vf *restrict noise, Scratch scratch) {
+    LOCAL(vf, amplitude, N);
+    LOCAL(vf, rates, N);
+    vf total = all(0);
     FOR(n, N) total += signal[n];
     FOR(n, N) amplitude[n] = vsqrt(signal[n] / total);
     vf half = at_most(capacity, MAX_STREAM_NATS) * 0.5f, level = vexpm1(half) * (1 + vexp(-half)) * 0.5f;
-    FOR(step, 3) {
-        vf slope = all(0);
-        load = all(0);
+    FOR(step, NEWTON_STEPS + 1) {
+        vf slope = all(0), load = all(0);
         FOR(n, N) {
             vf ratio = amplitude[n] * level, root = vsqrt(1 + ratio * ratio);
             rates[n] = 2 * choose(ratio < 0.01f, ratio, vlog(ratio + root));
             load += rates[n];
             slope += 2 * ratio / root;
         }
-        if (step < 2) level = at_most(level * vexp(clamp((capacity - load) / slope, -10, 10)), MAX_LEVEL);
+        if (step < NEWTON_STEPS) level = at_most(level * vexp(clamp((capacity - load) / slope, NEWTON_RANGE)), MAX_LEVEL);
     }
-    vf fit = capacity * (1 - FRONTHAUL_MARGIN) / load;
-    FOR(n, N) noise[n] = signal[n] / vexpm1(at_most(rates[n] * fit, MAX_STREAM_NATS));
+    noise_within(signal, rates, capacity, noise);
 }
 
-INLINE vf used_power(const Rrh *rrh) {
-    LOCAL vc sent[N * N];
-    covariance(&rrh->streams, rrh->streams.beams, sent);
+INLINE vf used_power(const Rrh *rrh, Scratch scratch) {
+    LOCAL(vc, sent, N * N);
+    covariance(&rrh->streams, rrh->streams.beams, sent, scratch);
     return at_least(inner(N * N, rrh->gram, sent), TINY);
 }
 
@@ -34,7 +49,7 @@ INLINE void decorrelate(Streams *s) {
         vf power_a = norm_squared(K, a), power_b = norm_squared(K, b), share = 1.0f / (power_a + power_b + TINY);
         product(RIGHT_H, 1, K, 1, a, b, &overlap);
         overlap = cscale(overlap, share);
-        vf gap = (power_a - power_b) * share * 0.5f, root = vsqrt(gap * gap + csquared(overlap) + 1e-12f);
+        vf gap = (power_a - power_b) * share * 0.5f, root = vsqrt(gap * gap + csquared(overlap) + FAINT);
         vc tangent = cscale(overlap, 1.0f / (gap + choose(gap < 0, -root, root)));
         vf cosine = vrsqrt(1 + csquared(tangent));
         vc sine = cscale(tangent, cosine);
@@ -45,9 +60,12 @@ INLINE void decorrelate(Streams *s) {
 }
 
 /* Keep V, and choose the Omega of least tr(cost Omega) that fills the fronthaul. `cost` is overwritten. */
-static void requantize(Rrh *restrict rrh, vc *restrict cost, vf capacity, int sweeps) {
+static void requantize(Rrh *restrict rrh, vc *restrict cost, vf capacity, int sweeps, Scratch scratch) {
     Streams *s = &rrh->streams;
-    vf inverse[N], root[N], signal[N], size = all(0), total = all(0);
+    LOCAL(vf, inverse, N);
+    LOCAL(vf, root, N);
+    LOCAL(vf, signal, N);
+    vf size = all(0);
     factor(N, cost, inverse);
     forward(N, N, cost, s->basis);
     FOR(n, N) size += norm_squared(N, s->basis + n * N) * inverse[n];
@@ -66,10 +84,23 @@ static void requantize(Rrh *restrict rrh, vc *restrict cost, vf capacity, int sw
         }
     }
     FOR(sweep, sweeps) decorrelate(s);
-    FOR(n, N) total += signal[n] = norm_squared(K, s->beams + n * K);
-    FOR(n, N) signal[n] += 1e-12f * total + TINY;
-    allocate(signal, capacity, s->noise);
-    s->power = used_power(rrh);
+    stream_signals(s->beams, signal);
+    allocate(signal, capacity, s->noise, scratch);
+    s->power = used_power(rrh, scratch);
+}
+
+/* Turn the cost of a unit of each stream's noise into lambda over that stream's total power. */
+INLINE void fronthaul_price(const Streams *s, float least_share, vf *restrict cost, Scratch scratch) {
+    LOCAL(vf, total, N);
+    vf sum = all(0), price = all(0), active = all(1e-6f);
+    FOR(n, N) {
+        vf signal = norm_squared(K, s->beams + n * K);
+        sum += total[n] = signal + s->noise[n] + TINY;
+        active += signal / total[n];
+        price += s->noise[n] * cost[n];
+    }
+    price /= active;
+    FOR(n, N) cost[n] = price / (total[n] + least_share * sum);
 }
 
 /* Scale V and Omega together, which leaves the fronthaul load as it is. */

@@ -83,9 +83,3 @@ INLINE vf vexpm1(vf x) {
     vf series = x * (1 + x * (0.5f + x * (1 / 6.0f + x * (1 / 24.0f + x * (1 / 120.0f)))));
     return choose(x < 0.125f, series, vexp(x) - 1);
 }
-
-/* Copy one lane of a structure that consists of vectors. */
-INLINE void copy_lane(void *to, int to_lane, const void *from, int from_lane, size_t bytes) {
-    for (size_t at = 0; at < bytes; at += sizeof(vf))
-        memcpy((char *)to + at + 4 * to_lane, (const char *)from + at + 4 * from_lane, 4);
-}

@@ -1,118 +1,127 @@
 /* ---- The whole network, on a tile of up to LANES instances. ----
  *
- * A stage's jobs are pairs of an instance and one of its starts, dealt into lanes with the instance changing fastest.
- * So a full tile has an instance in each lane, and a single instance has its starts side by side. */
+ * A stage's jobs are pairs of an instance and one of its candidates, dealt into lanes with the instance changing fastest.
+ * So a full tile has an instance in each lane, and a single instance has its candidates side by side. */
+
+/* Leave in each lane the best state that it meets on its way through the stage's layers, and return that one's score. */
+static vf through_layers(const Stage *stage, const Setting *settings, State *restrict states, int samples, int move_rf,
+                         Progress *progress, Scratch scratch) {
+    LOCAL(Reception, now, S);
+    LOCAL(State, best, S);
+    size_t bytes = (S == 1 ? 1 : samples) * sizeof(State);
+    vf score = receive_all(settings, states, samples, now, scratch), highest = choose(score > -1, score, all(-1));
+    for (int i = 0; i < stage->depth && tick(progress); i++) {
+        if (i) copy_where(score > highest, best, states, bytes);
+        else memcpy(best, states, bytes);
+        highest = choose(score > highest, score, highest);
+        layer(LAYERS[stage->layers[i]], settings, states, now, samples, move_rf, scratch);
+        score = receive_all(settings, states, samples, now, scratch);
+    }
+    if (stage->depth && !progress->stopped) copy_where(~(score > highest), states, best, bytes);
+    return choose(score > highest, score, highest);
+}
+
+/* Replace one sample's digital stage where its own starts find a better one behind the same analog stage. */
+static void restart(const Setting *setting, State *restrict state, Progress *progress, Scratch scratch) {
+    LOCAL(State, trial, 1);
+    LOCAL(State, best, 1);
+    LOCAL(Reception, now, 1);
+    vf recipe[RECIPE_LENGTH], highest = all(-2);
+    *trial = *best = *state;
+    FOR(start, RESTART.starts) {
+        FOR(i, RECIPE_LENGTH) recipe[i] = all(RESTART_RECIPES[start][i]);
+        propose(setting, 1, recipe, 0, trial, scratch);
+        vf score = through_layers(RESTART.stages, setting, trial, 1, 0, progress, scratch);
+        copy_where(score > highest, best, trial, sizeof(State));
+        highest = vmax(score, highest);
+    }
+    highest = through_layers(RESTART.stages + 1, setting, best, 1, 0, progress, scratch);
+    receive(setting, state, now, scratch);
+    copy_where(highest > now->objective, state, best, sizeof(State));
+}
 
 /* The best jobs of a stage. Instance i's slot q is job q * instances + i. */
 typedef struct {
-    State states[MAX_SURVIVORS];
-    float scores[LANES][MAX_SURVIVORS];
+    float scores[LANES][MOST_KEPT];
+    State states[MOST_KEPT][S];
 } Pool;
 
 typedef struct {
-    int instances, held[LANES]; /* which instance each lane of `setting` holds */
-    Setting source, setting;
-    State state;
-    Pool pools[2];
+    int instances, held[LANES]; /* which instance each lane of `settings` holds */
     Frame frames[LANES];
+    Setting sources[S], settings[S];
+    State states[S];
+    Pool pools[2];
 } Tile;
 
-/* Put the job in `lane` among the instance's best `keep`, if it is one of them so far. */
-static void offer(const Tile *tile, Pool *pool, int keep, int job, int lane, float score) {
-    int instance = job % tile->instances, slot = job / tile->instances;
-    float *scores = pool->scores[instance];
-    score = score >= 0 ? score : -1;
-    if (slot >= keep) {
+/* Candidates from `first` on compete for `count` slots from `slot` on. */
+typedef struct {
+    int first, slot, count;
+} Heat;
+
+/* Put the job in `lane` among its heat's best, if it is one of them so far. */
+static void offer(const Tile *tile, Pool *pool, Heat heat, int job, int lane, float score) {
+    int instance = job % tile->instances, slot = job / tile->instances - heat.first;
+    float *scores = pool->scores[instance] + heat.slot;
+    if (slot >= heat.count) {
         slot = 0;
-        FOR(q, keep) if (scores[q] < scores[slot]) slot = q;
+        FOR(q, heat.count) if (scores[q] < scores[slot]) slot = q;
         if (score <= scores[slot]) return;
     }
     scores[slot] = score;
-    int to = slot * tile->instances + instance;
-    copy_lane(pool->states + to / LANES, to % LANES, &tile->state, lane, sizeof(State));
+    int to = (heat.slot + slot) * tile->instances + instance;
+    copy_lane(pool->states[to / LANES], to % LANES, tile->states, lane, sizeof tile->states);
 }
 
-enum Stage { SCREEN, REFINE, ROUND };
-
-/* Run `width` jobs of each instance through `depth` layers and keep the best `keep` in `out`. */
-static void run_stage(Tile *tile, enum Stage stage, int width, const int *layers, int depth, const Pool *in, int keep, Pool *out) {
-    LOCAL Reception now;
-    int instances = tile->instances, jobs = width * instances;
-    for (int first = 0; first < jobs; first += LANES) {
-        vf recipe[RECIPE_LENGTH] = {{0}};
-        int variant[LANES];
-        FOR(lane, LANES) {
-            /* Spare lanes repeat earlier jobs. */
-            int job = (first + lane) % jobs, instance = job % instances, start = job / instances;
-            if (tile->held[lane] != instance) copy_lane(&tile->setting, lane, &tile->source, instance, sizeof(Setting));
-            tile->held[lane] = instance;
-            variant[lane] = start % ROUNDINGS;
-            int from = stage == ROUND ? start / ROUNDINGS * instances + instance : job;
-            if (stage == SCREEN) FOR(i, RECIPE_LENGTH) recipe[i][lane] = RECIPES[start][i];
-            else copy_lane(&tile->state, lane, in->states + from / LANES, from % LANES, sizeof(State));
-        }
-        if (stage == SCREEN) propose(&tile->setting, recipe, &tile->state);
+/* Fill the lanes with the jobs from `first` on: new starts, or with `in` those that the last stage kept. */
+static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scratch scratch) {
+    vf recipe[RECIPE_LENGTH] = {{0}};
+    int variant[LANES], instances = tile->instances;
+    FOR(lane, LANES) {
+        /* Spare lanes repeat earlier jobs. */
+        int job = (first + lane) % (stage->width * instances), instance = job % instances, start = job / instances;
+        if (tile->held[lane] != instance) copy_lane(tile->settings, lane, tile->sources, instance, sizeof tile->sources);
+        tile->held[lane] = instance;
+        variant[lane] = start % ROUNDINGS;
+        int from = stage->rounds ? start / ROUNDINGS * instances + instance : job;
+        if (in) copy_lane(tile->states, lane, in->states[from / LANES], from % LANES, sizeof tile->states);
+        else FOR(i, RECIPE_LENGTH) recipe[i][lane] = RECIPES[start][i];
+    }
+    if (!in && !MOVES_RF) fix_analog(tile->settings, tile->states);
+    if (!in) propose(tile->settings, S, recipe, MOVES_RF, tile->states, scratch);
 #if UNROLLED_PHASE_BITS
-        if (stage == ROUND) FOR(r, R) round_phases(tile->setting.h[r], tile->state.rrh + r, variant);
+    if (stage->rounds) FOR(r, R) round_phases(tile->settings, tile->states, r, variant, scratch);
 #else
-        (void)variant;
+    (void)variant;
 #endif
-        FOR(i, depth) layer(LAYERS[layers[i]], &tile->setting, &tile->state, MOVES_RF && stage != ROUND);
-        receive(&tile->setting, &tile->state, &now);
-        FOR(lane, LANES) if (first + lane < jobs) offer(tile, out, keep, first + lane, lane, now.objective[lane]);
-    }
 }
 
-static int solve_tile(const unrolled_problem *problem, const unrolled_design *design, size_t first, int instances, const Plan *plan) {
-    static _Thread_local Tile storage;
-    Tile *tile = &storage;
-    Pool *a = tile->pools, *b = a + 1;
-    int result = UNROLLED_OK;
-    tile->instances = instances;
-    FOR(i, instances) {
-        /* A refused instance's lane keeps what it held; lanes never mix, and its result is dropped. */
-        tile->frames[i].status = check(problem, first + i);
-        if (tile->frames[i].status == UNROLLED_OK) normalize(problem, first + i, &tile->source, i, tile->frames + i);
+/* Take the starts through the stages of `plan`, and return the pool that holds each instance's best. */
+static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scratch scratch) {
+    const Pool *in = NULL;
+    int move_rf = MOVES_RF, sheltered = plan->sheltered;
+    for (const Stage *stage = plan->stages; stage < plan->stages + plan->count && !progress->stopped; stage++) {
+        Pool *out = tile->pools + (in == tile->pools);
+        if (stage->rounds) move_rf = 0, sheltered *= ROUNDINGS;
+        if (!stage->sheltered) sheltered = 0;
+        Heat heats[2] = {{0, 0, stage->sheltered}, {sheltered, stage->sheltered, stage->keep - stage->sheltered}};
+        for (int first = 0, jobs = stage->width * tile->instances; first < jobs && !progress->stopped; first += LANES) {
+            deal(tile, stage, first, in, scratch);
+            if (S > 1 && stage->restarts) FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
+            vf score = through_layers(stage, tile->settings, tile->states, S, move_rf, progress, scratch);
+            if (stage->steps) score = ascend(tile->settings, tile->states, score, stage->steps, move_rf, progress, scratch);
+            for (int lane = 0, job = first; lane < LANES && job < jobs; lane++, job++)
+                offer(tile, out, heats[job / tile->instances >= sheltered], job, lane, score[lane]);
+        }
+        in = out, sheltered = stage->sheltered;
     }
-    FOR(r, R) product(LEFT_H | HERMITIAN, K, M, K, tile->source.h[r], tile->source.h[r], tile->source.overlaps[r]);
-    tile->setting = tile->source;
-    FOR(lane, LANES) tile->held[lane] = lane;
-
-    const int *refining = plan->layers + plan->screening;
-    run_stage(tile, SCREEN, plan->starts, plan->layers, plan->screening, NULL, plan->survivors, a);
-    run_stage(tile, REFINE, plan->survivors, refining, plan->refining, a, UNROLLED_PHASE_BITS ? plan->survivors : 1, b);
-    if (UNROLLED_PHASE_BITS) run_stage(tile, ROUND, plan->survivors * ROUNDINGS, refining, plan->refining, b, 1, a);
-
-    FOR(i, instances) {
-        int status = tile->frames[i].status;
-        if (status == UNROLLED_OK && !finish(problem, design, first + i, (UNROLLED_PHASE_BITS ? a : b)->states, i, tile->frames + i))
-            status = UNROLLED_OUT_OF_RANGE;
-        if (status != UNROLLED_OK) send_nothing(design, first + i);
-        if (design->status) design->status[first + i] = status;
-        if (result == UNROLLED_OK) result = status;
-    }
-    return result;
+    return in;
 }
 
-int unrolled_solve(const unrolled_problem *problem, const unrolled_design *design, size_t first, size_t count, int effort) {
-    if (!problem || !problem->h || !problem->power.values || !problem->capacity.values || !problem->noise.values ||
-        !problem->weights.values || (UNROLLED_GIVEN_RF && !problem->rf) || (UNROLLED_GIVEN_ERROR && !problem->error) ||
-        !design || !design->rf || !design->digital || !design->quantization || effort < UNROLLED_FAST || effort > UNROLLED_BEST)
-        return UNROLLED_BAD_ARGUMENT;
-#ifdef __SSE__
-    /* Streams that die out pass through the subnormal range, which many processors handle slowly. */
-    unsigned int mode = _mm_getcsr();
-    _mm_setcsr(mode | 0x8040);
-#endif
-    int result = UNROLLED_OK;
-    for (size_t done = 0; done < count; done += LANES) {
-        int status = solve_tile(problem, design, first + done, count - done < LANES ? (int)(count - done) : LANES, PLANS + effort);
-        if (result == UNROLLED_OK) result = status;
-    }
-#ifdef __SSE__
-    _mm_setcsr(mode);
-#endif
-    return result;
+/* How often `search` ticks. */
+static double ticks(const Plan *plan, int instances) {
+    double count = 0, restart = S * (RESTART.starts * RESTART.stages[0].depth + RESTART.stages[1].depth);
+    for (const Stage *stage = plan->stages; stage < plan->stages + plan->count; stage++)
+        count += (stage->width * instances + LANES - 1) / LANES * (stage->depth + stage->steps + stage->restarts * restart);
+    return count;
 }
-
-int unrolled_lanes(void) { return LANES; }

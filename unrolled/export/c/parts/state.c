@@ -2,14 +2,15 @@
 
 typedef struct {
     vc h[R][M * K];
-    vc overlaps[R][K * K]; /* H^H H */
+    vc overlaps[R][MOVES_RF && S == 1 ? K * K : 1]; /* H^H H */
 #if UNROLLED_GIVEN_RF
     vc rf[R][M * N];
 #endif
 #if UNROLLED_GIVEN_ERROR
     vc error[R][K][N * N]; /* F^H E F */
 #endif
-    vf capacity[R], cost[R], weights[K];
+    vf gains[R][K]; /* its diagonal */
+    vf capacity[R], cost[R], all_cost, weights[K];
 } Setting;
 
 /* N streams that are quantized one by one: V = T Z and Omega = T diag(noise) T^H. */
@@ -22,9 +23,9 @@ typedef struct {
 
 typedef struct {
     vc rf[M * N];
-    vc channel[N * K]; /* F^H H */
     vc gram[N * N];    /* F^H F, damped */
     vf turn[M * N];    /* the last change of the phases */
+    vc channel[N * K]; /* F^H H */
     Streams streams;
 } Rrh;
 
@@ -33,31 +34,44 @@ typedef struct {
     vf rates[K]; /* before the last layer */
 } State;
 
-/* Arrays whose size grows with the problem leave the stack when they would crowd it. */
-#if R * (K + N) * (K + M) > 600
-#define LOCAL static _Thread_local
-#else
-#define LOCAL
-#endif
+/* Each sample has a Setting and a State, whose analog stages are equal. A step takes all S of them or a single one. */
+#define FOR_SAMPLES(s, samples) FOR(s, S == 1 ? 1 : (samples))
 
-static void see_through(const vc *h, Rrh *restrict rrh) {
-    product(LEFT_H, N, M, K, rrh->rf, h, rrh->channel);
-    product(LEFT_H | HERMITIAN, N, M, N, rrh->rf, rrh->rf, rrh->gram);
-    FOR(n, N) rrh->gram[n * N + n].re += GRAM_DAMPING * M;
+/* Give the first sample's analog stage of RRH r to all, with the products that their digital stages see. */
+static void share_analog(const Setting *settings, State *restrict states, int samples, int r) {
+    Rrh *first = states->rrh + r;
+    product(LEFT_H | HERMITIAN, N, M, N, first->rf, first->rf, first->gram);
+    FOR(n, N) first->gram[n * N + n].re += GRAM_DAMPING * M;
+    FOR_SAMPLES(s, samples) {
+        Rrh *rrh = states[s].rrh + r;
+        if (s) memcpy(rrh, first, offsetof(Rrh, channel));
+        product(LEFT_H, N, M, K, rrh->rf, settings[s].h[r], rrh->channel);
+    }
 }
 
-/* Sigma = V V^H + Omega, with these beams. */
-INLINE void covariance(const Streams *streams, const vc *beams, vc *restrict sent) {
-    LOCAL vc own[N * N], half[N * N];
+/* Z Z^H + diag(noise), with these beams: the covariance in the streams' basis. */
+INLINE void stream_covariance(const Streams *streams, const vc *beams, vc *restrict own) {
     product(RIGHT_H | HERMITIAN, N, K, N, beams, beams, own);
     FOR(n, N) own[n * N + n].re += streams->noise[n];
-    product(PLAIN, N, N, N, own, streams->basis, half);
-    product(LEFT_H | HERMITIAN, N, N, N, streams->basis, half, sent);
+}
+
+/* T a T^H */
+INLINE void out_of_basis(const Streams *streams, const vc *a, vc *restrict out, Scratch scratch) {
+    LOCAL(vc, half, N * N);
+    product(PLAIN, N, N, N, a, streams->basis, half);
+    product(LEFT_H | HERMITIAN, N, N, N, streams->basis, half, out);
 }
 
 /* T^H a T */
-INLINE void in_basis(const Streams *streams, const vc *a, vc *restrict out) {
-    LOCAL vc half[N * N];
+INLINE void in_basis(const Streams *streams, const vc *a, vc *restrict out, Scratch scratch) {
+    LOCAL(vc, half, N * N);
     product(PLAIN, N, N, N, streams->basis, a, half);
     product(RIGHT_H | HERMITIAN, N, N, N, half, streams->basis, out);
+}
+
+/* Sigma = V V^H + Omega, with these beams. */
+INLINE void covariance(const Streams *streams, const vc *beams, vc *restrict sent, Scratch scratch) {
+    LOCAL(vc, own, N * N);
+    stream_covariance(streams, beams, own);
+    out_of_basis(streams, own, sent, scratch);
 }

@@ -4,7 +4,7 @@
  *
  *     cc -O3 -march=native -fno-math-errno -fno-tree-vectorize unrolled.c example.c -lm -o example
  *
- * It allocates nothing, and any number of threads may call it at once. Do not build it with -ffast-math.
+ * Any number of threads may call it at once, and a stack of 256 KiB is enough at any size.
  * Arrays are row-major, and a complex number is two doubles, real part first, like `double complex`.
  */
 #ifndef UNROLLED_H
@@ -24,8 +24,10 @@ enum unrolled_status {
     UNROLLED_OK = 0,
     UNROLLED_BAD_CHANNEL = 1,  /* h, rf or error is not finite, or rf is not of unit modulus */
     UNROLLED_BAD_LIMIT = 2,    /* a power, capacity or noise is not above zero, or no weight is, or one is negative */
-    UNROLLED_BAD_ARGUMENT = 3, /* a null pointer or an unknown effort; nothing was written */
-    UNROLLED_OUT_OF_RANGE = 4  /* the numbers were too large or too small to work with */
+    UNROLLED_BAD_ARGUMENT = 3, /* a null pointer, an unknown effort or too small a workspace; nothing was written */
+    UNROLLED_OUT_OF_RANGE = 4, /* the numbers were too large or too small to work with */
+    UNROLLED_NO_MEMORY = 5,    /* unrolled_solve could not allocate its workspace; nothing was written */
+    UNROLLED_STOPPED = 6       /* the workspace's `progress` asked to stop; some designs were not written */
 };
 
 /* Values for each RRH or user. `stride` is the step from one instance's to the next's; with 0, all share them. */
@@ -34,9 +36,10 @@ typedef struct {
     size_t stride;
 } unrolled_limit;
 
-/* B instances with K users, R RRHs, M antennas and N RF chains. User k receives h_k^H x. */
+/* B instances with K users, R RRHs, M antennas and N RF chains. User k receives h_k^H x.
+ * S subcarriers or samples share an analog stage, and the limits hold on each of them. */
 typedef struct {
-    const double *h;         /* complex [B][K][R][M] */
+    const double *h;         /* complex [B][S][K][R][M] */
     unrolled_limit power;    /* [R], in any linear unit */
     unrolled_limit capacity; /* [R] in bit/s/Hz; may be INFINITY */
     unrolled_limit noise;    /* [K], in the unit of the power */
@@ -49,15 +52,32 @@ typedef struct {
 /* Keep these in double: the quantization covariance is often nearly singular. */
 typedef struct {
     double *rf;           /* complex [B][R][M][N] */
-    double *digital;      /* complex [B][R][N][K] */
-    double *quantization; /* complex [B][R][N][N] */
+    double *digital;      /* complex [B][S][R][N][K] */
+    double *quantization; /* complex [B][S][R][N][N] */
     int *status;          /* [B], or NULL */
 } unrolled_design;
 
 /* Solve `count` instances from `first` on, and return the first status that is not UNROLLED_OK, if any.
- * An instance with such a status gets a finite design that sends nothing, and does not affect the others. */
+ * An instance with such a status gets a finite design that sends nothing, and does not affect the others.
+ * Each call allocates a workspace and frees it. Building with -DUNROLLED_NO_MALLOC leaves this function out. */
 int unrolled_solve(const unrolled_problem *problem, const unrolled_design *design, size_t first, size_t count,
                    int effort);
+
+/* Memory for one call at a time. It needs no alignment and no initial contents, and keeps nothing between calls. */
+typedef struct {
+    void *memory;
+    size_t bytes; /* at least unrolled_workspace_bytes() */
+    /* NULL, or called after each layer and step with the share of the call that is done. Return 0 to go on. */
+    int (*progress)(void *context, double share);
+    void *context;
+} unrolled_workspace;
+
+/* The same for every effort and count. A small call touches only part of it. */
+size_t unrolled_workspace_bytes(void);
+
+/* As unrolled_solve, but in the caller's workspace. It allocates nothing. */
+int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                      const unrolled_design *design, size_t first, size_t count, int effort);
 
 /* The SIMD width in floats. Batches are fastest in multiples of it. */
 int unrolled_lanes(void);

@@ -1,0 +1,49 @@
+"""Cell-free drops: users and RRHs at random on a square that wraps around.
+
+The figures are those of the running example in Ö. T. Demir, E. Björnson and L. Sanguinetti, "Foundations of
+User-Centric Cell-Free Massive MIMO".
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.errors import InputError
+from unrolled.system import checks
+from unrolled.system.draws import Seed, Stream, gaussian, generator
+
+POWER = 0.2
+"""Of each RRH, in watts."""
+NOISE = 10 ** (-94 / 10) / 1000
+"""In watts."""
+_SPACING, _HEIGHT = 100.0, 10.0
+_GAIN_AT_ONE_METRE_DB, _LOSS_PER_DECADE_DB, _SHADOWING_DB = -30.5, 36.7, 4.0
+
+
+def cell_free_gains(count: int, users: int, rrhs: int, side: float | None, seed: Seed) -> Tensor:
+    """Each link's mean power gain `[B, K, R]`, from its distance and shadowing."""
+    side = _SPACING * math.sqrt(rrhs) if side is None else side
+    if not isinstance(side, int | float) or not 0 < side < math.inf:
+        raise InputError(f"side is {side!r}; set it to the side of the square in metres, above zero")
+    drawn = generator(seed, Stream.GEOMETRY).uniform(0, side, (count, users + rrhs, 2))
+    offset = np.abs(drawn[:, :users, None] - drawn[:, None, users:])
+    distance = np.sqrt((np.minimum(offset, side - offset) ** 2).sum(-1) + _HEIGHT**2)
+    shadowing = generator(seed, Stream.PATH_LOSS).normal(0, _SHADOWING_DB, distance.shape)
+    return torch.from_numpy(10 ** ((_GAIN_AT_ONE_METRE_DB - _LOSS_PER_DECADE_DB * np.log10(distance) + shadowing) / 10))
+
+
+def cell_free_channels(
+    count: int, users: int = 10, rrhs: int = 16, antennas: int = 4, *, side: float | None = None, seed: Seed = 0
+) -> Tensor:
+    """Rayleigh channels `[B, K, R, M]` of one drop each, for power and noise in watts.
+
+    RRHs stand 10 m above the users. A link's gain is `−30.5 − 36.7 log₁₀(metres)` dB, with 4 dB of shadowing.
+
+    Args:
+        side: Of the square, in metres; by default there is one RRH per hectare.
+    """
+    count, users, rrhs, antennas, _ = checks.generated_sizes(count, users, rrhs, antennas)
+    fading = gaussian(generator(seed, Stream.FADING), count, users, rrhs, antennas)
+    return fading * cell_free_gains(count, users, rrhs, side, seed).sqrt()[..., None]

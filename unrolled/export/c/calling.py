@@ -1,0 +1,159 @@
+"""Calling a compiled solver from Python, on all cores."""
+
+import ctypes
+import os
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from unrolled import progress
+from unrolled.network.units import circuit_power
+from unrolled.system.design import Design
+from unrolled.system.problem import LIMITS, Problem
+
+NO_MEMORY = 5
+GLANCE_SECONDS = 0.1
+_TILES_PER_TASK = 4
+
+
+class ProblemStruct(ctypes.Structure):
+    """`unrolled_problem`."""
+
+    _fields_ = [
+        ("h", ctypes.c_void_p),
+        *(field for name in LIMITS for field in ((name, ctypes.c_void_p), (f"{name}_stride", ctypes.c_size_t))),
+        ("circuit_power", ctypes.c_double),
+        ("rf", ctypes.c_void_p),
+        ("error", ctypes.c_void_p),
+    ]
+
+
+class DesignStruct(ctypes.Structure):
+    """`unrolled_design`."""
+
+    _fields_ = [(name, ctypes.c_void_p) for name in ("rf", "digital", "quantization", "status")]
+
+
+_PROGRESS = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_double)
+
+
+class WorkspaceStruct(ctypes.Structure):
+    """`unrolled_workspace`."""
+
+    _fields_ = [
+        ("memory", ctypes.c_void_p),
+        ("bytes", ctypes.c_size_t),
+        ("progress", _PROGRESS),
+        ("context", ctypes.c_void_p),
+    ]
+
+
+def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
+    """C's views of a problem on the CPU and of an empty design. Both must outlive the call."""
+    limits = []
+    for limit in (problem.power, problem.capacity, problem.noise, problem.weights):
+        limits += [limit.data_ptr(), limit.shape[1] if limit.ndim > 1 else 0]
+    rf, error = problem.rf, problem.error
+    given = ProblemStruct(
+        problem.h.data_ptr(),
+        *limits,
+        circuit_power(problem),
+        None if rf is None else rf.data_ptr(),
+        None if error is None else error.data_ptr(),
+    )
+    rrhs, chains, new = problem.rrhs, problem.rf_chains, problem.h.new_empty
+    lead = problem.h.shape[:-3]
+    design = Design(
+        new((len(problem), rrhs, problem.antennas, chains)),
+        new((*lead, rrhs, chains, problem.users)),
+        new((*lead, rrhs, chains, chains)),
+    )
+    return given, DesignStruct(design.rf.data_ptr(), design.digital.data_ptr(), design.quantization.data_ptr()), design
+
+
+class Library:
+    """A loaded `libunrolled.so`. `workspace_bytes` is zero for an export from before workspaces."""
+
+    def __init__(self, path: Path) -> None:
+        library = ctypes.CDLL(str(path))
+        arguments = [ctypes.POINTER(ProblemStruct), ctypes.POINTER(DesignStruct), *[ctypes.c_size_t] * 2, ctypes.c_int]
+        self.solve = library.unrolled_solve
+        self.solve.argtypes = arguments
+        self.lanes: int = library.unrolled_lanes()
+        self.workspace_bytes = 0
+        if hasattr(library, "unrolled_solve_in"):
+            self.solve_in = library.unrolled_solve_in
+            self.solve_in.argtypes = [ctypes.POINTER(WorkspaceStruct), *arguments]
+            library.unrolled_workspace_bytes.restype = ctypes.c_size_t
+            self.workspace_bytes = library.unrolled_workspace_bytes()
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _workers(count: int, process: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each `process` has its own."""
+    return ThreadPoolExecutor(count)
+
+
+class Job:
+    """`count` instances at the effort `level`, in tasks of a few tiles that `threads` threads take in turn."""
+
+    def __init__(
+        self, library: Library, given: ProblemStruct, wanted: DesignStruct, count: int, level: int, threads: int
+    ) -> None:
+        self.library, self.given, self.wanted, self.count, self.level = library, given, wanted, count, level
+        self.step = library.lanes * max(1, min(_TILES_PER_TASK, count // (library.lanes * threads)))
+        self.firsts = iter(range(0, count, self.step))
+        self.done = [0.0] * threads
+        self.stopped = False
+
+    def _task(self, thread: int, first: int, size: int, closely: bool) -> int:
+        arguments, before = (self.given, self.wanted, first, size, self.level), self.done[thread]
+        if not closely or not self.library.workspace_bytes:
+            return self.library.solve(*arguments)
+
+        def note(_: object, share: float) -> int:
+            self.done[thread] = before + share * size
+            return self.stopped
+
+        try:
+            memory = np.empty(self.library.workspace_bytes, np.uint8)
+        except MemoryError:
+            return NO_MEMORY
+        return self.library.solve_in(WorkspaceStruct(memory.ctypes.data, memory.size, _PROGRESS(note)), *arguments)
+
+    def _work(self, thread: int, closely: bool) -> int:
+        status = 0
+        while not self.stopped and (first := next(self.firsts, None)) is not None:
+            size, before = min(self.step, self.count - first), self.done[thread]
+            status = max(status, self._task(thread, first, size, closely))
+            self.done[thread] = before + size
+        return status
+
+    def run(self, *, watched: bool, closely: bool) -> int:
+        """The highest status.
+
+        Args:
+            watched: The calling thread only shows progress, so that it sees an interrupt at once.
+            closely: Progress and stopping go by layer and step rather than by task.
+        """
+        pool = _workers(len(self.done), os.getpid())
+        helpers = [pool.submit(self._work, n, closely) for n in range(0 if watched else 1, len(self.done))]
+        try:
+            status, shown = 0 if watched else self._work(0, closely), 0.0
+            with progress.steps(self.count, "solving") as advance:
+                while wait(helpers, GLANCE_SECONDS).not_done:
+                    done = sum(self.done)
+                    advance(done - shown)
+                    shown = done
+        finally:
+            # Even after an interrupt, no thread may write to the design once it is freed.
+            self.stopped = True
+            wait(helpers)
+        return max([status, *(helper.result() for helper in helpers)])

@@ -1,0 +1,98 @@
+/* ---- The ascent: a fixed number of L-BFGS steps on the free form, which keep the best point met. ---- */
+
+/* A step that was tried. All is zero if it showed no curvature. */
+typedef struct {
+    Vector step, fall;
+    vf weight; /* one over their inner product */
+} Pair;
+
+typedef struct {
+    Point point, trial; /* the best so far, and the one being tried */
+    Vector gradient, trial_gradient, step, metric;
+    Pair pairs[MEMORY];
+    vf height, scale, length;
+} Climb;
+
+#define FOR_VARIABLES(i, move_rf) for (size_t i = 0; i < variables(move_rf); i++)
+#define AT(vector, i) (((vf *)&(vector))[i])
+
+/* Four sums side by side hide the latency of each. */
+INLINE vf dot(const Vector *a, const Vector *b, int move_rf) {
+    const vf *x = (const vf *)a, *y = (const vf *)b;
+    vf sums[4] = {all(0), all(0), all(0), all(0)};
+    size_t i = 0;
+    for (; i + 4 <= variables(move_rf); i += 4) UNROLL FOR(j, 4) sums[j] += x[i + j] * y[i + j];
+    for (; i < variables(move_rf); i++) sums[0] += x[i] * y[i];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
+/* Learn the curvature along the step that led to the trial, whether or not it gained. */
+INLINE void remember(Climb *climb, Pair *pair, int move_rf) {
+    vf bend = all(0), slope = all(0), size = all(0);
+    FOR_VARIABLES(i, move_rf) {
+        vf fall = AT(climb->gradient, i) - AT(climb->trial_gradient, i);
+        bend += AT(climb->step, i) * fall;
+        slope += AT(climb->step, i) * AT(climb->gradient, i);
+        size += fall * AT(climb->metric, i) * fall;
+    }
+    vi useful = bend > LEAST_BEND * vabs(slope) + TINY;
+    FOR_VARIABLES(i, move_rf) {
+        AT(pair->step, i) = choose(useful, AT(climb->step, i), all(0));
+        AT(pair->fall, i) = choose(useful, AT(climb->gradient, i) - AT(climb->trial_gradient, i), all(0));
+    }
+    pair->weight = choose(useful, 1.0f / bend, all(0));
+    climb->scale *= choose(useful, clamp(bend / (size * climb->scale), SCALE_RANGE), all(1));
+}
+
+/* The next step, by the two-loop recursion. Pair i of `tried` so far is at i % MEMORY; the first holds no step. */
+INLINE void direction(Climb *climb, int tried, int move_rf) {
+    vf shares[MEMORY];
+    int oldest = tried > MEMORY ? tried - MEMORY : 1;
+    FOR_VARIABLES(i, move_rf) AT(climb->step, i) = AT(climb->gradient, i);
+    for (int age = tried - 1; age >= oldest; age--) {
+        Pair *pair = climb->pairs + age % MEMORY;
+        vf share = shares[age % MEMORY] = pair->weight * dot(&pair->step, &climb->step, move_rf);
+        FOR_VARIABLES(i, move_rf) AT(climb->step, i) -= share * AT(pair->fall, i);
+    }
+    vf scale = climb->scale, length = climb->length;
+    FOR_VARIABLES(i, move_rf) AT(climb->step, i) = AT(climb->step, i) * AT(climb->metric, i) * scale;
+    for (int age = oldest; age < tried; age++) {
+        Pair *pair = climb->pairs + age % MEMORY;
+        vf share = shares[age % MEMORY] - pair->weight * dot(&pair->fall, &climb->step, move_rf);
+        FOR_VARIABLES(i, move_rf) AT(climb->step, i) += share * AT(pair->step, i);
+    }
+    FOR_VARIABLES(i, move_rf) AT(climb->step, i) *= length;
+    PROBE("direction", &climb->step, variables(move_rf) * sizeof(vf));
+}
+
+/* The states after `steps` evaluations, of which the first is at their own point. No lane's `score` gets worse. */
+static vf ascend(const Setting *settings, State *restrict states, vf score, int steps, int move_rf, Progress *progress,
+                 Scratch scratch) {
+    LOCAL(Climb, climb, 1);
+    LOCAL(State, risen, S);
+    LOCAL(vf, scales, S * R);
+    move_rf = MOVES_RF && move_rf;
+    size_t point_bytes = move_rf ? sizeof(Point) : offsetof(Point, rf);
+    memcpy(risen, states, S * sizeof(State));
+    point_of(states, &climb->point);
+    metric_at(settings, states, &climb->point, move_rf, &climb->metric, scratch);
+    FOR_VARIABLES(i, move_rf) AT(climb->gradient, i) = AT(climb->step, i) = all(0);
+    climb->height = all(-1), climb->scale = all(FIRST_SCALE), climb->length = all(1);
+    for (int tried = 0; tried < steps && tick(progress); tried++) {
+        if (tried) direction(climb, tried, move_rf);
+        moved(&climb->point, &climb->step, move_rf, &climb->trial);
+        vf height = try_point(settings, &climb->trial, move_rf, risen, &climb->trial_gradient, scratch);
+        remember(climb, climb->pairs + tried % MEMORY, move_rf);
+        /* A loss costs no second evaluation: the next step is shorter instead. */
+        vi gained = height >= climb->height;
+        copy_where(gained, &climb->point, &climb->trial, point_bytes);
+        copy_where(gained, &climb->gradient, &climb->trial_gradient, variables(move_rf) * sizeof(vf));
+        climb->height = choose(gained, height, climb->height);
+        climb->length = choose(gained, at_most(climb->length * LENGTHEN, 1), climb->length * SHORTEN);
+    }
+    realise(settings, &climb->point, move_rf, risen, scales, scratch);
+    FOR(s, S) FOR(r, R) memcpy(risen[s].rrh[r].streams.previous, risen[s].rrh[r].streams.beams, sizeof(vc) * N * K);
+    vi better = climb->height > score;
+    copy_where(better, states, risen, S * sizeof(State));
+    return choose(better, climb->height, score);
+}

@@ -1,0 +1,222 @@
+/* ---- Designs as unconstrained variables, and the objective's gradient in them. ----
+ *
+ * V = c T Z and Omega = c^2 tau T T^H, where tau fills the fronthaul and c^2 = 1 / (their power without c + slack^2). */
+
+typedef struct {
+    vc basis[N * N]; /* T^H */
+    vc beams[N * K]; /* Z */
+    vf slack;
+} Digital;
+
+/* One value for each variable. */
+typedef struct {
+    Digital digital[S][R];
+    vf phases[R][MOVES_RF ? M * N : 1];
+} Vector;
+
+/* How many of a Vector's values are in use. */
+INLINE size_t variables(int move_rf) { return (move_rf ? sizeof(Vector) : offsetof(Vector, phases)) / sizeof(vf); }
+
+typedef struct {
+    Digital digital[S][R];
+    vf level[S][R]; /* a guess of 1 / tau */
+    vc rf[R][MOVES_RF ? M * N : 1];
+} Point;
+
+/* The point of the states, but with at least LEAST_SLACK of each RRH's power unused. */
+INLINE void point_of(const State *states, Point *restrict point) {
+    FOR(s, S) FOR(r, R) {
+        const Streams *streams = &states[s].rrh[r].streams;
+        Digital *d = &point->digital[s][r];
+        FOR(n, N) {
+            vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
+            FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);
+            FOR(k, K) d->beams[n * K + k] = cscale(streams->beams[n * K + k], inverse);
+        }
+        d->slack = vsqrt(at_least(1 - streams->power, LEAST_SLACK));
+        point->level[s][r] = all(1);
+    }
+    FOR(r, R) memcpy(point->rf[r], states->rrh[r].rf, sizeof point->rf[r]);
+}
+
+INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *restrict to) {
+    for (size_t i = 0; i < variables(0); i++) ((vf *)to)[i] = ((const vf *)from)[i] + ((const vf *)step)[i];
+    memcpy(to->level, from->level, sizeof to->level);
+    if (move_rf) FOR(r, R) FOR(i, M * N) to->rf[r][i] = cmul(from->rf[r][i], rotation(step->phases[r][i]));
+}
+
+/* Make the states the design that `point` stands for, and give each c in `scales`. Newton's method finds tau.
+ * The streams' rates are then scaled to the capacity, which holds however far it got. */
+static void realise(const Setting *settings, Point *restrict point, int move_rf, State *restrict states,
+                    vf *restrict scales, Scratch scratch) {
+    LOCAL(vf, signal, N);
+    LOCAL(vf, rates, N);
+    if (MOVES_RF && move_rf) FOR(r, R) {
+        memcpy(states->rrh[r].rf, point->rf[r], sizeof point->rf[r]);
+        share_analog(settings, states, S, r);
+    }
+    FOR(s, S) FOR(r, R) {
+        const Digital *d = &point->digital[s][r];
+        Streams *streams = &states[s].rrh[r].streams;
+        vf level = point->level[s][r], capacity = at_most(settings[s].capacity[r], MAX_STREAM_NATS * N);
+        stream_signals(d->beams, signal);
+        FOR(step, NEWTON_STEPS) {
+            vf load = all(0), slope = all(0);
+            FOR(n, N) {
+                vf ratio = signal[n] * level;
+                load += vlog1p(ratio);
+                slope += ratio / (1 + ratio);
+            }
+            level *= vexp(clamp((capacity - load) / slope, NEWTON_RANGE));
+        }
+        FOR(n, N) rates[n] = vlog1p(signal[n] * level);
+        noise_within(signal, rates, capacity, streams->noise);
+        memcpy(streams->basis, d->basis, sizeof d->basis);
+        memcpy(streams->beams, d->beams, sizeof d->beams);
+        vf used = used_power(states[s].rrh + r, scratch), scale = vrsqrt(used + d->slack * d->slack);
+        FOR(i, N * N) streams->basis[i] = cscale(streams->basis[i], scale);
+        streams->power = used * scale * scale;
+        point->level[s][r] = level;
+        scales[s * R + r] = scale;
+    }
+}
+
+/* One RRH's part of a sample's gradient. With `move_rf`, its part of the derivatives in F is added to `heard` and
+ * `spent`: the one in the conjugate of F is heard + F spent. */
+INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Reception *now, const Terms *t, vf slack,
+                         vf scale, int move_rf, Digital *restrict by, vc *restrict heard, vc *restrict spent,
+                         Scratch scratch) {
+    LOCAL(vc, cost, N * N);
+    LOCAL(vc, weighed, N * N);
+    LOCAL(vc, sent, N * N);
+    LOCAL(vc, by_channel, N * K);
+    LOCAL(vc, mixing, K * N);
+    LOCAL(vf, stream_price, N);
+    const Streams *s = &rrh->streams;
+    vf share = 1.0f / (now->consumption * (float)S), charge = now->objective * setting->cost[r];
+    /* Power that T and Z take is paid for by a smaller c. */
+    vf gain = t->slope[r] - charge * s->power, power_price = gain + charge;
+    by->slack = -slack * scale * scale * gain * share;
+
+    /* `cost` and `weighed` are negated, so that their products can be added. */
+    FOR(i, N * N) cost[i] = cscale(rrh->gram[i], -power_price);
+#if UNROLLED_GIVEN_ERROR
+    error_cost(setting, r, t->curvature, sent);
+    FOR(i, N * N) cost[i] = csub(cost[i], sent[i]);
+#endif
+    product(PLAIN, N, N, N, s->basis, cost, weighed);
+    product(RIGHT_H | HERMITIAN, N, N, N, weighed, s->basis, cost);
+    FOR(n, N) stream_price[n] = heard_cost(now->channel[r] + n * K, t->curvature) - cost[n * N + n].re;
+    fronthaul_price(s, 0, stream_price, scratch);
+    FOR(n, N) cost[n * N + n].re -= stream_price[n];
+    product(PLAIN, N, N, K, cost, s->beams, by->beams);
+    FOR(i, N * K) by->beams[i] = cscale(cadd(by->beams[i], t->by_beam[r][i]), share);
+
+    product(RIGHT_H, N, K, K, s->beams, t->by_amplitude, by_channel);
+    FOR(n, N) FOR(k, K)
+        by_channel[n * K + k] = csub(by_channel[n * K + k], cscale(now->channel[r][n * K + k], s->noise[n] * t->curvature[k]));
+    stream_covariance(s, s->beams, sent);
+    product(RIGHT_H, N, K, N, by_channel, rrh->channel, by->basis);
+    product(ADD, N, N, N, sent, weighed, by->basis);
+    FOR(i, N * N) by->basis[i] = cscale(by->basis[i], scale * share);
+
+    if (!move_rf) return;
+    out_of_basis(s, sent, cost, scratch);
+    FOR(i, N * N) spent[i] = csub(spent[i], cscale(cost[i], power_price * share));
+    product(LEFT_H, K, N, N, by_channel, s->basis, mixing);
+    FOR(i, K * N) mixing[i] = cscale(mixing[i], share);
+    product(ADD, M, K, N, setting->h[r], mixing, heard);
+}
+
+/* Make the states the design of `point`, and give its score and half its gradient. */
+static vf try_point(const Setting *settings, Point *restrict point, int move_rf, State *restrict states,
+                    Vector *restrict gradient, Scratch scratch) {
+    LOCAL(vf, scales, S * R);
+    LOCAL(Reception, now, S);
+    LOCAL(Terms, terms, S);
+    LOCAL(vc, heard, M * N);
+    LOCAL(vc, spent, N * N);
+    move_rf = MOVES_RF && move_rf;
+    realise(settings, point, move_rf, states, scales, scratch);
+    vf score = receive_all(settings, states, S, now, scratch);
+    FOR(s, S) wmmse_terms(settings + s, states + s, now + s, terms + s);
+    FOR(r, R) {
+        if (move_rf) FOR(i, M * N) heard[i] = CZERO;
+        FOR(i, N * N) spent[i] = CZERO;
+        FOR(s, S)
+            rrh_gradient(settings + s, r, states[s].rrh + r, now + s, terms + s, point->digital[s][r].slack,
+                         scales[s * R + r], move_rf, &gradient->digital[s][r], heard, spent, scratch);
+        if (!move_rf) continue;
+        product(ADD, M, N, N, states->rrh[r].rf, spent, heard);
+        FOR(i, M * N) gradient->phases[r][i] = ccross(states->rrh[r].rf[i], heard[i]);
+    }
+    PROBE("gradient", gradient, variables(move_rf) * sizeof(vf));
+    return score;
+}
+
+/* Add a share of the sum to each, so that idle streams and chains do not race. */
+INLINE void raise_floor(vf *powers) {
+    vf sum = all(0);
+    FOR(n, N) sum += powers[n];
+    FOR(n, N) powers[n] += METRIC_FLOOR * sum;
+}
+
+INLINE vc inverse_curvature(vf curvature, vf share) {
+    vf inverse = 1.0f / (curvature * share + TINY);
+    return (vc){inverse, inverse};
+}
+
+/* One over the objective's rough curvature along each variable, at the `point` of the states. */
+static void metric_at(const Setting *settings, const State *states, const Point *point, int move_rf,
+                      Vector *restrict metric, Scratch scratch) {
+    LOCAL(Reception, now, 1);
+    LOCAL(Prices, p, 1);
+    LOCAL(vc, square, N * N);
+    LOCAL(vf, spent, N);
+    LOCAL(vf, loud, N);
+    LOCAL(vf, powers, N);
+    move_rf = MOVES_RF && move_rf;
+    if (move_rf) FOR(r, R) FOR(i, M * N) metric->phases[r][i] = all(TINY);
+    FOR(s, S) {
+        receive(settings + s, states + s, now, scratch);
+        sensitivity(settings + s, states + s, now, p, scratch);
+        vf share = 1.0f / (now->consumption * (float)S);
+        FOR(r, R) {
+            const Rrh *rrh = states[s].rrh + r;
+            const Streams *streams = &rrh->streams;
+            const Digital *at = &point->digital[s][r];
+            Digital *out = &metric->digital[s][r];
+            vf worth = vmax(p->worth[r], p->charge[r]), price = worth / streams->power;
+            out->slack = inverse_curvature(worth + HEARD_SHARE * p->stiffness[r] * at->slack * at->slack, share).re;
+
+            in_basis(streams, rrh->gram, square, scratch);
+            FOR(n, N) {
+                spent[n] = price * square[n * N + n].re;
+                loud[n] = heard_cost(now->channel[r] + n * K, p->terms.curvature);
+                powers[n] = spent[n] + loud[n];
+            }
+            fronthaul_price(streams, 0, powers, scratch);
+            FOR(n, N) {
+                vc inverse = inverse_curvature((spent[n] + HEARD_SHARE * loud[n] + powers[n]) * streams->noise[n], share);
+                FOR(k, K) out->beams[n * K + k] = inverse;
+                powers[n] = norm_squared(K, at->beams + n * K) + 1;
+            }
+            raise_floor(powers);
+            FOR(j, N) {
+                vf chain = price * (float)M + HEARD_SHARE * heard_cost(rrh->channel + j * K, p->terms.curvature);
+                FOR(n, N) out->basis[n * N + j] = inverse_curvature(powers[n] * chain, share);
+            }
+
+            if (!move_rf) continue;
+            covariance(streams, streams->beams, square, scratch);
+            FOR(n, N) powers[n] = square[n * N + n].re;
+            raise_floor(powers);
+            FOR(m, M) {
+                vf antenna = (price + HEARD_SHARE * heard_cost(settings[s].h[r] + m * K, p->terms.curvature)) * share;
+                FOR(n, N) metric->phases[r][m * N + n] += antenna * powers[n];
+            }
+        }
+    }
+    if (move_rf) FOR(r, R) FOR(i, M * N) metric->phases[r][i] = 1.0f / metric->phases[r][i];
+    PROBE("metric", metric, variables(move_rf) * sizeof(vf));
+}

@@ -1,0 +1,30 @@
+/* The unrolled WMMSE network; see unrolled.h. */
+#include "unrolled.h"
+
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__ > 0
+#error "unrolled.c needs exact rounding, infinities and NaN: build it without -ffast-math, -Ofast and their parts"
+#endif
+
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define K UNROLLED_USERS
+#define R UNROLLED_RRHS
+#define M UNROLLED_ANTENNAS
+#define N UNROLLED_RF_CHAINS
+#define S UNROLLED_SUBCARRIERS
+#define PI 3.14159265358979323846
+
+/* What each of `width` candidates goes through, before the best `keep` go on; plan.py says more. */
+typedef struct {
+    int width, rounds, restarts, depth;
+    const int *layers;
+    int steps, keep, sheltered;
+} Stage;
+
+typedef struct {
+    int starts, sheltered, count;
+    const Stage *stages;
+} Plan;

@@ -1,0 +1,32 @@
+/* ---- Working memory. No array whose size depends on the problem may grow the stack. ---- */
+
+/* The free part of the workspace. It is passed by value, so a function's arrays are released when it returns. */
+typedef char *Scratch;
+
+#define ALIGNMENT 64
+#define ALIGNED(bytes) (((bytes) + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT)
+#define IS_SMALL(type, count) (sizeof(type) * (size_t)(count) <= 1024)
+#define LOCAL_BYTES(type, count) (IS_SMALL(type, count) ? 0 : ALIGNED(sizeof(type) * (size_t)(count)))
+
+/* An array for this call, declared outside all loops. A small one is on the stack, where it can live in registers. */
+#define LOCAL(type, name, count)                                                                                      \
+    type name##_on_stack[IS_SMALL(type, count) ? (count) : 1];                                                        \
+    type *const name __attribute__((unused)) =                                                                        \
+        IS_SMALL(type, count) ? name##_on_stack : __builtin_assume_aligned(scratch, ALIGNMENT);                       \
+    scratch += LOCAL_BYTES(type, count)
+
+/* Tests define this to see what each step gives. */
+#ifndef PROBE
+#define PROBE(step, vectors, bytes) ((void)0)
+#endif
+
+/* Copy one lane of a structure that consists of vectors. */
+INLINE void copy_lane(void *to, int to_lane, const void *from, int from_lane, size_t bytes) {
+    for (size_t at = 0; at < bytes; at += sizeof(vf))
+        memcpy((char *)to + at + 4 * to_lane, (const char *)from + at + 4 * from_lane, 4);
+}
+
+/* Copy the lanes in `mask` of such a structure. */
+INLINE void copy_where(vi mask, void *restrict to, const void *restrict from, size_t bytes) {
+    for (size_t i = 0; i < bytes / sizeof(vf); i++) ((vf *)to)[i] = choose(mask, ((const vf *)from)[i], ((vf *)to)[i]);
+}

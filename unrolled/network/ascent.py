@@ -1,0 +1,108 @@
+"""The ascent: a fixed number of L-BFGS steps on the free form, which keep the best point met.
+
+WMMSE's bound has no curvature across RRHs, so its iterations crawl long before a stationary point. These do not.
+"""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from unrolled.network import free_form
+from unrolled.network.constants import FIRST_SCALE, LEAST_BEND, LENGTHEN, MEMORY, SCALE_RANGE, SHORTEN, TINY
+from unrolled.network.free_form import Point
+from unrolled.network.loop import Loop
+from unrolled.network.state import Analog, Candidates, Setting, State, map_tensors, select
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """A step that was tried. All is zero if it showed no curvature."""
+
+    step: Tensor  # [n, P, B]
+    fall: Tensor  # of the gradient [n, P, B]
+    weight: Tensor  # one over their inner product [P, B]
+
+
+@dataclass(frozen=True)
+class _Climb:
+    point: Point  # the best so far
+    height: Tensor  # its objective [P, B]
+    gradient: Tensor  # there [n, P, B]
+    step: Tensor  # to try next [n, P, B]
+    pairs: tuple[_Pair, ...]  # the newest first
+    scale: Tensor  # of the metric [P, B]
+    length: Tensor  # the share of the full step that is tried [P, B]
+    score: Tensor  # the better of `height` and the objective before the ascent [P, B]
+
+
+@dataclass(frozen=True)
+class _Ground:
+    setting: Setting
+    state: State
+    metric: Tensor
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(0)
+
+
+def remember(climb: _Climb, gradient: Tensor, metric: Tensor) -> _Climb:
+    """Learn the curvature along the step that led to `gradient`, whether or not it gained."""
+    fall = climb.gradient - gradient
+    bend = _dot(climb.step, fall)
+    useful = bend > LEAST_BEND * _dot(climb.step, climb.gradient).abs() + TINY
+    pair = map_tensors(lambda value: torch.where(useful, value, 0.0), _Pair(climb.step, fall, 1 / bend))
+    change = (bend / (_dot(fall * metric, fall) * climb.scale)).clamp(*SCALE_RANGE)
+    return replace(climb, pairs=(pair, *climb.pairs[:-1]), scale=climb.scale * torch.where(useful, change, 1.0))
+
+
+def direction(climb: _Climb, metric: Tensor) -> Tensor:
+    """The quasi-Newton step `[n, P, B]`, by the two-loop recursion."""
+    step, shares = climb.gradient, []
+    for pair in climb.pairs:
+        shares.append(pair.weight * _dot(pair.step, step))
+        step = step - shares[-1] * pair.fall
+    step = step * metric * climb.scale
+    for pair, share in zip(reversed(climb.pairs), reversed(shares), strict=True):
+        step = step + (share - pair.weight * _dot(pair.fall, step)) * pair.step
+    return step
+
+
+def _step(_: Tensor, climb: _Climb, ground: _Ground, *, move_rf: bool) -> _Climb:
+    """Try one point. A loss costs no second evaluation: the next step is shorter instead."""
+    trial = free_form.try_point(ground.setting, ground.state, climb.point, climb.step, move_rf)
+    climb = remember(climb, trial.gradient, ground.metric)
+    gained = trial.score >= climb.height
+    point, height, gradient = select(
+        gained, (trial.point, trial.score, trial.gradient), (climb.point, climb.height, climb.gradient)
+    )
+    length = torch.where(gained, (climb.length * LENGTHEN).clamp_max(1), climb.length * SHORTEN)
+    climb = replace(climb, point=point, height=height, gradient=gradient, length=length)
+    return replace(climb, step=direction(climb, ground.metric) * length, score=torch.maximum(climb.score, height))
+
+
+def _following(setting: Setting, end: Point, start: Point) -> Point:
+    """`end`, with the derivatives of `start`. Those of the steps themselves are rounding noise near a maximum."""
+    change = map_tensors(lambda value: value - value.detach(), start)
+    turn = end.analog.rf * start.analog.rf.map(Tensor.detach).conj()
+    analog = Analog.of(end.analog.rf + change.analog.rf * turn, setting.h)
+    return Point(analog, end.basis + change.basis, end.beams + change.beams, end.slack + change.slack, end.level)
+
+
+def ascend(setting: Setting, found: Candidates, steps: int, move_rf: bool, loop: Loop) -> Candidates:
+    """Each candidate after `steps` evaluations, of which the first is at its own point. None gets worse."""
+    state, start = found.state, Point.of(found.state)
+    with torch.no_grad() if start.beams.real.requires_grad else nullcontext():
+        metric = free_form.metric(setting, state, start, move_rf)
+        nothing, one = torch.zeros_like(metric), torch.ones_like(found.score)
+        pairs = (_Pair(nothing, nothing, torch.zeros_like(one)),) * MEMORY
+        climb = _Climb(start, -one, nothing, nothing, pairs, one * FIRST_SCALE, one, found.score)
+        climb = loop(partial(_step, move_rf=move_rf), steps, climb, _Ground(setting, state, metric))
+    end = _following(setting, climb.point, start) if start.beams.real.requires_grad else climb.point
+    risen = replace(
+        state, analog=end.analog if move_rf else state.analog, streams=free_form.realise(setting, end).streams
+    )
+    return Candidates(risen, climb.height).or_else(found)

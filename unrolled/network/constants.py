@@ -1,0 +1,92 @@
+"""The network's bounds and fixed numbers. The C source defines each under the same name, so each stands only here."""
+
+import math
+
+# ---- The problem, in float64 ----
+
+MAX_SNR = 1e12
+"""A user with a higher SNR is treated as having more noise, which keeps float32 in range."""
+LEAST_CAPACITY, MOST_CAPACITY = 1e-9, 1e4
+"""In nats. Less carries nothing, and more is as good as infinite."""
+MAX_COST = 1e9
+"""Of an RRH's power limit over the circuit power."""
+
+# ---- Arithmetic ----
+
+TINY = 1e-20
+"""Keeps a divisor above zero."""
+FAINT = 1e-12
+"""A power or price that counts as none."""
+RIDGE = 2e-6
+"""Added to each diagonal, relative to it, so that elimination in float32 meets no zero pivot."""
+GRAM_DAMPING = 1e-5
+"""Added to `F^H F / M`, so that F may have low rank."""
+
+# ---- Quantization ----
+
+MAX_STREAM_NATS = 26.0
+"""More fronthaul for one stream would lower its noise below the floor of the finished design."""
+MAX_LEVEL = math.exp(MAX_STREAM_NATS / 2)
+FRONTHAUL_MARGIN = 1e-5
+"""The share of the capacity that is left unused to cover float32 rounding."""
+NEWTON_STEPS = 2
+NEWTON_RANGE = (-10.0, 10.0)
+"""Of one Newton step on the logarithm of a water level."""
+
+# ---- A layer ----
+
+POWER_RANGE = (-27.0, 0.0)
+"""The logarithm of the share of its power limit that an RRH uses."""
+EXCESS_RANGE = (-3.0, 3.0)
+"""The logarithm of an RRH's demand for power over the usual one, as far as it moves the RRH's price."""
+POWER_TREND_RANGE = (-2.0, 2.0)
+"""The change in the logarithm of an RRH's power, as far as it is extrapolated."""
+COMMON_RANGE = (-8.0, 8.0)
+"""The logarithm of what all power is worth over what energy efficiency charges for it."""
+LEAST_STREAM_SHARE = 1e-9
+"""Of its RRH's power, in the fronthaul price of a stream that has died."""
+LEAST_PHASE_DAMPING, LEAST_USER_DAMPING = 1e-4, 1e-5
+TURN_RANGE = (-1e3, 1e3)
+"""The tangent of the turn of one phase."""
+
+# ---- Rounding the phases ----
+
+ROUNDINGS = 4
+"""How many ways each remaining start is rounded to the phase grid."""
+ROUNDING_DAMPING = 0.1
+"""Keeps a weak column from going far to make up for a strong one's error."""
+
+# ---- Starts ----
+
+CLUSTER_RRHS = 8
+"""The most RRHs that are scheduled together; it keeps the scheduler's cost linear in R."""
+RECIPE_USERS, RECIPE_RRHS = 8, 4
+"""A recipe has biases for this many users and RRHs, strongest first; further ones reuse them."""
+RECIPE_LENGTH = RECIPE_USERS * RECIPE_RRHS + RECIPE_RRHS + 3
+START_RANGE = (-8.0, 8.0)
+"""Of the start's learned scalars."""
+CONTRAST_RANGE = (-6.0, 6.0)
+MAX_GAIN_RIDGE, LEAST_RELATIVE_RIDGE = 3.0, 1e-4
+MAX_SCHEDULED_NATS = 30.0
+FOURIER_SHARE = 1e-3
+"""Of a Fourier column in each start's column, which keeps F at full rank."""
+POWER_ITERATIONS = 8
+"""For the leading eigenvector of a user's samples."""
+
+# ---- The ascent ----
+
+MEMORY = 4
+"""The steps that L-BFGS remembers; twelve do no better."""
+LEAST_SLACK = 3e-3
+"""The share of its power that an RRH leaves unused at first, since one exactly at its limit would stay there."""
+HEARD_SHARE = 0.2
+"""Of the cost of what users hear, in the metric. Other RRHs and streams cancel most of it."""
+METRIC_FLOOR = 0.02
+"""Of an RRH's power, added to each stream's and chain's in the metric, so that idle ones do not race."""
+FIRST_SCALE = 0.2
+SCALE_RANGE = (0.25, 4.0)
+"""Of the factor by which one step changes the metric's scale."""
+LEAST_BEND = 1e-3
+"""A step whose slope fell by a smaller share than this tells nothing about the curvature."""
+LENGTHEN, SHORTEN = 2.0, 0.4
+"""The factors on the step length after a gain and after a loss."""

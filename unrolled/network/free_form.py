@@ -1,0 +1,166 @@
+"""Designs as unconstrained variables, and the objective's gradient in them.
+
+Every point stands for a feasible design: `V = c T Z` and `Ω = c² τ T T^H`, where τ fills the fronthaul and
+`c² = 1 / (power of T Z and τ T T^H + slack²)`. So power and beams can move together, and no step needs a projection.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unrolled.network.algebra import SAMPLE, Complex, diagonal, over_samples
+from unrolled.network.constants import (
+    HEARD_SHARE,
+    LEAST_SLACK,
+    MAX_STREAM_NATS,
+    METRIC_FLOOR,
+    NEWTON_RANGE,
+    NEWTON_STEPS,
+    TINY,
+)
+from unrolled.network.measure import Reception, error_cost, receive, sensitivity, wmmse_terms
+from unrolled.network.phase_step import rotation
+from unrolled.network.quantize import fronthaul_price, noise_within, stream_signals, used_power
+from unrolled.network.state import Analog, Setting, State, Streams
+
+
+@dataclass(frozen=True)
+class Point:
+    """The variables."""
+
+    analog: Analog
+    basis: Complex  # T^H [N, N, ...]
+    beams: Complex  # Z [N, K, ...]
+    slack: Tensor  # [...]
+    level: Tensor  # a guess of 1 / τ [...]
+
+    @staticmethod
+    def of(state: State) -> "Point":
+        """The point of a state, but with at least `LEAST_SLACK` of each RRH's power unused."""
+        streams = state.streams
+        root, slack = streams.noise.sqrt()[:, None], (1 - streams.power).clamp_min(LEAST_SLACK).sqrt()
+        return Point(state.analog, streams.basis * root, streams.beams / root, slack, torch.ones_like(slack))
+
+
+def _vector(basis: Complex, beams: Complex, slack: Tensor, phases: Tensor | None) -> Tensor:
+    """One value for each real variable, `[n, P, B]`."""
+    parts = [basis.real, basis.imag, beams.real, beams.imag, slack, phases]
+    return torch.cat([part.flatten(0, SAMPLE) for part in parts if part is not None])
+
+
+def moved(setting: Setting, point: Point, step: Tensor, move_rf: bool) -> Point:
+    """`point` after `step [n, P, B]`."""
+    likes = [point.basis.real, point.basis.imag, point.beams.real, point.beams.imag, point.slack]
+    if move_rf:
+        likes.append(point.analog.rf.real)
+    parts = step.split([like.shape[:-2].numel() for like in likes])
+    parts = tuple(part.reshape(like.shape) for part, like in zip(parts, likes, strict=True))
+    return Point(
+        Analog.of(point.analog.rf * rotation(parts[5]), setting.h) if move_rf else point.analog,
+        point.basis + Complex(*parts[:2]),
+        point.beams + Complex(*parts[2:4]),
+        point.slack + parts[4],
+        point.level,
+    )
+
+
+@dataclass(frozen=True)
+class Realised:
+    """The design that a point stands for."""
+
+    streams: Streams
+    scale: Tensor  # c [...]
+    level: Tensor  # 1 / τ [...]
+
+
+def realise(setting: Setting, point: Point) -> Realised:
+    """Newton's method finds τ. The streams' rates are then scaled to the capacity, which holds however far it got."""
+    signal, level = stream_signals(point.beams), point.level
+    capacity = setting.capacity.clamp_max(MAX_STREAM_NATS * signal.shape[0])
+    for _ in range(NEWTON_STEPS):
+        ratio = signal * level
+        change = (capacity - ratio.log1p().sum(0)) / (ratio / (1 + ratio)).sum(0)
+        level = level * change.clamp(*NEWTON_RANGE).exp()
+    noise = noise_within(signal, (signal * level).log1p(), capacity)
+    streams = Streams(point.basis, point.beams, point.beams, noise, point.slack)
+    used = used_power(streams, point.analog.gram)
+    scale = (used + point.slack * point.slack).rsqrt()
+    return Realised(replace(streams, basis=point.basis * scale, power=used * scale * scale), scale, level)
+
+
+def gradient(setting: Setting, point: Point, found: Realised, state: State, now: Reception, move_rf: bool) -> Tensor:
+    """Half the gradient `[n, P, B]` of the score. `state` and `now` are those of the design that was `found`."""
+    streams, analog, terms = state.streams, state.analog, wmmse_terms(setting, state, now)
+    charge = now.objective * setting.cost
+    gain = terms.slope - charge * streams.power
+    # Power that T and Z take is paid for by a smaller c.
+    power_price, leak = gain + charge, error_cost(setting, terms.curvature)
+    weighed = streams.basis @ (analog.gram * power_price if leak is None else analog.gram * power_price + leak)
+    local = weighed @ streams.basis.H
+    stream_price = fronthaul_price(streams, (now.channel.squared() * terms.curvature).sum(1) + diagonal(local.real))
+    by_beams = terms.by_beam - local.plus_diagonal(stream_price) @ streams.beams
+
+    share = 1 / (now.consumption * setting.h.shape[SAMPLE])
+    by_channel = streams.beams @ terms.by_amplitude.H - now.channel * (streams.noise[:, None] * terms.curvature)
+    sent = (streams.beams @ streams.beams.H).plus_diagonal(streams.noise)
+    by_basis = by_channel @ analog.channel.H - sent @ weighed
+    by_phases = None
+    if move_rf:
+        spent = (streams.basis.H @ sent @ streams.basis * (power_price * share)).sum(SAMPLE, keepdim=True)
+        heard = (setting.h @ (by_channel.H @ streams.basis * share)).sum(SAMPLE, keepdim=True)
+        by_phases = analog.rf.cross(heard - analog.rf @ spent)
+    by_slack = -point.slack * found.scale * found.scale * gain
+    return _vector(by_basis * (found.scale * share), by_beams * share, by_slack * share, by_phases)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A point with its score `[P, B]` and half its gradient `[n, P, B]`."""
+
+    point: Point
+    score: Tensor
+    gradient: Tensor
+
+
+def try_point(setting: Setting, state: State, point: Point, step: Tensor, move_rf: bool) -> Trial:
+    """Evaluate `point` after `step`. `state` supplies what a point does not hold."""
+    point = moved(setting, point, step, move_rf)
+    found = realise(setting, point)
+    state = replace(state, analog=point.analog, streams=found.streams)
+    now = receive(setting, state)
+    return Trial(replace(point, level=found.level), now.score, gradient(setting, point, found, state, now, move_rf))
+
+
+def metric(setting: Setting, state: State, point: Point, move_rf: bool) -> Tensor:
+    """One over the objective's rough curvature along each variable `[n, P, B]`, at the `point` of `state`.
+
+    A variable costs power, and disturbs the users who hear it. Both differ by orders of magnitude between RRHs.
+    """
+    now = receive(setting, state)
+    prices, streams = sensitivity(setting, state, now), state.streams
+    worth = torch.maximum(prices.worth, prices.charge)
+    price, curvature = worth / streams.power, prices.terms.curvature
+    share = 1 / (now.consumption * setting.h.shape[SAMPLE])
+
+    def heard(channel: Complex) -> Tensor:
+        return (channel.squared() * curvature).sum(1)
+
+    def floored(powers: Tensor) -> Tensor:
+        return powers + METRIC_FLOOR * powers.sum(0)
+
+    def inverse(value: Tensor) -> Complex:
+        value = 1 / (value * share + TINY)
+        return Complex(value, value)
+
+    spent, loud = price * diagonal(streams.in_basis(state.analog.gram).real), heard(now.channel)
+    beams = (spent + HEARD_SHARE * loud + fronthaul_price(streams, spent + loud)) * streams.noise
+    chains = price * setting.h.shape[0] + HEARD_SHARE * heard(state.analog.channel)
+    basis = floored(point.beams.squared().sum(1) + 1)[:, None] * chains
+    slack = worth + HEARD_SHARE * prices.stiffness * point.slack * point.slack
+    phases = None
+    if move_rf:
+        sent = floored(diagonal(streams.covariance().real))
+        phases = 1 / (over_samples((price + HEARD_SHARE * heard(setting.h))[:, None] * sent / now.consumption) + TINY)
+    beams = beams[:, None] + torch.zeros_like(point.beams.real)
+    return _vector(inverse(basis), inverse(beams), inverse(slack).real, phases)

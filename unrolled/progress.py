@@ -1,0 +1,102 @@
+"""Telling the user about long work: one display for nested loops, and a notice before a large job."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+_BAR_AFTER, _LINE_AFTER, _LONGEST_SILENCE = 2.0, 10.0, 300.0
+LONG_SECONDS, LARGE_BYTES = 60, 2**31
+
+
+class Cost(NamedTuple):
+    """A rough forecast of a job: within about three times."""
+
+    seconds: float
+    bytes: float
+
+
+@dataclass
+class _Level:
+    total: float
+    done: float = 0.0
+    stride: float = 1.0
+
+
+class _Display:
+    """A bar on a terminal or in a notebook. A pipe or a log gets a plain line, at ever longer intervals."""
+
+    def __init__(self, label: str) -> None:
+        self.label, self.began, self.share = label, time.monotonic(), 0.0
+        self.levels: list[_Level] = []
+        self.bar: Any = None
+        self.live = sys.stderr is not None and sys.stderr.isatty() or "ipykernel" in sys.modules
+        self.due = _BAR_AFTER if self.live else _LINE_AFTER
+
+    def refresh(self) -> None:
+        elapsed, share = time.monotonic() - self.began, 0.0
+        if elapsed < self.due:
+            return
+        for level in reversed(self.levels):
+            share = min(1.0, (level.done + share * level.stride) / level.total)
+        self.share = max(self.share, share)
+        if not self.live:
+            self.due = elapsed + min(elapsed, _LONGEST_SILENCE)
+            print(f"{self.label}: {self.share:.0%} after {elapsed:.0f} s", file=sys.stderr, flush=True)
+            return
+        if self.bar is None:
+            from tqdm import tqdm
+
+            form = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+            self.bar = tqdm(desc=self.label, total=1.0, initial=self.share, leave=False, bar_format=form, miniters=0)
+        self.bar.update(max(0.0, self.share - self.bar.n - 1e-12))
+
+
+_thread = threading.local()
+
+
+def is_watched() -> bool:
+    """Whether this thread is within `steps` already."""
+    return getattr(_thread, "display", None) is not None
+
+
+@contextmanager
+def steps(total: float, label: str, stride: float = 1.0) -> Iterator[Callable[..., None]]:
+    """Yield a function to call after each step, or with the amount done since the last call.
+
+    Short work shows nothing. `steps` within a step, which is `stride` long, advance the same display.
+    """
+    outermost = not is_watched()
+    if outermost:
+        _thread.display = _Display(label)
+    display, level = _thread.display, _Level(max(total, 1e-9), stride=stride)
+
+    def advance(amount: float = stride) -> None:
+        level.done += amount
+        display.refresh()
+
+    display.levels.append(level)
+    try:
+        yield advance
+    finally:
+        display.levels.pop()
+        if outermost:
+            _thread.display = None
+            if display.bar is not None:
+                display.bar.close()
+
+
+def announce(job: str, cost: Cost, remedy: str = "") -> None:
+    """Say on standard error if a job will take over a minute or 2 GiB."""
+    needs = []
+    if cost.seconds > LONG_SECONDS:
+        minutes = cost.seconds / 60
+        needs.append(f"{minutes:.0f} min" if minutes < 120 else f"{minutes / 60:.0f} hours")
+    if cost.bytes > LARGE_BYTES:
+        needs.append(f"{cost.bytes / 2**30:.1f} GiB of memory")
+    if needs:
+        advice = f"; {remedy}" if remedy else ""
+        print(f"note: {job} will need roughly {' and '.join(needs)}{advice}", file=sys.stderr, flush=True)
