@@ -1,5 +1,7 @@
 """The two entry points that choose a solver: `solve` and `load_model`."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -34,6 +36,14 @@ def check_method(method: str) -> None:
         raise InputError(f"method is {method!r}; set it to one of {', '.join(ALL_METHODS)}")
 
 
+def _hybrids(problem: Problem, schedule: Schedule) -> Iterator[Design]:
+    """The designs that `fully_digital` must reach, made only if it asks. A solver that refuses the sizes has none."""
+    with suppress(InputError):
+        yield solve_by_name(problem, "reference", schedule)
+    with suppress(InputError):
+        yield _shipped().solve(problem)
+
+
 def solve(
     problem: Problem,
     method: str = "network",
@@ -45,6 +55,7 @@ def solve(
     analog_steps: int = Schedule.analog_steps,
     seed: Seed = 0,
     uplink_noise: float = 1.0,
+    start: Design | None = None,
 ) -> Design:
     """Design F, V and Ω for each instance of `problem`.
 
@@ -59,10 +70,13 @@ def solve(
         analog_steps: Convex steps of Algorithm 2 per round.
         seed: Seeds `random_rf`.
         uplink_noise: σ_U² over the pilot power, for `min_estimation_error`.
+        start: For the reference and the iterative baselines, a feasible design to run from and never end below.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"solve takes a Problem, not {type(problem).__name__}; use unrolled.Problem(h, ...)")
     if method == "network":
+        if start is not None:
+            raise InputError("the network makes its own starts; leave start out or set method=reference")
         if model is None or isinstance(model, str | Path):
             model = _shipped() if model is None else load_model(model)
         return model.solve(problem, effort)
@@ -70,4 +84,5 @@ def solve(
     if model is not None:
         raise InputError(f"method={method} uses no model; leave model out or set method=network")
     schedule = Schedule(rounds, digital_steps, analog_steps)
-    return solve_by_name(problem, method, schedule, seed=seed, uplink_noise=uplink_noise)
+    hybrids = _hybrids(problem, schedule) if start is None else ()
+    return solve_by_name(problem, method, schedule, seed=seed, uplink_noise=uplink_noise, start=start, hybrids=hybrids)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unrolled.reference import starts
+from unrolled import progress
+from unrolled.reference import choice
 from unrolled.reference.analog import analog_step
 from unrolled.reference.digital import digital_step
 from unrolled.reference.surrogate import Point, Surrogate, linearize
@@ -15,10 +17,14 @@ from unrolled.system.design import Design
 from unrolled.system.phases import project_phases
 from unrolled.system.problem import Problem
 
-REVISION = 1
+REVISION = 2
 """Raise this when the reference's results change, so that cached results are made again."""
+_HANDOVER_ROUND = 10
+"""A start that serves few users leads at first and is often overtaken, so it is judged no sooner than this."""
 _SETTLED_ROUNDS = 5
 _SETTLED_GAIN = 1e-3
+_STUCK_SHARE = 0.98
+"""A run from a given start that ends below this share of a closed form is stuck, not converged."""
 
 Step = Callable[[Problem, Point, Surrogate, Tensor | None], tuple[Point, Tensor | None]]
 
@@ -56,65 +62,131 @@ def _usable(problem: Problem, point: Point) -> Tensor:
     return (load.isfinite() & (load <= problem.stacked().capacity * (1 + checks.TOLERANCE / 10))).flatten(1).all(1)
 
 
+def _within_power(problem: Problem, rf: Tensor, digital: Tensor, quantization: Tensor) -> Point:
+    return Point(rf, *limits.within_power(rf, digital, quantization, problem.stacked().power))
+
+
 def _projected(problem: Problem, point: Point, bits: int | None) -> Point:
     """The paper's projection can break the power limit, so V and Ω are scaled back."""
-    rf = project_phases(point.rf, bits)
-    return Point(rf, *limits.within_power(rf, point.digital, point.quantization, problem.stacked().power))
+    return _within_power(problem, project_phases(point.rf, bits), *point[1:])
 
 
-def as_design(problem: Problem, point: Point, history: list[Tensor]) -> Design:
-    """The design at `point`. It has converged if the last five rounds raised the best objective by under 0.1%."""
-    values = torch.stack(history, 1).detach()
-    earlier = values[:, : max(1, len(history) - _SETTLED_ROUNDS)].amax(1)
+class Run(NamedTuple):
+    """How an alternation ended."""
+
+    point: Point  # the best one met, as the loop is not monotone
+    history: Tensor  # the objective at the start and after each round [B, rounds + 1]
+    converged: Tensor  # [B]
+
+
+def as_design(problem: Problem, point: Point, history: Tensor | None = None, converged: Tensor | None = None) -> Design:
+    """The design at `point`."""
     digital, quantization = (x if problem.wideband else x[:, 0] for x in point[1:])
-    converged = values.amax(1) <= earlier * (1 + _SETTLED_GAIN)
-    return Design(point.rf[:, 0], digital, quantization, "reference", history=values, converged=converged)
+    return Design(point.rf[:, 0], digital, quantization, "reference", history=history, converged=converged)
+
+
+def _settled(history: Tensor) -> Tensor:
+    """Whether the last five rounds raised the best objective by under 0.1% `[B]`. Fewer rounds cannot tell."""
+    if history.shape[1] <= _SETTLED_ROUNDS:
+        return torch.zeros_like(history[:, 0], dtype=torch.bool)
+    return history.amax(1) <= history[:, :-_SETTLED_ROUNDS].amax(1) * (1 + _SETTLED_GAIN)
 
 
 def alternate(
-    problem: Problem, point: Point, schedule: Schedule, steps: Steps, *, move_rf: bool, project: bool = True
-) -> tuple[Point, list[Tensor]]:
-    """Run from a feasible `point`. Returns the best point met (the loop is not monotone) and the history."""
+    problem: Problem,
+    point: Point,
+    schedule: Schedule,
+    steps: Steps,
+    *,
+    move_rf: bool,
+    project: bool = True,
+    rival: Point | None = None,
+) -> Run:
+    """Run from a feasible `point`. A round that rounding spoils is undone, and is no sign of convergence.
+
+    Instances that are below `rival` after ten rounds, or at the end of fewer, go on from there.
+    """
     surrogate = linearize(problem, point)
-    best, best_value, history = point, surrogate.objective.detach(), [surrogate.objective]
+    best, best_value, history, sound = point, surrogate.objective.detach(), [surrogate.objective], []
     multipliers = analog_multipliers = None
-    for round_index in range(schedule.rounds):
-        if move_rf and round_index:
-            for _ in range(schedule.analog_steps):
-                point, analog_multipliers = steps.analog(problem, point, surrogate, analog_multipliers)
+    with progress.steps(schedule.rounds, "rounds") as advance:
+        for round_index in range(schedule.rounds):
+            if move_rf and round_index:
+                for _ in range(schedule.analog_steps):
+                    point, analog_multipliers = steps.analog(problem, point, surrogate, analog_multipliers)
+                    surrogate = linearize(problem, point)
+                if project:
+                    point = _projected(problem, point, None)
+                    surrogate = linearize(problem, point)
+            for _ in range(schedule.digital_steps):
+                point, multipliers = steps.digital(problem, point, surrogate, multipliers)
                 surrogate = linearize(problem, point)
-            if project:
-                point = _projected(problem, point, None)
+            usable = _usable(problem, point) & surrogate.objective.isfinite()
+            if not usable.all():
+                point, multipliers, analog_multipliers = point.where(usable, best), None, None
                 surrogate = linearize(problem, point)
-        for _ in range(schedule.digital_steps):
-            point, multipliers = steps.digital(problem, point, surrogate, multipliers)
-            surrogate = linearize(problem, point)
-        usable = _usable(problem, point) & surrogate.objective.isfinite()
-        if not usable.all():
-            point, multipliers, analog_multipliers = point.where(usable, best), None, None
-            surrogate = linearize(problem, point)
-        best = point.where(surrogate.objective >= best_value, best)
-        best_value = torch.maximum(best_value, surrogate.objective.detach())
-        history.append(surrogate.objective)
-    return best, history
+            if rival is not None and round_index + 1 == min(_HANDOVER_ROUND, schedule.rounds):
+                values = linearize(problem, rival).values
+                behind = (
+                    values.mean(1) > best_value.maximum(surrogate.objective) if move_rf else values > surrogate.values
+                )
+                point, multipliers, analog_multipliers = rival.where(behind, point), None, None
+                surrogate = linearize(problem, point)
+            best = point.where(surrogate.objective >= best_value, best)
+            best_value = torch.maximum(best_value, surrogate.objective.detach())
+            history.append(surrogate.objective)
+            sound.append(usable)
+            advance()
+    values = torch.stack(history, 1).detach()
+    return Run(best, values, _settled(values) & torch.stack(sound[-_SETTLED_ROUNDS:]).all(0))
 
 
-def solve_digital(problem: Problem, rf: Tensor, schedule: Schedule, steps: Steps | None = None) -> Design:
-    """Algorithm 1 alone, for the analog stage `rf [B, R, M, N]`."""
-    start = starts.matched_start(problem, rf)
-    return as_design(problem, *alternate(problem, start, schedule, steps or Steps(), move_rf=False))
+def _solve(
+    problem: Problem, rf: Tensor | None, start: Point | None, schedule: Schedule, steps: Steps, project: bool
+) -> Design:
+    """The algorithm behind `rf` if that is fixed, from `start` if that is given."""
+    if start is None:
+        first, second = choice.closed_forms(problem, rf)
+        rival = alternate(problem, second, Schedule(1, schedule.digital_steps), steps, move_rf=False).point
+    else:
+        first, rival = _within_power(problem, start.rf, start.digital, limits.floored(*start[1:])), None
+    # With N = M, our own F spans everything, but a caller's may not.
+    move_rf = rf is None and (problem.rf_chains < problem.antennas or start is not None)
+    point, history, converged = alternate(
+        problem, first, schedule, steps, move_rf=move_rf, project=project, rival=rival
+    )
+    if rf is None and project and problem.phase_bits:
+        rounded = _projected(problem, point, problem.phase_bits)
+        if start is not None:
+            rounded = choice.best_of(problem, [rounded, first])
+        rival = choice.closed_forms(problem, rounded.rf[:, 0])[1]
+        point, history, settled = alternate(problem, rounded, schedule, steps, move_rf=False, rival=rival)
+        converged = converged & settled
+    if start is not None:
+        point = choice.best_of(problem, [point, start])
+        with torch.no_grad():
+            known = choice.best_of(problem, choice.closed_forms(problem, rf))
+            if rf is None and project:
+                known = _projected(problem, known, problem.phase_bits)
+            converged = converged & (history.amax(1) >= _STUCK_SHARE * linearize(problem, known).objective)
+    return as_design(problem, point, history, converged)
 
 
-def solve_jointly(problem: Problem, schedule: Schedule, steps: Steps | None = None, *, project: bool = True) -> Design:
-    """The whole algorithm. With `phase_bits`, the phases are then rounded and Algorithm 1 runs again."""
-    steps = steps or Steps()
-    if problem.rf is not None:
-        return solve_digital(problem, problem.rf, schedule, steps)
-    start = starts.matched_start(problem, starts.principal_phases(starts.channel_columns(problem), problem.rf_chains))
-    move_rf = problem.rf_chains < problem.antennas
-    point, history = alternate(problem, start, schedule, steps, move_rf=move_rf, project=project)
-    if problem.phase_bits and project:
-        point, history = alternate(
-            problem, _projected(problem, point, problem.phase_bits), schedule, steps, move_rf=False
-        )
-    return as_design(problem, point, history)
+def solve_digital(problem: Problem, rf: Tensor, schedule: Schedule, start: Point | None = None) -> Design:
+    """Algorithm 1 alone, for the analog stage `rf [B, R, M, N]`. It never ends below a feasible `start`."""
+    return _solve(problem, rf, start, schedule, Steps(), project=True)
+
+
+def solve_jointly(
+    problem: Problem,
+    schedule: Schedule,
+    steps: Steps | None = None,
+    *,
+    start: Point | None = None,
+    project: bool = True,
+) -> Design:
+    """The whole algorithm. With `phase_bits`, the phases are then rounded and Algorithm 1 runs again.
+
+    It never ends below a feasible `start`.
+    """
+    return _solve(problem, problem.rf, start, schedule, steps or Steps(), project)

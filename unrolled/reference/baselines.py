@@ -1,17 +1,19 @@
 """The baselines of section V of the paper. `docs/reference.md` says exactly what each does."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.reference import starts
+from unrolled.reference import choice, stages, starts
 from unrolled.reference.alternation import Schedule, as_design, solve_digital, solve_jointly
 from unrolled.reference.digital import cost_blocks
-from unrolled.reference.surrogate import linearize
+from unrolled.reference.given import as_fully_digital, as_point
+from unrolled.reference.surrogate import Point, linearize
 from unrolled.system import limits, metrics
-from unrolled.system.design import Design
+from unrolled.system.design import Design, concatenate
 from unrolled.system.estimation import estimator
 from unrolled.system.phases import project_phases
 from unrolled.system.problem import Problem
@@ -20,21 +22,32 @@ _QUANTIZATION_STEPS = 30
 _ERROR_STEPS = 200
 
 
-def fully_digital(problem: Problem, schedule: Schedule) -> Design:
-    """Algorithm 1 with F = I and N = M, also in the circuit power."""
+def fully_digital(problem: Problem, schedule: Schedule, start: Point | None, hybrids: Sequence[Point]) -> Design:
+    """Algorithm 1 with F = I and N = M, also in the circuit power.
+
+    It is a local method, so where it ends below one of `hybrids` it runs again from there.
+    """
     identity = torch.eye(problem.antennas, dtype=problem.h.dtype, device=problem.h.device)
-    design = solve_digital(problem, identity.repeat(len(problem), problem.rrhs, 1, 1), schedule)
+    rf = identity.repeat(len(problem), problem.rrhs, 1, 1)
+    design = solve_digital(problem, rf, schedule, None if start is None else as_fully_digital(start))
+    if hybrids:
+        rival = choice.best_of(problem, [as_fully_digital(point) for point in hybrids])
+        behind = linearize(problem, rival).objective > linearize(problem, as_point(problem, design)).objective
+        if behind.any():
+            again = solve_digital(problem[behind], rf[behind], schedule, rival.take(behind))
+            places = torch.where(behind, len(problem) + behind.cumsum(0) - 1, torch.arange(len(rf), device=rf.device))
+            design = concatenate([design, again])[places.cpu()]
     return replace(design, relaxed=("unit_modulus", "rf_chains"))
 
 
-def reduced_rank(problem: Problem, schedule: Schedule) -> Design:
+def reduced_rank(problem: Problem, schedule: Schedule, start: Point | None) -> Design:
     """The alternation without the projection, so that only `|F| ≤ 1` holds."""
-    return replace(solve_jointly(problem, schedule, project=False), relaxed=("unit_modulus",))
+    return replace(solve_jointly(problem, schedule, start=start, project=False), relaxed=("unit_modulus",))
 
 
 def covariance_stage(covariance: Tensor, rf_chains: int, bits: int | None = None) -> Tensor:
     """The phases `[B, R, M, N]` of the leading eigenvectors of the users' summed `covariance [B, K, R, M, M]`."""
-    return project_phases(starts.principal_phases(covariance.sum(1), rf_chains), bits)
+    return project_phases(stages.principal_phases(covariance.sum(1), rf_chains), bits)
 
 
 def min_error_stage(covariance: Tensor, rf_chains: int, pilot_noise: float, bits: int | None = None) -> Tensor:
@@ -69,23 +82,10 @@ def sample_covariance(problem: Problem) -> Tensor:
     return h @ h.mH / problem.subcarriers
 
 
-def _zero_forcing_beams(problem: Problem, rf: Tensor) -> Tensor:
-    """Regularised zero forcing across all RRHs within the span of F, with equal power for each user."""
-    given = problem.stacked()
-    h = given.h * (given.power[:, :, None] / given.noise[..., None]).sqrt()[..., None]
-    channel = metrics.effective_channel(h, rf).movedim(-3, -1)
-    matched = starts.inverse_gram(rf) @ channel
-    gram = (channel.mH @ matched).sum(2)
-    ridge = problem.users / problem.rrhs + 1e-13 * gram.diagonal(dim1=-2, dim2=-1).real
-    beams = matched @ torch.linalg.inv(gram + torch.diag_embed(ridge))[:, :, None]
-    power = metrics.squared(rf @ beams).sum((2, 3), keepdim=True).clamp_min(1e-200)
-    return beams * (given.power[..., None, None] / power).sqrt()
-
-
 def zero_forcing(problem: Problem, rf: Tensor) -> Design:
     """Regularised zero forcing, with Algorithm 1's update of Ω for those beams; V changes only by a common factor."""
     given, rf = problem.stacked(), rf[:, None]
-    digital = _zero_forcing_beams(problem, rf)
+    digital = starts.zero_forcing_beams(problem, rf, torch.ones_like(given.weights))
     # An RRH that sends nothing keeps this Ω, so it must be negligible.
     white = 1e-12 * given.power[..., None, None] * starts.inverse_gram(rf).expand(*digital.shape[:-1], -1)
     point = best = starts.at_full_power(problem, rf, digital, white, together=True)
@@ -104,7 +104,7 @@ def zero_forcing(problem: Problem, rf: Tensor) -> Design:
         point = starts.at_full_power(
             problem, rf, point.digital, limits.floored(point.digital, quantization), together=True
         )
-    return replace(as_design(problem, starts.backed_off(problem, best), history), history=None, converged=None)
+    return as_design(problem, starts.backed_off(problem, best))
 
 
 def require_free_stage(problem: Problem, method: str) -> None:

@@ -52,8 +52,16 @@ def cost_blocks(surrogate: Surrogate) -> Tensor:
     return blocks
 
 
-def _solve(data: _Data, multipliers: Tensor) -> tuple[Tensor, Tensor, dual_newton.Dual]:
-    """The closed form for `multipliers [P, 2R (+ 1)]`, ordered λ, μ (and κ), and the dual there."""
+class _Primal(NamedTuple):
+    digital: Tensor  # [P, R, N, K]
+    quantization: Tensor  # [P, R, N, N]
+    factor: Tensor  # of κ A + blockdiag D [P, RN, RN]
+    local: Tensor  # the factor of Ω⁻¹ [P, R, N, N]
+    failed: Tensor  # [P]
+
+
+def _primal(data: _Data, multipliers: Tensor) -> _Primal:
+    """The closed form for `multipliers [P, 2R (+ 1)]`, ordered λ, μ (and κ)."""
     count, rrhs, chains, _ = data.gram.shape
     fronthaul_price, power_price = multipliers[:, :rrhs], multipliers[:, rrhs : 2 * rrhs]
     efficiency = multipliers.shape[1] > 2 * rrhs
@@ -68,7 +76,16 @@ def _solve(data: _Data, multipliers: Tensor) -> tuple[Tensor, Tensor, dual_newto
         (weight[..., None] * data.blocks + penalty) / fronthaul_price[..., None, None]
     )
     quantization = torch.cholesky_solve(identity.expand_as(local), local)
+    return _Primal(digital, quantization, factor, local, (failed > 0) | (local_failed > 0).any(1))
 
+
+def _dual(data: _Data, multipliers: Tensor) -> dual_newton.Dual:
+    """The dual function, its gradient and its Hessian at `multipliers`."""
+    count, rrhs, chains, _ = data.gram.shape
+    digital, quantization, factor, local, failed = _primal(data, multipliers)
+    flat, fronthaul_price, efficiency = digital.flatten(1, 2), multipliers[:, :rrhs], multipliers.shape[1] > 2 * rrhs
+    weight = multipliers[:, -1] if efficiency else 1
+    identity = torch.eye(chains, dtype=data.gram.dtype, device=multipliers.device)
     sent = metrics.sent_covariance(digital, quantization)
     logdet = 2 * local.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
     used = _inner(data.gram, sent)
@@ -79,11 +96,9 @@ def _solve(data: _Data, multipliers: Tensor) -> tuple[Tensor, Tensor, dual_newto
 
     with torch.no_grad():
         value = (multipliers * constraints).sum(1) + ((data.price * used).sum(1) if efficiency else loss)
-        value = torch.where((failed > 0) | (local_failed > 0).any(1), torch.nan, value)
+        value = torch.where(failed, torch.nan, value)
         magnitude = (
-            weight.flatten() * (gain.abs() + data.constant.abs())
-            + (fronthaul_price * (data.capacity + chains)).sum(1)
-            + 1
+            weight * (gain.abs() + data.constant.abs()) + (fronthaul_price * (data.capacity + chains)).sum(1) + 1
         )
 
         # Each multiplier's gradient in V, and in Ω times Ω, gives one row of the Hessian.
@@ -106,7 +121,7 @@ def _solve(data: _Data, multipliers: Tensor) -> tuple[Tensor, Tensor, dual_newto
         positions = (slots[:, :, None] * multipliers.shape[1] + slots[:, None]).flatten()
         curvature.view(count, -1).index_add_(1, positions, traces.flatten(1))
         curvature *= multipliers[:, None] * multipliers[..., None]
-    return digital, quantization, dual_newton.Dual(value, 10 * magnitude, constraints, curvature)
+    return dual_newton.Dual(value, 10 * magnitude, constraints, curvature)
 
 
 def prepare(problem: Problem, point: Point, surrogate: Surrogate) -> tuple[Tensor, _Data]:
@@ -142,6 +157,10 @@ def from_basis(problem: Problem, point: Point, basis: Tensor, digital: Tensor, q
     return Point(point.rf, *limits.within_power(point.rf, digital, quantization, problem.stacked().power))
 
 
+def _rows(data: _Data, rows: Tensor) -> _Data:
+    return data if len(rows) == len(data.constant) else _Data(*(x[rows] for x in data))
+
+
 def digital_step(
     problem: Problem, point: Point, surrogate: Surrogate, multipliers: Tensor | None = None
 ) -> tuple[Point, Tensor]:
@@ -152,11 +171,11 @@ def digital_step(
     if problem.objective == "energy_efficiency":
         barrier = torch.cat([barrier, barrier.new_ones(count, 1)], 1)
     start = barrier.clamp_min(0.1 / rrhs) if multipliers is None else multipliers
-    multipliers = dual_newton.maximize(lambda rows, x: _solve(_Data(*(d[rows] for d in data)), x)[2], start, barrier)
+    multipliers = dual_newton.maximize(lambda rows, x: _dual(_rows(data, rows), x), start, barrier)
 
-    digital, quantization, dual = _solve(data, multipliers)
-    if dual.constraints.requires_grad:
+    solution = multipliers
+    if any(x.requires_grad for x in data):
         # A Newton step at the solution has no length, and its derivative is that of the solution.
-        change = dual_newton.newton_step(dual, multipliers, barrier)
-        digital, quantization, _ = _solve(data, multipliers * (1 + change - change.detach()))
-    return from_basis(problem, point, basis, digital, quantization), multipliers
+        change = dual_newton.newton_step(_dual(data, multipliers), multipliers, barrier)
+        solution = multipliers * (1 + change - change.detach())
+    return from_basis(problem, point, basis, *_primal(data, solution)[:2]), multipliers

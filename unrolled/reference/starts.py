@@ -1,37 +1,19 @@
-"""Where the reference starts. The paper asks only for a feasible point."""
+"""Feasible digital stages in closed form, behind a given analog stage `rf [B, 1, R, M, N]`."""
+
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from unrolled.reference.surrogate import Point, linearize
+from unrolled.reference.scheduling import served_users
+from unrolled.reference.stages import divided
+from unrolled.reference.surrogate import Point, sample_values
 from unrolled.system import limits, metrics
-from unrolled.system.phases import fourier_columns, project_phases
 from unrolled.system.problem import Problem
 
-_BACKOFFS_DB = range(2, 82, 2)
-
-
-def principal_phases(columns: Tensor, rf_chains: int) -> Tensor:
-    """The phases `[..., M, N]` of the leading left singular vectors of `columns [..., M, L]`.
-
-    Fourier columns stand in where those vectors run out or vanish, and when N = M, since they then span everything.
-    """
-    antennas = columns.shape[-2]
-    fourier = fourier_columns(antennas, rf_chains).to(columns.device)
-    if rf_chains == antennas:
-        return fourier.expand(*columns.shape[:-1], rf_chains)
-    columns = columns / columns.detach().abs().amax((-1, -2), keepdim=True).clamp_min(1e-150)
-    vectors, values, _ = torch.linalg.svd(columns, full_matrices=False)
-    vectors = (vectors * (values.detach() > 1e-9)[..., None, :])[..., :rf_chains]
-    # A singular vector's phase is arbitrary; fixing it makes the result a smooth function of the channel.
-    vectors = vectors * project_phases(vectors[..., :1, :]).conj()
-    return project_phases(torch.nn.functional.pad(vectors, (0, rf_chains - vectors.shape[-1])) + 1e-6 * fourier)
-
-
-def channel_columns(problem: Problem) -> Tensor:
-    """Each RRH's channels of all users and samples over the noise amplitude, `[B, R, M, S·K]`."""
-    given = problem.stacked()
-    return (given.h / given.noise.sqrt()[..., None, None]).flatten(1, 2).movedim(1, -1)
+_BACKOFFS_DB = range(0, 162, 2)
+_OFF_BEAM = 1e-8
+"""Quantization noise outside the beams' span only wastes power, and Algorithm 1 is slow to remove it."""
 
 
 def inverse_gram(rf: Tensor) -> Tensor:
@@ -50,26 +32,95 @@ def at_full_power(
 
 
 def backed_off(problem: Problem, point: Point) -> Point:
-    """For energy efficiency, `point` at the best common power back-off in steps of 2 dB."""
+    """For energy efficiency, `point` at each sample's best common power back-off in steps of 2 dB.
+
+    From full power, the steps can take hundreds of rounds to get down to an efficient power.
+    """
     if problem.objective == "sum_rate":
         return point
-    best, value = point, linearize(problem, point).objective
-    for decibels in _BACKOFFS_DB:
-        trial = Point(point.rf, *limits.scaled(*point[1:], value.new_tensor(10 ** (-decibels / 10))))
-        objective = linearize(problem, trial).objective
-        best, value = trial.where(objective > value, best), torch.maximum(objective, value)
-    return best
+    given = problem.stacked()
+    factors = 10 ** (-given.power.new_tensor(_BACKOFFS_DB) / 10)
+    with torch.no_grad():
+        channel, error = metrics.effective_channel(given.h, point.rf), metrics.effective_error(given.error, point.rf)
+        signal, disturbance = metrics.received(channel, error, *point[1:], 0 * given.noise)
+        bits = (given.weights * metrics.rates(signal, disturbance + given.noise / factors.view(-1, 1, 1, 1))).sum(-1)
+        power = factors.view(-1, 1, 1) * metrics.transmit_power(*point).sum(-1)
+        best = sample_values(problem, bits, power, point.rf.shape[-1]).argmax(0)
+    return Point(point.rf, *limits.scaled(*point[1:], factors[best, None]))
+
+
+def _matched_filter(problem: Problem, rf: Tensor) -> tuple[Tensor, Tensor]:
+    """`F^H h` in units where noise and power limits are 1, and the matched filter in F's span, `[B, S, R, N, K]`."""
+    given = problem.stacked()
+    h = given.h * (given.power[:, :, None] / given.noise[..., None]).sqrt()[..., None]
+    channel = metrics.effective_channel(h, rf).movedim(-3, -1)
+    return channel, inverse_gram(rf) @ channel
+
+
+def _root(value: Tensor) -> Tensor:
+    """The square root, with a finite gradient at zero."""
+    return value.clamp_min(1e-200).sqrt()
 
 
 def matched_start(problem: Problem, rf: Tensor) -> Point:
-    """The matched filter within the span of `rf [B, R, M, N]`, with white quantization noise, on both limits."""
-    given, rf = problem.stacked(), rf[:, None]
-    inverse = inverse_gram(rf)
-    digital = inverse @ metrics.effective_channel(given.h / given.noise.sqrt()[..., None, None], rf).movedim(-3, -1)
-    quantization = inverse.expand(*digital.shape[:-1], -1)
+    """The matched filter for all users, with white quantization noise, on both limits."""
+    digital = _matched_filter(problem, rf)[1]
+    quantization = inverse_gram(rf).expand(*digital.shape[:-1], -1)
     if rf.shape[-1] > problem.users:
-        # Noise outside the users' span only wastes power, and Algorithm 1 is slow to remove it.
-        beams = digital / digital.detach().abs().amax(-2, keepdim=True).clamp_min(1e-150)
-        quantization = beams @ inverse_gram(rf @ beams) @ beams.mH + 1e-8 * quantization
-    # From full power, the steps can take hundreds of rounds to get down to an efficient power.
+        beams = divided(digital, digital.abs().amax(-2, keepdim=True))
+        quantization = beams @ inverse_gram(rf @ beams) @ beams.mH + _OFF_BEAM * quantization
     return backed_off(problem, at_full_power(problem, rf, digital, quantization))
+
+
+def _along_beams(problem: Problem, rf: Tensor, digital: Tensor, *, together: bool) -> Point:
+    """On both limits with Ω shaped as `V V^H`: all streams get equal bits, and nulls hold for their noise too."""
+    # An RRH that sends nothing keeps its Ω, so that must be negligible.
+    level = metrics.squared(rf @ digital).sum((-1, -2)) + 1e-20 * problem.stacked().power
+    quantization = metrics.sent_covariance(digital, _OFF_BEAM * level[..., None, None] * inverse_gram(rf))
+    return at_full_power(problem, rf, digital, quantization, together=together)
+
+
+def served_alone(problem: Problem, snr: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's best weighted rate `[B, S, K]` if it alone is served, and the RRHs' shares of power `[B, S, R, K]`.
+
+    `snr [B, S, R, K]` is each link's at full power. With amplitudes x and `q = 2^−C`, the SINR is
+    `(Σ √(1 − q) x)² / (Σ q x² + 1)`. It is highest at `x = min(√snr, t √(1 − q) / q)` for one level t.
+    """
+    given = problem.stacked()
+    nats = limits.usable_capacity(given.capacity, 1)[..., None]
+    noisy, clean, full = (-nats).exp(), (-(-nats).expm1()).sqrt(), _root(snr)
+    order = (full * noisy / clean).argsort(-2)
+    noise, signal = (x.gather(-2, order).cumsum(-2) for x in (noisy * snr, clean * full))
+    amplitude = full.minimum(((1 + noise) / signal).amin(-2, keepdim=True) * clean / noisy)
+    sinr = (clean * amplitude).sum(-2).square() / ((noisy * amplitude.square()).sum(-2) + 1)
+    return given.weights * sinr.log1p(), torch.where(amplitude < full, amplitude / full.clamp_min(1), 1).square()
+
+
+def single_user_start(problem: Problem, rf: Tensor) -> Point:
+    """In each sample, the best design that serves one user."""
+    channel, matched = _matched_filter(problem, rf)
+    rates, shares = served_alone(problem, (channel.conj() * matched).real.sum(-2))
+    chosen = torch.nn.functional.one_hot(rates.argmax(-1), problem.users)[:, :, None]
+    point = _along_beams(problem, rf, matched * chosen[..., None, :], together=False)
+    return backed_off(problem, Point(rf, *limits.scaled(*point[1:], (shares * chosen).sum(-1))))
+
+
+def zero_forcing_beams(problem: Problem, rf: Tensor, shares: Tensor) -> Tensor:
+    """Regularised zero forcing across all RRHs, among the users whose `shares [B, S, K]` of the power are not zero."""
+    served = (shares > 0)[:, :, None, None]
+    channel, matched = (x * served for x in _matched_filter(problem, rf))
+    gram = (channel.mH @ matched).sum(2)
+    ridge = (shares > 0).sum(-1, keepdim=True).double() / problem.rrhs + 1e-13 * gram.diagonal(dim1=-2, dim2=-1).real
+    beams = matched @ torch.linalg.inv(gram + torch.diag_embed(ridge))[:, :, None]
+    beams = divided(beams, _root(metrics.squared(rf @ beams).sum((2, 3), keepdim=True)))
+    return beams * _root(problem.stacked().power[..., None, None] * shares[:, :, None, None]) * served
+
+
+def zero_forcing_starts(problem: Problem, rf: Tensor) -> Iterator[Point]:
+    """Zero forcing with powers in the ratio of the weights: among chosen users, and among all if streams suffice."""
+    given, (channel, matched) = problem.stacked(), _matched_filter(problem, rf)
+    served = served_users(problem, (channel.mH @ matched).sum(2), rf.shape[-1])
+    for users in [served, torch.ones_like(served)] if problem.users <= problem.rrhs * rf.shape[-1] else [served]:
+        weights = given.weights * users
+        digital = zero_forcing_beams(problem, rf, weights / weights.sum(-1, keepdim=True))
+        yield backed_off(problem, _along_beams(problem, rf, digital, together=True))

@@ -18,9 +18,14 @@ class Point(NamedTuple):
     digital: Tensor  # [B, S, R, N, K]
     quantization: Tensor  # [B, S, R, N, N]
 
+    def take(self, rows: slice | Tensor) -> "Point":
+        """Some instances."""
+        return Point(*(x[rows] for x in self))
+
     def where(self, keep: Tensor, other: "Point") -> "Point":
-        """This point in the instances of `keep [B]`, and `other` in the rest."""
-        return Point(*(torch.where(keep.view(-1, 1, 1, 1, 1), a, b) for a, b in zip(self, other, strict=True)))
+        """This point where `keep` holds, and `other` elsewhere: `[B]`, or `[B, S]` where they share F."""
+        keep = keep.reshape(len(keep), -1, 1, 1, 1)
+        return Point(*(torch.where(keep[:, : a.shape[1]], a, b) for a, b in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Surrogate:
         constant: The bound at zero transmit power `[B, S]`.
         rate: The weighted sum rate, which the bound equals at this point `[B, S]`.
         consumption: The total power ρ `[B, S]`.
-        objective: The problem's objective, in bits `[B]`.
+        values: Each sample's objective, in bits `[B, S]`.
     """
 
     channel: Tensor
@@ -47,7 +52,19 @@ class Surrogate:
     constant: Tensor
     rate: Tensor
     consumption: Tensor
-    objective: Tensor
+    values: Tensor
+
+    @property
+    def objective(self) -> Tensor:
+        """The problem's objective `[B]`."""
+        return self.values.mean(1)
+
+
+def sample_values(problem: Problem, bits: Tensor, power: Tensor, rf_chains: int) -> Tensor:
+    """The objective of samples with these weighted sum rates and total transmit powers."""
+    if problem.objective == "sum_rate":
+        return bits
+    return metrics.energy_efficiency(bits, power, problem.circuit_power(rf_chains))
 
 
 def linearize(problem: Problem, point: Point) -> Surrogate:
@@ -59,8 +76,7 @@ def linearize(problem: Problem, point: Point) -> Surrogate:
     bits = (given.weights * metrics.rates(signal, disturbance)).sum(-1)
     curvature = given.weights * weight * metrics.squared(receiver)
     offset = given.weights * metrics.squared(signal) / disturbance + curvature * given.noise
-    power, circuit = metrics.transmit_power(*point).sum(-1), problem.circuit_power(point.rf.shape[-1])
-    value = bits if problem.objective == "sum_rate" else metrics.energy_efficiency(bits, power, circuit)
+    power, chains = metrics.transmit_power(*point).sum(-1), point.rf.shape[-1]
     return Surrogate(
         channel=channel,
         error=error,
@@ -68,8 +84,8 @@ def linearize(problem: Problem, point: Point) -> Surrogate:
         curvature=curvature,
         constant=bits * math.log(2) - offset.sum(-1),
         rate=bits * math.log(2),
-        consumption=power + circuit,
-        objective=value.mean(1),
+        consumption=power + problem.circuit_power(chains),
+        values=sample_values(problem, bits, power, chains),
     )
 
 

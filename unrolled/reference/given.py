@@ -1,0 +1,60 @@
+"""Designs that a caller brings, as points of the reference."""
+
+import torch
+
+from unrolled.errors import InputError
+from unrolled.reference.surrogate import Point
+from unrolled.system import checks
+from unrolled.system.design import Design
+from unrolled.system.problem import Problem
+from unrolled.system.report import evaluate
+
+_OUTSIDE_SPAN = 1e-14
+"""The share of Ω's power, for each antenna, that keeps it positive definite outside the span of F."""
+_FAULTS = {
+    "power": "exceeds the power limit",
+    "fronthaul": "exceeds the fronthaul limit or has a singular quantization covariance",
+    "hermitian": "has a quantization covariance that is not Hermitian",
+    "rf_chains": "has more RF chains than the problem",
+    "modulus": "has analog entries whose modulus is not allowed",
+    "phase_grid": "has phases off the grid of phase_bits",
+    "rf_moved": "has another analog stage than the one that is fixed",
+}
+
+
+def check_start(problem: Problem, method: str, start: Design) -> None:
+    """Refuse a start that does not fit `problem`, or that breaks a constraint which `method` keeps."""
+    if not isinstance(start, Design):
+        raise InputError(f"start takes a Design, not {type(start).__name__}; use the result of solve or load_design")
+    try:
+        excess = evaluate(problem, start).excess
+    except InputError as error:
+        raise InputError(f"start does not fit {problem}: {error}") from None
+    if method == "fully_digital":
+        excess = {name: excess[name] for name in ("power", "fronthaul", "hermitian")}
+    elif method == "reduced_rank":
+        excess["modulus"] = as_point(problem, start).rf.detach().abs().flatten(1).amax(1) - 1
+        excess.pop("phase_grid", None)
+    for name, fault in _FAULTS.items():
+        if name in excess and (bad := (~(excess[name] <= checks.TOLERANCE)).nonzero()[:, 0].tolist()):
+            raise InputError(
+                f"start is infeasible for {method}: it {fault} in instances {checks.some(bad)}; "
+                "pass a design that is feasible for this problem and method, or leave start out"
+            )
+
+
+def as_point(problem: Problem, design: Design) -> Point:
+    """The design's arrays on the problem's device, each with a sample axis."""
+    names = ("rf", "digital", "quantization")
+    arrays = (checks.as_complex(name, getattr(design, name), problem.h.device) for name in names)
+    return Point(*(array if array.ndim == 5 else array[:, None] for array in arrays))
+
+
+def as_fully_digital(point: Point) -> Point:
+    """The point with F = I that sends the same signal."""
+    rf, antennas = point.rf, point.rf.shape[-2]
+    identity = torch.eye(antennas, dtype=rf.dtype, device=rf.device)
+    quantization = rf @ point.quantization @ rf.mH
+    power = quantization.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+    quantization = (quantization + quantization.mH) / 2 + _OUTSIDE_SPAN * power * identity
+    return Point(identity.expand(*rf.shape[:-1], antennas), rf @ point.digital, quantization)

@@ -1,0 +1,59 @@
+"""Whom zero forcing should serve, judged by its rates with all RRHs' power and fronthaul pooled."""
+
+import torch
+from torch import Tensor
+
+from unrolled.system import limits, metrics
+from unrolled.system.problem import Problem
+
+MAX_SEARCHES = 8
+
+
+def _rates(weights: Tensor, cost: Tensor, nats: Tensor) -> Tensor:
+    """The weighted sum rates `[..., J]` of J sets of users. `weights [..., K, J]` is zero outside a set.
+
+    `cost` is the power that gives each user an SNR of 1. Power goes by weight, and the `nats` in equal parts.
+    """
+    noisy = (-nats / (weights > 0).sum(-2, keepdim=True)).exp()
+    snr = weights / weights.sum(-2, keepdim=True) / cost.clamp_min(1e-100)
+    return (weights * ((1 - noisy) * snr / (noisy * snr + 1)).log1p()).sum(-2).nan_to_num(-1)
+
+
+def _diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+@torch.no_grad()
+def served_users(problem: Problem, gram: Tensor, rf_chains: int) -> Tensor:
+    """The best set `[B, S, K]` met while users join greedily until no stream is left, and then leave greedily.
+
+    With more users than streams, each of the strongest few is tried as the first.
+    `gram [B, S, K, K]` holds the channels' inner products, in units where noise and power limits are 1.
+    """
+    given, users = problem.stacked(), problem.users
+    nats = limits.usable_capacity(given.capacity, rf_chains).sum(-1)[..., None, None]
+    most = min(users, problem.rrhs * rf_chains)
+    searches = min(users, MAX_SEARCHES) if most < users else 1
+    firsts = (given.weights * _diagonal(gram).log1p()).topk(searches).indices.movedim(-1, 0)[..., None]
+    alone = torch.eye(users, dtype=torch.bool, device=gram.device)
+    ridge = torch.diag_embed(1e-12 * _diagonal(gram) + 1e-100)
+    # Sweeping a user in or out keeps minus the inverse of the served users' block, and what the others would add.
+    table = ((gram + ridge) * problem.rrhs).expand(searches, *gram.shape)
+    served = best = torch.zeros_like(_diagonal(table), dtype=torch.bool)
+    best_rate = torch.full_like(_diagonal(table)[..., :1], -1)
+    for move in range(2 * most - 1):
+        joining = move < most
+        # Column j is the set with user j swept.
+        pivots = _diagonal(table)[..., None, :]
+        cost = torch.where(alone, 1 / pivots, metrics.squared(table) / pivots - pivots.mT)
+        rates = _rates(given.weights[..., None] * (served[..., None] ^ alone), cost.abs(), nats)
+        user = torch.where(served == joining, -2, rates).argmax(-1, keepdim=True) if move else firsts
+        served, rate = served ^ alone[user[..., 0]], rates.gather(-1, user)
+        best, best_rate = torch.where(rate > best_rate, served, best), torch.maximum(rate, best_rate)
+
+        own, pivot = alone[user[..., 0]][..., None], _diagonal(table).gather(-1, user)[..., None]
+        column = table.take_along_dim(user[..., None], -1)
+        edge = torch.where(own, -1, column if joining else -column) / pivot
+        table = torch.where(own.mT, edge, torch.where(own, edge.mH, table - column @ column.mH / pivot))
+    chosen = best.take_along_dim(best_rate.argmax(0, keepdim=True), 0)[0]
+    return chosen | ~(chosen & (given.weights > 0)).any(-1, keepdim=True)

@@ -1,0 +1,79 @@
+"""Analog stages in closed form."""
+
+import torch
+from torch import Tensor
+
+from unrolled.system import metrics
+from unrolled.system.phases import fourier_columns, project_phases
+from unrolled.system.problem import Problem
+
+_NEGLIGIBLE = 1e-9
+"""A singular value, or a gap between the squares of two, below this counts as zero beside entries of size 1."""
+_PAIR_REACH = 0.8
+"""The cosine of half the least angle within a pair of phases. At 1 the angle would have no derivative."""
+
+
+def divided(value: Tensor, size: Tensor) -> Tensor:
+    """`value / size`, and zero where `size` vanishes, so that the gradient stays finite."""
+    present = size.detach() > 1e-100
+    return torch.where(present, value / torch.where(present, size, 1), 0)
+
+
+def channel_columns(problem: Problem) -> Tensor:
+    """Each RRH's channels of all users and samples over the noise amplitude, `[B, R, M, S·K]`."""
+    given = problem.stacked()
+    return (given.h / given.noise.sqrt()[..., None, None]).flatten(1, 2).movedim(1, -1)
+
+
+def _leading_vectors(columns: Tensor, count: int) -> Tensor:
+    """The leading left singular vectors `[..., M, count]`; tiny Fourier columns where those run out or vanish."""
+    columns = divided(columns, columns.detach().abs().amax((-1, -2), keepdim=True))
+    basis, values, _ = torch.linalg.svd(columns.detach(), full_matrices=False)
+    vectors = basis[..., :count]
+    if columns.requires_grad:
+        # First-order perturbation, without the turns among equal singular values that make torch's own infinite.
+        pushed = columns @ (columns.mH @ vectors)
+        change, squares = pushed - pushed.detach(), values.square()
+        inside, gaps = basis.mH @ change, squares[..., None, :count] - squares[..., None]
+        vectors = vectors + basis @ (inside * torch.where(gaps.abs() > _NEGLIGIBLE, 1 / gaps, 0))
+        vectors = vectors + (change - basis @ inside) / squares[..., None, :count].clamp_min(_NEGLIGIBLE**2)
+    vectors = vectors * (values[..., None, :count] > _NEGLIGIBLE)
+    # A singular vector's phase is arbitrary; fixing it makes the result a smooth function of the channel.
+    first = vectors[..., :1, :]
+    vectors = vectors * project_phases(first * (first.detach().abs() > _NEGLIGIBLE)).conj()
+    fourier = fourier_columns(columns.shape[-2], count).to(columns.device)
+    return torch.nn.functional.pad(vectors, (0, count - vectors.shape[-1])) + 1e-6 * fourier
+
+
+def principal_phases(columns: Tensor, rf_chains: int, pairs: int = 0) -> Tensor:
+    """An analog stage `[..., M, N]` from the N − `pairs` leading left singular vectors of `columns [..., M, L]`.
+
+    Each of the first `pairs` gets two chains, whose sum has its amplitudes too. The others give only their phases.
+    When N = M, the Fourier matrix spans everything.
+    """
+    antennas = columns.shape[-2]
+    if rf_chains == antennas:
+        return fourier_columns(antennas, rf_chains).to(columns.device).expand(*columns.shape[:-1], rf_chains)
+    vectors = _leading_vectors(columns, rf_chains - pairs)
+    phases, size = project_phases(vectors), vectors[..., :pairs].abs()
+    cosine = _PAIR_REACH * size / size.amax(-2, keepdim=True)
+    # Alternating signs keep the two chains apart where all amplitudes are equal.
+    signs = 1 - 2 * (torch.arange(antennas, device=columns.device)[:, None] % 2)
+    turn = torch.complex(cosine, signs * (1 - cosine.square()).sqrt())
+    return torch.cat([phases[..., :pairs] * turn, phases[..., :pairs] * turn.conj(), phases[..., pairs:]], -1)
+
+
+def paired_phases(columns: Tensor, rf_chains: int) -> Tensor:
+    """`principal_phases` with a pair for each chain that `columns` leave spare, or all in pairs if none is spare."""
+    spare = rf_chains - columns.shape[-1]
+    return principal_phases(columns, rf_chains, min(spare, rf_chains // 2) if spare > 0 else rf_chains // 2)
+
+
+def single_user_gains(problem: Problem) -> Tensor:
+    """Each link's power gain over the noise `[B, S, R, K]`, were the analog stage made for it alone."""
+    given = problem.stacked()
+    if problem.rf_chains == 1:
+        gain = given.h.abs().sum(-1).square() / problem.antennas
+    else:
+        gain = metrics.squared(given.h).sum(-1)
+    return (gain / given.noise[..., None]).mT
