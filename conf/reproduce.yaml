@@ -6,7 +6,7 @@ seed: 0
 figures: [2, 3, 4, 5, 6, 7, 8, 9, 10]              # numbered as in the paper
 draws: ${presets.${preset}.draws}                  # channels per point under perfect CSI
 geometries: ${presets.${preset}.geometries}        # covariance draws per point under imperfect CSI
-samples: ${presets.${preset}.samples}              # per geometry, for the analog stage; the network takes four times that
+samples: ${presets.${preset}.samples}              # per geometry, for every method's analog stage
 slots: ${presets.${preset}.slots}                  # fresh channels per geometry, for the result
 rounds: ${presets.${preset}.rounds}                # of the reference
 grid:

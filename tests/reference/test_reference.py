@@ -1,4 +1,5 @@
 import math
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -7,8 +8,10 @@ from hard_cases import HARD
 from scipy.io import loadmat
 
 import unrolled
+from unrolled import progress
 from unrolled.reference import baselines
-from unrolled.reference.methods import METHODS, random_stage
+from unrolled.reference.alternation import Schedule
+from unrolled.reference.methods import METHODS, cost, random_stage
 from unrolled.system import metrics
 
 QUICK = {"rounds": 4, "digital_steps": 3, "analog_steps": 2}
@@ -94,6 +97,28 @@ def test_phases_lie_on_the_grid(method):
     design = unrolled.solve(problem, method, **QUICK)
     torch.testing.assert_close(design.rf**4, torch.ones_like(design.rf))
     assert unrolled.evaluate(problem, design).feasible.all()
+
+
+def test_cost_follows_the_work():
+    problem, short = unrolled.Problem(unrolled.random_channels(2)), Schedule(4)
+    seconds = {method: cost(problem, method, short)[0] for method in METHODS}
+    assert 0 < seconds["zero_forcing"] < seconds["random_rf"] < seconds["reference"] < seconds["fully_digital"]
+    assert cost(problem, "reference", Schedule(40))[0] > 5 * seconds["reference"]
+    # One Newton matrix of the analog step alone has (2 R M N)² doubles.
+    assert cost(unrolled.Problem(np.ones((1, 16, 64, 16)), 4), "reference", short)[1] > 2 * 8 * (2 * 64 * 16 * 4) ** 2
+
+
+def test_reports_each_round(monkeypatch):
+    seen = []
+
+    @contextmanager
+    def steps(total, label):
+        seen.append(total)
+        yield lambda: seen.append("done")
+
+    monkeypatch.setattr(progress, "steps", steps)
+    unrolled.solve(unrolled.Problem(unrolled.random_channels(1)), "random_rf", rounds=3)
+    assert seen == [3, "done", "done", "done"]
 
 
 def test_refuses_what_would_not_fit_in_memory():

@@ -13,6 +13,7 @@ from unrolled.reference.alternation import Schedule, solve_jointly
 from unrolled.reference.analog import analog_step
 from unrolled.reference.conic import CONIC_STEPS
 from unrolled.reference.digital import digital_step
+from unrolled.reference.stages import channel_columns, principal_phases
 from unrolled.reference.surrogate import linearize
 
 cp = pytest.importorskip("cvxpy")
@@ -25,11 +26,11 @@ def make(objective, *, samples=1, antennas=4, estimated=False, count=1):
     covariance = unrolled.random_covariances(count, K, R, antennas, seed=3)
     h = unrolled.draw_channels(covariance, samples, seed=4)
     problem = unrolled.Problem(h, N, [8, 20], [3, 5], [1, 0.5, 2], [1, 2, 0.7], objective)
-    rf = starts.principal_phases(starts.channel_columns(problem), N)
+    rf = principal_phases(channel_columns(problem), N)
     if estimated:
         h, error = unrolled.estimate_channels(h, covariance, rf)
         problem = problem.replace(h=h, rf=rf, error=error)
-    point = starts.matched_start(problem, rf)
+    point = starts.matched_start(problem, rf[:, None])
     return problem, digital_step(problem, point, linearize(problem, point))[0]
 
 

@@ -6,6 +6,8 @@ import pytest
 
 import unrolled
 from unrolled.studies import output, statistics
+from unrolled.studies.figures import points
+from unrolled.studies.figures.drawing import FIGURES
 
 
 def rows(path):
@@ -25,7 +27,9 @@ def test_a_dropped_constraint_is_named_in_every_output(command, problem_file, tm
 
 def test_evaluate_writes_tables_and_plots(command, tmp_path):
     text = command("evaluate", "phase_bits=[2]", output=tmp_path, instances=6, rounds=3)
-    network, reference, bound = rows(tmp_path / "summary.csv")
+    network, reference, continued, bound = rows(tmp_path / "summary.csv")
+    assert continued["method"] == "network, then reference" and "the reference adds" in text
+    assert float(network["sum_rate"]) <= float(continued["sum_rate"]) and float(continued["worst_excess"]) < 1e-5
     assert float(reference["sum_rate"]) < float(network["sum_rate"]) < float(bound["sum_rate"]) <= 10
     assert (
         float(network["percent_low"])
@@ -35,6 +39,24 @@ def test_evaluate_writes_tables_and_plots(command, tmp_path):
     assert float(network["worst_excess"]) < 1e-5 and "The starts add" in text
     assert len({row["curve"] for row in rows(tmp_path / "tradeoff.csv")}) == 5
     assert {path.name for path in tmp_path.glob("*.png")} == {"comparison.png", "tradeoff.png", "phase_bits.png"}
+
+
+def test_evaluate_shows_fully_digital_on_top(command, tmp_path):
+    keys = ["method=[fully_digital,reduced_rank]", "system.capacity=2"]
+    command("evaluate", *keys, output=tmp_path, instances=3, rounds=2, tradeoff=False)
+    rates = np.array([float(row["sum_rate"]) for row in rows(tmp_path / "instances.csv")]).reshape(5, 3)
+    assert (rates[2] >= rates.max(0) * (1 - 1e-7)).all()
+
+
+def test_fully_digital_points_reuse_the_hybrid_designs_of_every_size(tmp_path, monkeypatch):
+    figure = next(figure for figure in FIGURES if figure.axis == "rf_chains")
+    panel = [point for snr_db, _, point in figure.cells({"rf_chains": [1, 2]}) if snr_db == 20]
+    digital = next(point for point in panel if point.method == "fully_digital")
+    assert set(digital.hybrids) == set(panel) - {digital}
+    run = points.Simulation(2, 1, 1, 1, rounds=2)
+    hybrid = [points.point_results(point, run, "weights", tmp_path)["sum_rate"] for point in digital.hybrids]
+    monkeypatch.delattr(points, "solve")
+    assert (points.point_results(digital, run, "weights", tmp_path)["sum_rate"] >= np.max(hybrid, 0) - 1e-8).all()
 
 
 def test_evaluate_names_the_bound_and_the_true_rate(command, tmp_path):

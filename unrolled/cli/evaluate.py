@@ -11,7 +11,8 @@ from unrolled.errors import InputError
 from unrolled.export.manifest import network_of
 from unrolled.network.eager import Network
 from unrolled.network.model import check_effort
-from unrolled.solving import check_method, load_model, solve
+from unrolled.reference.alternation import Schedule
+from unrolled.solving import check_method, load_model
 from unrolled.studies.comparison import results as comparison
 from unrolled.studies.comparison import tradeoff
 from unrolled.studies.estimated import estimated_problem
@@ -63,9 +64,9 @@ def evaluate(config: Config) -> None:
     run(problem[:1])  # the first call loads what it needs
     ours = comparison.timed(problem, run)
     print("Running the reference ...", flush=True)
-    methods = dict.fromkeys(["reference", *(method for method in extra if method != "network")])
-    others = [comparison.timed(problem, partial(solve, method=m, rounds=rounds, seed=config["seed"])) for m in methods]
+    others = comparison.beside_network(problem, ours, extra, Schedule(rounds), config["seed"])
     print(f"\n{comparison.compare(problem, [ours, *others], others[0], truth, folder)}\n", flush=True)
+    print(comparison.remaining_gain(ours, others[-1]), flush=True)
     if problem.error is not None:
         print("'bound' is the paper's rate bound given the estimate; the percentages use it.")
     if config["tradeoff"]:

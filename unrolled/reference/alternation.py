@@ -1,6 +1,7 @@
 """The paper's algorithm: Algorithms 1 and 2 in turn, with the projection onto unit modulus."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -109,7 +110,7 @@ def alternate(
     surrogate = linearize(problem, point)
     best, best_value, history, sound = point, surrogate.objective.detach(), [surrogate.objective], []
     multipliers = analog_multipliers = None
-    with progress.steps(schedule.rounds, "rounds") as advance:
+    with progress.steps(schedule.rounds, "rounds") if schedule.rounds > 1 else nullcontext(lambda: None) as advance:
         for round_index in range(schedule.rounds):
             if move_rf and round_index:
                 for _ in range(schedule.analog_steps):

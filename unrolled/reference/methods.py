@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.reference import baselines, stages
+from unrolled.reference import baselines, sizing, stages
 from unrolled.reference.alternation import Schedule, solve_jointly
 from unrolled.reference.given import as_point, check_start
 from unrolled.reference.surrogate import Point
@@ -18,8 +19,11 @@ from unrolled.system.phases import project_phases
 from unrolled.system.problem import Problem
 
 METHODS = ("reference", "fully_digital", "reduced_rank", "random_rf", "zero_forcing", "min_estimation_error")
-_SLICE_BYTES = 2**25
+_SLICE_BYTES = 2**26
 _MAX_INSTANCE_BYTES = 2**33
+_START_OVERHEAD, _DIGITAL_OVERHEAD, _ANALOG_OVERHEAD, _ERROR_OVERHEAD = 5e-2, 7e-3, 2.5e-2, 0.3
+"""Seconds that each takes for a slice, however small."""
+_BASE_BYTES = 2**24
 
 
 def random_stage(problem: Problem, seed: Seed) -> Tensor:
@@ -29,16 +33,24 @@ def random_stage(problem: Problem, seed: Seed) -> Tensor:
     return project_phases(torch.exp(1j * angle), problem.phase_bits).to(problem.h.device)
 
 
-def instance_bytes(problem: Problem, method: str) -> int:
-    """Roughly the working memory of one instance."""
-    samples, (users, rrhs, antennas, chains) = problem.subcarriers, problem.sizes.values()
-    streams = rrhs * (antennas if method == "fully_digital" else chains)
-    entries = samples * (streams * (streams + 2 * rrhs * users) + users * rrhs * antennas)
-    if method in ("reference", "reduced_rank") and problem.rf is None and chains < antennas:
-        entries += streams * antennas * (min(streams * antennas, 3 * samples * users * streams) + samples * rrhs)
+def _moves_stage(problem: Problem, method: str, start: Design | None = None) -> bool:
+    free = method in ("reference", "reduced_rank") and problem.rf is None
+    return free and (problem.rf_chains < problem.antennas or start is not None)
+
+
+def _chains(problem: Problem, method: str) -> int:
+    return problem.antennas if method == "fully_digital" else problem.rf_chains
+
+
+def _instance_bytes(problem: Problem, method: str, start: Design | None = None) -> int:
+    """Roughly the working memory of one instance, without a gradient."""
+    chains = _chains(problem, method)
+    size = sizing.start_load(problem, chains).bytes + sizing.digital_load(problem, chains).bytes
+    if _moves_stage(problem, method, start):
+        size += sizing.analog_load(problem).bytes
     if method == "min_estimation_error":
-        entries += users * rrhs * antennas**2
-    return 64 * entries
+        size += sizing.least_error_load(problem).bytes
+    return size
 
 
 def _meets_hybrids(problem: Problem, method: str) -> bool:
@@ -46,9 +58,40 @@ def _meets_hybrids(problem: Problem, method: str) -> bool:
     return method == "fully_digital" and problem.objective == "sum_rate"
 
 
-def _slices(problem: Problem, method: str) -> list[slice]:
-    step = max(1, _SLICE_BYTES // instance_bytes(problem, method))
+def _slices(problem: Problem, instance_bytes: int) -> list[slice]:
+    step = max(1, _SLICE_BYTES // instance_bytes)
     return [slice(first, first + step) for first in range(0, len(problem), step)]
+
+
+def cost(problem: Problem, method: str, schedule: Schedule) -> tuple[float, int]:
+    """The seconds on one core, within about three times, and the peak bytes beside the problem's own."""
+    size, chains = _instance_bytes(problem, method), _chains(problem, method)
+    slices = _slices(problem, size)
+
+    def batched(overhead: float, load: sizing.Load) -> float:
+        return len(slices) * overhead + len(problem) * load.seconds
+
+    seconds = batched(_START_OVERHEAD, sizing.start_load(problem, chains))
+    if method != "zero_forcing":
+        runs = 2 if problem.phase_bits and problem.rf is None and method == "reference" else 1
+        steps = (runs * schedule.rounds + 1) * schedule.digital_steps
+        seconds += steps * batched(_DIGITAL_OVERHEAD, sizing.digital_load(problem, chains))
+    if method == "min_estimation_error":
+        seconds += batched(_ERROR_OVERHEAD, sizing.least_error_load(problem))
+    if _moves_stage(problem, method):
+        steps = (schedule.rounds - 1) * schedule.analog_steps
+        seconds += steps * batched(_ANALOG_OVERHEAD, sizing.analog_load(problem))
+    design = problem.rrhs * chains * (problem.antennas + problem.subcarriers * (problem.users + chains))
+    peak = _BASE_BYTES + size * len(problem[slices[0]]) + 2 * 16 * len(problem) * design
+    if _meets_hybrids(problem, method) and _instance_bytes(problem, "reference") <= _MAX_INSTANCE_BYTES:
+        hybrid_seconds, hybrid_peak = cost(problem, "reference", schedule)
+        return 1.5 * seconds + hybrid_seconds, max(peak, hybrid_peak)
+    return seconds, peak
+
+
+def _needs_gradient(problem: Problem, points: Iterable[Point | None]) -> bool:
+    arrays = [*vars(problem).values(), *(array for point in points for array in point or ())]
+    return torch.is_grad_enabled() and any(isinstance(array, Tensor) and array.requires_grad for array in arrays)
 
 
 def _least_error_stage(problem: Problem, uplink_noise: float) -> Tensor:
@@ -86,7 +129,7 @@ def solve_by_name(
     `seed` serves `random_rf`, and `uplink_noise` (σ_U²) `min_estimation_error`. `hybrids` are designs within this
     problem's limits, with any number of RF chains, whose sum rate `fully_digital` must reach. Nothing else reads them.
     """
-    size = instance_bytes(problem, method)
+    size = _instance_bytes(problem, method, start)
     if size > _MAX_INSTANCE_BYTES:
         raise InputError(
             f"{method} would need about {size / 2**30:.0f} GiB for one instance and the limit is "
@@ -96,7 +139,7 @@ def solve_by_name(
         raise InputError("zero_forcing is a closed form and takes no start; leave start out or set method=reference")
     if method in ("reduced_rank", "random_rf", "min_estimation_error"):
         baselines.require_free_stage(problem, method)
-    slices = _slices(problem, method)
+    slices = _slices(problem, size)
     if method == "random_rf":
         problem = problem.replace(rf=random_stage(problem, seed))
     if method == "min_estimation_error":
@@ -105,8 +148,10 @@ def solve_by_name(
         check_start(problem, method, start)
     first = None if start is None else as_point(problem, start)
     rivals = [as_point(problem, design) for design in hybrids] if _meets_hybrids(problem, method) else []
-    parts = [
-        _solve_slice(problem[rows], method, schedule, first and first.take(rows), [p.take(rows) for p in rivals])
-        for rows in slices
-    ]
+    # Inference mode saves a tenth of the time; joining the parts outside it gives ordinary tensors.
+    with nullcontext() if _needs_gradient(problem, [first, *rivals]) else torch.inference_mode():
+        parts = [
+            _solve_slice(problem[rows], method, schedule, first and first.take(rows), [p.take(rows) for p in rivals])
+            for rows in slices
+        ]
     return replace(concatenate(parts), method=method)

@@ -6,7 +6,10 @@ from torch import Tensor
 from unrolled.system import limits, metrics
 from unrolled.system.problem import Problem
 
-MAX_SEARCHES = 8
+
+def searches(users: int, streams: int) -> int:
+    """How many first users are tried: several only where not all can be served, and fewer as each try gets dear."""
+    return max(1, min(users, 8, 2048 // users**2)) if users > streams else 1
 
 
 def _rates(weights: Tensor, cost: Tensor, nats: Tensor) -> Tensor:
@@ -33,12 +36,12 @@ def served_users(problem: Problem, gram: Tensor, rf_chains: int) -> Tensor:
     given, users = problem.stacked(), problem.users
     nats = limits.usable_capacity(given.capacity, rf_chains).sum(-1)[..., None, None]
     most = min(users, problem.rrhs * rf_chains)
-    searches = min(users, MAX_SEARCHES) if most < users else 1
-    firsts = (given.weights * _diagonal(gram).log1p()).topk(searches).indices.movedim(-1, 0)[..., None]
+    tries = searches(users, most)
+    firsts = (given.weights * _diagonal(gram).log1p()).topk(tries).indices.movedim(-1, 0)[..., None]
     alone = torch.eye(users, dtype=torch.bool, device=gram.device)
     ridge = torch.diag_embed(1e-12 * _diagonal(gram) + 1e-100)
     # Sweeping a user in or out keeps minus the inverse of the served users' block, and what the others would add.
-    table = ((gram + ridge) * problem.rrhs).expand(searches, *gram.shape)
+    table = ((gram + ridge) * problem.rrhs).expand(tries, *gram.shape)
     served = best = torch.zeros_like(_diagonal(table), dtype=torch.bool)
     best_rate = torch.full_like(_diagonal(table)[..., :1], -1)
     for move in range(2 * most - 1):

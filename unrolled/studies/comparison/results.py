@@ -2,13 +2,17 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from unrolled.reference.alternation import Schedule
+from unrolled.reference.methods import solve_by_name
 from unrolled.studies import output, statistics
 from unrolled.system.bounds import upper_bound
 from unrolled.system.design import Design
@@ -16,6 +20,7 @@ from unrolled.system.problem import Problem
 from unrolled.system.report import Report, evaluate
 
 UNITS = {"sum_rate": "weighted sum rate (bit/s/Hz)", "energy_efficiency": "energy efficiency (bit/s/Hz per unit power)"}
+CONTINUED = "network, then reference"
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,30 @@ def timed(problem: Problem, solve: Callable[[Problem], Design]) -> Result:
     design.digital.cpu()  # waits for an accelerator
     seconds = (time.perf_counter() - start) / len(problem)
     return Result(design, evaluate(problem, design), seconds)
+
+
+def beside_network(
+    problem: Problem, network: Result, methods: Sequence[str], schedule: Schedule, seed: int
+) -> list[Result]:
+    """The reference, the baselines among `methods`, and last the reference from the network's design.
+
+    The last one's time includes the network's. Fully digital gets all the other designs to reach.
+    """
+    run = partial(solve_by_name, schedule=schedule, seed=seed)
+    names = list(dict.fromkeys(["reference", *(name for name in methods if name != "network")]))
+    found = {name: timed(problem, partial(run, method=name)) for name in names if name != "fully_digital"}
+    more = timed(problem, partial(run, method="reference", start=network.design))
+    found[CONTINUED] = Result(replace(more.design, method=CONTINUED), more.report, network.seconds + more.seconds)
+    if "fully_digital" in names:
+        hybrids = [result.design for result in found.values()]
+        found["fully_digital"] = timed(problem, partial(run, method="fully_digital", hybrids=hybrids))
+    return [found[name] for name in (*names, CONTINUED)]
+
+
+def remaining_gain(network: Result, continued: Result) -> str:
+    """A sentence on what the reference adds to the network's design."""
+    value, low, high = (100 * (x - 1) for x in statistics.ratio(continued.objective, network.objective))
+    return f"From the network's design, the reference adds {value:.2f}% ({low:.2f}, {high:.2f})."
 
 
 def percent_columns(values: np.ndarray, reference: np.ndarray) -> dict[str, float]:
@@ -86,10 +115,11 @@ def _table(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> str:
 
 def _plot(problem: Problem, results: Sequence[Result], reference: Result, bound: np.ndarray, stem: Path) -> None:
     figure, (left, right) = output.new_figure(2, sharey=True)
-    for result, color in zip(results, output.COLORS, strict=False):
-        left.ecdf(result.objective, color=color, label=result.design.label)
+    for result, color in zip(results, cycle(output.COLORS)):
+        style = {"color": color, "linestyle": "--" if result.design.method == CONTINUED else "-"}
+        left.ecdf(result.objective, label=result.design.label, **style)
         if result is not reference:
-            right.ecdf(_ratios(result.objective, reference.objective), color=color)
+            right.ecdf(_ratios(result.objective, reference.objective), **style)
     left.ecdf(bound, color="black", linestyle=":", label="upper bound")
     right.axvline(100, color=output.COLORS[1], linewidth=1)
     left.set(xlabel="bound on " * (problem.error is not None) + UNITS[problem.objective], ylabel="share of instances")

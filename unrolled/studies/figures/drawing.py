@@ -49,13 +49,36 @@ class PaperFigure:
     def cells(self, grid: Mapping[str, list[float]]) -> Iterator[tuple[float, float, Point]]:
         """Each point, after its panel's value and its value on the axis."""
         for panel in self.panels:
-            for method, objective in self.curves:
-                for value in grid.get(self.axis, [0]):
-                    changes: dict[str, Any] = {self.panel: panel, self.axis: value}
-                    changes = {name: value for name, value in changes.items() if hasattr(self.base, name)}
-                    if method == "fully_digital":
-                        changes.pop("rf_chains", None)
-                    yield panel, value, replace(self.base, method=method, objective=objective, **changes)
+            cells = [
+                (value, self._point(method, objective, panel, value))
+                for method, objective in self.curves
+                for value in grid.get(self.axis, [0])
+            ]
+            for value, point in cells:
+                yield panel, value, _with_hybrids(point, [other for _, other in cells])
+
+    def _point(self, method: str, objective: str, panel: float, value: float) -> Point:
+        changes: dict[str, Any] = {self.panel: panel, self.axis: value}
+        changes = {name: value for name, value in changes.items() if hasattr(self.base, name)}
+        if method == "fully_digital":
+            changes.pop("rf_chains", None)
+        return replace(self.base, method=method, objective=objective, **changes)
+
+
+def _with_hybrids(point: Point, panel: list[Point]) -> Point:
+    """`point`, told of the hybrid points in its `panel` that it must reach: those on its system, with any N.
+
+    Under imperfect CSI each analog stage gives other estimates, so there are none.
+    """
+    if point.estimated or (point.method, point.objective) != ("fully_digital", _RATE):
+        return point
+    hybrids = (
+        other
+        for other in panel
+        if other.method != point.method
+        and replace(other, method=point.method, objective=point.objective, rf_chains=point.rf_chains) == point
+    )
+    return replace(point, hybrids=tuple(hybrids))
 
 
 def _curves(objective: str, *methods: str) -> tuple[tuple[str, str], ...]:

@@ -1,6 +1,7 @@
 """One point of one curve of the paper's figures: simulating it, and keeping the result."""
 
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,8 @@ from torch import Tensor
 
 from unrolled.channels.one_ring import draw_channels, random_channels, random_covariances
 from unrolled.reference import baselines
-from unrolled.reference.alternation import REVISION
-from unrolled.reference.methods import random_stage
+from unrolled.reference.alternation import REVISION, Schedule
+from unrolled.reference.methods import random_stage, solve_by_name
 from unrolled.solving import solve
 from unrolled.storage import cached_arrays
 from unrolled.studies.estimated import estimated_problem
@@ -21,14 +22,16 @@ from unrolled.system.report import evaluate
 
 USERS, RRHS = 4, 2
 UPLINK_NOISES = (0.0, 1.0)
-_NETWORK_SAMPLES = 4
-"""The network designs its analog stage on this many times the reference's samples, in about the same time."""
 _METRICS = ("sum_rate", "energy_efficiency")
+_DESIGN = ("rf", "digital", "quantization")
 
 
 @dataclass(frozen=True)
 class Point:
-    """A method on one system. With `estimated`, it covers both uplink noises."""
+    """A method on one system. With `estimated`, it covers both uplink noises.
+
+    A fully digital point reaches the sum rates of `hybrids`, which are points on the same channels.
+    """
 
     method: str
     objective: str = "sum_rate"
@@ -37,6 +40,7 @@ class Point:
     capacity: float = 5
     rf_chains: int = 2
     antennas: int = 10
+    hybrids: tuple["Point", ...] = ()
 
 
 @dataclass(frozen=True)
@@ -67,15 +71,19 @@ def _problem(point: Point, h: Tensor, run: Simulation) -> Problem:
     )
 
 
-def _solve(problem: Problem, method: str, run: Simulation) -> Design:
+def _solve(problem: Problem, method: str, run: Simulation, hybrids: Iterable[Design] = ()) -> Design:
+    if method == "fully_digital":
+        return solve_by_name(problem, method, Schedule(run.rounds), hybrids=hybrids)
     return solve(problem, method, run.model if method == "network" else None, rounds=run.rounds, seed=run.seed)
 
 
-def _perfect(point: Point, run: Simulation) -> dict[str, Tensor]:
+def _perfect(point: Point, run: Simulation, hybrids: Iterable[Design]) -> dict[str, Tensor]:
     problem = _problem(point, random_channels(run.draws, USERS, RRHS, point.antennas, seed=(run.seed, 0)), run)
-    design = _solve(problem, point.method, run)
+    design = _solve(problem, point.method, run, hybrids)
     report = evaluate(problem, design)
     results = {name: getattr(report, name) for name in _METRICS}
+    if point.method != "fully_digital":
+        results |= {name: getattr(design, name) for name in _DESIGN}
     return results if design.history is None else results | {"history": design.history}
 
 
@@ -116,18 +124,23 @@ def point_results(point: Point, run: Simulation, fingerprint: str, folder: Path)
 
     `fingerprint` identifies the network's weights.
     """
-    if point.method == "network":
-        run = replace(run, samples=_NETWORK_SAMPLES * run.samples)
     unused = ("model", "draws") if point.estimated else ("model", "geometries", "samples", "slots")
     settings = asdict(point) | {name: value for name, value in asdict(run).items() if name not in unused}
-    settings["solver"] = fingerprint if point.method == "network" else REVISION
+    settings["revision"] = None if point.method == "network" else REVISION
+    settings["weights"] = fingerprint if point.method == "network" or point.hybrids else None
+
+    def stored_design(hybrid: Point) -> Design:
+        arrays = point_results(hybrid, run, fingerprint, folder)
+        rf, digital, quantization = (torch.from_numpy(arrays[name]) for name in _DESIGN)
+        return Design(rf, digital, quantization)
 
     def simulate() -> dict[str, np.ndarray]:
         # One thread everywhere gives the same rounding however the points are spread over processes.
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         try:
-            results = _imperfect(point, run) if point.estimated else _perfect(point, run)
+            hybrids = map(stored_design, point.hybrids)
+            results = _imperfect(point, run) if point.estimated else _perfect(point, run, hybrids)
         finally:
             torch.set_num_threads(threads)
         return {name: value.cpu().numpy() for name, value in results.items()}

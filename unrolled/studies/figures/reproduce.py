@@ -78,7 +78,11 @@ def reproduce(
     figures = [by_number[number] for number in numbers]
     points = list(dict.fromkeys(point for figure in figures for *_, point in figure.cells(grid)))
     fingerprint, cache = load_model(run.model).fingerprint, folder.resolve() / "points"
-    _launch(launcher, partial(_simulate, run=run, fingerprint=fingerprint, folder=cache), points, folder)
+    task = partial(_simulate, run=run, fingerprint=fingerprint, folder=cache)
+    # Points that read others' designs wait for them, so that no two workers solve the same problem.
+    for wave in ([point for point in points if not point.hybrids], [point for point in points if point.hybrids]):
+        if wave:
+            _launch(launcher, task, wave, folder)
     results = {point: point_results(point, run, fingerprint, cache) for point in points}
     for figure in figures:
         draw(figure, grid, results, folder)
