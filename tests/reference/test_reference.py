@@ -9,8 +9,8 @@ from scipy.io import loadmat
 
 import unrolled
 from unrolled import progress
-from unrolled.reference import baselines
-from unrolled.reference.alternation import Schedule
+from unrolled.reference import baselines, starts
+from unrolled.reference.alternation import Schedule, Steps, alternate
 from unrolled.reference.methods import METHODS, cost, random_stage
 from unrolled.system import metrics
 
@@ -131,7 +131,11 @@ def test_known_answers_of_classic_wmmse(shared, decibels, nats):
     stored = loadmat(shared / "channels" / "workspace.mat")
     h = (stored["pd"][..., None] * stored["Hd_w"]).conj().transpose(2, 0, 1)[:, :, None]
     weights = [0.27448, 0.21793, 0.23363, 0.27397] if nats else 1
-    mean = value(unrolled.Problem(h, 4, 10 ** (decibels / 10), math.inf, 1, weights), "fully_digital", rounds=20).mean()
+    problem = unrolled.Problem(h, 4, 10 ** (decibels / 10), math.inf, 1, weights)
+    # The known answers are from the matched filter; our other starts can only add to them.
+    matched = starts.matched_start(problem, torch.eye(4, dtype=torch.complex128).expand(len(h), 1, 1, 4, 4))
+    mean = alternate(problem, matched, Schedule(20), Steps(), move_rf=False).history.amax(1).mean()
+    assert value(problem, "fully_digital", rounds=20).mean() >= mean * (1 - 1e-6)
     if nats:
         assert nats <= mean * math.log(2) <= 1.01 * nats
     else:
