@@ -44,6 +44,7 @@ def analog_load(problem: Problem) -> Load:
     """A step of Algorithm 2."""
     samples, (users, rrhs, antennas, chains) = problem.subcarriers, problem.sizes.values()
     unknowns, dense = rrhs * antennas * chains, samples * (rrhs + 1)
+    products: float
     if 2 * samples * users <= antennas:
         rank = samples * users * rrhs * chains + dense // 2
         entries, products = unknowns * (3 * rank + 3 * chains), 3 * unknowns * rank * (rank + chains) + rank**3
