@@ -1,4 +1,5 @@
 import math
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -7,8 +8,10 @@ from hard_cases import HARD
 from scipy.io import loadmat
 
 import unrolled
-from unrolled.reference import baselines
-from unrolled.reference.methods import METHODS, random_stage
+from unrolled import progress
+from unrolled.reference import baselines, starts
+from unrolled.reference.alternation import Schedule, Steps, alternate
+from unrolled.reference.methods import METHODS, cost, random_stage
 from unrolled.system import metrics
 
 QUICK = {"rounds": 4, "digital_steps": 3, "analog_steps": 2}
@@ -96,6 +99,28 @@ def test_phases_lie_on_the_grid(method):
     assert unrolled.evaluate(problem, design).feasible.all()
 
 
+def test_cost_follows_the_work():
+    problem, short = unrolled.Problem(unrolled.random_channels(2)), Schedule(4)
+    seconds = {method: cost(problem, method, short)[0] for method in METHODS}
+    assert 0 < seconds["zero_forcing"] < seconds["random_rf"] < seconds["reference"] < seconds["fully_digital"]
+    assert cost(problem, "reference", Schedule(40))[0] > 5 * seconds["reference"]
+    # One Newton matrix of the analog step alone has (2 R M N)² doubles.
+    assert cost(unrolled.Problem(np.ones((1, 16, 64, 16)), 4), "reference", short)[1] > 2 * 8 * (2 * 64 * 16 * 4) ** 2
+
+
+def test_reports_each_round(monkeypatch):
+    seen = []
+
+    @contextmanager
+    def steps(total, label):
+        seen.append(total)
+        yield lambda: seen.append("done")
+
+    monkeypatch.setattr(progress, "steps", steps)
+    unrolled.solve(unrolled.Problem(unrolled.random_channels(1)), "random_rf", rounds=3)
+    assert seen == [3, "done", "done", "done"]
+
+
 def test_refuses_what_would_not_fit_in_memory():
     with pytest.raises(unrolled.InputError, match="GiB"):
         unrolled.solve(unrolled.Problem(np.ones((1, 2, 16, 4096))), "fully_digital")
@@ -106,7 +131,11 @@ def test_known_answers_of_classic_wmmse(shared, decibels, nats):
     stored = loadmat(shared / "channels" / "workspace.mat")
     h = (stored["pd"][..., None] * stored["Hd_w"]).conj().transpose(2, 0, 1)[:, :, None]
     weights = [0.27448, 0.21793, 0.23363, 0.27397] if nats else 1
-    mean = value(unrolled.Problem(h, 4, 10 ** (decibels / 10), math.inf, 1, weights), "fully_digital", rounds=20).mean()
+    problem = unrolled.Problem(h, 4, 10 ** (decibels / 10), math.inf, 1, weights)
+    # The known answers are from the matched filter; our other starts can only add to them.
+    matched = starts.matched_start(problem, torch.eye(4, dtype=torch.complex128).expand(len(h), 1, 1, 4, 4))
+    mean = alternate(problem, matched, Schedule(20), Steps(), move_rf=False).history.amax(1).mean()
+    assert value(problem, "fully_digital", rounds=20).mean() >= mean * (1 - 1e-6)
     if nats:
         assert nats <= mean * math.log(2) <= 1.01 * nats
     else:
