@@ -48,15 +48,15 @@ presets:
       - {users: 4, rrhs: 2, antennas: 8, rf_chains: 4, batch: 0.5}
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, kind: estimated}
   full:
-    steps: 1500
+    steps: 1600
     batch_size: 160
     learning_rate: 0.003
-    instances: 17388
-    validation_instances: 135
-    label_rounds: 3
-    validate_every: 100
+    instances: 16000
+    validation_instances: 100
+    label_rounds: 2
+    validate_every: 200
     recipe_candidates: 288
-    recipe_instances: 1024
+    recipe_instances: 768
     families:
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, share: 6}
       - {users: 4, rrhs: 2, antennas: 8, rf_chains: 1, share: 1.5}
@@ -71,3 +71,10 @@ presets:
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, kind: wideband, share: 1.5, batch: 0.15}
       - {users: 2, rrhs: 4, antennas: 6, rf_chains: 3, share: 1.5, batch: 0.4}
       - {users: 3, rrhs: 6, antennas: 8, rf_chains: 2, share: 1.5, batch: 0.2}
+      - {users: 4, rrhs: 2, antennas: 8, rf_chains: 8, share: 1.5, batch: 0.2}
+      - {users: 8, rrhs: 16, antennas: 1, rf_chains: 1, kind: cell_free, share: 1.5, batch: 0.3}
+      - {users: 10, rrhs: 16, antennas: 4, rf_chains: 4, kind: cell_free, share: 2.5, batch: 0.07}
+      - {users: 20, rrhs: 36, antennas: 2, rf_chains: 2, kind: cell_free, share: 1, batch: 0.025}
+      - {users: 10, rrhs: 1, antennas: 32, rf_chains: 8, kind: massive, share: 1, batch: 0.1}
+      - {users: 10, rrhs: 1, antennas: 12, rf_chains: 12, kind: massive, share: 0.7, batch: 0.1}
+      - {users: 4, rrhs: 2, antennas: 16, rf_chains: 2, kind: mmwave, share: 1, batch: 0.1}

@@ -5,9 +5,11 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.network.model import Model
 from unrolled.network.signature import Signature
+from unrolled.reference import methods
 from unrolled.reference.alternation import Schedule
 from unrolled.reference.methods import METHODS, solve_by_name
 from unrolled.system.design import Design
@@ -15,6 +17,7 @@ from unrolled.system.draws import Seed
 from unrolled.system.problem import Problem
 
 ALL_METHODS = ("network", *METHODS)
+_BUILD_SECONDS = 10
 
 
 @cache
@@ -67,6 +70,23 @@ def check_method(method: str) -> None:
         raise InputError(f"method is {method!r}; set it to one of {', '.join(ALL_METHODS)}")
 
 
+def compiling_pays(problem: Problem, model: Model, effort: str, count: int) -> bool:
+    """Whether `count` instances like those of `problem` take longer in torch than building their C solver does."""
+    return model.name == "torch" and problem.h.is_cpu and model.cost(problem, effort, count).seconds > _BUILD_SECONDS
+
+
+def announce_network(problem: Problem, model: Model, effort: str, count: int) -> None:
+    """Say so if `count` instances like those of `problem` are a long or large job."""
+    remedy = "" if model.name == "c" else "the C solver is many times faster: compile=true, or unrolled.compile"
+    progress.announce("the network", model.cost(problem, effort, count), remedy)
+
+
+def announce_method(problem: Problem, method: str, schedule: Schedule, count: int) -> None:
+    """The same for the reference or a baseline."""
+    seconds, peak = methods.cost(problem, method, schedule)
+    progress.announce(f"method={method}", progress.Cost(seconds * count / len(problem), peak))
+
+
 def _hybrids(problem: Problem, schedule: Schedule) -> Iterator[Design]:
     """The designs that `fully_digital` must reach, made only if it asks. A solver that refuses the sizes has none."""
     with suppress(InputError):
@@ -103,17 +123,19 @@ def solve(
         uplink_noise: σ_U² over the pilot power, for `min_estimation_error`.
         start: For the reference and the iterative baselines, a feasible design to run from and never end below.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"solve takes a Problem, not {type(problem).__name__}; use unrolled.Problem(h, ...)")
+    _check_problem("solve", problem)
     if method == "network":
         if start is not None:
             raise InputError("the network makes its own starts; leave start out or set method=reference")
-        if model is None or isinstance(model, str | Path):
-            model = _shipped() if model is None else load_model(model)
+        model = _opened(model)
+        if not progress.is_watched():
+            announce_network(problem, model, effort, len(problem))
         return model.solve(problem, effort)
     check_method(method)
     if model is not None:
         raise InputError(f"method={method} uses no model; leave model out or set method=network")
     schedule = Schedule(rounds, digital_steps, analog_steps)
+    if not progress.is_watched():
+        announce_method(problem, method, schedule, len(problem))
     hybrids = _hybrids(problem, schedule) if start is None else ()
     return solve_by_name(problem, method, schedule, seed=seed, uplink_noise=uplink_noise, start=start, hybrids=hybrids)

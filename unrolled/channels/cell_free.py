@@ -22,7 +22,7 @@ _SPACING, _HEIGHT = 100.0, 10.0
 _GAIN_AT_ONE_METRE_DB, _LOSS_PER_DECADE_DB, _SHADOWING_DB = -30.5, 36.7, 4.0
 
 
-def cell_free_gains(count: int, users: int, rrhs: int, side: float | None, seed: Seed) -> Tensor:
+def _gains(count: int, users: int, rrhs: int, side: float | None, seed: Seed) -> Tensor:
     """Each link's mean power gain `[B, K, R]`, from its distance and shadowing."""
     side = _SPACING * math.sqrt(rrhs) if side is None else side
     if not isinstance(side, int | float) or not 0 < side < math.inf:
@@ -35,15 +35,24 @@ def cell_free_gains(count: int, users: int, rrhs: int, side: float | None, seed:
 
 
 def cell_free_channels(
-    count: int, users: int = 10, rrhs: int = 16, antennas: int = 4, *, side: float | None = None, seed: Seed = 0
+    count: int,
+    users: int = 10,
+    rrhs: int = 16,
+    antennas: int = 4,
+    *,
+    subcarriers: int | None = None,
+    side: float | None = None,
+    seed: Seed = 0,
 ) -> Tensor:
     """Rayleigh channels `[B, K, R, M]` of one drop each, for power and noise in watts.
 
     RRHs stand 10 m above the users. A link's gain is `−30.5 − 36.7 log₁₀(metres)` dB, with 4 dB of shadowing.
 
     Args:
+        subcarriers: Gives `[B, S, K, R, M]`, with the same gains and independent fading on each.
         side: Of the square, in metres; by default there is one RRH per hectare.
     """
-    count, users, rrhs, antennas, _ = checks.generated_sizes(count, users, rrhs, antennas)
-    fading = gaussian(generator(seed, Stream.FADING), count, users, rrhs, antennas)
-    return fading * cell_free_gains(count, users, rrhs, side, seed).sqrt()[..., None]
+    count, users, rrhs, antennas, tones = checks.generated_sizes(count, users, rrhs, antennas, subcarriers)
+    fading = gaussian(generator(seed, Stream.FADING), count, tones, users, rrhs, antennas)
+    h = fading * _gains(count, users, rrhs, side, seed).sqrt()[:, None, ..., None]
+    return h[:, 0] if subcarriers is None else h

@@ -34,9 +34,7 @@ def clustered_channels(
         paths: On each link.
         path_loss_db: Each link loses between 0 dB and this, uniformly.
     """
-    count, users, rrhs, antennas, tones = checks.generated_sizes(
-        count, users, rrhs, antennas, 1 if subcarriers is None else subcarriers
-    )
+    count, users, rrhs, antennas, tones = checks.generated_sizes(count, users, rrhs, antennas, subcarriers)
     paths = checks.whole_number("paths", paths, 1, 256)
     if not isinstance(path_loss_db, int | float) or not 0 <= path_loss_db <= 300:
         raise InputError(f"path_loss_db is {path_loss_db!r}; set it to a number from 0 to 300")

@@ -8,7 +8,8 @@ from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.export import exporting
 from unrolled.export.c import compiler
-from unrolled.export.manifest import Signature, check_exportable, network_of
+from unrolled.export.manifest import network_of
+from unrolled.network.signature import Signature
 from unrolled.solving import load_model
 
 
@@ -16,10 +17,9 @@ def export(config: Config) -> None:
     """Write the solver for the sizes of the input file, or else for those of `system`."""
     inputs.device(config)
     problem = inputs.generated_problem(config, 1, 0) if config["input"] is None else inputs.read_input(config, 1)[0]
-    check_exportable(problem)
     signature = Signature.of(problem)
     if config["system"]["uplink_noise"] is not None:
-        signature = replace(signature, given_rf=True, given_error=True, phase_bits=None)
+        signature = replace(signature, given_rf=True, given_error=True, phase_bits=None, subcarriers=1)
     network, folder = network_of(load_model(config["model"])), Path(config["output"])
     print(
         f"Exporting {config['format']} for {signature}" + " (a few minutes)" * (config["format"] == "pt2"), flush=True

@@ -1,5 +1,6 @@
 """Making an export: write it aside, check it against torch, and only then move it into place."""
 
+import math
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,31 +15,49 @@ from unrolled.network.eager import Network
 from unrolled.network.model import Model, check_effort
 from unrolled.network.plan import EFFORTS
 from unrolled.network.signature import Signature
-from unrolled.system.problem import OBJECTIVES
+from unrolled.system.draws import Stream, gaussian, generator
+from unrolled.system.problem import OBJECTIVES, Problem
 from unrolled.system.report import evaluate
 
 TOLERANCE = 1e-4
-"""The largest relative difference from torch's mean objective that an export may show."""
-_CHECK_ENTRIES = 2**14
+"""The largest relative difference from torch's mean objective that an export may show, beyond rounding's own."""
+_CHECK_ENTRIES, _QUICK = 2**14, 3.0
+_NUDGE, _NUDGES, _MOST_NOISE = 3e-7, 8, 1e-2
+
+
+def _mean_objective(problem: Problem, model: Model, effort: str) -> float:
+    return float(evaluate(problem, model.solve(problem, effort)).objective.mean())
+
+
+def _rounding_noise(problem: Problem, exported: Model, effort: str, mean: float) -> float:
+    """The root mean square of the relative change in `mean` when the channels change in float32's last digits."""
+    source = generator(0, Stream.FADING)
+    nudged = [problem.replace(h=problem.h * (1 + _NUDGE * gaussian(source, *problem.h.shape))) for _ in range(_NUDGES)]
+    return math.sqrt(sum((_mean_objective(each, exported, effort) / mean - 1) ** 2 for each in nudged) / _NUDGES)
 
 
 def _difference(network: Network, exported: Model, signature: Signature, effort: str, objective: str) -> float:
     """The relative difference from torch in the mean objective.
 
-    Rounding can tip one instance into another local optimum, so a small sample that fails is enlarged before it counts.
+    Rounding can tip an instance into another local optimum, so a sample that fails is enlarged while that is quick.
+    Where instances are too large to average that out, the export may also differ as much as it does from itself.
     """
     entries = signature.subcarriers * signature.rrhs * signature.users * (signature.users + signature.antennas)
-    entries *= 1 if effort == "fast" else 4
+    count = max(2, min(128, _CHECK_ENTRIES // (entries * (1 if effort == "fast" else 4))))
     for factor in (1, 4, 16):
-        problem = sample_problem(signature, factor * max(2, min(128, _CHECK_ENTRIES // entries)), objective)
-        ours, theirs = (evaluate(problem, model.solve(problem, effort)) for model in (network, exported))
-        difference = abs(float(theirs.objective.mean() / ours.objective.mean()) - 1)
-        if not theirs.feasible.all():
+        problem = sample_problem(signature, factor * count, objective)
+        theirs = evaluate(problem, exported.solve(problem, effort))
+        mean, infeasible = float(theirs.objective.mean()), int((~theirs.feasible).sum())
+        difference = abs(mean / _mean_objective(problem, network, effort) - 1)
+        if infeasible or difference <= TOLERANCE or network.cost(problem, effort, 4 * len(problem)).seconds > _QUICK:
             break
-        if difference <= TOLERANCE:
-            return difference
+    if not infeasible and (
+        difference <= TOLERANCE
+        or difference <= TOLERANCE + min(4 * _rounding_noise(problem, exported, effort, mean), _MOST_NOISE)
+    ):
+        return difference
     raise InputError(
-        f"the {exported.name} export failed its check at effort={effort} ({int((~theirs.feasible).sum())} infeasible, "
+        f"the {exported.name} export failed its check at effort={effort} ({infeasible} infeasible, "
         f"mean objective off by {difference:.1e}) and was not written; try another compiler or format"
     )
 

@@ -43,9 +43,14 @@ class Plan:
         return [count * (ROUNDINGS if stage.rounds else 1) for count, stage in zip(before, self.stages, strict=False)]
 
 
+def screening_depth(layers: int) -> int:
+    """How many of the layers every start goes through."""
+    return math.ceil(0.3 * layers)
+
+
 def layers_plan(layers: int, starts: int, survivors: int, keep: int = 1) -> Plan:
     """All `starts` are screened by the first layers, and the `survivors` are refined by the rest."""
-    cut, every = math.ceil(0.3 * layers), tuple(range(layers))
+    cut, every = screening_depth(layers), tuple(range(layers))
     return Plan(starts, (Stage(survivors, every[:cut]), Stage(keep, every[cut:])))
 
 

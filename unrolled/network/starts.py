@@ -44,6 +44,14 @@ def _analog_start(h: Complex, plan: Schedule, learned: StartWeights) -> Complex:
     return unit(beams) * Complex(1 - paired + paired * cosine, side * (1 - cosine * cosine).sqrt())
 
 
+def shared_leak(users: int, rrhs: int, chains: int) -> float:
+    """What every beam's amplitude gets on top, relative to a scheduled one's.
+
+    Many RRHs can serve all users together, and a schedule that left some out would end in a poor optimum.
+    """
+    return min(1.0, max(0, rrhs - 4) / 12) * min(1.0, rrhs * chains / users) ** 2
+
+
 def _digital_start(
     setting: Setting, analog: Analog, matched: Complex, plan: Schedule, learned: StartWeights
 ) -> Streams:
@@ -51,7 +59,8 @@ def _digital_start(
     beams = matched @ plan.nulling
     beams = beams * (beams.dot(analog.gram @ beams).sum(0).clamp_min(0) + TINY).rsqrt()
     slots = plan.active + (1 - plan.active) * learned.idle.exp()
-    beams = beams * ((plan.picks * slots[:, None]).sum(0) + learned.leak.exp())
+    chains, users, rrhs = beams.shape[:3]
+    beams = beams * ((plan.picks * slots[:, None]).sum(0) + (learned.leak.exp() + shared_leak(users, rrhs, chains)))
     ones = torch.ones_like(beams.real[:, 0])
     streams = Streams(diagonal_matrix(ones), beams, beams, ones, ones[0])
     cost = analog.gram.map(lambda part: part * ones[0])

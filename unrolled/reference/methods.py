@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.reference import baselines, sizing, stages
 from unrolled.reference.alternation import Schedule, solve_jointly
@@ -149,9 +150,10 @@ def solve_by_name(
     first = None if start is None else as_point(problem, start)
     rivals = [as_point(problem, design) for design in hybrids] if _meets_hybrids(problem, method) else []
     # Inference mode saves a tenth of the time; joining the parts outside it gives ordinary tensors.
-    with nullcontext() if _needs_gradient(problem, [first, *rivals]) else torch.inference_mode():
-        parts = [
-            _solve_slice(problem[rows], method, schedule, first and first.take(rows), [p.take(rows) for p in rivals])
-            for rows in slices
-        ]
+    parts, mode = [], nullcontext() if _needs_gradient(problem, [first, *rivals]) else torch.inference_mode()
+    with mode, progress.steps(len(slices), method) as advance:
+        for rows in slices:
+            own = first and first.take(rows), [rival.take(rows) for rival in rivals]
+            parts.append(_solve_slice(problem[rows], method, schedule, *own))
+            advance()
     return replace(concatenate(parts), method=method)

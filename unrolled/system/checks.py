@@ -41,8 +41,11 @@ def check_sizes(*, users: int, rrhs: int, antennas: int, rf_chains: int, subcarr
         )
 
 
-def generated_sizes(count: int, users: int, rrhs: int, antennas: int, subcarriers: int = 1) -> tuple[int, ...]:
+def generated_sizes(
+    count: int, users: int, rrhs: int, antennas: int, subcarriers: int | None = None
+) -> tuple[int, ...]:
     """B, K, R, M and S as ints, if channels of those sizes may be generated."""
+    subcarriers = 1 if subcarriers is None else subcarriers
     check_sizes(users=users, rrhs=rrhs, antennas=antennas, rf_chains=1, subcarriers=subcarriers)
     sizes = [int(size) for size in (users, rrhs, antennas, subcarriers)]
     return whole_number("the number of instances", count, 1, 2**30 // math.prod(sizes)), *sizes

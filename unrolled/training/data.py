@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unrolled.errors import InputError
 from unrolled.network import units
+from unrolled.network.signature import Signature
 from unrolled.network.state import Setting, map_tensors
 from unrolled.reference.alternation import Schedule
 from unrolled.system.draws import Stream, generator
@@ -88,8 +89,12 @@ class Pool:
     validation: Batch
 
     @property
+    def signature(self) -> Signature:
+        return Signature.of(self.source.train[0])
+
+    @property
     def chains(self) -> int:
-        return self.source.train[0].rf_chains
+        return self.signature.rf_chains
 
 
 def _schedules(settings: Settings) -> tuple[Schedule, Schedule]:

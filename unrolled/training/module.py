@@ -9,16 +9,18 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from unrolled.network import controls, stack
+from unrolled.network import stack
 from unrolled.network.layer import layer
-from unrolled.network.measure import receive, score, sensitivity
-from unrolled.network.state import State, map_tensors
-from unrolled.network.untrained import random_recipes
+from unrolled.network.loop import Loop, Trace
+from unrolled.network.measure import receive
+from unrolled.network.plan import plan_for, screening_depth
+from unrolled.network.state import Candidates, State, map_tensors, take_starts
+from unrolled.network.weights import RECIPES, Weights, random_recipes
 from unrolled.system.draws import Stream, generator
 from unrolled.training import data, labels, recipes
 from unrolled.training.settings import Settings
 
-_TRIED_STARTS = 4
+_TRIED_STARTS, _TRAINED_RECIPES = 4, 32
 _CONTROL_CLIP = 0.03
 _POLISH_REPEATS = 2
 
@@ -31,7 +33,7 @@ def _ratio(objective: Tensor, batch: data.Batch) -> Tensor:
 class Unrolled(LightningModule):
     """Trains `weights` on `sources`, whose labels are cached in `cache`."""
 
-    def __init__(self, weights: stack.Weights, sources: list[data.Source], settings: Settings, cache: Path) -> None:
+    def __init__(self, weights: Weights, sources: list[data.Source], settings: Settings, cache: Path) -> None:
         super().__init__()
         self.layers, self.polish, self.start = (
             nn.Parameter(x.clone()) for x in (weights.layers, weights.polish, weights.start)
@@ -39,12 +41,11 @@ class Unrolled(LightningModule):
         self.recipes: Tensor
         self.register_buffer("recipes", weights.recipes.clone())
         self.sources, self.settings, self.cache = sources, settings, cache
-        self.plan = stack.Plan.of("fast", len(weights.layers))
         self.pools: list[data.Pool] = []
 
     @property
-    def weights(self) -> stack.Weights:
-        return stack.Weights(self.layers, self.polish, self.start, self.recipes)
+    def weights(self) -> Weights:
+        return Weights(self.layers, self.polish, self.start, self.recipes)
 
     def setup(self, stage: str) -> None:
         trainer, device = self.trainer, self.trainer.strategy.root_device
@@ -86,63 +87,57 @@ class Unrolled(LightningModule):
 
         The polishing layers learn from where `polished` of their own repeats have left it, so that more do no harm.
         """
-        setting = batch.setting
-        state, move_rf = stack.begin(self.weights, setting, batch.frame, chains, tried)
-        with torch.no_grad():
-            screened = stack.Trace()(self.layers[: max(1, len(self.plan.screening) - 1)], setting, state, move_rf)
-            winner = score(setting, screened).argmax(0, keepdim=True)
+        setting, depth, cut = batch.setting, len(self.layers), screening_depth(len(self.layers))
+        state, move_rf = stack.begin(self.weights, setting, batch.frame.rf, chains, tried)
+
+        @torch.no_grad()
+        def unwatched(layers: Iterable[int], state: State) -> Candidates:
+            return stack.through_layers(self.weights, tuple(layers), setting, state, move_rf, Loop())
 
         def through(rows: Iterable[Tensor], state: State) -> tuple[State, Tensor]:
             ratios = []
             for weights in rows:
-                state, objective = layer(weights, setting, state, move_rf=move_rf, clip=_CONTROL_CLIP / len(batch))
-                ratios.append(_ratio(objective[0].mean(0)[0], batch))
-            ratios = [*ratios[1:], _ratio(score(setting, state)[0], batch)]
+                state, score, _ = layer(weights, setting, state, move_rf=move_rf, clip=_CONTROL_CLIP / len(batch))
+                ratios.append(_ratio(score[0], batch))
+            ratios = [*ratios[1:], _ratio(receive(setting, state).score[0], batch)]
             # Above the reference the gain is logarithmic, so that an instance where it does badly does not dominate.
             stacked = torch.stack(ratios)
             return state, torch.where(stacked > 1, 1 + stacked.clamp_min(1).log(), stacked).mean(1)
 
-        state, ratios = through(self.layers.unbind(), stack.take_starts(state, winner))
+        winner = unwatched(range(max(1, cut - 1)), state).score.argmax(0, keepdim=True)
+        state, ratios = through(self.layers.unbind(), take_starts(state, winner))
         # Every layer counts a little, and more where the starts are screened.
-        loss = -(ratios[-1] + 0.2 * ratios[len(self.plan.screening) - 1] + 0.3 * ratios.mean())
-        with torch.no_grad():
-            state = stack.Trace()(
-                self.polish.repeat(polished, 1), setting, map_tensors(torch.Tensor.detach, state), move_rf
-            )
+        loss = -(ratios[-1] + 0.2 * ratios[cut - 1] + 0.3 * ratios.mean())
+        polish = tuple(range(depth, depth + len(self.polish))) * polished
+        state = unwatched(polish, map_tensors(torch.Tensor.detach, state)).state
         loss = loss - through(self.polish.repeat(_POLISH_REPEATS, 1).unbind(), state)[1][-1]
         return loss, ratios[-1].detach()
 
     def training_step(self, _: int) -> Tensor:
         pool, index, source = data.draw(self.pools, self.settings, self.global_step, self.global_rank)
-        tried = torch.from_numpy(source.choice(2 * self.plan.starts, _TRIED_STARTS, replace=False))
+        tried = torch.from_numpy(source.choice(_TRAINED_RECIPES, _TRIED_STARTS, replace=False))
         batch = pool.train.take(index, self.device)
         loss, ratio = self.loss(batch, pool.chains, tried, int(source.choice([0, 0, 1, 4])))
         self.log("train/percent_of_label", 100 * ratio, batch_size=len(batch))
         return loss
 
     def _trace(self, pool: data.Pool) -> Tensor:
-        """The ratio to the reference `[L + 1, B]` at the start and after each layer, at `effort=fast`."""
-        batch, trace = pool.validation.take(slice(None), self.device), stack.Trace()
-        cut = len(self.plan.screening)
-        state, move_rf = stack.begin(self.weights, batch.setting, batch.frame, pool.chains, slice(self.plan.starts))
-        state = stack.keep_best(
-            batch.setting, trace(self.layers[:cut], batch.setting, state, move_rf), self.plan.survivors
-        )
-        state = trace(self.layers[cut:], batch.setting, state, move_rf)
-        return _ratio(torch.stack([*trace.objectives, score(batch.setting, state).amax(0)]), batch)
+        """The ratio to the reference `[L + 2, B]` at `effort=fast`: at the start, after each layer, and in the end."""
+        batch, trace, depth = pool.validation.take(slice(None), self.device), Trace(), len(self.layers)
+        plan = plan_for("fast", pool.signature, depth)
+        state, move_rf = stack.begin(self.weights, batch.setting, batch.frame.rf, pool.chains, slice(plan.starts))
+        found = stack.search(self.weights, batch.setting, state, move_rf, plan, trace)
+        return _ratio(torch.stack([*trace.objectives[: depth + 1], found.score[0]]), batch)
 
     def _step_sizes(self, pool: data.Pool) -> dict[str, float]:
         """Each layer's mean controls on the pool's first start."""
         batch, means = pool.validation.take(slice(None), self.device), dict[str, float]()
-        state, move_rf = stack.begin(self.weights, batch.setting, batch.frame, pool.chains, slice(1))
+        state, move_rf = stack.begin(self.weights, batch.setting, batch.frame.rf, pool.chains, slice(1))
         for number, weights in enumerate(self.layers, 1):
-            now = receive(batch.setting, state)
-            prices = sensitivity(batch.setting, state, now)
-            rrh = controls.decide(weights, batch.setting, state, now, prices, move_rf=move_rf, clip=None)[1]
+            state, _, (_, rrh, _) = layer(weights, batch.setting, state, move_rf=move_rf)
             means |= {
                 f"step_size_{name}/layer_{number:02}": float(value.mean()) for name, value in rrh._asdict().items()
             }
-            state, _ = layer(weights, batch.setting, state, move_rf=move_rf)
         return means
 
     def validate(self) -> dict[str, float]:
@@ -152,12 +147,12 @@ class Unrolled(LightningModule):
         """
         with torch.no_grad():
             traces = {pool.source.name: (100 * self._trace(pool)).log() for pool in self.pools}
-        by_layer = torch.cat(list(traces.values()), 1).mean(1).exp().tolist()
+        *by_layer, final = torch.cat(list(traces.values()), 1).mean(1).exp().tolist()
         values = {f"percent_of_reference_by_layer/{number:02}": value for number, value in enumerate(by_layer)}
         values |= {
             f"percent_of_reference_by_source/{name}": float(trace[-1].mean().exp()) for name, trace in traces.items()
         }
-        return values | {"percent_of_reference": by_layer[-1]}
+        return values | {"percent_of_reference": final}
 
     def validation_step(self, _: int) -> None:
         values = self.validate() | self._step_sizes(self.pools[0])
@@ -173,7 +168,9 @@ class Unrolled(LightningModule):
         total = sum(pool.source.share * pool.source.batch for pool in self.pools) * self.trainer.world_size
         scores: list[list[Tensor]] = [[], []]
         for pool in self.pools:
-            given = int(not stack.moves_rf(pool.train.frame.rf is not None, pool.train.setting.h.shape[0], pool.chains))
+            if plan_for("fast", pool.signature, len(self.layers)).starts == 1:
+                continue
+            given = int(not pool.signature.moves_rf)
             # Pools with a given analog stage are few and cheap, and they alone choose their recipes.
             count = math.ceil(
                 settings.recipe_instances * pool.source.share * pool.source.batch / total * (1 + 2 * given)
@@ -185,7 +182,7 @@ class Unrolled(LightningModule):
             scores[given].append(shared.reshape(-1, *own.shape).transpose(0, 1).flatten(1))
         for given, parts in enumerate(scores):
             if parts:
-                chosen = recipes.cover(torch.cat(parts, 1), stack.RECIPES)
+                chosen = recipes.cover(torch.cat(parts, 1), RECIPES)
                 self.recipes[given] = torch.cat([self.recipes[given], fresh])[chosen]
 
     def on_train_batch_end(self, *_: Any) -> None:

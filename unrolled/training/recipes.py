@@ -6,22 +6,23 @@ import torch
 from torch import Tensor
 
 from unrolled.network import stack
-from unrolled.network.measure import score
+from unrolled.network.loop import Loop
+from unrolled.network.weights import Weights
 from unrolled.training.data import Batch
 
 _CHUNK = 2**21
 
 
 @torch.no_grad()
-def recipe_scores(weights: stack.Weights, candidates: Tensor, batch: Batch, chains: int) -> Tensor:
+def recipe_scores(weights: Weights, candidates: Tensor, batch: Batch, chains: int) -> Tensor:
     """Each candidate's final objective over the best one's `[candidates, B]`."""
     weights = replace(weights, recipes=candidates.expand(2, -1, -1))
     step = max(1, _CHUNK // (len(candidates) * batch.setting.h.real[..., 0].numel() * chains))
-    parts = []
+    parts, layers = [], tuple(range(len(weights.layers)))
     for first in range(0, len(batch), step):
         part = batch.take(slice(first, first + step), candidates.device)
-        state, move_rf = stack.begin(weights, part.setting, part.frame, chains, slice(None))
-        parts.append(score(part.setting, stack.Trace()(weights.layers, part.setting, state, move_rf)))
+        state, move_rf = stack.begin(weights, part.setting, part.frame.rf, chains, slice(None))
+        parts.append(stack.through_layers(weights, layers, part.setting, state, move_rf, Loop()).score)
     scores = torch.cat(parts, 1)
     return scores / scores.amax(0).clamp_min(1e-20)
 

@@ -21,7 +21,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from unrolled.errors import InputError
 from unrolled.network.checkpoint import FILE_NAME, save_network
 from unrolled.network.eager import Network
-from unrolled.network.untrained import untrained_weights
+from unrolled.network.weights import untrained_weights
 from unrolled.storage import atomic_path, cache_folder, check_version, digest
 from unrolled.system.problem import Problem
 from unrolled.training import data, labels

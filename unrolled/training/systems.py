@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from unrolled.channels import one_ring
+from unrolled.channels import cell_free, one_ring
+from unrolled.channels.clustered import clustered_channels
 from unrolled.errors import InputError
 from unrolled.reference.baselines import covariance_stage
 from unrolled.system import checks
@@ -14,7 +15,7 @@ from unrolled.system.draws import Stream, generator
 from unrolled.system.estimation import estimate_channels
 from unrolled.system.problem import Problem
 
-KINDS = ("perfect", "estimated", "wideband")
+KINDS = ("perfect", "estimated", "wideband", "cell_free", "massive", "mmwave")
 _WIDEBAND_SAMPLES = 8
 
 
@@ -23,7 +24,8 @@ class Family:
     """Problems of one size, which can share a batch.
 
     Attributes:
-        kind: `perfect` CSI, `estimated` channels behind a given analog stage, or `wideband`.
+        kind: One-ring channels that are `perfect`ly known, `estimated` behind a given analog stage, or `wideband`;
+            or channels like those of the scenario `cell_free`, `massive` or `mmwave`.
         share: How often it is trained on, relative to the others.
         batch: Its batch size, relative to the configured one.
     """
@@ -67,6 +69,20 @@ def generate(family: Family, count: int, objective: str, seed: tuple[int, ...]) 
     loss_db = depth[..., None] * (by_user * uniform(0, 1, users, 1) + (1 - by_user) * uniform(0, 1, users, rrhs))
     gain_db = snr_db[..., None] - loss_db + loss_db.min((1, 2), keepdims=True)
     gain = torch.from_numpy(10 ** (gain_db / 10) / power.mean(1)[:, None, None])
+
+    sizes = count, users, rrhs, family.antennas
+    if family.kind == "cell_free":
+        snr = cell_free.POWER / cell_free.NOISE * 10 ** (np.where(wild, uniform(-20, 10, 1), 0) / 10)
+        amplitude = torch.from_numpy(snr / power.mean(1, keepdims=True)).sqrt()[..., None, None]
+        h = cell_free.cell_free_channels(*sizes, seed=seed) * amplitude
+        return Problem(h, family.rf_chains, power, capacity * 1.5, 1.0, weights, objective)
+    if family.kind == "massive":
+        h = clustered_channels(*sizes, path_loss_db=20, seed=seed) * (3 * gain).sqrt()[..., None]
+        capacity = np.where(chance(0.5), math.inf, capacity * family.rf_chains / 2)
+        return Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective)
+    if family.kind == "mmwave":
+        h = clustered_channels(*sizes, subcarriers=_WIDEBAND_SAMPLES, seed=seed) * gain.sqrt()[:, None, ..., None]
+        return Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective)
 
     angle = torch.from_numpy(uniform(*one_ring.ANGLE_RANGE, users, rrhs))
     narrow = np.where(wild & chance(0.4), 10 ** uniform(-1.5, 0, 1), 1)[..., None]

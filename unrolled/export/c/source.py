@@ -16,6 +16,7 @@ from unrolled.network.eager import Network
 from unrolled.network.plan import EFFORTS, Plan, restart_plan
 from unrolled.network.schedule import StartWeights
 from unrolled.network.signature import Signature
+from unrolled.network.starts import shared_leak
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.phases import fourier_columns
 
@@ -99,10 +100,11 @@ def _plans(network: Network, signature: Signature) -> str:
     plans = {effort.upper(): network.plan(effort, signature) for effort in EFFORTS}
     definitions, initializers = zip(*(_plan(name, plan) for name, plan in plans.items()), strict=True)
     restart = _plan("RESTART", restart_plan(network.layers))
+    leak = shared_leak(signature.users, signature.rrhs, signature.rf_chains)
     most = max(stage.keep for plan in plans.values() for stage in plan.stages)
     return "\n".join(
         [
-            _defines({"MOVES_RF": int(signature.moves_rf), "MOST_KEPT": most}),
+            _defines({"MOVES_RF": int(signature.moves_rf), "SHARED_LEAK": _single(leak), "MOST_KEPT": most}),
             *definitions,
             f"static const Plan PLANS[] = {{{', '.join(initializers)}}};\n",
             f"{restart[0]}static const Plan RESTART = {restart[1]};\n",

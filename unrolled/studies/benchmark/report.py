@@ -15,9 +15,10 @@ import numpy as np
 import torch
 
 from unrolled.errors import InputError
-from unrolled.export.c.backend import cores
-from unrolled.export.c.operations import flops
-from unrolled.export.manifest import Signature, network_of
+from unrolled.export.c.calling import cores
+from unrolled.export.manifest import network_of
+from unrolled.network.signature import Signature
+from unrolled.network.work import flops
 from unrolled.solving import load_model
 from unrolled.storage import write_text
 from unrolled.studies import output
@@ -191,7 +192,8 @@ def benchmark(
     """Write `benchmark.json` and its plot, and return the tables. `make(count, **sizes)` gives larger problems."""
     if not solvers or not set(solvers) <= set(SOLVERS):
         raise InputError(f"solvers is {list(solvers)}; choose from {', '.join(SOLVERS)}")
-    plan = network_of(load_model(base.model)).plan(base.effort)
+    network, signature = network_of(load_model(base.model)), Signature.of(base.problem)
+    plan = network.plan(base.effort, signature)
     counts = {"cvxpy": base.shared, "reference": max(reference_batch, base.shared)}
     results: Results = {}
     skipped = {}
@@ -202,7 +204,7 @@ def benchmark(
         except (InputError, RuntimeError) as error:
             # A missing extra or compiler must not cost the other solvers' figures.
             skipped[solver] = (str(error).splitlines() or [type(error).__name__])[0]
-    operations = flops(Signature.of(base.problem), plan)
+    operations = flops(signature, plan, network.layers) * base.problem.subcarriers / signature.subcarriers
     report = {
         "format_version": FORMAT_VERSION,
         "machine": {"platform": platform.machine(), "cores": cores(), "torch": torch.__version__},

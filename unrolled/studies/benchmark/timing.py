@@ -15,12 +15,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from unrolled.export import exporting, graph
+from unrolled.export import graph
 from unrolled.export.c import backend as native
-from unrolled.export.c import compiler
-from unrolled.export.manifest import Signature, network_of
+from unrolled.export.c import calling, compiler
+from unrolled.export.cache import CachedExport
+from unrolled.export.manifest import network_of
 from unrolled.export.pt2 import backend as program
-from unrolled.network.model import EFFORTS, Model
+from unrolled.network.model import Model
+from unrolled.network.plan import EFFORTS
+from unrolled.network.signature import Signature
 from unrolled.reference.alternation import Schedule, solve_jointly
 from unrolled.reference.conic import CONIC_STEPS
 from unrolled.solving import load_model, solve
@@ -60,9 +63,8 @@ def _package(folder: Path, effort: str) -> Path:
 def _export(trial: Trial) -> tuple[Model, Path]:
     network, signature = network_of(load_model(trial.model)), Signature.of(trial.problem)
     effort = None if trial.solver == "c" else trial.effort
-    return exporting.cached_solver(network, signature, trial.solver, effort), exporting.cached_folder(
-        network, signature, trial.solver, effort
-    )
+    cached = CachedExport(network, signature, trial.solver, effort)
+    return cached.open(), cached.folder
 
 
 def prepare(trial: Trial) -> None:
@@ -124,13 +126,13 @@ def _latency(times: np.ndarray, prefix: str) -> dict[str, float]:
 def _from_c(model: native.Exported, trial: Trial) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         compiler.build(
-            [Path(str(files("unrolled.studies.benchmark") / "timing.c"))], Path(folder) / "timing.so", shared=True
+            [Path(str(files("unrolled.studies.benchmark") / "timing.c"))], Path(folder) / "timing.so", "library"
         )
         helper = ctypes.CDLL(str(Path(folder) / "timing.so"))
-    given, wanted, _design = native.structures(trial.problem)
+    given, wanted, _design = calling.structures(trial.problem)
     times, size = np.empty(max(100, int(trial.seconds * 10_000))), ctypes.c_size_t
     arguments = ctypes.byref(given), ctypes.byref(wanted), size(len(trial.problem)), EFFORTS.index(trial.effort)
-    helper.time_calls(model.library.unrolled_solve, *arguments, size(len(times)), ctypes.c_void_p(times.ctypes.data))
+    helper.time_calls(model.library.solve, *arguments, size(len(times)), ctypes.c_void_p(times.ctypes.data))
     helper.peak_flops.restype = ctypes.c_double
     return _latency(times, "latency_from_c") | {
         "peak_flops": max(helper.peak_flops(size(10**7)) for _ in range(10)),
@@ -158,7 +160,7 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> dict[str, Any
         # It has no batch mode, so those calls were its batch.
         results["one_core_s"], design = float(times.mean()), concatenate(designs)
     else:
-        for name, threads in [("one_core_s", 1), ("all_cores_s", native.cores())][: 2 - one_core_batch_only]:
+        for name, threads in [("one_core_s", 1), ("all_cores_s", calling.cores())][: 2 - one_core_batch_only]:
             torch.set_num_threads(threads)
             if isinstance(model, native.Exported):
                 model.threads = threads

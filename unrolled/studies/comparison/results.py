@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from unrolled import progress
 from unrolled.reference.alternation import Schedule
-from unrolled.reference.methods import solve_by_name
+from unrolled.reference.methods import cost, solve_by_name
 from unrolled.studies import output, statistics
 from unrolled.system.bounds import upper_bound
 from unrolled.system.design import Design
@@ -59,6 +60,9 @@ def beside_network(
     """
     run = partial(solve_by_name, schedule=schedule, seed=seed)
     names = list(dict.fromkeys(["reference", *(name for name in methods if name != "network")]))
+    forecasts = [cost(problem, name, schedule) for name in ("reference", *names)]
+    total = progress.Cost(sum(seconds for seconds, _ in forecasts), max(peak for _, peak in forecasts))
+    progress.announce("the comparison", total, "fewer instances or rounds shorten it")
     found = {name: timed(problem, partial(run, method=name)) for name in names if name != "fully_digital"}
     more = timed(problem, partial(run, method="reference", start=network.design))
     found[CONTINUED] = Result(replace(more.design, method=CONTINUED), more.report, network.seconds + more.seconds)

@@ -9,8 +9,9 @@ from typing import Any
 from tqdm import tqdm
 
 from unrolled.network.eager import Network
-from unrolled.network.stack import Plan
-from unrolled.network.untrained import untrained_weights
+from unrolled.network.plan import Plan, Stage
+from unrolled.network.signature import Signature
+from unrolled.network.weights import untrained_weights
 from unrolled.solving import solve
 from unrolled.studies import output, statistics
 from unrolled.studies.comparison.results import Result, percent_columns, timed
@@ -42,16 +43,20 @@ def _draw(rows: Sequence[dict[str, Any]], x: str, y: Sequence[str], stem: Path, 
 def objective_against_time(
     problem: Problem, network: Network, reference: Result, rounds: int, exported: Result | None, folder: Path
 ) -> str:
-    """Write `tradeoff.csv` and its plot, and return a sentence on what the layers and the starts add.
+    """Write `tradeoff.csv` and its plot, and return a sentence on what training, the ascent and the starts add.
 
     The untrained layers keep the trained recipes, so the two networks differ in their step sizes alone.
     """
-    depth, fast = len(network.weights.layers), network.plan("fast")
+    depth, signature = network.layers, Signature.of(problem)
+    fast = network.plan("fast", signature)
     untrained = Network(replace(untrained_weights(depth), recipes=network.weights.recipes))
+    rounding = (Stage(1, rounds=True),) if signature.phase_bits else ()
     shallow = {
-        f"{n} layers": Plan(1, (), 1, tuple(range(n))) for n in sorted({min(n, depth) for n in (2, 3, 5, depth)})
+        f"{n} layers": Plan(1, (Stage(1, tuple(range(n))), *rounding))
+        for n in sorted({min(n, depth) for n in (2, 3, 5, depth)})
     }
-    wide = {"4 starts": replace(fast, starts=4, survivors=2), "effort=fast": fast, "effort=best": network.plan("best")}
+    narrow = Plan(1, tuple(replace(stage, keep=1) for stage in fast.stages))
+    wide = {"one start": narrow, "effort=fast": fast, "effort=best": network.plan("best", signature)}
     runs = [("whole network", name, partial(network.solve_with, plan=plan)) for name, plan in wide.items()]
     runs += [
         ("reference cut short", f"{n} rounds", partial(solve, method="reference", rounds=n))
@@ -59,9 +64,9 @@ def objective_against_time(
         if n < rounds
     ]
     for curve, model, plans in (
-        ("trained layers, one start", network, shallow),
-        ("untrained layers, one start", untrained, shallow),
-        ("untrained layers, many starts", untrained, wide),
+        ("trained layers alone, one start", network, shallow),
+        ("untrained layers alone, one start", untrained, shallow),
+        ("whole network, untrained", untrained, wide),
     ):
         runs += [(curve, name, partial(model.solve_with, plan=plan)) for name, plan in plans.items()]
     results = {
@@ -100,11 +105,12 @@ def objective_against_time(
         )
         return f"{value:.2f}% ({low:.2f}, {high:.2f})"
 
-    whole, single = ("whole network", "effort=fast"), ("trained layers, one start", f"{depth} layers")
+    whole, single = ("whole network", "effort=fast"), ("trained layers alone, one start", f"{depth} layers")
+    climbed = ("whole network", "one start")
     return (
-        f"At equal cost, training adds {lead(single, ('untrained layers, one start', single[1]))} with one start and "
-        f"{lead(whole, ('untrained layers, many starts', whole[1]))} at effort=fast. The starts add "
-        f"{lead(whole, single)}."
+        f"At equal cost, training adds {lead(single, ('untrained layers alone, one start', single[1]))} to the layers "
+        f"of one start and {lead(whole, ('whole network, untrained', whole[1]))} at effort=fast. The later stages add "
+        f"{lead(climbed, single)} to that start. The starts add {lead(whole, climbed)}."
     )
 
 

@@ -42,7 +42,7 @@ INLINE void point_of(const State *states, Point *restrict point) {
 INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *restrict to) {
     for (size_t i = 0; i < variables(0); i++) ((vf *)to)[i] = ((const vf *)from)[i] + ((const vf *)step)[i];
     memcpy(to->level, from->level, sizeof to->level);
-    if (move_rf) FOR(r, R) FOR(i, M * N) to->rf[r][i] = cmul(from->rf[r][i], rotation(step->phases[r][i]));
+    if (MOVES_RF && move_rf) FOR(r, R) FOR(i, M * N) to->rf[r][i] = cmul(from->rf[r][i], rotation(step->phases[r][i]));
 }
 
 /* Make the states the design that `point` stands for, and give each c in `scales`. Newton's method finds tau.

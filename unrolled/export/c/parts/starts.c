@@ -49,7 +49,7 @@ INLINE void digital_start(const vc *matched, const Schedule *plan, vf capacity, 
     product(PLAIN, N, K, K, matched, plan->rows + K * K, s->beams);
     product(PLAIN, N, N, K, rrh->gram, s->beams, pushed);
     FOR(k, K) {
-        vf norm = all(0), amplitude = all(expf(START[START_LEAK]));
+        vf norm = all(0), amplitude = all(expf(START[START_LEAK]) + SHARED_LEAK);
         FOR(n, N) {
             norm += cdot(s->beams[n * K + k], pushed[n * K + k]);
             amplitude += plan->picks[n][k] * (plan->active[n] + (1 - plan->active[n]) * expf(START[START_IDLE]));
