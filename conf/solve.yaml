@@ -1,6 +1,7 @@
 defaults: [system, _self_]
 
 output: null                 # .npz, .mat or .h5
+overwrite: false             # replace an output that holds arrays other than a design
 method: network
 effort: fast
 compile: auto                # use a compiled solver: auto (for large jobs), true or false

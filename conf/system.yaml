@@ -20,10 +20,11 @@ system:
 
 input: null
 file:
-  variable: null             # H, s.H, 'cells{2}', group/H
-  imag: null                 # the variable with the imaginary part
+  variable: null             # H, s.H, 'cells{2}', 'H{k,r}', group/H, or '[h1,h2]' for one variable per user
+  imag: null                 # the second part: a variable, FILE or FILE:VARIABLE
+  parts: null                # what two parts are: cartesian, or magnitude and phase in degrees or radians
   shape: null                # reshape first, last axis fastest
-  layout: null               # a letter per axis out of b k r m s, or sionna, or deepmimo
+  layout: null               # a letter per axis out of b k r m s c, or sionna, or deepmimo
   rrhs: null                 # split the antenna axis
   users: null                # keep these, counted from 0
   users_per_instance: null   # deal the users into instances of this many

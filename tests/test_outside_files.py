@@ -44,7 +44,7 @@ def test_the_reference_reaches_the_papers_algorithm(score, case):
     [
         (
             "raytraced_16x16.mat",
-            "file.layout=mkb system.power_dbm=20 system.noise_dbm=-90",
+            "file.layout=mkb file.convention=hermitian system.power_dbm=20 system.noise_dbm=-90",
             "B=100 instances, K=16 users, R=1 RRHs, M=16",
         ),
         (
@@ -53,7 +53,11 @@ def test_the_reference_reaches_the_papers_algorithm(score, case):
             "B=100 instances, K=4 users, R=1 RRHs, M=4",
         ),
         ("two_cells.mat", "file.layout=mkr file.convention=plain", "B=1 instances, K=4 users, R=2 RRHs, M=8"),
-        ("cell_array.mat", "file.variable=H_total{2} file.layout=mk", "B=1 instances, K=4 users, R=1 RRHs, M=32"),
+        (
+            "cell_array.mat",
+            "file.variable=H_total{2} file.layout=mk file.convention=hermitian",
+            "B=1 instances, K=4 users, R=1 RRHs, M=32",
+        ),
         (
             "sionna_umi.npz",
             "file.layout=sionna system.power=0.25 system.noise=4e-13",

@@ -10,6 +10,8 @@ import unrolled
 from unrolled import InputError, load_problem
 from unrolled.files import source
 
+pytestmark = pytest.mark.filterwarnings("ignore:the file does not say its convention")
+
 H = unrolled.random_channels(5, 3, 2, 4).numpy()
 MKB = H.reshape(5, 3, 8).transpose(2, 1, 0)
 AS_MKB = {"layout": "mkb", "rrhs": 2}

@@ -1,6 +1,8 @@
 """From `key=value` arguments to a command's configuration, through Hydra."""
 
 import difflib
+import json
+import shlex
 import sys
 from collections.abc import Iterator
 from importlib import import_module
@@ -66,6 +68,20 @@ def _check_types(values: Config, defaults: Config, prefix: str = "") -> None:
             _check_types(values[name], default, f"{prefix}{name}.")
 
 
+def _is_quoted(text: str) -> bool:
+    return len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+
+
+def argument(key: str, value: Any) -> str:
+    """`key=value` as one word for a shell, from which `configure` gets `value` back."""
+    if key in _TEXT_KEYS:
+        text = f'"{value}"' if _is_quoted(str(value)) or value == "null" else str(value)
+    else:
+        text = json.dumps(value, separators=(",", ":")).replace("Infinity", "inf")
+        text = value if isinstance(value, str) and value.isidentifier() else text
+    return shlex.quote(f"{key}={text}")
+
+
 def configure(command: str, overrides: list[str]) -> Config:
     """The command's configuration as plain values."""
     defaults = _plain(_compose(command, []))
@@ -79,16 +95,17 @@ def configure(command: str, overrides: list[str]) -> Config:
         raise InputError(f"{str(error).splitlines()[0]}; write key=value, with lists as 'key=[1,2]'") from None
     for key, text in pairs:
         if key in _TEXT_KEYS:
-            text = text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+            unset = text in ("", "''", '""', "null")
+            text = text[1:-1] if _is_quoted(text) else text
             text = str(Path(text).expanduser()) if text.startswith("~/") else text
             group, _, name = key.rpartition(".")
-            (values[group] if group else values)[name] = None if text in ("", "null") else text
+            (values[group] if group else values)[name] = None if unset else text
     _check_types(values, defaults)
     return values
 
 
 def _call(command: str, config: Config) -> None:
-    if config["output"] is None:
+    if config["output"] is None and command != "inspect":
         raise InputError(f"{command} needs output; see unrolled {command} --help")
     getattr(import_module(f"unrolled.cli.{command}"), command)(config)
 

@@ -7,15 +7,15 @@ System (the command line beats the file, and the file beats the paper's setting)
 _FILE = """\
 Other people's files:
   file.variable=H  .layout=mkb|sionna|deepmimo  .convention=hermitian|plain
-  file.rrhs=2  '.users=[0,1,2,3]'  .imag=H_im  .skip_nan=true"""
+  file.rrhs=2  '.users=[0,1,2,3]'  .imag=H_im|FILE  .skip_nan=true"""
 _SIZES = "  system.users=4  .rrhs=2  .antennas=10  .uplink_noise= (estimated channels)"
 
 COMMANDS = {
     "solve": f"""\
 Design beamformers and quantization for each channel in a file.
 
-  input=FILE     .mat, .npz, .npy, .h5, .pt or .csv
-  output=FILE    .npz, .mat or .h5
+  input=FILE     .mat, .npz, .npy, .h5, .pt, .xlsx or .csv; see unrolled inspect
+  output=FILE    .npz, .mat or .h5; overwrite=true if it holds more than a design
   method=network, or reference, fully_digital, reduced_rank, random_rf,
                  zero_forcing, min_estimation_error
   model=PATH     a checkpoint or an export; by default the shipped weights
@@ -25,6 +25,17 @@ Design beamformers and quantization for each channel in a file.
 
 Example:
   unrolled solve input=H.mat file.layout=mkb system.noise_dbm=-90 output=design.mat""",
+    "inspect": f"""\
+List what a file holds, with a solve command for each plausible reading.
+
+  input=FILE     .mat, .npz, .npy, .h5, .pt, .xlsx or .csv
+  output=FILE    the design file that the commands name; nothing is written
+Any key below narrows the readings, and is carried into the commands.
+{_SYSTEM}
+{_FILE}
+
+Example:
+  unrolled inspect input=H.mat""",
     "train": f"""\
 Train the network against the reference. The same command resumes a stopped run.
 

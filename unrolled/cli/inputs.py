@@ -9,9 +9,10 @@ import torch
 
 from unrolled.channels.one_ring import random_channels
 from unrolled.errors import InputError
-from unrolled.files.source import FileOptions, ProblemFile
-from unrolled.files.system_options import PAPER_SIZES, resolve_system, units_warning
-from unrolled.system import checks
+from unrolled.files.options import FileOptions
+from unrolled.files.source import ProblemFile
+from unrolled.files.system_options import PAPER_SIZES, UNITS_REMEDY, resolve_system
+from unrolled.system import advice, checks
 from unrolled.system.draws import Seed
 from unrolled.system.problem import Problem
 
@@ -25,7 +26,8 @@ def device(config: dict[str, Any]) -> torch.device:
         raise InputError(f"device {config['device']!r} is not available with float64; set device=cpu") from None
 
 
-def _system(config: dict[str, Any]) -> dict[str, Any]:
+def system(config: dict[str, Any]) -> dict[str, Any]:
+    """The `system.*` keys that belong to the problem."""
     return {name: value for name, value in config["system"].items() if name != "uplink_noise"}
 
 
@@ -42,23 +44,27 @@ def generated_sizes(config: dict[str, Any]) -> dict[str, int]:
 def generated_problem(config: dict[str, Any], count: int, seed: Seed) -> Problem:
     """The configured system on `count` one-ring channels."""
     sizes = generated_sizes(config)
-    return Problem(random_channels(count, **sizes, seed=seed), **resolve_system(_system(config), {}, sizes))
+    return Problem(random_channels(count, **sizes, seed=seed), **resolve_system(system(config), {}, sizes))
 
 
 def open_input(config: dict[str, Any], stack: ExitStack) -> ProblemFile:
-    """The `input` file. Prints how it was read."""
-    file = ProblemFile(Path(config["input"]), stack, FileOptions(**config["file"]), _system(config))
-    first = next(file.slices())[0]
-    print(file.describe())
-    print(describe(first, len(file)))
-    warn_about_units(first)
+    """The `input` file. Prints how it was read, and warns of what was assumed."""
+    file = ProblemFile(Path(config["input"]), stack, FileOptions(**config["file"]), system(config))
+    print(f"{file.describe()}\n{describe(file.first.problem, len(file))}", flush=True)
+    for message in file.warnings():
+        warn(message)
     return file
+
+
+def warn(message: str) -> None:
+    """Print a warning on a line of its own."""
+    print("warning:", " ".join(message.split()), file=sys.stderr)
 
 
 def warn_about_units(problem: Problem) -> None:
     """Print a warning if gains, power and noise do not fit together."""
-    if message := units_warning(problem):
-        print(f"warning: {message}", file=sys.stderr)
+    if message := advice.about_units(problem, UNITS_REMEDY):
+        warn(message)
 
 
 def read_input(config: dict[str, Any], most: int | None = None) -> tuple[Problem, Any]:

@@ -1,7 +1,6 @@
 """`unrolled solve`."""
 
 import itertools
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -28,6 +27,7 @@ from unrolled.system.report import evaluate
 _LARGE_JOB = 4096 * 16 * 168
 """Instances × starts × entries at which torch takes as long as the compiler: 4,096 instances of the paper's size."""
 _SLOW_SLICE = 256
+_MEANS = ("sum_rate", "energy_efficiency")
 
 
 def _model(config: Config, first: Problem, count: int) -> Model:
@@ -73,17 +73,19 @@ def _solver(config: Config, first: Problem, count: int) -> Callable[[Problem, in
 
 def _solved(config: Config, file: ProblemFile, totals: Counter[str]) -> Iterator[tuple[Design, dict[str, np.ndarray]]]:
     """Each slice's design and the arrays to store for it. `totals` gathers sums over the instances."""
-    device, run = inputs.device(config), _solver(config, next(file.slices())[0], len(file))
+    device, run = inputs.device(config), _solver(config, file.first.problem, len(file))
     with tqdm(total=len(file), unit=" instances", leave=False) as progress:
         for problem, indices, truth in file.slices(None if config["method"] == "network" else _SLOW_SLICE):
             problem = problem if problem.h.device == device else problem.to(device)
             design = run(problem, int(indices[0]))
             arrays = stored.design_arrays(design, evaluate(problem, design), bound=problem.error is not None)
             if truth is not None:
-                arrays["rate_true_channel"] = evaluate(problem, design, true_channel=truth).rates.cpu().numpy()
+                actual = evaluate(problem, design, true_channel=truth)
+                arrays["rate_true_channel"] = actual.rates.cpu().numpy()
+                totals.update({f"true_{name}": getattr(actual, name).sum().item() for name in _MEANS})
             if config["method"] == "network":
                 arrays.pop("history", None)
-            totals.update({name: arrays[name].sum() for name in ("sum_rate", "energy_efficiency", "feasible")})
+            totals.update({name: arrays[name].sum() for name in (*_MEANS, "feasible")})
             progress.update(len(problem))
             yield design, arrays | {"instances": indices}
 
@@ -93,11 +95,10 @@ def solve(config: Config) -> None:
     if config["input"] is None:
         raise InputError("solve needs input=FILE; see unrolled solve --help")
     output, totals = Path(config["output"]), Counter[str]()
-    writing.check_output(output)
-    if output.exists() and Path(config["input"]).exists() and output.samefile(config["input"]):
-        raise InputError(f"{output} is the input and would be lost; set another output")
+    stored.check_design_output(output, inputs=[Path(config["input"])], overwrite=config["overwrite"])
     with ExitStack() as stack:
         file = inputs.open_input(config, stack)
+        stored.check_design_output(output, inputs=file.channel.files, overwrite=True)  # a second file may have joined
         slices = _solved(config, file, totals)
         design, first = next(slices)
         constants = stored.design_constants(design) | {"convention": file.convention}
@@ -107,6 +108,11 @@ def solve(config: Config) -> None:
         f"{design.label}: mean weighted sum rate{bound} {totals['sum_rate'] / count:.4f} bit/s/Hz, energy efficiency"
         f"{bound} {totals['energy_efficiency'] / count:.4f}; {totals['feasible']} of {count} designs feasible"
     )
+    if "rate_true_channel" in first:
+        print(
+            f"On the true channel: mean weighted sum rate {totals['true_sum_rate'] / count:.4f} bit/s/Hz, "
+            f"energy efficiency {totals['true_energy_efficiency'] / count:.4f}"
+        )
     print(f"Wrote {output}")
     if totals["feasible"] < count and not design.relaxed:
-        print("warning: some designs break a limit; see 'feasible' in the output", file=sys.stderr)
+        inputs.warn("some designs break a limit; see 'feasible' in the output")

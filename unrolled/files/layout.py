@@ -1,58 +1,78 @@
-"""From a stored array's axes to `[B, S, K, R, M]`."""
+"""From `file.layout` to a letter for each stored axis."""
 
 import itertools
-import math
-from dataclasses import dataclass
-
-import numpy as np
+from typing import NamedTuple
 
 from unrolled.errors import InputError
-from unrolled.files.containers import Leaf
-from unrolled.system import checks
+from unrolled.files import guesses
+from unrolled.files.tree import Doubt, Leaf
 
-LETTERS = "b instances, k users, r RRHs, m antennas, s subcarriers"
+LETTERS = {
+    "b": "instances",
+    "k": "users",
+    "r": "RRHs",
+    "m": "antennas",
+    "s": "subcarriers",
+    "c": "real and imaginary part",
+}
 NAMED = {
     # `_` is the user's antenna, and `t` an OFDM symbol, which counts as a further instance.
-    "sionna": {7: "bk_rmts", 6: "k_rmts"},
-    "deepmimo": {4: "k_ms", 5: "rk_ms"},
+    "sionna": ("bk_rmts", "k_rmts"),
+    "deepmimo": ("k_ms", "rk_ms"),
 }
-_ORDER = "btskrmnc_"  # `n` is a covariance's second antenna axis, and `c` holds real and imaginary part
 
 
-def _suggestions(shape: tuple[int, ...], real: bool) -> str:
-    long = [size for size in shape if size > 1]
-    if len(shape) in (6, 7):
-        return "sionna"
-    if real and len(long) > 2 and long[-1] == 2:
-        return f"{_suggestions(shape[:-1], False)} (the last axis is then real and imaginary part)"
-    options = {
-        0: ["m"],
-        1: ["m", "k"],
-        2: ["km", "mk"],
-        3: ["bkm", "mkb", "kmb", "krm", "mkr"],
-        4: ["bkrm", "mrkb", "kmrb", "bksm"],
-    }
-    return ", ".join(options.get(len(long), ["bskrm", "bkrms"]) + ["deepmimo"] * (len(shape) in (4, 5)))
+class Axes(NamedTuple):
+    """A letter for each stored axis, with `n` for a second `m` and `_` for an axis of length 1."""
+
+    letters: str
+    doubts: tuple[Doubt, ...] = ()
 
 
-def _letters(layout: str | None, leaf: Leaf, name: str) -> str:
-    """One letter for each stored axis."""
-    shape, real = leaf.shape, leaf.kind == "real"
-    described = f"{name!r} has shape {list(shape)}"
-    remedy = f"set file.layout to a letter per axis ({LETTERS}), such as {_suggestions(shape, real)}"
-    if layout is None:
-        raise InputError(f"{described} and its axis order is not stored; {remedy}")
-    layout = layout.lower()
-    if layout in NAMED:
-        parts = real and shape[-1:] == (2,) and len(shape) - 1 in NAMED[layout]
-        if len(shape) - parts not in NAMED[layout]:
-            raise InputError(
-                f"{described}, but {layout} arrays have {' or '.join(map(str, NAMED[layout]))} axes; {remedy}"
-            )
-        return NAMED[layout][len(shape) - parts] + "c" * parts
-    letters = "n".join(layout.rsplit("m", 1)) if layout.count("m") == 2 else layout
-    if not layout or set(layout) - set("bkrmsc") or len(set(letters)) < len(letters):
-        raise InputError(f"file.layout={layout} has unknown or repeated letters; {remedy}")
+def _named_readings(layout: str, leaf: Leaf) -> list[str]:
+    """The ways in which a tool's array can have this shape, the likeliest first."""
+    rank, orders = len(leaf.shape), NAMED[layout]
+    # Two parts side by side come from `view_as_real`, and one after the other from Sionna RT's tuple.
+    split = [f"{order}c" for order in orders] + [f"c{order}" for order in orders] if leaf.kind == "real" else []
+    whole = [order for order in (*split, *orders) if len(order) == rank]
+    cut = [order[:rank] for order in orders if leaf.matlab and order.index("m") < rank < len(order)]
+    readings = [order for order in whole + cut if "c" not in order or leaf.shape[order.index("c")] == 2]
+    # Cells hold base stations and users, never antennas.
+    return sorted(readings, key=lambda order: ("_" in order[: leaf.stacked], leaf.shape[order.index("_")] > 1))
+
+
+def named_layouts(leaf: Leaf) -> list[str]:
+    """The tools whose arrays can have this shape."""
+    found = {layout: _named_readings(layout, leaf) for layout in NAMED}
+    return [layout for layout, orders in found.items() if orders and leaf.shape[orders[0].index("_")] == 1]
+
+
+def _remedy(leaf: Leaf) -> str:
+    likely = named_layouts(leaf) + guesses.channel_layouts(leaf) or ["bskrm", *NAMED]
+    covariances = guesses.covariance_layouts(leaf)
+    return (
+        f"set file.layout to a letter per axis ({', '.join(f'{letter} {axis}' for letter, axis in LETTERS.items())}), "
+        f"such as {', '.join(likely)}" + f", or for covariances {', '.join(covariances)}" * bool(covariances)
+    )
+
+
+def _by_name(layout: str, leaf: Leaf, described: str) -> Axes:
+    readings = _named_readings(layout, leaf)
+    if not readings:
+        counts = " or ".join(str(len(order)) for order in NAMED[layout])
+        raise InputError(f"{described}, but {layout} arrays have {counts} axes; {_remedy(leaf)}")
+    best, doubts = readings[0], []
+    if best.startswith("c"):
+        text = "its first axis was read as real and imaginary part, as in Sionna RT's tuple; set file.parts=cartesian"
+        doubts.append(Doubt(f"{described} and is real, so {text} to confirm", "parts"))
+    if best.strip("c") not in NAMED[layout] and len(readings) > 1 and leaf.stacked < 2:
+        text = f"was read as {best.replace('_', '1')} with trailing axes dropped; set file.shape to all its sizes"
+        doubts.append(Doubt(f"{described} and {text} to confirm", "shape"))
+    return Axes(best, tuple(doubts))
+
+
+def _fitted(letters: str, shape: tuple[int, ...], real: bool) -> str | None:
+    """`letters` spread over `shape`, if they fit it in exactly one way."""
     if real and "c" not in letters and shape[-1:] == (2,) and sum(size > 1 for size in shape) == len(letters) + 1:
         letters += "c"
     if len(letters) >= len(shape):
@@ -64,94 +84,57 @@ def _letters(layout: str | None, leaf: Leaf, name: str) -> str:
         supply = iter(letters)
         reading = "".join("_" if axis in unnamed else next(supply) for axis in range(len(shape)))
         readings[tuple(letter for letter, size in zip(reading, shape, strict=True) if size > 1)] = reading
-    if len(readings) != 1:
-        raise InputError(f"{described}, which file.layout={layout} does not fit in exactly one way; {remedy}")
-    return next(iter(readings.values()))
+        if len(readings) > 1:
+            return None
+    return next(iter(readings.values()), None)
 
 
-@dataclass(frozen=True)
-class Arrangement:
-    """How to read a stored array as channels, or as covariances if its layout has `m` twice."""
+def _long_letters(letters: str, shape: tuple[int, ...]) -> str:
+    return "".join(letter for letter, size in zip(letters, shape, strict=True) if size > 1)
 
-    letters: str
-    stored: tuple[int, ...]
-    rrhs: int  # how many RRHs the stored antenna axis is split into
-    users: list[int] | None
-    group: int | None  # users per instance, where the stored users are dealt into instances
 
-    @staticmethod
-    def of(
-        leaf: Leaf, name: str, layout: str | None, rrhs: int | None, users: list[int] | None, group: int | None
-    ) -> "Arrangement":
-        letters = _letters(layout, leaf, name)
-        sizes = dict(zip(letters, leaf.shape, strict=True))
-        if sizes.get("_", 1) > 1:
-            raise InputError(f"{name!r} has {sizes['_']} antennas per user and the model has one; save one of them")
-        if "c" in sizes and (sizes["c"] != 2 or leaf.kind != "real"):
-            raise InputError(f"the axis c of {name!r} must hold the two parts of a real array; mend file.layout")
-        if "n" in sizes and (sizes["n"] != sizes["m"] or "s" in sizes):
-            raise InputError(f"{name!r} is no stack of square covariances; mend file.layout")
-        split = 1 if rrhs is None else checks.whole_number("file.rrhs", rrhs, 1, checks.SIZE_LIMITS["rrhs"])
-        if sizes.get("r", 1) > 1 and split not in (1, sizes["r"]):
-            raise InputError(f"{name!r} already has {sizes['r']} RRHs; leave file.rrhs out")
-        split = 1 if sizes.get("r", 1) > 1 else split
-        if sizes.get("m", 1) % split:
-            raise InputError(f"{sizes.get('m', 1)} antennas do not split into file.rrhs={split}; set it to a divisor")
-        if users is not None:
-            if not isinstance(users, list | tuple) or not users:
-                raise InputError(
-                    f"file.users is {users!r}; list the users, counted from 0, as in 'file.users=[0,1,2,3]'"
-                )
-            users = [checks.whole_number("an entry of file.users", user, 0, sizes.get("k", 1) - 1) for user in users]
-        count = sizes.get("k", 1) if users is None else len(users)
-        if group is not None:
-            group = checks.whole_number("file.users_per_instance", group, 1, count)
-        elif count > checks.SIZE_LIMITS["users"]:
-            raise InputError(
-                f"{name!r} has {count} users and the limit is {checks.SIZE_LIMITS['users']}; "
-                "set file.users or file.users_per_instance"
-            )
-        return Arrangement(letters, leaf.shape, split, users, group)
-
-    def _size(self, letter: str) -> int:
-        return self.stored[self.letters.index(letter)] if letter in self.letters else 1
-
-    @property
-    def covariance(self) -> bool:
-        return "n" in self.letters
-
-    @property
-    def shape(self) -> tuple[int, int, int, int, int]:
-        """B, S, K, R and M."""
-        users = self._size("k") if self.users is None else len(self.users)
-        instances = math.prod([self._size("b"), self._size("t"), users // (self.group or users)])
-        return (
-            instances,
-            self._size("s"),
-            self.group or users,
-            self._size("r") * self.rrhs,
-            self._size("m") // self.rrhs,
+def _around_known(letters: str, leaf: Leaf, described: str) -> Axes | None:
+    """`letters` on the axes that neither a header nor the variable's name accounts for."""
+    known, real = leaf.axes or "?" * len(leaf.shape), leaf.kind == "real"
+    rest = "".join(letter for letter in letters if letter not in known)
+    free = tuple(size for size, letter in zip(leaf.shape, known, strict=True) if letter == "?")
+    as_typed = _fitted(letters, leaf.shape, real)
+    named = set(_long_letters(known, leaf.shape)) - {"?"}
+    if as_typed and not leaf.stacked and len(rest) > len(free) and named - set(letters):
+        return Axes(as_typed)  # the layout gives a column another meaning than its title does
+    supply = _fitted(rest, free, real)
+    if supply is None:
+        return None
+    filling = iter(supply)
+    found = "".join(next(filling) if letter == "?" else letter for letter in known)
+    ours = _long_letters(found, leaf.shape)
+    # Cells and lists never hold antennas, so `mk` for `[h1,h2]` is no other reading.
+    rival = as_typed and named <= set(letters) and "m" not in as_typed[: leaf.stacked]
+    if as_typed and rival and _long_letters(as_typed, leaf.shape) != ours:
+        source = "file.variable names" if leaf.stacked else "the header names"
+        return Axes(
+            found, (Doubt(f"{described} and was read as {ours}, as {source} its axes; set file.layout={ours}"),)
         )
+    return Axes(found)
 
-    def read(self, leaf: Leaf, first: int, last: int) -> np.ndarray:
-        """Instances `first` to `last` as `[B, S, K, R, M]`, or `[B, K, R, M, M]` for covariances."""
-        instances, subcarriers, users, rrhs, antennas = self.shape
-        each = instances // self._size("b")
-        rows = slice(first // each, -(-last // each))
-        array = leaf.read(tuple(rows if letter == "b" else slice(None) for letter in self.letters))
-        array = array.transpose(sorted(range(array.ndim), key=lambda axis: _ORDER.index(self.letters[axis])))
-        array = array.reshape(-1, *(self._size(letter) for letter in "skrmnc"))
-        array = array[..., 0] + 1j * array[..., 1] if "c" in self.letters else array[..., 0]
-        if self.users is not None:
-            array = array[:, :, self.users]
-        groups = array.shape[2] // users
-        array = (
-            array[:, :, : groups * users]
-            .reshape(len(array), subcarriers, groups, users, *array.shape[3:])
-            .swapaxes(1, 2)
-        )
-        array = array.reshape(-1, *array.shape[2:])[first - rows.start * each :][: last - first]
-        if not self.covariance:
-            return array.reshape(-1, subcarriers, users, rrhs, antennas)
-        blocks = array.reshape(len(array), users, -1, self.rrhs, antennas, self.rrhs, antennas)
-        return np.einsum("bkqrmrn->bkqrmn", blocks).reshape(-1, users, rrhs, antennas, antennas)
+
+def axes_of(layout: str | None, leaf: Leaf, name: str) -> Axes:
+    """What each axis of the array `name` is."""
+    described, given = f"{name!r} has shape {list(leaf.shape)}", leaf.axes.replace("?", "")
+    if set(given) - set(LETTERS) or len(set(given)) < len(given):
+        raise InputError(f"{name!r} has unknown or repeated letters; index cells by number, : or {', '.join(LETTERS)}")
+    if layout is None:
+        unknown = _long_letters(leaf.axes, leaf.shape).count("?") if given else None
+        if unknown not in (0, 1) or (unknown and ("m" in given or "k" not in given)):
+            raise InputError(f"{described} and its axis order is not stored; {_remedy(leaf)}")
+        letters = "m" * unknown
+    elif layout in NAMED:
+        return _by_name(layout, leaf, described)
+    else:
+        letters = "n".join(layout.rsplit("m", 1)) if layout.count("m") == 2 else layout
+        if not layout or set(layout) - set(LETTERS) or len(set(letters)) < len(letters):
+            raise InputError(f"file.layout={layout} has unknown or repeated letters; {_remedy(leaf)}")
+    axes = _around_known(letters, leaf, described)
+    if axes is None:
+        raise InputError(f"{described}, which file.layout={layout} does not fit in exactly one way; {_remedy(leaf)}")
+    return axes

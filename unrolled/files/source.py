@@ -1,224 +1,266 @@
-"""A file as a problem that is read a slice at a time."""
+"""A file as a problem that is read a slice at a time, with an account of how it was read."""
 
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unrolled.channels.one_ring import draw_channels
 from unrolled.errors import InputError
-from unrolled.files import variables
-from unrolled.files.containers import Leaf, open_tree
-from unrolled.files.layout import NAMED, Arrangement
-from unrolled.files.system_options import resolve_system
-from unrolled.storage import check_version
-from unrolled.system import checks
-from unrolled.system.problem import LIMITS, SETTINGS, Problem
+from unrolled.files import beside, leftovers, system_options
+from unrolled.files.arrangement import Arrangement
+from unrolled.files.channel import find_channel, only_channel, reshaped
+from unrolled.files.containers import open_tree
+from unrolled.files.layout import NAMED, axes_of
+from unrolled.files.marks import check_format, marked_kind
+from unrolled.files.options import CONVENTIONS, FileOptions
+from unrolled.files.tree import Leaf, leaves, listing
+from unrolled.system import advice, checks
+from unrolled.system.problem import LIMITS, Problem
 
-PROBLEM_FORMAT = 1
-CONVENTIONS = {"hermitian": "y = h^H x", "plain": "y = H x"}
 _SLICE_BYTES = 2**24
-_COMPANIONS = ("rf", "error", "h_true")
+_OWN_NAMES = {"h": (4, 5), "covariance": (5,)}
+"""A problem file's channel variables, with their numbers of axes."""
+_POLAR_EVIDENCE = 16
+"""So many real parts, none of them negative, are hardly chance."""
 
 
-@dataclass(frozen=True)
-class FileOptions:
-    """How to read a file; `docs/files.md` describes each."""
+class Slice(NamedTuple):
+    """Some usable instances, their indices in the file, and their true channels if it holds them."""
 
-    variable: str | None = None
-    imag: str | None = None
-    shape: list[int] | None = None
-    layout: str | None = None
-    rrhs: int | None = None
-    users: list[int] | None = None
-    users_per_instance: int | None = None
-    convention: str | None = None
-    skip_nan: bool = False
-    samples: int = 128
+    problem: Problem
+    indices: np.ndarray
+    truth: np.ndarray | None
 
 
-def stored_value(leaf: Leaf) -> Any:
-    """A small variable as text, a number or an array without MATLAB's axes of length 1."""
-    value = leaf.whole()
-    return "".join(map(str, value.flat)).strip() if leaf.kind == "text" else np.squeeze(value)
+class _Survey(NamedTuple):
+    """What one pass over the file found."""
+
+    gaps: np.ndarray  # [B], instances with NaN or infinity
+    blocked: np.ndarray  # [B], instances whose channel is zero
+    imaginary: bool  # whether any entry has an imaginary part
+    negative: bool  # whether any entry has a negative real part
 
 
-def check_format(tree: dict[str, Any], path: Path, kind: str, newest: int) -> None:
-    """Refuse a file that says it is another kind or a newer version. Files without that mark are version 1."""
-    if isinstance(tree.get("format"), Leaf):
-        found = str(stored_value(tree["format"]))
-        if found.startswith("unrolled.") and found != f"unrolled.{kind}":
-            raise InputError(f"{path} holds a {found.removeprefix('unrolled.')}, not a {kind}; check the path")
-    if isinstance(tree.get("format_version"), Leaf):
-        check_version(path, kind, stored_value(tree["format_version"]), newest)
-
-
-def _native_layout(tree: dict[str, Any], name: str) -> str | None:
-    """The layout of a problem file's `h` or `covariance`."""
-    leaf = tree.get(name)
-    if not isinstance(leaf, Leaf):
-        return None
-    if name == "covariance":
-        return {5: "bkrmm"}.get(len(leaf.shape))
-    if name != "h" or (leaf.kind == "real" and leaf.shape[-1:] == (2,) and "rf_chains" not in tree):
-        return None
-    return {4: "bkrm", 5: "bskrm"}.get(len(leaf.shape))
+def default_variable(tree: dict[str, Any], path: Path) -> str:
+    """A problem file's channel, or else the only variable that can be one."""
+    for name, ranks in _OWN_NAMES.items():
+        leaf = tree.get(name)
+        if not isinstance(leaf, Leaf):
+            continue
+        # MATLAB may have dropped axes.
+        if (
+            len(leaf.shape) in ranks
+            or marked_kind(tree)
+            or (leaf.kind == "complex" and tree.keys() & {"rf", "rf_chains"})
+        ):
+            return name
+    return only_channel(tree, path)
 
 
 class ProblemFile:
-    """An open channel or problem file. `system` holds settings that beat the file's own, which beat the paper's."""
+    """An open channel or problem file. `system` holds settings that beat the file's own, which beat the paper's.
 
-    def __init__(self, path: Path, stack: ExitStack, options: FileOptions, system: Mapping[str, Any]) -> None:
-        self.path, self.options = path, options
-        self.tree, self.notes = open_tree(path, stack)
-        check_format(self.tree, path, "problem", PROBLEM_FORMAT)
-        native = [name for name in ("h", "covariance") if _native_layout(self.tree, name)]
-        self.name = options.variable or (native[0] if native else variables.only_channel(self.tree, path))
-        self.leaf = self._channel()
-        layout = options.layout or _native_layout(self.tree, self.name)
-        self.arrangement = Arrangement.of(
-            self.leaf, self.name, layout, options.rrhs, options.users, options.users_per_instance
-        )
-        self.layout = str(layout).lower()
-        self.convention = options.convention or ("plain" if self.layout in NAMED else "hermitian")
-        if self.convention not in CONVENTIONS:
-            raise InputError(
-                f"file.convention is {self.convention!r}; set it to hermitian (y = h^H x) or plain (y = Hx)"
-            )
-        if not isinstance(options.skip_nan, bool):
-            raise InputError(f"file.skip_nan is {options.skip_nan!r}; set it to true or false")
+    Opening reads no channel. `tree` saves opening the file again.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        stack: ExitStack,
+        options: FileOptions,
+        system: Mapping[str, Any],
+        tree: dict[str, Any] | None = None,
+    ) -> None:
+        self.path, self.options, self.system = path, options, system
+        self.tree = open_tree(path, stack) if tree is None else tree
+        check_format(self.tree, path, "problem")
+        self.name = options.name or default_variable(self.tree, path)
+        self.channel = find_channel(self.tree, self.name, path, options, stack)
+        self.leaf, layout = reshaped(self.channel, options.shape, options.layout and str(options.layout).lower())
+        marked = marked_kind(self.tree) is not None
+        native = None if options.shape else beside.native_layout(self.channel, marked, system)
+        self.own = native is not None and layout in (None, native)
+        self.axes = axes_of(layout or native, self.leaf, self.name)
+        self.layout = layout or native or self.axes.letters.replace("_", "")
+        self.arrangement = Arrangement.of(self.leaf, self.name, self.axes.letters, options)
 
         self.instances, self.subcarriers, users, rrhs, antennas = self.arrangement.shape
         if self.arrangement.covariance:
             self.subcarriers = options.samples
-        sizes = {"users": users, "rrhs": rrhs, "antennas": antennas}
-        checks.check_sizes(rf_chains=1, subcarriers=self.subcarriers, **sizes)
-        own = self.name in ("h", "covariance")
-        self.companions = {
-            name: self.tree[name] for name in _COMPANIONS if own and isinstance(self.tree.get(name), Leaf)
-        }
-        if self.companions and (
-            self.arrangement.rrhs > 1 or options.users_per_instance or layout != _native_layout(self.tree, "h")
-        ):
-            raise InputError(
-                f"{path} holds {' and '.join(self.companions)} shaped for h as it is; "
-                "leave out file.layout and file.rrhs"
-            )
-        stored = {
-            name: self._stored(name, users)
-            for name in LIMITS + SETTINGS
-            if own and isinstance(self.tree.get(name), Leaf)
-        }
-        if "rf" in self.companions:
-            stored.setdefault("rf_chains", (*self.companions["rf"].shape, 1, 1, 1, 1)[3])
-        self.settings = resolve_system(system, stored, sizes)
-        self.skipped = self._find_gaps()
+        self.sizes = {"users": users, "rrhs": rrhs, "antennas": antennas}
+        checks.check_sizes(rf_chains=1, subcarriers=self.subcarriers, **self.sizes)
+        self.beside = beside.find_beside(self.channel, self.leaf, self.arrangement, system, self.own, marked)
+        self.settings = system_options.resolve_system(system, self.beside.settings, self.sizes)
+        stated = options.convention or self.beside.convention or ("plain" if layout in NAMED else None)
+        self.convention = stated or "hermitian"
+        self.knows_convention = bool(stated) or (self.name in _OWN_NAMES and (marked or (self.own and layout is None)))
 
-    def _stored(self, name: str, users: int) -> Any:
-        value = stored_value(self.tree[name])
-        count = users if name in ("noise", "weights") else self.arrangement.shape[3]
-        # A column is one value per user or RRH where that fits, as MATLAB users write it, and else one per instance.
-        if name in LIMITS and self.tree[name].shape == (self.instances, 1) and count != self.instances:
-            value = value.reshape(-1, 1)
-        if name in ("noise", "weights") and self.arrangement.users is not None and np.size(value) > 1:
-            return value[..., self.arrangement.users] if np.shape(value)[-1] > max(self.arrangement.users) else value
-        return value
+        self._found = dict(leaves(self.tree))
+        accounted = {*self.channel.used, *self.beside.seen, *["format", "format_version"] * marked}
+        self._left = {name: leaf for name, leaf in self._found.items() if name not in accounted}
+        settled = system_options.settled(system) | system_options.settled(self.beside.settings)
+        self._about_left = list(leftovers.warnings_about(self.channel, self._left, self.arrangement, settled))
 
-    def _channel(self) -> Leaf:
-        leaf = variables.lookup(self.tree, self.name, self.path)
-        imag = self.options.imag
-        if imag is None and leaf.kind == "real":
-            imag = variables.imaginary_twin(self.name, dict(variables.leaves(self.tree)))
-        if imag is not None:
-            real, other = leaf, variables.lookup(self.tree, imag, self.path)
-            if (real.shape, real.kind, other.kind) != (other.shape, "real", "real"):
-                raise InputError(f"{self.name!r} and {imag!r} are not real arrays of one shape; mend file.imag")
-            leaf = Leaf(real.shape, "complex", lambda index: real.read(index) + 1j * other.read(index))
-            self.notes.append(f"imaginary part from {imag!r}")
-        if self.options.shape is not None:
-            try:
-                leaf = Leaf.of(leaf.whole().reshape(self.options.shape))
-            except (TypeError, ValueError):
-                raise InputError(
-                    f"{self.name!r} has shape {list(leaf.shape)}, which file.shape={self.options.shape} does not "
-                    "fit; mend it"
-                ) from None
-        return leaf
+    @cached_property
+    def _step(self) -> int:
+        """Instances in a slice."""
+        entries = max(self.subcarriers * math.prod(self.arrangement.shape[2:]), self.leaf.size // self.instances)
+        entries *= self.sizes["antennas"] if "error" in self.beside.companions else 1
+        return min(max(1, _SLICE_BYTES // (16 * entries)), self.instances)
 
     def _ranges(self, most: int | None = None) -> Iterator[tuple[int, int]]:
-        entries = self.subcarriers * math.prod(self.arrangement.shape[2:])
-        entries = max(entries, math.prod(self.leaf.shape) // self.instances)
-        step = max(
-            1, _SLICE_BYTES // (16 * entries * (self.arrangement.shape[-1] if "error" in self.companions else 1))
-        )
-        step = min(step, most or step)
+        step = min(self._step, most or self._step)
         return ((first, min(first + step, self.instances)) for first in range(0, self.instances, step))
 
-    def _arrays(self, first: int, last: int) -> dict[str, np.ndarray]:
-        h = self.arrangement.read(self.leaf, first, last)
+    def _load(self, first: int, last: int) -> dict[str, np.ndarray]:
+        arrays = {"h": self.arrangement.read(self.leaf, first, last)}
+        arrays |= {name: leaf.read((slice(first, last),)) for name, leaf in self.beside.companions.items()}
         narrow = not self.arrangement.covariance and self.subcarriers == 1 and self.layout != "bskrm"
-        arrays = {"h": h[:, 0] if narrow else h}
-        for name, leaf in self.companions.items():
-            if leaf.shape[:1] != (self.instances,):
-                raise InputError(
-                    f"{name} has shape {list(leaf.shape)}; give it one entry for each of the {self.instances} instances"
-                )
-            arrays[name] = leaf.read((slice(first, last),))
-            if name != "rf" and self.arrangement.users is not None:
-                arrays[name] = arrays[name].take(self.arrangement.users, arrays["h"].ndim - 3)
-        plain = self.convention == "plain"
-        return {name: array.conj() if plain and name != "rf" else array for name, array in arrays.items()}
+        for name in arrays.keys() - {"rf"}:
+            array = arrays[name][:, 0] if narrow else arrays[name]
+            arrays[name] = array.conj() if self.convention == "plain" else array
+        return arrays
 
-    def _find_gaps(self) -> np.ndarray:
-        gaps = np.zeros(self.instances, bool)
+    @cached_property
+    def _head(self) -> dict[str, np.ndarray]:
+        """The first slice's arrays, which the survey, the account and the solver all need."""
+        return self._load(0, self._step)
+
+    def _arrays(self, first: int, last: int) -> dict[str, np.ndarray]:
+        if last > self._step:
+            return self._load(first, last)
+        return {name: array[first:last] for name, array in self._head.items()}
+
+    @cached_property
+    def _survey(self) -> _Survey:
+        gaps, blocked = np.zeros(self.instances, bool), np.zeros(self.instances, bool)
+        imaginary = negative = False
         for first, last in self._ranges():
-            for array in self._arrays(first, last).values():
-                gaps[first:last] |= ~np.isfinite(array).reshape(last - first, -1).all(1)
+            arrays = {name: array.reshape(last - first, -1) for name, array in self._arrays(first, last).items()}
+            for array in arrays.values():
+                gaps[first:last] |= ~np.isfinite(array).all(1)
+            h = arrays["h"]
+            blocked[first:last] = ~h.any(1)
+            imaginary = imaginary or (np.iscomplexobj(h) and bool((abs(h.imag) > 0).any()))
+            negative = negative or bool((h.real < 0).any())
+        where = f"{self.leaf.fault}, so " if self.leaf.fault else ""
         if gaps.all():
             raise InputError(
-                f"every instance of {self.name!r} holds NaN or infinity; mend the file or choose other file.users"
+                f"{where}every instance of {self.name!r} holds NaN or infinity; "
+                "mend the file or choose other file.users"
             )
-        named = checks.some(np.flatnonzero(gaps).tolist())
         if gaps.any() and not self.options.skip_nan:
             raise InputError(
-                f"{self.name!r} holds NaN or infinity in instances {named} (counted from 0); "
+                f"{where}{self.name!r} holds NaN or infinity in instances {_named(gaps)} (counted from 0); "
                 "set file.skip_nan=true to skip them"
             )
-        if gaps.any():
-            self.notes.append(f"skipped instances {named}, which hold NaN or infinity")
-        return gaps
+        return _Survey(gaps, blocked, imaginary, negative)
+
+    @property
+    def skipped(self) -> np.ndarray:
+        """`[B]`, the instances that hold NaN or infinity."""
+        return self._survey.gaps
 
     def __len__(self) -> int:
         return int((~self.skipped).sum())
 
-    def read(self, first: int, last: int) -> tuple[Problem, np.ndarray, np.ndarray | None]:
-        """The usable ones among these instances, their indices in the file, and their true channels if stored."""
-        keep = ~self.skipped[first:last]
-        arrays: dict[str, Any] = {
-            name: array if keep.all() else array[keep] for name, array in self._arrays(first, last).items()
-        }
-        indices = np.arange(first, last)[keep]
+    def _slice(self, arrays: dict[str, Any], indices: np.ndarray, seed: int) -> Slice:
         if self.arrangement.covariance:
-            arrays["h"] = draw_channels(arrays["h"], self.subcarriers, seed=first)
+            arrays["h"] = draw_channels(arrays["h"], self.subcarriers, seed=seed)
         settings = dict(self.settings)
         for name in LIMITS:
             if np.ndim(settings[name]) == 2 and len(settings[name]) == self.instances:
                 settings[name] = np.asarray(settings[name])[indices]
         truth = arrays.pop("h_true", None)
-        return Problem(**arrays, **settings), indices, truth
+        return Slice(Problem(**arrays, **settings), indices, truth)
 
-    def slices(self, most: int | None = None) -> Iterator[tuple[Problem, np.ndarray, np.ndarray | None]]:
+    def read(self, first: int, last: int) -> Slice:
+        """The usable ones among these instances."""
+        keep = ~self.skipped[first:last]
+        arrays = {name: array if keep.all() else array[keep] for name, array in self._arrays(first, last).items()}
+        return self._slice(arrays, np.arange(first, last)[keep], first)
+
+    def preview(self, count: int) -> Problem:
+        """Up to `count` instances from the start, with zeros for NaN, without a pass over the file."""
+        count = min(count, self._step)
+        arrays = {name: np.nan_to_num(array, posinf=0, neginf=0) for name, array in self._load(0, count).items()}
+        return self._slice(arrays, np.arange(count), 0).problem
+
+    def _usable(self, most: int | None = None) -> list[tuple[int, int]]:
+        return [(first, last) for first, last in self._ranges(most) if not self.skipped[first:last].all()]
+
+    @cached_property
+    def first(self) -> Slice:
+        """The first slice that holds a usable instance."""
+        return self.read(*self._usable()[0])
+
+    def slices(self, most: int | None = None) -> Iterator[Slice]:
         """`read` over the whole file in bounded memory, with at most `most` instances at a time."""
-        return (self.read(first, last) for first, last in self._ranges(most) if not self.skipped[first:last].all())
+        start = self._usable()[0]
+        return (self.first if span == start else self.read(*span) for span in self._usable(most))
 
     def describe(self) -> str:
-        """What was read and how."""
-        source = f"{self.name!r} {list(self.leaf.shape)} from {self.path} as {self.layout}"
-        drawn = [f"drew {self.subcarriers} samples from each covariance"] * self.arrangement.covariance
-        return "; ".join(
-            [f"Read {source}, convention {self.convention} ({CONVENTIONS[self.convention]})", *self.notes, *drawn]
-        )
+        """What was read and how, and what was left."""
+        axes, stored = self.arrangement, f"{self.name!r} {list(self.leaf.shape)} from {self.path} as {self.layout}"
+        spare = (len(axes.users) if axes.users else axes.size("k")) % self.sizes["users"]
+        facts = {
+            f"axis {axes.letters.find('c') + 1} holds the two parts": "c" in axes.letters,
+            f"each of {axes.size('t')} OFDM symbols is an instance": axes.size("t") > 1,
+            f"dropped the last {spare} users, which fill no instance": spare > 0,
+            f"drew {self.subcarriers} samples from each covariance": axes.covariance,
+            f"skipped instances {_named(self.skipped)}, which hold NaN or infinity": self.skipped.any(),
+            f"left {listing(self._left)}": bool(self._left),
+        }
+        notes = [*self.leaf.notes, *self.beside.notes, *(fact for fact, holds in facts.items() if holds)]
+        return "; ".join([f"Read {stored}, convention {self.convention} ({CONVENTIONS[self.convention]})", *notes])
+
+    def assumptions(self) -> list[str]:
+        """The warnings that need no look at the channel's values."""
+        doubts = [*self.leaf.doubts, *self.axes.doubts]
+        found = [text for text, key in doubts if key is None or getattr(self.options, key) is None]
+        if self.own and len(self.leaf.shape) < len(self.layout) and not (self.options.layout or marked_kind(self.tree)):
+            found.append(
+                f"{self.name!r} {list(self.leaf.shape)} was read as {self.layout} with one antenna, whose axis MATLAB "
+                "drops; set file.layout to confirm or change that"
+            )
+        unread = [name for name, leaf in self._left.items() if leaf.kind == "unreadable"]
+        if unread and not (self.options.name or self.own):
+            found.append(
+                f"took {self.name!r} as the channel, but {unread[0]!r} {self._left[unread[0]].fault}; "
+                "set file.variable to confirm the choice"
+            )
+        return [*found, *self.beside.warnings, *self._about_left]
+
+    def warnings(self) -> list[str]:
+        """Each assumption that could be wrong, with the key that settles it."""
+        survey, found = self._survey, self.assumptions()
+        if not survey.imaginary:
+            found.insert(0, leftovers.real_warning(self.channel, self.leaf.shape, self._found))
+        elif not self.knows_convention:
+            found.append(
+                "the file does not say its convention, so y = h^H x was assumed, and a design for the wrong one loses "
+                "much of its rate; set file.convention=plain if your model is y = Hx, or else file.convention=hermitian"
+            )
+        split = "c" in self.arrangement.letters or self.options.imag is not None
+        phase = any(note.startswith("phase") for note in self.leaf.notes)
+        if split and not (survey.negative or phase or self.options.parts) and self.leaf.size >= _POLAR_EVIDENCE:
+            found.append(
+                "no real part is negative, as if the two parts were magnitude and phase; set file.parts to degrees "
+                "or radians if they are, or else to cartesian"
+            )
+        if survey.blocked.any():
+            found.append(
+                f"{survey.blocked.sum()} of {self.instances} instances have no path ({_named(survey.blocked)}), and "
+                "count with a rate of 0; choose others with file.users"
+            )
+        units = advice.about_units(self.first.problem, system_options.UNITS_REMEDY)
+        return [*found, units] if units else found
+
+
+def _named(instances: np.ndarray) -> str:
+    return checks.some(np.flatnonzero(instances).tolist())

@@ -1,6 +1,7 @@
 """Loading and saving problems and designs."""
 
 import warnings
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
@@ -10,22 +11,30 @@ import numpy as np
 import torch
 
 from unrolled.errors import InputError
-from unrolled.files import variables
-from unrolled.files.containers import Leaf, open_tree
-from unrolled.files.source import PROBLEM_FORMAT, FileOptions, ProblemFile, check_format, stored_value
-from unrolled.files.system_options import units_warning
+from unrolled.files.containers import open_tree
+from unrolled.files.marks import check_format, marks, padded, text_of
+from unrolled.files.options import FileOptions
+from unrolled.files.protection import Kind, check_output
+from unrolled.files.source import ProblemFile
+from unrolled.files.tree import Leaf, leaves, listing
 from unrolled.files.writing import write_arrays
 from unrolled.system import checks
 from unrolled.system.design import Design
 from unrolled.system.problem import LIMITS, SETTINGS, Problem
 from unrolled.system.report import Report, evaluate
 
-DESIGN_FORMAT = 1
-_MATRICES = ("rf", "digital", "quantization")
+_MATRICES = {"rf": "brmn", "digital": "bsrnk", "quantization": "bsrnn"}
+"""A design's complex arrays with their axes. Only wideband designs have `s`."""
+_PROGRESS = ("history", "converged")
+_REPORTED = ("rates", "power", "fronthaul", "sum_rate", "energy_efficiency", "objective", "feasible")
+_ABOUT = ("method", "relaxed", "convention", "instances", "rate_bound", "rate_true_channel")
+_PROBLEM_ARRAYS = ("h", "rf", "error")
+_DESIGN = Kind(dict.fromkeys(_MATRICES, 2), {*marks("design"), *_MATRICES, *_PROGRESS, *_REPORTED, *_ABOUT})
+_PROBLEM = Kind({"h": 4}, {*marks("problem"), *_PROBLEM_ARRAYS, *LIMITS, *SETTINGS})
 
 
 def load_problem(path: str | Path, **options: Any) -> Problem:
-    """Read a problem file, or anyone's channel file.
+    """Read a problem file, or anyone's channel file. Each assumption that could be wrong gets a warning.
 
     `options` are the commands' `file.*` keys (`variable`, `layout`, `rrhs`, `users`, `convention`, ...) and their
     `system.*` keys (`power`, `noise_dbm`, `rf_chains`, ...), which beat the values in the file.
@@ -33,9 +42,9 @@ def load_problem(path: str | Path, **options: Any) -> Problem:
     reading = {field.name: options.pop(field.name) for field in fields(FileOptions) if field.name in options}
     with ExitStack() as stack:
         file = ProblemFile(Path(path), stack, FileOptions(**reading), options)
-        problem = file.read(0, file.instances)[0]
-    if message := units_warning(problem):
-        warnings.warn(message, stacklevel=2)
+        problem = file.first.problem if len(file.first.problem) == len(file) else file.read(0, file.instances).problem
+        for message in file.warnings():
+            warnings.warn(message, stacklevel=2)
     return problem
 
 
@@ -43,37 +52,39 @@ def _numpy(tensors: dict[str, torch.Tensor | None]) -> dict[str, np.ndarray]:
     return {name: value.detach().cpu().resolve_conj().numpy() for name, value in tensors.items() if value is not None}
 
 
-def save_problem(path: str | Path, problem: Problem) -> None:
-    """Write a problem as `.npz`, `.mat` or `.h5`."""
-    constants: dict[str, Any] = {"format": "unrolled.problem", "format_version": PROBLEM_FORMAT}
-    constants |= _numpy({name: getattr(problem, name) for name in LIMITS})
+def save_problem(path: str | Path, problem: Problem, *, overwrite: bool = False) -> None:
+    """Write a problem as `.npz`, `.mat` or `.h5`. A file that is no problem or design needs `overwrite`."""
+    check_output(Path(path), [_DESIGN, _PROBLEM], overwrite=overwrite)
+    constants = marks("problem") | _numpy({name: getattr(problem, name) for name in LIMITS})
     constants |= {name: getattr(problem, name) for name in SETTINGS if getattr(problem, name) is not None}
-    write_arrays(
-        Path(path), len(problem), [_numpy({"h": problem.h, "rf": problem.rf, "error": problem.error})], constants
-    )
+    arrays = _numpy({name: getattr(problem, name) for name in _PROBLEM_ARRAYS})
+    write_arrays(Path(path), len(problem), [arrays], constants)
 
 
 def design_constants(design: Design) -> dict[str, Any]:
     """What a design file holds once."""
-    return {
-        "format": "unrolled.design",
-        "format_version": DESIGN_FORMAT,
-        "method": design.method,
-        "relaxed": ",".join(design.relaxed),
-    }
+    return marks("design") | {"method": design.method, "relaxed": ",".join(design.relaxed)}
 
 
 def design_arrays(design: Design, report: Report | None = None, *, bound: bool = False) -> dict[str, np.ndarray]:
     """What a design file holds for each instance. With `bound`, the rates also stand under a name that says so."""
-    tensors = {name: getattr(design, name) for name in (*_MATRICES, "history", "converged")}
+    tensors = {name: getattr(design, name) for name in (*_MATRICES, *_PROGRESS)}
     if report is not None:
-        names = ("rates", "power", "fronthaul", "sum_rate", "energy_efficiency", "objective", "feasible")
-        tensors |= {name: getattr(report, name) for name in names} | {"rate_bound": report.rates if bound else None}
+        tensors |= {name: getattr(report, name) for name in _REPORTED} | {"rate_bound": report.rates if bound else None}
     return _numpy(tensors)
 
 
-def save_design(path: str | Path, design: Design, problem: Problem | None = None) -> None:
-    """Write a design as `.npz`, `.mat` or `.h5`; with `problem`, also its rates, power and fronthaul load."""
+def check_design_output(path: Path, *, inputs: Iterable[Path] = (), overwrite: bool = False) -> None:
+    """Refuse a place for a design that is one of `inputs`, is unwritable, or without `overwrite` holds other arrays."""
+    check_output(path, [_DESIGN], inputs=inputs, overwrite=overwrite)
+
+
+def save_design(path: str | Path, design: Design, problem: Problem | None = None, *, overwrite: bool = False) -> None:
+    """Write a design as `.npz`, `.mat` or `.h5`; with `problem`, also its rates, power and fronthaul load.
+
+    A file that holds arrays other than a design is replaced only with `overwrite`.
+    """
+    check_design_output(Path(path), overwrite=overwrite)
     arrays = (
         design_arrays(design)
         if problem is None
@@ -82,24 +93,38 @@ def save_design(path: str | Path, design: Design, problem: Problem | None = None
     write_arrays(Path(path), len(design), [arrays], design_constants(design))
 
 
+def _full_shapes(stored: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
+    """The matrices' shapes with the trailing axes that MATLAB drops, narrowband if that fits."""
+    for absent in ("s", ""):
+        letters = {name: _MATRICES[name].replace(absent, "") for name in stored}
+        shapes = {name: padded(shape, len(letters[name])) for name, shape in stored.items()}
+        sizes = {pair for name in stored for pair in zip(letters[name], shapes[name], strict=False)}
+        if len(sizes) == len(dict(sizes)) and all(len(shapes[name]) == len(letters[name]) for name in stored):
+            return shapes
+    return stored
+
+
 def load_design(path: str | Path) -> Design:
     """Read a design file."""
     path = Path(path)
     with ExitStack() as stack:
-        tree = open_tree(path, stack)[0]
-        check_format(tree, path, "design", DESIGN_FORMAT)
-        if not all(isinstance(tree.get(name), Leaf) and len(tree[name].shape) > 1 for name in _MATRICES):
-            found = variables.listing(dict(variables.leaves(tree)))
+        tree = open_tree(path, stack)
+        check_format(tree, path, "design")
+        found = {name: leaf for name, leaf in tree.items() if isinstance(leaf, Leaf) and leaf.numeric}
+        if not all(name in found and (found[name].matlab or len(found[name].shape) > 1) for name in _DESIGN.needed):
             raise InputError(
-                f"{path} is no design, since it holds {found}; give a file with rf, digital and quantization"
+                f"{path} is no design, since it holds {listing(dict(leaves(tree)))}; "
+                "give a file with rf, digital and quantization"
             )
-        rf, digital, quantization = (checks.as_complex(name, tree[name].whole()) for name in _MATRICES)
-        text = {
-            name: str(stored_value(tree[name])) for name in ("method", "relaxed") if isinstance(tree.get(name), Leaf)
+        for name in ("method", "relaxed", *_PROGRESS):
+            if isinstance(tree.get(name), Leaf) and tree[name].kind == "unreadable":
+                raise InputError(f"{name!r} in {path} {tree[name].fault}")
+        shapes = _full_shapes({name: found[name].shape for name in _MATRICES if name in found})
+        arrays: dict[str, Any] = {
+            name: checks.as_complex(name, found[name].whole().reshape(shape)) for name, shape in shapes.items()
         }
-        history, converged = (
-            torch.from_numpy(tree[name].whole().copy()) if name in tree else None for name in ("history", "converged")
-        )
-    relaxed = tuple(filter(None, text.get("relaxed", "").split(",")))
-    converged = None if converged is None else converged.flatten().bool()
-    return Design(rf, digital, quantization, text.get("method", "unknown"), relaxed, history, converged)
+        arrays |= {name: torch.from_numpy(found[name].whole().copy()) for name in _PROGRESS if name in found}
+        method, relaxed = text_of(tree, "method") or "unknown", text_of(tree, "relaxed")
+    if "converged" in arrays:
+        arrays["converged"] = arrays["converged"].flatten().bool()
+    return Design(**arrays, method=method, relaxed=tuple(filter(None, relaxed.split(","))))

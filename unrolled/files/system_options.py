@@ -1,6 +1,5 @@
-"""A problem's settings from the user's, the file's and the paper's, and a check of their units."""
+"""A problem's settings from the user's, the file's and the paper's."""
 
-import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -8,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from unrolled.errors import InputError
-from unrolled.system import checks, metrics
-from unrolled.system.problem import LIMITS, SETTINGS, Problem
+from unrolled.system import checks
+from unrolled.system.problem import LIMITS, SETTINGS
 
 PAPER = {"rf_chains": 2, "power": 10.0, "capacity": 5.0, "noise": 1.0, "weights": 1.0}
 PAPER_SIZES = {"users": 4, "rrhs": 2, "antennas": 10}
-KEYS = (*LIMITS, *SETTINGS, "snr_db", "power_dbm", "noise_dbm", *PAPER_SIZES)
-_PLAUSIBLE_SNR_DB = (-30, 100)
+OTHER_UNITS = {"power_dbm": "power", "noise_dbm": "noise", "snr_db": "power"}
+"""Keys that give a setting in another unit."""
+KEYS = (*LIMITS, *SETTINGS, *OTHER_UNITS, *PAPER_SIZES)
+UNITS_REMEDY = "set system.power and system.noise in watts, or system.power_dbm and system.noise_dbm"
+_NUMERIC = (*LIMITS, *OTHER_UNITS, "user_circuit_power", "chain_circuit_power")
+_WITH_UNIT = re.compile(r"(?i)\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*([a-z]+)\s*")
 
 
 def _linear(name: str, decibels: Any) -> np.ndarray:
@@ -22,13 +25,32 @@ def _linear(name: str, decibels: Any) -> np.ndarray:
         return 10 ** (np.asarray(checks.as_array(name, decibels)) / 10)
 
 
-def _watts(name: str, given: dict[str, Any]) -> None:
-    """Replace `NAME_dbm`, or a value like `20dBm`, by `NAME` in watts."""
-    match = re.fullmatch(r"(?i)\s*([-+]?\d+\.?\d*)\s*dbm", str(given.get(name)))
-    if match:
-        given[name] = _linear(name, float(match[1])) / 1000
-    elif f"{name}_dbm" in given:
-        given[name] = _linear(f"{name}_dbm", given.pop(f"{name}_dbm")) / 1000
+def _numbers(name: str, value: Any) -> Any:
+    """`value`, with text like `20dBm` in watts. Other text gets advice that can be typed."""
+    if isinstance(value, list | tuple):
+        return [_numbers(name, entry) for entry in value]
+    if not isinstance(value, str):
+        return value
+    match = _WITH_UNIT.fullmatch(value)
+    amount, unit = (float(match[1]), match[2].lower()) if match else (0.0, "")
+    if unit == "dbm" and name in ("power", "noise"):
+        return _linear(name, amount) / 1000
+    advice = f"give plain numbers, as in system.{name}=1 or 'system.{name}=[1,2]'"
+    if unit in ("db", "dbw") and name in ("power", "noise"):
+        advice = (
+            f"write system.{name}={float(_linear(name, amount)):g} in linear units, or system.{name}_dbm={amount:g}"
+        )
+        advice += " for dBm" + f", or system.snr_db={amount:g} for power over noise" * (name == "power")
+    elif unit in ("w", "mw") and name not in OTHER_UNITS:
+        advice = f"write system.{name}={amount / (1000 if unit == 'mw' else 1):g}, in watts"
+    elif unit and name in OTHER_UNITS:
+        advice = f"write system.{name}={amount:g}, without the unit"
+    raise InputError(f"system.{name} is {value!r}, which is no number; {advice}")
+
+
+def settled(system: Mapping[str, Any]) -> set[str]:
+    """The settings that `system` gives, in whatever unit."""
+    return {OTHER_UNITS.get(name, name) for name, value in system.items() if value is not None}
 
 
 def resolve_system(system: Mapping[str, Any], stored: Mapping[str, Any], sizes: Mapping[str, int]) -> dict[str, Any]:
@@ -36,17 +58,19 @@ def resolve_system(system: Mapping[str, Any], stored: Mapping[str, Any], sizes: 
     given = {name: value for name, value in system.items() if value is not None}
     if unknown := set(given) - set(KEYS):
         raise InputError(f"{', '.join(sorted(unknown))} is no setting; choose from {', '.join(KEYS)}")
-    for rivals in (("power", "power_dbm", "snr_db"), ("noise", "noise_dbm")):
-        if len(both := [name for name in rivals if name in given]) > 1:
+    for setting in settled(given):
+        if len(both := [name for name in KEYS if name in given and OTHER_UNITS.get(name, name) == setting]) > 1:
             raise InputError(f"system.{both[0]} and system.{both[1]} set the same thing; leave one out")
     for name, size in sizes.items():
         if given.pop(name, size) != size:
             raise InputError(
                 f"system.{name}={system[name]} but the file has {size}; leave it out, or use file.users and file.rrhs"
             )
-    _watts("power", given)
-    _watts("noise", given)
-    settings = {**PAPER, **stored, **given}
+    kept = {name: value for name, value in stored.items() if OTHER_UNITS.get(name, name) not in settled(given)}
+    settings = {name: _numbers(name, v) if name in _NUMERIC else v for name, v in (PAPER | kept | given).items()}
+    for name in ("power", "noise"):
+        if f"{name}_dbm" in settings:
+            settings[name] = _linear(f"{name}_dbm", settings.pop(f"{name}_dbm")) / 1000
     if "snr_db" in settings:
         settings["power"] = (
             _linear("snr_db", settings.pop("snr_db")) * checks.as_array("noise", settings["noise"]).mean()
@@ -54,15 +78,8 @@ def resolve_system(system: Mapping[str, Any], stored: Mapping[str, Any], sizes: 
     return settings
 
 
-def units_warning(problem: Problem) -> str | None:
-    """A warning if the typical instance's best link has an SNR that no real system has."""
-    given = problem[:256].stacked()
-    snr = (metrics.squared(given.h).sum(-1) * given.power[:, :, None] / given.noise[..., None]).flatten(1).amax(1)
-    decibels = 10 * math.log10(max(float(snr.detach().median()), 1e-300))
-    if _PLAUSIBLE_SNR_DB[0] <= decibels <= _PLAUSIBLE_SNR_DB[1]:
-        return None
-    return (
-        f"the units look wrong: gains of {float(metrics.squared(given.h.detach()).mean()):.1e} with power "
-        f"{float(given.power.mean()):g} and noise {float(given.noise.mean()):g} give the best link an SNR of "
-        f"{decibels:.0f} dB; set system.power and system.noise in watts, or system.power_dbm and system.noise_dbm"
-    )
+def agree(stored: Mapping[str, Any], key: str, value: Any) -> bool:
+    """Whether `key`, one of `OTHER_UNITS`, says the same as `stored` does."""
+    setting = OTHER_UNITS[key]
+    ours, theirs = (np.asarray(resolve_system(system, stored, {})[setting]) for system in ({}, {key: value}))
+    return (theirs.size == 1 or ours.shape == theirs.shape) and bool(np.allclose(ours, theirs, rtol=1e-3, atol=0))

@@ -1,6 +1,7 @@
 """Writing named arrays as `.npz`, `.mat` or `.h5`, a slice of instances at a time and atomically."""
 
 import math
+import os
 import shutil
 import tempfile
 import zipfile
@@ -72,17 +73,16 @@ def _write_mat(path: Path, spools: Mapping[str, _Spool], constants: Mapping[str,
         savemat(file, {**constants, **arrays}, oned_as="column")
 
 
-def check_output(path: Path) -> None:
-    """Refuse an output that could not be written, before any work is done for it."""
-    if path.suffix.lower() not in SUFFIXES or path.is_dir():
-        raise InputError(f"{path} is no file name that ends in .npz, .mat or .h5; set output to one")
+def target_of(path: Path) -> Path:
+    """The file that writing to `path` replaces. `new/../p.mat` is `p.mat`, even before `new` exists."""
+    return Path(os.path.realpath(path.parent)) / path.name
 
 
 def write_arrays(
     path: Path, count: int, slices: Iterable[Mapping[str, np.ndarray]], constants: Mapping[str, Any]
 ) -> None:
     """Write `constants`, and the arrays of `slices` joined along their first axis to `count` instances."""
-    check_output(path)
+    path = target_of(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     matlab, spools = path.suffix.lower() == ".mat", dict[str, _Spool]()
     with ExitStack() as stack:

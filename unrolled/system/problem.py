@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.system import checks
+from unrolled.system import advice, checks
 from unrolled.system.phases import grid_distance
 
 OBJECTIVES = ("sum_rate", "energy_efficiency")
@@ -69,7 +69,8 @@ class Problem:
     ) -> None:
         h = checks.as_array("h", h)
         if h.ndim not in (4, 5) or 0 in h.shape:
-            raise InputError(f"h has shape {list(h.shape)}; give it the shape [B, K, R, M] or [B, S, K, R, M]")
+            hint = advice.about_shape(tuple(h.shape))
+            raise InputError(f"h has shape {list(h.shape)}; give it the shape [B, K, R, M] or [B, S, K, R, M]{hint}")
         self.users, self.rrhs, self.antennas = h.shape[-3:]
         self.wideband = h.ndim == 5
         self.subcarriers = h.shape[1] if self.wideband else 1
@@ -95,6 +96,7 @@ class Problem:
         )
         self.rf = None if rf is None else self._analog_stage(rf)
         self.error = None if error is None else self._error_covariance(error)
+        advice.warn_caller(self, h)
 
     def _limit(self, name: str, value: Any, count: int, item: str, **admitted: bool) -> Tensor:
         tensor = checks.per_item(name, value, len(self), count, item, self.h.device)

@@ -1,0 +1,3 @@
+defaults: [system, _self_]
+
+output: null                 # the design file that the printed commands name [INPUT_design.mat, in this folder]

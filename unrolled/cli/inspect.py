@@ -1,0 +1,88 @@
+"""`unrolled inspect`."""
+
+import itertools
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from pathlib import Path
+
+from unrolled.cli import inputs
+from unrolled.cli.config import Config, argument
+from unrolled.errors import InputError
+from unrolled.files.inspection import Inspection, Reading, summary
+from unrolled.files.options import FileOptions
+from unrolled.files.stored import check_design_output
+from unrolled.files.tree import Leaf
+
+_LISTED = 40
+_NAMES_TRIED = 20
+
+
+def _printable(text: str) -> str:
+    """A file's own text on one line, so that none of it can pass for a command."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _print_variables(variables: dict[str, Leaf]) -> None:
+    names = sorted(variables, key=lambda name: (variables[name].kind != "complex", -variables[name].size))
+    rows = [
+        (name, leaf.kind, " x ".join(map(str, leaf.shape)) if leaf.kind != "text" else "", summary(leaf))
+        for name, leaf in ((name, variables[name]) for name in names[:_LISTED])
+    ]
+    rows = [("variable", "kind", "size", "value, or mean gain (1st to 99th percentile)"), *rows]
+    widths = [max(len(row[column]) for row in rows) for column in range(3)]
+    for row in rows:
+        print(_printable("  " + "  ".join(map(str.ljust, row, [*widths, 0]))))
+    if len(names) > _LISTED:
+        print(f"  and {len(names) - _LISTED} more")
+
+
+def _free_output(path: Path) -> str:
+    """A name in this folder for the design that would cost no file."""
+    suffix = ".mat" if path.suffix.lower() == ".mat" else ".npz"
+    names = [f"{_printable(path.stem)[:100]}_design{number or ''}{suffix}" for number in range(_NAMES_TRIED)]
+    for name in names:
+        with suppress(InputError):
+            check_design_output(Path(name), inputs=[path])
+            return name
+    return names[0]
+
+
+def _command(config: Config, reading: Reading, convention: str | None, output: str) -> str:
+    options, defaults = asdict(reading.options) | {"convention": convention}, asdict(FileOptions())
+    keys = {"input": config["input"]}
+    keys |= {f"file.{name}": value for name, value in options.items() if value != defaults[name]}
+    keys |= {f"system.{name}": value for name, value in reading.system.items()}
+    keys |= {"model": config["model"], "output": output}
+    return " ".join(["unrolled solve", *(argument(key, value) for key, value in keys.items() if value is not None)])
+
+
+def inspect(config: Config) -> None:
+    """Print a file's variables, and a command for each plausible reading."""
+    if config["input"] is None:
+        raise InputError("inspect needs input=FILE; see unrolled inspect --help")
+    path = Path(config["input"])
+    with ExitStack() as stack:
+        file = Inspection(path, stack, FileOptions(**config["file"]), inputs.system(config))
+        print(_printable(f"{path} holds:"))
+        _print_variables(file.variables)
+        readings = list(file.readings())
+    if not readings:
+        print("\nNo reading gives a problem:", _printable(file.objections[-1]))
+        return
+    output = config["output"] or _free_output(path)
+    for name, group in itertools.groupby(readings, lambda reading: reading.options.name):
+        alike = list(group)
+        shared = [remark for remark in alike[0].remarks if all(remark in other.remarks for other in alike)]
+        print("", *(_printable(f"# {line}") for line in [f"Readings of {name!r}", *shared]), sep="\n")
+        for reading in alike:
+            sizes = inputs.describe(reading.problem, reading.instances).splitlines()[0]
+            print(_printable("; ".join([f"# {sizes}", *(r for r in reading.remarks if r not in shared)])))
+            print(*(_command(config, reading, convention, output) for convention in reading.conventions), sep="\n")
+    hints = {
+        "Take file.convention=plain if your model is y = Hx, and hermitian if it is y = h^H x.": any(
+            len(reading.conventions) > 1 for reading in readings
+        ),
+        "Add file.rrhs=R to split the antennas among R RRHs.": any(reading.problem.rrhs == 1 for reading in readings),
+        f"Set file.variable to see the readings of {len(file.untried)} more variables.": bool(file.untried),
+    }
+    print("", *(f"# {hint}" for hint, holds in hints.items() if holds), sep="\n")

@@ -1,0 +1,232 @@
+"""The settings and further arrays that a file holds beside its channel.
+
+In a problem file they are taken as they are. In anyone else's, a variable of such a name may be something else
+altogether, so it counts only if it is a valid value, and either way the user is told.
+"""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unrolled.errors import InputError
+from unrolled.files import system_options, twins
+from unrolled.files.arrangement import Arrangement
+from unrolled.files.channel import Channel
+from unrolled.files.marks import padded
+from unrolled.files.options import CONVENTIONS
+from unrolled.files.tree import Leaf
+from unrolled.system.problem import LIMITS, SETTINGS, Problem
+
+COMPANIONS = ("rf", "error", "h_true")
+_PER_USER = ("noise", "noise_dbm", "weights")
+_PER_ITEM = (*LIMITS, "power_dbm", "noise_dbm")
+_TEXT = [name for name, given in inspect.signature(Problem).parameters.items() if isinstance(given.default, str)]
+
+
+@dataclass
+class Beside:
+    """What was found, by its name in a problem file."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    companions: dict[str, Leaf] = field(default_factory=dict)
+    convention: str | None = None
+    seen: set[str] = field(default_factory=set)  # full names of the variables that are accounted for
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def neighbours(channel: Channel) -> dict[str, tuple[str, Leaf]]:
+    """The variables in the structs around the channel, with their full names. The nearest of a name counts."""
+    found = {}
+    for prefix, scope in channel.selection.scopes:
+        # Of `Power` and `power`, the exact one comes last.
+        for key in sorted(scope, key=str.islower):
+            name, node = f"{prefix}.{key}" if prefix else key, scope[key]
+            if isinstance(node, np.ndarray) and node.size == 1:  # {'text'}
+                name, node = name + "{1}", node.item(0)
+            if isinstance(node, Leaf) and name not in channel.used:
+                found["_".join(twins.words(key))] = name, node
+    return found
+
+
+def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
+    """A stored setting, for the users and instances that the arrangement makes."""
+    value = leaf.value()
+    if name not in _PER_ITEM or leaf.kind == "text" or leaf.size == 1:
+        return value
+    instances, _, users, rrhs, _ = arrangement.shape
+    # A column is one value per user or RRH where that fits, as MATLAB users write it, and else one per instance.
+    counts = (users, arrangement.size("k")) if name in _PER_USER else (rrhs,)
+    if leaf.shape == (instances, 1) and instances not in counts:
+        return value.reshape(-1, 1)
+    if name in _PER_USER and value.shape[-1] == arrangement.size("k"):
+        value = value if arrangement.users is None else value[..., arrangement.users]
+        if arrangement.group and value.ndim == 1:
+            dealt = value[: len(value) // users * users].reshape(-1, users)
+            return np.tile(dealt, (instances // len(dealt), 1))
+    return value
+
+
+def _objection(name: str, value: Any, arrangement: Arrangement) -> str | None:
+    """Why `value` cannot be this setting."""
+    instances, _, users, rrhs, antennas = arrangement.shape
+    row = value[:1] if np.ndim(value) == 2 and len(value) == instances else value
+    try:
+        settings = system_options.resolve_system({}, {"rf_chains": 1, name: row}, {})
+        Problem(np.ones((1, users, rrhs, antennas), complex), **settings)
+    except InputError as error:
+        return str(error).split(";")[0]
+    return None
+
+
+def _shown(value: Any) -> str:
+    if np.size(value) > 8:
+        return f"{list(np.shape(value))} values"
+    return repr(value) if isinstance(value, str) else ",".join(f"{entry:g}" for entry in np.ravel(value))
+
+
+def _take_settings(
+    found: Beside,
+    near: Mapping[str, tuple[str, Leaf]],
+    arrangement: Arrangement,
+    given: set[str],
+    own: bool,
+    marked: bool,
+    path: Path,
+) -> None:
+    taken = {}
+    for key in (key for key in (*LIMITS, *SETTINGS, *system_options.OTHER_UNITS) if key in near):
+        (name, leaf), setting = near[key], system_options.OTHER_UNITS.get(key, key)
+        found.seen.add(name)
+        if setting in given or leaf.size == 0 or (leaf.kind == "text" and not leaf.value()):
+            found.notes.append(f"system.{setting} overrides {name!r}" if setting in given else f"{name!r} is empty")
+            continue
+        if leaf.kind == "unreadable" and (own or key in _TEXT):
+            raise InputError(f"the setting {name!r} in {path} {leaf.fault}, or set system.{key}")
+        fitting = leaf.kind == ("text" if key in _TEXT else "real")
+        items = max(arrangement.shape[2:4])
+        most = arrangement.shape[0] * max(items, arrangement.size("k")) if key in _PER_ITEM else 1
+        if leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most):
+            value, objection = None, f"it is {leaf.kind} of shape {list(leaf.shape)}"
+        else:
+            value = _value(key, leaf, arrangement)
+            objection = _objection(key, value, arrangement)
+        meant = marked or (fitting and (leaf.kind == "text" or leaf.size <= 2 * items))
+        if objection and own and meant:
+            raise InputError(f"{name!r} in {path} is no valid setting: {objection}; mend it, or set system.{key}")
+        if objection:
+            found.warnings.append(f"left {name!r}, which is no valid setting: {objection}; set system.{key} if need be")
+        elif setting in taken:
+            if not system_options.agree(found.settings, key, value):
+                found.warnings.append(f"left {name!r}, which differs from {taken[setting]}; set system.{key} to use it")
+        else:
+            found.settings[key], taken[setting] = value, f"{name} = {_shown(value)}"
+    if taken and own:
+        found.notes.append(f"took {', '.join(found.settings)} from the file")
+    elif taken:
+        found.warnings.append(
+            f"took {', '.join(taken.values())} from the file as settings, in linear units unless named otherwise; "
+            f"set {', '.join(f'system.{key}' for key in taken)} to confirm or change that"
+        )
+
+
+def _companion(key: str, leaf: Leaf, channel: Leaf, arrangement: Arrangement) -> Leaf | None:
+    """`leaf` as one of `COMPANIONS`, read by instances, if its shape allows that."""
+    instances, subcarriers, _, rrhs, antennas = arrangement.shape
+    if not leaf.numeric or (key != "rf" and arrangement.covariance):
+        return None
+    rank = max(len(leaf.shape), len(channel.shape))
+    if (
+        key == "h_true"
+        and padded(leaf.shape, rank) == padded(channel.shape, rank)
+        and (leaf.kind == "real" or "c" not in arrangement.letters)
+    ):
+        whole = _with_shape(leaf, channel.shape)
+        return replace(leaf, read=lambda index: arrangement.read(whole, index[0].start, index[0].stop))
+    links = (arrangement.size("k"), rrhs, antennas, antennas)[: 4 if key == "error" else 3]
+    shapes = [(instances, subcarriers, *links), *[(instances, *links)] * (subcarriers == 1)]
+    if key == "rf":
+        shapes = [(instances, rrhs, antennas, padded(leaf.shape, 4)[3])]
+    shape = next((shape for shape in shapes if padded(leaf.shape, len(shape)) == shape), None)
+    if shape is None or (arrangement.group and key != "rf"):
+        return None
+    whole = _with_shape(leaf, shape if key == "rf" else shapes[0])
+    users = slice(None) if key == "rf" or arrangement.users is None else arrangement.users
+    return replace(whole, read=lambda index: whole.read(index)[:, :, users])
+
+
+def _with_shape(leaf: Leaf, shape: tuple[int, ...]) -> Leaf:
+    """`leaf` with axes of length 1 added or removed. The index must cover only axes that stay in place."""
+
+    def read(index: tuple[slice, ...]) -> np.ndarray:
+        sizes = [len(range(size)[cut]) for size, cut in zip(shape, index, strict=False)]
+        return leaf.read(index[: len(leaf.shape)]).reshape(*sizes, *shape[len(sizes) :])
+
+    return replace(leaf, shape=shape, read=read)
+
+
+def _take_companions(
+    found: Beside, near: Mapping[str, tuple[str, Leaf]], channel: Leaf, arrangement: Arrangement, own: bool
+) -> None:
+    for key in (key for key in COMPANIONS if key in near):
+        name, leaf = near[key]
+        found.seen.add(name)
+        companion = _companion(key, leaf, channel, arrangement)
+        if companion is not None and (own or key != "error" or "rf" in found.companions):
+            found.companions[key] = companion
+            found.notes.append(f"took {key} from {name!r}")
+        elif own and (leaf.kind == "unreadable" or (leaf.numeric and len(leaf.shape) > 2)):
+            problem = leaf.fault or f"has shape {list(leaf.shape)}, which does not fit the channel as it is read"
+            raise InputError(f"{name!r} {problem}; mend it, or leave out file.rrhs and file.users_per_instance")
+        elif leaf.size:
+            found.warnings.append(
+                f"left {name!r} {list(leaf.shape)}, which does not fit the channel as a problem file's {key} would; "
+                "check file.layout if it is one"
+            )
+    if "rf" in found.companions:
+        found.settings.setdefault("rf_chains", found.companions["rf"].shape[3])
+
+
+def find_beside(
+    channel: Channel, leaf: Leaf, arrangement: Arrangement, system: Mapping[str, Any], own: bool, marked: bool
+) -> Beside:
+    """What lies beside `channel`, whose array is `leaf`.
+
+    `own` says that the file is a problem file, and `marked` that the package wrote it.
+    """
+    found, near = Beside(), neighbours(channel)
+    _take_settings(found, near, arrangement, system_options.settled(system), own, marked, channel.files[0])
+    _take_companions(found, near, leaf, arrangement, own)
+    if "convention" in near and near["convention"][1].kind == "text" and near["convention"][1].value() in CONVENTIONS:
+        found.seen.add(near["convention"][0])
+        found.convention = near["convention"][1].value()
+    return found
+
+
+def native_layout(channel: Channel, marked: bool, system: Mapping[str, Any]) -> str | None:
+    """The layout of a problem file's `h` or `covariance`, if the channel is one."""
+    leaf, near = channel.leaf, {key: leaf for key, (_, leaf) in neighbours(channel).items() if leaf.numeric}
+    if channel.name not in ("h", "covariance") or leaf.stacked:
+        return None
+    if leaf.kind == "real" and leaf.shape[-1:] == (2,) and "rf_chains" not in near and channel.name == "h":
+        return None
+    layouts = ("bkrm", "bskrm") if channel.name == "h" else ("bkrmm",)
+    exact = next((layout for layout in layouts if len(layout) == len(leaf.shape)), None)
+    # MATLAB drops the antenna axis if it has length 1, and there is then one RF chain.
+    chains = near["rf_chains"].value() if "rf_chains" in near else system.get("rf_chains")
+    single = np.array_equal(chains, 1) or ("rf" in near and len(near["rf"].shape) == 2)
+    if not leaf.matlab or not single or not (marked or near.keys() & {*LIMITS, "rf", "rf_chains"}):
+        return exact
+
+    def fits(layout: str) -> bool:
+        size = dict(zip(layout, padded(leaf.shape, len(layout)), strict=True))
+        counts = {key: size["k" if key in _PER_USER else "r"] for key in LIMITS if key in near}
+        if "rf" in near and padded(near["rf"].shape, 3)[1:3] != (size["r"], size["m"]):
+            return False
+        return all(near[key].size in (1, count, size["b"], size["b"] * count) for key, count in counts.items())
+
+    return next((layout for layout in layouts if len(layout) >= len(leaf.shape) and fits(layout)), exact)

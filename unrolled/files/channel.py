@@ -1,0 +1,160 @@
+"""Finding the channel among a file's variables, as one complex array if its parts allow."""
+
+import math
+import re
+from collections import defaultdict
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from unrolled.errors import InputError
+from unrolled.files import parts, twins, variables
+from unrolled.files.options import FileOptions
+from unrolled.files.tree import Doubt, Leaf, leaves, listing
+from unrolled.files.twins import Form
+
+_CELL = re.compile(r"\{[\d,]+\}")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The array to solve, and what it was made of."""
+
+    name: str
+    leaf: Leaf
+    selection: variables.Selection
+    used: frozenset[str]  # the full names of the variables in it
+    files: tuple[Path, ...]
+    joined: bool  # whether it was stored as two real arrays
+
+
+def candidates(found: dict[str, Leaf]) -> dict[str, Leaf]:
+    """The complex arrays, and the real ones that have a twin."""
+    arrays = {name: leaf for name, leaf in found.items() if leaf.numeric and leaf.size > 1}
+    firsts = parts.twin_names(arrays)
+    return {name: leaf for name, leaf in arrays.items() if leaf.kind == "complex" or name in firsts}
+
+
+def groups(tree: dict[str, Any], arrays: dict[str, Leaf], path: Path) -> dict[str, Leaf]:
+    """Values of `file.variable` that stack several of `arrays`: whole cell arrays, and `[h1,h2,h3]`."""
+    alike = defaultdict[str, list[str]](list)
+    for name in arrays:
+        alike[_CELL.sub("{:}", name) if _CELL.search(name) else re.sub(r"\d+", "0", name)].append(name)
+    found = {}
+    for pattern, names in alike.items():
+        names.sort(key=lambda name: (len(name), name))
+        name = pattern if "{:}" in pattern else f"[{','.join(names)}]"
+        with suppress(InputError):
+            if len(names) > 1:
+                selection = variables.select(tree, name, path)
+                found[name] = variables.stack(selection, [leaf for _, leaf in selection.parts])
+    return found
+
+
+def only_channel(tree: dict[str, Any], path: Path) -> str:
+    """The one variable that can be the channel. Anything else is for the user to decide."""
+    found = dict(leaves(tree))
+    likely = candidates(found)
+    numeric = {name: leaf for name, leaf in found.items() if leaf.numeric}
+    arrays = {name: leaf for name, leaf in numeric.items() if leaf.size > 1 and "@" not in name} or numeric
+    faults = [f"{name!r} {leaf.fault}" for name, leaf in found.items() if leaf.kind == "unreadable"]
+    if len(likely) == 1 or (len(arrays) == 1 and not faults):
+        return next(iter(likely or arrays))
+    stacks = groups(tree, likely or arrays, path)
+    if not likely and len(found) == 2 and len(stacks) == 1 and "{:}" in min(stacks):  # a tuple of the two parts
+        return min(stacks)
+    together = "".join(f", or to all of {name!r} {list(leaf.shape)}" for name, leaf in list(stacks.items())[:3])
+    if any(len(leaf.shape) > leaf.stacked == 2 for leaf in stacks.values()):
+        together += "; letters name a cell array's axes, as in 'file.variable=H{k,r}' for users by RRHs"
+    if likely:
+        raise InputError(
+            f"{path} holds several possible channels; set file.variable to one of {listing(likely)}{together}; "
+            "unrolled inspect prints whole commands"
+        )
+    if faults and not any(leaf.size > 1 for leaf in arrays.values()):
+        raise InputError(f"{path} holds no array that can be read: {faults[0]}")
+    raise InputError(
+        f"{path} holds no complex channel, only {listing(found)}; if one is a real channel, set file.variable{together}"
+        + "".join(f"; {fault}" for fault in faults[:1])
+    )
+
+
+def _with_twins(tree: dict[str, Any], selection: variables.Selection, how: str | None) -> tuple[list[Leaf], list[str]]:
+    """Each part of `selection`, joined with its twin if it has one, and the twins' names."""
+    shapes = {leaf.shape for _, leaf in selection.parts if leaf.kind == "real"}
+    found = {name: leaf for name, leaf in leaves(tree) if leaf.shape in shapes} if shapes else {}
+    seconds, joined, names = parts.twin_names(found), [], []
+    for name, leaf in selection.parts:
+        if name in seconds:
+            other, form = seconds[name]
+            leaf = parts.joined(leaf, found[other], parts.given_form(how, form))
+            names.append(other)
+        joined.append(leaf)
+    return joined, names
+
+
+def _noted(leaf: Leaf, source: str, polar: bool) -> Leaf:
+    return replace(leaf, notes=(*leaf.notes, f"{'phase' if polar else 'imaginary part'} from {source}"))
+
+
+def _named_form(first: str, second: str) -> Form:
+    return next((pair.form for pair in twins.pairs([first, second]) if pair.first == 0), Form())
+
+
+def find_channel(tree: dict[str, Any], name: str, path: Path, options: FileOptions, stack: ExitStack) -> Channel:
+    """The array `name` with its second part, wherever that is."""
+    selection = variables.select(tree, name, path)
+    first, used, files = selection.parts[0][0], {part for part, _ in selection.parts}, [path]
+    if options.imag is None:
+        pieces, seconds = _with_twins(tree, selection, options.parts)
+    else:
+        pieces, seconds = [leaf for _, leaf in selection.parts], []
+    leaf = variables.stack(selection, pieces)
+    if seconds:
+        form = parts.given_form(options.parts, _named_form(first, seconds[0]))
+        leaf = _noted(leaf, repr(seconds[0]) + " and its like" * (len(seconds) > 1), form.polar)
+    second = None
+    if options.imag is not None:
+        source = str(options.imag)
+        second, other = parts.second_part(tree, source, first, path, stack)
+        if (leaf.shape, leaf.kind, second.kind) != (second.shape, "real", "real"):
+            raise InputError(f"{name!r} and {source!r} are not real arrays of one shape; mend file.imag")
+        if other == path:
+            seconds = [part for part, _ in variables.select(tree, source, path).parts]
+    elif leaf.kind == "real" and (beside := parts.twin_file(path)):
+        with suppress(InputError):
+            found = parts.in_file(beside, "", first, stack)
+            if (found.shape, found.kind) == (leaf.shape, "real"):
+                second, other, source = found, beside, str(beside)
+                text = f"took the second part of {name!r} from {beside}, going by its name; set file.imag to confirm"
+                leaf = replace(leaf, doubts=(*leaf.doubts, Doubt(text, "imag")))
+    if second is not None:
+        named = _named_form(first, seconds[0]) if seconds else _named_form(path.stem, other.stem)
+        form = parts.given_form(options.parts, named)
+        leaf = _noted(parts.joined(leaf, second, form), repr(source), form.polar)
+        files.append(other)
+    return Channel(
+        name, leaf, selection, frozenset({*used, *seconds}), tuple(files), bool(seconds) or second is not None
+    )
+
+
+def reshaped(channel: Channel, shape: Any, layout: str | None) -> tuple[Leaf, str | None]:
+    """The channel's array in `file.shape`, and the layout. Both may still count the axis of two joined parts."""
+    leaf, sizes = channel.leaf, shape
+    axis = layout.index("c") if channel.joined and layout and "c" in layout else None
+    try:
+        if shape is not None:
+            if channel.joined and (axis is not None or math.prod(shape) == 2 * leaf.size):
+                sizes = list(shape)
+                if sizes.pop(-1 if axis is None else axis) != 2:
+                    raise ValueError(shape)
+            array = leaf.whole()
+            leaf = Leaf.of(array.reshape(sizes), notes=leaf.notes, doubts=leaf.doubts, fault=leaf.fault)
+    except InputError:
+        raise
+    except (TypeError, ValueError, IndexError):
+        raise InputError(
+            f"{channel.name!r} has shape {list(leaf.shape)}, which file.shape={shape} does not fit; mend it"
+        ) from None
+    return leaf, layout.replace("c", "") if layout and axis is not None else layout

@@ -1,0 +1,124 @@
+"""Warnings about what the reader left in a file although it looks relevant."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from unrolled.errors import InputError
+from unrolled.files import parts, twins
+from unrolled.files.arrangement import Arrangement
+from unrolled.files.channel import Channel
+from unrolled.files.layout import LETTERS
+from unrolled.files.tree import Leaf
+from unrolled.system.problem import LIMITS, SETTINGS
+
+_UNIT = "(db|dbm|dbw|w|mw|watts?|lin|linear)?"
+_ALIASES = {
+    "power": "((tx|transmit|max|total|bs)*(power|pwr|pow)(max|limit|budget|tx|total)?"
+    f"|p(t|tx|max|tot|total|bs)?|snr){_UNIT}",
+    "noise": "(noise(power|pwr|pow|var|variance|floor|level|std|figure)?"
+    f"|sigma[n2]*(sq|sqr|squared?)?|[np]0|no|pn|nvar){_UNIT}",
+    "capacity": "(fronthaul|backhaul|fh)?(capacity|cap)|fronthaul(rate|limit)?|c(fh|max|r)?",
+    "weights": "(user|rate)?weights?|priorit(y|ies)",
+    "rf_chains": "(n|num|no)?(rf)?chains?|(n|num|nt)rf",
+    "phase_bits": "(n|num|phase)bits|phaseresolution",
+    "objective": "objective",
+}
+"""Names that people give a setting, in lower case and without separators."""
+_SIZES = {
+    "k": "k|(n|num|no)(users?|ues?)|users",
+    "r": "(n|num|no)(rrhs?|aps?|bs)|rrhs",
+    "m": "(n|num|no)(ant|antennas?)|nt|antennas",
+}
+_DELAYS = re.compile(r"\b(taus?|delays?|toa)\b")
+_PATHS = re.compile(r"^a$|\b(cir|paths?|taps?)\b")
+_LOSSES = re.compile(r"path ?loss|large ?scale|^pl( db)?$|shadow")
+_SMALL = 4096
+_NAMED = 4
+
+
+def _last_words(name: str) -> str:
+    return " ".join(twins.words(re.split(r"[.@]", re.sub(r"(?<=\w\w)\{[^}]*\}", "", name))[-1]))
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:_NAMED])) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+
+
+def stated_sizes(found: Mapping[str, Leaf]) -> dict[str, int]:
+    """The numbers of users, RRHs and antennas that variables such as `K` give, by layout letter."""
+    numbers = {
+        _last_words(n).replace(" ", ""): leaf for n, leaf in found.items() if (leaf.kind, leaf.size) == ("real", 1)
+    }
+    values = {
+        letter: float(leaf.value())
+        for letter, pattern in _SIZES.items()
+        for name, leaf in numbers.items()
+        if re.fullmatch(pattern, name)
+    }
+    return {letter: int(value) for letter, value in values.items() if value.is_integer() and value > 0}
+
+
+def _settings(words: Mapping[str, str], left: Mapping[str, Leaf], settled: set[str]) -> Iterator[str]:
+    for key in (key for key in (*LIMITS, *SETTINGS) if key not in settled):
+        pattern = re.compile(_ALIASES.get(key, key.replace("_", "")))
+        names = [
+            name
+            for name, leaf in left.items()
+            if pattern.fullmatch(words[name].replace(" ", "")) and leaf.kind != "complex" and 0 < leaf.size <= _SMALL
+        ]
+        if names:
+            first = left[names[0]]
+            value = f" ({float(first.value()):g})" if (first.kind, first.size, len(names)) == ("real", 1, 1) else ""
+            other = f" or system.{key}_dbm" * (key in ("power", "noise"))
+            yield f"left {_some(names)}{value} and used the default {key}; to use it, set system.{key}{other}"
+
+
+def _paths(channel: Channel, words: Mapping[str, str], left: Mapping[str, Leaf], axes: Arrangement) -> Iterator[str]:
+    delays = [
+        name for name, leaf in left.items() if _DELAYS.search(words[name]) and leaf.kind == "real" and leaf.size > 1
+    ]
+    called = bool(_PATHS.search(_last_words(channel.name)))
+    remedy = "save the frequency response, the sum over paths of a exp(-2j pi f tau), and set file.variable to that"
+    matching = [name for name in delays if left[name].shape[-1] == axes.size("t") > 1 and len(left[name].shape) > 2]
+    if matching and called:
+        raise InputError(f"{channel.name!r} holds the coefficients of paths whose delays are {matching[0]!r}; {remedy}")
+    if delays and max(axes.size(letter) for letter in "bts") > 1:
+        yield f"left {_some(delays)}, which look like path delays; if {channel.name!r} has an axis of paths, {remedy}"
+    elif called and (axes.size("t") > 1 or (_last_words(channel.name) != "a" and max(axes.shape[:2]) > 1)):
+        yield f"{channel.name!r} is named like path coefficients; if it has an axis of paths or taps, {remedy}"
+
+
+def warnings_about(
+    channel: Channel, left: Mapping[str, Leaf], arrangement: Arrangement, settled: set[str]
+) -> Iterator[str]:
+    """`left` holds the variables that were not used, and `settled` the settings that the user or the file gave."""
+    words = {name: _last_words(name) for name in left}
+    yield from _settings(words, left, settled)
+    yield from _paths(channel, words, left, arrangement)
+    if losses := [name for name, leaf in left.items() if _LOSSES.search(words[name]) and leaf.kind == "real"]:
+        yield (
+            f"left {_some(losses)}, which looks like path loss; if {channel.name!r} lacks it, multiply it in or "
+            "scale system.noise"
+        )
+    for letter, count in stated_sizes(left).items():
+        read = arrangement.shape["bskrm".index(letter)]
+        if count not in (read, arrangement.size(letter)) and (count in arrangement.stored or letter == "r"):
+            yield (
+                f"the file speaks of {count} {LETTERS[letter]} and {channel.name!r} was read with {read}; "
+                "check file.layout and file.rrhs"
+            )
+
+
+def real_warning(channel: Channel, shape: tuple[int, ...], found: Mapping[str, Leaf]) -> str:
+    """The warning for a channel without an imaginary part, with the likeliest places of that part."""
+    first, stored = channel.selection.parts[0]
+    alike = {name: leaf for name, leaf in found.items() if (leaf.kind, leaf.shape) == ("real", stored.shape)}
+    others = [name for name in alike if name not in channel.used]
+    remedies = ["set file.imag to the variable or file that holds it" + f", such as {_some(others)}" * bool(others)]
+    if firsts := [name for name, (second, _) in parts.twin_names(alike).items() if second == first]:
+        remedies = [f"it is itself the second part of {firsts[0]!r}, so set file.variable to that"]
+    if stored.kind == "real" and 2 in shape:
+        remedies.append("put c in file.layout for an axis of length 2 that holds the two parts")
+    elif stored.kind == "real" and len(shape) == 2 and shape[1] % 2 == 0:
+        remedies.append(f"if columns alternate between the parts, set 'file.shape=[{shape[0]},{shape[1] // 2},2]'")
+    return f"{channel.name!r} has no imaginary part and was read as a real channel; {', or '.join(remedies)}"
