@@ -162,3 +162,10 @@ def test_content_beats_the_suffix(tmp_path):
     reads(tmp_path / "ascii.mat", shape=[3, 4, 8, 2], **AS_BKM)
     np.savetxt(tmp_path / "a.csv.gz", BKM.reshape(12, 8), delimiter=",")
     reads(tmp_path / "a.csv.gz", shape=[3, 4, 8], **AS_BKM)
+
+
+@pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("utf-8", "\r")])
+def test_octave_text_that_an_editor_saved(tmp_path, encoding, end):
+    text = "# name: H\n# type: complex matrix\n# ndims: 3\n 1 2 2\n (1,1)\n (2,1)\n (3,1)\n (4,1)\n"
+    (tmp_path / "a.txt").write_bytes(text.replace("\n", end).encode(encoding))
+    reads(tmp_path / "a.txt", np.array([[[[1, 3]], [[2, 4]]]]) + 1j, layout="bkm", convention="hermitian")

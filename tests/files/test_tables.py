@@ -127,3 +127,30 @@ def test_workbooks(tmp_path):
     text[1][3] = None
     with pytest.raises(InputError, match="line 2, column 4 is empty"):
         load(save(H=text), **AS_KM)
+
+
+def test_indices_as_numpy_writes_them(tmp_path):
+    rows = [(k, m - 4, z.real, z.imag) for (k, m), z in np.ndenumerate(KM)][::-1]
+    np.savetxt(tmp_path / "h.txt", rows, header="user antenna real imag")
+    reads(tmp_path / "h.txt", FIRST, **AS_KM)
+
+
+def test_a_row_of_units(table):
+    rows = [(k, m, 20 * np.log10(abs(z)), np.angle(z, deg=True)) for (k, m), z in np.ndenumerate(KM)]
+    reads(table("user,antenna,magnitude,phase\n-,-,[dB],[deg]", rows), FIRST, **AS_KM)
+
+
+def test_numbers_as_titles_get_a_warning(table):
+    assert "line 1 has no imaginary parts" in load(table("3.5,3.6", KM[:, :2]), layout="km")[1]
+    assert "do not rise" in load(table("a2,a1", KM[:, :2]), layout="km")[1]
+
+
+def test_full_width_characters(table):
+    rows = [[f"（{z.real}，{z.imag}）" for z in row] for row in KM]
+    reads(table("", rows, "\t"), FIRST, **AS_KM)
+
+
+def test_an_index_that_repeats(table):
+    path = table("user,a,b,c,d,e,f,g,h", [(k, *BKM[b, k]) for b, k in np.ndindex(3, 4)])
+    assert "'user' repeats" in load(path, **AS_KM)[1]
+    reads(path, shape=[3, 4, 8], **AS_BKM)

@@ -98,7 +98,7 @@ def _take_settings(
     marked: bool,
     path: Path,
 ) -> None:
-    taken = {}
+    taken = dict[str, str]()
     for key in (key for key in (*LIMITS, *SETTINGS, *system_options.OTHER_UNITS) if key in near):
         (name, leaf), setting = near[key], system_options.OTHER_UNITS.get(key, key)
         found.seen.add(name)
@@ -108,7 +108,7 @@ def _take_settings(
         if leaf.kind == "unreadable" and (own or key in _TEXT):
             raise InputError(f"the setting {name!r} in {path} {leaf.fault}, or set system.{key}")
         fitting = leaf.kind == ("text" if key in _TEXT else "real")
-        items = max(arrangement.shape[2:4])
+        items, objection = max(arrangement.shape[2:4]), None
         most = arrangement.shape[0] * max(items, arrangement.size("k")) if key in _PER_ITEM else 1
         if leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most):
             value, objection = None, f"it is {leaf.kind} of shape {list(leaf.shape)}"
@@ -217,7 +217,7 @@ def native_layout(channel: Channel, marked: bool, system: Mapping[str, Any]) -> 
     layouts = ("bkrm", "bskrm") if channel.name == "h" else ("bkrmm",)
     exact = next((layout for layout in layouts if len(layout) == len(leaf.shape)), None)
     # MATLAB drops the antenna axis if it has length 1, and there is then one RF chain.
-    chains = near["rf_chains"].value() if "rf_chains" in near else system.get("rf_chains")
+    chains = near["rf_chains"].value() if "rf_chains" in near else system.get("rf_chains") or 0
     single = np.array_equal(chains, 1) or ("rf" in near and len(near["rf"].shape) == 2)
     if not leaf.matlab or not single or not (marked or near.keys() & {*LIMITS, "rf", "rf_chains"}):
         return exact

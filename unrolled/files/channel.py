@@ -32,7 +32,9 @@ class Channel:
 def candidates(found: dict[str, Leaf]) -> dict[str, Leaf]:
     """The complex arrays, and the real ones that have a twin."""
     arrays = {name: leaf for name, leaf in found.items() if leaf.numeric and leaf.size > 1}
-    firsts = parts.twin_names(arrays)
+    whole = any(leaf.kind == "complex" for leaf in arrays.values())
+    # Beside a complex array, magnitudes and phases mostly describe it or its paths.
+    firsts = [name for name, (_, form) in parts.twin_names(arrays).items() if not (whole and form.polar)]
     return {name: leaf for name, leaf in arrays.items() if leaf.kind == "complex" or name in firsts}
 
 

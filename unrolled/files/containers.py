@@ -24,6 +24,7 @@ SOLE = "array"
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _SUFFIXES = ".mat, .npy, .npz, .h5, .hdf5, .pt, .xlsx or .csv"
 _HEAD_BYTES = 4096
+_OCTAVE_WORDS = re.compile(rb"[#%] name: [^\r\n]*[\r\n]+[#%] type: ")
 _PICKLE = "a pickle, which is never loaded since it can run code; load it yourself, and save the array with numpy.save"
 _REFUSED = {
     rb"version https://git-lfs": "a Git LFS pointer and not the data; run git lfs pull, or download the file itself",
@@ -78,8 +79,10 @@ def _open(path: Path, stack: ExitStack, packed: bool = False) -> Any:
         for mark, what in _REFUSED.items():
             if re.match(mark, head.removeprefix(codecs.BOM_UTF8)):
                 raise InputError(f"{path} is {what}")
-        if octave_text.MARK.search(head):
+        if octave_text.MARK.search(head) and not head.startswith(codecs.BOM_UTF8):
             return octave_text.parse_octave(file.read(), path)
+        if _OCTAVE_WORDS.search(head.replace(b"\0", b"")):  # an editor has saved it again
+            return octave_text.parse_octave(delimited.plain_text(file.read(), path).encode(), path)
         # `save -ascii` writes a table under any name.
         if suffix in _TEXT_SUFFIXES or re.fullmatch(rb"[-+.\deENaInf\s]+", head):
             return {SOLE: delimited.parse_delimited(file.read(), path)}

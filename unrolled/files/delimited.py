@@ -19,10 +19,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1)}
+_PLAIN = _FULL_WIDTH | {0x0D: "\n", 0xA0: " ", 0x1A: "", 0xFEFF: ""}
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#)|##+ |%)\s*")
 
 
-def _decode(raw: bytes, path: Path) -> str:
+def _decoded(raw: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, errors="replace")
@@ -33,6 +35,11 @@ def _decode(raw: bytes, path: Path) -> str:
     if guess is None:
         raise InputError(f"{path} is no text file; save it as CSV, or give it the suffix of its real format")
     return str(guess)
+
+
+def plain_text(raw: bytes, path: Path) -> str:
+    """The text of a file, with one kind of line end and without the characters that editors slip in."""
+    return _decoded(raw, path).replace("\r\n", "\n").translate(_PLAIN)
 
 
 def _by_spaces(line: str) -> str:
@@ -54,9 +61,9 @@ def _split(lines: list[tuple[int, str]], separator: str) -> list[Line]:
 
 def parse_delimited(raw: bytes, path: Path) -> Any:
     """The tree of the table in `raw`, which is the file at `path`."""
-    text = joined_pairs(_decode(raw, path).replace("\xa0", " ").replace("\x1a", "").replace("\ufeff", ""))
+    text = joined_pairs(plain_text(raw, path))
     lines, comments = list[tuple[int, str]](), list[tuple[int, str]]()
-    for place, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+    for place, line in enumerate(text.split("\n"), 1):
         if mark := _COMMENT.match(line):
             # A comment above the data may be its header, as `numpy.savetxt` writes one.
             comments += [] if lines else [(place, line[mark.end() :])]

@@ -16,7 +16,7 @@ def joined_pairs(text: str) -> str:
     # Where commas are decimal marks, (0,25) is a spreadsheet's negative number.
     if all(match[1].isdigit() and match[2].isdigit() for match in _PAIR.finditer(text)):
         rest = _PAIR.sub("", text)
-        if re.search(r"\d,\d", rest) or not re.search(r"\).*\(|\)\s*\n", text):
+        if re.search(r"\d,\d", rest) or not re.search(r"\)[^()]{0,40}[(\n]", text):
             return text
     return _PAIR.sub(lambda match: f"{match[1]}{'' if match[2][0] in '+-' else '+'}{match[2]}j", text)
 

@@ -18,6 +18,7 @@ MARK = re.compile(rb"(?m)^[#%] name: .*\r?\n[#%] type: ")
 _KEYWORD = re.compile(rb"\s*[#%] (\w+): ?(.*)\n")
 _NEXT = re.compile(rb"(?m)^[#%] (name|length): ")
 _VALUES = re.compile(rb"[^#%]*")
+_SCALAR: tuple[tuple[int, ...], Any] = (1, 1), "C"
 _MAX_AXES = 32
 _MAX_IMPLIED = 2**22
 """Entries of a sparse or diagonal matrix or a range, whose size the file's length does not bound."""
@@ -96,7 +97,7 @@ class _Reader:
         if kind.endswith("range") or "sparse" in kind or "diagonal" in kind:
             return self.implied(kind)
         if kind == "bool" or (kind.endswith(("scalar", "matrix")) and "permutation" not in kind):
-            shape, order = self.shape() if kind.endswith("matrix") else ((1, 1), "C")
+            shape, order = self.shape() if kind.endswith("matrix") else _SCALAR
             array = self.numbers(math.prod(shape)).reshape(shape, order=order)
             return Leaf.of(array if "complex" in kind else array.real, matlab=True)
         following = _NEXT.search(self.text, self.at)

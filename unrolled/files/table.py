@@ -9,25 +9,12 @@ from typing import Any
 import numpy as np
 
 from unrolled.errors import InputError
-from unrolled.files import twins
+from unrolled.files import headers, twins
 from unrolled.files.numerals import GAPS, number
 from unrolled.files.tree import Doubt, Leaf
 
 Line = tuple[int, list[str]]
 
-_INDICES = {
-    "b": "b|instance|drop|sample|reali[sz]ation|snapshot|trial|batch|run",
-    "k": "k|user|ue|terminal",
-    "r": "r|rrh|ap|bs|site|cell|base station",
-    "m": "m|ant|antenna|element|(tx|bs) ant(enna)?",
-    "s": "s|sc|subcarrier|tone",
-    "?": "rx|tx|row|col|column|index|idx|id",
-}
-"""Column titles that number an axis, by the axis's layout letter."""
-_ASIDE = re.compile(r"(time(stamp)?|freq(uency)?|dist(ance)?|power|noise|weights?|snr|capacity|delay|tau|path ?loss)\b")
-_TELLING = re.compile(
-    r"\b(dbm?|mag|magnitude|amplitude|phase|angle|power|noise|snr|capacity|weights?|delays?|paths?)\b"
-)
 _MAX_INDICES = 8
 
 
@@ -36,22 +23,10 @@ def _counts(row: Sequence[str]) -> bool:
     return any(list(row) == [str(first + n) for n in range(len(row))] for first in (0, 1))
 
 
-def _is_title(row: list[str]) -> bool:
-    """Text, with at most plain whole numbers among it. A row with an imaginary number is data, however mistyped."""
-    if any(re.search(r"(?<![A-Za-z_\d])[\d.]{1,60}[ij]\b", cell) for cell in row):
-        return False
-    filled = [cell for cell in row if cell]
-    numbers = [cell for cell in filled if number(cell) is not None and cell.lower() not in ("i", "j")]
-    return all(cell.isdigit() for cell in numbers) and 2 * len(numbers) <= len(filled) and not _is_labelled(row)
-
-
-def _is_labelled(row: list[str]) -> bool:
-    return len(row) > 1 and number(row[0]) is None and all(cell.isdigit() for cell in row[1:]) and not _counts(row[1:])
-
-
-def _index_letter(title: str) -> str | None:
-    words = re.sub(r"s? (id|idx|index|no|nr|num|number)$", "", " ".join(twins.words(title)))
-    return next((letter for letter, pattern in _INDICES.items() if re.fullmatch(f"({pattern})s?", words)), None)
+def _whole(cell: str) -> int | None:
+    """The whole number in a cell such as `3` or `3.000e+00`."""
+    value = None if cell.lower().endswith(("i", "j", ")")) else number(cell)
+    return int(value.real) if value is not None and not value.imag and value.real.is_integer() else None
 
 
 class _Table:
@@ -59,11 +34,11 @@ class _Table:
 
     def __init__(self, rows: list[Line], comments: Sequence[Line]) -> None:
         self.notes, self.doubts = list[str](), list[Doubt]()
-        count = next((n for n, (_, row) in enumerate(rows) if not _is_title(row)), None)
+        count = next((n for n, (_, row) in enumerate(rows) if not headers.is_title(row)), None)
         if count is None:
             raise ValueError("it holds no numbers")
         # Counting labels can be told from data only where the data are not whole numbers.
-        self.fractional = any(re.search(r"[.,ij]", cell) for cell in rows[-1][1][1:])
+        self.fractional = any(re.search(r"[.,ij]", cell) and _whole(cell) is None for cell in rows[-1][1][1:])
         top = rows[count][1]
         count += len(rows) > count + 1 and len(top) > 1 and self.fractional and _counts([cell for cell in top if cell])
         self.titles, self.rows = [*comments, *rows[:count]], rows[count:]
@@ -74,7 +49,8 @@ class _Table:
                     f"line {place} has {len(row)} values where line {first} has {width}, "
                     f"so they differ from column {min(len(row), width) + 1}"
                 )
-        self.header = self._header(width)
+        self.header, self.header_rows = headers.header([row for _, row in self.titles], self.rows[0][1])
+        self._known_keys = dict[int, list[Any] | None]()
         used = [column for column in range(width) if any(self.column(column))]
         if all(self.header[column] for column in used):  # an empty column with a title is missing data
             used = [column for column in range(width) if self.header[column]]
@@ -84,41 +60,41 @@ class _Table:
         if count:
             self.notes.append(f"skipped {count} title row{'s' * (count > 1)}")
         for place, row in rows[:count]:
-            if len(row) == width and any(re.match(r"[-+(]?\d*[.,]\d|[-+]\d", cell) for cell in row):
+            if len(row) == width and any(re.search(r"\d[.,]\d|^[-+.]\d", cell) for cell in row):
                 self.doubts.append(Doubt(f"line {place} was skipped as a title but resembles data; mend or remove it"))
-
-    def _header(self, width: int) -> list[str]:
-        """The nearest title row that names the columns. R leaves out the title of the labels."""
-        for _, row in reversed(self.titles):
-            if len(row) == width or (len(row) == width - 1 > 1 and not self.rows[0][1][-1]):
-                return row + [""] * (width - len(row))
-            if len(row) == width - 1 > 1:
-                return ["", *row]
-        return [""] * width
 
     def column(self, column: int) -> list[str]:
         return [row[column] for _, row in self.rows]
 
-    def _labels(self, column: int) -> bool:
-        """Whether the column holds only text or only whole numbers."""
-        entries = self.column(column)
-        return all(map(str.isdigit, entries)) or all(
-            number(c) is None and not re.match(r"[-+(.\d]", c) for c in entries
-        )
+    def _keys(self, column: int) -> list[Any] | None:
+        """The entries in a form that sorts, if they are all whole numbers or all text."""
+        if column not in self._known_keys:
+            entries = self.column(column)
+            keys: list[Any] = [_whole(cell) for cell in entries]
+            if all(number(cell) is None and not re.match(r"[-+(.\d]", cell) for cell in entries):
+                keys = [re.sub(r"\d+", lambda match: match[0].zfill(9), cell) for cell in entries]
+            self._known_keys[column] = None if None in keys else keys
+        return self._known_keys[column]
+
+    def _places(self, column: int) -> list[int]:
+        """For each row, the rank of its entry in a column of labels."""
+        keys = self._keys(column) or []
+        rank = {key: place for place, key in enumerate(sorted(set(keys)))}
+        return [rank[key] for key in keys]
 
     def _fills(self, columns: list[int]) -> bool:
         """Whether the columns hold each combination of their values once."""
-        keys = set(zip(*map(self.column, columns), strict=True))
-        return len(keys) == len(self.rows) == math.prod(len(set(self.column(column))) for column in columns)
+        places = [self._places(column) for column in columns]
+        return len(set(zip(*places, strict=True))) == len(self.rows) == math.prod(max(p) + 1 for p in places)
 
     def take_indices(self) -> list[int]:
         """Remove and return the columns that say where a row belongs."""
         leading: list[int] = []
         for column in self.columns[:-1][:_MAX_INDICES]:
-            if not self._labels(column):
+            if not self._keys(column):
                 break
             leading.append(column)
-        named = [c for c in self.columns if _index_letter(self.header[c]) and self._labels(c)][:_MAX_INDICES]
+        named = [c for c in self.columns if headers.index_letter(self.header[c]) and self._keys(c)][:_MAX_INDICES]
         every = sorted({*leading, *named})
         if len(self.rows) > 1 and self.fractional and len(every) > max(len(named), 1) and self._fills(every):
             indices = every
@@ -136,7 +112,7 @@ class _Table:
 
     def _is_label(self, column: int) -> bool:
         entries = self.column(column)
-        return not entries[0].isdigit() or (len(entries) > 1 and self.fractional and _counts(entries))
+        return number(entries[0]) is None or (len(entries) > 1 and self.fractional and _counts(entries))
 
     def leave(self, columns: list[int]) -> None:
         if columns and len(columns) < len(self.columns):
@@ -160,31 +136,32 @@ class _Table:
 
     def pivot(self, leaf: Leaf, indices: list[int]) -> Leaf:
         """`leaf` with an axis for each index column, then one for its own columns if it has several."""
-        letters = "".join(_index_letter(self.header[column]) or "?" for column in indices)
+        letters = "".join(headers.index_letter(self.header[column]) or "?" for column in indices)
         letters = "".join(letter if letters.count(letter) == 1 else "?" for letter in letters)
         if len(indices) < 2:
             # One index only labels the rows. It names their axis unless it repeats.
-            return replace(leaf, axes=letters + "?") if indices and self._fills(indices) else leaf
+            if indices and not self._fills(indices):
+                text = f"the column {self.header[indices[0]][:40]!r} repeats, and the rows were read as one axis"
+                self.doubts.append(Doubt(f"{text}; set file.shape, or add a column that tells them apart", "shape"))
+                return leaf
+            return replace(leaf, axes=letters + "?") if indices else leaf
         if not self._fills(indices):
             names = " and ".join(repr(self.header[column][:40]) for column in indices)
             raise InputError(
                 f"the columns {names} do not hold each combination exactly once; add the missing rows, or a column "
                 "that tells the repeated ones apart"
             )
-        places = []
-        for column in indices:
-            entries = self.column(column)
-            order = sorted(set(entries), key=lambda cell: [part.zfill(20) for part in re.split(r"(\d+)", cell)])
-            rank = {cell: place for place, cell in enumerate(order)}
-            places.append([rank[cell] for cell in entries])
+        places = [self._places(column) for column in indices]
         wide = leaf.shape[1:] if leaf.shape[1] > 1 else ()
         array = leaf.whole()[np.lexsort(places[::-1])].reshape(*(max(place) + 1 for place in places), *wide)
         return Leaf.of(array, axes=letters + "?" * len(wide), fault=leaf.fault)
 
-    def doubt_the_rest(self, width: int, paired: bool) -> None:
-        """Doubts about what no rule explained."""
-        for place, row in self.titles:
-            if _TELLING.search(" ".join(twins.words(" ".join(row)[:200]))) and not (paired and row == self.header):
+    def doubt_the_rest(self, columns: list[int], matrix: np.ndarray) -> None:
+        """Doubts about what no rule explained. `matrix` is the first part, read from `columns`."""
+        width, paired = len(columns), len(columns) < len(self.columns)
+        for at, (place, row) in enumerate(self.titles):
+            obeyed = at in self.header_rows and (paired or not headers.is_telling([self.header[c] for c in columns]))
+            if headers.is_telling(row) and not obeyed:
                 self.doubts.append(
                     Doubt(
                         f"line {place} says {' '.join(row)[:60]!r}, which was not applied: entries are read as linear "
@@ -192,8 +169,12 @@ class _Table:
                     )
                 )
                 break
-        first = self.column(self.columns[0])
-        if len(first) > 1 and all(map(str.isdigit, first)) and len(set(first)) > 1 and self.fractional and not paired:
+        if not headers.in_order([self.header[column] for column in columns]):
+            self.doubts.append(Doubt("the columns' numbers do not rise, and they were taken in the file's order"))
+        if width > 1 and len(matrix) > 1 and not matrix[0].imag.any() and matrix[0].any() and matrix[1:].imag.all():
+            text = "has no imaginary parts, unlike the others, and was read as gains; remove it if it holds titles"
+            self.doubts.append(Doubt(f"line {self.rows[0][0]} {text}"))
+        if len(set(self._keys(columns[0]) or ())) > 1 and self.fractional and not paired:
             self.doubts.append(
                 Doubt(
                     f"column {self.columns[0] + 1} holds whole numbers, like an index, and was read as gains; "
@@ -225,16 +206,16 @@ def parse_table(rows: list[Line], comments: Sequence[Line] = ()) -> Any:
         table.leave(sorted(set(table.columns) - {*firsts, *seconds}))
         parts = dict(zip(form.names, (firsts, seconds), strict=True))
     else:
-        table.leave([c for c in table.columns if _ASIDE.match(" ".join(twins.words(table.header[c])))])
+        table.leave([c for c in table.columns if headers.is_aside(table.header[c])])
         parts = {"": table.columns}
     matrices = {name: table.matrix(columns) for name, columns in parts.items()}
-    table.doubt_the_rest(next(iter(matrices.values())).shape[1], bool(pairs))
+    table.doubt_the_rest(next(iter(parts.values())), next(iter(matrices.values())).whole())
     if indices:
         table.notes.append(
             "indices from the columns " + ", ".join(repr(table.header[c][:40] or c + 1) for c in indices)
         )
     found = {
-        name: replace(table.pivot(leaf, indices), notes=tuple(table.notes), doubts=tuple(table.doubts))
+        name: replace(table.pivot(leaf, indices), notes=tuple(table.notes), doubts=tuple(dict.fromkeys(table.doubts)))
         for name, leaf in matrices.items()
     }
     return found if pairs else found[""]

@@ -15,9 +15,9 @@ _SPELLINGS = (
     ),
 )
 """Whether the form is polar, and the names of its first and second part."""
-_UNITS = {"db": "db", "lin": "", "linear": "", "part": ""}
-_UNITS |= dict.fromkeys(("deg", "degree", "degrees", "°"), "degrees")
-_UNITS |= dict.fromkeys(("rad", "radian", "radians"), "radians")
+UNITS = {"db": "db", "lin": "", "linear": "", "part": ""}
+UNITS |= dict.fromkeys(("deg", "degree", "degrees", "°"), "degrees")
+UNITS |= dict.fromkeys(("rad", "radian", "radians"), "radians")
 _LONGEST = 200
 
 
@@ -62,8 +62,8 @@ def _stems(rest: list[str], spellings: tuple[str, ...]) -> Iterator[tuple[str, .
 def pairs(names: Sequence[str]) -> list[Pair]:
     """The names that differ only as `H_re` and `H_im`, `realH` and `imagH` or `mag_db` and `phase` do, in order."""
     split = [words(name) for name in names]
-    units = [{_UNITS[word] for word in name if word in _UNITS} for name in split]
-    rests = [[word for word in name if word not in _UNITS] for name in split]
+    units = [{UNITS[word] for word in name if word in UNITS} for name in split]
+    rests = [[word for word in name if word not in UNITS] for name in split]
     found, taken = list[Pair](), set[int]()
     for polar, firsts, seconds in _SPELLINGS:
         waiting = defaultdict[tuple[str, ...], list[int]](list)
