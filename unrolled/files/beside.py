@@ -86,7 +86,7 @@ def _objection(name: str, value: Any, arrangement: Arrangement) -> str | None:
 def _shown(value: Any) -> str:
     if np.size(value) > 8:
         return f"{list(np.shape(value))} values"
-    return repr(value) if isinstance(value, str) else ",".join(f"{entry:g}" for entry in np.ravel(value))
+    return repr(value) if isinstance(value, str) else ",".join(f"{entry:g}" for entry in np.ravel(value).tolist())
 
 
 def _take_settings(
@@ -107,17 +107,17 @@ def _take_settings(
             continue
         if leaf.kind == "unreadable" and (own or key in _TEXT):
             raise InputError(f"the setting {name!r} in {path} {leaf.fault}, or set system.{key}")
-        fitting = leaf.kind == ("text" if key in _TEXT else "real")
-        items, objection = max(arrangement.shape[2:4]), None
+        items = max(arrangement.shape[2:4])
         most = arrangement.shape[0] * max(items, arrangement.size("k")) if key in _PER_ITEM else 1
-        if leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most):
+        longest = 2 * items if key in _PER_ITEM else 1
+        typical = leaf.kind == "text" if key in _TEXT else leaf.kind == "real" and leaf.size <= longest
+        if own and (marked or typical):  # surely meant as the setting, so `Problem` judges it
+            value, objection = _value(key, leaf, arrangement), None
+        elif leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most):
             value, objection = None, f"it is {leaf.kind} of shape {list(leaf.shape)}"
         else:
             value = _value(key, leaf, arrangement)
             objection = _objection(key, value, arrangement)
-        meant = marked or (fitting and (leaf.kind == "text" or leaf.size <= 2 * items))
-        if objection and own and meant:
-            raise InputError(f"{name!r} in {path} is no valid setting: {objection}; mend it, or set system.{key}")
         if objection:
             found.warnings.append(f"left {name!r}, which is no valid setting: {objection}; set system.{key} if need be")
         elif setting in taken:
