@@ -8,4 +8,6 @@ compile: auto                # use a compiled solver: auto (for large jobs), tru
 rounds: 40                   # of the reference and the baselines
 digital_steps: 5
 analog_steps: 3
-seed: 0                      # for random_rf
+start: null                  # a design file that the reference or a baseline runs from
+instances: 16                # of a scenario
+seed: 0                      # of a scenario, and for random_rf

@@ -1,4 +1,4 @@
-# null means: the input file's value, or else the paper's, which is given in brackets.
+# null means: the input file's value, or else the scenario's. The paper's are given in brackets.
 system:
   rf_chains: null            # N per RRH [2]
   power: null                # limit, one value or one per RRH [10]
@@ -16,8 +16,10 @@ system:
   users: null                # K [4]
   rrhs: null                 # R [2]
   antennas: null             # M per RRH [10]
+  subcarriers: null          # S that share an analog stage [none]
   uplink_noise: null         # set it, even to 0, for estimated channels behind a given analog stage
 
+scenario: null               # instead of input: paper, cell_free, massive or mmwave [paper]
 input: null
 file:
   variable: null             # H, s.H, 'cells{2}', 'H{k,r}', group/H, or '[h1,h2]' for one variable per user

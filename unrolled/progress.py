@@ -67,15 +67,17 @@ def is_watched() -> bool:
 def steps(total: float, label: str, stride: float = 1.0) -> Iterator[Callable[..., None]]:
     """Yield a function to call after each step, or with the amount done since the last call.
 
-    Short work shows nothing. `steps` within a step, which is `stride` long, advance the same display.
+    Short work shows nothing. `steps` within a step, which is `stride` long, advance the same display. The
+    function's `following` gives the next steps another length.
     """
     outermost = not is_watched()
     if outermost:
         _thread.display = _Display(label)
     display, level = _thread.display, _Level(max(total, 1e-9), stride=stride)
 
-    def advance(amount: float = stride) -> None:
-        level.done += amount
+    def advance(amount: float | None = None, following: float | None = None) -> None:
+        level.done += level.stride if amount is None else amount
+        level.stride = level.stride if following is None else following
         display.refresh()
 
     display.levels.append(level)

@@ -25,8 +25,6 @@ def benchmark(config: Config) -> None:
         return inputs.generated_problem(config | {"system": config["system"] | sizes}, count, config["seed"])
 
     problem = generated(batch) if config["input"] is None else inputs.read_input(config, batch)[0]
-    if problem.wideband:
-        raise InputError("benchmark times narrowband problems; give a file without subcarriers")
     print(inputs.describe(problem, len(problem)))
     trial = Trial(
         "", problem, config["model"], config["effort"], config["rounds"], config["seconds"], min(shared, len(problem))

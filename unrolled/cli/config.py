@@ -20,7 +20,7 @@ from unrolled.errors import InputError
 Config = dict[str, Any]
 
 _PACKAGE = "unrolled.conf"
-_TEXT_KEYS = ("input", "output", "model", "file.variable", "file.imag", "file.layout")
+_TEXT_KEYS = ("input", "output", "model", "start", "file.variable", "file.imag", "file.layout")
 """Their values stay exactly as typed: Hydra's grammar would split or interpolate many file names."""
 _OPEN_KEYS = ("hydra", "launcher.options.")
 

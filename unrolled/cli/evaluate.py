@@ -12,7 +12,7 @@ from unrolled.export.manifest import network_of
 from unrolled.network.eager import Network
 from unrolled.network.model import check_effort
 from unrolled.reference.alternation import Schedule
-from unrolled.solving import check_method, load_model
+from unrolled.solving import announce_network, check_method, load_model
 from unrolled.studies.comparison import results as comparison
 from unrolled.studies.comparison import tradeoff
 from unrolled.studies.estimated import estimated_problem
@@ -34,6 +34,8 @@ def _problem(config: Config, network: Network) -> tuple[Problem, Any]:
         return problem.to(inputs.device(config)), truth
     problem, truth = inputs.generated_problem(config, count, seed).to(inputs.device(config)), None
     if noise is not None:
+        if config["scenario"] not in (None, "paper") or problem.wideband:
+            raise InputError("system.uplink_noise needs scenario=paper without subcarriers; leave one of them out")
         covariance = random_covariances(count, problem.users, problem.rrhs, problem.antennas, seed=seed).to(
             problem.h.device
         )
@@ -41,7 +43,7 @@ def _problem(config: Config, network: Network) -> tuple[Problem, Any]:
         truth = draw_channels(covariance, seed=seed)
         problem = estimated_problem(problem.replace(h=truth), covariance, rf, noise, seed)
         print("Every method gets the analog stage that the network designed from the covariances.")
-    print(f"Generated one-ring channels\n{inputs.describe(problem, count)}")
+    print(f"Generated {inputs.scenario(config).description} channels\n{inputs.describe(problem, count)}")
     inputs.warn_about_units(problem)
     return problem, truth
 
@@ -60,6 +62,7 @@ def evaluate(config: Config) -> None:
         raise InputError("phase_bits compares resolutions of a free analog stage; leave out rf and system.phase_bits")
     folder.mkdir(parents=True, exist_ok=True)
 
+    announce_network(problem, model, config["effort"], len(problem))
     run = partial(model.solve, effort=config["effort"])
     run(problem[:1])  # the first call loads what it needs
     ours = comparison.timed(problem, run)

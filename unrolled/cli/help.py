@@ -8,7 +8,9 @@ _FILE = """\
 Other people's files:
   file.variable=H  .layout=mkb|sionna|deepmimo  .convention=hermitian|plain
   file.rrhs=2  '.users=[0,1,2,3]'  .imag=H_im|FILE  .skip_nan=true"""
-_SIZES = "  system.users=4  .rrhs=2  .antennas=10  .uplink_noise= (estimated channels)"
+_SIZES = """\
+  scenario=paper|cell_free|massive|mmwave   system.users=4  .rrhs=2  .antennas=10
+  system.subcarriers=  .uplink_noise= (estimated channels)"""
 
 COMMANDS = {
     "solve": f"""\
@@ -17,9 +19,10 @@ Design beamformers and quantization for each channel in a file.
   input=FILE     .mat, .npz, .npy, .h5, .pt, .xlsx or .csv; see unrolled inspect
   output=FILE    .npz, .mat or .h5; overwrite=true if it holds more than a design
   method=network, or reference, fully_digital, reduced_rank, random_rf,
-                 zero_forcing, min_estimation_error
+                 zero_forcing, min_estimation_error; these can run from start=DESIGN
   model=PATH     a checkpoint or an export; by default the shipped weights
   effort=fast|best   compile=auto|true|false   device=cpu
+  scenario=paper|cell_free|massive|mmwave  instances=16   generates the input
 {_SYSTEM}
 {_FILE}
 
@@ -43,6 +46,7 @@ Train the network against the reference. The same command resumes a stopped run.
   preset=quick|default|full   seed=0   steps=N   processes=1   device=cpu
   input=FILE     fine-tune on these channels; holdout=0.2 of them validate
   model=PATH     the weights to begin with; with input, by default the shipped ones
+  scenario=paper|cell_free|massive|mmwave   train for that one system
 {_SYSTEM}
 {_FILE}
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from unrolled.channels.one_ring import random_channels
+from unrolled.channels.scenarios import SIZES, Scenario, find_scenario
 from unrolled.errors import InputError
 from unrolled.files.options import FileOptions
 from unrolled.files.source import ProblemFile
-from unrolled.files.system_options import PAPER_SIZES, UNITS_REMEDY, resolve_system
-from unrolled.system import advice, checks
+from unrolled.files.system_options import UNITS_REMEDY, resolve_system
+from unrolled.system import advice
 from unrolled.system.draws import Seed
 from unrolled.system.problem import Problem
 
@@ -28,27 +28,31 @@ def device(config: dict[str, Any]) -> torch.device:
 
 def system(config: dict[str, Any]) -> dict[str, Any]:
     """The `system.*` keys that belong to the problem."""
-    return {name: value for name, value in config["system"].items() if name != "uplink_noise"}
+    return {name: value for name, value in config["system"].items() if name not in ("uplink_noise", "subcarriers")}
 
 
-def generated_sizes(config: dict[str, Any]) -> dict[str, int]:
-    """K, R and M for generated channels."""
-    sizes = {
-        name: default if config["system"][name] is None else config["system"][name]
-        for name, default in PAPER_SIZES.items()
-    }
-    checks.check_sizes(rf_chains=1, **sizes)
-    return {name: int(size) for name, size in sizes.items()}
+def scenario(config: dict[str, Any]) -> Scenario:
+    """The configured scenario, by default the paper's."""
+    return find_scenario("paper" if config["scenario"] is None else config["scenario"])
 
 
 def generated_problem(config: dict[str, Any], count: int, seed: Seed) -> Problem:
-    """The configured system on `count` one-ring channels."""
-    sizes = generated_sizes(config)
-    return Problem(random_channels(count, **sizes, seed=seed), **resolve_system(system(config), {}, sizes))
+    """The configured system on `count` channels of the configured scenario."""
+    h, usual = scenario(config).draw(count, seed, config["system"])
+    given = {name: value for name, value in system(config).items() if name not in SIZES}
+    return Problem(h, **resolve_system(given, usual, {}))
+
+
+def check_not_generated(config: dict[str, Any]) -> None:
+    """Refuse the keys that only generated channels have."""
+    for key, value in (("scenario", config["scenario"]), ("system.subcarriers", config["system"]["subcarriers"])):
+        if value is not None:
+            raise InputError(f"{key} is for generated channels and input gives a file; leave one of them out")
 
 
 def open_input(config: dict[str, Any], stack: ExitStack) -> ProblemFile:
     """The `input` file. Prints how it was read, and warns of what was assumed."""
+    check_not_generated(config)
     file = ProblemFile(Path(config["input"]), stack, FileOptions(**config["file"]), system(config))
     print(f"{file.describe()}\n{describe(file.first.problem, len(file))}", flush=True)
     for message in file.warnings():

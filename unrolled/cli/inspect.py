@@ -60,6 +60,7 @@ def inspect(config: Config) -> None:
     """Print a file's variables, and a command for each plausible reading."""
     if config["input"] is None:
         raise InputError("inspect needs input=FILE; see unrolled inspect --help")
+    inputs.check_not_generated(config)
     path = Path(config["input"])
     with ExitStack() as stack:
         file = Inspection(path, stack, FileOptions(**config["file"]), inputs.system(config))

@@ -2,82 +2,117 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from unrolled import solving
+from unrolled import progress, solving
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.errors import InputError
-from unrolled.export import exporting
-from unrolled.export.manifest import Signature
+from unrolled.export.cache import CachedExport
 from unrolled.files import stored, writing
-from unrolled.files.source import ProblemFile
 from unrolled.network.eager import Network
-from unrolled.network.model import Model, check_effort, start_entries
-from unrolled.network.stack import STARTS
+from unrolled.network.model import Model, check_effort
+from unrolled.network.signature import Signature
+from unrolled.reference.alternation import Schedule
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
 
-_LARGE_JOB = 4096 * 16 * 168
-"""Instances × starts × entries at which torch takes as long as the compiler: 4,096 instances of the paper's size."""
 _SLOW_SLICE = 256
 _MEANS = ("sum_rate", "energy_efficiency")
+_Part = tuple[Design, dict[str, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class _Input:
+    """`count` instances like `first`. Each slice is a problem, its instances' numbers, and any true channels."""
+
+    count: int
+    first: Problem
+    slices: Iterable[tuple[Problem, np.ndarray, Any]]
+    convention: str = "hermitian"
+    files: Iterable[Path] = ()
+
+
+def _input(config: Config, stack: ExitStack) -> _Input:
+    if config["input"] is not None:
+        file = inputs.open_input(config, stack)
+        slices = file.slices(None if config["method"] == "network" else _SLOW_SLICE)
+        return _Input(len(file), file.first.problem, slices, file.convention, file.channel.files)
+    if config["scenario"] is None:
+        raise InputError("solve needs input=FILE or scenario=NAME; see unrolled solve --help")
+    problem = inputs.generated_problem(config, config["instances"], config["seed"])
+    print(f"Generated {inputs.scenario(config).description} channels\n{inputs.describe(problem, len(problem))}")
+    inputs.warn_about_units(problem)
+    return _Input(len(problem), problem, [(problem, np.arange(len(problem)), None)])
 
 
 def _model(config: Config, first: Problem, count: int) -> Model:
     """The configured model, compiled if that pays."""
-    model, wanted, signature = solving.load_model(config["model"]), config["compile"], Signature.of(first)
+    model, wanted, effort = solving.load_model(config["model"]), config["compile"], config["effort"]
     if wanted not in ("auto", True, False):
         raise InputError(f"compile is {wanted!r}; set it to auto, true or false")
-    large = count * STARTS[config["effort"]] * start_entries(first) >= _LARGE_JOB and config["device"] == "cpu"
-    if not isinstance(model, Network) or not (large if wanted == "auto" else wanted):
-        print(f"Solving with the {model.name} network at effort={config['effort']}")
+    if wanted == "auto":
+        wanted = config["device"] == "cpu" and solving.compiling_pays(first, model, effort, count)
+    if not isinstance(model, Network) or not wanted:
+        print(f"Solving with the {model.name} network at effort={effort}", flush=True)
         return model
     try:
-        exporting.check_compilable(first)
-        folder = exporting.cached_folder(model, signature)
-        print(
-            f"{'Using the cached' if folder.exists() else 'Building and caching the'} compiled solver for "
-            f"{signature} in {folder}",
-            flush=True,
-        )
-        return exporting.cached_solver(model, signature)
+        cached = CachedExport(model, Signature.of(first))
+        doing = "Using the cached" if cached.folder.exists() else "Building and caching the"
+        print(f"{doing} compiled solver for {cached.signature} in {cached.folder}", flush=True)
+        return cached.open()
     except (InputError, OSError) as error:
-        if wanted is True:
+        if config["compile"] is True:
             raise
         print(f"Solving with torch, which is slower: {error}")
         return model
 
 
-def _solver(config: Config, first: Problem, count: int) -> Callable[[Problem, int], Design]:
-    solving.check_method(config["method"])
+def _solver(config: Config, first: Problem, count: int) -> Callable[..., Design]:
+    """`solve` with the configured options. A long job is announced here, as a whole."""
+    method, model = config["method"], config["model"]
+    solving.check_method(method)
     check_effort(config["effort"])
-    model = _model(config, first, count) if config["method"] == "network" else config["model"]
-    options = {name: config[name] for name in ("method", "effort", "rounds", "digital_steps", "analog_steps")}
+    options = {name: config[name] for name in ("rounds", "digital_steps", "analog_steps")}
+    if method == "network":
+        model = _model(config, first, count)
+        solving.announce_network(first, model, config["effort"], count)
+    else:
+        solving.announce_method(first[:_SLOW_SLICE], method, Schedule(**options), count)
     if config["system"]["uplink_noise"] is not None:
-        if config["method"] != "min_estimation_error":
+        if method != "min_estimation_error":
             raise InputError(
                 "solve takes system.uplink_noise only for min_estimation_error; store rf and error in the file"
             )
         options["uplink_noise"] = config["system"]["uplink_noise"]
-    return lambda problem, index: solving.solve(
-        problem, model=model, seed=(config["seed"], index) if index else config["seed"], **options
-    )
+    return partial(solving.solve, method=method, model=model, effort=config["effort"], **options)
 
 
-def _solved(config: Config, file: ProblemFile, totals: Counter[str]) -> Iterator[tuple[Design, dict[str, np.ndarray]]]:
+def _start(config: Config, count: int) -> Design | None:
+    start = None if config["start"] is None else stored.load_design(config["start"])
+    if start is not None and len(start) != count:
+        raise InputError(f"start has {len(start)} instances and the problem {count}; give a design for this problem")
+    return start
+
+
+def _solved(config: Config, source: _Input, totals: Counter[str]) -> Generator[_Part, None, None]:
     """Each slice's design and the arrays to store for it. `totals` gathers sums over the instances."""
-    device, run = inputs.device(config), _solver(config, file.first.problem, len(file))
-    with tqdm(total=len(file), unit=" instances", leave=False) as progress:
-        for problem, indices, truth in file.slices(None if config["method"] == "network" else _SLOW_SLICE):
+    device, start, done = inputs.device(config), _start(config, source.count), 0
+    run = _solver(config, source.first, source.count)
+    with progress.steps(source.count, "solving") as advance:
+        for problem, indices, truth in source.slices:
             problem = problem if problem.h.device == device else problem.to(device)
-            design = run(problem, int(indices[0]))
+            seed = (config["seed"], int(indices[0])) if indices[0] else config["seed"]
+            advance(0, following=len(problem))
+            design = run(problem, seed=seed, start=None if start is None else start[done : done + len(problem)])
             arrays = stored.design_arrays(design, evaluate(problem, design), bound=problem.error is not None)
             if truth is not None:
                 actual = evaluate(problem, design, true_channel=truth)
@@ -86,24 +121,24 @@ def _solved(config: Config, file: ProblemFile, totals: Counter[str]) -> Iterator
             if config["method"] == "network":
                 arrays.pop("history", None)
             totals.update({name: arrays[name].sum() for name in (*_MEANS, "feasible")})
-            progress.update(len(problem))
+            done += len(problem)
+            advance()
             yield design, arrays | {"instances": indices}
 
 
 def solve(config: Config) -> None:
-    """Solve a file a slice at a time."""
-    if config["input"] is None:
-        raise InputError("solve needs input=FILE; see unrolled solve --help")
+    """Solve the input a slice at a time."""
     output, totals = Path(config["output"]), Counter[str]()
-    stored.check_design_output(output, inputs=[Path(config["input"])], overwrite=config["overwrite"])
+    given = [Path(config[key]) for key in ("input", "start") if config[key] is not None]
+    stored.check_design_output(output, inputs=given, overwrite=config["overwrite"])
     with ExitStack() as stack:
-        file = inputs.open_input(config, stack)
-        stored.check_design_output(output, inputs=file.channel.files, overwrite=True)  # a second file may have joined
-        slices = _solved(config, file, totals)
+        source = _input(config, stack)
+        stored.check_design_output(output, inputs=source.files, overwrite=True)  # a second file may have joined
+        slices = stack.enter_context(closing(_solved(config, source, totals)))
         design, first = next(slices)
-        constants = stored.design_constants(design) | {"convention": file.convention}
-        writing.write_arrays(output, len(file), itertools.chain([first], (arrays for _, arrays in slices)), constants)
-    count, bound = len(file), " bound" * ("rate_bound" in first)
+        constants = stored.design_constants(design) | {"convention": source.convention}
+        writing.write_arrays(output, source.count, itertools.chain([first], (rest for _, rest in slices)), constants)
+    count, bound = source.count, " bound" * ("rate_bound" in first)
     print(
         f"{design.label}: mean weighted sum rate{bound} {totals['sum_rate'] / count:.4f} bit/s/Hz, energy efficiency"
         f"{bound} {totals['energy_efficiency'] / count:.4f}; {totals['feasible']} of {count} designs feasible"

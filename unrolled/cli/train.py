@@ -17,14 +17,14 @@ _FINE_TUNING_RATE = 0.15
 
 
 def _problem(config: Config) -> Problem | None:
-    """The user's own data: a file, or generated channels for the one system that `system.*` describes."""
+    """The user's own data: a file, or generated channels for the one system of `scenario` and `system.*`."""
     if config["system"]["uplink_noise"] is not None:
         raise InputError(
             "train takes no system.uplink_noise; list a family of kind estimated, or give a file with rf and error"
         )
     if config["input"] is not None:
         return inputs.read_input(config)[0]
-    if any(value is not None for value in config["system"].values()):
+    if any(value is not None for value in (config["scenario"], *config["system"].values())):
         return inputs.generated_problem(config, config["instances"], (config["seed"], 1))
     return None
 

@@ -67,5 +67,5 @@ def turn_phases(
     damped = over_samples(price) + (over_samples(rrh.user_damping).exp() + LEAST_USER_DAMPING) * heard + TINY
     length = over_samples(rrh.phase_step).exp() * (over_samples(price) / damped)
     turn = length * turn_for(_soften(setting, curvature / damped, reachable))
-    turn = rotation(turn + over_samples(rrh.phase_momentum) * state.turn)
-    return rf * turn, turn.imag
+    step = rotation(turn + over_samples(rrh.phase_momentum) * state.turn)
+    return rf * step, step.imag

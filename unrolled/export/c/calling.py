@@ -5,6 +5,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,8 @@ class Library:
 
     def __init__(self, path: Path) -> None:
         library = ctypes.CDLL(str(path))
-        arguments = [ctypes.POINTER(ProblemStruct), ctypes.POINTER(DesignStruct), *[ctypes.c_size_t] * 2, ctypes.c_int]
+        arguments: list[Any] = [ctypes.POINTER(ProblemStruct), ctypes.POINTER(DesignStruct)]
+        arguments += [ctypes.c_size_t, ctypes.c_size_t, ctypes.c_int]
         self.solve = library.unrolled_solve
         self.solve.argtypes = arguments
         self.lanes: int = library.unrolled_lanes()
