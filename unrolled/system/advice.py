@@ -23,6 +23,7 @@ def about_units(problem: "Problem", remedy: str = "give power and noise in the u
         return None
     given = problem[lit[:: math.ceil(len(lit) / _JUDGED_INSTANCES)].cpu()].stacked()
     gains, power, noise = given.h.detach().abs().square(), given.power.detach(), given.noise.detach()
+    noise = noise.repeat_interleave(problem.user_antennas, -1)
     snr = (gains.sum(-1) * power[:, :, None] / noise[..., None]).flatten(1).amax(1)
     decibels = 10 * math.log10(max(float(snr.median()), 1e-300))
     if _PLAUSIBLE_SNR_DB[0] <= decibels <= _PLAUSIBLE_SNR_DB[1]:

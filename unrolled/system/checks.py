@@ -26,6 +26,13 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     return int(float(value))
 
 
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """Return `value` if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; set it to {' or '.join(choices)}")
+    return str(value)
+
+
 def check_sizes(*, users: int, rrhs: int, antennas: int, rf_chains: int, subcarriers: int = 1) -> None:
     """Refuse sizes that make no sense or pass the limits. Call it before allocating anything of those sizes."""
     sizes = {"users": users, "rrhs": rrhs, "antennas": antennas, "rf_chains": rf_chains, "subcarriers": subcarriers}

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_PER_INSTANCE = ("rf", "digital", "quantization", "history", "converged")
+_PER_INSTANCE = ("rf", "digital", "quantization", "history", "converged", "cancellation")
 
 
 @dataclass
@@ -16,12 +16,14 @@ class Design:
 
     Attributes:
         rf: Analog beamformers F `[B, R, M, N]`.
-        digital: Digital beamformers V `[B, (S,) R, N, K]`.
+        digital: Digital beamformers V `[B, (S,) R, N, K·D]`, with each user's D streams side by side.
         quantization: Quantization noise covariances Ω `[B, (S,) R, N, N]`.
         method: The method that made it.
         relaxed: The constraints that the method drops, out of `unit_modulus` and `rf_chains`.
         history: For iterative methods, the objective at the start and after each round `[B, rounds + 1]`.
         converged: For iterative methods, whether the objective had settled `[B]`.
+        cancellation: With multivariate compression, G `[B, (S,) R, N, R, N]`: RRH r also sends `Σ_q G_rq e_q`,
+            where e_q is RRH q's quantization error. None for independent compression.
     """
 
     rf: Tensor
@@ -31,6 +33,7 @@ class Design:
     relaxed: tuple[str, ...] = ()
     history: Tensor | None = None
     converged: Tensor | None = None
+    cancellation: Tensor | None = None
 
     @property
     def label(self) -> str:

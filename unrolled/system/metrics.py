@@ -21,6 +21,18 @@ def effective_error(error: Tensor | None, rf: Tensor) -> Tensor | None:
     return None if error is None else rf.unsqueeze(-4).mH @ error @ rf.unsqueeze(-4)
 
 
+def forwarded(cancellation: Tensor, quantization: Tensor) -> Tensor:
+    """`G_rq Ω_q^½` side by side `[..., R, N, R·N]`. For power and fronthaul, these columns count like beams."""
+    factor, failed = torch.linalg.cholesky_ex(quantization)
+    factor = torch.where(failed[..., None, None] > 0, 0, factor)
+    return torch.einsum("...rnqp,...qpo->...rnqo", cancellation, factor).flatten(-2)
+
+
+def columns(digital: Tensor, quantization: Tensor, cancellation: Tensor | None) -> Tensor:
+    """All that an RRH quantizes, as V and then the `forwarded` errors. The functions below take it for V."""
+    return digital if cancellation is None else torch.cat([digital, forwarded(cancellation, quantization)], -1)
+
+
 def sent_covariance(digital: Tensor, quantization: Tensor) -> Tensor:
     """`Σ = V V^H + Ω` `[..., R, N, N]`, the covariance at the RF chains."""
     return digital @ digital.mH + quantization
@@ -42,6 +54,68 @@ def received(
             (-3, -2, -1)
         )
     return gains.diagonal(dim1=-2, dim2=-1), (squared(gains) * others).sum(-1) + distortion.clamp_min(0) + noise
+
+
+def reception(
+    channel: Tensor,
+    error: Tensor | None,
+    digital: Tensor,
+    quantization: Tensor,
+    cancellation: Tensor | None,
+    noise: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Each user's signal `[..., K, A, D]` and the covariance `[..., K, A, A]` of all else that it receives.
+
+    Args:
+        channel: The effective one `[..., K·A, R, N]`.
+        error: The effective one `[..., K, R, N, N]`.
+        noise: `[..., K]`.
+    """
+    users = noise.shape[-1]
+    gains = (channel.flatten(-2).conj() @ digital.flatten(-3, -2)).unflatten(-2, (users, -1))
+    signal = gains.unflatten(-1, (users, -1)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+    others = gains * (1 - torch.eye(users, device=gains.device)).repeat_interleave(signal.shape[-1], 1)[:, None]
+    heard = channel.conj()
+    if cancellation is not None:
+        heard = heard + (heard.flatten(-2) @ cancellation.flatten(-2).flatten(-3, -2)).reshape(heard.shape)
+    spread = (heard.transpose(-3, -2) @ quantization).transpose(-3, -2)
+    spread, heard = (x.flatten(-2).unflatten(-2, (users, -1)) for x in (spread, heard))
+    if error is not None:
+        sent = sent_covariance(columns(digital, quantization, cancellation), quantization)
+        noise = noise + (error * sent.mT.unsqueeze(-4)).real.sum((-3, -2, -1)).clamp_min(0)
+    identity = torch.eye(signal.shape[-2], device=gains.device)
+    return signal, others @ others.mH + spread @ heard.mH + noise[..., None, None] * identity
+
+
+def _solved(disturbance: Tensor, signal: Tensor) -> Tensor:
+    return signal / disturbance.real if signal.shape[-2] == 1 else torch.linalg.solve(disturbance, signal)
+
+
+def user_rates(signal: Tensor, disturbance: Tensor) -> Tensor:
+    """Each user's log-determinant rate `[..., K]` in bit/s/Hz, from the results of `reception`."""
+    ratios = signal.mH @ _solved(disturbance, signal)
+    nats = torch.zeros_like(ratios.real[..., 0, 0])
+    # Elimination on I + ratios that never adds the I keeps the digits of a small rate.
+    for _ in range(signal.shape[-1]):
+        first = ratios[..., :1, :1].real.clamp_min(0)
+        nats = nats + first[..., 0, 0].log1p()
+        ratios = ratios[..., 1:, 1:] - ratios[..., 1:, :1] * ratios[..., :1, 1:] / (1 + first)
+    return nats / math.log(2)
+
+
+def combiners(signal: Tensor, disturbance: Tensor) -> Tensor:
+    """Each user's MMSE combiner U `[..., K, A, D]`; `U^H y` estimates its symbols."""
+    return _solved(disturbance + signal @ signal.mH, signal)
+
+
+def fair_value(objective: str, mean_rates: Tensor, weights: Tensor) -> Tensor:
+    """A fair objective `[...]` of the users' rates `[..., K]`. A user without weight does not count."""
+    counts = weights > 0
+    if objective == "max_min":
+        return torch.where(counts, mean_rates / torch.where(counts, weights, 1), math.inf).amin(-1)
+    starved = (counts & (mean_rates <= 0)).any(-1)
+    logarithms = torch.where(mean_rates > 0, mean_rates, 1).log()
+    return torch.where(starved, 0, ((weights * logarithms).sum(-1) / weights.sum(-1)).exp())
 
 
 def rates(signal: Tensor, disturbance: Tensor) -> Tensor:

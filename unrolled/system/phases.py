@@ -24,3 +24,10 @@ def fourier_columns(antennas: int, columns: int) -> Tensor:
     """The first columns of the M-point Fourier matrix, complex128 `[M, columns]`: orthogonal and of unit modulus."""
     angle = 2 * math.pi / antennas * torch.outer(torch.arange(antennas), torch.arange(columns)).double()
     return torch.polar(torch.ones_like(angle), angle)
+
+
+def wiring(antennas: int, chains: int, subarray: bool, device: torch.device | None = None) -> Tensor:
+    """Whether each antenna is wired to each RF chain `[M, N]`: to all, or in a sub-array to chain `m·N // M`."""
+    own = torch.arange(antennas, device=device)[:, None] * chains // antennas
+    chain = torch.arange(chains, device=device)
+    return own == chain if subarray else own + chain >= 0

@@ -9,19 +9,25 @@ from torch import Tensor
 
 from unrolled.errors import InputError
 from unrolled.system import advice, checks
-from unrolled.system.phases import grid_distance
+from unrolled.system.phases import grid_distance, wiring
 
-OBJECTIVES = ("sum_rate", "energy_efficiency")
+OBJECTIVES = ("sum_rate", "energy_efficiency", "proportional_fair", "max_min")
+FAIR_OBJECTIVES = OBJECTIVES[2:]
+CONNECTIONS = ("full", "subarray")
+COMPRESSIONS = ("independent", "multivariate")
+UNREACHABLE_SNR = 1e-10
+"""Below this, or this share of the best user's SNR if that is under 1, no RRH reaches a user."""
 LIMITS = ("power", "capacity", "noise", "weights")
 _ARRAYS = ("h", "rf", "error")
-SETTINGS = ("rf_chains", "objective", "phase_bits", "user_circuit_power", "chain_circuit_power")
+SETTINGS: tuple[str, ...] = ("rf_chains", "objective", "phase_bits", "user_circuit_power", "chain_circuit_power")
+SETTINGS += ("user_antennas", "streams", "connection", "compression")
 
 
 @dataclass(frozen=True)
 class Stacked:
     """A problem in the one form that the formulas take: every array leads with instances B and samples S (or 1)."""
 
-    h: Tensor  # [B, S, K, R, M]
+    h: Tensor  # [B, S, K·A, R, M]
     error: Tensor | None  # [B, S, K, R, M, M]
     power: Tensor  # [B, 1, R]
     capacity: Tensor  # [B, 1, R]
@@ -37,18 +43,25 @@ class Problem:
 
     Args:
         h: Channels `[B, K, R, M]`, or `[B, S, K, R, M]` for S subcarriers or samples that share the analog stage.
-            Each of the S has the full `power` and `capacity`, and the objective is their mean.
+            Each of the S has the full `power` and `capacity`, and the objective is their mean. With
+            `user_antennas`, the axis K has K·A rows, and A consecutive ones belong to one user.
         rf_chains: N.
         power: Transmit power limits P per RRH.
         capacity: Fronthaul limits C per RRH in bit/s/Hz; may be infinite.
         noise: Noise power per user.
         weights: Rate weights w per user.
-        objective: `sum_rate` or `energy_efficiency`.
+        objective: `sum_rate`, `energy_efficiency`, `proportional_fair` (the weighted geometric mean of the rates) or
+            `max_min` (the least rate over its weight). The last two take each user's mean rate over the S.
         rf: An analog stage `[B, R, M, N]` that stays fixed.
         error: With `rf`, the error covariances `[B, (S,) K, R, M, M]` of the estimate `h`.
         phase_bits: Phases lie on the grid of `2**phase_bits` points; None for any phase.
         user_circuit_power: Circuit power per user, for energy efficiency.
         chain_circuit_power: Circuit power per RF chain, for energy efficiency.
+        user_antennas: A, the receive antennas of each user.
+        streams: D, the data streams of each user, at most A and by default A.
+        connection: `full`, or `subarray`, where antenna m is wired to RF chain `m·N // M` alone.
+        compression: `independent`, or `multivariate`, where each RRH also sends what cancels the quantization
+            errors of the RRHs before it.
     """
 
     def __init__(
@@ -66,21 +79,31 @@ class Problem:
         phase_bits: int | None = None,
         user_circuit_power: float = 1.0,
         chain_circuit_power: float = 1.0,
+        user_antennas: int = 1,
+        streams: int | None = None,
+        connection: str = "full",
+        compression: str = "independent",
     ) -> None:
         h = checks.as_array("h", h)
         if h.ndim not in (4, 5) or 0 in h.shape:
             hint = advice.about_shape(tuple(h.shape))
             raise InputError(f"h has shape {list(h.shape)}; give it the shape [B, K, R, M] or [B, S, K, R, M]{hint}")
-        self.users, self.rrhs, self.antennas = h.shape[-3:]
+        rows, self.rrhs, self.antennas = h.shape[-3:]
+        self.user_antennas = checks.whole_number("user_antennas", user_antennas, 1, checks.SIZE_LIMITS["users"])
+        if rows % self.user_antennas:
+            raise InputError(f"h has {rows} rows, no multiple of user_antennas={self.user_antennas}; give K·A rows")
+        self.users = rows // self.user_antennas
+        streams = self.user_antennas if streams is None else streams
+        self.streams = checks.whole_number("streams", streams, 1, self.user_antennas)
         self.wideband = h.ndim == 5
         self.subcarriers = h.shape[1] if self.wideband else 1
         self.rf_chains = checks.whole_number("rf_chains", rf_chains, 1, checks.SIZE_LIMITS["rf_chains"])
-        checks.check_sizes(subcarriers=self.subcarriers, **self.sizes)
+        checks.check_sizes(subcarriers=self.subcarriers, **self.sizes | {"users": rows})
         self.h = checks.as_complex("h", h)
 
-        if objective not in OBJECTIVES:
-            raise InputError(f"objective is {objective!r}; set it to {' or '.join(OBJECTIVES)}")
-        self.objective = str(objective)
+        self.objective = checks.one_of("objective", objective, OBJECTIVES)
+        self.connection = checks.one_of("connection", connection, CONNECTIONS)
+        self.compression = checks.one_of("compression", compression, COMPRESSIONS)
         self.power = self._limit("power", power, self.rrhs, "RRH")
         self.capacity = self._limit("capacity", capacity, self.rrhs, "RRH", infinite=True)
         self.noise = self._limit("noise", noise, self.users, "user")
@@ -109,15 +132,20 @@ class Problem:
     def _analog_stage(self, value: Any) -> Tensor:
         checks.check_shape("rf", value, (len(self), self.rrhs, self.antennas, self.rf_chains), "[B, R, M, N]")
         rf = checks.as_complex("rf", value, self.h.device)
-        if ((rf.abs() - 1).abs() > checks.TOLERANCE).any():
+        wired = self.wiring()
+        if ((rf.abs() - wired).abs() > checks.TOLERANCE).any():
+            if self.connection == "subarray":
+                raise InputError("rf is no sub-array stage; give modulus 1 at [m, m·N // M] and zero elsewhere")
             raise InputError("rf has entries whose modulus is not 1; pass exp(1j * angle(rf))")
-        if self.phase_bits and (grid_distance(rf, self.phase_bits) > checks.TOLERANCE).any():
+        if self.phase_bits and (wired * grid_distance(rf, self.phase_bits) > checks.TOLERANCE).any():
             raise InputError(f"rf has phases off the {self.phase_bits}-bit grid; round them or leave phase_bits unset")
         return rf
 
     def _error_covariance(self, value: Any) -> Tensor:
         if self.rf is None:
             raise InputError("error needs rf, the analog stage through which h was estimated; pass both")
+        if self.user_antennas > 1:
+            raise InputError("estimation error is not supported with user_antennas above 1; leave error out")
         checks.check_shape("error", value, (*self.h.shape, self.antennas), "[B, (S,) K, R, M, M]")
         error = checks.as_complex("error", value, self.h.device)
         # The error of a perfect estimate is nothing but rounding.
@@ -128,6 +156,22 @@ class Problem:
     def sizes(self) -> dict[str, int]:
         """K, R, M and N by name."""
         return {"users": self.users, "rrhs": self.rrhs, "antennas": self.antennas, "rf_chains": self.rf_chains}
+
+    @property
+    def fair(self) -> bool:
+        """Whether the objective needs every user served. It then ties the subcarriers together."""
+        return self.objective in FAIR_OBJECTIVES
+
+    def wiring(self) -> Tensor:
+        """`[M, N]`: 1 where a phase shifter joins an antenna to an RF chain, else 0."""
+        return wiring(self.antennas, self.rf_chains, self.connection == "subarray", self.h.device).double()
+
+    def unreachable(self) -> Tensor:
+        """`[B, K]`: the users whom no RRH can reach. Solvers leave them out of a fair objective."""
+        given = self.stacked()
+        heard = (given.h.detach().abs().square().sum(-1) * given.power.detach()[:, :, None]).sum(-1).mean(1)
+        snr = heard.unflatten(-1, (self.users, -1)).sum(-1) / given.noise.detach()[:, 0]
+        return snr <= UNREACHABLE_SNR * snr.amax(-1, keepdim=True).clamp_max(1)
 
     def circuit_power(self, rf_chains: int | None = None) -> float:
         """The power `K P_U + N R P_RF` spent whatever is sent; `rf_chains` overrides N for fully digital designs."""
@@ -142,7 +186,9 @@ class Problem:
         return Stacked(self.h if self.wideband else self.h[:, None], error, *limits)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A checked copy with some constructor arguments changed."""
+        """A checked copy with some constructor arguments changed. A stream for each antenna stays that."""
+        if self.streams == self.user_antennas:
+            changes.setdefault("streams", None)
         return Problem(**{name: getattr(self, name) for name in _ARRAYS + LIMITS + SETTINGS} | changes)
 
     def to(self, device: str | torch.device) -> "Problem":
@@ -168,4 +214,9 @@ class Problem:
     def __repr__(self) -> str:
         samples = f" S={self.subcarriers}," if self.wideband else ""
         sizes = f"K={self.users}, R={self.rrhs}, M={self.antennas}, N={self.rf_chains}"
-        return f"Problem(B={len(self)},{samples} {sizes}, {self.objective})"
+        if self.user_antennas > 1:
+            sizes += f", A={self.user_antennas}, D={self.streams}"
+        kinds = [
+            kind for kind in (self.objective, self.connection, self.compression) if kind not in ("full", "independent")
+        ]
+        return f"Problem(B={len(self)},{samples} {sizes}, {', '.join(kinds)})"
