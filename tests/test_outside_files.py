@@ -8,12 +8,14 @@ import pytest
 
 CASES = ["paper", "low_snr", "high_snr", "thin_fronthaul", "wide_fronthaul", "one_chain", "four_chains", "energy"]
 CASES += ["uneven", "cluster", "estimated", "umi", "raytraced"]
+LARGE = ["single_antenna", "cell_free_small", "cell_free", "massive_hybrid", "massive_digital", "all_chains_energy"]
+LARGE += ["wideband"]
 
 
 @pytest.fixture
 def score(shared, command, tmp_path):
-    def run(case, **keys):
-        path = shared / "bench" / "cases" / f"{case}.npz"
+    def run(case, folder="cases", **keys):
+        path = shared / "bench" / folder / f"{case}.npz"
         command("solve", input=path, output=tmp_path / "design.npz", **keys)
         return json.loads(
             subprocess.check_output([sys.executable, shared / "bench" / "score.py", path, tmp_path / "design.npz"])
@@ -25,12 +27,15 @@ def score(shared, command, tmp_path):
 @pytest.mark.parametrize("case", CASES)
 def test_the_shipped_network_meets_its_targets(score, case):
     fast, best = score(case), score(case, effort="best")
-    assert (
-        fast["feasible"]
-        and fast.get("vs_bcd", 1) >= 1
-        and fast["vs_best_known"] >= (0.99 if case == "estimated" else 0.985)
-    )
+    assert fast["feasible"] and fast.get("vs_bcd", 1) >= 1 and fast["vs_best_known"] >= 0.994
     assert best["feasible"] and best["vs_best_known"] >= 0.997
+
+
+@pytest.mark.parametrize("case", LARGE)
+def test_the_compiled_network_meets_its_targets_at_real_sizes(score, case):
+    fast, best = (score(case, "large", effort=effort, compile=True) for effort in ("fast", "best"))
+    assert fast["feasible"] and fast["vs_bcd"] >= 1 and fast["vs_best_known"] >= 0.98
+    assert best["feasible"] and best["vs_best_known"] >= 0.995
 
 
 @pytest.mark.parametrize("case", ["one_chain", "energy", "raytraced"])

@@ -7,7 +7,7 @@ import pytest
 from scipy.io import loadmat
 
 import unrolled
-from unrolled.cli import solve as solve_command
+from unrolled import solving
 from unrolled.cli.help import COMMANDS
 from unrolled.files import source
 
@@ -77,7 +77,7 @@ def test_solve_in_slices_with_the_command_line_over_the_file(command, problem_fi
 
 
 def test_large_jobs_compile_once_or_fall_back_to_torch(command, problem_file, tmp_path, monkeypatch):
-    monkeypatch.setattr(solve_command, "_LARGE_JOB", 1)
+    monkeypatch.setattr(solving, "_BUILD_SECONDS", 0)
     monkeypatch.setenv("UNROLLED_CACHE", str(tmp_path / "cache"))
     keys = {"input": problem_file, "output": tmp_path / "d.npz"}
     assert "Building and caching" in command("solve", **keys)

@@ -6,6 +6,7 @@
 #include "unrolled.h"
 
 enum { K = UNROLLED_USERS, R = UNROLLED_RRHS, M = UNROLLED_ANTENNAS, N = UNROLLED_RF_CHAINS };
+enum { S = UNROLLED_SUBCARRIERS };
 
 static double *take(size_t count) {
     double *values = malloc(count * sizeof *values);
@@ -15,9 +16,9 @@ static double *take(size_t count) {
 
 int main(int argc, char **argv) {
     if (argc != 3) return 9;
-    size_t count = (size_t)atoi(argv[1]), sizes[] = {count * R * M * N * 2, count * R * N * K * 2, count * R * N * N * 2};
+    size_t count = (size_t)atoi(argv[1]), sizes[] = {count * R * M * N * 2, count * S * R * N * K * 2, count * S * R * N * N * 2};
     unrolled_problem problem = {.circuit_power = INFINITY};
-    problem.h = take(count * K * R * M * 2);
+    problem.h = take(count * S * K * R * M * 2);
     problem.power = (unrolled_limit){take(count * R), R};
     problem.capacity = (unrolled_limit){take(count * R), R};
     problem.noise = (unrolled_limit){take(count * K), K};

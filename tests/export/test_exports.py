@@ -1,59 +1,42 @@
 import ctypes
 import json
 import math
-import os
 import shutil
-import subprocess
 import zipfile
 from dataclasses import replace
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 import onnx
 import onnxruntime
 import pytest
 import torch
+from exported_solvers import (
+    FEW_BITS,
+    MANY_RRHS,
+    OBJECTIVES,
+    ROBUST,
+    USUAL,
+    WIDEBAND,
+    assert_matches_torch,
+    assert_solves_hard_case,
+    exported,
+)
 from hard_cases import HARD
 
 import unrolled
 from unrolled import InputError
 from unrolled.export import exporting
-from unrolled.export.c import backend as native
-from unrolled.export.c.source import sources
-from unrolled.export.manifest import Signature, checksum
+from unrolled.export.c import calling, compiler
+from unrolled.export.manifest import checksum
 from unrolled.export.samples import sample_problem
 from unrolled.network.eager import Network
-
-USUAL = Signature(4, 2, 6, 2, False, False, None)
-ROBUST = Signature(3, 2, 5, 2, True, True, None)
-FEW_BITS = Signature(3, 2, 5, 3, False, False, 2)
-OBJECTIVES = ["sum_rate", "energy_efficiency"]
-
-
-@cache
-def exported(kind, signature=USUAL, effort="fast"):
-    return exporting.cached_solver(unrolled.load_model(), signature, kind, None if kind == "c" else effort)
-
-
-def assert_matches_torch(model, problem, effort="fast", tolerance=1e-4):
-    ours, theirs = (unrolled.evaluate(problem, unrolled.solve(problem, model=m, effort=effort)) for m in (None, model))
-    assert theirs.feasible.all()
-    torch.testing.assert_close(theirs.objective.mean(), ours.objective.mean(), rtol=tolerance, atol=1e-12)
-
-
-def assert_solves_hard_case(model, problem):
-    """Symmetric channels have many equally good starts, and rounding picks among them; so the match is looser."""
-    for objective in OBJECTIVES:
-        problem = problem.replace(objective=objective)
-        assert_matches_torch(model, problem, tolerance=1e-2)
-        together, alone = unrolled.solve(problem, model=model)[0], unrolled.solve(problem[0], model=model)
-        values = [unrolled.evaluate(problem[0], design).objective for design in (together, alone)]
-        torch.testing.assert_close(*values, rtol=1e-3, atol=0)
+from unrolled.network.signature import Signature
 
 
 @pytest.mark.parametrize("effort", ["fast", "best"])
-@pytest.mark.parametrize("signature", [USUAL, ROBUST, FEW_BITS, replace(ROBUST, given_error=False)], ids=str)
+@pytest.mark.parametrize(
+    "signature", [USUAL, ROBUST, FEW_BITS, replace(ROBUST, given_error=False), WIDEBAND, MANY_RRHS], ids=str
+)
 def test_c_matches_torch(signature, effort):
     for objective in OBJECTIVES:
         assert_matches_torch(exported("c", signature), sample_problem(signature, 37, objective), effort)
@@ -117,7 +100,7 @@ def test_c_is_feasible_with_any_weights():
     layers = 30 * torch.randn(weights.layers.shape, generator=torch.Generator().manual_seed(0))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(exporting, "TOLERANCE", math.inf)  # such layers are chaotic; only feasibility is at stake
-        model = exporting.cached_solver(Network(replace(weights, layers=layers)), USUAL)
+        model = unrolled.compile(sample_problem(USUAL, 1), Network(replace(weights, layers=layers)))
     for problem in [sample_problem(USUAL, 64, "energy_efficiency"), *hard_cases_of(USUAL)]:
         assert unrolled.evaluate(problem, unrolled.solve(problem, model=model)).feasible.all()
 
@@ -141,65 +124,14 @@ def test_c_reports_bad_instances_and_solves_the_rest():
         1e200,
         0,
     )
-    given, wanted, design = native.structures(problem)
+    given, wanted, design = calling.structures(problem)
     status = (ctypes.c_int * 7)()
     wanted.status = ctypes.addressof(status)
-    assert model.library.unrolled_solve(given, wanted, 0, 7, 0) == 1
+    assert model.library.solve(given, wanted, 0, 7, 0) == 1
     assert list(status) == [0, 1, 2, 2, 4, 0, 0]
     assert unrolled.evaluate(sample_problem(USUAL, 7), design).feasible.all()
     assert torch.equal(design.digital[[0, 6]], expected.digital[[0, 6]])
-    assert (
-        model.library.unrolled_solve(given, wanted, 0, 7, 2) == model.library.unrolled_solve(None, wanted, 0, 7, 0) == 3
-    )
-
-
-def write_sources(folder, signature):
-    for name, text in sources(unrolled.load_model(), signature).items():
-        (folder / name).write_text(text)
-
-
-@pytest.mark.parametrize("signature", [USUAL, ROBUST, FEW_BITS], ids=str)
-@pytest.mark.parametrize(("compiler", "target"), [("gcc", ["-march=native"]), ("clang", [])])
-def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_path, compiler, target, signature):
-    if not shutil.which(compiler):
-        pytest.skip(f"{compiler} is not installed")
-    write_sources(tmp_path, signature)
-    flags = [compiler, "-std=c11", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Werror", *target]
-    subprocess.run([*flags, "-c", "unrolled.c"], cwd=tmp_path, check=True)
-    assert "alloc" not in subprocess.check_output(["nm", "-u", "unrolled.o"], cwd=tmp_path, text=True)
-    subprocess.run([*flags, "unrolled.o", "example.c", "-lm", "-o", "example"], cwd=tmp_path, check=True)
-    rates = [float(line.split()[2]) for line in subprocess.check_output([tmp_path / "example"], text=True).splitlines()]
-    assert len(rates) == signature.users and 5 < sum(rates) < 10
-
-
-@pytest.mark.parametrize(("signature", "lanes"), [(USUAL, 4), (ROBUST, 8), (FEW_BITS, 2)], ids=str)
-def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
-    write_sources(tmp_path, signature)
-    flags = [
-        "-O1",
-        "-fsanitize=address,undefined",
-        "-fno-sanitize-recover=all",
-        "-Wno-psabi",
-        f"-DUNROLLED_LANES={lanes}",
-        "-I.",
-    ]
-    subprocess.run(
-        ["cc", *flags, "unrolled.c", Path(__file__).with_name("pipe.c"), "-lm", "-o", "pipe"], cwd=tmp_path, check=True
-    )
-    problem = sample_problem(signature, 21)
-    problem.h[3] = 0
-    arrays = [problem.h, problem.power, problem.capacity, problem.noise, problem.weights, problem.rf, problem.error]
-    data = b"".join(array.numpy().tobytes() for array in arrays if array is not None)
-    for level, effort in enumerate(["fast", "best"]):
-        environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
-        raw = subprocess.check_output([tmp_path / "pipe", "21", str(level)], input=data, env=environment)
-        expected = unrolled.solve(problem, effort=effort)
-        shapes = [expected.rf.shape, expected.digital.shape, expected.quantization.shape]
-        parts = torch.frombuffer(bytearray(raw), dtype=torch.complex128).split([shape.numel() for shape in shapes])
-        report = unrolled.evaluate(problem, unrolled.Design(*map(torch.reshape, parts, shapes)))
-        assert report.feasible.all()
-        wanted = unrolled.evaluate(problem, expected).objective.mean()
-        torch.testing.assert_close(report.objective.mean(), wanted, rtol=1e-4, atol=0)
+    assert model.library.solve(given, wanted, 0, 7, 2) == model.library.solve(None, wanted, 0, 7, 0) == 3
 
 
 def test_subcarriers_behind_a_given_stage_run_on_an_export():
@@ -220,7 +152,7 @@ def test_damaged_newer_and_foreign_built_exports(tmp_path):
     (folder / "libunrolled.so").write_bytes(b"half")
     for text, message in [
         (json.dumps(manifest), "truncated or changed"),
-        (json.dumps(manifest | {"format_version": 2}), "upgrade"),
+        (json.dumps(manifest | {"format_version": 99}), "upgrade"),
         ("{", "export again"),
     ]:
         (folder / "export.json").write_text(text)
@@ -240,3 +172,38 @@ def test_a_failed_check_or_a_foreign_file_leaves_the_folder_as_it_was(tmp_path, 
     with pytest.raises(InputError, match="failed its check"):
         exporting.export(unrolled.load_model(), signature, "c", tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["mine.c"]
+
+
+def test_compile_serves_any_problem_of_its_kind_from_the_cache(monkeypatch):
+    folder = exported("c", WIDEBAND).manifest.folder
+    monkeypatch.setattr(compiler, "build", None)
+    problem = sample_problem(WIDEBAND, 3, "energy_efficiency")
+    model = unrolled.compile(problem)
+    assert model.manifest.folder == folder == unrolled.compile(problem, folder).manifest.folder
+    assert unrolled.solve(problem, model=model).digital.shape == (3, 3, 2, 2, 3)
+    with pytest.raises(InputError, match="S=3 and the problem has .* S=2"):
+        unrolled.solve(sample_problem(replace(WIDEBAND, subcarriers=2), 1), model=model)
+    with pytest.raises(InputError, match="compile takes a Problem"):
+        unrolled.compile(problem.h)
+    monkeypatch.setenv("CC", "no-such-compiler")
+    with pytest.raises(InputError, match="install GCC or Clang"):
+        unrolled.compile(problem)
+
+
+def test_only_a_wideband_export_needs_format_version_2():
+    manifests = [json.loads((exported("c", s).manifest.folder / "export.json").read_text()) for s in (USUAL, WIDEBAND)]
+    assert [(m["format_version"], m["signature"].get("subcarriers")) for m in manifests] == [(1, None), (2, 3)]
+
+
+def test_graphs_refuse_to_design_a_wideband_analog_stage(tmp_path):
+    with pytest.raises(InputError, match="use format=c"):
+        exporting.export(unrolled.load_model(), WIDEBAND, "onnx", tmp_path)
+
+
+def test_a_small_but_real_error_fails_the_self_check(monkeypatch):
+    model = exported("c")
+    solve = model.solve
+    monkeypatch.setattr(model, "solve", lambda *a: replace(d := solve(*a), digital=d.digital * 0.999))
+    monkeypatch.setattr(exporting, "_QUICK", 0)
+    with pytest.raises(InputError, match="0 infeasible, mean objective off by"):
+        exporting._difference(unrolled.load_model(), model, USUAL, "fast", "sum_rate")

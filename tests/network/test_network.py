@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import unrolled
 from unrolled.network.eager import Network
-from unrolled.network.stack import Plan
-from unrolled.network.untrained import untrained_weights
+from unrolled.network.plan import Plan, Stage
+from unrolled.network.signature import Signature
+from unrolled.network.weights import untrained_weights
 from unrolled.training import systems
 
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
@@ -122,14 +123,10 @@ def sample_average(objective):
 def test_analog_stage_from_covariances_serves_fresh_channels(objective):
     covariance, samples, reference = sample_average(objective)
     fresh = samples.replace(h=unrolled.draw_channels(covariance, 48, seed=2))
-    more = samples.replace(h=unrolled.draw_channels(covariance, 96, seed=1))  # as in `reproduce`, at about equal time
-    assert value(fresh.replace(rf=unrolled.solve(more).rf)).mean() >= value(fresh.replace(rf=reference)).mean()
+    assert value(fresh.replace(rf=unrolled.solve(samples).rf)).mean() >= value(fresh.replace(rf=reference)).mean()
 
 
-@pytest.mark.parametrize(
-    "objective",
-    ["sum_rate", pytest.param("energy_efficiency", marks=pytest.mark.xfail(reason="99.75% on these six geometries"))],
-)
+@pytest.mark.parametrize("objective", OBJECTIVES)
 def test_analog_stage_fits_its_own_samples_as_well_as_the_reference(objective):
     _, samples, reference = sample_average(objective)
     assert value(samples.replace(rf=unrolled.solve(samples).rf)).mean() >= value(samples.replace(rf=reference)).mean()
@@ -154,8 +151,10 @@ def test_a_large_system_beats_zero_forcing():
 
 
 def test_the_cost_in_starts_and_layers_is_fixed():
-    fast = unrolled.load_model().plan("fast")
-    assert fast == Plan(16, (0, 1, 2), 4, (3, 4, 5, 6, 7, 8, 9))
+    problem = unrolled.Problem(unrolled.random_channels(1))
+    fast = unrolled.load_model().plan("fast", Signature.of(problem))
+    assert fast == Plan(16, (Stage(4, (0, 1, 2)), Stage(1, (3, 4, 5, 6, 7, 8, 9)), Stage(1, steps=8)))
+    assert unrolled.solve(problem).history.shape == (1, 10 + 8 + 1)
 
 
 def test_designs_are_differentiable_in_the_channel():

@@ -18,7 +18,7 @@ from unrolled import InputError
 from unrolled.cli.config import configure
 from unrolled.network import units
 from unrolled.network.checkpoint import load_network, save_network
-from unrolled.network.untrained import untrained_weights
+from unrolled.network.weights import untrained_weights
 from unrolled.reference.alternation import Schedule
 from unrolled.training import data, labels
 from unrolled.training.module import Unrolled

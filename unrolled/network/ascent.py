@@ -60,7 +60,7 @@ def remember(climb: _Climb, gradient: Tensor, metric: Tensor) -> _Climb:
 
 
 def direction(climb: _Climb, metric: Tensor) -> Tensor:
-    """The quasi-Newton step `[n, P, B]`, by the two-loop recursion."""
+    """The next step `[n, P, B]`, by the two-loop recursion."""
     step, shares = climb.gradient, []
     for pair in climb.pairs:
         shares.append(pair.weight * _dot(pair.step, step))
@@ -68,7 +68,7 @@ def direction(climb: _Climb, metric: Tensor) -> Tensor:
     step = step * metric * climb.scale
     for pair, share in zip(reversed(climb.pairs), reversed(shares), strict=True):
         step = step + (share - pair.weight * _dot(pair.fall, step)) * pair.step
-    return step
+    return step * climb.length
 
 
 def _step(_: Tensor, climb: _Climb, ground: _Ground, *, move_rf: bool) -> _Climb:
@@ -81,7 +81,7 @@ def _step(_: Tensor, climb: _Climb, ground: _Ground, *, move_rf: bool) -> _Climb
     )
     length = torch.where(gained, (climb.length * LENGTHEN).clamp_max(1), climb.length * SHORTEN)
     climb = replace(climb, point=point, height=height, gradient=gradient, length=length)
-    return replace(climb, step=direction(climb, ground.metric) * length, score=torch.maximum(climb.score, height))
+    return replace(climb, step=direction(climb, ground.metric), score=torch.maximum(climb.score, height))
 
 
 def _following(setting: Setting, end: Point, start: Point) -> Point:

@@ -37,7 +37,7 @@ class Loop:
         """Sees the scores after each step."""
 
     def aside(self) -> "Loop":
-        """The loop for a search within the search, whose scores belong to other instances."""
+        """The loop for a search beside the main one, whose scores are not noted."""
         return self
 
 

@@ -8,6 +8,8 @@ from unrolled.network.constants import CLUSTER_RRHS, ROUNDINGS
 from unrolled.network.signature import Signature
 from unrolled.network.weights import POLISH_LAYERS, RECIPES
 
+_WIDEBAND_STEPS = 20
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -18,7 +20,6 @@ class Stage:
         restarts: Whether each sample gets its own digital starts behind the present analog stage.
         layers: Rows of the weights.
         steps: Of the ascent.
-        sheltered: How many of `keep` are chosen among the sheltered candidates alone, and stay sheltered.
     """
 
     keep: int
@@ -26,16 +27,19 @@ class Stage:
     steps: int = 0
     rounds: bool = False
     restarts: bool = False
-    sheltered: int = 0
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`starts` go through `stages`. The first `sheltered` compete only with each other until a stage ends that."""
+    """`starts` go through `stages`. Where the `rival` plan finds a better design, that one is kept."""
 
     starts: int
     stages: tuple[Stage, ...]
-    sheltered: int = 0
+    rival: "Plan | None" = None
+
+    def searches(self) -> list["Plan"]:
+        """The rivals, and then this plan."""
+        return [*(self.rival.searches() if self.rival else []), self]
 
     def widths(self) -> list[int]:
         """How many candidates go through each stage."""
@@ -59,35 +63,46 @@ def restart_plan(layers: int) -> Plan:
     return layers_plan(layers, 8, 1)
 
 
+def _plan(signature: Signature, layers: int, widths: tuple[int, int, int], steps: int, polish: int = 0) -> Plan:
+    """Starts, survivors and finalists go through the layers, and the finalists through `steps` of the ascent."""
+    starts, survivors, finalists = widths
+    wideband, rounds = signature.subcarriers > 1, bool(signature.phase_bits)
+    screening, refining = layers_plan(layers, starts, survivors, finalists).stages
+    stages = [
+        screening,
+        replace(refining, layers=refining.layers + tuple(range(layers, layers + POLISH_LAYERS)) * polish),
+    ]
+    if wideband:
+        stages[-1] = replace(stages[-1], keep=min(survivors, 2 * finalists))
+        stages.append(Stage(finalists, steps=_WIDEBAND_STEPS, restarts=True))
+    if rounds:
+        if not wideband:
+            stages[-1] = replace(stages[-1], keep=min(survivors, 4 * finalists))
+        stages.append(Stage(finalists, refining.layers, rounds=True))
+    return Plan(
+        starts, (*stages, Stage(1, steps=max(steps, _WIDEBAND_STEPS) if wideband else steps, restarts=wideband))
+    )
+
+
 def _fast(signature: Signature, layers: int) -> Plan:
-    # With many RRHs the starts end alike, and the time goes further in the ascent.
-    starts, survivors = (16, 4) if signature.rrhs <= CLUSTER_RRHS else (1, 1)
     steps = min(2 * signature.rrhs * signature.rf_chains, 40)
-    if signature.subcarriers > 1:
-        plan = layers_plan(layers, starts, survivors, min(survivors, 2))
-        stages = [*plan.stages, Stage(1, steps=20, restarts=True), Stage(1, steps=20, restarts=True)]
-    else:
-        plan = layers_plan(layers, starts, survivors, survivors if signature.phase_bits else 1)
-        stages = list(plan.stages)
-    if signature.phase_bits:
-        stages.append(Stage(1, plan.stages[1].layers, rounds=True))
-    if signature.phase_bits or signature.subcarriers == 1:
-        stages.append(Stage(1, steps=steps, restarts=signature.subcarriers > 1))
-    return Plan(starts, tuple(stages))
+    if signature.rrhs > CLUSTER_RRHS:
+        # The starts end alike, and the time goes further in the ascent.
+        return _plan(signature, layers, (1, 1, 1), 50)
+    return _plan(signature, layers, (4, 2, 1) if _is_massive(signature) else (16, 4, 1), steps)
 
 
 def _best(signature: Signature, layers: int) -> Plan:
-    """All of `fast`, sheltered so that it ends as it would alone; beside it more starts, and after it more steps."""
-    fast = _fast(signature, layers)
-    starts, others = (RECIPES, [20] + [5] * len(fast.stages)) if fast.starts > 1 else (8, [3] * len(fast.stages))
-    stages = [
-        replace(stage, keep=stage.keep + extra, sheltered=stage.keep)
-        for stage, extra in zip(fast.stages[:-1], others, strict=False)
-    ]
-    polish = tuple(range(layers, layers + POLISH_LAYERS)) * 5
-    steps, restarts = min(10 * signature.rrhs * signature.rf_chains, 200), signature.subcarriers > 1
-    stages += [replace(fast.stages[-1], keep=4), Stage(1, polish, steps // 2, restarts=restarts)]
-    return Plan(starts, (*stages, Stage(1, steps=steps, restarts=restarts)), fast.starts)
+    few = signature.rrhs > CLUSTER_RRHS or _is_massive(signature)
+    steps = min(15 * signature.rrhs * signature.rf_chains, 300)
+    plan = _plan(signature, layers, (16, 8, 4) if few else (RECIPES, 24, 4), steps // 3, polish=2)
+    last = Stage(1, steps=steps, restarts=signature.subcarriers > 1)
+    return Plan(plan.starts, (*plan.stages, last), rival=_fast(signature, layers))
+
+
+def _is_massive(signature: Signature) -> bool:
+    """With this many streams and users, no single choice of the scheduler matters much."""
+    return signature.users * signature.rf_chains >= 128
 
 
 _PLANS = {"fast": _fast, "best": _best}

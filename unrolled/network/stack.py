@@ -9,11 +9,10 @@ from torch import Tensor
 from unrolled.network import units
 from unrolled.network.algebra import SAMPLE, Complex
 from unrolled.network.ascent import ascend
-from unrolled.network.constants import ROUNDINGS
 from unrolled.network.layer import layer
 from unrolled.network.loop import Loop
 from unrolled.network.measure import receive
-from unrolled.network.plan import Plan, Stage, restart_plan
+from unrolled.network.plan import Plan, restart_plan
 from unrolled.network.rounding import round_phases
 from unrolled.network.signature import moves_rf
 from unrolled.network.starts import full_stage, propose
@@ -60,14 +59,6 @@ def through_layers(
     return Candidates(state, receive(setting, state).score).or_else(best)
 
 
-def _survivors(score: Tensor, stage: Stage, sheltered: int) -> Tensor:
-    """The starts `[keep, B]` that go on, the sheltered ones first."""
-    if not stage.sheltered:
-        return score.topk(stage.keep, 0).indices
-    others = score[sheltered:].topk(stage.keep - stage.sheltered, 0).indices + sheltered
-    return torch.cat([score[:sheltered].topk(stage.sheltered, 0).indices, others])
-
-
 def _restarted(weights: Weights, setting: Setting, state: State, loop: Loop) -> State:
     """`state`, with each sample's digital stage replaced where its own starts find a better one behind the same F.
 
@@ -91,19 +82,18 @@ def search(
     weights: Weights, setting: Setting, state: State, move_rf: bool, plan: Plan, loop: Loop, bits: int | None = None
 ) -> Candidates:
     """Take the starts in `state` through the stages of `plan`, and return those that the last one keeps."""
-    sheltered = plan.sheltered
     for stage in plan.stages:
         if stage.rounds:
             assert bits
-            state, move_rf, sheltered = round_phases(setting, state, bits), False, sheltered * ROUNDINGS
+            state, move_rf = round_phases(setting, state, bits), False
         if stage.restarts:
             state = _restarted(weights, setting, state, loop)
         found = through_layers(weights, stage.layers, setting, state, move_rf, loop)
         if stage.steps:
             found = ascend(setting, found, stage.steps, move_rf, loop)
         if stage.keep < state.starts:
-            found = take_starts(found, _survivors(found.score, stage, sheltered))
-        state, sheltered = found.state, stage.sheltered
+            found = take_starts(found, found.score.topk(stage.keep, 0).indices)
+        state = found.state
     return found
 
 
@@ -112,7 +102,12 @@ def run(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """F, V and Ω as real arrays."""
     setting, frame = units.normalize(inputs)
-    state, move_rf = begin(weights, setting, frame.rf, chains, slice(plan.starts), bits)
-    found = search(weights, setting, state, move_rf, plan, loop, bits)
+
+    def follow(plan: Plan, loop: Loop) -> Candidates:
+        state, move_rf = begin(weights, setting, frame.rf, chains, slice(plan.starts), bits)
+        found = search(weights, setting, state, move_rf, plan, loop, bits)
+        return found if plan.rival is None else found.or_else(follow(plan.rival, loop.aside()))
+
+    found = follow(plan, loop)
     loop.note(found.score)
     return units.finish(found.state, frame)

@@ -13,8 +13,8 @@ def _solve(size: float, columns: float) -> float:
     return (size**3 - size) / 6 + size * (size - 1) * columns
 
 
-def stage_flops(signature: Signature, plan: Plan, layers: int) -> list[float]:
-    """The floating-point operations of one candidate in each stage; the first includes its start.
+def stage_flops(signature: Signature, plan: Plan, layers: int) -> list[tuple[int, float]]:
+    """For each stage, also of rivals, its width and the floating-point operations of one candidate.
 
     Only matrix products, eliminations, perceptrons and the ascent's memory count, so this is a lower bound.
     """
@@ -46,17 +46,20 @@ def stage_flops(signature: Signature, plan: Plan, layers: int) -> list[float]:
             each += flops(replace(signature, subcarriers=1, given_rf=True), restart_plan(layers), layers) / 8
         found.append(8 * s * each)
     found[0] += 8 * s * (start + see_through + requantize)
-    return found
+    return list(zip(plan.widths(), found, strict=True)) + (
+        stage_flops(signature, plan.rival, layers) if plan.rival else []
+    )
 
 
 def flops(signature: Signature, plan: Plan, layers: int) -> float:
     """The floating-point operations of one instance."""
-    return sum(width * each for width, each in zip(plan.widths(), stage_flops(signature, plan, layers), strict=True))
+    return sum(width * each for width, each in stage_flops(signature, plan, layers))
 
 
 def depth(plan: Plan, layers: int) -> int:
     """How many layers and ascent steps run one after another."""
-    return sum(len(stage.layers) + stage.steps + (layers if stage.restarts else 0) for stage in plan.stages)
+    stages = [stage for search in plan.searches() for stage in search.stages]
+    return sum(len(stage.layers) + stage.steps + (layers if stage.restarts else 0) for stage in stages)
 
 
 def entries(signature: Signature, plan: Plan, layers: int) -> int:

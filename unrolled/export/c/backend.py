@@ -79,8 +79,7 @@ class Exported(ExportedModel):
         """A forecast for `count` instances. Lanes that stay empty take as long as full ones."""
         tile = effort, min(count, self.lanes)
         if tile not in self._tile_seconds:
-            plan = self.plan(effort)
-            stages = zip(plan.widths(), work.stage_flops(self.manifest.signature, plan, USUAL_LAYERS), strict=True)
+            stages = work.stage_flops(self.manifest.signature, self.plan(effort), USUAL_LAYERS)
             flops = sum(math.ceil(width * tile[1] / self.lanes) * each for width, each in stages)
             self._tile_seconds[tile] = flops / _FLOPS_PER_LANE
         return self._tile_seconds[tile] * math.ceil(count / (self.lanes * self.threads))

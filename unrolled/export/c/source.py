@@ -83,31 +83,32 @@ def _perceptrons() -> str:
     return "\n".join([_defines(values), *parts])
 
 
-def _plan(name: str, plan: Plan) -> tuple[str, str]:
-    """The definitions that a plan needs, and its initializer."""
-    lists, rows = "", ""
+def _plan(name: str, plan: Plan) -> str:
+    """The definition of a plan, after those of its rivals."""
+    text, rows = "" if plan.rival is None else _plan(f"{name}_RIVAL", plan.rival), ""
     for number, (width, stage) in enumerate(zip(plan.widths(), plan.stages, strict=True)):
-        layers = f"{name}_LAYERS_{number}" if stage.layers else "NULL"
+        fields: dict[str, object] = {name: int(value) for name, value in vars(stage).items() if name != "layers"}
         if stage.layers:
-            lists += f"static const int {layers}[] = {{{', '.join(map(str, stage.layers))}}};\n"
-        before = width, int(stage.rounds), int(stage.restarts), len(stage.layers)
-        rows += f"    {{{', '.join(map(str, (*before, layers, stage.steps, stage.keep, stage.sheltered)))}}},\n"
-    initializer = f"{{{plan.starts}, {plan.sheltered}, {len(plan.stages)}, {name}_STAGES}}"
-    return f"{lists}static const Stage {name}_STAGES[] = {{\n{rows}}};\n", initializer
+            text += f"static const int {name}_LAYERS_{number}[] = {{{', '.join(map(str, stage.layers))}}};\n"
+            fields |= {"depth": len(stage.layers), "layers": f"{name}_LAYERS_{number}"}
+        rows += (
+            f"    {{.width = {width}, {', '.join(f'.{key} = {value}' for key, value in fields.items() if value)}}},\n"
+        )
+    rival = "NULL" if plan.rival is None else f"&{name}_RIVAL"
+    text += f"static const Stage {name}_STAGES[] = {{\n{rows}}};\n"
+    return text + f"static const Plan {name} = {{{plan.starts}, {len(plan.stages)}, {name}_STAGES, {rival}}};\n"
 
 
 def _plans(network: Network, signature: Signature) -> str:
     plans = {effort.upper(): network.plan(effort, signature) for effort in EFFORTS}
-    definitions, initializers = zip(*(_plan(name, plan) for name, plan in plans.items()), strict=True)
-    restart = _plan("RESTART", restart_plan(network.layers))
     leak = shared_leak(signature.users, signature.rrhs, signature.rf_chains)
-    most = max(stage.keep for plan in plans.values() for stage in plan.stages)
+    most = max(stage.keep for plan in plans.values() for search in plan.searches() for stage in search.stages)
     return "\n".join(
         [
             _defines({"MOVES_RF": int(signature.moves_rf), "SHARED_LEAK": _single(leak), "MOST_KEPT": most}),
-            *definitions,
-            f"static const Plan PLANS[] = {{{', '.join(initializers)}}};\n",
-            f"{restart[0]}static const Plan RESTART = {restart[1]};\n",
+            *(_plan(name, plan) for name, plan in plans.items()),
+            f"static const Plan *const PLANS[] = {{{', '.join(f'&{name}' for name in plans)}}};\n",
+            _plan("RESTART", restart_plan(network.layers)),
         ]
     )
 

@@ -21,10 +21,11 @@
 typedef struct {
     int width, rounds, restarts, depth;
     const int *layers;
-    int steps, keep, sheltered;
+    int steps, keep;
 } Stage;
 
-typedef struct {
-    int starts, sheltered, count;
+typedef struct Plan {
+    int starts, count;
     const Stage *stages;
+    const struct Plan *rival;
 } Plan;

@@ -17,14 +17,22 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
     memcpy(tile->settings, tile->sources, sizeof tile->sources);
     FOR(lane, LANES) tile->held[lane] = lane;
 
-    const Pool *best = search(tile, plan, progress, scratch);
-    if (progress->stopped) return UNROLLED_STOPPED;
+    float highest[LANES];
+    FOR(i, LANES) highest[i] = -INFINITY;
+    for (; plan; plan = plan->rival) {
+        const Pool *best = search(tile, plan, progress, scratch);
+        if (progress->stopped) return UNROLLED_STOPPED;
+        FOR(i, tile->instances) if (best->scores[i][0] >= highest[i]) {
+            Frame *frame = tile->frames + i;
+            highest[i] = best->scores[i][0];
+            for (int s = 0; s < S && frame->status == UNROLLED_OK; s++)
+                if (!finish(problem, design, first + i, s, best->states[0] + s, i, frame, scratch))
+                    frame->status = UNROLLED_OUT_OF_RANGE;
+        }
+    }
 
     FOR(i, tile->instances) {
         int status = tile->frames[i].status;
-        FOR(s, S)
-            if (status == UNROLLED_OK && !finish(problem, design, first + i, s, best->states[0] + s, i, tile->frames + i, scratch))
-                status = UNROLLED_OUT_OF_RANGE;
         if (status != UNROLLED_OK) send_nothing(design, first + i);
         if (design->status) design->status[first + i] = status;
         if (result == UNROLLED_OK) result = status;
@@ -51,9 +59,9 @@ int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_proble
     int result = UNROLLED_OK;
     for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += LANES) {
         tile->instances = count - done < LANES ? (int)(count - done) : LANES;
-        double share = (double)tile->instances / (double)count / ticks(PLANS + effort, tile->instances);
+        double share = (double)tile->instances / (double)count / ticks(PLANS[effort], tile->instances);
         Progress progress = {workspace, (double)done / (double)count, share, 0};
-        int status = solve_tile(tile, problem, design, first + done, PLANS + effort, &progress, memory + ALIGNED(sizeof(Tile)));
+        int status = solve_tile(tile, problem, design, first + done, PLANS[effort], &progress, memory + ALIGNED(sizeof(Tile)));
         if (result == UNROLLED_OK || status == UNROLLED_STOPPED) result = status;
     }
 #ifdef __SSE__

@@ -54,22 +54,17 @@ typedef struct {
     Pool pools[2];
 } Tile;
 
-/* Candidates from `first` on compete for `count` slots from `slot` on. */
-typedef struct {
-    int first, slot, count;
-} Heat;
-
-/* Put the job in `lane` among its heat's best, if it is one of them so far. */
-static void offer(const Tile *tile, Pool *pool, Heat heat, int job, int lane, float score) {
-    int instance = job % tile->instances, slot = job / tile->instances - heat.first;
-    float *scores = pool->scores[instance] + heat.slot;
-    if (slot >= heat.count) {
+/* Put the job in `lane` among its instance's best `keep`, if it is one of them so far. */
+static void offer(const Tile *tile, Pool *pool, int keep, int job, int lane, float score) {
+    int instance = job % tile->instances, slot = job / tile->instances;
+    float *scores = pool->scores[instance];
+    if (slot >= keep) {
         slot = 0;
-        FOR(q, heat.count) if (scores[q] < scores[slot]) slot = q;
+        FOR(q, keep) if (scores[q] < scores[slot]) slot = q;
         if (score <= scores[slot]) return;
     }
     scores[slot] = score;
-    int to = (heat.slot + slot) * tile->instances + instance;
+    int to = slot * tile->instances + instance;
     copy_lane(pool->states[to / LANES], to % LANES, tile->states, lane, sizeof tile->states);
 }
 
@@ -99,29 +94,27 @@ static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scra
 /* Take the starts through the stages of `plan`, and return the pool that holds each instance's best. */
 static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scratch scratch) {
     const Pool *in = NULL;
-    int move_rf = MOVES_RF, sheltered = plan->sheltered;
+    int move_rf = MOVES_RF;
     for (const Stage *stage = plan->stages; stage < plan->stages + plan->count && !progress->stopped; stage++) {
         Pool *out = tile->pools + (in == tile->pools);
-        if (stage->rounds) move_rf = 0, sheltered *= ROUNDINGS;
-        if (!stage->sheltered) sheltered = 0;
-        Heat heats[2] = {{0, 0, stage->sheltered}, {sheltered, stage->sheltered, stage->keep - stage->sheltered}};
+        if (stage->rounds) move_rf = 0;
         for (int first = 0, jobs = stage->width * tile->instances; first < jobs && !progress->stopped; first += LANES) {
             deal(tile, stage, first, in, scratch);
             if (S > 1 && stage->restarts) FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
             vf score = through_layers(stage, tile->settings, tile->states, S, move_rf, progress, scratch);
             if (stage->steps) score = ascend(tile->settings, tile->states, score, stage->steps, move_rf, progress, scratch);
             for (int lane = 0, job = first; lane < LANES && job < jobs; lane++, job++)
-                offer(tile, out, heats[job / tile->instances >= sheltered], job, lane, score[lane]);
+                offer(tile, out, stage->keep, job, lane, score[lane]);
         }
-        in = out, sheltered = stage->sheltered;
+        in = out;
     }
     return in;
 }
 
-/* How often `search` ticks. */
+/* How often the searches of a plan and its rivals tick. */
 static double ticks(const Plan *plan, int instances) {
     double count = 0, restart = S * (RESTART.starts * RESTART.stages[0].depth + RESTART.stages[1].depth);
     for (const Stage *stage = plan->stages; stage < plan->stages + plan->count; stage++)
         count += (stage->width * instances + LANES - 1) / LANES * (stage->depth + stage->steps + stage->restarts * restart);
-    return count;
+    return count + (plan->rival ? ticks(plan->rival, instances) : 0);
 }

@@ -1,0 +1,80 @@
+"""Progress within an instance, notices before long jobs, and starting from a design file."""
+
+import re
+
+import pytest
+from exported_solvers import USUAL, exported
+
+import unrolled
+from unrolled import progress
+from unrolled.export.c import backend, calling
+from unrolled.export.samples import sample_problem
+
+
+def shares(text):
+    return [int(share) for share in re.findall(r": (\d+)% after", text)]
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(progress, "_LINE_AFTER", 0)
+    monkeypatch.setattr(progress, "_LONGEST_SILENCE", 0)
+
+
+@pytest.mark.parametrize("method", ["network", "reference"])
+def test_one_long_instance_shows_its_progress_in_plain_lines(command, tmp_path, impatient, method):
+    text = command("solve", scenario="paper", instances=1, method=method, rounds=4, output=tmp_path / "d.npz")
+    found = shares(text)
+    assert found == sorted(found) and len({share for share in found if 0 < share < 100}) >= 3 and "\r" not in text
+
+
+def test_a_watched_c_job_shows_progress_and_stops_at_an_interrupt(monkeypatch, capsys, impatient):
+    model, problem = exported("c"), sample_problem(USUAL, 400)
+    expected = unrolled.solve(problem, model=model, effort="best")
+    monkeypatch.setattr(backend, "_WATCHED_SECONDS", 0)
+    monkeypatch.setattr(backend, "GLANCE_SECONDS", 0)
+    monkeypatch.setattr(calling, "GLANCE_SECONDS", 1e-3)
+    assert (unrolled.solve(problem, model=model, effort="best").digital == expected.digital).all()
+    assert any(0 < share < 100 for share in shares(capsys.readouterr().err))
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(progress._Display, "refresh", interrupt)
+    given, wanted, _design = calling.structures(problem)
+    job = calling.Job(model.library, given, wanted, len(problem), 1, 1)
+    with pytest.raises(KeyboardInterrupt):
+        job.run(watched=True, closely=True)
+    assert job.done[0] < len(problem) and not progress.is_watched()
+
+
+def test_short_work_is_silent(capsys):
+    unrolled.solve(unrolled.scenario("paper"))
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("method", ["network", "reference"])
+def test_a_long_job_is_announced_once_before_it_starts(command, tmp_path, monkeypatch, impatient, method):
+    monkeypatch.setattr(progress, "LONG_SECONDS", 0)
+    text = command("solve", scenario="paper", instances=2, method=method, rounds=2, output=tmp_path / "d.npz")
+    assert text.count("will need roughly") == 1 and text.index("will need roughly") < text.index("% after")
+
+
+def test_forecasts_tell_a_large_job_from_a_small_one(capsys):
+    network = unrolled.load_model()
+    progress.announce("it", network.cost(unrolled.scenario("paper"), "fast", 1000))
+    assert capsys.readouterr().err == ""
+    progress.announce("it", network.cost(unrolled.scenario("cell_free", users=128, rrhs=512), "best", 1), "wait")
+    assert re.fullmatch(r"note: it will need roughly \d+ min and [\d.]+ GiB of memory; wait\n", capsys.readouterr().err)
+
+
+def test_the_reference_runs_from_a_design_file(command, problem_file):
+    first, second = problem_file.with_name("first.mat"), problem_file.with_name("second.npz")
+    command("solve", input=problem_file, output=first)
+    keys = {"input": problem_file, "method": "reference", "rounds": 1, "start": first}
+    command("solve", **keys, output=second)
+    problem = unrolled.load_problem(problem_file)
+    before, after = (unrolled.evaluate(problem, unrolled.load_design(path)).objective for path in (first, second))
+    assert (after >= before * (1 - 1e-9)).all()
+    assert "would be lost" in command("solve", **keys, output=first, fails=True)
+    assert "makes its own starts" in command("solve", input=problem_file, start=first, output=second, fails=True)

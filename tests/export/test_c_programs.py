@@ -1,0 +1,81 @@
+"""The C source as users build it into their own programs."""
+
+import os
+import shutil
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from exported_solvers import FEW_BITS, ROBUST, USUAL, WIDEBAND
+
+import unrolled
+from unrolled.export.c.source import sources
+from unrolled.export.samples import sample_problem
+from unrolled.network.signature import Signature
+
+
+def write_sources(folder, signature):
+    for name, text in sources(unrolled.load_model(), signature).items():
+        (folder / name).write_text(text)
+
+
+@pytest.mark.parametrize("signature", [USUAL, ROBUST, replace(FEW_BITS, subcarriers=2)], ids=str)
+@pytest.mark.parametrize(("compiler", "target"), [("gcc", ["-march=native"]), ("clang", [])])
+def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_path, compiler, target, signature):
+    if not shutil.which(compiler):
+        pytest.skip(f"{compiler} is not installed")
+    write_sources(tmp_path, signature)
+    flags = [compiler, "-std=c11", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Werror", *target]
+    subprocess.run([*flags, "-O0", "-DUNROLLED_NO_MALLOC", "-c", "unrolled.c"], cwd=tmp_path, check=True)
+    assert "alloc" not in subprocess.check_output(["nm", "-u", "unrolled.o"], cwd=tmp_path, text=True)
+    subprocess.run([*flags, "-c", "unrolled.c"], cwd=tmp_path, check=True)
+    subprocess.run([*flags, "unrolled.o", "example.c", "-lm", "-o", "example"], cwd=tmp_path, check=True)
+    rates = [float(line.split()[2]) for line in subprocess.check_output([tmp_path / "example"], text=True).splitlines()]
+    assert len(rates) == signature.users and 5 < sum(rates) < 10
+
+
+@pytest.mark.parametrize(("signature", "lanes"), [(USUAL, 4), (ROBUST, 8), (FEW_BITS, 2), (WIDEBAND, 8)], ids=str)
+def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
+    write_sources(tmp_path, signature)
+    flags = [
+        "-O1",
+        "-fsanitize=address,undefined",
+        "-fno-sanitize-recover=all",
+        "-Wno-psabi",
+        f"-DUNROLLED_LANES={lanes}",
+        "-I.",
+    ]
+    subprocess.run(
+        ["cc", *flags, "unrolled.c", Path(__file__).with_name("pipe.c"), "-lm", "-o", "pipe"], cwd=tmp_path, check=True
+    )
+    problem = sample_problem(signature, 21)
+    problem.h[3] = 0
+    arrays = [problem.h, problem.power, problem.capacity, problem.noise, problem.weights, problem.rf, problem.error]
+    data = b"".join(array.numpy().tobytes() for array in arrays if array is not None)
+    for level, effort in enumerate(["fast", "best"]):
+        environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
+        raw = subprocess.check_output([tmp_path / "pipe", "21", str(level)], input=data, env=environment)
+        expected = unrolled.solve(problem, effort=effort)
+        shapes = [expected.rf.shape, expected.digital.shape, expected.quantization.shape]
+        parts = torch.frombuffer(bytearray(raw), dtype=torch.complex128).split([shape.numel() for shape in shapes])
+        report = unrolled.evaluate(problem, unrolled.Design(*map(torch.reshape, parts, shapes)))
+        assert report.feasible.all()
+        wanted = unrolled.evaluate(problem, expected).objective.mean()
+        torch.testing.assert_close(report.objective.mean(), wanted, rtol=1e-4, atol=0)
+
+
+def test_c_runs_on_threads_with_small_stacks_and_in_the_callers_workspace(tmp_path):
+    write_sources(tmp_path, Signature(16, 4, 32, 4, False, False, None, 2))
+    program = Path(__file__).with_name("small_stacks.c")
+    flags = ["-O1", "-Wno-psabi", "-DUNROLLED_LANES=16", "-I.", "-pthread"]
+    subprocess.run(["cc", *flags, "unrolled.c", program, "-lm", "-o", "stacks"], cwd=tmp_path, check=True)
+    assert subprocess.check_output([tmp_path / "stacks"], text=True).split() == ["alike", "refused", "stopped"]
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-Ofast", "-ffinite-math-only"])
+def test_fast_math_does_not_build(tmp_path, flag):
+    write_sources(tmp_path, USUAL)
+    done = subprocess.run(["cc", flag, "-E", "unrolled.c"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode and "build it without -ffast-math" in done.stderr

@@ -1,0 +1,149 @@
+"""C against torch after every step of a start, a layer and the ascent, so that a mismatch names its step."""
+
+import ctypes
+import subprocess
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from exported_solvers import FEW_BITS, MANY_RRHS, ROBUST, USUAL, WIDEBAND
+
+import unrolled
+from unrolled.export.c import calling
+from unrolled.export.c.source import sources
+from unrolled.export.samples import sample_problem
+from unrolled.network import ascent, free_form, layer, measure, stack
+from unrolled.network.algebra import Complex
+from unrolled.network.eager import Network
+from unrolled.network.plan import Plan, Stage
+
+
+def flat(value, rrh=None):
+    """In C's order: RRHs, then the matrix axes, then real and imaginary part. Each sample gives one row."""
+    value = torch.stack([value.real, value.imag], -5) if isinstance(value, Complex) else value
+    value = value[..., 0, 0].movedim((-1, -2), (0, 1))
+    return (
+        (value if rrh is None else value[:, rrh]).flatten(1) if value.ndim > 2 or rrh is None else value[:, rrh, None]
+    )
+
+
+def joined(*rows):
+    samples = max(len(row) for row in rows)
+    return torch.cat([row.expand(samples, -1) for row in rows], 1)
+
+
+def by_rrh(*values):
+    """An array of structures."""
+    values = [value for value in values if value is not None]
+    return joined(*(flat(value, rrh) for rrh in range(values[0].shape[-4]) for value in values))
+
+
+def whole(*values):
+    """A structure of arrays."""
+    return joined(*map(flat, values))
+
+
+def streams(found):
+    return found.basis, found.beams, found.previous, found.noise, found.power
+
+
+def analog(state):
+    return state.analog.rf, state.analog.gram, state.turn, state.analog.channel
+
+
+def bound(b):
+    return joined(whole(b.scale, b.target), by_rrh(b.channel, b.gram, b.leak, b.power_price, b.stream_price))
+
+
+def controls(found):
+    return whole(torch.stack(found.user, 1), torch.stack(found.rrh), torch.stack(found.stream, 1))
+
+
+def reception(now):
+    totals = now.sum_rate, now.consumption, now.objective
+    return whole(now.channel, now.amplitudes, now.distortion, now.disturbance, now.rates, *totals)
+
+
+STEPS = {
+    "propose": ([stack], lambda state: by_rrh(*analog(state), *streams(state.streams))),
+    "receive": ([stack, layer, free_form], reception),
+    "wmmse_terms": ([measure, free_form], lambda terms: whole(*vars(terms).values())),
+    "sensitivity": ([layer, free_form], lambda p: whole(p.worth, p.charge, p.stiffness)),
+    "decide": ([layer], controls),
+    "rate_bound": ([layer], bound),
+    "best_beams": ([layer], lambda best: whole(*best)),
+    "move_analog": ([layer], lambda state: by_rrh(*analog(state))),
+    "balance": ([layer], bound),
+    "follow_analog": ([layer], bound),
+    "move_digital": ([layer], lambda found: by_rrh(*streams(found))),
+    "move_power": ([layer], lambda found: by_rrh(*streams(found))),
+    "round_phases": ([stack], lambda state: by_rrh(*analog(state), *streams(state.streams))),
+    # The twins order the variables differently.
+    "metric": ([free_form], None),
+    "gradient": ([free_form], None),
+    "direction": ([ascent], None),
+}
+
+
+def torch_steps(network, problem, monkeypatch):
+    found = []
+
+    def spy(module, name, function, arrange):
+        def call(*arguments, **keywords):
+            result = function(*arguments, **keywords)
+            found.append((name, result[:, 0, 0] if arrange is None else arrange(result)))
+            return result
+
+        monkeypatch.setattr(module, name, call)
+
+    for name, (modules, arrange) in STEPS.items():
+        for module in modules:
+            spy(module, name, getattr(module, name), arrange)
+    unrolled.solve(problem, model=network)
+    return found
+
+
+def c_steps(network, problem, signature, folder):
+    for name, text in sources(network, signature).items():
+        (folder / name).write_text(text)
+    program = Path(__file__).with_name("probe.c")
+    flags = ["-Og", "-DUNROLLED_LANES=4", "-shared", "-fPIC", "-I."]
+    subprocess.run(["cc", *flags, program, "-lm", "-o", "probe.so"], cwd=folder, check=True)
+    found = defaultdict(list)
+
+    @ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.POINTER(ctypes.c_float), ctypes.c_size_t)
+    def record(step, vectors, count):
+        found[step.decode()] += np.ctypeslib.as_array(vectors, (count,))[::4].tolist()
+
+    pointer = ctypes.c_void_p.in_dll(ctypes.CDLL(str(folder / "probe.so")), "record")
+    pointer.value = ctypes.cast(record, ctypes.c_void_p).value
+    given, wanted, _design = calling.structures(problem)
+    assert calling.Library(folder / "probe.so").solve(given, wanted, 0, 1, 0) == 0
+    return found
+
+
+class OnePlan(Network):
+    def plan(self, effort, signature):
+        rounding = (Stage(1, rounds=True),) if signature.phase_bits else ()
+        return Plan(1, (Stage(1, (0,), steps=3), *rounding))
+
+
+@pytest.mark.parametrize("signature", [USUAL, ROBUST, FEW_BITS, WIDEBAND, MANY_RRHS], ids=str)
+def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
+    network = OnePlan(unrolled.load_model().weights)
+    problem = sample_problem(signature, 1, "energy_efficiency").replace(capacity=4 * signature.rf_chains)
+    theirs = c_steps(network, problem, signature, tmp_path)
+    steps = torch_steps(network, problem, monkeypatch)
+    # torch goes on to a direction that it never tries, and C starts with none.
+    del steps[max(number for number, (name, _) in enumerate(steps) if name == "direction")]
+    for number, (name, ours) in enumerate(steps):
+        found = torch.tensor(theirs[name][: ours.numel()])
+        del theirs[name][: ours.numel()]
+        if STEPS[name][1] is None:
+            ours, found = ours.sort().values, found.sort().values
+        ours = ours.flatten()
+        scale = ours.abs() + ours.abs().median()
+        assert len(found) == len(ours) and ((found - ours).abs() <= 5e-3 * scale).all(), f"step {number}, {name}"
+    assert set(theirs) == {name for name, _ in steps} and not any(theirs.values())
