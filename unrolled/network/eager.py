@@ -53,5 +53,5 @@ class Network(model.Model):
         with progress.steps(work.depth(plan, self.layers), "solving") as advance:
             trace = Trace(advance)
             outputs = stack.run(weights, Inputs.of(problem), problem.rf_chains, problem.phase_bits, plan, trace)
-        history = torch.stack([objective * objective_unit(problem) for objective in trace.objectives], 1)
-        return replace(model.as_design(problem, *outputs), history=history.detach())
+        history = torch.stack([objective * objective_unit(problem).detach() for objective in trace.objectives], 1)
+        return replace(model.as_design(problem, *outputs), history=history.double())
