@@ -16,7 +16,7 @@ from unrolled.network.model import Model, check_effort
 from unrolled.network.plan import EFFORTS
 from unrolled.network.signature import Signature
 from unrolled.system.draws import Stream, gaussian, generator
-from unrolled.system.problem import OBJECTIVES, Problem
+from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
 
 TOLERANCE = 1e-4
@@ -42,7 +42,8 @@ def _difference(network: Network, exported: Model, signature: Signature, effort:
     Rounding can tip an instance into another local optimum, so a sample that fails is enlarged while that is quick.
     Where instances are too large to average that out, the export may also differ as much as it does from itself.
     """
-    entries = signature.subcarriers * signature.rrhs * signature.users * (signature.users + signature.antennas)
+    rows = signature.users * signature.user_antennas
+    entries = signature.subcarriers * signature.rrhs * rows * (rows + signature.antennas)
     count = max(2, min(128, _CHECK_ENTRIES // (entries * (1 if effort == "fast" else 4))))
     for factor in (1, 4, 16):
         problem = sample_problem(signature, factor * count, objective)
@@ -116,7 +117,7 @@ def export(
         if backend.can_run():
             exported = manifests.open_export(manifest)
             differences = {
-                e: max(_difference(network, exported, signature, e, o) for o in OBJECTIVES)
+                e: max(_difference(network, exported, signature, e, o) for o in signature.objectives)
                 for e in efforts
                 if e in checked
             }

@@ -10,7 +10,6 @@ import torch
 import torch.fx.config
 from torch import Tensor, nn
 
-from unrolled.errors import InputError
 from unrolled.export.samples import sample_problem
 from unrolled.network import stack
 from unrolled.network.eager import Network
@@ -22,7 +21,11 @@ from unrolled.network.weights import Weights
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
-OUTPUTS = ("design_rf", "digital", "quantization")
+
+def output_names(signature: Signature) -> tuple[str, ...]:
+    """The graph's outputs, in order."""
+    names = "design_rf", "digital", "quantization"
+    return (*names, "cancellation") if signature.multivariate else names
 
 
 def _flatten(tree: object) -> list[Tensor]:
@@ -64,7 +67,7 @@ class _GraphLoop(Loop):
 
 
 class _Solver(nn.Module):
-    """`Inputs` without the sample axis in; F, V and Ω out."""
+    """`Inputs` in, and F, V, Ω and any G out. Only a wideband solver's arrays have an axis of samples."""
 
     def __init__(self, network: Network, signature: Signature, effort: str) -> None:
         super().__init__()
@@ -81,27 +84,27 @@ class _Solver(nn.Module):
         circuit_power: Tensor,
         rf: Tensor | None = None,
         error: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        inputs = Inputs(
-            h[:, None], power, capacity, noise, weights, circuit_power, rf, None if error is None else error[:, None]
-        )
-        learned, built = Weights(self.layers, self.polish, self.start, self.recipes), self.signature
-        stage, digital, quantization = stack.run(
-            learned, inputs, built.rf_chains, built.phase_bits, self.plan, _GraphLoop()
-        )
-        return stage, digital[:, 0], quantization[:, 0]
+    ) -> tuple[Tensor, ...]:
+        wideband = self.signature.subcarriers > 1
+        if not wideband:
+            h, error = h[:, None], None if error is None else error[:, None]
+        inputs = Inputs(h, power, capacity, noise, weights, circuit_power, rf, error)
+        learned = Weights(self.layers, self.polish, self.start, self.recipes)
+        stage, *rest = stack.run(learned, inputs, self.signature, self.plan, _GraphLoop())
+        return stage, *(x if wideband else x[:, 0] for x in rest)
 
 
 def graph_inputs(problem: Problem) -> dict[str, Tensor]:
-    """A narrowband problem as the graph's inputs by name."""
+    """A problem as the graph's inputs by name."""
     arrays = {name: x for name, x in Inputs.of(problem)._asdict().items() if x is not None}
-    return {name: (x[:, 0] if name in ("h", "error") else x).detach().cpu().contiguous() for name, x in arrays.items()}
+    sampled = () if problem.wideband else ("h", "error")
+    return {name: (x[:, 0] if name in sampled else x).detach().cpu().contiguous() for name, x in arrays.items()}
 
 
 def graph_design(outputs: list[Tensor]) -> Design:
     """The design in the graph's outputs."""
-    rf, digital, quantization = (torch.view_as_complex(x.contiguous()) for x in outputs)
-    return Design(rf, digital, quantization)
+    rf, digital, quantization, *rest = (torch.view_as_complex(x.contiguous()) for x in outputs)
+    return Design(rf, digital, quantization, cancellation=rest[0] if rest else None)
 
 
 @contextmanager
@@ -119,8 +122,6 @@ def quiet() -> Iterator[None]:
 
 def trace(network: Network, signature: Signature, effort: str, *, dynamic: bool) -> torch.export.ExportedProgram:
     """The graph, with a symbolic batch size if `dynamic`, which takes several times longer."""
-    if signature.subcarriers > 1:
-        raise InputError("ONNX and pt2 do not design one analog stage for many subcarriers; use format=c, or give rf")
     arguments = tuple(graph_inputs(sample_problem(signature, 7)).values())
     shapes = [{0: torch.export.Dim("batch", min=1)}] * len(arguments) if dynamic else None
     # Stack traces would put this machine's paths into the file.

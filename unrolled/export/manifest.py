@@ -3,7 +3,7 @@
 import hashlib
 import json
 from abc import abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import MISSING, asdict, dataclass, fields
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
 FORMAT_VERSION = 2
-"""Version 2 adds `subcarriers`. An export for one is still written as version 1, which every release opens."""
+"""Version 2 adds the fields of `Signature` that have defaults. An export that sets none of them stays at version 1."""
 FILE_NAME = "export.json"
 WEIGHTS_NAME = "weights.safetensors"
 BACKENDS = ("c", "onnx", "pt2")
@@ -44,9 +44,9 @@ class Manifest:
 
     def save(self) -> None:
         values = {name: value for name, value in asdict(self).items() if name != "folder"}
-        version = FORMAT_VERSION if self.signature.subcarriers > 1 else 1
-        if version == 1:
-            del values["signature"]["subcarriers"]
+        later = {field.name: field.default for field in fields(Signature) if field.default is not MISSING}
+        values["signature"] = {name: x for name, x in values["signature"].items() if later.get(name, MISSING) != x}
+        version = FORMAT_VERSION if later.keys() & values["signature"].keys() else 1
         values = {"format": _KIND, "format_version": version} | values
         write_text(self.folder / FILE_NAME, json.dumps(values, indent=2) + "\n")
 

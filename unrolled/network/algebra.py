@@ -4,6 +4,7 @@ Matrix axes come first and the four axes `[R, S, P, B]` (RRHs, samples, starts, 
 may have length 1. With the long axes innermost, elementwise operations vectorise however small the matrices are.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -101,6 +102,13 @@ def identity(size: int, like: Tensor) -> Tensor:
     return (index[:, None] == index).to(like.dtype)[..., None, None, None, None]
 
 
+def fourier(size: int, columns: int, like: Tensor) -> Complex:
+    """The first columns of the Fourier matrix `[size, columns, 1, 1, 1, 1]`."""
+    index = torch.arange(size, device=like.device).to(like.dtype)
+    angle = (2 * math.pi / size * index[:, None] * index[:columns])[..., None, None, None, None]
+    return Complex(angle.cos(), angle.sin())
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     """The diagonal `[n, ...]` of a real square matrix."""
     return matrix.flatten(0, 1)[:: matrix.shape[0] + 1]
@@ -136,15 +144,17 @@ def joint_product(left: Complex, right: Complex) -> Complex:
     return left.map(stacked).H @ right.map(stacked)
 
 
-def _eliminate(matrix: Complex, right: Complex, *, backward: bool) -> tuple[Complex, list[Complex]]:
+def _eliminate(
+    matrix: Complex, right: Complex, *, backward: bool, ridge: float = RIDGE
+) -> tuple[Complex, list[Complex]]:
     """Elimination without pivoting on `[matrix | right]`; `backward` clears above the pivots too.
 
     Returns what is left of `right`, and the pivot rows of the Cholesky factor unless `backward`.
     """
-    ridge = RIDGE * diagonal(matrix.real) + TINY
-    rows, done = join([matrix.plus_diagonal(ridge), right], 1), []
+    least = ridge * diagonal(matrix.real) + TINY
+    rows, done = join([matrix.plus_diagonal(least), right], 1), []
     for step in range(matrix.shape[0]):
-        pivot = torch.maximum(rows.real[0, 0], ridge[step])
+        pivot = torch.maximum(rows.real[0, 0], least[step])
         top = rows[:1, 1:] / pivot
         if not backward:
             done.append(rows[:1] * pivot.rsqrt())
@@ -155,9 +165,9 @@ def _eliminate(matrix: Complex, right: Complex, *, backward: bool) -> tuple[Comp
     return rows, done
 
 
-def solve(matrix: Complex, right: Complex) -> Complex:
+def solve(matrix: Complex, right: Complex, ridge: float = RIDGE) -> Complex:
     """`matrix⁻¹ right` for a Hermitian positive semidefinite matrix."""
-    return _eliminate(matrix, right, backward=True)[0]
+    return _eliminate(matrix, right, backward=True, ridge=ridge)[0]
 
 
 def whiten(matrix: Complex, right: Complex) -> tuple[Complex, Complex]:

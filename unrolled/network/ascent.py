@@ -11,10 +11,26 @@ import torch
 from torch import Tensor
 
 from unrolled.network import free_form
-from unrolled.network.constants import FIRST_SCALE, LEAST_BEND, LENGTHEN, MEMORY, SCALE_RANGE, SHORTEN, TINY
+from unrolled.network.constants import (
+    FIRST_SCALE,
+    FIRST_SHARPNESS,
+    LEAST_BEND,
+    LEAST_PRIORITY,
+    LENGTHEN,
+    MEMORY,
+    MOST_SHARPNESS,
+    ROUND_STEPS,
+    SCALE_RANGE,
+    SHORTEN,
+    TINY,
+)
+from unrolled.network.fairness import Aim
 from unrolled.network.free_form import Point
 from unrolled.network.loop import Loop
+from unrolled.network.measure import observe
 from unrolled.network.state import Analog, Candidates, Setting, State, map_tensors, select
+
+_FIRST_AIM = Aim(FIRST_SHARPNESS, 0.0)
 
 
 @dataclass(frozen=True)
@@ -27,15 +43,27 @@ class _Pair:
 
 
 @dataclass(frozen=True)
+class _Rounds:
+    """For max-min, the method of multipliers around the ascent."""
+
+    sharpness: Tensor  # [P, B]
+    priorities: Tensor  # [K, ...]
+    shares: Tensor  # at the highest point: the next round's λ [K, ...]
+    kept: Point  # with the best true objective
+
+
+@dataclass(frozen=True)
 class _Climb:
-    point: Point  # the best so far
-    height: Tensor  # its objective [P, B]
+    point: Point  # the highest so far
+    height: Tensor  # its smoothed objective [P, B]
     gradient: Tensor  # there [n, P, B]
     step: Tensor  # to try next [n, P, B]
     pairs: tuple[_Pair, ...]  # the newest first
     scale: Tensor  # of the metric [P, B]
     length: Tensor  # the share of the full step that is tried [P, B]
-    score: Tensor  # the better of `height` and the objective before the ascent [P, B]
+    reached: Tensor  # the best objective of any point tried [P, B]
+    score: Tensor  # the better of that and the objective before the ascent [P, B]
+    rounds: _Rounds | None
 
 
 @dataclass(frozen=True)
@@ -71,17 +99,33 @@ def direction(climb: _Climb, metric: Tensor) -> Tensor:
     return step * climb.length
 
 
-def _step(_: Tensor, climb: _Climb, ground: _Ground, *, move_rf: bool) -> _Climb:
+def _next_round(index: Tensor, climb: _Climb, rounds: _Rounds) -> _Climb:
+    """Where a round ends, the objective changes, so the next step only measures the highest point again."""
+    ends = (index + 1) % ROUND_STEPS == 0
+    sharpness = torch.where(ends, (2 * rounds.sharpness).clamp_max(MOST_SHARPNESS), rounds.sharpness)
+    priorities = torch.where(ends, (rounds.shares + LEAST_PRIORITY).log(), rounds.priorities)
+    step, height = torch.where(ends, 0.0, climb.step), torch.where(ends, -1.0, climb.height)
+    return replace(climb, step=step, height=height, rounds=replace(rounds, sharpness=sharpness, priorities=priorities))
+
+
+def _step(index: Tensor, climb: _Climb, ground: _Ground, *, move_rf: bool) -> _Climb:
     """Try one point. A loss costs no second evaluation: the next step is shorter instead."""
-    trial = free_form.try_point(ground.setting, ground.state, climb.point, climb.step, move_rf)
+    rounds = climb.rounds
+    aim = _FIRST_AIM if rounds is None else Aim(rounds.sharpness, rounds.priorities)
+    trial = free_form.try_point(ground.setting, ground.state, climb.point, climb.step, aim, move_rf)
     climb = remember(climb, trial.gradient, ground.metric)
-    gained = trial.score >= climb.height
+    gained, record = trial.height >= climb.height, trial.score >= climb.reached
     point, height, gradient = select(
-        gained, (trial.point, trial.score, trial.gradient), (climb.point, climb.height, climb.gradient)
+        gained, (trial.point, trial.height, trial.gradient), (climb.point, climb.height, climb.gradient)
     )
     length = torch.where(gained, (climb.length * LENGTHEN).clamp_max(1), climb.length * SHORTEN)
-    climb = replace(climb, point=point, height=height, gradient=gradient, length=length)
-    return replace(climb, step=direction(climb, ground.metric), score=torch.maximum(climb.score, height))
+    reached = torch.where(record, trial.score, climb.reached)
+    climb = replace(climb, point=point, height=height, gradient=gradient, length=length, reached=reached)
+    climb = replace(climb, step=direction(climb, ground.metric), score=torch.maximum(climb.score, reached))
+    if rounds is None or trial.shares is None:
+        return climb
+    shares, kept = select(gained, trial.shares, rounds.shares), select(record, trial.point, rounds.kept)
+    return _next_round(index, climb, replace(rounds, shares=shares, kept=kept))
 
 
 def _following(setting: Setting, end: Point, start: Point) -> Point:
@@ -95,14 +139,18 @@ def _following(setting: Setting, end: Point, start: Point) -> Point:
 def ascend(setting: Setting, found: Candidates, steps: int, move_rf: bool, loop: Loop) -> Candidates:
     """Each candidate after `steps` evaluations, of which the first is at its own point. None gets worse."""
     state, start = found.state, Point.of(found.state)
-    with torch.no_grad() if start.beams.real.requires_grad else nullcontext():
-        metric = free_form.metric(setting, state, start, move_rf)
+    differentiated = start.beams.real.requires_grad
+    with torch.no_grad() if differentiated else nullcontext():
+        view = observe(setting, state, _FIRST_AIM)
+        metric, rounds = free_form.metric(view, start, move_rf), None
         nothing, one = torch.zeros_like(metric), torch.ones_like(found.score)
+        if view.fairness and setting.kind.max_min:
+            rounds = _Rounds(one * FIRST_SHARPNESS, torch.zeros_like(view.fairness.shares), view.fairness.shares, start)
         pairs = (_Pair(nothing, nothing, torch.zeros_like(one)),) * MEMORY
-        climb = _Climb(start, -one, nothing, nothing, pairs, one * FIRST_SCALE, one, found.score)
+        climb = _Climb(start, -one, nothing, nothing, pairs, one * FIRST_SCALE, one, -one, found.score, rounds)
         climb = loop(partial(_step, move_rf=move_rf), steps, climb, _Ground(setting, state, metric))
-    end = _following(setting, climb.point, start) if start.beams.real.requires_grad else climb.point
-    risen = replace(
-        state, analog=end.analog if move_rf else state.analog, streams=free_form.realise(setting, end).streams
-    )
-    return Candidates(risen, climb.height).or_else(found)
+    end = climb.point if climb.rounds is None else climb.rounds.kept
+    end = _following(setting, end, start) if differentiated else end
+    streams = free_form.realise(setting, end, state.streams.order).streams
+    risen = replace(state, analog=end.analog if move_rf else state.analog, streams=streams)
+    return Candidates(risen, climb.reached).or_else(found)

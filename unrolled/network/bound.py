@@ -9,9 +9,9 @@ from torch import Tensor
 from unrolled.network.algebra import Complex, diagonal, diagonal_matrix, joint_product, over_rrhs, solve
 from unrolled.network.constants import EXCESS_RANGE, FAINT, LEAST_STREAM_SHARE
 from unrolled.network.controls import Controls, RrhControls
-from unrolled.network.measure import Reception, Sensitivity, error_cost
+from unrolled.network.measure import Sensitivity, View, error_cost
 from unrolled.network.quantize import fronthaul_price
-from unrolled.network.state import Analog, Setting, State, Streams
+from unrolled.network.state import Analog, Streams
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,9 @@ class Bound:
         return self.gram * power_price if self.leak is None else self.gram * power_price + self.leak
 
 
-def rate_bound(setting: Setting, state: State, now: Reception, prices: Sensitivity, controls: Controls) -> Bound:
-    """The bound at `state`, with the multipliers at which that would be stationary, all with learned factors."""
+def rate_bound(view: View, prices: Sensitivity, controls: Controls) -> Bound:
+    """The bound, with the multipliers at which the present state would be stationary, all with learned factors."""
+    setting, state, now = view.setting, view.state, view.now
     streams, terms, (user, rrh, stream) = state.streams, prices.terms, controls
     scale = terms.receiver * (terms.strength * user.curvature.exp())
     leak = error_cost(setting, scale.squared())

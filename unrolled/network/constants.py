@@ -10,6 +10,8 @@ LEAST_CAPACITY, MOST_CAPACITY = 1e-9, 1e4
 """In nats. Less carries nothing, and more is as good as infinite."""
 MAX_COST = 1e9
 """Of an RRH's power limit over the circuit power."""
+DOUBLE_RIDGE = 1e-14
+"""As `RIDGE`, for the elimination that gives G."""
 
 # ---- Arithmetic ----
 
@@ -71,7 +73,23 @@ MAX_SCHEDULED_NATS = 30.0
 FOURIER_SHARE = 1e-3
 """Of a Fourier column in each start's column, which keeps F at full rank."""
 POWER_ITERATIONS = 8
-"""For the leading eigenvector of a user's samples."""
+"""For the leading eigenvectors of a user's samples or antennas."""
+MODE_DAMPING = 1e-2
+"""Keeps a user's modes apart where its channel has fewer than it has streams."""
+
+# ---- Fair objectives ----
+
+LEAST_RATE = 1e-15
+IGNORED = 40.0
+"""The logarithm of the rate that max-min assumes for a user without weight."""
+LAYER_SHARPNESS = 1.0
+"""Of max-min in the layers, which would swing between users if it were sharp."""
+FIRST_SHARPNESS, MOST_SHARPNESS = 4.0, 64.0
+ROUND_STEPS = 12
+"""After this many steps of the ascent, max-min renews its multipliers and doubles its sharpness."""
+LEAST_PRIORITY = 1e-3
+FAIR_LEAK = 0.5
+"""What every beam of a start gets, relative to a scheduled one's amplitude."""
 
 # ---- The ascent ----
 

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from unrolled.network.algebra import over_rrhs
 from unrolled.network.constants import FAINT, TINY
-from unrolled.network.measure import Reception, Sensitivity
-from unrolled.network.state import Setting, State
+from unrolled.network.measure import Sensitivity, View
 
 
 class UserControls(NamedTuple):
@@ -141,9 +140,7 @@ def _trend(now: Tensor, before: Tensor) -> Tensor:
 
 def decide(
     weights: Tensor,
-    setting: Setting,
-    state: State,
-    now: Reception,
+    view: View,
     prices: Sensitivity,
     *,
     move_rf: bool,
@@ -154,6 +151,7 @@ def decide(
     Training sets `clip`. Gradients then skip the features and are bounded at each control, since the few instances
     that sit between two local optima would otherwise drown all the others.
     """
+    setting, state, now = view.setting, view.state, view.now
     streams, curvature, slope = state.streams, prices.terms.curvature, prices.terms.slope
     chains, users, rrhs, samples = streams.beams.shape[:4]
     signal = streams.beams.squared().sum(1) + TINY
@@ -174,7 +172,7 @@ def decide(
         _squash(now.rates, mean_rate + 1e-6),
         _trend(now.rates, state.rates),
         _squash(curvature, curvature.mean(0) + FAINT),
-        _squash(setting.weights, now.sum_rate / (now.rates.sum(0) + 1e-6) + 1e-6),
+        _squash(setting.weights, view.sum_rate / (now.rates.sum(0) + 1e-6) + 1e-6),
     ]
     rrh = [
         _squash(setting.capacity, 4.0),

@@ -52,6 +52,6 @@ class Network(model.Model):
         weights = map_tensors(lambda x: x.to(problem.h.device), self.weights)
         with progress.steps(work.depth(plan, self.layers), "solving") as advance:
             trace = Trace(advance)
-            outputs = stack.run(weights, Inputs.of(problem), problem.rf_chains, problem.phase_bits, plan, trace)
+            outputs = stack.run(weights, Inputs.of(problem), Signature.of(problem), plan, trace)
         history = torch.stack([objective * objective_unit(problem).detach() for objective in trace.objectives], 1)
-        return replace(model.as_design(problem, *outputs), history=history.double())
+        return replace(model.as_design(problem, outputs), history=history.double())

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, Complex, diagonal, over_samples
+from unrolled.network.algebra import SAMPLE, Complex, diagonal
 from unrolled.network.constants import (
     HEARD_SHARE,
     LEAST_SLACK,
@@ -19,7 +19,8 @@ from unrolled.network.constants import (
     NEWTON_STEPS,
     TINY,
 )
-from unrolled.network.measure import Reception, error_cost, receive, sensitivity, wmmse_terms
+from unrolled.network.fairness import Aim
+from unrolled.network.measure import Terms, View, error_cost, observe, sensitivity, wmmse_terms
 from unrolled.network.phase_step import rotation
 from unrolled.network.quantize import fronthaul_price, noise_within, stream_signals, used_power
 from unrolled.network.state import Analog, Setting, State, Streams
@@ -31,7 +32,7 @@ class Point:
 
     analog: Analog
     basis: Complex  # T^H [N, N, ...]
-    beams: Complex  # Z [N, K, ...]
+    beams: Complex  # Z [N, columns, ...]
     slack: Tensor  # [...]
     level: Tensor  # a guess of 1 / τ [...]
 
@@ -74,7 +75,7 @@ class Realised:
     level: Tensor  # 1 / τ [...]
 
 
-def realise(setting: Setting, point: Point) -> Realised:
+def realise(setting: Setting, point: Point, order: Tensor | None) -> Realised:
     """Newton's method finds τ. The streams' rates are then scaled to the capacity, which holds however far it got."""
     signal, level = stream_signals(point.beams), point.level
     capacity = setting.capacity.clamp_max(MAX_STREAM_NATS * signal.shape[0])
@@ -83,26 +84,39 @@ def realise(setting: Setting, point: Point) -> Realised:
         change = (capacity - ratio.log1p().sum(0)) / (ratio / (1 + ratio)).sum(0)
         level = level * change.clamp(*NEWTON_RANGE).exp()
     noise = noise_within(signal, (signal * level).log1p(), capacity)
-    streams = Streams(point.basis, point.beams, point.beams, noise, point.slack)
+    streams = Streams(point.basis, point.beams, point.beams, noise, point.slack, order)
     used = used_power(streams, point.analog.gram)
     scale = (used + point.slack * point.slack).rsqrt()
     return Realised(replace(streams, basis=point.basis * scale, power=used * scale * scale), scale, level)
 
 
-def gradient(setting: Setting, point: Point, found: Realised, state: State, now: Reception, move_rf: bool) -> Tensor:
-    """Half the gradient `[n, P, B]` of the score. `state` and `now` are those of the design that was `found`."""
-    streams, analog, terms = state.streams, state.analog, wmmse_terms(setting, state, now)
-    charge = now.objective * setting.cost
+def _noise_cost(view: View, terms: Terms) -> Tensor:
+    """What a unit of each stream's quantization noise costs at the users `[N, ...]`."""
+    streams = view.state.streams
+    if streams.cancels:
+        return -(terms.by_beam.real * streams.own_errors()).sum(1) * streams.noise.rsqrt()
+    return (view.now.channel.squared() * terms.curvature).sum(1)
+
+
+def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor:
+    """Half the gradient `[n, P, B]` of the smoothed objective. `view` is that of the design that was `found`.
+
+    The combiners are the best ones, so their change adds nothing to it.
+    """
+    setting, now, share = view.setting, view.now, view.share
+    streams, analog, terms = view.state.streams, view.state.analog, wmmse_terms(view)
+    charge = view.efficiency * setting.cost
     gain = terms.slope - charge * streams.power
     # Power that T and Z take is paid for by a smaller c.
     power_price, leak = gain + charge, error_cost(setting, terms.curvature)
     weighed = streams.basis @ (analog.gram * power_price if leak is None else analog.gram * power_price + leak)
     local = weighed @ streams.basis.H
-    stream_price = fronthaul_price(streams, (now.channel.squared() * terms.curvature).sum(1) + diagonal(local.real))
+    stream_price = fronthaul_price(streams, _noise_cost(view, terms) + diagonal(local.real))
     by_beams = terms.by_beam - local.plus_diagonal(stream_price) @ streams.beams
 
-    share = 1 / (now.consumption * setting.h.shape[SAMPLE])
-    by_channel = streams.beams @ terms.by_amplitude.H - now.channel * (streams.noise[:, None] * terms.curvature)
+    by_channel = streams.sources() @ terms.by_amplitude.H
+    if not streams.cancels:
+        by_channel = by_channel - now.channel * (streams.noise[:, None] * terms.curvature)
     sent = (streams.beams @ streams.beams.H).plus_diagonal(streams.noise)
     by_basis = by_channel @ analog.channel.H - sent @ weighed
     by_phases = None
@@ -116,32 +130,44 @@ def gradient(setting: Setting, point: Point, found: Realised, state: State, now:
 
 @dataclass(frozen=True)
 class Trial:
-    """A point with its score `[P, B]` and half its gradient `[n, P, B]`."""
+    """A point with its objective `[P, B]`, as it is and smoothed, and half the gradient `[n, P, B]` of the latter."""
 
     point: Point
     score: Tensor
+    height: Tensor
     gradient: Tensor
+    shares: Tensor | None  # for max-min, each user's part in the gradient [K, ...]
 
 
-def try_point(setting: Setting, state: State, point: Point, step: Tensor, move_rf: bool) -> Trial:
+def try_point(setting: Setting, state: State, point: Point, step: Tensor, aim: Aim, move_rf: bool) -> Trial:
     """Evaluate `point` after `step`. `state` supplies what a point does not hold."""
     point = moved(setting, point, step, move_rf)
-    found = realise(setting, point)
-    state = replace(state, analog=point.analog, streams=found.streams)
-    now = receive(setting, state)
-    return Trial(replace(point, level=found.level), now.score, gradient(setting, point, found, state, now, move_rf))
+    found = realise(setting, point, state.streams.order)
+    view = observe(setting, replace(state, analog=point.analog, streams=found.streams), aim)
+    shares = view.fairness.shares if view.fairness and setting.kind.max_min else None
+    slopes = gradient(point, found, view, move_rf)
+    return Trial(replace(point, level=found.level), view.score, view.smoothed, slopes, shares)
 
 
-def metric(setting: Setting, state: State, point: Point, move_rf: bool) -> Tensor:
-    """One over the objective's rough curvature along each variable `[n, P, B]`, at the `point` of `state`.
+def _may_cancel(streams: Streams) -> Tensor:
+    """`[columns, ...]`: 1 for the users' columns, and for the errors of the RRHs that are quantized earlier."""
+    assert streams.order is not None
+    chains, columns, rrhs = streams.beams.shape[:3]
+    earlier = (streams.order[:, None] < streams.order).to(streams.order.dtype)
+    errors = torch.stack([earlier] * chains, 1).flatten(0, 1)
+    return torch.cat([torch.ones_like(errors[:1]).expand(columns - rrhs * chains, -1, -1, -1, -1), errors])
+
+
+def metric(view: View, point: Point, move_rf: bool) -> Tensor:
+    """One over the objective's rough curvature along each variable `[n, P, B]`, at the `point` of `view`.
 
     A variable costs power, and disturbs the users who hear it. Both differ by orders of magnitude between RRHs.
+    It is zero for what the order forbids, so that never moves.
     """
-    now = receive(setting, state)
-    prices, streams = sensitivity(setting, state, now), state.streams
+    setting, state, now, share = view.setting, view.state, view.now, view.share
+    prices, streams = sensitivity(view), state.streams
     worth = torch.maximum(prices.worth, prices.charge)
     price, curvature = worth / streams.power, prices.terms.curvature
-    share = 1 / (now.consumption * setting.h.shape[SAMPLE])
 
     def heard(channel: Complex) -> Tensor:
         return (channel.squared() * curvature).sum(1)
@@ -155,12 +181,14 @@ def metric(setting: Setting, state: State, point: Point, move_rf: bool) -> Tenso
 
     spent, loud = price * diagonal(streams.in_basis(state.analog.gram).real), heard(now.channel)
     beams = (spent + HEARD_SHARE * loud + fronthaul_price(streams, spent + loud)) * streams.noise
-    chains = price * setting.h.shape[0] + HEARD_SHARE * heard(state.analog.channel)
+    chains = price * diagonal(state.analog.gram.real) + HEARD_SHARE * heard(state.analog.channel)
     basis = floored(point.beams.squared().sum(1) + 1)[:, None] * chains
     slack = worth + HEARD_SHARE * prices.stiffness * point.slack * point.slack
     phases = None
     if move_rf:
         sent = floored(diagonal(streams.covariance().real))
-        phases = 1 / (over_samples((price + HEARD_SHARE * heard(setting.h))[:, None] * sent / now.consumption) + TINY)
-    beams = beams[:, None] + torch.zeros_like(point.beams.real)
-    return _vector(inverse(basis), inverse(beams), inverse(slack).real, phases)
+        phases = 1 / (
+            ((price + HEARD_SHARE * heard(setting.h))[:, None] * (sent * share)).sum(SAMPLE, keepdim=True) + TINY
+        )
+    movable = _may_cancel(streams) if streams.cancels else torch.ones_like(point.beams.real[0])
+    return _vector(inverse(basis), inverse(beams[:, None]) * movable, inverse(slack).real, phases)

@@ -10,7 +10,7 @@ from unrolled.network.algebra import RRH, over_rrhs
 from unrolled.network.bound import Best, Bound, balance, best_beams, follow_analog, rate_bound
 from unrolled.network.constants import COMMON_RANGE, POWER_RANGE, POWER_TREND_RANGE, TINY
 from unrolled.network.controls import Controls, RrhControls, decide
-from unrolled.network.measure import Sensitivity, receive, sensitivity
+from unrolled.network.measure import Sensitivity, observe, sensitivity
 from unrolled.network.phase_step import turn_phases
 from unrolled.network.quantize import requantize, with_power
 from unrolled.network.state import Analog, Setting, State, Streams
@@ -65,10 +65,11 @@ class Outcome(NamedTuple):
 
 def layer(weights: Tensor, setting: Setting, state: State, *, move_rf: bool, clip: float | None = None) -> Outcome:
     """The next state, which is feasible for any `weights [LAYER_WEIGHTS]`."""
-    now = receive(setting, state)
-    prices = sensitivity(setting, state, now)
-    controls = decide(weights, setting, state, now, prices, move_rf=move_rf, clip=clip)
-    bound = rate_bound(setting, state, now, prices, controls)
+    view = observe(setting, state)
+    setting, state = view.setting, view.state
+    prices = sensitivity(view)
+    controls = decide(weights, view, prices, move_rf=move_rf, clip=clip)
+    bound = rate_bound(view, prices, controls)
     best = best_beams(bound)
     if move_rf:
         state = move_analog(setting, state, bound, best, controls.rrh)
@@ -78,4 +79,4 @@ def layer(weights: Tensor, setting: Setting, state: State, *, move_rf: bool, cli
     best = best_beams(bound)
     streams = move_digital(setting, state, bound, best, prices, controls)
     streams = move_power(streams, state.streams.power, prices, controls.rrh)
-    return Outcome(replace(state, streams=streams, rates=now.rates), now.score, controls)
+    return Outcome(replace(state, streams=streams, rates=view.now.rates), view.score, controls)

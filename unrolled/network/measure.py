@@ -1,16 +1,20 @@
 """The WMMSE quantities and the prices at the current point."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from unrolled.network.algebra import SAMPLE, Complex, diagonal, identity, joint_product, over_rrhs
-from unrolled.network.constants import FAINT
+from unrolled.network.combiners import combine
+from unrolled.network.constants import FAINT, LAYER_SHARPNESS, TINY
+from unrolled.network.fairness import Aim, Fairness, fairness
 from unrolled.network.state import Setting, State
 from unrolled.system import metrics
+
+_LAYER_AIM = Aim(LAYER_SHARPNESS, 0.0)
 
 
 @dataclass(frozen=True)
@@ -18,38 +22,72 @@ class Reception:
     """What the users receive."""
 
     channel: Complex  # the channel of each stream [N, K, ...]
-    amplitudes: Complex  # the receiving user first [K, K, ...]
+    amplitudes: Complex  # of each column of Z at each user [K, columns, ...]
     signal: Complex  # their diagonal [K, ...]
-    distortion: Tensor  # quantization noise and estimation error from each RRH [K, ...]
+    distortion: Tensor  # from each RRH, estimation error and the quantization noise that is not a column [K, ...]
     disturbance: Tensor  # ζ [K, ...]
     rates: Tensor  # [K, ...]
-    sum_rate: Tensor  # [...]
-    consumption: Tensor  # all power over the circuit power, or 1 for sum rate [...]
-    objective: Tensor  # [...]
+    consumption: Tensor  # all power over the circuit power, or 1 but for energy efficiency [...]
 
-    @property
-    def score(self) -> Tensor:
-        """The objective `[P, B]` of each start, averaged over samples."""
-        return self.objective.mean(SAMPLE)[0]
+
+def _own(amplitudes: Complex) -> Tensor:
+    """`[K, columns, 1, 1, 1, 1]`: 1 at each user's own column."""
+    return identity(amplitudes.shape[1], amplitudes.real)[: amplitudes.shape[0]]
 
 
 def receive(setting: Setting, state: State) -> Reception:
-    """The rates and the objective of `state`."""
+    """The rates of `state`."""
     streams = state.streams
     channel = streams.basis @ state.analog.channel
-    amplitudes = joint_product(channel, streams.beams)
+    amplitudes = joint_product(channel, streams.sources())
     distortion = (channel.squared() * streams.noise[:, None]).sum(0)
+    if streams.cancels:
+        distortion = torch.zeros_like(distortion)
     if setting.error is not None:
         distortion = distortion + setting.error.dot(streams.covariance()).sum((1, 2)).clamp_min(0)
-    others = 1 - identity(channel.shape[1], distortion)
-    disturbance = (amplitudes.squared() * others).sum(1) + over_rrhs(distortion) + 1
-    signal: Any = amplitudes.map(diagonal)
+    disturbance = (amplitudes.squared() * (1 - _own(amplitudes))).sum(1) + over_rrhs(distortion) + 1
+    signal: Any = amplitudes[:, : channel.shape[1]].map(diagonal)
     rates = metrics.rates(signal, disturbance) * math.log(2)
-    sum_rate = (setting.weights * rates).sum(0)
-    consumption = over_rrhs(setting.cost * streams.power) + 1
     return Reception(
-        channel, amplitudes, signal, distortion, disturbance, rates, sum_rate, consumption, sum_rate / consumption
+        channel, amplitudes, signal, distortion, disturbance, rates, over_rrhs(setting.cost * streams.power) + 1
     )
+
+
+@dataclass(frozen=True)
+class View:
+    """A state as a weighted sum rate of single-antenna users, with the objective's value and slopes there.
+
+    `setting` and `state` hold the channels behind the present combiners, and `setting` the present weights.
+    """
+
+    setting: Setting
+    state: State
+    now: Reception
+    sum_rate: Tensor  # of each sample [...]
+    share: Tensor  # the derivative of `smoothed` in that [...]
+    score: Tensor  # the objective [P, B]
+    smoothed: Tensor  # what the steps climb; it differs from `score` for max-min [P, B]
+    fairness: Fairness | None = None
+
+    @property
+    def efficiency(self) -> Tensor:
+        """Each sample's weighted sum rate over its consumption."""
+        return self.sum_rate / self.now.consumption
+
+
+def observe(setting: Setting, state: State, aim: Aim = _LAYER_AIM) -> View:
+    """Combine, receive and weigh."""
+    setting, state = combine(setting, state)
+    now, samples = receive(setting, state), setting.h.shape[SAMPLE]
+    if not setting.kind.fair:
+        sum_rate = (setting.weights * now.rates).sum(0)
+        score = (sum_rate / now.consumption).mean(SAMPLE)[0]
+        return View(setting, state, now, sum_rate, 1 / (now.consumption * samples), score, score)
+    fair = fairness(setting, now.rates, aim)
+    mean = fair.weights.mean(0) + TINY
+    setting = replace(setting, weights=fair.weights / mean)
+    sum_rate = (setting.weights * now.rates).sum(0)
+    return View(setting, state, now, sum_rate, mean / samples, fair.value[0, 0], fair.smoothed[0, 0], fair)
 
 
 @dataclass(frozen=True)
@@ -59,22 +97,25 @@ class Terms:
     receiver: Complex  # u [K, ...]
     strength: Tensor  # the root of a = w w̃ [K, ...]
     curvature: Tensor  # a |u|², the cost of a unit of disturbance [K, ...]
-    by_amplitude: Complex  # the derivative in the conjugate of each amplitude [K, K, ...]
-    by_beam: Complex  # the derivative in the conjugate of each beam, through the amplitudes [N, K, ...]
+    by_amplitude: Complex  # the derivative in the conjugate of each amplitude [K, columns, ...]
+    by_beam: Complex  # the derivative in the conjugate of each beam, through the amplitudes [N, columns, ...]
     slope: Tensor  # the derivative in the logarithm of an RRH's power [...]
 
 
-def wmmse_terms(setting: Setting, state: State, now: Reception) -> Terms:
-    """The terms at `state`, whose reception is `now`."""
+def wmmse_terms(view: View) -> Terms:
+    """The terms at the state in `view`."""
+    setting, now = view.setting, view.now
     signal: Any = now.signal
     found: tuple[Any, Tensor] = metrics.mmse_terms(signal, now.disturbance)
     receiver, weight = found
     curvature = setting.weights * weight * receiver.squared()
-    own = identity(curvature.shape[0], weight)
-    by_amplitude = receiver * setting.weights * own - now.amplitudes * (curvature[:, None] * (1 - own))
+    own = _own(now.amplitudes)
+    by_amplitude = (receiver * setting.weights)[:, None] * own - now.amplitudes * (curvature[:, None] * (1 - own))
     by_beam = now.channel @ by_amplitude
-    slope = by_beam.dot(state.streams.beams).sum((0, 1)) - (curvature * now.distortion).sum(0)
-    return Terms(receiver, torch.sqrt(setting.weights) * weight.sqrt(), curvature, by_amplitude, by_beam, slope)
+    slope = by_beam.dot(view.state.streams.sources()).sum((0, 1)) - (curvature * now.distortion).sum(0)
+    return Terms(
+        receiver, setting.weights.clamp_min(TINY).sqrt() * weight.sqrt(), curvature, by_amplitude, by_beam, slope
+    )
 
 
 def error_cost(setting: Setting, curvature: Tensor) -> Complex | None:
@@ -92,13 +133,14 @@ class Sensitivity:
     stiffness: Tensor  # the cost of the interference that this RRH's streams would cause if nothing cancelled it
 
 
-def sensitivity(setting: Setting, state: State, now: Reception) -> Sensitivity:
+def sensitivity(view: View) -> Sensitivity:
     """The power prices that the WMMSE terms imply."""
-    terms, beams = wmmse_terms(setting, state, now), state.streams.beams
+    now, streams = view.now, view.state.streams
+    terms, beams = wmmse_terms(view), streams.beams[:, : now.channel.shape[1]]
     share, sent = (now.channel.conj() * beams).sum(0).squared() + FAINT, beams.squared()
     return Sensitivity(
         terms=terms,
         worth=(terms.curvature * share / over_rrhs(share)).sum(0) + FAINT,
-        charge=now.objective * setting.cost * state.streams.power,
+        charge=view.efficiency * view.setting.cost * streams.power,
         stiffness=(terms.curvature * now.channel.squared() * (sent.sum(1, keepdim=True) - sent)).sum((0, 1)),
     )

@@ -1,7 +1,7 @@
 """What every form of the network offers, whether torch or an export."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -68,10 +68,11 @@ def sliced_cost(problem: Problem, plan: Plan, layers: int, count: int) -> progre
     )
 
 
-def as_design(problem: Problem, rf: Tensor, digital: Tensor, quantization: Tensor) -> Design:
+def as_design(problem: Problem, outputs: Sequence[Tensor]) -> Design:
     """The design in the network's real outputs."""
-    rf, digital, quantization = (torch.view_as_complex(x.contiguous()) for x in (rf, digital, quantization))
-    return Design(rf, digital, quantization) if problem.wideband else Design(rf, digital[:, 0], quantization[:, 0])
+    rf, *rest = (torch.view_as_complex(x.contiguous()) for x in outputs)
+    digital, quantization, *cancellation = (x if problem.wideband else x[:, 0] for x in rest)
+    return Design(rf, digital, quantization, cancellation=cancellation[0] if cancellation else None)
 
 
 def _subcarriers_as_instances(problem: Problem) -> Problem:
@@ -89,4 +90,5 @@ def by_subcarrier(problem: Problem, solve: Callable[[Problem], Design]) -> Desig
         return solve(problem)
     design = solve(_subcarriers_as_instances(problem))
     digital, quantization = (x.unflatten(0, (len(problem), -1)) for x in (design.digital, design.quantization))
-    return Design(design.rf[:: problem.subcarriers], digital, quantization)
+    cancellation = None if design.cancellation is None else design.cancellation.unflatten(0, (len(problem), -1))
+    return Design(design.rf[:: problem.subcarriers], digital, quantization, cancellation=cancellation)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, Complex, diagonal, identity, over_samples, real_inverse, solve
+from unrolled.network.algebra import Complex, diagonal, identity, over_samples, real_inverse, solve
 from unrolled.network.constants import LEAST_PHASE_DAMPING, LEAST_USER_DAMPING, TINY, TURN_RANGE
 from unrolled.network.controls import RrhControls
 from unrolled.network.state import Setting, State
@@ -24,7 +24,7 @@ def rotation(tangent: Tensor) -> Complex:
 def _soften(setting: Setting, curvature: Tensor, pull: Complex) -> Complex:
     """`(I + H diag(curvature) H^H)⁻¹ pull`: shorten the moves that users would hear as interference."""
     h = setting.h
-    if h.shape[SAMPLE] > 1:
+    if setting.overlaps is None:
         return solve(((h * curvature) @ h.H).map(over_samples).plus_diagonal(1.0), pull)
     root = (curvature + TINY).sqrt()
     heard = solve((setting.overlaps * (root[:, None] * root)).plus_diagonal(1.0), (h.H @ pull) * root[:, None])
@@ -63,7 +63,7 @@ def turn_phases(
     # Softening only what the phases can do keeps the stationary points where they are.
     reachable = (Complex(-rf.imag, rf.real) * turn_for(gradient)) @ metric
     curvature = curvature * rrh.user_curvature.exp()
-    heard = over_samples((curvature * diagonal(setting.overlaps.real)).sum(0))
+    heard = over_samples((curvature * setting.gains).sum(0))
     damped = over_samples(price) + (over_samples(rrh.user_damping).exp() + LEAST_USER_DAMPING) * heard + TINY
     length = over_samples(rrh.phase_step).exp() * (over_samples(price) / damped)
     turn = length * turn_for(_soften(setting, curvature / damped, reachable))

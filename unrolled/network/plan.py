@@ -17,6 +17,7 @@ class Stage:
 
     Attributes:
         rounds: Whether its phases are rounded in `ROUNDINGS` ways. The analog stage stays fixed from then on.
+        orders: In how many orders of the RRHs it starts to cancel quantization errors; no layers can follow.
         restarts: Whether each sample gets its own digital starts behind the present analog stage.
         layers: Rows of the weights.
         steps: Of the ascent.
@@ -27,6 +28,12 @@ class Stage:
     steps: int = 0
     rounds: bool = False
     restarts: bool = False
+    orders: int = 0
+
+    @property
+    def copies(self) -> int:
+        """How many candidates it makes of each that it is given."""
+        return ROUNDINGS if self.rounds else max(1, self.orders)
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Plan:
     def widths(self) -> list[int]:
         """How many candidates go through each stage."""
         before = [self.starts, *(stage.keep for stage in self.stages)]
-        return [count * (ROUNDINGS if stage.rounds else 1) for count, stage in zip(before, self.stages, strict=False)]
+        return [count * stage.copies for count, stage in zip(before, self.stages, strict=False)]
 
 
 def screening_depth(layers: int) -> int:

@@ -93,4 +93,6 @@ def with_power(streams: Streams, power: Tensor) -> Streams:
     """Scale V and Ω together to `power [...]`, which leaves the fronthaul load as it is."""
     amplitude = power.sqrt() * streams.power.rsqrt()
     noise = streams.noise * amplitude * amplitude
-    return Streams(streams.basis, streams.beams * amplitude, streams.previous * amplitude, noise, power)
+    return replace(
+        streams, beams=streams.beams * amplitude, previous=streams.previous * amplitude, noise=noise, power=power
+    )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import START, Complex, diagonal, join, over_samples, solve
+from unrolled.network.algebra import START, Complex, diagonal, diagonal_matrix, join, over_samples, solve
 from unrolled.network.constants import ROUNDING_DAMPING, ROUNDINGS, TINY
 from unrolled.network.quantize import used_power, with_power
 from unrolled.network.state import Analog, Setting, State, map_tensors
@@ -39,14 +39,20 @@ def _on_grid(rf: Complex, sent: Complex, bits: int, offsets: Tensor) -> Complex:
     return join(rounded, 1)
 
 
-def round_phases(setting: Setting, state: State, bits: int) -> State:
+def round_phases(setting: Setting, state: State) -> State:
     """Each start with its phases rounded in `ROUNDINGS` ways, and its beams projected on the new span."""
+    bits = setting.kind.phase_bits
+    assert bits
     index = torch.arange(state.starts * ROUNDINGS, device=state.turn.device)
     state = map_tensors(lambda value: value.index_select(START, index // ROUNDINGS), state)
     columns = torch.arange(state.turn.shape[1], device=index.device)[:, None]
     offsets = (index % ROUNDINGS * (2 * columns + 1)).float() / ROUNDINGS
     old, streams = state.analog.rf, state.streams
-    analog = Analog.of(_on_grid(old, streams.covariance(), bits, offsets[:, None, None, :, None]), setting.h)
+    sent = streams.covariance()
+    if setting.kind.subarray:
+        # An antenna has one phase, so no other can make up for its error.
+        sent = diagonal_matrix(diagonal(sent.real))
+    analog = Analog.of(setting.wired(_on_grid(old, sent, bits, offsets[:, None, None, :, None])), setting.h)
     carry = solve(analog.gram, analog.rf.H @ (old - analog.rf)).plus_diagonal(1.0)
     moved = replace(streams, basis=streams.basis @ carry.H, previous=streams.beams)
     moved = with_power(replace(moved, power=used_power(moved, analog.gram)), streams.power)

@@ -1,13 +1,8 @@
 """The kind of a problem: all that decides which steps solve it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from unrolled.system.problem import Problem
-
-
-def moves_rf(given_rf: bool, antennas: int, chains: int, bits: int | None = None) -> bool:
-    """Whether there is an analog stage to design. With N = M and free phases, one fixed stage is the best."""
-    return not given_rf and (chains < antennas or bool(bits))
 
 
 @dataclass(frozen=True)
@@ -22,24 +17,64 @@ class Signature:
     given_error: bool
     phase_bits: int | None
     subcarriers: int = 1
+    user_antennas: int = 1
+    streams: int = 1
+    subarray: bool = False
+    multivariate: bool = False
+    proportional_fair: bool = False
+    max_min: bool = False
 
     @staticmethod
     def of(problem: Problem) -> "Signature":
-        """A given analog stage is on its grid already. Behind a fixed one, subcarriers have nothing in common."""
-        given, bits = problem.rf is not None, problem.phase_bits
-        sizes = problem.users, problem.rrhs, problem.antennas, problem.rf_chains
-        together = problem.subcarriers if moves_rf(given, problem.antennas, problem.rf_chains, bits) else 1
-        return Signature(*sizes, given, problem.error is not None, None if given else bits, together)
+        """A given analog stage is on its grid already.
+
+        Behind a fixed analog stage, subcarriers have nothing in common unless the objective is a fair one.
+        """
+        given = problem.rf is not None
+        found = Signature(
+            problem.users,
+            problem.rrhs,
+            problem.antennas,
+            problem.rf_chains,
+            given_rf=given,
+            given_error=problem.error is not None,
+            phase_bits=None if given else problem.phase_bits,
+            user_antennas=problem.user_antennas,
+            streams=problem.streams,
+            subarray=problem.connection == "subarray",
+            multivariate=problem.compression == "multivariate",
+            proportional_fair=problem.objective == "proportional_fair",
+            max_min=problem.objective == "max_min",
+        )
+        together = problem.subcarriers > 1 and (found.moves_rf or found.fair)
+        return replace(found, subcarriers=problem.subcarriers) if together else found
 
     @property
     def moves_rf(self) -> bool:
-        return moves_rf(self.given_rf, self.antennas, self.rf_chains, self.phase_bits)
+        """Whether there is an analog stage to design. With N = M and free phases, one fixed stage is the best."""
+        return not self.given_rf and (self.rf_chains < self.antennas or bool(self.phase_bits))
+
+    @property
+    def fair(self) -> bool:
+        return self.proportional_fair or self.max_min
+
+    @property
+    def objectives(self) -> tuple[str, ...]:
+        """Those that a solver of this kind serves."""
+        if self.fair:
+            return ("max_min",) if self.max_min else ("proportional_fair",)
+        return "sum_rate", "energy_efficiency"
 
     def __str__(self) -> str:
         sizes = f"K={self.users}, R={self.rrhs}, M={self.antennas}, N={self.rf_chains}"
         if self.subcarriers > 1:
             sizes += f", S={self.subcarriers}"
+        if self.user_antennas > 1:
+            sizes += f", A={self.user_antennas}, D={self.streams}"
         extras = {
+            self.objectives[0]: self.fair,
+            "sub-arrays": self.subarray,
+            "multivariate compression": self.multivariate,
             "a given analog stage": self.given_rf,
             "error covariances": self.given_error,
             f"{self.phase_bits}-bit phases": self.phase_bits,

@@ -9,25 +9,26 @@ from torch import Tensor
 from unrolled.network import units
 from unrolled.network.algebra import SAMPLE, Complex
 from unrolled.network.ascent import ascend
+from unrolled.network.combiners import combine
 from unrolled.network.layer import layer
 from unrolled.network.loop import Loop
-from unrolled.network.measure import receive
+from unrolled.network.measure import observe
+from unrolled.network.orders import in_orders, order_table
 from unrolled.network.plan import Plan, restart_plan
 from unrolled.network.rounding import round_phases
-from unrolled.network.signature import moves_rf
+from unrolled.network.signature import Signature
 from unrolled.network.starts import full_stage, propose
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select, take_starts
 from unrolled.network.weights import Weights
 
 
-def begin(
-    weights: Weights, setting: Setting, rf: Complex | None, chains: int, which: slice | Tensor, bits: int | None = None
-) -> tuple[State, bool]:
-    """The starts from the recipes `which`, and whether the analog stage is to move; `rf` is a given one."""
-    move_rf = moves_rf(rf is not None, setting.h.shape[0], chains, bits)
-    if not move_rf:
-        rf = full_stage(setting.h) if rf is None else rf.map(Tensor.float)
-    return propose(setting, rf, chains, weights.recipes[int(not move_rf)][which], weights.start), move_rf
+def begin(weights: Weights, setting: Setting, rf: Complex | None, which: slice | Tensor) -> State:
+    """The starts from the recipes `which`; `rf` is the analog stage if that is given."""
+    if not setting.kind.moves_rf:
+        rf = full_stage(setting) if rf is None else rf.map(Tensor.float)
+    state = propose(setting, rf, weights.recipes[int(rf is not None)][which], weights.start)
+    # This gives the channels an axis of starts, which the loops need from their first step on.
+    return combine(setting, state)[1]
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def through_layers(
         rows = torch.stack([table[index] for index in layers])
         last = loop(partial(_one_layer, move_rf=move_rf), len(layers), _Descent(state, best), (rows, setting))
         state, best = last.state, last.best
-    return Candidates(state, receive(setting, state).score).or_else(best)
+    return Candidates(state, observe(setting, state).score).or_else(best)
 
 
 def _restarted(weights: Weights, setting: Setting, state: State, loop: Loop) -> State:
@@ -70,22 +71,23 @@ def _restarted(weights: Weights, setting: Setting, state: State, loop: Loop) -> 
         return value.expand(*value.shape[:SAMPLE], *shape).reshape(*value.shape[:SAMPLE], 1, 1, -1)
 
     narrow, rf = map_tensors(as_instances, (setting, state.analog.rf))
+    narrow = replace(narrow, kind=replace(setting.kind, given_rf=True, subcarriers=1))
     plan = restart_plan(len(weights.layers))
-    fresh = search(weights, narrow, *begin(weights, narrow, rf, rf.shape[1], slice(plan.starts)), plan, loop.aside())
+    fresh = search(weights, narrow, begin(weights, narrow, rf, slice(plan.starts)), plan, loop.aside())
     found = map_tensors(lambda x: x.reshape(*x.shape[:SAMPLE], *shape), (fresh.state.streams, fresh.state.rates))
-    better = fresh.score.reshape(shape) > receive(setting, state).objective[0]
+    better = fresh.score.reshape(shape) > observe(setting, state).efficiency[0]
     streams, rates = select(better, found, (state.streams, state.rates))
     return replace(state, streams=streams, rates=rates)
 
 
-def search(
-    weights: Weights, setting: Setting, state: State, move_rf: bool, plan: Plan, loop: Loop, bits: int | None = None
-) -> Candidates:
+def search(weights: Weights, setting: Setting, state: State, plan: Plan, loop: Loop) -> Candidates:
     """Take the starts in `state` through the stages of `plan`, and return those that the last one keeps."""
+    move_rf = setting.kind.moves_rf
     for stage in plan.stages:
         if stage.rounds:
-            assert bits
-            state, move_rf = round_phases(setting, state, bits), False
+            state, move_rf = round_phases(setting, state), False
+        if stage.orders:
+            state = in_orders(state, order_table(setting.kind.rrhs)[: stage.orders].to(state.turn.device))
         if stage.restarts:
             state = _restarted(weights, setting, state, loop)
         found = through_layers(weights, stage.layers, setting, state, move_rf, loop)
@@ -97,17 +99,14 @@ def search(
     return found
 
 
-def run(
-    weights: Weights, inputs: units.Inputs, chains: int, bits: int | None, plan: Plan, loop: Loop
-) -> tuple[Tensor, Tensor, Tensor]:
-    """F, V and Ω as real arrays."""
-    setting, frame = units.normalize(inputs)
+def run(weights: Weights, inputs: units.Inputs, kind: Signature, plan: Plan, loop: Loop) -> list[Tensor]:
+    """F, V, Ω and, for multivariate compression, G as real arrays."""
+    setting, frame = units.normalize(inputs, kind)
 
     def follow(plan: Plan, loop: Loop) -> Candidates:
-        state, move_rf = begin(weights, setting, frame.rf, chains, slice(plan.starts), bits)
-        found = search(weights, setting, state, move_rf, plan, loop, bits)
+        found = search(weights, setting, begin(weights, setting, frame.rf, slice(plan.starts)), plan, loop)
         return found if plan.rival is None else found.or_else(follow(plan.rival, loop.aside()))
 
     found = follow(plan, loop)
     loop.note(found.score)
-    return units.finish(found.state, frame)
+    return units.finish(setting, found.state, frame)

@@ -1,42 +1,48 @@
 """Starts: an analog and a digital stage that serve the scheduled users."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, Complex, diagonal_matrix, over_rrhs, solve
-from unrolled.network.constants import CONTRAST_RANGE, FAINT, FOURIER_SHARE, POWER_ITERATIONS, START_RANGE, TINY
+from unrolled.network.algebra import SAMPLE, Complex, diagonal_matrix, fourier, over_rrhs, solve
+from unrolled.network.constants import (
+    CONTRAST_RANGE,
+    FAINT,
+    FAIR_LEAK,
+    FOURIER_SHARE,
+    POWER_ITERATIONS,
+    START_RANGE,
+    TINY,
+)
 from unrolled.network.phase_step import unit
 from unrolled.network.quantize import requantize, with_power
 from unrolled.network.schedule import Schedule, StartWeights, schedule
+from unrolled.network.signature import Signature
 from unrolled.network.state import Analog, Setting, State, Streams
 
 
-def _fourier(antennas: int, chains: int, like: Tensor) -> Complex:
-    index = torch.arange(antennas, device=like.device).to(like.dtype)
-    angle = (2 * math.pi / antennas * index[:, None] * index[:chains])[..., None, None, None, None]
-    return Complex(angle.cos(), angle.sin())
+def full_stage(setting: Setting) -> Complex:
+    """For N = M, the wired part of the Fourier matrix, which loses nothing against fully digital beamforming."""
+    h = setting.h
+    rf = setting.wired(fourier(h.shape[0], h.shape[0], h.real))
+    return rf.map(lambda part: part + torch.zeros_like(h.real[0, 0, :, :1]))
 
 
-def full_stage(h: Complex) -> Complex:
-    """For N = M, the Fourier matrix, which loses nothing against fully digital beamforming."""
-    return _fourier(h.shape[0], h.shape[0], h.real).map(lambda part: part + torch.zeros_like(h.real[0, 0, :, :1]))
-
-
-def _analog_start(h: Complex, plan: Schedule, learned: StartWeights) -> Complex:
+def _analog_start(h: Complex, plan: Schedule, learned: StartWeights, subarray: bool) -> Complex:
     """Phases that point at the scheduled users.
 
     Slot n is the partner of slot N − 1 − n. If only one of them is active, their columns `exp(j(∠x ± arccos|x|))` add
     up to its beam x exactly. If neither is, they are Fourier shifts of the first beam, which keeps F at full rank.
+    Sub-arrays share no antenna, so there an idle slot just extends its partner's or the first beam.
     """
     antennas, chains = h.shape[0], plan.picks.shape[0]
     beams = h @ (plan.nulling[:, None] * plan.picks).sum(2)
     own, partner = plan.active, plan.active.flip(0)
     borrowed, spare = (1 - own) * partner, (1 - own) * (1 - partner)
-    fourier = _fourier(antennas, chains, own)
-    beams = beams * own + beams.map(lambda part: part.flip(1)) * borrowed + beams[:, :1] * fourier * spare
-    beams = beams * (beams.squared().amax(0) + TINY).rsqrt() + fourier * FOURIER_SHARE
+    shifts = fourier(antennas, 1 if subarray else chains, own)
+    beams = beams * own + beams.map(lambda part: part.flip(1)) * borrowed + beams[:, :1] * shifts * spare
+    beams = beams * (beams.squared().amax(0) + TINY).rsqrt() + shifts * FOURIER_SHARE
+    if subarray:
+        return unit(beams)
     power = beams.squared()
     cosine = (power / power.amax(0) + FAINT).sqrt() * learned.contrast.clamp(*CONTRAST_RANGE).sigmoid()
     side = own - partner
@@ -44,12 +50,17 @@ def _analog_start(h: Complex, plan: Schedule, learned: StartWeights) -> Complex:
     return unit(beams) * Complex(1 - paired + paired * cosine, side * (1 - cosine * cosine).sqrt())
 
 
-def shared_leak(users: int, rrhs: int, chains: int) -> float:
+def shared_leak(kind: Signature) -> float:
     """What every beam's amplitude gets on top, relative to a scheduled one's.
 
-    Many RRHs can serve all users together, and a schedule that left some out would end in a poor optimum.
+    Many RRHs can serve all users together, and a schedule that left some out would end in a poor optimum. A fair
+    objective must serve all.
     """
-    return min(1.0, max(0, rrhs - 4) / 12) * min(1.0, rrhs * chains / users) ** 2
+    if kind.fair:
+        return FAIR_LEAK
+    return (
+        min(1.0, max(0, kind.rrhs - 4) / 12) * min(1.0, kind.rrhs * kind.rf_chains / (kind.users * kind.streams)) ** 2
+    )
 
 
 def _digital_start(
@@ -59,8 +70,7 @@ def _digital_start(
     beams = matched @ plan.nulling
     beams = beams * (beams.dot(analog.gram @ beams).sum(0).clamp_min(0) + TINY).rsqrt()
     slots = plan.active + (1 - plan.active) * learned.idle.exp()
-    chains, users, rrhs = beams.shape[:3]
-    beams = beams * ((plan.picks * slots[:, None]).sum(0) + (learned.leak.exp() + shared_leak(users, rrhs, chains)))
+    beams = beams * ((plan.picks * slots[:, None]).sum(0) + (learned.leak.exp() + shared_leak(setting.kind)))
     ones = torch.ones_like(beams.real[:, 0])
     streams = Streams(diagonal_matrix(ones), beams, beams, ones, ones[0])
     cost = analog.gram.map(lambda part: part * ones[0])
@@ -78,17 +88,14 @@ def _typical_channel(h: Complex) -> Complex:
     return typical * h.shape[SAMPLE] ** -0.5
 
 
-def propose(setting: Setting, rf: Complex | None, chains: int, recipes: Tensor, weights: Tensor) -> State:
+def propose(setting: Setting, rf: Complex | None, recipes: Tensor, weights: Tensor) -> State:
     """One feasible start for each of `recipes [P, RECIPE_LENGTH]`; `rf` is the analog stage if that is given."""
     learned = StartWeights(*weights.clamp(*START_RANGE).unbind())
-    plan = None
+    plan, chains = None, setting.kind.rf_chains
     if rf is None:
-        h, overlaps = setting.h, setting.overlaps
-        if h.shape[SAMPLE] > 1:
-            h = _typical_channel(h)
-            overlaps = h.H @ h
-        plan = schedule(setting, overlaps, chains, recipes, learned)
-        rf = _analog_start(h, plan, learned)
+        h = _typical_channel(setting.h) if setting.h.shape[SAMPLE] > 1 else setting.h
+        plan = schedule(setting, h.H @ h if setting.overlaps is None else setting.overlaps, chains, recipes, learned)
+        rf = setting.wired(_analog_start(h, plan, learned, setting.kind.subarray))
     analog = Analog.of(rf, setting.h)
     matched = solve(analog.gram.map(lambda part: part + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
     if plan is None or setting.h.shape[SAMPLE] > 1:

@@ -4,26 +4,42 @@ Noise and power limits are scaled to 1, the weights to a mean of 1, and rates ar
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import START, Complex
+from unrolled.network.algebra import SAMPLE, START, Complex, identity
 from unrolled.network.constants import GRAM_DAMPING
+from unrolled.network.signature import Signature
+from unrolled.system.phases import wiring
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The problem, the same for every start."""
+    """The problem. With several user antennas, K counts streams here and in all that follows."""
 
+    kind: Signature
     h: Complex  # [M, K, ...]
-    overlaps: Complex  # H^H H [K, K, ...]
+    gains: Tensor  # ‖h‖² [K, ...]
+    overlaps: Complex | None  # H^H H, if F is designed for one sample [K, K, ...]
+    rows: Complex | None  # with several user antennas, the channel to each of them [M, K·A, ...]
     error: Complex | None  # F^H E F for the given analog stage [K, N, N, ...]
     capacity: Tensor  # [...]
     weights: Tensor  # [K, ...]
-    cost: Tensor  # the power limit over the circuit power, or zero for sum rate [...]
+    cost: Tensor  # the power limit over the circuit power, or zero but for energy efficiency [...]
+
+    def hearing(self, h: Complex) -> "Setting":
+        """This setting with the channel `h`."""
+        overlaps = h.H @ h if self.kind.moves_rf and h.shape[SAMPLE] == 1 else None
+        return replace(self, h=h, gains=h.squared().sum(0), overlaps=overlaps)
+
+    def wired(self, rf: Complex) -> Complex:
+        """`rf [M, N, ...]` with zeros where no phase shifter is."""
+        if not self.kind.subarray:
+            return rf
+        return rf * wiring(*rf.shape[:2], True, rf.real.device).to(rf.real.dtype)[..., None, None, None, None]
 
 
 @dataclass(frozen=True)
@@ -44,6 +60,7 @@ class Streams:
     """A digital stage as N streams that are quantized one by one: `V = T Z` and `Ω = T diag(noise) T^H`.
 
     By Hadamard's inequality the fronthaul load is at most `Σ_n ln(1 + ‖Z_n‖² / noise_n)`, whatever T is.
+    With an `order`, Z has R·N more columns, which act on the errors of all RRHs' streams, scaled to unit power.
     """
 
     basis: Complex  # T^H [N, N, ...]
@@ -51,6 +68,23 @@ class Streams:
     previous: Complex  # the last layer's Z in this basis, for momentum
     noise: Tensor  # [N, ...]
     power: Tensor  # the share of the power limit in use [...]
+    order: Tensor | None = None  # for multivariate compression, each RRH's place [...]
+
+    @property
+    def cancels(self) -> bool:
+        return self.order is not None
+
+    def own_errors(self) -> Tensor:
+        """`[N, columns, ...]`: 1 where a column of Z is the error of that row's stream itself."""
+        chains, columns, rrhs = self.beams.shape[:3]
+        own = identity(rrhs * chains, self.noise).reshape(rrhs, chains, rrhs * chains, 1, 1, 1).movedim(0, 2)
+        return torch.cat([torch.zeros_like(own[:, :1]).expand(-1, columns - rrhs * chains, -1, -1, -1, -1), own], 1)
+
+    def sources(self) -> Complex:
+        """Z; and if errors are cancelled, with each stream's own error in its column."""
+        if not self.cancels:
+            return self.beams
+        return Complex(self.beams.real + self.own_errors() * self.noise.sqrt()[:, None], self.beams.imag)
 
     def covariance(self, beams: Complex | None = None) -> Complex:
         """`Σ = V V^H + Ω` `[N, N, ...]`, with other `beams` if given."""
@@ -82,10 +116,12 @@ Tree = TypeVar("Tree")
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
     """Apply `function` to each tensor in nested dataclasses and tuples, with the matching tensors of `others`."""
     node: Any = tree
-    if node is None or isinstance(node, Tensor):
-        return node if node is None else function(node, *others)  # type: ignore[return-value]
+    if isinstance(node, Tensor):
+        return function(node, *others)  # type: ignore[return-value]
     if isinstance(node, tuple):
         return tuple(map_tensors(function, *each) for each in zip(node, *others, strict=True))  # type: ignore
+    if isinstance(node, Signature) or not is_dataclass(tree):
+        return node
     names = [field.name for field in fields(node)]
     return type(node)(*(map_tensors(function, *(getattr(x, name) for x in (tree, *others))) for name in names))
 

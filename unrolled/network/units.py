@@ -11,22 +11,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, Complex, diagonal
-from unrolled.network.constants import LEAST_CAPACITY, MAX_COST, MAX_SNR, MOST_CAPACITY
+from unrolled.network.algebra import RRH, Complex, diagonal, solve
+from unrolled.network.combiners import strongest_modes
+from unrolled.network.constants import DOUBLE_RIDGE, LEAST_CAPACITY, MAX_COST, MAX_SNR, MOST_CAPACITY, TINY
+from unrolled.network.signature import Signature
 from unrolled.network.state import Setting, State
 from unrolled.system.limits import QUANTIZATION_FLOOR
-from unrolled.system.problem import Problem
+from unrolled.system.problem import UNREACHABLE_SNR, Problem
 
 
 class Inputs(NamedTuple):
     """A problem as real float64 arrays; complex ones end in an axis of real and imaginary part."""
 
-    h: Tensor  # [B, S, K, R, M, 2]
+    h: Tensor  # [B, S, K·A, R, M, 2]
     power: Tensor  # [B, R]
     capacity: Tensor  # [B, R]
     noise: Tensor  # [B, K]
     weights: Tensor  # [B, K]
-    circuit_power: Tensor  # [B]; infinite for sum rate, where transmit power then costs nothing
+    circuit_power: Tensor  # [B]; infinite but for energy efficiency, so that transmit power costs nothing
     rf: Tensor | None = None  # [B, R, M, N, 2]
     error: Tensor | None = None  # [B, S, K, R, M, M, 2]
 
@@ -68,7 +70,12 @@ def _order(key: Tensor) -> Tensor:
     return key.topk(key.shape[0], 0).indices
 
 
-def normalize(inputs: Inputs) -> tuple[Setting, Frame]:
+def _each(index: Tensor, count: int) -> Tensor:
+    """The users `index [K, ...]` as `count` consecutive rows each."""
+    return torch.stack([index * count + row for row in range(count)], 1).flatten(0, 1)
+
+
+def normalize(inputs: Inputs, kind: Signature) -> tuple[Setting, Frame]:
     """Scale and sort a problem."""
     power, capacity = (x.T[:, None, None] for x in (inputs.power, inputs.capacity))
     noise, weights = (x.T[:, None, None, None] for x in (inputs.noise, inputs.weights))
@@ -78,16 +85,20 @@ def normalize(inputs: Inputs) -> tuple[Setting, Frame]:
     error = None if inputs.error is None else _parts(inputs.error, 4, 5, 2, 3, 1, 0)
     # The second term tells apart channels that were scaled to equal norms.
     received = (h.squared().sum(0) + 1e-3 * h.sum(0).squared() / h.shape[0]) * power
+    received = received.reshape(kind.users, kind.user_antennas, *received.shape[1:]).sum(1)
     heard = received if error is None else received + diagonal(error.real).sum(0) * power
     noise = torch.maximum(noise, heard.sum(RRH, keepdim=True) / MAX_SNR)
     snr = (received / noise).mean(2, keepdim=True)
-    users = _order((snr.sum(1, keepdim=True) + 1e-30).sqrt().sqrt() * (weights + 1e-6))
+    reach = snr.sum(1, keepdim=True)
+    if kind.fair:
+        weights = torch.where(reach > UNREACHABLE_SNR * reach.amax(0).clamp_max(1), weights, 0.0)
+    users = _order((reach + 1e-30).sqrt().sqrt() * (weights + 1e-6))
     rrhs = _order((snr.sum(0) + 1e-30).sqrt().sqrt() * capacity / (capacity + 4))
 
     def sort(array: Tensor, user_axis: int) -> Tensor:
-        return _take(_take(array, users, user_axis), rrhs, RRH)
+        return _take(_take(array, _each(users, kind.user_antennas), user_axis), rrhs, RRH)
 
-    gain = power / noise
+    gain = torch.stack([power / noise] * kind.user_antennas, 1).flatten(0, 1)
     h = (h * gain.sqrt()).map(lambda part: sort(part, 1).float().contiguous())
     rf = None
     if inputs.rf is not None:
@@ -97,44 +108,70 @@ def normalize(inputs: Inputs) -> tuple[Setting, Frame]:
         error = (error[:, :, None] * rf[:, :, None]).sum(1)
         error = (rf.conj()[:, :, None, None] * error[:, None]).sum(0).map(lambda part: part.movedim(2, 0).float())
     power = _take(power, rrhs, 0)
+    several = kind.user_antennas > 1
     setting = Setting(
+        kind=kind,
         h=h,
-        overlaps=h.H @ h,
+        gains=h.real[0],
+        overlaps=None,
+        rows=h if several else None,
         error=error,
         capacity=_take(capacity, rrhs, 0).clamp_min(LEAST_CAPACITY).float(),
-        weights=_take(weights, users, 0).float(),
+        weights=torch.stack([_take(weights, users, 0).float()] * kind.streams, 1).flatten(0, 1),
         cost=(power / inputs.circuit_power).clamp_max(MAX_COST).float(),
     )
+    setting = setting.hearing(strongest_modes(h, kind.users, kind.streams) if several else h)
     return setting, Frame(users, rrhs, power, rf)
 
 
-def finish(state: State, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
-    """F, V and Ω of a state with one start, in the problem's order and units, shaped as `Inputs` are.
+def _cancellation(errors: Complex, root: Complex, quantization: Complex, factor: Tensor, rrhs: Tensor) -> Complex:
+    """G `[N, R·N, ...]`, with its columns in the problem's order and scaled with each RRH's power `factor`.
+
+    `errors [N, R·N, ...]` act on errors ẽ of unit power, and an RRH's true error is `root ẽ` plus the floor's share.
+    G acts on that through the MMSE estimate of ẽ, so it takes no more power or fronthaul than `errors` do.
+    """
+    chains, _, count = errors.shape[:3]
+    level = diagonal(quantization.real).mean(0)
+    estimate = solve(quantization / level, root, DOUBLE_RIDGE).H * (factor.rsqrt() / level)
+    errors = errors.map(lambda part: part.reshape(chains, count, chains, 1, *part.shape[2:]))
+    found = (errors * estimate.map(lambda part: part.movedim(2, 0)[:, :, :, None])).sum(2) * factor.sqrt()
+    return found.map(lambda part: _take(part, rrhs[:, None, None], 1).flatten(1, 2))
+
+
+def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
+    """F, V, Ω and any G of a state with one start, in the problem's order and units, shaped as `Inputs` are.
 
     Ω gets its floor and the power limit is enforced here, in float64, where a nearly singular Ω keeps its digits.
     """
-    rf = frame.rf
+    rf, streams, count = frame.rf, state.streams, setting.h.shape[1]
     if rf is None:
         rf = state.analog.rf.map(torch.Tensor.double)
-        rf = rf / rf.squared().sqrt()
-    basis, beams = state.streams.basis.map(torch.Tensor.double), state.streams.beams.map(torch.Tensor.double)
-    digital = basis.H @ beams
-    quantization = (basis.H * state.streams.noise.double()) @ basis
-    signal = digital @ digital.H
+        rf = setting.wired(rf / rf.squared().clamp_min(TINY).sqrt())
+    basis, noise = streams.basis.map(torch.Tensor.double), streams.noise.double()
+    columns = basis.H @ streams.beams.map(torch.Tensor.double)
+    quantization = (basis.H * noise) @ basis
+    signal = columns @ columns.H
     level = diagonal(signal.real + quantization.real).mean(0)
     quantization = ((quantization + quantization.H) * 0.5).plus_diagonal(QUANTIZATION_FLOOR * level + 1e-30)
     used = (rf.H @ rf).dot(signal + quantization).sum((0, 1))
     factor = frame.power / used.clamp_min(1)
-    users, rrhs = _order(-frame.users.double()), _order(-frame.rrhs.double())
-    digital = (digital * factor.sqrt()).map(lambda part: _take(part, users, 1))
+    users, rrhs = _each(_order(-frame.users.double()), setting.kind.streams), _order(-frame.rrhs.double())
+    digital = (columns[:, :count] * factor.sqrt()).map(lambda part: _take(part, users, 1))
 
     def restore(matrix: Complex) -> Tensor:
         parts = [_take(part, rrhs, RRH)[..., 0, :].permute(4, 3, 2, 0, 1) for part in (matrix.real, matrix.imag)]
         return torch.stack(parts, -1)
 
-    return restore(rf)[:, 0], restore(digital), restore(quantization * factor)
+    outputs = [restore(rf)[:, 0], restore(digital), restore(quantization * factor)]
+    if streams.cancels:
+        found = _cancellation(columns[:, count:], basis.H * noise.sqrt(), quantization, factor, rrhs)
+        outputs.append(torch.stack(restore(found).split([len(noise)] * len(rrhs), 4), 4))
+    return outputs
 
 
 def objective_unit(problem: Problem) -> Tensor:
     """The problem's objective when the network's is 1; a scalar or `[B]`."""
+    if problem.fair:
+        unit = 1 / (problem.users * math.log(2))
+        return unit / problem.weights.mean(-1) if problem.objective == "max_min" else problem.weights.new_tensor(unit)
     return problem.weights.mean(-1) / math.log(2) / (1 if problem.objective == "sum_rate" else problem.circuit_power())

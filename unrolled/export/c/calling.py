@@ -34,7 +34,7 @@ class ProblemStruct(ctypes.Structure):
 class DesignStruct(ctypes.Structure):
     """`unrolled_design`."""
 
-    _fields_ = [(name, ctypes.c_void_p) for name in ("rf", "digital", "quantization", "status")]
+    _fields_ = [(name, ctypes.c_void_p) for name in ("rf", "digital", "quantization", "status", "cancellation")]
 
 
 _PROGRESS = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_double)
@@ -68,10 +68,14 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     lead = problem.h.shape[:-3]
     design = Design(
         new((len(problem), rrhs, problem.antennas, chains)),
-        new((*lead, rrhs, chains, problem.users)),
+        new((*lead, rrhs, chains, problem.users * problem.streams)),
         new((*lead, rrhs, chains, chains)),
     )
-    return given, DesignStruct(design.rf.data_ptr(), design.digital.data_ptr(), design.quantization.data_ptr()), design
+    wanted = DesignStruct(design.rf.data_ptr(), design.digital.data_ptr(), design.quantization.data_ptr())
+    if problem.compression == "multivariate":
+        design.cancellation = new((*lead, rrhs, chains, rrhs, chains))
+        wanted.cancellation = design.cancellation.data_ptr()
+    return given, wanted, design
 
 
 class Library:

@@ -13,18 +13,21 @@ from torch import Tensor
 
 from unrolled.network import constants, controls
 from unrolled.network.eager import Network
+from unrolled.network.orders import order_table
 from unrolled.network.plan import EFFORTS, Plan, restart_plan
 from unrolled.network.schedule import StartWeights
 from unrolled.network.signature import Signature
 from unrolled.network.starts import shared_leak
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.phases import fourier_columns
+from unrolled.system.problem import UNREACHABLE_SNR
 
 _PARTS = (
-    *("simd", "memory", "algebra", "state", "quantize", "measure", "controls", "bound", "phase_step", "layer"),
-    *("rounding", "schedule", "starts", "loop", "free_form", "ascent", "units", "stack", "interface"),
+    *("simd", "memory", "algebra", "state", "quantize", "combiners", "fairness", "measure", "controls", "bound"),
+    *("phase_step", "layer", "rounding", "orders", "schedule", "starts", "loop", "free_form", "ascent"),
+    *("units", "finish", "stack", "interface"),
 )
-_DOUBLES = ("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY")
+_DOUBLES = ("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY", "DOUBLE_RIDGE")
 
 
 def _part(name: str) -> str:
@@ -65,7 +68,7 @@ def _constants() -> str:
         return f"({_single(value)})" if isinstance(value, float) and name not in _DOUBLES else value
 
     values = {name: text(name, value) for name, value in vars(constants).items() if name.isupper()}
-    return _defines(values | {"QUANTIZATION_FLOOR": QUANTIZATION_FLOOR})
+    return _defines(values | {"QUANTIZATION_FLOOR": QUANTIZATION_FLOOR, "UNREACHABLE_SNR": UNREACHABLE_SNR})
 
 
 def _perceptrons() -> str:
@@ -101,7 +104,7 @@ def _plan(name: str, plan: Plan) -> str:
 
 def _plans(network: Network, signature: Signature) -> str:
     plans = {effort.upper(): network.plan(effort, signature) for effort in EFFORTS}
-    leak = shared_leak(signature.users, signature.rrhs, signature.rf_chains)
+    leak = shared_leak(signature)
     most = max(stage.keep for plan in plans.values() for search in plan.searches() for stage in search.stages)
     return "\n".join(
         [
@@ -144,6 +147,8 @@ def sources(network: Network, signature: Signature) -> dict[str, str]:
         "RESTART_RECIPES": weights.recipes[1, : restart_plan(network.layers).starts],
         "ROOTS_OF_UNITY": torch.view_as_real(fourier_columns(signature.antennas, 2)[:, 1]),
     }
+    if signature.multivariate:
+        tables["ORDERS"] = order_table(signature.rrhs)
     parts = _program(network, signature) + [_table(name, values) for name, values in tables.items()]
     return {
         "unrolled.h": _part("unrolled.h").replace("/* @SIZES@ */\n", _defines(sizes)),

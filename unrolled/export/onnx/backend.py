@@ -27,7 +27,9 @@ def write(network: Network, signature: Signature, efforts: tuple[str, ...], fold
     names = list(graph.graph_inputs(sample_problem(signature, 1)))
     for effort in efforts:
         program = graph.trace(network, signature, effort, dynamic=False)
-        (folder / f"{effort}.onnx").write_bytes(translate(program, names, graph.OUTPUTS).SerializeToString())
+        (folder / f"{effort}.onnx").write_bytes(
+            translate(program, names, graph.output_names(signature)).SerializeToString()
+        )
     return {}
 
 

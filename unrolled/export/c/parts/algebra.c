@@ -96,7 +96,7 @@ INLINE void forward(int n, int columns, const vc *lower, vc *restrict x) {
 }
 
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
-#define WIDEST_SOLVE LARGER(K, S > 1 ? M : N)
+#define WIDEST_SOLVE LARGER(ROWS, S > 1 ? M : N)
 
 /* x = a^-1 x; a is overwritten. */
 INLINE void solve(int n, int columns, vc *restrict a, vc *restrict x, Scratch scratch) {

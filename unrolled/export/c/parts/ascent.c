@@ -7,10 +7,13 @@ typedef struct {
 } Pair;
 
 typedef struct {
-    Point point, trial; /* the best so far, and the one being tried */
+    Point point, trial; /* the highest so far, and the one being tried */
     Vector gradient, trial_gradient, step, metric;
     Pair pairs[MEMORY];
     vf height, scale, length;
+    /* For max-min, the method of multipliers: ln lambda, the next round's lambda, and the point of the best true value. */
+    vf priorities[FAIR ? USERS : 1], shares[FAIR ? USERS : 1];
+    Point kept;
 } Climb;
 
 #define FOR_VARIABLES(i, move_rf) for (size_t i = 0; i < variables(move_rf); i++)
@@ -65,34 +68,53 @@ INLINE void direction(Climb *climb, int tried, int move_rf) {
     PROBE("direction", &climb->step, variables(move_rf) * sizeof(vf));
 }
 
+/* Where a round ends, the objective changes, so the next step only measures the highest point again. */
+INLINE void next_round(Climb *climb, Aim *aim, int move_rf) {
+    aim->sharpness = fminf(2 * aim->sharpness, MOST_SHARPNESS);
+    FOR(k, FAIR ? USERS : 1) climb->priorities[k] = vlog(climb->shares[k] + LEAST_PRIORITY);
+    aim->priorities = climb->priorities;
+    FOR_VARIABLES(i, move_rf) AT(climb->step, i) = all(0);
+    climb->height = all(-1);
+}
+
 /* The states after `steps` evaluations, of which the first is at their own point. No lane's `score` gets worse. */
-static vf ascend(const Setting *settings, State *restrict states, vf score, int steps, int move_rf, Progress *progress,
+static vf ascend(Setting *settings, State *restrict states, vf score, int steps, int move_rf, Progress *progress,
                  Scratch scratch) {
     LOCAL(Climb, climb, 1);
     LOCAL(State, risen, S);
     LOCAL(vf, scales, S * R);
+    LOCAL(Reception, now, S);
+    LOCAL(Fairness, found, 1);
+    Aim aim = {FIRST_SHARPNESS, NULL};
+    vf reached = all(-1);
     move_rf = MOVES_RF && move_rf;
     size_t point_bytes = move_rf ? sizeof(Point) : offsetof(Point, rf);
     memcpy(risen, states, S * sizeof(State));
     point_of(states, &climb->point);
-    metric_at(settings, states, &climb->point, move_rf, &climb->metric, scratch);
+    observe(settings, risen, S, aim, now, found, scratch);
+    if (UNROLLED_MAX_MIN) memcpy(climb->shares, found->shares, sizeof found->shares), climb->kept = climb->point;
+    metric_at(settings, risen, now, &climb->point, move_rf, &climb->metric, scratch);
     FOR_VARIABLES(i, move_rf) AT(climb->gradient, i) = AT(climb->step, i) = all(0);
     climb->height = all(-1), climb->scale = all(FIRST_SCALE), climb->length = all(1);
     for (int tried = 0; tried < steps && tick(progress); tried++) {
         if (tried) direction(climb, tried, move_rf);
+        if (UNROLLED_MAX_MIN && tried && tried % ROUND_STEPS == 0) next_round(climb, &aim, move_rf);
         moved(&climb->point, &climb->step, move_rf, &climb->trial);
-        vf height = try_point(settings, &climb->trial, move_rf, risen, &climb->trial_gradient, scratch);
+        try_point(settings, &climb->trial, aim, move_rf, risen, found, &climb->trial_gradient, scratch);
         remember(climb, climb->pairs + tried % MEMORY, move_rf);
         /* A loss costs no second evaluation: the next step is shorter instead. */
-        vi gained = height >= climb->height;
+        vi gained = found->smoothed >= climb->height, record = found->value >= reached;
         copy_where(gained, &climb->point, &climb->trial, point_bytes);
         copy_where(gained, &climb->gradient, &climb->trial_gradient, variables(move_rf) * sizeof(vf));
-        climb->height = choose(gained, height, climb->height);
+        climb->height = choose(gained, found->smoothed, climb->height);
+        reached = choose(record, found->value, reached);
         climb->length = choose(gained, at_most(climb->length * LENGTHEN, 1), climb->length * SHORTEN);
+        if (UNROLLED_MAX_MIN) copy_where(gained, climb->shares, found->shares, sizeof found->shares);
+        if (UNROLLED_MAX_MIN) copy_where(record, &climb->kept, &climb->trial, point_bytes);
     }
-    realise(settings, &climb->point, move_rf, risen, scales, scratch);
+    realise(settings, UNROLLED_MAX_MIN ? &climb->kept : &climb->point, move_rf, risen, scales, scratch);
     FOR(s, S) FOR(r, R) memcpy(risen[s].rrh[r].streams.previous, risen[s].rrh[r].streams.beams, sizeof(vc) * N * K);
-    vi better = climb->height > score;
+    vi better = reached > score;
     copy_where(better, states, risen, S * sizeof(State));
-    return choose(better, climb->height, score);
+    return choose(better, reached, score);
 }

@@ -6,6 +6,9 @@ typedef struct {
     vc basis[N * N]; /* T^H */
     vc beams[N * K]; /* Z */
     vf slack;
+#if UNROLLED_MULTIVARIATE
+    vc errors[N * R * N];
+#endif
 } Digital;
 
 /* One value for each variable. */
@@ -32,6 +35,9 @@ INLINE void point_of(const State *states, Point *restrict point) {
             vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
             FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);
             FOR(k, K) d->beams[n * K + k] = cscale(streams->beams[n * K + k], inverse);
+#if UNROLLED_MULTIVARIATE
+            for (int i = n * R * N; i < (n + 1) * R * N; i++) d->errors[i] = cscale(streams->errors[i], inverse);
+#endif
         }
         d->slack = vsqrt(at_least(1 - streams->power, LEAST_SLACK));
         point->level[s][r] = all(1);
@@ -59,7 +65,12 @@ static void realise(const Setting *settings, Point *restrict point, int move_rf,
         const Digital *d = &point->digital[s][r];
         Streams *streams = &states[s].rrh[r].streams;
         vf level = point->level[s][r], capacity = at_most(settings[s].capacity[r], MAX_STREAM_NATS * N);
-        stream_signals(d->beams, signal);
+        memcpy(streams->basis, d->basis, sizeof d->basis);
+        memcpy(streams->beams, d->beams, sizeof d->beams);
+#if UNROLLED_MULTIVARIATE
+        memcpy(streams->errors, d->errors, sizeof d->errors);
+#endif
+        stream_signals(streams, signal);
         FOR(step, NEWTON_STEPS) {
             vf load = all(0), slope = all(0);
             FOR(n, N) {
@@ -71,13 +82,28 @@ static void realise(const Setting *settings, Point *restrict point, int move_rf,
         }
         FOR(n, N) rates[n] = vlog1p(signal[n] * level);
         noise_within(signal, rates, capacity, streams->noise);
-        memcpy(streams->basis, d->basis, sizeof d->basis);
-        memcpy(streams->beams, d->beams, sizeof d->beams);
         vf used = used_power(states[s].rrh + r, scratch), scale = vrsqrt(used + d->slack * d->slack);
         FOR(i, N * N) streams->basis[i] = cscale(streams->basis[i], scale);
         streams->power = used * scale * scale;
         point->level[s][r] = level;
         scales[s * R + r] = scale;
+    }
+}
+
+/* What a unit of one stream's quantization noise costs at the users. */
+INLINE vf noise_cost(const Streams *s, const Reception *now, const Terms *t, int r, int n) {
+    if (CANCELS(s)) return -t->by_error[r][(n * R + r) * N + n].re * vrsqrt(s->noise[n]);
+    return heard_cost(now->channel[r] + n * K, t->curvature);
+}
+
+/* The derivative in the conjugate of one RRH's streams' channel. */
+INLINE void channel_gradient(const Streams *s, const Reception *now, const Terms *t, int r, vc *restrict by) {
+    product(RIGHT_H, N, K, K, s->beams, t->by_amplitude, by);
+    if (CANCELS(s)) product(RIGHT_H | ADD, N, R * N, K, ERRORS_OF(s), t->by_error_amplitude, by);
+    FOR(n, N) FOR(k, K) {
+        vc own = CANCELS(s) ? cscale(cconj(t->by_error_amplitude[(k * R + r) * N + n]), vsqrt(s->noise[n]))
+                            : cscale(now->channel[r][n * K + k], -s->noise[n] * t->curvature[k]);
+        by[n * K + k] = cadd(by[n * K + k], own);
     }
 }
 
@@ -93,7 +119,7 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     LOCAL(vc, mixing, K * N);
     LOCAL(vf, stream_price, N);
     const Streams *s = &rrh->streams;
-    vf share = 1.0f / (now->consumption * (float)S), charge = now->objective * setting->cost[r];
+    vf share = now->share, charge = now->efficiency * setting->cost[r];
     /* Power that T and Z take is paid for by a smaller c. */
     vf gain = t->slope[r] - charge * s->power, power_price = gain + charge;
     by->slack = -slack * scale * scale * gain * share;
@@ -106,15 +132,17 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
 #endif
     product(PLAIN, N, N, N, s->basis, cost, weighed);
     product(RIGHT_H | HERMITIAN, N, N, N, weighed, s->basis, cost);
-    FOR(n, N) stream_price[n] = heard_cost(now->channel[r] + n * K, t->curvature) - cost[n * N + n].re;
+    FOR(n, N) stream_price[n] = noise_cost(s, now, t, r, n) - cost[n * N + n].re;
     fronthaul_price(s, 0, stream_price, scratch);
     FOR(n, N) cost[n * N + n].re -= stream_price[n];
     product(PLAIN, N, N, K, cost, s->beams, by->beams);
     FOR(i, N * K) by->beams[i] = cscale(cadd(by->beams[i], t->by_beam[r][i]), share);
+#if UNROLLED_MULTIVARIATE
+    product(PLAIN, N, N, R * N, cost, s->errors, by->errors);
+    if (CANCELS(s)) FOR(i, N * R * N) by->errors[i] = cscale(cadd(by->errors[i], t->by_error[r][i]), share);
+#endif
 
-    product(RIGHT_H, N, K, K, s->beams, t->by_amplitude, by_channel);
-    FOR(n, N) FOR(k, K)
-        by_channel[n * K + k] = csub(by_channel[n * K + k], cscale(now->channel[r][n * K + k], s->noise[n] * t->curvature[k]));
+    channel_gradient(s, now, t, r, by_channel);
     stream_covariance(s, s->beams, sent);
     product(RIGHT_H, N, K, N, by_channel, rrh->channel, by->basis);
     product(ADD, N, N, N, sent, weighed, by->basis);
@@ -128,9 +156,9 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     product(ADD, M, K, N, setting->h[r], mixing, heard);
 }
 
-/* Make the states the design of `point`, and give its score and half its gradient. */
-static vf try_point(const Setting *settings, Point *restrict point, int move_rf, State *restrict states,
-                    Vector *restrict gradient, Scratch scratch) {
+/* Make the states the design of `point`, and give its objective and half the gradient of the smoothed one. */
+static void try_point(Setting *settings, Point *restrict point, Aim aim, int move_rf, State *restrict states,
+                      Fairness *restrict found, Vector *restrict gradient, Scratch scratch) {
     LOCAL(vf, scales, S * R);
     LOCAL(Reception, now, S);
     LOCAL(Terms, terms, S);
@@ -138,7 +166,7 @@ static vf try_point(const Setting *settings, Point *restrict point, int move_rf,
     LOCAL(vc, spent, N * N);
     move_rf = MOVES_RF && move_rf;
     realise(settings, point, move_rf, states, scales, scratch);
-    vf score = receive_all(settings, states, S, now, scratch);
+    observe(settings, states, S, aim, now, found, scratch);
     FOR(s, S) wmmse_terms(settings + s, states + s, now + s, terms + s);
     FOR(r, R) {
         if (move_rf) FOR(i, M * N) heard[i] = CZERO;
@@ -151,7 +179,6 @@ static vf try_point(const Setting *settings, Point *restrict point, int move_rf,
         FOR(i, M * N) gradient->phases[r][i] = ccross(states->rrh[r].rf[i], heard[i]);
     }
     PROBE("gradient", gradient, variables(move_rf) * sizeof(vf));
-    return score;
 }
 
 /* Add a share of the sum to each, so that idle streams and chains do not race. */
@@ -166,10 +193,10 @@ INLINE vc inverse_curvature(vf curvature, vf share) {
     return (vc){inverse, inverse};
 }
 
-/* One over the objective's rough curvature along each variable, at the `point` of the states. */
-static void metric_at(const Setting *settings, const State *states, const Point *point, int move_rf,
+/* One over the objective's rough curvature along each variable, at the `point` of the states.
+ * It is zero for what the order forbids, so that never moves. */
+static void metric_at(const Setting *settings, const State *states, const Reception *views, const Point *point, int move_rf,
                       Vector *restrict metric, Scratch scratch) {
-    LOCAL(Reception, now, 1);
     LOCAL(Prices, p, 1);
     LOCAL(vc, square, N * N);
     LOCAL(vf, spent, N);
@@ -178,9 +205,9 @@ static void metric_at(const Setting *settings, const State *states, const Point 
     move_rf = MOVES_RF && move_rf;
     if (move_rf) FOR(r, R) FOR(i, M * N) metric->phases[r][i] = all(TINY);
     FOR(s, S) {
-        receive(settings + s, states + s, now, scratch);
+        const Reception *now = views + s;
         sensitivity(settings + s, states + s, now, p, scratch);
-        vf share = 1.0f / (now->consumption * (float)S);
+        vf share = now->share;
         FOR(r, R) {
             const Rrh *rrh = states[s].rrh + r;
             const Streams *streams = &rrh->streams;
@@ -199,11 +226,17 @@ static void metric_at(const Setting *settings, const State *states, const Point 
             FOR(n, N) {
                 vc inverse = inverse_curvature((spent[n] + HEARD_SHARE * loud[n] + powers[n]) * streams->noise[n], share);
                 FOR(k, K) out->beams[n * K + k] = inverse;
-                powers[n] = norm_squared(K, at->beams + n * K) + 1;
+#if UNROLLED_MULTIVARIATE
+                FOR(q, R) {
+                    vf allowed = choose(states[s].rrh[q].streams.order < streams->order, inverse.re, all(0));
+                    FOR(j, N) out->errors[(n * R + q) * N + j] = (vc){allowed, allowed};
+                }
+#endif
+                powers[n] = row_power(streams, n) / streams->noise[n] + 1;
             }
             raise_floor(powers);
             FOR(j, N) {
-                vf chain = price * (float)M + HEARD_SHARE * heard_cost(rrh->channel + j * K, p->terms.curvature);
+                vf chain = price * rrh->gram[j * N + j].re + HEARD_SHARE * heard_cost(rrh->channel + j * K, p->terms.curvature);
                 FOR(n, N) out->basis[n * N + j] = inverse_curvature(powers[n] * chain, share);
             }
 

@@ -13,7 +13,7 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
         frame->status = check(problem, first + i);
         if (frame->status == UNROLLED_OK) frame->status = normalize(problem, first + i, tile->sources, i, frame, scratch);
     }
-    FOR(s, S) complete(tile->sources + s);
+    FOR(s, S) complete(tile->sources + s, scratch);
     memcpy(tile->settings, tile->sources, sizeof tile->sources);
     FOR(lane, LANES) tile->held[lane] = lane;
 
@@ -47,7 +47,8 @@ int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_proble
     if (!workspace || !workspace->memory || workspace->bytes < unrolled_workspace_bytes() || !problem || !problem->h ||
         !problem->power.values || !problem->capacity.values || !problem->noise.values || !problem->weights.values ||
         (UNROLLED_GIVEN_RF && !problem->rf) || (UNROLLED_GIVEN_ERROR && !problem->error) || !design || !design->rf ||
-        !design->digital || !design->quantization || effort < 0 || effort >= (int)(sizeof PLANS / sizeof *PLANS))
+        !design->digital || !design->quantization || !CANCELLATION_OF(design) ||
+        effort < 0 || effort >= (int)(sizeof PLANS / sizeof *PLANS))
         return UNROLLED_BAD_ARGUMENT;
     char *memory = (char *)workspace->memory + -(uintptr_t)workspace->memory % ALIGNMENT;
     Tile *tile = (Tile *)memory;

@@ -60,7 +60,7 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
         product(RIGHT_H | HERMITIAN, N, K, N, part->channel, part->channel, cost);
         FOR(i, N * N) cost[i] = cadd(cost[i], local_cost(part, i, noise_price));
         requantize(state->rrh + r, cost, setting->capacity[r], 1, scratch);
-        PROBE("move_digital", s, sizeof *s);
+        PROBE("move_digital", s, OWN_BYTES);
     }
 }
 
@@ -82,7 +82,7 @@ INLINE void move_power(State *restrict state, const vf *before, const Work *work
     common = choose(p->all_charge > 0, vmin(common, -highest), -highest);
     FOR(r, R) {
         set_power(&state->rrh[r].streams, vexp(clamp(levels[r] + common, POWER_RANGE)));
-        PROBE("move_power", &state->rrh[r].streams, sizeof(Streams));
+        PROBE("move_power", &state->rrh[r].streams, OWN_BYTES);
     }
 }
 

@@ -3,7 +3,10 @@
 typedef struct {
     vc channel[R][N * K]; /* of each stream */
     vc amplitudes[K * K]; /* the receiving user first */
-    vf distortion[R][K], disturbance[K], rates[K], sum_rate, consumption, objective;
+    vf distortion[R][K], disturbance[K], rates[K], consumption;
+    vc errors[UNROLLED_MULTIVARIATE ? K * R * N : 1]; /* their amplitudes, if they are cancelled */
+    vf sum_rate, efficiency;                          /* weighted, and that over the consumption */
+    vf share;                                         /* the derivative of the smoothed objective in the sum rate */
 } Reception;
 
 static void receive(const Setting *setting, const State *state, Reception *restrict now, Scratch scratch) {
@@ -16,7 +19,7 @@ static void receive(const Setting *setting, const State *state, Reception *restr
         product(LEFT_H | ADD, K, N, K, now->channel[r], s->beams, now->amplitudes);
         FOR(k, K) {
             vf sum = all(0);
-            FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
+            if (!CANCELS(s)) FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
             now->distortion[r][k] = sum;
         }
 #if UNROLLED_GIVEN_ERROR
@@ -25,27 +28,46 @@ static void receive(const Setting *setting, const State *state, Reception *restr
 #endif
         now->consumption += setting->cost[r] * s->power;
     }
-    now->sum_rate = all(0);
+    int cancels = CANCELS(&state->rrh->streams);
+    if (cancels) hear_errors(state, K, (const vc *)now->channel, now->errors);
     FOR(k, K) {
         vf disturbance = all(1);
         FOR(l, K) if (l != k) disturbance += csquared(now->amplitudes[k * K + l]);
+        if (cancels) disturbance += norm_squared(R * N, now->errors + k * R * N);
         FOR(r, R) disturbance += now->distortion[r][k];
         now->disturbance[k] = disturbance;
         now->rates[k] = vlog1p(csquared(now->amplitudes[k * K + k]) / disturbance);
-        now->sum_rate += setting->weights[k] * now->rates[k];
     }
-    now->objective = now->sum_rate / now->consumption;
-    PROBE("receive", now, sizeof *now);
+    PROBE("receive", now, offsetof(Reception, errors));
 }
 
-/* Receive every sample, and return the mean objective. */
-INLINE vf receive_all(const Setting *settings, const State *states, int samples, Reception *restrict now, Scratch scratch) {
-    vf sum = all(0);
+/* Combine, receive and weigh every sample. The value and its smoothed form differ only for max-min. */
+INLINE void observe(Setting *restrict settings, State *restrict states, int samples, Aim aim, Reception *restrict now,
+                    Fairness *restrict found, Scratch scratch) {
+    LOCAL(vf, rates, FAIR ? USERS : 1);
+    vf sum = all(0), mean = all(TINY);
     FOR_SAMPLES(s, samples) {
+#if A > 1
+        combine(settings + s, states + s, scratch);
+#endif
         receive(settings + s, states + s, now + s, scratch);
-        sum += now[s].objective;
     }
-    return S == 1 ? sum : sum / (float)samples;
+#if FAIR
+    FOR(k, USERS) rates[k] = all(0);
+    FOR(s, S) FOR(k, K) rates[k / D] += now[s].rates[k] * (1.0f / S);
+    fairness(settings->given_weights, rates, aim, found);
+    FOR(k, USERS) mean += rates[k] * (1.0f / USERS);
+    FOR(s, S) FOR(k, K) settings[s].weights[k] = rates[k / D] / mean;
+#else
+    (void)aim;
+#endif
+    FOR_SAMPLES(s, samples) {
+        now[s].sum_rate = all(0);
+        FOR(k, K) now[s].sum_rate += settings[s].weights[k] * now[s].rates[k];
+        sum += now[s].efficiency = now[s].sum_rate / now[s].consumption;
+        now[s].share = FAIR ? mean * (1.0f / S) : 1.0f / (now[s].consumption * (float)S);
+    }
+    if (!FAIR) found->value = found->smoothed = S == 1 ? sum : sum / (float)samples;
 }
 
 /* The WMMSE receivers and weights, and the first derivatives of the weighted sum rate that they give. */
@@ -54,6 +76,7 @@ typedef struct {
     vf strength[K], curvature[K]; /* sqrt(a) and a |u|^2 */
     vc by_amplitude[K * K], by_beam[R][N * K];
     vf slope[R]; /* in the logarithm of the RRH's power */
+    vc by_error_amplitude[UNROLLED_MULTIVARIATE ? K * R * N : 1], by_error[R][UNROLLED_MULTIVARIATE ? N * R * N : 1];
 } Terms;
 
 static void wmmse_terms(const Setting *setting, const State *state, const Reception *now, Terms *restrict t) {
@@ -61,18 +84,26 @@ static void wmmse_terms(const Setting *setting, const State *state, const Recept
         vc signal = now->amplitudes[k * K + k];
         vf total = csquared(signal) + now->disturbance[k], weight = setting->weights[k] * (total / now->disturbance[k]);
         t->receiver[k] = cscale(signal, 1.0f / total);
-        t->strength[k] = vsqrt(weight);
+        t->strength[k] = vsqrt(at_least(weight, TINY));
         t->curvature[k] = weight * csquared(t->receiver[k]);
         FOR(l, K) t->by_amplitude[k * K + l] = cscale(now->amplitudes[k * K + l], -t->curvature[k]);
         t->by_amplitude[k * K + k] = cscale(t->receiver[k], setting->weights[k]);
+        if (CANCELS(&state->rrh->streams))
+            for (int i = k * R * N; i < (k + 1) * R * N; i++) t->by_error_amplitude[i] = cscale(now->errors[i], -t->curvature[k]);
     }
     FOR(r, R) {
+        const Streams *s = &state->rrh[r].streams;
         product(PLAIN, N, K, K, now->channel[r], t->by_amplitude, t->by_beam[r]);
-        vf slope = inner(N * K, t->by_beam[r], state->rrh[r].streams.beams);
+        vf slope = inner(N * K, t->by_beam[r], s->beams);
+        if (CANCELS(s)) {
+            product(PLAIN, N, K, R * N, now->channel[r], t->by_error_amplitude, t->by_error[r]);
+            slope += inner(N * R * N, t->by_error[r], ERRORS_OF(s));
+            FOR(n, N) slope += t->by_error[r][(n * R + r) * N + n].re * vsqrt(s->noise[n]);
+        }
         FOR(k, K) slope -= t->curvature[k] * now->distortion[r][k];
         t->slope[r] = slope;
     }
-    PROBE("wmmse_terms", t, sizeof *t);
+    PROBE("wmmse_terms", t, offsetof(Terms, by_error_amplitude));
 }
 
 /* The cost of a unit of power on a channel that all users hear. */
@@ -126,7 +157,7 @@ static void sensitivity(const Setting *setting, const State *state, const Recept
         }
         p->stiffness[r] = stiffness;
         p->all_worth += p->worth[r] = worth;
-        p->all_charge += p->charge[r] = now->objective * setting->cost[r] * s->power;
+        p->all_charge += p->charge[r] = now->efficiency * setting->cost[r] * s->power;
     }
     PROBE("sensitivity", p->worth, 3 * sizeof p->worth);
 }

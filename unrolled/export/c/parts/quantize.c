@@ -1,9 +1,9 @@
 /* ---- The best quantization for given beams, and scaling onto the power limit. ---- */
 
 /* Each stream's signal power, rounded up so that none is zero. */
-INLINE void stream_signals(const vc *beams, vf *restrict signal) {
+INLINE void stream_signals(const Streams *s, vf *restrict signal) {
     vf total = all(0);
-    FOR(n, N) total += signal[n] = norm_squared(K, beams + n * K);
+    FOR(n, N) total += signal[n] = row_power(s, n);
     FOR(n, N) signal[n] += FAINT * total + TINY;
 }
 
@@ -84,7 +84,7 @@ static void requantize(Rrh *restrict rrh, vc *restrict cost, vf capacity, int sw
         }
     }
     FOR(sweep, sweeps) decorrelate(s);
-    stream_signals(s->beams, signal);
+    stream_signals(s, signal);
     allocate(signal, capacity, s->noise, scratch);
     s->power = used_power(rrh, scratch);
 }
@@ -94,7 +94,7 @@ INLINE void fronthaul_price(const Streams *s, float least_share, vf *restrict co
     LOCAL(vf, total, N);
     vf sum = all(0), price = all(0), active = all(1e-6f);
     FOR(n, N) {
-        vf signal = norm_squared(K, s->beams + n * K);
+        vf signal = row_power(s, n);
         sum += total[n] = signal + s->noise[n] + TINY;
         active += signal / total[n];
         price += s->noise[n] * cost[n];

@@ -43,11 +43,12 @@ static void round_phases(const Setting *settings, State *restrict states, int r,
         FOR(n, N) old[n] = rf[n], error[n] = CZERO;
         FOR(sweep, 2) FOR(n, N) {
             vc heard = CZERO;
-            FOR(j, N) if (j != n) heard = cmac(heard, error[j], sent[j * N + n]);
+            FOR(j, N) if (j != n && !UNROLLED_SUBARRAY) heard = cmac(heard, error[j], sent[j * N + n]);
             vc aim = csub(old[n], cscale(heard, 1.0f / (sent[n * N + n].re + ROUNDING_DAMPING * total + TINY)));
             rf[n] = nearest_on_grid(cmul(aim, twist[n]));
             error[n] = csub(cmul(rf[n], cconj(twist[n])), old[n]);
         }
+        FOR(n, N) if (!WIRED(m, n)) rf[n] = CZERO;
         FOR(n, N) change[m * N + n] = csub(old[n], rf[n]);
     }
     share_analog(settings, states, S, r);
@@ -63,7 +64,7 @@ static void round_phases(const Setting *settings, State *restrict states, int r,
         vf power = streams->power;
         streams->power = used_power(states[s].rrh + r, scratch);
         set_power(streams, power);
-        PROBE("round_phases", states[s].rrh + r, sizeof(Rrh));
+        PROBE("round_phases", states[s].rrh + r, offsetof(Rrh, streams) + OWN_BYTES);
     }
 }
 #endif

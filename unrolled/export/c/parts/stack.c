@@ -4,31 +4,36 @@
  * So a full tile has an instance in each lane, and a single instance has its candidates side by side. */
 
 /* Leave in each lane the best state that it meets on its way through the stage's layers, and return that one's score. */
-static vf through_layers(const Stage *stage, const Setting *settings, State *restrict states, int samples, int move_rf,
+static vf through_layers(const Stage *stage, Setting *settings, State *restrict states, int samples, int move_rf,
                          Progress *progress, Scratch scratch) {
     LOCAL(Reception, now, S);
     LOCAL(State, best, S);
+    LOCAL(Fairness, found, 1);
     size_t bytes = (S == 1 ? 1 : samples) * sizeof(State);
-    vf score = receive_all(settings, states, samples, now, scratch), highest = choose(score > -1, score, all(-1));
-    for (int i = 0; i < stage->depth && tick(progress); i++) {
-        if (i) copy_where(score > highest, best, states, bytes);
+    vf highest = all(-1);
+    for (int i = 0;; i++) {
+        observe(settings, states, samples, (Aim){LAYER_SHARPNESS, NULL}, now, found, scratch);
+        vi better = found->value > highest;
+        highest = choose(better, found->value, highest);
+        if (i == stage->depth || !tick(progress)) {
+            if (i) copy_where(~better, states, best, bytes);
+            return highest;
+        }
+        if (i) copy_where(better, best, states, bytes);
         else memcpy(best, states, bytes);
-        highest = choose(score > highest, score, highest);
         layer(LAYERS[stage->layers[i]], settings, states, now, samples, move_rf, scratch);
-        score = receive_all(settings, states, samples, now, scratch);
     }
-    if (stage->depth && !progress->stopped) copy_where(~(score > highest), states, best, bytes);
-    return choose(score > highest, score, highest);
 }
 
 /* Replace one sample's digital stage where its own starts find a better one behind the same analog stage. */
-static void restart(const Setting *setting, State *restrict state, Progress *progress, Scratch scratch) {
+static void restart(Setting *setting, State *restrict state, Progress *progress, Scratch scratch) {
     LOCAL(State, trial, 1);
     LOCAL(State, best, 1);
-    LOCAL(Reception, now, 1);
     vf recipe[RECIPE_LENGTH], highest = all(-2);
     *trial = *best = *state;
     FOR(start, RESTART.starts) {
+        if (A > 1) reset(setting, scratch);
+        if (A > 1) FOR(r, R) share_analog(setting, trial, 1, r);
         FOR(i, RECIPE_LENGTH) recipe[i] = all(RESTART_RECIPES[start][i]);
         propose(setting, 1, recipe, 0, trial, scratch);
         vf score = through_layers(RESTART.stages, setting, trial, 1, 0, progress, scratch);
@@ -36,8 +41,7 @@ static void restart(const Setting *setting, State *restrict state, Progress *pro
         highest = vmax(score, highest);
     }
     highest = through_layers(RESTART.stages + 1, setting, best, 1, 0, progress, scratch);
-    receive(setting, state, now, scratch);
-    copy_where(highest > now->objective, state, best, sizeof(State));
+    copy_where(highest > through_layers(&(Stage){0}, setting, state, 1, 0, progress, scratch), state, best, sizeof(State));
 }
 
 /* The best jobs of a stage. Instance i's slot q is job q * instances + i. */
@@ -78,10 +82,12 @@ static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scra
         if (tile->held[lane] != instance) copy_lane(tile->settings, lane, tile->sources, instance, sizeof tile->sources);
         tile->held[lane] = instance;
         variant[lane] = start % ROUNDINGS;
-        int from = stage->rounds ? start / ROUNDINGS * instances + instance : job;
+        int from = start / (stage->rounds ? ROUNDINGS : stage->orders ? stage->orders : 1) * instances + instance;
         if (in) copy_lane(tile->states, lane, in->states[from / LANES], from % LANES, sizeof tile->states);
         else FOR(i, RECIPE_LENGTH) recipe[i][lane] = RECIPES[start][i];
+        if (stage->orders) set_order(tile->states, lane, start % stage->orders);
     }
+    if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
     if (!in && !MOVES_RF) fix_analog(tile->settings, tile->states);
     if (!in) propose(tile->settings, S, recipe, MOVES_RF, tile->states, scratch);
 #if UNROLLED_PHASE_BITS
@@ -100,7 +106,7 @@ static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scra
         if (stage->rounds) move_rf = 0;
         for (int first = 0, jobs = stage->width * tile->instances; first < jobs && !progress->stopped; first += LANES) {
             deal(tile, stage, first, in, scratch);
-            if (S > 1 && stage->restarts) FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
+            if (S > 1 && !FAIR && stage->restarts) FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
             vf score = through_layers(stage, tile->settings, tile->states, S, move_rf, progress, scratch);
             if (stage->steps) score = ascend(tile->settings, tile->states, score, stage->steps, move_rf, progress, scratch);
             for (int lane = 0, job = first; lane < LANES && job < jobs; lane++, job++)

@@ -6,7 +6,8 @@ INLINE vc fourier(int m, int n) {
 }
 
 /* Slot n is the partner of slot N - 1 - n. If only one is active, their two columns add up to its beam exactly.
- * If neither is, they are Fourier shifts of the first beam. */
+ * If neither is, they are Fourier shifts of the first beam. Sub-arrays share no antenna, so there an idle slot just
+ * extends its partner's or the first beam. */
 INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scratch scratch) {
     LOCAL(vc, mixing, K * N);
     LOCAL(vc, beams, M * N);
@@ -16,16 +17,18 @@ INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scr
     }
     product(PLAIN, M, K, N, h, mixing, beams);
     FOR(n, N) {
-        vf own = plan->active[n], partner = plan->active[N - 1 - n], side = own - partner, paired = side * side;
+        vf own = plan->active[n], partner = plan->active[N - 1 - n], side = UNROLLED_SUBARRAY ? all(0) : own - partner;
+        vf paired = side * side;
+        int shift = UNROLLED_SUBARRAY ? 0 : n;
         vf peak = all(0), shifted_peak = all(0);
         FOR(m, M) {
             vc beam = cadd(cscale(beams[m * N + n], own), cscale(beams[m * N + N - 1 - n], (1 - own) * partner));
-            rf[m * N + n] = cadd(beam, cscale(cmul(beams[m * N], fourier(m, n)), (1 - own) * (1 - partner)));
+            rf[m * N + n] = cadd(beam, cscale(cmul(beams[m * N], fourier(m, shift)), (1 - own) * (1 - partner)));
             peak = vmax(peak, csquared(rf[m * N + n]));
         }
         peak = vrsqrt(peak + TINY);
         FOR(m, M) {
-            rf[m * N + n] = cadd(cscale(rf[m * N + n], peak), cscale(fourier(m, n), all(FOURIER_SHARE)));
+            rf[m * N + n] = cadd(cscale(rf[m * N + n], peak), cscale(fourier(m, shift), all(FOURIER_SHARE)));
             shifted_peak = vmax(shifted_peak, csquared(rf[m * N + n]));
         }
         vf per_peak = 1.0f / shifted_peak;
@@ -35,7 +38,8 @@ INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scr
             vf cosine = vsqrt(csquared(beam) * per_peak + FAINT) * contrast;
             beam.re += 1e-9f;
             beam = cscale(beam, vrsqrt(at_least(csquared(beam), TINY)));
-            rf[m * N + n] = cmul(beam, (vc){1 - paired + paired * cosine, side * vsqrt(1 - cosine * cosine)});
+            beam = cmul(beam, (vc){1 - paired + paired * cosine, side * vsqrt(1 - cosine * cosine)});
+            rf[m * N + n] = WIRED(m, n) ? beam : CZERO;
         }
     }
 }
@@ -61,6 +65,10 @@ INLINE void digital_start(const vc *matched, const Schedule *plan, vf capacity, 
         s->basis[i] = (vc){all(i / N == i % N), all(0)};
         cost[i] = rrh->gram[i];
     }
+#if UNROLLED_MULTIVARIATE
+    memset(s->errors, 0, sizeof s->errors);
+    s->order = all(-1);
+#endif
     requantize(rrh, cost, capacity, N <= 2 ? 1 : 2, scratch);
     set_power(s, power);
 }
@@ -134,19 +142,19 @@ static void propose(const Setting *settings, int samples, const vf *recipe, int 
         FOR_SAMPLES(s, samples)
             propose_digital(settings + s, cluster, recipe, MOVES_RF && S == 1, plans, states + s, scratch);
     }
-    FOR_SAMPLES(s, samples) FOR(r, R) PROBE("propose", states[s].rrh + r, sizeof(Rrh));
+    FOR_SAMPLES(s, samples) FOR(r, R) PROBE("propose", states[s].rrh + r, offsetof(Rrh, streams) + OWN_BYTES);
 }
 
-/* The analog stage where there is none to design: the given one, or for N = M the Fourier matrix. */
-INLINE void fix_analog(const Setting *setting, State *restrict state) {
+/* The analog stage where there is none to design: the given one, or for N = M the wired part of the Fourier matrix. */
+INLINE void fix_analog(const Setting *settings, State *restrict states) {
     FOR(r, R) {
-        Rrh *rrh = state->rrh + r;
+        Rrh *rrh = states->rrh + r;
 #if UNROLLED_GIVEN_RF
-        memcpy(rrh->rf, setting->rf[r], sizeof rrh->rf);
+        memcpy(rrh->rf, settings->rf[r], sizeof rrh->rf);
 #else
-        FOR(m, M) FOR(n, N) rrh->rf[m * N + n] = fourier(m, n);
+        FOR(m, M) FOR(n, N) rrh->rf[m * N + n] = WIRED(m, n) ? fourier(m, n) : CZERO;
 #endif
         FOR(i, M * N) rrh->turn[i] = all(0);
-        share_analog(setting, state, 1, r);
+        share_analog(settings, states, S, r);
     }
 }

@@ -1,7 +1,10 @@
 /* ---- What the layers read and pass on. Noise and power limits are 1, and rates are in nats. ---- */
 
 typedef struct {
-    vc h[R][M * K];
+    vc h[R][M * K]; /* behind the present combiners */
+#if A > 1
+    vc rows[R][M * ROWS]; /* to each user antenna */
+#endif
     vc overlaps[R][MOVES_RF && S == 1 ? K * K : 1]; /* H^H H */
 #if UNROLLED_GIVEN_RF
     vc rf[R][M * N];
@@ -10,7 +13,8 @@ typedef struct {
     vc error[R][K][N * N]; /* F^H E F */
 #endif
     vf gains[R][K]; /* its diagonal */
-    vf capacity[R], cost[R], all_cost, weights[K];
+    vf capacity[R], cost[R], all_cost, given_weights[USERS];
+    vf weights[K]; /* those of a fair objective follow the rates */
 } Setting;
 
 /* N streams that are quantized one by one: V = T Z and Omega = T diag(noise) T^H. */
@@ -19,7 +23,13 @@ typedef struct {
     vc beams[N * K]; /* Z */
     vc previous[N * K];
     vf noise[N], power;
+#if UNROLLED_MULTIVARIATE
+    vc errors[N * R * N]; /* more columns of Z, which act on the errors of all RRHs' streams, scaled to unit power */
+    vf order;             /* this RRH's place, or -1 while nothing is cancelled */
+#endif
 } Streams;
+
+#define OWN_BYTES (offsetof(Streams, power) + sizeof(vf)) /* what independent compression uses */
 
 typedef struct {
     vc rf[M * N];
@@ -33,6 +43,31 @@ typedef struct {
     Rrh rrh[R];
     vf rates[K]; /* before the last layer */
 } State;
+
+#if UNROLLED_MULTIVARIATE
+/* All lanes are in the same stage, so one tells. */
+#define CANCELS(streams) ((streams)->order[0] >= 0)
+#define ERRORS_OF(streams) ((streams)->errors)
+#else
+#define CANCELS(streams) 0
+#define ERRORS_OF(streams) ((streams)->beams)
+#endif
+
+/* The power of all that stream n quantizes. */
+INLINE vf row_power(const Streams *streams, int n) {
+    vf power = norm_squared(K, streams->beams + n * K);
+    return CANCELS(streams) ? power + norm_squared(R * N, ERRORS_OF(streams) + n * R * N) : power;
+}
+
+/* The amplitude [count x R N] of each stream's error at `count` receivers, for the streams' `channel` [R N x count]. */
+INLINE void hear_errors(const State *state, int count, const vc *channel, vc *restrict out) {
+    FOR(r, R) FOR(n, N) {
+        vf root = vsqrt(state->rrh[r].streams.noise[n]);
+        FOR(k, count) out[(k * R + r) * N + n] = cscale(cconj(channel[(r * N + n) * count + k]), root);
+    }
+    FOR(r, R) if (CANCELS(&state->rrh[r].streams))
+        product(LEFT_H | ADD, count, N, R * N, channel + r * N * count, ERRORS_OF(&state->rrh[r].streams), out);
+}
 
 /* Each sample has a Setting and a State, whose analog stages are equal. A step takes all S of them or a single one. */
 #define FOR_SAMPLES(s, samples) FOR(s, S == 1 ? 1 : (samples))
@@ -52,6 +87,7 @@ static void share_analog(const Setting *settings, State *restrict states, int sa
 /* Z Z^H + diag(noise), with these beams: the covariance in the streams' basis. */
 INLINE void stream_covariance(const Streams *streams, const vc *beams, vc *restrict own) {
     product(RIGHT_H | HERMITIAN, N, K, N, beams, beams, own);
+    if (CANCELS(streams)) product(RIGHT_H | HERMITIAN | ADD, N, R * N, N, ERRORS_OF(streams), ERRORS_OF(streams), own);
     FOR(n, N) own[n * N + n].re += streams->noise[n];
 }
 

@@ -22,7 +22,7 @@ enum unrolled_effort { UNROLLED_FAST = 0, UNROLLED_BEST = 1 };
 
 enum unrolled_status {
     UNROLLED_OK = 0,
-    UNROLLED_BAD_CHANNEL = 1,  /* h, rf or error is not finite, or rf is not of unit modulus */
+    UNROLLED_BAD_CHANNEL = 1,  /* h, rf or error is not finite, or the modulus of rf is not 1 (0 off a sub-array) */
     UNROLLED_BAD_LIMIT = 2,    /* a power, capacity or noise is not above zero, or no weight is, or one is negative */
     UNROLLED_BAD_ARGUMENT = 3, /* a null pointer, an unknown effort or too small a workspace; nothing was written */
     UNROLLED_OUT_OF_RANGE = 4, /* the numbers were too large or too small to work with */
@@ -37,24 +37,28 @@ typedef struct {
 } unrolled_limit;
 
 /* B instances with K users, R RRHs, M antennas and N RF chains. User k receives h_k^H x.
- * S subcarriers or samples share an analog stage, and the limits hold on each of them. */
+ * S subcarriers or samples share an analog stage, and the limits hold on each of them. Each user has A antennas and
+ * D streams, side by side; MMSE combiners with successive cancellation reach its log-determinant rate. */
 typedef struct {
-    const double *h;         /* complex [B][S][K][R][M] */
+    const double *h;         /* complex [B][S][K][A][R][M] */
     unrolled_limit power;    /* [R], in any linear unit */
     unrolled_limit capacity; /* [R] in bit/s/Hz; may be INFINITY */
     unrolled_limit noise;    /* [K], in the unit of the power */
     unrolled_limit weights;  /* [K] */
-    double circuit_power;    /* the total, to maximise energy efficiency; INFINITY to maximise the sum rate */
+    double circuit_power;    /* the total, to maximise energy efficiency; INFINITY for any other objective */
     const double *rf;        /* complex [B][R][M][N] if UNROLLED_GIVEN_RF, else unused */
-    const double *error;     /* complex [B][K][R][M][M] if UNROLLED_GIVEN_ERROR, else unused */
+    const double *error;     /* complex [B][S][K][R][M][M] if UNROLLED_GIVEN_ERROR, else unused */
 } unrolled_problem;
 
 /* Keep these in double: the quantization covariance is often nearly singular. */
 typedef struct {
     double *rf;           /* complex [B][R][M][N] */
-    double *digital;      /* complex [B][S][R][N][K] */
+    double *digital;      /* complex [B][S][R][N][K][D] */
     double *quantization; /* complex [B][S][R][N][N] */
     int *status;          /* [B], or NULL */
+#if UNROLLED_MULTIVARIATE
+    double *cancellation; /* complex [B][S][R][N][R][N]: RRH r also sends the sum over q of G[r][.][q][.] e_q */
+#endif
 } unrolled_design;
 
 /* Solve `count` instances from `first` on, and return the first status that is not UNROLLED_OK, if any.

@@ -1,0 +1,100 @@
+/* ---- Users with several antennas. Each stream is a single-antenna user, whose channel H_k u follows the design. ---- */
+
+/* Work out what follows from the setting's channel. */
+INLINE void hearing(Setting *restrict setting) {
+    FOR(r, R) {
+        FOR(k, K) setting->gains[r][k] = all(0);
+        FOR(m, M) FOR(k, K) setting->gains[r][k] += csquared(setting->h[r][m * K + k]);
+        if (MOVES_RF && S == 1) product(LEFT_H | HERMITIAN, K, M, K, setting->h[r], setting->h[r], setting->overlaps[r]);
+    }
+}
+
+#if A > 1
+INLINE void unit_columns(vc *restrict combiner) {
+    FOR(d, D) {
+        vf size = all(0), power = all(TINY);
+        FOR(a, A) size += vabs(combiner[a * D + d].re) + vabs(combiner[a * D + d].im);
+        size = 1.0f / at_least(size, 1e-30f);
+        FOR(a, A) power += csquared(combiner[a * D + d] = cscale(combiner[a * D + d], size));
+        FOR(a, A) combiner[a * D + d] = cscale(combiner[a * D + d], vrsqrt(power));
+    }
+}
+
+/* One user's columns of out [count x K], from those of rows [count x ROWS] and its combiner [A x D]. */
+INLINE void through(int count, int user, const vc *rows, const vc *combiner, vc *restrict out) {
+    FOR(i, count) product(PLAIN, 1, A, D, rows + i * ROWS + user * A, combiner, out + i * K + user * D);
+}
+
+/* Set the channels behind the leading eigenvectors of each user's H_k^H H_k. */
+static void strongest_modes(Setting *restrict setting, Scratch scratch) {
+    LOCAL(vc, gram, A * A);
+    LOCAL(vc, modes, A * D);
+    LOCAL(vc, pushed, D * A);
+    LOCAL(vc, overlaps, D * D);
+    LOCAL(vf, inverse, D);
+    FOR(user, USERS) {
+        vf size = all(1e-30f);
+        FOR(i, A * A) gram[i] = CZERO;
+        FOR(r, R) FOR(m, M) {
+            const vc *row = setting->rows[r] + m * ROWS + user * A;
+            product(LEFT_H | ADD, A, 1, A, row, row, gram);
+        }
+        FOR(i, A * A) size += vabs(gram[i].re);
+        FOR(i, A * A) gram[i] = cscale(gram[i], 1.0f / size);
+        FOR(a, A) gram[a * A + a].re += MODE_DAMPING / A;
+        FOR(a, A) FOR(d, D) modes[a * D + d] = (vc){all(cosf(2 * PI / A * a * d)), all(sinf(2 * PI / A * a * d))};
+        FOR(iteration, POWER_ITERATIONS) {
+            product(LEFT_H, D, A, A, modes, gram, pushed);
+            product(RIGHT_H | LOWER, D, A, D, pushed, pushed, overlaps);
+            factor(D, overlaps, inverse);
+            forward(D, A, overlaps, pushed);
+            FOR(a, A) FOR(d, D) modes[a * D + d] = cscale(cconj(pushed[d * A + a]), vsqrt(inverse[d]));
+        }
+        unit_columns(modes);
+        FOR(r, R) through(M, user, setting->rows[r], modes, setting->h[r]);
+    }
+}
+
+/* Put the channels of the setting and the state behind the MMSE combiners. */
+static void combine(Setting *restrict setting, State *restrict state, Scratch scratch) {
+    LOCAL(vc, seen, R * N * ROWS);
+    LOCAL(vc, channel, R * N * ROWS);
+    LOCAL(vc, heard, ROWS * K);
+    LOCAL(vc, noises, ROWS * R * N);
+    LOCAL(vc, total, A * A);
+    LOCAL(vc, combiner, A * D);
+    FOR(i, ROWS * K) heard[i] = CZERO;
+    FOR(r, R) {
+        const Streams *s = &state->rrh[r].streams;
+        product(LEFT_H, N, M, ROWS, state->rrh[r].rf, setting->rows[r], seen + r * N * ROWS);
+        product(PLAIN, N, N, ROWS, s->basis, seen + r * N * ROWS, channel + r * N * ROWS);
+        product(LEFT_H | ADD, ROWS, N, K, channel + r * N * ROWS, s->beams, heard);
+    }
+    hear_errors(state, ROWS, channel, noises);
+    FOR(user, USERS) {
+        const vc *own = heard + user * A * K, *noise = noises + user * A * R * N;
+        product(RIGHT_H | LOWER, A, K, A, own, own, total);
+        product(RIGHT_H | LOWER | ADD, A, R * N, A, noise, noise, total);
+        FOR(a, A) total[a * A + a].re += 1;
+        FOR(a, A) FOR(d, D) combiner[a * D + d] = own[a * K + user * D + d];
+        solve(A, D, total, combiner, scratch);
+        unit_columns(combiner);
+        FOR(r, R) {
+            through(N, user, seen + r * N * ROWS, combiner, state->rrh[r].channel);
+            through(M, user, setting->rows[r], combiner, setting->h[r]);
+        }
+    }
+    hearing(setting);
+}
+#endif
+
+/* Give the setting the channels and weights that a start assumes. */
+INLINE void reset(Setting *restrict setting, Scratch scratch) {
+#if A > 1
+    strongest_modes(setting, scratch);
+#else
+    (void)scratch;
+#endif
+    hearing(setting);
+    FOR(k, K) setting->weights[k] = setting->given_weights[k / D];
+}
