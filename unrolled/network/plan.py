@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
-from unrolled.network.constants import CLUSTER_RRHS, ROUNDINGS
+from unrolled.network.constants import CLUSTER_RRHS, ROUND_STEPS, ROUNDINGS
 from unrolled.network.signature import Signature
 from unrolled.network.weights import POLISH_LAYERS, RECIPES
 
 _WIDEBAND_STEPS = 20
+_SCREENING_STEPS = 2 * ROUND_STEPS
 
 
 @dataclass(frozen=True)
@@ -70,53 +72,86 @@ def restart_plan(layers: int) -> Plan:
     return layers_plan(layers, 8, 1)
 
 
-def _plan(signature: Signature, layers: int, widths: tuple[int, int, int], steps: int, polish: int = 0) -> Plan:
-    """Starts, survivors and finalists go through the layers, and the finalists through `steps` of the ascent."""
-    starts, survivors, finalists = widths
-    wideband, rounds = signature.subcarriers > 1, bool(signature.phase_bits)
-    screening, refining = layers_plan(layers, starts, survivors, finalists).stages
-    stages = [
-        screening,
-        replace(refining, layers=refining.layers + tuple(range(layers, layers + POLISH_LAYERS)) * polish),
-    ]
-    if wideband:
-        stages[-1] = replace(stages[-1], keep=min(survivors, 2 * finalists))
-        stages.append(Stage(finalists, steps=_WIDEBAND_STEPS, restarts=True))
+class _Budget(NamedTuple):
+    """How many starts there are, how many survive the screening and reach the ascent, and what those then get."""
+
+    starts: int
+    survivors: int
+    finalists: int
+    steps: int
+    polish: int = 0  # repeats of the polishing layers
+    last_steps: int = 0  # for the winner alone
+
+
+def _budget(effort: str, signature: Signature) -> _Budget:
+    streams = signature.rrhs * signature.rf_chains
+    # With many RRHs, or many streams and users, the starts end alike and the time goes further in the ascent.
+    many_rrhs = signature.rrhs > CLUSTER_RRHS
+    massive = signature.users * signature.streams * signature.rf_chains >= 128
+    if effort == "best":
+        steps = min(max(15 * streams, 200 if _layers_mislead(signature) else 0), 300)
+        return _Budget(*((16, 8, 4) if many_rrhs or massive else (RECIPES, 24, 4)), steps // 3, 2, steps)
+    steps = 72 if _layers_mislead(signature) else 50 if many_rrhs else min(2 * streams, 40)
+    return _Budget(*((1, 1, 1) if many_rrhs else (4, 2, 1) if massive else (16, 4, 1)), steps)
+
+
+def _layers_mislead(signature: Signature) -> bool:
+    """Whether weights or combiners change from layer to layer, so that the layers alone rank the starts poorly."""
+    return signature.fair or signature.user_antennas > 1
+
+
+def _independent(signature: Signature, layers: int, budget: _Budget) -> Plan:
+    """The plan for independent compression."""
+    # A sample that is restarted alone would chase the present weights, not fairness.
+    restarts, rounds = signature.subcarriers > 1 and not signature.fair, bool(signature.phase_bits)
+    keep = min(budget.survivors, budget.finalists * (2 if restarts else 4 if rounds else 1))
+    screening, refining = layers_plan(layers, budget.starts, budget.survivors, keep).stages
+    rounding = Stage(budget.finalists, refining.layers, rounds=True)
+    if _layers_mislead(signature):
+        screening = Stage(budget.survivors, tuple(range(layers)), _SCREENING_STEPS)
+        refining, rounding = Stage(keep, steps=2 * _SCREENING_STEPS), replace(rounding, steps=_SCREENING_STEPS)
+    else:
+        polish = tuple(range(layers, layers + POLISH_LAYERS)) * budget.polish
+        refining = replace(refining, layers=refining.layers + polish)
+    stages = [screening, refining]
+    if restarts:
+        stages.append(Stage(budget.finalists, steps=_WIDEBAND_STEPS, restarts=True))
     if rounds:
-        if not wideband:
-            stages[-1] = replace(stages[-1], keep=min(survivors, 4 * finalists))
-        stages.append(Stage(finalists, refining.layers, rounds=True))
-    return Plan(
-        starts, (*stages, Stage(1, steps=max(steps, _WIDEBAND_STEPS) if wideband else steps, restarts=wideband))
-    )
+        stages.append(rounding)
+    stages.append(Stage(1, steps=max(budget.steps, _WIDEBAND_STEPS if restarts else 0), restarts=restarts))
+    if budget.last_steps:
+        stages.append(Stage(1, steps=budget.last_steps, restarts=restarts))
+    return Plan(budget.starts, tuple(stages))
 
 
-def _fast(signature: Signature, layers: int) -> Plan:
-    steps = min(2 * signature.rrhs * signature.rf_chains, 40)
-    if signature.rrhs > CLUSTER_RRHS:
-        # The starts end alike, and the time goes further in the ascent.
-        return _plan(signature, layers, (1, 1, 1), 50)
-    return _plan(signature, layers, (4, 2, 1) if _is_massive(signature) else (16, 4, 1), steps)
+def _multivariate(signature: Signature, layers: int, budget: _Budget, independent: Plan) -> Plan:
+    """Young starts in many orders, since cancelling can serve users that the layers would go on to drop.
+
+    Its rival goes on from the `independent` plan's design, so the result is never below that.
+    """
+    steps, orders = 200 if budget.last_steps else 72, min(2, signature.rrhs)
+    onward = Stage(1, steps=_SCREENING_STEPS, orders=orders), Stage(1, steps=steps)
+    rival = Plan(independent.starts, (*independent.stages, *onward))
+    young = min(2 * budget.survivors, budget.starts)
+    stages = [Stage(young, tuple(range(screening_depth(layers))))]
+    if signature.phase_bits:
+        stages.append(Stage(young, rounds=True))
+    stages += [Stage(budget.survivors, steps=_SCREENING_STEPS, orders=3), Stage(1, steps=36), Stage(1, steps=steps)]
+    return Plan(budget.starts, tuple(stages), rival)
 
 
-def _best(signature: Signature, layers: int) -> Plan:
-    few = signature.rrhs > CLUSTER_RRHS or _is_massive(signature)
-    steps = min(15 * signature.rrhs * signature.rf_chains, 300)
-    plan = _plan(signature, layers, (16, 8, 4) if few else (RECIPES, 24, 4), steps // 3, polish=2)
-    last = Stage(1, steps=steps, restarts=signature.subcarriers > 1)
-    return Plan(plan.starts, (*plan.stages, last), rival=_fast(signature, layers))
+def _followed_by(plan: Plan, rival: Plan) -> Plan:
+    return replace(plan, rival=rival if plan.rival is None else _followed_by(plan.rival, rival))
 
 
-def _is_massive(signature: Signature) -> bool:
-    """With this many streams and users, no single choice of the scheduler matters much."""
-    return signature.users * signature.rf_chains >= 128
-
-
-_PLANS = {"fast": _fast, "best": _best}
-EFFORTS = tuple(_PLANS)
+EFFORTS = ("fast", "best")
 
 
 @cache
 def plan_for(effort: str, signature: Signature, layers: int) -> Plan:
-    """The plan of an effort, for a network of that many layers."""
-    return _PLANS[effort](signature, layers)
+    """The plan of an effort, for a network of that many layers. `best` has `fast` as a rival, so it is never worse."""
+    budget = _budget(effort, signature)
+    plan = _independent(signature, layers, budget)
+    if signature.multivariate:
+        plan = _multivariate(signature, layers, budget, plan)
+    return plan if effort == "fast" else _followed_by(plan, plan_for("fast", signature, layers))

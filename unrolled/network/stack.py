@@ -13,7 +13,7 @@ from unrolled.network.combiners import combine
 from unrolled.network.layer import layer
 from unrolled.network.loop import Loop
 from unrolled.network.measure import observe
-from unrolled.network.orders import in_orders, order_table
+from unrolled.network.orders import in_orders
 from unrolled.network.plan import Plan, restart_plan
 from unrolled.network.rounding import round_phases
 from unrolled.network.signature import Signature
@@ -72,22 +72,21 @@ def _restarted(weights: Weights, setting: Setting, state: State, loop: Loop) -> 
 
     narrow, rf = map_tensors(as_instances, (setting, state.analog.rf))
     narrow = replace(narrow, kind=replace(setting.kind, given_rf=True, subcarriers=1))
-    plan = restart_plan(len(weights.layers))
-    fresh = search(weights, narrow, begin(weights, narrow, rf, slice(plan.starts)), plan, loop.aside())
+    fresh = follow(weights, narrow, rf, restart_plan(len(weights.layers)), loop.aside())
     found = map_tensors(lambda x: x.reshape(*x.shape[:SAMPLE], *shape), (fresh.state.streams, fresh.state.rates))
     better = fresh.score.reshape(shape) > observe(setting, state).efficiency[0]
     streams, rates = select(better, found, (state.streams, state.rates))
     return replace(state, streams=streams, rates=rates)
 
 
-def search(weights: Weights, setting: Setting, state: State, plan: Plan, loop: Loop) -> Candidates:
+def _search(weights: Weights, setting: Setting, state: State, plan: Plan, loop: Loop) -> Candidates:
     """Take the starts in `state` through the stages of `plan`, and return those that the last one keeps."""
     move_rf = setting.kind.moves_rf
     for stage in plan.stages:
         if stage.rounds:
             state, move_rf = round_phases(setting, state), False
         if stage.orders:
-            state = in_orders(state, order_table(setting.kind.rrhs)[: stage.orders].to(state.turn.device))
+            state = in_orders(state, stage.orders)
         if stage.restarts:
             state = _restarted(weights, setting, state, loop)
         found = through_layers(weights, stage.layers, setting, state, move_rf, loop)
@@ -99,14 +98,15 @@ def search(weights: Weights, setting: Setting, state: State, plan: Plan, loop: L
     return found
 
 
+def follow(weights: Weights, setting: Setting, rf: Complex | None, plan: Plan, loop: Loop) -> Candidates:
+    """Each instance's best design from `plan` and its rivals; `rf` is the analog stage if that is given."""
+    found = _search(weights, setting, begin(weights, setting, rf, slice(plan.starts)), plan, loop)
+    return found if plan.rival is None else found.or_else(follow(weights, setting, rf, plan.rival, loop.aside()))
+
+
 def run(weights: Weights, inputs: units.Inputs, kind: Signature, plan: Plan, loop: Loop) -> list[Tensor]:
     """F, V, Ω and, for multivariate compression, G as real arrays."""
     setting, frame = units.normalize(inputs, kind)
-
-    def follow(plan: Plan, loop: Loop) -> Candidates:
-        found = search(weights, setting, begin(weights, setting, frame.rf, slice(plan.starts)), plan, loop)
-        return found if plan.rival is None else found.or_else(follow(plan.rival, loop.aside()))
-
-    found = follow(plan, loop)
+    found = follow(weights, setting, frame.rf, plan, loop)
     loop.note(found.score)
     return units.finish(setting, found.state, frame)

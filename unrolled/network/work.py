@@ -18,7 +18,13 @@ def stage_flops(signature: Signature, plan: Plan, layers: int) -> list[tuple[int
 
     Only matrix products, eliminations, perceptrons and the ascent's memory count, so this is a lower bound.
     """
-    k, r, m, n, s = signature.users, signature.rrhs, signature.antennas, signature.rf_chains, signature.subcarriers
+    k, r, m, n, s = (
+        signature.users * signature.streams,
+        signature.rrhs,
+        signature.antennas,
+        signature.rf_chains,
+        signature.subcarriers,
+    )
     square = n * (n + 1) / 2
     receive, terms = r * (n * n * k + k * k * n), r * n * k * k
     change_basis = n**3 + square * n
@@ -36,10 +42,19 @@ def stage_flops(signature: Signature, plan: Plan, layers: int) -> list[tuple[int
     phase_gradient = r * (change_basis + k * n * n + m * k * n + m * n * n / s)
     start = r * (min(r, CLUSTER_RRHS) * n * 2 * k * k + m * k * n + n * k * k + n * n * k + _solve(n, k))
 
-    move_rf, found = signature.moves_rf, []
+    rows, errors = signature.users * signature.user_antennas, r * n
+    if signature.user_antennas > 1:
+        combine = r * rows * (n * (m + n + k) + (m + n) * signature.streams) + rows * signature.user_antennas * (
+            k + errors
+        )
+        receive, layer, step = receive + combine, layer + combine, step + combine
+    cancel = errors * errors * (2 * k + rows + 2 * n + 2 * MEMORY)
+
+    move_rf, cancels, found = signature.moves_rf, False, []
     for stage in plan.stages:
         move_rf = move_rf and not stage.rounds
-        each = receive + len(stage.layers) * layer + stage.steps * step
+        cancels = cancels or stage.orders > 0
+        each = receive + len(stage.layers) * layer + stage.steps * (step + cancel if cancels else step)
         if move_rf:
             each += len(stage.layers) * (phases + see_through) + stage.steps * (phase_gradient + see_through)
         if stage.restarts:
@@ -64,9 +79,11 @@ def depth(plan: Plan, layers: int) -> int:
 
 def entries(signature: Signature, plan: Plan, layers: int) -> int:
     """About how many complex numbers torch's largest array holds for one instance."""
-    k, m, n = signature.users, signature.antennas, signature.rf_chains
+    k, m, n = signature.users * signature.user_antennas, signature.antennas, signature.rf_chains
     side = k if signature.subcarriers == 1 else max(k, m)
     each = signature.subcarriers * signature.rrhs * (side + n) * (side + m) * (n if signature.given_error else 1)
+    if signature.multivariate:
+        each += signature.subcarriers * (signature.rrhs * n) ** 2 * max(k, n)
     restarts = restart_plan(layers).starts
     return each * max(
         width * (restarts if stage.restarts else 1) for width, stage in zip(plan.widths(), plan.stages, strict=True)

@@ -14,7 +14,7 @@ from unrolled.network.signature import Signature
 from unrolled.network.state import Setting, map_tensors
 from unrolled.reference.alternation import Schedule
 from unrolled.system.draws import Stream, generator
-from unrolled.system.problem import OBJECTIVES, Problem
+from unrolled.system.problem import Problem
 from unrolled.training import labels, systems
 from unrolled.training.settings import Settings
 
@@ -39,13 +39,15 @@ def generated_sources(settings: Settings) -> list[Source]:
     sources = []
     for number, family in enumerate(settings.families):
         parts: list[list[Problem]] = [[], []]
+        objectives = {"sum_rate": 1 - _EFFICIENCY_SHARE, "energy_efficiency": _EFFICIENCY_SHARE}
+        if family.objective is not None:
+            objectives = {family.objective: 1.0}
         for use, instances in ((_TRAIN, settings.instances), (_VALIDATION, settings.validation_instances)):
-            for index, share in enumerate((1 - _EFFICIENCY_SHARE, _EFFICIENCY_SHARE)):
+            for index, (objective, share) in enumerate(objectives.items()):
                 count = math.ceil(instances * share * family.share * family.batch / total)
-                parts[use].append(
-                    systems.generate(family, count, OBJECTIVES[index], (settings.seed, number, use, index))
-                )
+                parts[use].append(systems.generate(family, count, objective, (settings.seed, number, use, index)))
         name = f"{family.kind}_K{family.users}_R{family.rrhs}_M{family.antennas}_N{family.rf_chains}"
+        name = "_".join([name, *(f"{key}_{value}" for key, value in family.widening().items())])
         sources.append(Source(name, parts[_TRAIN], parts[_VALIDATION], family.share, family.batch))
     return sources
 
@@ -90,11 +92,7 @@ class Pool:
 
     @property
     def signature(self) -> Signature:
-        return Signature.of(self.source.train[0])
-
-    @property
-    def chains(self) -> int:
-        return self.signature.rf_chains
+        return self.train.setting.kind
 
 
 def _schedules(settings: Settings) -> tuple[Schedule, Schedule]:
@@ -117,7 +115,7 @@ def _batch(problems: list[Problem], schedule: Schedule, folder: Path, device: to
     parts = []
     for shard in (shard for problem in problems for shard in labels.shards(problem)):
         reference = labels.label(shard, schedule, folder, device) / units.objective_unit(shard)
-        parts.append(Batch(*units.normalize(units.Inputs.of(shard)), reference.float()))
+        parts.append(Batch(*units.normalize(units.Inputs.of(shard), Signature.of(shard)), reference.float()))
     return map_tensors(lambda *values: torch.cat(values, -1), *parts)
 
 

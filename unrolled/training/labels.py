@@ -28,7 +28,10 @@ def problem_key(problem: Problem) -> list[object]:
     """Values that differ between any two different problems."""
     arrays = [getattr(problem, name) for name in ("h", "rf", "error", *LIMITS)]
     contents = digest(*(None if array is None else array.cpu().numpy() for array in arrays))
-    return [contents, problem.rf_chains, problem.objective, problem.phase_bits, problem.circuit_power()]
+    key = [contents, problem.rf_chains, problem.objective, problem.phase_bits, problem.circuit_power()]
+    wider = [problem.user_antennas, problem.streams, problem.connection, problem.compression]
+    # A stored run names its input by this key, so the defaults add nothing to it.
+    return [*key] if wider == [1, 1, "full", "independent"] else [*key, *wider]
 
 
 def label(problem: Problem, schedule: Schedule, folder: Path, device: torch.device) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from unrolled.network import stack
 from unrolled.network.layer import layer
 from unrolled.network.loop import Loop, Trace
-from unrolled.network.measure import receive
+from unrolled.network.measure import observe
 from unrolled.network.plan import plan_for, screening_depth
 from unrolled.network.state import Candidates, State, map_tensors, take_starts
 from unrolled.network.weights import RECIPES, Weights, random_recipes
@@ -82,13 +82,13 @@ class Unrolled(LightningModule):
     def val_dataloader(self) -> Iterable[int]:
         return range(1)
 
-    def loss(self, batch: data.Batch, chains: int, tried: Tensor, polished: int) -> tuple[Tensor, Tensor]:
+    def loss(self, batch: data.Batch, tried: Tensor, polished: int) -> tuple[Tensor, Tensor]:
         """The loss and the mean final ratio to the reference, for each instance's best start among `tried`.
 
         The polishing layers learn from where `polished` of their own repeats have left it, so that more do no harm.
         """
         setting, depth, cut = batch.setting, len(self.layers), screening_depth(len(self.layers))
-        state, move_rf = stack.begin(self.weights, setting, batch.frame.rf, chains, tried)
+        state, move_rf = stack.begin(self.weights, setting, batch.frame.rf, tried), setting.kind.moves_rf
 
         @torch.no_grad()
         def unwatched(layers: Iterable[int], state: State) -> Candidates:
@@ -99,7 +99,7 @@ class Unrolled(LightningModule):
             for weights in rows:
                 state, score, _ = layer(weights, setting, state, move_rf=move_rf, clip=_CONTROL_CLIP / len(batch))
                 ratios.append(_ratio(score[0], batch))
-            ratios = [*ratios[1:], _ratio(receive(setting, state).score[0], batch)]
+            ratios = [*ratios[1:], _ratio(observe(setting, state).score[0], batch)]
             # Above the reference the gain is logarithmic, so that an instance where it does badly does not dominate.
             stacked = torch.stack(ratios)
             return state, torch.where(stacked > 1, 1 + stacked.clamp_min(1).log(), stacked).mean(1)
@@ -117,7 +117,7 @@ class Unrolled(LightningModule):
         pool, index, source = data.draw(self.pools, self.settings, self.global_step, self.global_rank)
         tried = torch.from_numpy(source.choice(_TRAINED_RECIPES, _TRIED_STARTS, replace=False))
         batch = pool.train.take(index, self.device)
-        loss, ratio = self.loss(batch, pool.chains, tried, int(source.choice([0, 0, 1, 4])))
+        loss, ratio = self.loss(batch, tried, int(source.choice([0, 0, 1, 4])))
         self.log("train/percent_of_label", 100 * ratio, batch_size=len(batch))
         return loss
 
@@ -125,14 +125,13 @@ class Unrolled(LightningModule):
         """The ratio to the reference `[L + 2, B]` at `effort=fast`: at the start, after each layer, and in the end."""
         batch, trace, depth = pool.validation.take(slice(None), self.device), Trace(), len(self.layers)
         plan = plan_for("fast", pool.signature, depth)
-        state, move_rf = stack.begin(self.weights, batch.setting, batch.frame.rf, pool.chains, slice(plan.starts))
-        found = stack.search(self.weights, batch.setting, state, move_rf, plan, trace)
+        found = stack.follow(self.weights, batch.setting, batch.frame.rf, plan, trace)
         return _ratio(torch.stack([*trace.objectives[: depth + 1], found.score[0]]), batch)
 
     def _step_sizes(self, pool: data.Pool) -> dict[str, float]:
         """Each layer's mean controls on the pool's first start."""
         batch, means = pool.validation.take(slice(None), self.device), dict[str, float]()
-        state, move_rf = stack.begin(self.weights, batch.setting, batch.frame.rf, pool.chains, slice(1))
+        state, move_rf = stack.begin(self.weights, batch.setting, batch.frame.rf, slice(1)), pool.signature.moves_rf
         for number, weights in enumerate(self.layers, 1):
             state, _, (_, rrh, _) = layer(weights, batch.setting, state, move_rf=move_rf)
             means |= {
@@ -177,7 +176,7 @@ class Unrolled(LightningModule):
             )
             index = source.integers(len(pool.train), size=(self.trainer.world_size, count))[self.global_rank]
             batch = pool.train.take(torch.from_numpy(index), self.device)
-            own = recipes.recipe_scores(self.weights, torch.cat([self.recipes[given], fresh]), batch, pool.chains)
+            own = recipes.recipe_scores(self.weights, torch.cat([self.recipes[given], fresh]), batch)
             shared: Any = self.all_gather(own)
             scores[given].append(shared.reshape(-1, *own.shape).transpose(0, 1).flatten(1))
         for given, parts in enumerate(scores):

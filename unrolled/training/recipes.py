@@ -14,15 +14,16 @@ _CHUNK = 2**21
 
 
 @torch.no_grad()
-def recipe_scores(weights: Weights, candidates: Tensor, batch: Batch, chains: int) -> Tensor:
+def recipe_scores(weights: Weights, candidates: Tensor, batch: Batch) -> Tensor:
     """Each candidate's final objective over the best one's `[candidates, B]`."""
+    kind = batch.setting.kind
     weights = replace(weights, recipes=candidates.expand(2, -1, -1))
-    step = max(1, _CHUNK // (len(candidates) * batch.setting.h.real[..., 0].numel() * chains))
+    step = max(1, _CHUNK // (len(candidates) * batch.setting.h.real[..., 0].numel() * kind.rf_chains))
     parts, layers = [], tuple(range(len(weights.layers)))
     for first in range(0, len(batch), step):
         part = batch.take(slice(first, first + step), candidates.device)
-        state, move_rf = stack.begin(weights, part.setting, part.frame.rf, chains, slice(None))
-        parts.append(stack.through_layers(weights, layers, part.setting, state, move_rf, Loop()).score)
+        state = stack.begin(weights, part.setting, part.frame.rf, slice(None))
+        parts.append(stack.through_layers(weights, layers, part.setting, state, kind.moves_rf, Loop()).score)
     scores = torch.cat(parts, 1)
     return scores / scores.amax(0).clamp_min(1e-20)
 

@@ -27,6 +27,7 @@ from unrolled.system.problem import Problem
 from unrolled.training import data, labels
 from unrolled.training.module import Unrolled
 from unrolled.training.settings import Settings
+from unrolled.training.systems import WIDER
 
 FORMAT_VERSION = 1
 RESUME_NAME = "resume.ckpt"
@@ -116,7 +117,13 @@ def train(
     """
     sources = data.generated_sources(settings) if problem is None else [data.file_source(problem, settings)]
     weights = untrained_weights(settings.layers, settings.seed) if start is None else start.weights
-    config = json.loads(json.dumps(asdict(settings))) | {
+    # Leaving out what a family does not set lets a run resume that was stored before those fields existed.
+    families = [
+        {name: value for name, value in asdict(family).items() if name not in WIDER} | family.widening()
+        for family in settings.families
+    ]
+    config = asdict(settings) | {
+        "families": families,
         "layers": len(weights.layers),
         "model": start and start.fingerprint,
         "input": None if problem is None else digest(labels.problem_key(problem)),

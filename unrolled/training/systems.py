@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from unrolled.system.estimation import estimate_channels
 from unrolled.system.problem import Problem
 
 KINDS = ("perfect", "estimated", "wideband", "cell_free", "massive", "mmwave")
+WIDER = ("objective", "user_antennas", "streams", "connection", "compression")
 _WIDEBAND_SAMPLES = 8
 
 
@@ -28,6 +30,8 @@ class Family:
             or channels like those of the scenario `cell_free`, `massive` or `mmwave`.
         share: How often it is trained on, relative to the others.
         batch: Its batch size, relative to the configured one.
+        objective: The only one to train for; by default both the sum rate and the energy efficiency.
+        user_antennas, streams, connection, compression: As for `Problem`.
     """
 
     users: int
@@ -37,6 +41,15 @@ class Family:
     kind: str = "perfect"
     share: float = 1.0
     batch: float = 1.0
+    objective: str | None = None
+    user_antennas: int = 1
+    streams: int | None = None
+    connection: str = "full"
+    compression: str = "independent"
+
+    def widening(self) -> dict[str, Any]:
+        """Those of the `WIDER` fields that are set."""
+        return {name: getattr(self, name) for name in WIDER if getattr(self, name) != getattr(Family, name)}
 
     def __post_init__(self) -> None:
         checks.check_sizes(users=self.users, rrhs=self.rrhs, antennas=self.antennas, rf_chains=self.rf_chains)
@@ -47,7 +60,11 @@ class Family:
 def generate(family: Family, count: int, objective: str, seed: tuple[int, ...]) -> Problem:
     """`count` instances. Half resemble the paper's setting at other SNRs and capacities; the rest vary everything."""
     source = generator(seed, Stream.SYSTEMS)
-    users, rrhs = family.users, family.rrhs
+    users, rrhs, each = family.users, family.rrhs, checks.whole_number("user_antennas", family.user_antennas, 1, 256)
+    model: dict[str, Any] = {name: getattr(family, name) for name in WIDER[1:]}
+
+    def by_antenna(by_user: torch.Tensor) -> torch.Tensor:
+        return by_user.repeat_interleave(each, 1)
 
     def uniform(low: float, high: float, *shape: int) -> np.ndarray:
         return source.uniform(low, high, (count, *shape))
@@ -68,31 +85,34 @@ def generate(family: Family, count: int, objective: str, seed: tuple[int, ...]) 
     by_user = uniform(0, 1, 1, 1) * 0.7
     loss_db = depth[..., None] * (by_user * uniform(0, 1, users, 1) + (1 - by_user) * uniform(0, 1, users, rrhs))
     gain_db = snr_db[..., None] - loss_db + loss_db.min((1, 2), keepdims=True)
-    gain = torch.from_numpy(10 ** (gain_db / 10) / power.mean(1)[:, None, None])
+    gain = by_antenna(torch.from_numpy(10 ** (gain_db / 10) / power.mean(1)[:, None, None]))
 
     sizes = count, users, rrhs, family.antennas
     if family.kind == "cell_free":
         snr = cell_free.POWER / cell_free.NOISE * 10 ** (np.where(wild, uniform(-20, 10, 1), 0) / 10)
         amplitude = torch.from_numpy(snr / power.mean(1, keepdims=True)).sqrt()[..., None, None]
-        h = cell_free.cell_free_channels(*sizes, seed=seed) * amplitude
-        return Problem(h, family.rf_chains, power, capacity * 1.5, 1.0, weights, objective)
+        h = cell_free.cell_free_channels(*sizes, user_antennas=each, seed=seed) * amplitude
+        return Problem(h, family.rf_chains, power, capacity * 1.5, 1.0, weights, objective, **model)
     if family.kind == "massive":
-        h = clustered_channels(*sizes, path_loss_db=20, seed=seed) * (3 * gain).sqrt()[..., None]
+        h = clustered_channels(*sizes, path_loss_db=20, user_antennas=each, seed=seed) * (3 * gain).sqrt()[..., None]
         capacity = np.where(chance(0.5), math.inf, capacity * family.rf_chains / 2)
-        return Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective)
+        return Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective, **model)
     if family.kind == "mmwave":
-        h = clustered_channels(*sizes, subcarriers=_WIDEBAND_SAMPLES, seed=seed) * gain.sqrt()[:, None, ..., None]
-        return Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective)
+        h = (
+            clustered_channels(*sizes, subcarriers=_WIDEBAND_SAMPLES, user_antennas=each, seed=seed)
+            * gain.sqrt()[:, None, ..., None]
+        )
+        return Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective, **model)
 
-    angle = torch.from_numpy(uniform(*one_ring.ANGLE_RANGE, users, rrhs))
+    angle = by_antenna(torch.from_numpy(uniform(*one_ring.ANGLE_RANGE, users, rrhs)))
     narrow = np.where(wild & chance(0.4), 10 ** uniform(-1.5, 0, 1), 1)[..., None]
-    spread = torch.from_numpy(uniform(*one_ring.SPREAD_RANGE, users, rrhs) * narrow)
+    spread = by_antenna(torch.from_numpy(uniform(*one_ring.SPREAD_RANGE, users, rrhs) * narrow))
     covariance = one_ring.one_ring_covariance(angle, spread, family.antennas) * gain[..., None, None]
     h = one_ring.draw_channels(covariance, _WIDEBAND_SAMPLES if family.kind == "wideband" else None, seed=seed)
-    problem = Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective)
+    problem = Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective, **model)
     if family.kind != "estimated":
         return problem
-    rf = covariance_stage(covariance, family.rf_chains)
+    rf = covariance_stage(covariance, family.rf_chains) * problem.wiring()
     pilot_power = np.where(chance(0.3), 1e6, 10 ** uniform(-0.5, 1, 1)) / gain.amax(2).numpy()
     h, error = estimate_channels(h, covariance, rf, pilot_power=pilot_power, seed=seed)
     return problem.replace(h=h, rf=rf, error=error)

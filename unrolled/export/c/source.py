@@ -148,7 +148,7 @@ def sources(network: Network, signature: Signature) -> dict[str, str]:
         "ROOTS_OF_UNITY": torch.view_as_real(fourier_columns(signature.antennas, 2)[:, 1]),
     }
     if signature.multivariate:
-        tables["ORDERS"] = order_table(signature.rrhs)
+        tables["ORDERS"] = torch.tensor(order_table(signature.rrhs))
     parts = _program(network, signature) + [_table(name, values) for name, values in tables.items()]
     return {
         "unrolled.h": _part("unrolled.h").replace("/* @SIZES@ */\n", _defines(sizes)),

@@ -85,7 +85,7 @@ static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scra
         int from = start / (stage->rounds ? ROUNDINGS : stage->orders ? stage->orders : 1) * instances + instance;
         if (in) copy_lane(tile->states, lane, in->states[from / LANES], from % LANES, sizeof tile->states);
         else FOR(i, RECIPE_LENGTH) recipe[i][lane] = RECIPES[start][i];
-        if (stage->orders) set_order(tile->states, lane, start % stage->orders);
+        if (stage->orders) set_order(tile->states, lane, start);
     }
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
     if (!in && !MOVES_RF) fix_analog(tile->settings, tile->states);
