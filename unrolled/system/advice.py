@@ -3,16 +3,67 @@
 import math
 import sys
 import warnings
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
+
+from unrolled.system import checks
 
 if TYPE_CHECKING:
     from unrolled.system.problem import Problem
 
 _PLAUSIBLE_SNR_DB = (-30, 100)
 _JUDGED_INSTANCES = 256
+_NAMED_INSTANCES = 4
+_NO_RATE = 1e-3
+"""Up to this many bit/s/Hz, or this share of the best user's rate if that is under 1, a user has no rate."""
+
+
+@dataclass
+class Users:
+    """Some users of many instances: how many they are, and the names of the first."""
+
+    count: int = 0
+    _named: dict[int, list[int]] = field(default_factory=dict)
+
+    def add(self, chosen: Tensor, instances: np.ndarray) -> None:
+        """Add those that `chosen [B, K]` marks. `instances [B]` are the instances' numbers."""
+        self.count += int(chosen.sum())
+        for row in chosen.any(1).nonzero()[: _NAMED_INSTANCES - len(self._named), 0].tolist():
+            self._named[int(instances[row])] = chosen[row].nonzero()[:, 0].tolist()
+
+    def __str__(self) -> str:
+        names = [
+            f"{'users' if len(users) > 1 else 'user'} {checks.some(users)} of instance {instance}"
+            for instance, users in self._named.items()
+        ]
+        if more := self.count - sum(map(len, self._named.values())):
+            names.append(f"and {more} more")
+        return "; ".join(names) + " (counted from 0)"
+
+
+def unserved(problem: "Problem", rates: Tensor) -> Tensor:
+    """`[B, K]`: the users who have no rate worth the name, from `rates [B, (S,) K]`."""
+    rates = rates.mean(1) if problem.wideband else rates
+    return rates <= _NO_RATE * rates.amax(-1, keepdim=True).clamp_max(1)
+
+
+def about_unreachable(problem: "Problem", instances: np.ndarray | None = None) -> str | None:
+    """A warning if a fair objective counts users whom no RRH can reach. `instances` are the instances' numbers."""
+    if not problem.fair:
+        return None
+    users = Users()
+    users.add(
+        problem.unreachable() & (problem.weights > 0), np.arange(len(problem)) if instances is None else instances
+    )
+    if not users.count:
+        return None
+    return (
+        f"no RRH can reach {users}; the design serves the others, but {problem.objective} is next to 0 in such an "
+        "instance unless those users have a weight of 0"
+    )
 
 
 def about_units(problem: "Problem", remedy: str = "give power and noise in the units of the gains") -> str | None:
@@ -39,12 +90,16 @@ def about_shape(shape: tuple[int, ...]) -> str:
     return "; for a single instance [K, R, M], pass h[None]" if len(shape) == 3 and 0 not in shape else ""
 
 
-def warn_caller(problem: "Problem", h: Tensor | np.ndarray) -> None:
-    """Warn whoever is constructing `problem` from `h`, unless that is the package itself.
+def warn_caller(problem: "Problem", h: Tensor | np.ndarray | None = None) -> None:
+    """Warn whoever is constructing `problem` from `h`, or else changing one, unless that is the package itself.
 
     The package's own problems are copies, slices of a file or drawn at extreme SNRs on purpose, and many.
     """
     if sys._getframe(2).f_globals.get("__name__", "").startswith("unrolled."):
+        return
+    if message := about_unreachable(problem):
+        warnings.warn(message, stacklevel=3)
+    if h is None:
         return
     if h.shape[-1] == 2 and not (h.is_complex() if isinstance(h, Tensor) else np.iscomplexobj(h)):
         warnings.warn(

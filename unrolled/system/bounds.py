@@ -1,6 +1,7 @@
 """An upper bound on the objective of every feasible design."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,44 +11,145 @@ from unrolled.system.problem import Problem
 
 _POWER_LEVELS = 160
 _CUT_PRICES = 9
+_FAIR_HALVINGS = 20
+_DIMENSION_PRICES = 61
+_UNLIMITED_NATS = 200
+
+
+def _modes(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The gain over noise of each user's usable eigenmodes, and the highest SNR of each, both `[B, S, K, modes]`."""
+    given = problem.stacked()
+    h = given.h
+    if problem.rf is not None:
+        h = metrics.effective_channel(h, torch.linalg.qr(problem.rf).Q[:, None])
+    h = h.unflatten(2, (problem.users, -1)) / given.noise.sqrt()[..., None, None, None]
+    gain = torch.linalg.svdvals(h.flatten(-2))[..., : min(problem.streams, problem.rrhs * problem.rf_chains)].square()
+    by_rrh = torch.linalg.svdvals(h.transpose(-3, -2))[..., 0]
+    alone = (by_rrh * given.power.sqrt()[..., None, :]).sum(-1, keepdim=True).square()
+    return gain.clamp_min(1e-200), alone / torch.arange(1, gain.shape[-1] + 1, device=gain.device)
+
+
+def _bisect(is_over: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, halvings: int) -> Tensor:
+    """Elementwise, about where `is_over` turns true between `low` and `high`."""
+    for _ in range(halvings):
+        middle = (low + high) / 2
+        over = is_over(middle)
+        low, high = torch.where(over, low, middle), torch.where(over, middle, high)
+    return middle
 
 
 def _rate_bound(gain: Tensor, ceiling: Tensor, weights: Tensor, capacity: Tensor, budget: Tensor) -> Tensor:
     """Bound `Σ w r` in nats, given `r ≤ ln(1 + min(gain p, ceiling))`, `Σ p ≤ budget` and `Σ r ≤ capacity`.
 
-    The last axis is users. Every pair of prices on the two sums gives a valid bound, so the search need not be exact.
+    The last axis is modes. Every pair of prices on the two sums gives a valid bound, so the search need not be exact.
     """
     share = torch.linspace(0, 1, _CUT_PRICES, dtype=gain.dtype, device=gain.device).reshape(-1, *[1] * gain.ndim)
     cut_price = share * weights.amax(-1, keepdim=True)
     worth = (weights - cut_price).clamp_min(0)
     high = (worth * gain).amax(-1, keepdim=True).clamp_min(1e-200).log() + torch.zeros_like(budget)
-    low = high - 80
-    for _ in range(32):
-        middle = (low + high) / 2
-        snr = (worth * gain / middle.exp() - 1).clamp_min(0).minimum(ceiling)
-        over = (snr / gain).sum(-1, keepdim=True) > budget
-        low, high = torch.where(over, middle, low), torch.where(over, high, middle)
-    radio = (worth * snr.log1p() - middle.exp() * snr / gain).sum(-1, keepdim=True) + middle.exp() * budget
+
+    def filled(log_price: Tensor) -> Tensor:
+        return (worth * gain / log_price.exp() - 1).clamp_min(0).minimum(ceiling)
+
+    log_price = _bisect(lambda at: (filled(at) / gain).sum(-1, keepdim=True) <= budget, high - 80, high, 32)
+    snr, price = filled(log_price), log_price.exp()
+    radio = (worth * snr.log1p() - price * snr / gain).sum(-1, keepdim=True) + price * budget
     return (radio + torch.where(cut_price > 0, cut_price * capacity, 0)).amin(0)[..., 0]
 
 
+def _water_filled(objective: str, gain: Tensor, ceiling: Tensor, weights: Tensor, capacity: Tensor) -> Tensor:
+    """Bound a fair objective `[B]` in nats, if an SNR costs `SNR / gain` out of a budget of 1.
+
+    Any water level for each user, with any mix of the two limits, gives a plane `Σ slope r ≤ height` above all
+    feasible mean rates. The search only chooses the plane, so it need not be exact.
+
+    Args:
+        gain, ceiling: `[B, S, K, modes]`.
+        weights: `[B, K]`.
+        capacity: `[B, 1]`, of all fronthaul links together.
+    """
+    proportional = objective == "proportional_fair"
+    mix = torch.linspace(0, 1, _CUT_PRICES if proportional else 2, dtype=gain.dtype, device=gain.device)[:, None, None]
+    best, portion = gain.amax((1, 3)), weights / weights.sum(-1, keepdim=True)
+    relative = gain / best[:, None, :, None]
+
+    def filled(log_snr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each user's mean rate, mean power and slope `[mixes, B, K]`, from the level's SNR on its best mode."""
+        top = log_snr.exp()
+        snr = (top[..., None, :, None] * relative + (relative - 1)).clamp_min(0).minimum(ceiling)
+        rate, power = (value.sum(-1).mean(-2) for value in (snr.log1p(), snr / gain))
+        return rate, power, (1 - mix) * (1 + top) / best + mix / capacity
+
+    def shared_out(log_total: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`filled` where each user has its portion of a total, as it does at the optimum."""
+
+        def has_more(log_snr: Tensor) -> Tensor:
+            rate, _, slope = filled(log_snr)
+            return (rate * slope if proportional else rate) >= portion * log_total.exp()
+
+        return filled(_bisect(has_more, best.log() - 60, best.log1p() + 30, _FAIR_HALVINGS))
+
+    def spent(rate: Tensor, power: Tensor) -> Tensor:
+        return ((1 - mix) * power + mix * rate / capacity).sum(-1, keepdim=True)
+
+    ends = gain.new_tensor(-100), gain.new_tensor(40)
+    rate, power, slope = shared_out(_bisect(lambda at: spent(*shared_out(at)[:2]) > 1, *ends, _FAIR_HALVINGS))
+    slope = slope.clamp_min(1e-200)
+    height = 1 + (slope * rate).sum(-1, keepdim=True) - spent(rate, power)
+    fairest = height * portion / (slope if proportional else (slope * portion).sum(-1, keepdim=True))
+    return metrics.fair_value(objective, fairest, weights).amin(0)
+
+
+def _crowded(objective: str, most: Tensor, weights: Tensor, room: Tensor) -> Tensor:
+    """Bound a fair objective `[B]` in nats, given `r ≤ most` `[B, K]` and `Σ (1 − exp(−r)) ≤ room` `[B, 1]`."""
+
+    def taken(rate: Tensor) -> Tensor:
+        return -(-rate).expm1()
+
+    if objective == "max_min":
+        high = metrics.fair_value(objective, most, weights)[:, None]
+        return _bisect(lambda at: taken(at * weights).sum(-1, keepdim=True) > room, 0 * high, high, 52)[:, 0]
+    portion = weights / weights.sum(-1, keepdim=True)
+    price = torch.linspace(0, 3, _DIMENSION_PRICES, dtype=room.dtype, device=room.device)[:, None, None] / room
+    # A user's term has one local maximum, below a rate of 1, and may rise again towards `most`.
+    peak = _bisect(lambda at: price * at * (-at).exp() > portion, 0 * most, most.clamp_max(1), 52)
+    terms = torch.maximum(*(portion.xlogy(rate) - price * taken(rate) for rate in (peak, most)))
+    return (terms.sum(-1) + (price * room)[..., 0]).amin(0).exp()
+
+
+def _fair_bound(problem: Problem, gain: Tensor, ceiling: Tensor) -> Tensor:
+    """The least of the bounds from power, from the dimensions at the RF chains and from independent quantization."""
+    given, objective = problem.stacked(), problem.objective
+    weights, links = given.weights[:, 0], given.capacity[:, 0] * math.log(2)
+    capacity = links.sum(-1, keepdim=True)
+    gains = [gain * given.power.sum(-1)[..., None, None]]
+    if problem.compression == "independent":
+        gains.append(links.clamp_max(_UNLIMITED_NATS).expm1().sum(-1)[:, None, None, None].expand_as(gain))
+    bounds = [_water_filled(objective, per_budget, ceiling, weights, capacity) for per_budget in gains]
+
+    dimensions, tones = problem.rrhs * problem.rf_chains, problem.subcarriers
+    most = ceiling.log1p().sum(-1).minimum(capacity[..., None]).sum(1)
+    room = -tones * dimensions * (-capacity / dimensions).expm1()
+    bounds.append(_crowded(objective, most, weights, room) / tones)
+    return torch.stack(bounds).amin(0) / math.log(2)
+
+
 def _bound(problem: Problem) -> Tensor:
+    gain, ceiling = _modes(problem)
+    if problem.fair:
+        return _fair_bound(problem, gain, ceiling)
+
     given = problem.stacked()
-    h = given.h
-    if problem.rf is not None:
-        h = metrics.effective_channel(h, torch.linalg.qr(problem.rf).Q[:, None])
-    by_rrh = metrics.squared(h).sum(-1) / given.noise[..., None]
-    gain = by_rrh.sum(-1).clamp_min(1e-200)
-    ceiling = (by_rrh * given.power[..., None, :]).sqrt().sum(-1).square()
     capacity, budget = given.capacity.sum(-1, keepdim=True) * math.log(2), given.power.sum(-1, keepdim=True)
+    gain, ceiling, weights = gain.flatten(-2), ceiling.flatten(-2), given.weights.repeat_interleave(gain.shape[-1], -1)
     if problem.objective == "sum_rate":
-        return _rate_bound(gain, ceiling, given.weights, capacity, budget).mean(1) / math.log(2)
+        return _rate_bound(gain, ceiling, weights, capacity, budget).mean(1) / math.log(2)
 
     # Between two power levels, a design has at most the upper one's rate and at least the lower one's power.
     circuit = problem.circuit_power()
     steps = torch.linspace(0, 1, _POWER_LEVELS + 1, dtype=gain.dtype, device=gain.device)[:, None]
     levels = circuit * (steps * (budget[..., None] / circuit).log1p()).expm1()
-    gain, ceiling, weights, capacity = (x[..., None, :] for x in (gain, ceiling, given.weights, capacity))
+    gain, ceiling, weights, capacity = (x[..., None, :] for x in (gain, ceiling, weights, capacity))
     rates = _rate_bound(gain, ceiling, weights, capacity, levels[..., 1:, :])
     return metrics.energy_efficiency(rates / math.log(2), levels[..., :-1, 0], circuit).amax(-1).mean(1)
 
@@ -57,7 +159,8 @@ def upper_bound(problem: Problem) -> Tensor:
     """A value `[B]` that no feasible design exceeds.
 
     It joins the fronthaul cut-set bound with the radio link's: no interference, no quantization noise, and
-    water-filling of the total power, with no user above what all RRHs could give it alone.
+    water-filling of the total power over each user's eigenmodes, with no user above what all RRHs could give it alone.
+    For a fair objective it also counts the interference and quantization noise that serving everyone must cause.
     """
-    step = max(1, 2048 // (problem.subcarriers * problem.users))
+    step = max(1, 2048 // (problem.subcarriers * problem.users * problem.streams))
     return torch.cat([_bound(problem[start : start + step]) for start in range(0, len(problem), step)])

@@ -49,13 +49,21 @@ def check_sizes(*, users: int, rrhs: int, antennas: int, rf_chains: int, subcarr
 
 
 def generated_sizes(
-    count: int, users: int, rrhs: int, antennas: int, subcarriers: int | None = None
+    count: int, users: int, rrhs: int, antennas: int, subcarriers: int | None = None, user_antennas: int = 1
 ) -> tuple[int, ...]:
-    """B, K, R, M and S as ints, if channels of those sizes may be generated."""
+    """B, K, R, M, S and A as ints, if channels of those sizes may be generated."""
     subcarriers = 1 if subcarriers is None else subcarriers
-    check_sizes(users=users, rrhs=rrhs, antennas=antennas, rf_chains=1, subcarriers=subcarriers)
-    sizes = [int(size) for size in (users, rrhs, antennas, subcarriers)]
+    users = whole_number("users", users, 1, SIZE_LIMITS["users"])
+    each = whole_number("user_antennas", user_antennas, 1, SIZE_LIMITS["users"] // users)
+    check_sizes(users=users * each, rrhs=rrhs, antennas=antennas, rf_chains=1, subcarriers=subcarriers)
+    sizes = [int(size) for size in (users, rrhs, antennas, subcarriers, each)]
     return whole_number("the number of instances", count, 1, 2**30 // math.prod(sizes)), *sizes
+
+
+def check_estimable(user_antennas: int, source: str) -> None:
+    """Refuse the estimation error that `source` asks for, if users have several antennas."""
+    if user_antennas > 1:
+        raise InputError(f"estimation error is not supported with user_antennas above 1; leave {source} out")
 
 
 def as_array(name: str, value: Any) -> Tensor | np.ndarray:

@@ -144,8 +144,7 @@ class Problem:
     def _error_covariance(self, value: Any) -> Tensor:
         if self.rf is None:
             raise InputError("error needs rf, the analog stage through which h was estimated; pass both")
-        if self.user_antennas > 1:
-            raise InputError("estimation error is not supported with user_antennas above 1; leave error out")
+        checks.check_estimable(self.user_antennas, "error")
         checks.check_shape("error", value, (*self.h.shape, self.antennas), "[B, (S,) K, R, M, M]")
         error = checks.as_complex("error", value, self.h.device)
         # The error of a perfect estimate is nothing but rounding.
@@ -173,6 +172,11 @@ class Problem:
         snr = heard.unflatten(-1, (self.users, -1)).sum(-1) / given.noise.detach()[:, 0]
         return snr <= UNREACHABLE_SNR * snr.amax(-1, keepdim=True).clamp_max(1)
 
+    def without_unreachable(self) -> "Problem":
+        """This problem with no weight on the `unreachable` users, in each instance where another has some."""
+        weights = torch.where(self.unreachable(), 0, self.weights)
+        return self.replace(weights=torch.where(weights.any(-1, keepdim=True), weights, self.weights))
+
     def circuit_power(self, rf_chains: int | None = None) -> float:
         """The power `K P_U + N R P_RF` spent whatever is sent; `rf_chains` overrides N for fully digital designs."""
         return (
@@ -189,7 +193,10 @@ class Problem:
         """A checked copy with some constructor arguments changed. A stream for each antenna stays that."""
         if self.streams == self.user_antennas:
             changes.setdefault("streams", None)
-        return Problem(**{name: getattr(self, name) for name in _ARRAYS + LIMITS + SETTINGS} | changes)
+        changed = Problem(**{name: getattr(self, name) for name in _ARRAYS + LIMITS + SETTINGS} | changes)
+        if changes.keys() & {"h", "objective"}:
+            advice.warn_caller(changed)
+        return changed
 
     def to(self, device: str | torch.device) -> "Problem":
         """This problem on `device`."""
