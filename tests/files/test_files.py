@@ -108,9 +108,6 @@ def test_sionna_and_deepmimo_by_name(tmp_path):
         stations[r] = {"user": users}
     savemat(tmp_path / "deep.mat", {"data": stations})
     holds(tmp_path / "deep.mat", wide[:1], variable="data{:}.user{:}.channel", layout="deepmimo")
-    np.save(tmp_path / "two.npy", np.ones((2, 3, 2, 1, 4, 1, 1), complex))
-    with pytest.raises(InputError, match="2 antennas per user"):
-        load_problem(tmp_path / "two.npy", layout="sionna")
 
 
 TABLE = np.array([[1.5 + 2j, -0.25 - 1e-3j, 3], [2j, 4 - 0.5j, -1 + 1j]])
@@ -248,7 +245,7 @@ def test_problems_and_designs_survive_a_round_trip(tmp_path, suffix):
 
 
 def test_newer_formats_are_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", h=H, format_version=2)
+    np.savez(tmp_path / "new.npz", h=H, format_version=3)
     for load in (load_problem, unrolled.load_design):
         with pytest.raises(InputError, match="upgrade unrolled"):
             load(tmp_path / "new.npz")

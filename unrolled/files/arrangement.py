@@ -1,7 +1,8 @@
-"""From a stored array's axes to `[B, S, K, R, M]`."""
+"""From a stored array's axes to `[B, S, K·A, R, M]`."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,22 @@ from unrolled.files.tree import Leaf
 from unrolled.files.twins import Form
 from unrolled.system import checks
 
-_ORDER = "btskrmnc_"
+_ORDER = "btskarmnc_"
+
+
+def _user_antennas(name: str, sizes: dict[str, int], stated: Any) -> int:
+    """A: the length of the axis a, or else the `stated` number of consecutive rows along k."""
+    if stated is None:
+        return sizes.get("a", 1)
+    each = checks.whole_number("user_antennas", stated, 1, checks.SIZE_LIMITS["users"])
+    if sizes.get("a", each) != each:
+        raise InputError(f"the axis a of {name!r} has length {sizes['a']}, not {each}; leave system.user_antennas out")
+    if "a" not in sizes and sizes.get("k", 1) % each:
+        raise InputError(
+            f"{name!r} has {sizes.get('k', 1)} rows, no multiple of user_antennas={each}; "
+            "give each user that many consecutive rows, or mark their axis with a in file.layout"
+        )
+    return each
 
 
 @dataclass(frozen=True)
@@ -22,16 +38,20 @@ class Arrangement:
     letters: str
     stored: tuple[int, ...]
     rrhs: int  # how many RRHs the stored antenna axis is split into
+    user_antennas: int
     users: list[int] | None
     group: int | None  # users per instance, where the stored users are dealt into instances
     form: Form  # of the parts along the axis c
 
     @staticmethod
-    def of(leaf: Leaf, name: str, letters: str, options: FileOptions) -> "Arrangement":
+    def of(leaf: Leaf, name: str, letters: str, options: FileOptions, user_antennas: Any = None) -> "Arrangement":
         rrhs, users, group = options.rrhs, options.users, options.users_per_instance
         sizes = dict(zip(letters, leaf.shape, strict=True))
-        if sizes.get("_", 1) > 1:
-            raise InputError(f"{name!r} has {sizes['_']} antennas per user and the model has one; save one of them")
+        each = _user_antennas(name, sizes, user_antennas)
+        count, most = sizes.get("k", 1) * sizes.get("a", 1) // each, checks.SIZE_LIMITS["users"] // each
+        if not most:
+            limit = checks.SIZE_LIMITS["users"]
+            raise InputError(f"{name!r} has {each} antennas per user and the limit is {limit}; mend file.layout")
         if "c" in sizes and (sizes["c"] != 2 or leaf.kind != "real"):
             raise InputError(f"the axis c of {name!r} must hold the two parts of a real array; mend file.layout")
         if "n" in sizes and (sizes["n"] != sizes.get("m") or "s" in sizes):
@@ -47,20 +67,25 @@ class Arrangement:
                 raise InputError(
                     f"file.users is {users!r}; list the users, counted from 0, as in 'file.users=[0,1,2,3]'"
                 )
-            users = [checks.whole_number("an entry of file.users", user, 0, sizes.get("k", 1) - 1) for user in users]
-        count = sizes.get("k", 1) if users is None else len(users)
+            users = [checks.whole_number("an entry of file.users", user, 0, count - 1) for user in users]
+            count = len(users)
         if group is not None:
             group = checks.whole_number("file.users_per_instance", group, 1, count)
-        elif count > checks.SIZE_LIMITS["users"]:
+        elif count > most:
+            whose = f" with {each} antennas each" if each > 1 else ""
             raise InputError(
-                f"{name!r} has {count} users and the limit is {checks.SIZE_LIMITS['users']}; "
-                "set file.users or file.users_per_instance"
+                f"{name!r} has {count} users{whose} and the limit is {most}; set file.users or file.users_per_instance"
             )
-        return Arrangement(letters, leaf.shape, split, users, group, parts.given_form(options.parts, Form()))
+        return Arrangement(letters, leaf.shape, split, each, users, group, parts.given_form(options.parts, Form()))
 
     def size(self, letter: str) -> int:
         """The length of a stored axis."""
         return self.stored[self.letters.index(letter)] if letter in self.letters else 1
+
+    @property
+    def stored_users(self) -> int:
+        """How many users the array holds, before any are chosen or dealt."""
+        return self.size("k") * self.size("a") // self.user_antennas
 
     @property
     def covariance(self) -> bool:
@@ -69,7 +94,7 @@ class Arrangement:
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
         """B, S, K, R and M."""
-        users = self.size("k") if self.users is None else len(self.users)
+        users = self.stored_users if self.users is None else len(self.users)
         instances = math.prod([self.size("b"), self.size("t"), users // (self.group or users)])
         return (
             instances,
@@ -80,13 +105,13 @@ class Arrangement:
         )
 
     def read(self, leaf: Leaf, first: int, last: int) -> np.ndarray:
-        """Instances `first` to `last` as `[B, S, K, R, M]`, or `[B, K, R, M, M]` for covariances."""
+        """Instances `first` to `last` as `[B, S, K·A, R, M]`, or `[B, K·A, R, M, M]` for covariances."""
         instances, subcarriers, users, rrhs, antennas = self.shape
         each = instances // self.size("b")
         rows = slice(first // each, -(-last // each))
         array = leaf.read(tuple(rows if letter == "b" else slice(None) for letter in self.letters))
         array = array.transpose(sorted(range(array.ndim), key=lambda axis: _ORDER.index(self.letters[axis])))
-        array = array.reshape(-1, *(self.size(letter) for letter in "skrmnc"))
+        array = array.reshape(-1, subcarriers, self.stored_users, self.user_antennas, *map(self.size, "rmnc"))
         array = parts.combine(array[..., 0], array[..., 1], self.form) if "c" in self.letters else array[..., 0]
         if self.users is not None:
             array = array[:, :, self.users]
@@ -97,7 +122,8 @@ class Arrangement:
             .swapaxes(1, 2)
         )
         array = array.reshape(-1, *array.shape[2:])[first - rows.start * each :][: last - first]
+        receivers = users * self.user_antennas
         if not self.covariance:
-            return array.reshape(-1, subcarriers, users, rrhs, antennas)
-        blocks = array.reshape(len(array), users, -1, self.rrhs, antennas, self.rrhs, antennas)
-        return np.einsum("bkqrmrn->bkqrmn", blocks).reshape(-1, users, rrhs, antennas, antennas)
+            return array.reshape(-1, subcarriers, receivers, rrhs, antennas)
+        blocks = array.reshape(len(array), receivers, -1, self.rrhs, antennas, self.rrhs, antennas)
+        return np.einsum("bkqrmrn->bkqrmn", blocks).reshape(-1, receivers, rrhs, antennas, antennas)

@@ -53,6 +53,22 @@ def neighbours(channel: Channel) -> dict[str, tuple[str, Leaf]]:
     return found
 
 
+def _stored_antennas(channel: Channel) -> float | None:
+    """The number in a variable `user_antennas` beside the channel."""
+    leaf = neighbours(channel).get("user_antennas", (None, None))[1]
+    return float(leaf.value()) if leaf is not None and (leaf.kind, leaf.size) == ("real", 1) else None
+
+
+def user_antennas(channel: Channel, sizes: Mapping[str, int], system: Mapping[str, Any], own: bool) -> Any:
+    """How many consecutive rows are said to be one user, or None. `sizes` are the stored axes' by letter."""
+    if system.get("user_antennas") is not None:
+        return system["user_antennas"]
+    stored = _stored_antennas(channel)
+    if stored is None or own:
+        return stored
+    return stored if "a" not in sizes and stored >= 1 and stored % 1 == 0 == sizes.get("k", 1) % stored else None
+
+
 def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
     """A stored setting, for the users and instances that the arrangement makes."""
     value = leaf.value()
@@ -60,10 +76,10 @@ def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
         return value
     instances, _, users, rrhs, _ = arrangement.shape
     # A column is one value per user or RRH where that fits, as MATLAB users write it, and else one per instance.
-    counts = (users, arrangement.size("k")) if name in _PER_USER else (rrhs,)
+    counts = (users, arrangement.stored_users) if name in _PER_USER else (rrhs,)
     if leaf.shape == (instances, 1) and instances not in counts:
         return value.reshape(-1, 1)
-    if name in _PER_USER and value.shape[-1] == arrangement.size("k"):
+    if name in _PER_USER and value.shape[-1] == arrangement.stored_users:
         value = value if arrangement.users is None else value[..., arrangement.users]
         if arrangement.group and value.ndim == 1:
             dealt = value[: len(value) // users * users].reshape(-1, users)
@@ -75,9 +91,12 @@ def _objection(name: str, value: Any, arrangement: Arrangement) -> str | None:
     """Why `value` cannot be this setting."""
     instances, _, users, rrhs, antennas = arrangement.shape
     row = value[:1] if np.ndim(value) == 2 and len(value) == instances else value
+    each = arrangement.user_antennas
+    if name == "user_antennas" and not np.array_equal(value, each):
+        return f"it does not fit the channel, which was read with {each} for each user"
     try:
-        settings = system_options.resolve_system({}, {"rf_chains": 1, name: row}, {})
-        Problem(np.ones((1, users, rrhs, antennas), complex), **settings)
+        settings = system_options.resolve_system({}, {"rf_chains": 1, "user_antennas": each, name: row}, {})
+        Problem(np.ones((1, users * each, rrhs, antennas), complex), **settings)
     except InputError as error:
         return str(error).split(";")[0]
     return None
@@ -108,7 +127,7 @@ def _take_settings(
         if leaf.kind == "unreadable" and (own or key in _TEXT):
             raise InputError(f"the setting {name!r} in {path} {leaf.fault}, or set system.{key}")
         items = max(arrangement.shape[2:4])
-        most = arrangement.shape[0] * max(items, arrangement.size("k")) if key in _PER_ITEM else 1
+        most = arrangement.shape[0] * max(items, arrangement.stored_users) if key in _PER_ITEM else 1
         longest = 2 * items if key in _PER_ITEM else 1
         typical = leaf.kind == "text" if key in _TEXT else leaf.kind == "real" and leaf.size <= longest
         if own and (marked or typical):  # surely meant as the setting, so `Problem` judges it
@@ -147,7 +166,8 @@ def _companion(key: str, leaf: Leaf, channel: Leaf, arrangement: Arrangement) ->
     ):
         whole = _with_shape(leaf, channel.shape)
         return replace(leaf, read=lambda index: arrangement.read(whole, index[0].start, index[0].stop))
-    links = (arrangement.size("k"), rrhs, antennas, antennas)[: 4 if key == "error" else 3]
+    rows = np.arange(arrangement.stored_users * arrangement.user_antennas).reshape(arrangement.stored_users, -1)
+    links = (rows.size, rrhs, antennas, antennas)[: 4 if key == "error" else 3]
     shapes = [(instances, subcarriers, *links), *[(instances, *links)] * (subcarriers == 1)]
     if key == "rf":
         shapes = [(instances, rrhs, antennas, padded(leaf.shape, 4)[3])]
@@ -155,8 +175,8 @@ def _companion(key: str, leaf: Leaf, channel: Leaf, arrangement: Arrangement) ->
     if shape is None or (arrangement.group and key != "rf"):
         return None
     whole = _with_shape(leaf, shape if key == "rf" else shapes[0])
-    users = slice(None) if key == "rf" or arrangement.users is None else arrangement.users
-    return replace(whole, read=lambda index: whole.read(index)[:, :, users])
+    kept = slice(None) if key == "rf" or arrangement.users is None else rows[arrangement.users].ravel()
+    return replace(whole, read=lambda index: whole.read(index)[:, :, kept])
 
 
 def _with_shape(leaf: Leaf, shape: tuple[int, ...]) -> Leaf:
@@ -224,7 +244,8 @@ def native_layout(channel: Channel, marked: bool, system: Mapping[str, Any]) -> 
 
     def fits(layout: str) -> bool:
         size = dict(zip(layout, padded(leaf.shape, len(layout)), strict=True))
-        counts = {key: size["k" if key in _PER_USER else "r"] for key in LIMITS if key in near}
+        users = size["k"] / max(_stored_antennas(channel) or 1, 1)
+        counts = {key: users if key in _PER_USER else size["r"] for key in LIMITS if key in near}
         if "rf" in near and padded(near["rf"].shape, 3)[1:3] != (size["r"], size["m"]):
             return False
         return all(near[key].size in (1, count, size["b"], size["b"] * count) for key, count in counts.items())

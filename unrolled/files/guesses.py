@@ -14,10 +14,22 @@ _COMMON = {
     4: "bkrm mrkb kmrb mkrb krmb brkm bksm bkms kmsb mksb brmk",
     5: "bskrm bkrms mrksb kmrsb mkrsb brkms",
 }
+_WITH_USER_ANTENNAS = {
+    3: "amk kam amb bam",
+    4: "bkam amkb kamb amkr",
+    5: "bkarm amkrb bkams amksb bskam",
+    6: "bskarm bkarms amkrsb",
+}
 _BESIDE_COVARIANCES = {0: "", 1: "k", 2: "rk kr kb bk", 3: "bkr rkb krb brk"}
 _MARGIN = 2.0
 """How much more unlikely than the best layout one may be and still be suggested."""
-_MOST = 8
+_MOST, _MOST_WITH_USER_ANTENNAS = 8, 2
+_USUAL_USER_ANTENNAS = 8
+
+
+def fits_a_user(user_antennas: int, antennas: int) -> bool:
+    """Whether a user is likely to have so many antennas, facing an RRH with `antennas`."""
+    return user_antennas <= min(_USUAL_USER_ANTENNAS, antennas // 2)
 
 
 def _unlikeliness(letters: str, sizes: list[int], stated: Mapping[str, int]) -> float:
@@ -68,7 +80,12 @@ def channel_layouts(leaf: Leaf, stated: Mapping[str, int] | None = None) -> list
             options = [named]
         elif named.count("?") == 1 and "m" not in named:
             options.append(named.replace("?", "m"))
-        found = _ranked(list(dict.fromkeys(options)), [sizes[at] for at in rest], named, stated or {})
+        lengths = [sizes[at] for at in rest]
+        found = _ranked(list(dict.fromkeys(options)), lengths, named, stated or {})
+        # These come last, since most channels have one antenna per user.
+        wider = _WITH_USER_ANTENNAS.get(len(rest), "").split()
+        wider = [o for o in wider if o not in found and fits_a_user(lengths[o.index("a")], lengths[o.index("m")])]
+        found += _ranked(wider, lengths, named, stated or {})[:_MOST_WITH_USER_ANTENNAS]
         return found if axis is None else [f"{option[:axis]}c{option[axis:]}" for option in found[:4]]
 
     twos = [axis for axis, size in enumerate(sizes) if size == 2 and known[axis] == "?"]

@@ -9,6 +9,7 @@ from unrolled.files.numerals import number
 _INDICES = {
     "b": "b|instance|drop|sample|reali[sz]ation|snapshot|trial|batch|run",
     "k": "k|user|ue|terminal",
+    "a": "(rx|ue|user|receive) ant(enna)?",
     "r": "r|rrh|ap|bs|site|cell|base station",
     "m": "m|ant|antenna|element|(tx|bs) ant(enna)?",
     "s": "s|sc|subcarrier|tone",

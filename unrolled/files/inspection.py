@@ -134,7 +134,7 @@ class Inspection:
         system, remarks = dict(self.system), []
         guessed = options.layout != self.options.layout
         letters = axes_of(options.layout, leaf, str(options.name)).letters if guessed else ""
-        many = leaf.shape[letters.index("k")] if "k" in letters else 0
+        many = math.prod(size for size, letter in zip(leaf.shape, letters, strict=False) if letter in "ka")
         if many > checks.SIZE_LIMITS["users"] and not (options.users or options.users_per_instance):
             options = replace(options, users_per_instance=system_options.PAPER_SIZES["users"])
         file = ProblemFile(self.path, self.stack, options, system, self.tree)
@@ -151,7 +151,7 @@ class Inspection:
         real = not problem.h.imag.any()
         remarks += ["this reads it as a real channel"] * real + file.assumptions()
         # A matrix with a row for each user mostly stands for y = Hx.
-        rows = file.layout.find("k") < file.layout.find("m")
+        rows = file.layout.find("a" if "a" in file.layout else "k") < file.layout.find("m")
         conventions = sorted(CONVENTIONS, reverse=rows)
         choices = (options.convention,) if file.knows_convention or real else tuple(conventions)
         return Reading(options, system, choices, problem, file.instances, tuple(remarks))

@@ -10,15 +10,16 @@ from unrolled.files.tree import Doubt, Leaf
 LETTERS = {
     "b": "instances",
     "k": "users",
+    "a": "antennas of a user",
     "r": "RRHs",
     "m": "antennas",
     "s": "subcarriers",
     "c": "real and imaginary part",
 }
 NAMED = {
-    # `_` is the user's antenna, and `t` an OFDM symbol, which counts as a further instance.
-    "sionna": ("bk_rmts", "k_rmts"),
-    "deepmimo": ("k_ms", "rk_ms"),
+    # `t` is an OFDM symbol, which counts as a further instance.
+    "sionna": ("bkarmts", "karmts"),
+    "deepmimo": ("kams", "rkams"),
 }
 
 
@@ -38,17 +39,23 @@ def _named_readings(layout: str, leaf: Leaf) -> list[str]:
     cut = [order[:rank] for order in orders if leaf.matlab and order.index("m") < rank < len(order)]
     readings = [order for order in whole + cut if "c" not in order or leaf.shape[order.index("c")] == 2]
     # Cells hold base stations and users, never antennas.
-    return sorted(readings, key=lambda order: ("_" in order[: leaf.stacked], leaf.shape[order.index("_")] > 1))
+    return sorted(readings, key=lambda order: ("a" in order[: leaf.stacked], leaf.shape[order.index("a")] > 1))
 
 
-def named_layouts(leaf: Leaf) -> list[str]:
-    """The tools whose arrays can have this shape."""
-    found = {layout: _named_readings(layout, leaf) for layout in NAMED}
-    return [layout for layout, orders in found.items() if orders and leaf.shape[orders[0].index("_")] == 1]
+def named_layouts(leaf: Leaf, *, telling: bool = False) -> list[str]:
+    """The tools whose arrays can plausibly have this shape. With `telling`, few other arrays would have it."""
+    orders = {layout: found[0] for layout in NAMED if (found := _named_readings(layout, leaf))}
+    sizes = {layout: dict(zip(order, leaf.shape, strict=True)) for layout, order in orders.items()}
+    return [
+        layout
+        for layout, size in sizes.items()
+        if size["a"] == 1 or len(size) > 5 or (not telling and guesses.fits_a_user(size["a"], size["m"]))
+    ]
 
 
 def _remedy(leaf: Leaf) -> str:
-    likely = named_layouts(leaf) + guesses.channel_layouts(leaf) or ["bskrm", *NAMED]
+    likely = named_layouts(leaf, telling=True) + guesses.channel_layouts(leaf) + named_layouts(leaf)
+    likely = list(dict.fromkeys(likely)) or ["bskrm", *NAMED]
     covariances = guesses.covariance_layouts(leaf)
     return (
         f"set file.layout to a letter per axis ({', '.join(f'{letter} {axis}' for letter, axis in LETTERS.items())}), "
@@ -66,7 +73,7 @@ def _by_name(layout: str, leaf: Leaf, described: str) -> Axes:
         text = "its first axis was read as real and imaginary part, as in Sionna RT's tuple; set file.parts=cartesian"
         doubts.append(Doubt(f"{described} and is real, so {text} to confirm", "parts"))
     if best.strip("c") not in NAMED[layout] and len(readings) > 1 and leaf.stacked < 2:
-        text = f"was read as {best.replace('_', '1')} with trailing axes dropped; set file.shape to all its sizes"
+        text = f"was read as {best} with trailing axes dropped; set file.shape to all its sizes"
         doubts.append(Doubt(f"{described} and {text} to confirm", "shape"))
     return Axes(best, tuple(doubts))
 

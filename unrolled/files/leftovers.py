@@ -29,6 +29,7 @@ _SIZES = {
     "r": "(n|num|no)(rrhs?|aps?|bs)|rrhs",
     "m": "(n|num|no)(ant|antennas?)|nt|antennas",
 }
+_USER_ANTENNAS = re.compile("(n|num|no)(rx|receive|user|ue)ant(ennas?)?|nrx?")
 _DELAYS = re.compile(r"\b(taus?|delays?|toa)\b")
 _PATHS = re.compile(r"^a$|\b(cir|paths?|taps?)\b")
 _LOSSES = re.compile(r"path ?loss|large ?scale|^pl( db)?$|shadow")
@@ -73,6 +74,17 @@ def _settings(words: Mapping[str, str], left: Mapping[str, Leaf], settled: set[s
             yield f"left {_some(names)}{value} and used the default {key}; to use it, set system.{key}{other}"
 
 
+def _user_antennas(words: Mapping[str, str], left: Mapping[str, Leaf], axes: Arrangement) -> Iterator[str]:
+    for name, leaf in left.items():
+        if _USER_ANTENNAS.fullmatch(words[name].replace(" ", "")) and (leaf.kind, leaf.size) == ("real", 1):
+            count = float(leaf.value())
+            if count > 1 and (count in axes.stored or axes.stored_users % count == 0):
+                yield (
+                    f"left {name!r} ({count:g}) and gave each user one antenna; if they have more, put a in "
+                    "file.layout or set system.user_antennas"
+                )
+
+
 def _paths(channel: Channel, words: Mapping[str, str], left: Mapping[str, Leaf], axes: Arrangement) -> Iterator[str]:
     delays = [
         name for name, leaf in left.items() if _DELAYS.search(words[name]) and leaf.kind == "real" and leaf.size > 1
@@ -94,6 +106,8 @@ def warnings_about(
     """`left` holds the variables that were not used, and `settled` the settings that the user or the file gave."""
     words = {name: _last_words(name) for name in left}
     yield from _settings(words, left, settled)
+    if "user_antennas" not in settled and "a" not in arrangement.letters:
+        yield from _user_antennas(words, left, arrangement)
     yield from _paths(channel, words, left, arrangement)
     if losses := [name for name, leaf in left.items() if _LOSSES.search(words[name]) and leaf.kind == "real"]:
         yield (

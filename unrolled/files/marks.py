@@ -7,12 +7,13 @@ from unrolled.errors import InputError
 from unrolled.files.tree import Leaf
 from unrolled.storage import check_version
 
-VERSIONS = {"problem": 1, "design": 1}
+VERSIONS = {"problem": 2, "design": 2}
+"""The newest that can be read."""
 
 
-def marks(kind: str) -> dict[str, Any]:
-    """What a new file of this kind holds."""
-    return {"format": f"unrolled.{kind}", "format_version": VERSIONS[kind]}
+def marks(kind: str, version: int = 1) -> dict[str, Any]:
+    """What a new file of this kind holds. `version` is the lowest that can express it."""
+    return {"format": f"unrolled.{kind}", "format_version": version}
 
 
 def text_of(tree: dict[str, Any], name: str) -> str:

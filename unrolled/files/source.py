@@ -87,15 +87,19 @@ class ProblemFile:
         self.own = native is not None and layout in (None, native)
         self.axes = axes_of(layout or native, self.leaf, self.name)
         self.layout = layout or native or self.axes.letters.replace("_", "")
-        self.arrangement = Arrangement.of(self.leaf, self.name, self.axes.letters, options)
+        stored = dict(zip(self.axes.letters, self.leaf.shape, strict=True))
+        each = beside.user_antennas(self.channel, stored, system, self.own)
+        self.arrangement = Arrangement.of(self.leaf, self.name, self.axes.letters, options, each)
 
         self.instances, self.subcarriers, users, rrhs, antennas = self.arrangement.shape
         if self.arrangement.covariance:
             self.subcarriers = options.samples
         self.sizes = {"users": users, "rrhs": rrhs, "antennas": antennas}
-        checks.check_sizes(rf_chains=1, subcarriers=self.subcarriers, **self.sizes)
+        each = self.arrangement.user_antennas
+        checks.check_sizes(rf_chains=1, subcarriers=self.subcarriers, **self.sizes | {"users": users * each})
         self.beside = beside.find_beside(self.channel, self.leaf, self.arrangement, system, self.own, marked)
         self.settings = system_options.resolve_system(system, self.beside.settings, self.sizes)
+        self.settings.setdefault("user_antennas", each)
         stated = options.convention or self.beside.convention or ("plain" if layout in NAMED else None)
         self.convention = stated or "hermitian"
         self.knows_convention = bool(stated) or (self.name in _OWN_NAMES and (marked or (self.own and layout is None)))
@@ -109,7 +113,8 @@ class ProblemFile:
     @cached_property
     def _step(self) -> int:
         """Instances in a slice."""
-        entries = max(self.subcarriers * math.prod(self.arrangement.shape[2:]), self.leaf.size // self.instances)
+        links = self.arrangement.user_antennas * math.prod(self.arrangement.shape[2:])
+        entries = max(self.subcarriers * links, self.leaf.size // self.instances)
         entries *= self.sizes["antennas"] if "error" in self.beside.companions else 1
         return min(max(1, _SLICE_BYTES // (16 * entries)), self.instances)
 
@@ -207,7 +212,7 @@ class ProblemFile:
     def describe(self) -> str:
         """What was read and how, and what was left."""
         axes, stored = self.arrangement, f"{self.name!r} {list(self.leaf.shape)} from {self.path} as {self.layout}"
-        spare = (len(axes.users) if axes.users else axes.size("k")) % self.sizes["users"]
+        spare = (len(axes.users) if axes.users else axes.stored_users) % self.sizes["users"]
         facts = {
             f"axis {axes.letters.find('c') + 1} holds the two parts": "c" in axes.letters,
             f"each of {axes.size('t')} OFDM symbols is an instance": axes.size("t") > 1,

@@ -18,18 +18,20 @@ from unrolled.files.protection import Kind, check_output
 from unrolled.files.source import ProblemFile
 from unrolled.files.tree import Leaf, leaves, listing
 from unrolled.files.writing import write_arrays
-from unrolled.system import checks
+from unrolled.system import advice, checks
 from unrolled.system.design import Design
+from unrolled.system.phases import wiring
 from unrolled.system.problem import LIMITS, SETTINGS, Problem
 from unrolled.system.report import Report, evaluate
 
-_MATRICES = {"rf": "brmn", "digital": "bsrnk", "quantization": "bsrnn"}
+_MATRICES = {"rf": "brmn", "digital": "bsrnk", "quantization": "bsrnn", "cancellation": "bsrnrn"}
 """A design's complex arrays with their axes. Only wideband designs have `s`."""
+_NEEDED = ("rf", "digital", "quantization")
 _PROGRESS = ("history", "converged")
-_REPORTED = ("rates", "power", "fronthaul", "sum_rate", "energy_efficiency", "objective", "feasible")
+_REPORTED = ("rates", "power", "fronthaul", "sum_rate", "energy_efficiency", "objective", "feasible", "combiner")
 _ABOUT = ("method", "relaxed", "convention", "instances", "rate_bound", "rate_true_channel")
 _PROBLEM_ARRAYS = ("h", "rf", "error")
-_DESIGN = Kind(dict.fromkeys(_MATRICES, 2), {*marks("design"), *_MATRICES, *_PROGRESS, *_REPORTED, *_ABOUT})
+_DESIGN = Kind(dict.fromkeys(_NEEDED, 2), {*marks("design"), *_MATRICES, *_PROGRESS, *_REPORTED, *_ABOUT})
 _PROBLEM = Kind({"h": 4}, {*marks("problem"), *_PROBLEM_ARRAYS, *LIMITS, *SETTINGS})
 
 
@@ -45,6 +47,8 @@ def load_problem(path: str | Path, **options: Any) -> Problem:
         problem = file.first.problem if len(file.first.problem) == len(file) else file.read(0, file.instances).problem
         for message in file.warnings():
             warnings.warn(message, stacklevel=2)
+        if unreachable := advice.about_unreachable(problem, np.flatnonzero(~file.skipped)):
+            warnings.warn(unreachable, stacklevel=2)
     return problem
 
 
@@ -52,18 +56,36 @@ def _numpy(tensors: dict[str, torch.Tensor | None]) -> dict[str, np.ndarray]:
     return {name: value.detach().cpu().resolve_conj().numpy() for name, value in tensors.items() if value is not None}
 
 
+def _usual_settings(problem: Problem) -> dict[str, Any]:
+    """The settings that version 1 lacks, at the values that need not be written."""
+    return {"user_antennas": 1, "streams": problem.user_antennas, "connection": "full", "compression": "independent"}
+
+
+def _version(problem: Problem | None, design: Design | None = None) -> int:
+    """2 if a reader of version 1 would take the problem or the design for another, and else 1."""
+    signs = []
+    if problem is not None:
+        signs += [problem.fair, *(getattr(problem, name) != usual for name, usual in _usual_settings(problem).items())]
+    if design is not None:
+        rf, (antennas, chains) = design.rf, design.rf.shape[-2:]
+        subarrays = chains > 1 and bool(((rf != 0) == wiring(antennas, chains, True, rf.device)).all())
+        signs += [design.cancellation is not None, subarrays and "unit_modulus" not in design.relaxed]
+    return 2 if any(signs) else 1
+
+
 def save_problem(path: str | Path, problem: Problem, *, overwrite: bool = False) -> None:
     """Write a problem as `.npz`, `.mat` or `.h5`. A file that is no problem or design needs `overwrite`."""
     check_output(Path(path), [_DESIGN, _PROBLEM], overwrite=overwrite)
-    constants = marks("problem") | _numpy({name: getattr(problem, name) for name in LIMITS})
-    constants |= {name: getattr(problem, name) for name in SETTINGS if getattr(problem, name) is not None}
+    constants = marks("problem", _version(problem)) | _numpy({name: getattr(problem, name) for name in LIMITS})
+    unwritten = _usual_settings(problem)
+    constants |= {name: getattr(problem, name) for name in SETTINGS if getattr(problem, name) != unwritten.get(name)}
     arrays = _numpy({name: getattr(problem, name) for name in _PROBLEM_ARRAYS})
     write_arrays(Path(path), len(problem), [arrays], constants)
 
 
-def design_constants(design: Design) -> dict[str, Any]:
+def design_constants(design: Design, problem: Problem | None = None) -> dict[str, Any]:
     """What a design file holds once."""
-    return marks("design") | {"method": design.method, "relaxed": ",".join(design.relaxed)}
+    return marks("design", _version(problem, design)) | {"method": design.method, "relaxed": ",".join(design.relaxed)}
 
 
 def design_arrays(design: Design, report: Report | None = None, *, bound: bool = False) -> dict[str, np.ndarray]:
@@ -80,7 +102,7 @@ def check_design_output(path: Path, *, inputs: Iterable[Path] = (), overwrite: b
 
 
 def save_design(path: str | Path, design: Design, problem: Problem | None = None, *, overwrite: bool = False) -> None:
-    """Write a design as `.npz`, `.mat` or `.h5`; with `problem`, also its rates, power and fronthaul load.
+    """Write a design as `.npz`, `.mat` or `.h5`; with `problem`, also its rates, power, fronthaul load and combiners.
 
     A file that holds arrays other than a design is replaced only with `overwrite`.
     """
@@ -90,7 +112,7 @@ def save_design(path: str | Path, design: Design, problem: Problem | None = None
         if problem is None
         else design_arrays(design, evaluate(problem, design), bound=problem.error is not None)
     )
-    write_arrays(Path(path), len(design), [arrays], design_constants(design))
+    write_arrays(Path(path), len(design), [arrays], design_constants(design, problem))
 
 
 def _full_shapes(stored: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
@@ -116,7 +138,9 @@ def load_design(path: str | Path) -> Design:
                 f"{path} is no design, since it holds {listing(dict(leaves(tree)))}; "
                 "give a file with rf, digital and quantization"
             )
-        for name in ("method", "relaxed", *_PROGRESS):
+        if "cancellation" in found and not found["cancellation"].size:
+            del found["cancellation"]
+        for name in ("method", "relaxed", "cancellation", *_PROGRESS):
             if isinstance(tree.get(name), Leaf) and tree[name].kind == "unreadable":
                 raise InputError(f"{name!r} in {path} {tree[name].fault}")
         shapes = _full_shapes({name: found[name].shape for name in _MATRICES if name in found})
