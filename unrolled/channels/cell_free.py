@@ -41,6 +41,7 @@ def cell_free_channels(
     antennas: int = 4,
     *,
     subcarriers: int | None = None,
+    user_antennas: int = 1,
     side: float | None = None,
     seed: Seed = 0,
 ) -> Tensor:
@@ -50,9 +51,12 @@ def cell_free_channels(
 
     Args:
         subcarriers: Gives `[B, S, K, R, M]`, with the same gains and independent fading on each.
+        user_antennas: Gives K·A rows. A user's antennas have the same gains and independent fading.
         side: Of the square, in metres; by default there is one RRH per hectare.
     """
-    count, users, rrhs, antennas, tones = checks.generated_sizes(count, users, rrhs, antennas, subcarriers)
-    fading = gaussian(generator(seed, Stream.FADING), count, tones, users, rrhs, antennas)
-    h = fading * _gains(count, users, rrhs, side, seed).sqrt()[:, None, ..., None]
+    count, users, rrhs, antennas, tones, each = checks.generated_sizes(
+        count, users, rrhs, antennas, subcarriers, user_antennas
+    )
+    fading = gaussian(generator(seed, Stream.FADING), count, tones, users * each, rrhs, antennas)
+    h = fading * _gains(count, users, rrhs, side, seed).sqrt().repeat_interleave(each, 1)[:, None, ..., None]
     return h[:, 0] if subcarriers is None else h

@@ -34,17 +34,22 @@ def one_ring_covariance(angle: Tensor, spread: Tensor, antennas: int) -> Tensor:
     return torch.where(lag >= 0, column[..., lag.abs()], column[..., lag.abs()].conj())
 
 
-def _geometry(count: int, users: int, rrhs: int, antennas: int, seed: Seed) -> tuple[Tensor, Tensor]:
-    """The paper's random θ and Δ, `[B, K, R]` each."""
-    count, users, rrhs, *_ = checks.generated_sizes(count, users, rrhs, antennas)
+def _geometry(
+    count: int, users: int, rrhs: int, antennas: int, user_antennas: int, seed: Seed
+) -> tuple[Tensor, Tensor]:
+    """The paper's random θ and Δ, `[B, K·A, R]` each and the same for a user's antennas."""
+    count, users, rrhs, *_, each = checks.generated_sizes(count, users, rrhs, antennas, None, user_antennas)
     low, high = zip(ANGLE_RANGE, SPREAD_RANGE, strict=True)
     drawn = torch.from_numpy(generator(seed, Stream.GEOMETRY).uniform(low, high, (count, users, rrhs, 2)))
+    drawn = drawn.repeat_interleave(each, 1)
     return drawn[..., 0], drawn[..., 1]
 
 
-def random_covariances(count: int, users: int = 4, rrhs: int = 2, antennas: int = 10, *, seed: Seed = 0) -> Tensor:
-    """One-ring covariances `[B, K, R, M, M]` with the paper's random angles and spreads."""
-    return one_ring_covariance(*_geometry(count, users, rrhs, antennas, seed), antennas)
+def random_covariances(
+    count: int, users: int = 4, rrhs: int = 2, antennas: int = 10, *, user_antennas: int = 1, seed: Seed = 0
+) -> Tensor:
+    """One-ring covariances `[B, K·A, R, M, M]` with the paper's random angles and spreads for each user and RRH."""
+    return one_ring_covariance(*_geometry(count, users, rrhs, antennas, user_antennas, seed), antennas)
 
 
 def draw_channels(covariance: Any, samples: int | None = None, *, seed: Seed = 0) -> Tensor:
@@ -81,6 +86,11 @@ def one_ring_channels(angle: Tensor, spread: Tensor, antennas: int, *, seed: See
     return torch.cat(parts).reshape(*angle.shape, antennas)
 
 
-def random_channels(count: int, users: int = 4, rrhs: int = 2, antennas: int = 10, *, seed: Seed = 0) -> Tensor:
-    """Channels `[B, K, R, M]` as in the paper: each from its own one-ring covariance, with mean gain 1 per antenna."""
-    return one_ring_channels(*_geometry(count, users, rrhs, antennas, seed), antennas, seed=seed)
+def random_channels(
+    count: int, users: int = 4, rrhs: int = 2, antennas: int = 10, *, user_antennas: int = 1, seed: Seed = 0
+) -> Tensor:
+    """Channels `[B, K·A, R, M]` as in the paper, with mean gain 1 per antenna.
+
+    Each link has its own one-ring covariance, from which a user's A antennas fade independently.
+    """
+    return one_ring_channels(*_geometry(count, users, rrhs, antennas, user_antennas, seed), antennas, seed=seed)

@@ -14,7 +14,7 @@ from unrolled.errors import InputError
 from unrolled.system.draws import Seed
 from unrolled.system.problem import Problem
 
-SIZES = ("users", "rrhs", "antennas", "subcarriers")
+SIZES = ("users", "rrhs", "antennas", "subcarriers", "user_antennas")
 
 
 def _one_ring(count: int, *, subcarriers: int | None, seed: Seed, **sizes: int) -> Tensor:
@@ -38,13 +38,13 @@ class Scenario:
     settings: Mapping[str, Any]
 
     def draw(self, count: int, seed: Seed, sizes: Mapping[str, Any]) -> tuple[Tensor, dict[str, Any]]:
-        """Channels `[B, (S,) K, R, M]` of the usual sizes or those in `sizes`, and the usual settings for them."""
+        """Channels `[B, (S,) K·A, R, M]` of the usual sizes or those in `sizes`, and the usual settings for them."""
         chosen = {
             name: usual if sizes.get(name) is None else sizes[name]
-            for name, usual in zip(SIZES, self.sizes, strict=True)
+            for name, usual in zip(SIZES, (*self.sizes, 1), strict=True)
         }
         h = self.channels(count, **chosen, seed=seed)
-        return h, {"rf_chains": h.shape[-1], **self.settings}
+        return h, {"rf_chains": h.shape[-1], "user_antennas": chosen["user_antennas"], **self.settings}
 
 
 SCENARIOS = {
@@ -79,7 +79,7 @@ def scenario(name: str, count: int = 1, *, seed: Seed = 0, **changes: Any) -> Pr
 
     Args:
         name: `paper`, `cell_free`, `massive` or `mmwave`; `docs/commands.md` describes each.
-        changes: Other `users`, `rrhs`, `antennas` or `subcarriers`, and any arguments of `Problem`.
+        changes: Other `users`, `rrhs`, `antennas`, `subcarriers` or `user_antennas`, and any arguments of `Problem`.
     """
     h, settings = find_scenario(name).draw(count, seed, changes)
     return Problem(h, **settings | {key: value for key, value in changes.items() if key not in SIZES})
