@@ -8,7 +8,11 @@ system:
   noise: null                # one value or one per user [1]
   noise_dbm: null            # instead of noise, which is then in watts
   weights: null              # one value or one per user [1]
-  objective: null            # sum_rate or energy_efficiency [sum_rate]
+  objective: null            # sum_rate, energy_efficiency, proportional_fair or max_min [sum_rate]
+  user_antennas: null        # A per user; in a file, A consecutive rows unless file.layout has a [1]
+  streams: null              # D per user, at most A [A]
+  connection: null           # full, or subarray: each antenna is wired to one RF chain [full]
+  compression: null          # independent, or multivariate: RRHs cancel each other's quantization noise [independent]
   phase_bits: null           # phase shifter resolution [unlimited]
   user_circuit_power: null   # [1]
   chain_circuit_power: null  # [1]
@@ -26,7 +30,7 @@ file:
   imag: null                 # the second part: a variable, FILE or FILE:VARIABLE
   parts: null                # what two parts are: cartesian, or magnitude and phase in degrees or radians
   shape: null                # reshape first, last axis fastest
-  layout: null               # a letter per axis out of b k r m s c, or sionna, or deepmimo
+  layout: null               # a letter per axis out of b k a r m s c, or sionna, or deepmimo
   rrhs: null                 # split the antenna axis
   users: null                # keep these, counted from 0
   users_per_instance: null   # deal the users into instances of this many

@@ -80,6 +80,7 @@ def test_text_in_a_csv_stays_text(tmp_path):
 def test_reproduce_continues_and_submitit_gives_the_same_numbers(command, tmp_path):
     tiny = ["draws=2", "geometries=2", "samples=2", "slots=1", "rounds=1", "launcher.workers=1"]
     tiny += ["grid.snr_db=[10]", "grid.rf_chains=[2]", "grid.capacity=[5]", "grid.antennas=[10]"]
+    tiny += ["figures=[2,3,4,5,6,7,8,9,10]"]
     serial, spread = tmp_path / "serial", tmp_path / "spread"
     command("reproduce", *tiny, output=serial)
     assert [len(list(serial.glob(f"*.{suffix}"))) for suffix in ("png", "pdf", "csv")] == [9, 9, 9]

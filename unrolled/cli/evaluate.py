@@ -31,9 +31,13 @@ def _problem(config: Config, network: Network) -> tuple[Problem, Any]:
         if noise is not None:
             raise InputError("system.uplink_noise is for generated channels; store rf and error in the file instead")
         problem, truth = inputs.read_input(config, count)
+        if problem.fair and problem.unreachable().any():
+            print("Users whom no RRH can reach get a weight of 0 here, so that the methods can be told apart.")
+            problem = problem.without_unreachable()
         return problem.to(inputs.device(config)), truth
     problem, truth = inputs.generated_problem(config, count, seed).to(inputs.device(config)), None
     if noise is not None:
+        checks.check_estimable(problem.user_antennas, "system.uplink_noise")
         if config["scenario"] not in (None, "paper") or problem.wideband:
             raise InputError("system.uplink_noise needs scenario=paper without subcarriers; leave one of them out")
         covariance = random_covariances(count, problem.users, problem.rrhs, problem.antennas, seed=seed).to(

@@ -11,6 +11,7 @@ from unrolled.export.c import compiler
 from unrolled.export.manifest import network_of
 from unrolled.network.signature import Signature
 from unrolled.solving import load_model
+from unrolled.system import checks
 
 
 def export(config: Config) -> None:
@@ -19,6 +20,7 @@ def export(config: Config) -> None:
     problem = inputs.generated_problem(config, 1, 0) if config["input"] is None else inputs.read_input(config, 1)[0]
     signature = Signature.of(problem)
     if config["system"]["uplink_noise"] is not None:
+        checks.check_estimable(problem.user_antennas, "system.uplink_noise")
         signature = replace(signature, given_rf=True, given_error=True, phase_bits=None, subcarriers=1)
     network, folder = network_of(load_model(config["model"])), Path(config["output"])
     print(

@@ -3,10 +3,12 @@
 _SYSTEM = """\
 System (the command line beats the file, and the file beats the paper's setting):
   system.rf_chains=2  .power=10 (or .power_dbm, .snr_db)  .noise=1 (or .noise_dbm)
-  system.capacity=5  .weights=1  .objective=sum_rate|energy_efficiency  .phase_bits="""
+  system.capacity=5  .weights=1  .phase_bits=  .user_antennas=1  .streams=
+  system.objective=sum_rate|energy_efficiency|proportional_fair|max_min
+  system.connection=full|subarray  .compression=independent|multivariate"""
 _FILE = """\
 Other people's files:
-  file.variable=H  .layout=mkb|sionna|deepmimo  .convention=hermitian|plain
+  file.variable=H  .layout=mkb|amkb|sionna|deepmimo  .convention=hermitian|plain
   file.rrhs=2  '.users=[0,1,2,3]'  .imag=H_im|FILE  .skip_nan=true"""
 _SIZES = """\
   scenario=paper|cell_free|massive|mmwave   system.users=4  .rrhs=2  .antennas=10
@@ -73,17 +75,19 @@ Write the whole solver for fixed sizes, and check it against torch.
   model=PATH     a checkpoint; by default the shipped weights
   input=FILE     take the sizes from this file, or else from:
 {_SIZES}
-  system.rf_chains=2  .phase_bits=
+  system.rf_chains=2  .phase_bits=  .user_antennas=1  .streams=
+  system.connection=full|subarray  .compression=independent|multivariate
 Power, capacity, noise, weights and the objective stay inputs of the export.
 {_FILE}
 
 Example:
   unrolled export format=c output=fast system.users=4 system.rrhs=2 system.antennas=8""",
     "reproduce": """\
-Draw the paper's nine result figures, with the network added, as PNG, PDF and CSV.
+Draw the paper's nine result figures and four on the wider model, as PNG, PDF and CSV.
 The same command continues a stopped run.
 
-  preset=quick|full   output=DIR   'figures=[3,7]'   model=PATH   seed=0   device=cpu
+  preset=quick|full   output=DIR   model=PATH   seed=0   device=cpu
+  'figures=[3,7,fairness]'   2 to 10, user_antennas, fairness, subarray, multivariate
   launcher.name=processes|submitit_local|slurm   launcher.workers=2
 
 Example:

@@ -75,9 +75,11 @@ def read_input(config: dict[str, Any], most: int | None = None) -> tuple[Problem
     """The first `most` usable instances of the `input` file, and their true channels if it holds them."""
     with ExitStack() as stack:
         file = open_input(config, stack)
-        problem, _, truth = file.read(0, int((~file.skipped).nonzero()[0][:most][-1]) + 1)
+        problem, instances, truth = file.read(0, int((~file.skipped).nonzero()[0][:most][-1]) + 1)
         if 1 < len(problem) < len(file):
             print(f"Using the first {len(problem)} instances")
+    if message := advice.about_unreachable(problem, instances):
+        warn(message)
     return problem, truth
 
 
@@ -97,7 +99,13 @@ def describe(problem: Problem, count: int) -> str:
         f"M={problem.antennas} antennas",
         f"N={problem.rf_chains} RF chains",
     ]
+    if problem.user_antennas > 1:
+        sizes.append(f"A={problem.user_antennas} antennas and D={problem.streams} streams per user")
     settings = [problem.objective, *(f"{name} {values(name)}" for name in ("power", "noise", "capacity", "weights"))]
     settings += [f"{problem.phase_bits}-bit phases"] * bool(problem.phase_bits)
+    if problem.connection == "subarray":
+        settings.append("sub-arrays")
+    if problem.compression == "multivariate":
+        settings.append("multivariate compression")
     settings += ["given analog stage"] * (problem.rf is not None) + ["estimated channels"] * (problem.error is not None)
     return ", ".join(sizes) + "\n" + ", ".join(settings)

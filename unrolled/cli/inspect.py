@@ -84,6 +84,9 @@ def inspect(config: Config) -> None:
             len(reading.conventions) > 1 for reading in readings
         ),
         "Add file.rrhs=R to split the antennas among R RRHs.": any(reading.problem.rrhs == 1 for reading in readings),
+        "Add system.user_antennas=A if A consecutive users are the antennas of one.": all(
+            reading.problem.user_antennas == 1 < reading.problem.users for reading in readings
+        ),
         f"Set file.variable to see the readings of {len(file.untried)} more variables.": bool(file.untried),
     }
     print("", *(f"# {hint}" for hint, holds in hints.items() if holds), sep="\n")

@@ -19,5 +19,6 @@ def reproduce(config: Config) -> None:
     run = Simulation(**counts, seed=config["seed"], model=model, device=str(inputs.device(config)))
     workers = checks.whole_number("launcher.workers", config["launcher"]["workers"], 1, 10**4)
     launcher = study.Launcher(config["launcher"]["name"], workers, config["launcher"]["options"])
-    names = study.reproduce(run, config["grid"], config["figures"], launcher, Path(config["output"]))
+    feature_draws = checks.whole_number("feature_draws", config["feature_draws"], 1, 10**6)
+    names = study.reproduce(run, config["grid"], config["figures"], launcher, Path(config["output"]), feature_draws)
     print(f"Wrote {', '.join(names)} as PNG, PDF and CSV to {config['output']}")

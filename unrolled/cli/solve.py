@@ -1,7 +1,6 @@
 """`unrolled solve`."""
 
 import itertools
-from collections import Counter
 from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import numpy as np
 from unrolled import progress, solving
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
+from unrolled.cli.summary import Summary
 from unrolled.errors import InputError
 from unrolled.export.cache import CachedExport
 from unrolled.files import stored, writing
@@ -26,7 +26,6 @@ from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
 
 _SLOW_SLICE = 256
-_MEANS = ("sum_rate", "energy_efficiency")
 _Part = tuple[Design, dict[str, np.ndarray]]
 
 
@@ -103,8 +102,8 @@ def _start(config: Config, count: int) -> Design | None:
     return start
 
 
-def _solved(config: Config, source: _Input, totals: Counter[str]) -> Generator[_Part, None, None]:
-    """Each slice's design and the arrays to store for it. `totals` gathers sums over the instances."""
+def _solved(config: Config, source: _Input, summary: Summary) -> Generator[_Part, None, None]:
+    """Each slice's design and the arrays to store for it. `summary` takes note of each."""
     device, start, done = inputs.device(config), _start(config, source.count), 0
     run = _solver(config, source.first, source.count)
     with progress.steps(source.count, "solving") as advance:
@@ -113,14 +112,15 @@ def _solved(config: Config, source: _Input, totals: Counter[str]) -> Generator[_
             seed = (config["seed"], int(indices[0])) if indices[0] else config["seed"]
             advance(0, following=len(problem))
             design = run(problem, seed=seed, start=None if start is None else start[done : done + len(problem)])
-            arrays = stored.design_arrays(design, evaluate(problem, design), bound=problem.error is not None)
+            report = evaluate(problem, design)
+            arrays = stored.design_arrays(design, report, bound=problem.error is not None)
+            summary.add(problem, report, indices)
             if truth is not None:
                 actual = evaluate(problem, design, true_channel=truth)
                 arrays["rate_true_channel"] = actual.rates.cpu().numpy()
-                totals.update({f"true_{name}": getattr(actual, name).sum().item() for name in _MEANS})
+                summary.add_true_channel(actual)
             if config["method"] == "network":
                 arrays.pop("history", None)
-            totals.update({name: arrays[name].sum() for name in (*_MEANS, "feasible")})
             done += len(problem)
             advance()
             yield design, arrays | {"instances": indices}
@@ -128,26 +128,17 @@ def _solved(config: Config, source: _Input, totals: Counter[str]) -> Generator[_
 
 def solve(config: Config) -> None:
     """Solve the input a slice at a time."""
-    output, totals = Path(config["output"]), Counter[str]()
+    output = Path(config["output"])
     given = [Path(config[key]) for key in ("input", "start") if config[key] is not None]
     stored.check_design_output(output, inputs=given, overwrite=config["overwrite"])
     with ExitStack() as stack:
         source = _input(config, stack)
         stored.check_design_output(output, inputs=source.files, overwrite=True)  # a second file may have joined
-        slices = stack.enter_context(closing(_solved(config, source, totals)))
+        summary = Summary(source.first)
+        slices = stack.enter_context(closing(_solved(config, source, summary)))
         design, first = next(slices)
-        constants = stored.design_constants(design) | {"convention": source.convention}
+        constants = stored.design_constants(design, source.first) | {"convention": source.convention}
         writing.write_arrays(output, source.count, itertools.chain([first], (rest for _, rest in slices)), constants)
-    count, bound = source.count, " bound" * ("rate_bound" in first)
-    print(
-        f"{design.label}: mean weighted sum rate{bound} {totals['sum_rate'] / count:.4f} bit/s/Hz, energy efficiency"
-        f"{bound} {totals['energy_efficiency'] / count:.4f}; {totals['feasible']} of {count} designs feasible"
-    )
-    if "rate_true_channel" in first:
-        print(
-            f"On the true channel: mean weighted sum rate {totals['true_sum_rate'] / count:.4f} bit/s/Hz, "
-            f"energy efficiency {totals['true_energy_efficiency'] / count:.4f}"
-        )
-    print(f"Wrote {output}")
-    if totals["feasible"] < count and not design.relaxed:
-        inputs.warn("some designs break a limit; see 'feasible' in the output")
+    print(f"{design.label}: {summary}\nWrote {output}")
+    for message in summary.warnings(design):
+        inputs.warn(message)

@@ -20,7 +20,12 @@ from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 from unrolled.system.report import Report, evaluate
 
-UNITS = {"sum_rate": "weighted sum rate (bit/s/Hz)", "energy_efficiency": "energy efficiency (bit/s/Hz per unit power)"}
+UNITS = {
+    "sum_rate": "weighted sum rate (bit/s/Hz)",
+    "energy_efficiency": "energy efficiency (bit/s/Hz per unit power)",
+    "proportional_fair": "weighted geometric mean of the rates (bit/s/Hz)",
+    "max_min": "least rate over weight (bit/s/Hz)",
+}
 CONTINUED = "network, then reference"
 
 
@@ -90,11 +95,17 @@ def _ratios(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def _columns(problem: Problem, result: Result, truth: Any) -> dict[str, np.ndarray]:
-    """Each instance's sum rate and energy efficiency, under names that say which rate they use."""
+    """Each instance's fair objective, sum rate and energy efficiency, under names that say which rate they use."""
     reports = {"" if problem.error is None else "_bound": result.report}
     if truth is not None:
         reports["_true_channel"] = evaluate(problem, result.design, true_channel=truth)
-    return {name + suffix: as_numpy(getattr(report, name)) for suffix, report in reports.items() for name in UNITS}
+    fields = {problem.objective: "objective"} if problem.fair else {}
+    fields |= {name: name for name in ("sum_rate", "energy_efficiency")}
+    return {
+        name + suffix: as_numpy(getattr(report, field))
+        for suffix, report in reports.items()
+        for name, field in fields.items()
+    }
 
 
 def _table(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> str:

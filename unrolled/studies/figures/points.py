@@ -1,8 +1,9 @@
 """One point of one curve of the paper's figures: simulating it, and keeping the result."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -119,6 +120,24 @@ def _imperfect(point: Point, run: Simulation) -> dict[str, Tensor]:
     return results
 
 
+def cached_point(
+    folder: Path, settings: dict[str, Any], simulate: Callable[[], dict[str, Tensor]]
+) -> dict[str, np.ndarray]:
+    """The results of `simulate`, from `folder` if they were made there under the same `settings`."""
+
+    def on_one_thread() -> dict[str, np.ndarray]:
+        # One thread everywhere gives the same rounding however the points are spread over processes.
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            results = simulate()
+        finally:
+            torch.set_num_threads(threads)
+        return {name: value.cpu().numpy() for name, value in results.items()}
+
+    return cached_arrays(folder, settings, on_one_thread)
+
+
 def point_results(point: Point, run: Simulation, fingerprint: str, folder: Path) -> dict[str, np.ndarray]:
     """Each draw's results at `point`, from `folder` if they were made there under the same settings.
 
@@ -134,15 +153,7 @@ def point_results(point: Point, run: Simulation, fingerprint: str, folder: Path)
         rf, digital, quantization = (torch.from_numpy(arrays[name]) for name in _DESIGN)
         return Design(rf, digital, quantization)
 
-    def simulate() -> dict[str, np.ndarray]:
-        # One thread everywhere gives the same rounding however the points are spread over processes.
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
-            hybrids = map(stored_design, point.hybrids)
-            results = _imperfect(point, run) if point.estimated else _perfect(point, run, hybrids)
-        finally:
-            torch.set_num_threads(threads)
-        return {name: value.cpu().numpy() for name, value in results.items()}
+    def simulate() -> dict[str, Tensor]:
+        return _imperfect(point, run) if point.estimated else _perfect(point, run, map(stored_design, point.hybrids))
 
-    return cached_arrays(folder, settings, simulate)
+    return cached_point(folder, settings, simulate)

@@ -1,4 +1,4 @@
-"""Simulating every point of the paper's figures, here or on a cluster, and drawing them."""
+"""Simulating every point of the figures, here or on a cluster, and drawing them."""
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +16,7 @@ from tqdm import tqdm
 from unrolled.errors import InputError
 from unrolled.solving import load_model
 from unrolled.studies.figures.drawing import FIGURES, draw
+from unrolled.studies.figures.features import FEATURES, FeaturePoint, feature_results
 from unrolled.studies.figures.points import Point, Simulation, point_results
 
 LAUNCHERS = ("processes", "submitit_local", "slurm")
@@ -30,9 +31,12 @@ class Launcher:
     options: dict[str, Any] = field(default_factory=dict)
 
 
-def _simulate(points: Sequence[Point], run: Simulation, fingerprint: str, folder: Path) -> None:
+def _simulate(points: Sequence[Point | FeaturePoint], run: Simulation, fingerprint: str, folder: Path) -> None:
     for point in points:
-        point_results(point, run, fingerprint, folder)
+        if isinstance(point, Point):
+            point_results(point, run, fingerprint, folder)
+        else:
+            feature_results(point, run, fingerprint, folder)
 
 
 def _follow_parent() -> None:
@@ -42,7 +46,7 @@ def _follow_parent() -> None:
     Thread(target=lambda: (wait([parent.sentinel]), _exit(1)), daemon=True).start()
 
 
-def _launch(launcher: Launcher, task: "partial[None]", points: list[Point], folder: Path) -> None:
+def _launch(launcher: Launcher, task: "partial[None]", points: Sequence[Point | FeaturePoint], folder: Path) -> None:
     singles = [[point] for point in points]
     if launcher.name == "processes" and launcher.workers == 1:
         for single in tqdm(singles, desc="points"):
@@ -67,23 +71,37 @@ def _launch(launcher: Launcher, task: "partial[None]", points: list[Point], fold
 
 
 def reproduce(
-    run: Simulation, grid: Mapping[str, list[float]], numbers: Sequence[int], launcher: Launcher, folder: Path
+    run: Simulation,
+    grid: Mapping[str, list[float]],
+    chosen: Sequence[int | str],
+    launcher: Launcher,
+    folder: Path,
+    feature_draws: int,
 ) -> list[str]:
-    """Draw the figures with the paper's `numbers` into `folder`, reusing finished points. Returns their names."""
+    """Draw figures into `folder`, reusing finished points, and return their names.
+
+    `chosen` holds the paper's numbers and the names of `FEATURES`, whose points have `feature_draws` channels each.
+    """
     by_number = {int(figure.name[3:5]): figure for figure in FIGURES}
-    if not numbers or not set(numbers) <= set(by_number):
-        raise InputError(f"figures is {list(numbers)}; choose from {list(by_number)}")
+    known = [*by_number, *(feature.name for feature in FEATURES)]
+    if not chosen or any(key not in known for key in chosen):
+        raise InputError(f"figures is {list(chosen)}; choose from {', '.join(map(str, known))}")
     if launcher.name not in LAUNCHERS:
         raise InputError(f"launcher.name is {launcher.name!r}; set it to one of {', '.join(LAUNCHERS)}")
-    figures = [by_number[number] for number in numbers]
+    figures = [figure for number, figure in by_number.items() if number in chosen]
+    features = [(feature, feature.cells(grid, feature_draws)) for feature in FEATURES if feature.name in chosen]
     points = list(dict.fromkeys(point for figure in figures for *_, point in figure.cells(grid)))
     fingerprint, cache = load_model(run.model).fingerprint, folder.resolve() / "points"
     task = partial(_simulate, run=run, fingerprint=fingerprint, folder=cache)
     # Points that read others' designs wait for them, so that no two workers solve the same problem.
-    for wave in ([point for point in points if not point.hybrids], [point for point in points if point.hybrids]):
+    first: list[Point | FeaturePoint] = [point for point in points if not point.hybrids]
+    first += [point for _, cells in features for point in cells.values()]
+    for wave in (first, [point for point in points if point.hybrids]):
         if wave:
             _launch(launcher, task, wave, folder)
     results = {point: point_results(point, run, fingerprint, cache) for point in points}
     for figure in figures:
         draw(figure, grid, results, folder)
-    return [figure.name for figure in figures]
+    for feature, cells in features:
+        feature.draw({cell: feature_results(point, run, fingerprint, cache) for cell, point in cells.items()}, folder)
+    return [figure.name for figure in figures] + [feature.name for feature, _ in features]

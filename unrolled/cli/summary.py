@@ -1,0 +1,75 @@
+"""What `unrolled solve` says of its designs, gathered a slice at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from unrolled.system import advice, metrics
+from unrolled.system.design import Design
+from unrolled.system.problem import Problem
+from unrolled.system.report import Report
+
+_MEANS = ("sum_rate", "energy_efficiency", "objective")
+_FAIR = {"proportional_fair": "geometric mean of the rates", "max_min": "least rate over weight"}
+
+
+class Summary:
+    """Means over instances like those of `first`, and the users who go without."""
+
+    def __init__(self, first: Problem) -> None:
+        self.first, self.count, self.feasible = first, 0, 0
+        self.totals = defaultdict[str, float](float)
+        self.unserved, self.unreachable = advice.Users(), advice.Users()
+        self.fairness_helps = False
+
+    def add(self, problem: Problem, report: Report, instances: np.ndarray) -> None:
+        """Take note of a slice, whose instances have these numbers."""
+        self.count += len(problem)
+        self.feasible += int(report.feasible.sum())
+        self._add_means("", report)
+        unserved, unreachable = advice.unserved(problem, report.rates), problem.unreachable()
+        self.unserved.add(unserved, instances)
+        self.unreachable.add(unreachable, instances)
+        self.fairness_helps |= bool((unserved & ~unreachable & (problem.weights > 0)).any())
+        if problem.fair:
+            rates = report.rates.mean(1) if problem.wideband else report.rates
+            value = metrics.fair_value(problem.objective, rates, problem.without_unreachable().weights)
+            self.totals["reachable"] += float(value.sum())
+
+    def add_true_channel(self, report: Report) -> None:
+        """Take note of what the same slice achieves on its true channels."""
+        self._add_means("true_", report)
+
+    def _add_means(self, prefix: str, report: Report) -> None:
+        for name in _MEANS:
+            self.totals[prefix + name] += float(getattr(report, name).sum())
+
+    def _means(self, prefix: str, bound: str) -> str:
+        rate, efficiency, objective = (self.totals[prefix + name] / self.count for name in _MEANS)
+        text = f"weighted sum rate{bound} {rate:.4f} bit/s/Hz, energy efficiency{bound} {efficiency:.4f}"
+        if self.first.fair:
+            name = self.first.objective
+            text = f"{name} objective{bound} {objective:.4f} bit/s/Hz ({_FAIR[name]}), {text}"
+        return f"mean {text}"
+
+    def __str__(self) -> str:
+        bound = "" if self.first.error is None else " bound"
+        lines = [f"{self._means('', bound)}; {self.feasible} of {self.count} designs feasible"]
+        if "true_objective" in self.totals:
+            lines.append(f"On the true channel: {self._means('true_', '')}")
+        if not self.first.fair:
+            names = f": {self.unserved}" if self.unserved.count else ""
+            lines.append(f"{self.unserved.count} of {self.count * self.first.users} users got no rate{names}")
+            if self.fairness_helps:
+                lines.append("To serve every user, set system.objective=proportional_fair or max_min")
+        return "\n".join(lines)
+
+    def warnings(self, design: Design) -> Iterator[str]:
+        """What should not go unnoticed. `design` is that of any slice."""
+        if self.unreachable.count:
+            others = self.totals["reachable"] / self.count
+            effect = f"; over the other users, the mean objective is {others:.4f}" if self.first.fair else ""
+            yield f"no RRH can reach {self.unreachable}{effect}"
+        if self.feasible < self.count and not design.relaxed:
+            yield "some designs break a limit; see 'feasible' in the output"
