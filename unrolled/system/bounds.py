@@ -125,7 +125,8 @@ def _fair_bound(problem: Problem, gain: Tensor, ceiling: Tensor) -> Tensor:
     gains = [gain * given.power.sum(-1)[..., None, None]]
     if problem.compression == "independent":
         gains.append(links.clamp_max(_UNLIMITED_NATS).expm1().sum(-1)[:, None, None, None].expand_as(gain))
-    bounds = [_water_filled(objective, per_budget, ceiling, weights, capacity) for per_budget in gains]
+    repeated = (torch.cat([x] * len(gains)) for x in (ceiling, weights, capacity))
+    bounds = list(_water_filled(objective, torch.cat(gains), *repeated).split(len(problem)))
 
     dimensions, tones = problem.rrhs * problem.rf_chains, problem.subcarriers
     most = ceiling.log1p().sum(-1).minimum(capacity[..., None]).sum(1)

@@ -92,7 +92,8 @@ class FeatureFigure:
             x, y, low, high = ([row[name] for row in own] for name in (axis, "sum_rate", "low", "high"))
             panel.plot(x, y, marker=marker, markersize=4, linewidth=1.2, color=color, label=legend)
             panel.fill_between(x, low, high, color=color, alpha=0.15, linewidth=0)
-        panel.set(xlabel=_AXES[axis], xticks=x, ylabel="sum rate (bit/s/Hz)", ylim=(0, None))
+        panel.set(xlabel=_AXES[axis], xticks=x, ylabel="sum rate (bit/s/Hz)")
+        panel.set_ylim(0, 1.1 * max(row["sum_rate"] for row in rows))
         return rows
 
     @staticmethod
