@@ -13,6 +13,9 @@ ROBUST = Signature(3, 2, 5, 2, True, True, None)
 FEW_BITS = Signature(3, 2, 5, 3, False, False, 2)
 WIDEBAND = Signature(3, 2, 5, 2, False, False, None, 3)
 MANY_RRHS = Signature(3, 11, 2, 2, False, False, None)
+ANTENNAS = Signature(2, 2, 5, 3, False, False, None, 2, user_antennas=3, streams=2)
+EVERYTHING = Signature(2, 3, 4, 2, False, False, 2, 2, 2, 2, subarray=True, multivariate=True, proportional_fair=True)
+ROBUST_MAX_MIN = Signature(3, 3, 3, 2, True, True, None, 2, multivariate=True, max_min=True)
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
 
 

@@ -43,3 +43,26 @@ HARD = {
     "one_antenna": lambda: _plain((4, 2, 1), rf_chains=1),
     "one_of_each": lambda: _plain((1, 1, 1), rf_chains=1),
 }
+
+
+WIDER = {
+    "max_min_multivariate": {"objective": "max_min", "compression": "multivariate"},
+    "fair_subarrays_two_antennas": {"objective": "proportional_fair", "connection": "subarray", "user_antennas": 2},
+}
+
+
+def widened(problem, changes):
+    """`problem` under the wider model. A second user antenna hears the first one's channel in reverse."""
+    h = problem.h
+    if changes.get("user_antennas"):
+        h = torch.stack([h, h.flip(-1)], 2).flatten(1, 2)
+    return problem.replace(h=h, **changes)
+
+
+def usual_hard_instances():
+    """The hard instances of the commonest size as one problem, and their names."""
+    found = {name: problem for name, make in HARD.items() if (problem := make()).sizes == _plain().sizes}
+    limits = {
+        name: torch.stack([getattr(p, name) for p in found.values()]) for name in ("power", "capacity", "weights")
+    }
+    return Problem(torch.stack([p.h[1] for p in found.values()]), **limits), list(found)

@@ -10,6 +10,7 @@ CASES = ["paper", "low_snr", "high_snr", "thin_fronthaul", "wide_fronthaul", "on
 CASES += ["uneven", "cluster", "estimated", "umi", "raytraced"]
 LARGE = ["single_antenna", "cell_free_small", "cell_free", "massive_hybrid", "massive_digital", "all_chains_energy"]
 LARGE += ["wideband"]
+WIDER = ["single_link", "fair_crowd", "max_min_exact", "multivariate_max_min", "everything"]
 
 
 @pytest.fixture
@@ -35,6 +36,13 @@ def test_the_shipped_network_meets_its_targets(score, case):
 def test_the_compiled_network_meets_its_targets_at_real_sizes(score, case):
     fast, best = (score(case, "large", effort=effort, compile=True) for effort in ("fast", "best"))
     assert fast["feasible"] and fast["vs_bcd"] >= 1 and fast["vs_best_known"] >= 0.98
+    assert best["feasible"] and best["vs_best_known"] >= 0.995
+
+
+@pytest.mark.parametrize("case", WIDER)
+def test_the_shipped_network_meets_its_targets_in_the_wider_model(score, case):
+    fast, best = (score(case, "wider", effort=effort, compile=True) for effort in ("fast", "best"))
+    assert fast["feasible"] and fast["vs_best_known"] >= 0.98
     assert best["feasible"] and best["vs_best_known"] >= 0.995
 
 

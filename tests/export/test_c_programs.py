@@ -3,12 +3,11 @@
 import os
 import shutil
 import subprocess
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
-from exported_solvers import FEW_BITS, ROBUST, USUAL, WIDEBAND
+from exported_solvers import EVERYTHING, FEW_BITS, ROBUST, USUAL, WIDEBAND
 
 import unrolled
 from unrolled.export.c.source import sources
@@ -21,7 +20,7 @@ def write_sources(folder, signature):
         (folder / name).write_text(text)
 
 
-@pytest.mark.parametrize("signature", [USUAL, ROBUST, replace(FEW_BITS, subcarriers=2)], ids=str)
+@pytest.mark.parametrize("signature", [USUAL, ROBUST, EVERYTHING], ids=str)
 @pytest.mark.parametrize(("compiler", "target"), [("gcc", ["-march=native"]), ("clang", [])])
 def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_path, compiler, target, signature):
     if not shutil.which(compiler):
@@ -33,10 +32,12 @@ def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_pa
     subprocess.run([*flags, "-c", "unrolled.c"], cwd=tmp_path, check=True)
     subprocess.run([*flags, "unrolled.o", "example.c", "-lm", "-o", "example"], cwd=tmp_path, check=True)
     rates = [float(line.split()[2]) for line in subprocess.check_output([tmp_path / "example"], text=True).splitlines()]
-    assert len(rates) == signature.users and 5 < sum(rates) < 10
+    assert len(rates) == signature.users and 5 < sum(rates) < 5 * signature.rrhs
 
 
-@pytest.mark.parametrize(("signature", "lanes"), [(USUAL, 4), (ROBUST, 8), (FEW_BITS, 2), (WIDEBAND, 8)], ids=str)
+@pytest.mark.parametrize(
+    ("signature", "lanes"), [(USUAL, 4), (ROBUST, 8), (FEW_BITS, 2), (WIDEBAND, 8), (EVERYTHING, 4)], ids=str
+)
 def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
     write_sources(tmp_path, signature)
     flags = [
@@ -59,8 +60,10 @@ def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
         raw = subprocess.check_output([tmp_path / "pipe", "21", str(level)], input=data, env=environment)
         expected = unrolled.solve(problem, effort=effort)
         shapes = [expected.rf.shape, expected.digital.shape, expected.quantization.shape]
+        shapes += [expected.cancellation.shape] if signature.multivariate else []
         parts = torch.frombuffer(bytearray(raw), dtype=torch.complex128).split([shape.numel() for shape in shapes])
-        report = unrolled.evaluate(problem, unrolled.Design(*map(torch.reshape, parts, shapes)))
+        arrays = zip(("rf", "digital", "quantization", "cancellation"), map(torch.reshape, parts, shapes), strict=False)
+        report = unrolled.evaluate(problem, unrolled.Design(**dict(arrays)))
         assert report.feasible.all()
         wanted = unrolled.evaluate(problem, expected).objective.mean()
         torch.testing.assert_close(report.objective.mean(), wanted, rtol=1e-4, atol=0)

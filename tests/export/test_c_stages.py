@@ -3,12 +3,13 @@
 import ctypes
 import subprocess
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from exported_solvers import FEW_BITS, MANY_RRHS, ROBUST, USUAL, WIDEBAND
+from exported_solvers import EVERYTHING, FEW_BITS, MANY_RRHS, ROBUST, ROBUST_MAX_MIN, USUAL, WIDEBAND
 
 import unrolled
 from unrolled.export.c import calling
@@ -62,14 +63,19 @@ def controls(found):
 
 
 def reception(now):
-    totals = now.sum_rate, now.consumption, now.objective
-    return whole(now.channel, now.amplitudes, now.distortion, now.disturbance, now.rates, *totals)
+    amplitudes = now.amplitudes[:, : len(now.rates)]
+    return whole(now.channel, amplitudes, now.distortion, now.disturbance, now.rates, now.consumption)
+
+
+def terms(t):
+    users = len(t.strength)
+    return whole(t.receiver, t.strength, t.curvature, t.by_amplitude[:, :users], t.by_beam[:, :users], t.slope)
 
 
 STEPS = {
     "propose": ([stack], lambda state: by_rrh(*analog(state), *streams(state.streams))),
-    "receive": ([stack, layer, free_form], reception),
-    "wmmse_terms": ([measure, free_form], lambda terms: whole(*vars(terms).values())),
+    "receive": ([measure], reception),
+    "wmmse_terms": ([measure, free_form], terms),
     "sensitivity": ([layer, free_form], lambda p: whole(p.worth, p.charge, p.stiffness)),
     "decide": ([layer], controls),
     "rate_bound": ([layer], bound),
@@ -80,7 +86,7 @@ STEPS = {
     "move_digital": ([layer], lambda found: by_rrh(*streams(found))),
     "move_power": ([layer], lambda found: by_rrh(*streams(found))),
     "round_phases": ([stack], lambda state: by_rrh(*analog(state), *streams(state.streams))),
-    # The twins order the variables differently.
+    # The twins order the variables differently, and C also has those that do not move yet.
     "metric": ([free_form], None),
     "gradient": ([free_form], None),
     "direction": ([ascent], None),
@@ -115,7 +121,8 @@ def c_steps(network, problem, signature, folder):
 
     @ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.POINTER(ctypes.c_float), ctypes.c_size_t)
     def record(step, vectors, count):
-        found[step.decode()] += np.ctypeslib.as_array(vectors, (count,))[::4].tolist()
+        values = np.ctypeslib.as_array(vectors, (count,))[::4].tolist()
+        found[step.decode()] += values if STEPS[step.decode()][1] else [values]
 
     pointer = ctypes.c_void_p.in_dll(ctypes.CDLL(str(folder / "probe.so")), "record")
     pointer.value = ctypes.cast(record, ctypes.c_void_p).value
@@ -127,23 +134,29 @@ def c_steps(network, problem, signature, folder):
 class OnePlan(Network):
     def plan(self, effort, signature):
         rounding = (Stage(1, rounds=True),) if signature.phase_bits else ()
-        return Plan(1, (Stage(1, (0,), steps=3), *rounding))
+        cancelling = (Stage(1, steps=3, orders=1),) if signature.multivariate else ()
+        return Plan(1, (Stage(1, (0,), steps=3), *rounding, *cancelling))
 
 
-@pytest.mark.parametrize("signature", [USUAL, ROBUST, FEW_BITS, WIDEBAND, MANY_RRHS], ids=str)
+@pytest.mark.parametrize(
+    "signature",
+    [USUAL, ROBUST, FEW_BITS, WIDEBAND, MANY_RRHS, replace(EVERYTHING, phase_bits=None), ROBUST_MAX_MIN],
+    ids=str,
+)
 def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
     network = OnePlan(unrolled.load_model().weights)
-    problem = sample_problem(signature, 1, "energy_efficiency").replace(capacity=4 * signature.rf_chains)
+    problem = sample_problem(signature, 1, signature.objectives[-1]).replace(capacity=4 * signature.rf_chains)
     theirs = c_steps(network, problem, signature, tmp_path)
     steps = torch_steps(network, problem, monkeypatch)
-    # torch goes on to a direction that it never tries, and C starts with none.
-    del steps[max(number for number, (name, _) in enumerate(steps) if name == "direction")]
+    # Each ascent in torch ends with a direction that it never tries.
+    following = [name for name, _ in steps[1:]] + [""] * 3
+    steps = [step for n, step in enumerate(steps) if step[0] != "direction" or following[n + 2] == "gradient"]
     for number, (name, ours) in enumerate(steps):
-        found = torch.tensor(theirs[name][: ours.numel()])
-        del theirs[name][: ours.numel()]
         if STEPS[name][1] is None:
-            ours, found = ours.sort().values, found.sort().values
-        ours = ours.flatten()
+            found, ours = (x.abs().topk(len(ours)).values for x in (torch.tensor(theirs[name].pop(0)), ours))
+        else:
+            found, ours = torch.tensor(theirs[name][: ours.numel()]), ours.flatten()
+            del theirs[name][: len(ours)]
         scale = ours.abs() + ours.abs().median()
         assert len(found) == len(ours) and ((found - ours).abs() <= 5e-3 * scale).all(), f"step {number}, {name}"
     assert set(theirs) == {name for name, _ in steps} and not any(theirs.values())

@@ -195,11 +195,6 @@ def test_only_a_wideband_export_needs_format_version_2():
     assert [(m["format_version"], m["signature"].get("subcarriers")) for m in manifests] == [(1, None), (2, 3)]
 
 
-def test_graphs_refuse_to_design_a_wideband_analog_stage(tmp_path):
-    with pytest.raises(InputError, match="use format=c"):
-        exporting.export(unrolled.load_model(), WIDEBAND, "onnx", tmp_path)
-
-
 def test_a_small_but_real_error_fails_the_self_check(monkeypatch):
     model = exported("c")
     solve = model.solve

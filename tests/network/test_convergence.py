@@ -5,9 +5,15 @@ import torch
 
 import unrolled
 from unrolled.network import free_form, stack, units
+from unrolled.network.ascent import ascend
+from unrolled.network.fairness import Aim
 from unrolled.network.loop import Loop
+from unrolled.network.measure import observe
+from unrolled.network.orders import in_orders
 from unrolled.network.plan import Plan, Stage
-from unrolled.network.state import map_tensors
+from unrolled.network.signature import Signature
+from unrolled.network.state import Candidates, map_tensors
+from unrolled.system.problem import OBJECTIVES
 from unrolled.training import systems
 
 FAMILIES = [
@@ -15,6 +21,11 @@ FAMILIES = [
     systems.Family(3, 2, 4, 2, "estimated"),
     systems.Family(3, 2, 5, 2, "wideband"),
     systems.Family(4, 11, 2, 2, "cell_free"),
+]
+WIDER_FAMILIES = [
+    systems.Family(2, 2, 6, 3, "massive", user_antennas=3, streams=2),
+    systems.Family(2, 3, 4, 2, "mmwave", user_antennas=2, connection="subarray", compression="multivariate"),
+    systems.Family(3, 3, 4, 2, "estimated", compression="multivariate"),
 ]
 ROUNDING = 1e-4
 """The network ranks designs in float32."""
@@ -26,19 +37,22 @@ def value(problem, design):
     return report.objective
 
 
-@pytest.mark.parametrize("objective", ["sum_rate", "energy_efficiency"])
-@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.kind)
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("family", FAMILIES + WIDER_FAMILIES, ids=lambda family: family.kind)
 def test_the_gradient_is_that_of_the_score(family, objective):
     problem, weights = systems.generate(family, 4, objective, (1,)), unrolled.load_model().weights
-    setting, frame = units.normalize(units.Inputs.of(problem.replace(capacity=3)))
-    state, move_rf = stack.begin(weights, setting, frame.rf, family.rf_chains, slice(2))
+    setting, frame = units.normalize(units.Inputs.of(problem.replace(capacity=3)), Signature.of(problem))
+    state, move_rf = stack.begin(weights, setting, frame.rf, slice(2)), setting.kind.moves_rf
     state = stack.through_layers(weights, (0,), setting, state, move_rf, Loop()).state
+    if setting.kind.multivariate:
+        found = Candidates(in_orders(state, 1), torch.zeros(2, 4))
+        state = ascend(setting, found, 4, move_rf, Loop()).state
     setting, state = map_tensors(torch.Tensor.double, (setting, state))
-    point = free_form.Point.of(state)
-    metric = free_form.metric(setting, state, point, move_rf)
+    point, aim = free_form.Point.of(state), Aim(3.0, 0.0)
+    metric = free_form.metric(observe(setting, state, aim), point, move_rf)
     step = torch.zeros_like(metric, requires_grad=True)
-    trial = free_form.try_point(setting, state, point, step, move_rf)
-    (exact,) = torch.autograd.grad(trial.score.sum(), step)
+    trial = free_form.try_point(setting, state, point, step, aim, move_rf)
+    (exact,) = torch.autograd.grad(trial.height.sum(), step)
     error, size = ((x.square() * metric).sum(0).sqrt() for x in (2 * trial.gradient - exact, exact))
     assert (error < 1e-3 * size).all()
 

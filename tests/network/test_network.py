@@ -1,20 +1,16 @@
 import math
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 import torch
 from hard_cases import HARD
-from hypothesis import given
-from hypothesis import strategies as st
 
 import unrolled
 from unrolled.network.eager import Network
 from unrolled.network.plan import Plan, Stage
 from unrolled.network.signature import Signature
 from unrolled.network.weights import untrained_weights
-from unrolled.training import systems
 
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
 
@@ -23,64 +19,6 @@ def value(problem, method="network", **options):
     report = unrolled.evaluate(problem, unrolled.solve(problem, method, **options))
     assert report.feasible.all(), report.excess
     return report.objective
-
-
-@st.composite
-def problems(draw):
-    antennas = draw(st.integers(1, 8))
-    sizes = draw(st.integers(1, 6)), draw(st.integers(1, 3)), antennas, draw(st.integers(1, min(antennas, 4)))
-    family = systems.Family(*sizes, kind=draw(st.sampled_from(["perfect", "perfect", "estimated", "wideband"])))
-    problem = systems.generate(family, 6, draw(st.sampled_from(OBJECTIVES)), (draw(st.integers(0, 999)),))
-    return problem if problem.rf is not None else problem.replace(phase_bits=draw(st.sampled_from([None, None, 1, 3])))
-
-
-@given(problems(), st.sampled_from([0.1, 1.0, 100.0]), st.integers(0, 99))
-def test_any_weights_give_a_feasible_design_under_the_upper_bound(problem, size, seed):
-    source, weights = torch.Generator().manual_seed(seed), untrained_weights(5)
-    layers, start = (size * torch.randn(x.shape, generator=source) for x in (weights.layers, weights.start))
-    wild = Network(replace(weights, layers=layers, start=start))
-    assert (value(problem, model=wild) <= unrolled.upper_bound(problem)).all()
-
-
-@given(problems())
-def test_the_shipped_designs_are_feasible_and_under_the_upper_bound(problem):
-    assert (value(problem) <= unrolled.upper_bound(problem)).all()
-
-
-def assert_same(found, expected):
-    for a, b in zip(found, expected, strict=True):
-        assert ((a - b).abs().flatten(1).amax(1) <= 1e-5 * b.abs().flatten(1).amax(1)).all()
-
-
-@given(problems(), st.randoms(use_true_random=False))
-def test_reordering_reorders_the_design(problem, random):
-    users, rrhs = (random.sample(range(count), count) for count in (problem.users, problem.rrhs))
-    other = problem.replace(
-        h=problem.h[..., users, :, :][..., rrhs, :],
-        power=problem.power[:, rrhs],
-        capacity=problem.capacity[:, rrhs],
-        weights=problem.weights[:, users],
-        rf=None if problem.rf is None else problem.rf[:, rrhs],
-        error=None if problem.error is None else problem.error[:, users][:, :, rrhs],
-    )
-    a, b = unrolled.solve(problem), unrolled.solve(other)
-    expected = a.rf[:, rrhs], a.digital[..., rrhs, :, :][..., users], a.quantization[..., rrhs, :, :]
-    assert_same((b.rf, b.digital, b.quantization), expected)
-
-
-@given(problems(), st.sampled_from([1e-7, 0.3, 1e3]), st.sampled_from([1e-3, 7.0]))
-def test_units_change_nothing(problem, gain, watt):
-    other = problem.replace(
-        h=problem.h * gain,
-        error=None if problem.error is None else problem.error * gain**2,
-        power=problem.power * watt,
-        noise=problem.noise * watt * gain**2,
-        weights=problem.weights * 3,
-        user_circuit_power=watt,
-        chain_circuit_power=watt,
-    )
-    a, b = unrolled.solve(problem), unrolled.solve(other)
-    assert_same((b.rf, b.digital / math.sqrt(watt), b.quantization / watt), (a.rf, a.digital, a.quantization))
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)

@@ -1,9 +1,11 @@
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from unrolled import InputError
 from unrolled.cli.config import configure
 from unrolled.network import units
 from unrolled.network.checkpoint import load_network, save_network
+from unrolled.network.signature import Signature
 from unrolled.network.weights import untrained_weights
 from unrolled.reference.alternation import Schedule
 from unrolled.training import data, labels
@@ -68,6 +71,24 @@ def test_fine_tuning_holds_part_of_the_file_out(tmp_path, command):
     )
     used = [set(part[0].h[:, 0, 0, 0].tolist()) for part in (source.train, source.validation)]
     assert [len(part) for part in used] == [15, 5] and not used[0] & used[1]
+
+
+def test_training_takes_the_wider_model(tmp_path, command):
+    sizes = "users:2,rrhs:2,antennas:4,rf_chains:2"
+    families = [f"{sizes},objective:max_min,user_antennas:2", f"{sizes},connection:subarray,compression:multivariate"]
+    keys = ["steps=3", "instances=8", "validation_instances=2", "label_rounds=1", "validation_rounds=1"]
+    command("train", *TINY, *keys, "families=[{" + "},{".join(families) + "}]", output=tmp_path)
+    trained = load_network(tmp_path)
+    assert trained.config["families"][0]["objective"] == "max_min" and "objective" not in trained.config["families"][1]
+    assert (trained.weights.layers != untrained_weights(3).layers).any()
+
+
+def test_a_run_of_the_first_release_resumes_and_its_checkpoint_solves(tmp_path, command):
+    folder = shutil.copytree(Path(__file__).with_name("version_1"), tmp_path / "run")
+    problem, before = unrolled.scenario("paper", 2), load_network(folder)
+    assert unrolled.evaluate(problem, unrolled.solve(problem, model=before)).objective.min() > 8
+    command("train", *TINY, "layers=1", "steps=9", output=folder)
+    assert before.config["steps_done"] < 9 == load_network(folder).config["steps_done"]
 
 
 SPY = """
@@ -134,9 +155,12 @@ def test_labels_are_reused_only_under_the_same_settings_and_when_whole(tmp_path,
 def test_hard_channels_give_finite_gradients(case, objective):
     problem = HARD[case]().replace(objective=objective)
     reference = unrolled.evaluate(problem, unrolled.solve(problem, "reference", rounds=1)).objective
-    batch = data.Batch(*units.normalize(units.Inputs.of(problem)), (reference / units.objective_unit(problem)).float())
+    batch = data.Batch(
+        *units.normalize(units.Inputs.of(problem), Signature.of(problem)),
+        (reference / units.objective_unit(problem)).float(),
+    )
     module = Unrolled(load_network().weights, [], None, None)
-    module.loss(batch, problem.rf_chains, torch.arange(2), 1)[0].backward()
+    module.loss(batch, torch.arange(2), 1)[0].backward()
     assert module.layers.grad.isfinite().all() and module.start.grad.isfinite().all() and module.layers.grad.any()
 
 

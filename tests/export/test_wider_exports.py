@@ -1,0 +1,41 @@
+"""The exports with several user antennas, fair objectives, sub-arrays and multivariate compression."""
+
+import json
+from dataclasses import replace
+
+import pytest
+from exported_solvers import ANTENNAS, EVERYTHING, ROBUST_MAX_MIN, USUAL, assert_matches_torch, exported
+from hard_cases import WIDER, usual_hard_instances, widened
+
+import unrolled
+from unrolled.export.samples import sample_problem
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*reach:UserWarning")
+
+
+@pytest.mark.parametrize("signature", [ANTENNAS, EVERYTHING, ROBUST_MAX_MIN], ids=str)
+def test_c_matches_torch_and_best_is_at_least_fast(signature):
+    model, problem = exported("c", signature), sample_problem(signature, 37)
+    assert_matches_torch(model, problem)
+    fast, best = (unrolled.evaluate(problem, unrolled.solve(problem, model=model, effort=e)) for e in ("fast", "best"))
+    assert best.feasible.all() and (best.objective >= fast.objective * (1 - 1e-4)).all()
+    assert json.loads((model.manifest.folder / "export.json").read_text())["format_version"] == 2
+
+
+@pytest.mark.parametrize("kind", WIDER)
+def test_c_on_hard_channels_in_the_wider_model(kind):
+    problem = widened(usual_hard_instances()[0], WIDER[kind])
+    assert_matches_torch(unrolled.compile(problem), problem, tolerance=1e-2)
+
+
+def test_onnx_has_all_four_features_on_subcarriers():
+    signature = replace(EVERYTHING, phase_bits=None, proportional_fair=False, max_min=True)
+    problem = sample_problem(signature, 5)
+    assert_matches_torch(exported("onnx", signature), problem, tolerance=1e-3)
+
+
+def test_an_export_never_solves_a_simpler_problem():
+    problem = sample_problem(USUAL, 1)
+    for changes in ({"objective": "max_min"}, {"connection": "subarray"}, {"compression": "multivariate"}):
+        with pytest.raises(unrolled.InputError, match="export again"):
+            unrolled.solve(problem.replace(**changes), model=exported("c"))
