@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -8,7 +9,9 @@ from unrolled.channels.scenarios import SCENARIOS
 @pytest.mark.parametrize("name", SCENARIOS)
 @pytest.mark.parametrize("subcarriers", [None, 2])
 def test_every_scenario_takes_user_antennas(name, subcarriers):
-    problem = unrolled.scenario(name, 2, users=3, user_antennas=2, streams=1, subcarriers=subcarriers)
+    problem = unrolled.scenario(
+        name, 2, users=3, antennas=np.int64(16), user_antennas=2, streams=1, subcarriers=subcarriers
+    )
     assert (problem.users, problem.user_antennas, problem.streams, problem.h.shape[-3]) == (3, 2, 1, 6)
     assert not torch.isclose(problem.h[..., 0, :, :], problem.h[..., 1, :, :], atol=0).any()
 

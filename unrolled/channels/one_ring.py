@@ -93,4 +93,4 @@ def random_channels(
 
     Each link has its own one-ring covariance, from which a user's A antennas fade independently.
     """
-    return one_ring_channels(*_geometry(count, users, rrhs, antennas, user_antennas, seed), antennas, seed=seed)
+    return one_ring_channels(*_geometry(count, users, rrhs, antennas, user_antennas, seed), int(antennas), seed=seed)
