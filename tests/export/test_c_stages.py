@@ -115,7 +115,7 @@ def c_steps(network, problem, signature, folder):
     for name, text in sources(network, signature).items():
         (folder / name).write_text(text)
     program = Path(__file__).with_name("probe.c")
-    flags = ["-Og", "-DUNROLLED_LANES=4", "-shared", "-fPIC", "-I."]
+    flags = ["-O0", "-DUNROLLED_LANES=4", "-shared", "-fPIC", "-I."]
     subprocess.run(["cc", *flags, program, "-lm", "-o", "probe.so"], cwd=folder, check=True)
     found = defaultdict(list)
 

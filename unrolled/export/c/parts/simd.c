@@ -24,7 +24,11 @@
 #define NEON
 #endif
 
+#ifdef __OPTIMIZE__
 #define INLINE static inline __attribute__((always_inline, unused))
+#else
+#define INLINE static inline __attribute__((unused))
+#endif
 #define FOR(index, count) for (int index = 0; index < (count); index++)
 #define UNROLL _Pragma("GCC unroll 32")
 
