@@ -8,8 +8,8 @@ import torch
 from scipy.linalg import block_diag, sqrtm
 
 import unrolled
-from unrolled.reference import starts
-from unrolled.reference.alternation import Schedule, solve_jointly
+from unrolled.reference import choice
+from unrolled.reference.alternation import Schedule, as_design, solve_jointly
 from unrolled.reference.analog import analog_step
 from unrolled.reference.conic import CONIC_STEPS
 from unrolled.reference.digital import digital_step
@@ -20,52 +20,85 @@ cp = pytest.importorskip("cvxpy")
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 K, R, N = 3, 2, 2
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
+ALL = {"user_antennas": 2, "connection": "subarray", "compression": "multivariate"}
+WIDER = {
+    "antennas": {"objective": "sum_rate", "user_antennas": 3, "streams": 2},
+    "proportional_fair": {"objective": "proportional_fair"},
+    "max_min": {"objective": "max_min"},
+    "subarray": {"objective": "sum_rate", "connection": "subarray"},
+    "multivariate": {"objective": "sum_rate", "compression": "multivariate"},
+    "all_efficient": {"objective": "energy_efficiency", **ALL},
+    "all_fair": {"objective": "max_min", **ALL},
+}
 
 
-def make(objective, *, samples=1, antennas=4, estimated=False, count=1):
-    covariance = unrolled.random_covariances(count, K, R, antennas, seed=3)
+def make(objective, *, samples=1, antennas=4, estimated=False, count=1, **model):
+    covariance = unrolled.random_covariances(count, K * model.get("user_antennas", 1), R, antennas, seed=3)
     h = unrolled.draw_channels(covariance, samples, seed=4)
-    problem = unrolled.Problem(h, N, [8, 20], [3, 5], [1, 0.5, 2], [1, 2, 0.7], objective)
-    rf = principal_phases(channel_columns(problem), N)
+    problem = unrolled.Problem(h, N, [8, 20], [3, 5], [1, 0.5, 2], [1, 2, 0.7], objective, **model)
+    rf = (
+        principal_phases(
+            channel_columns(unrolled.Problem(h, noise=problem.noise.repeat_interleave(problem.user_antennas))), N
+        )
+        * problem.wiring()
+    )
     if estimated:
         h, error = unrolled.estimate_channels(h, covariance, rf)
         problem = problem.replace(h=h, rf=rf, error=error)
-    point = starts.matched_start(problem, rf[:, None])
+    point = choice.closed_forms(problem, rf)[0]
     return problem, digital_step(problem, point, linearize(problem, point))[0]
 
 
 class Sample:
-    """One sample's quantities at the current point, and the paper's bounds as CVXPY expressions."""
+    """One sample's quantities at a point, and the paper's bounds as CVXPY expressions."""
 
     def __init__(self, problem, point, s):
-        self.problem = problem
-        self.h = problem.h[0, s].reshape(K, -1).numpy()
-        self.rf = block_diag(*point.rf[0, 0].numpy())
-        self.digital = point.digital[0, s].reshape(R * N, K).numpy()
-        self.quantization = list(point.quantization[0, s].numpy())
-        self.sent = self.digital @ self.digital.conj().T + block_diag(*self.quantization)
+        design, each = as_design(problem, point), problem.streams
+        self.problem, self.own = problem, [slice(k * each, (k + 1) * each) for k in range(K)]
+        self.h = problem.h[0, s].reshape(K, problem.user_antennas, -1).numpy()
+        self.rf = block_diag(*design.rf[0].numpy())
+        self.digital = design.digital[0, s].reshape(R * N, -1).numpy()
+        self.quantization = list(design.quantization[0, s].numpy())
+        self.mix = np.eye(R * N)
+        if design.cancellation is not None:
+            self.mix = self.mix + design.cancellation[0, s].reshape(R * N, -1).numpy()
+        self.noise = self.mix @ block_diag(*self.quantization) @ self.mix.conj().T
+        self.sent = self.digital @ self.digital.conj().T + self.noise
         self.errors = None if problem.error is None else [block_diag(*e) for e in problem.error[0, s].numpy()]
-        g = self.h.conj() @ self.rf
-        total = np.diag(g @ self.sent @ g.conj().T).real + problem.noise.numpy()
-        if self.errors:
-            total += [np.trace(e @ self.rf @ self.sent @ self.rf.conj().T).real for e in self.errors]
-        signal = np.diag(g @ self.digital)
-        self.u, self.w = signal / total, total / (total - abs(signal) ** 2)
+        self.u, self.w = [], []
+        for k, g in enumerate(self.h.conj() @ self.rf):
+            total = g @ self.sent @ g.conj().T + problem.noise[k].item() * np.eye(len(g))
+            if self.errors:
+                total += np.trace(self.errors[k] @ self.rf @ self.sent @ self.rf.conj().T).real
+            signal = g @ self.digital[:, self.own[k]]
+            self.u.append(np.linalg.solve(total, signal))
+            self.w.append(np.linalg.inv(np.eye(each) - self.u[k].conj().T @ signal))
+        self.rates = np.linalg.slogdet(self.w)[1]
         self.rho = np.trace(self.rf @ self.sent @ self.rf.conj().T).real + K + N * R
-        self.beta = problem.weights.numpy() @ np.log(self.w) / self.rho
+        self.beta = problem.weights.numpy() @ self.rates / self.rho
 
-    def objective(self, signals, totals, power):
-        bound = 0
-        for k in range(K):
-            received = totals[k] + self.problem.noise[k].item()
-            mse = 1 - 2 * cp.real(self.u[k].conj() * signals[k]) + abs(self.u[k]) ** 2 * received
-            bound += self.problem.weights[k].item() * (math.log(self.w[k]) - self.w[k] * mse + 1)
-        if self.problem.objective == "sum_rate":
-            return bound
-        epsilon = (
-            cp.sum(cp.log(cp.reshape(bound, (1,), order="C"))) - math.log(self.rho) - (power + K + N * R) / self.rho + 1
-        )
-        return self.beta * (epsilon - math.log(self.beta) + 1)
+    def bound(self, k, signal, received):
+        """`ln det W − tr(W MSE) + D`. `received(c)` is the power of all but the noise behind the filter c."""
+        u, w = self.u[k], self.w[k]
+        c = sqrtm(w) @ u.conj().T
+        mse = np.trace(w).real - 2 * cp.real(cp.trace(w @ u.conj().T @ signal)) + received(c)
+        return self.rates[k] - mse - self.problem.noise[k].item() * np.linalg.norm(c) ** 2 + len(w)
+
+
+def goal(problem, samples, bounds, powers):
+    """The convex step's objective from each sample's bounds and total power."""
+    weights, means = problem.weights.numpy(), sum(cp.hstack(b) for b in bounds) / len(bounds)
+    if problem.objective == "sum_rate":
+        return weights @ means
+    if problem.objective == "max_min":
+        return cp.min(means / weights)
+    if problem.objective == "proportional_fair":
+        return weights @ cp.log(10 * means)
+    total = 0
+    for at, bound, power in zip(samples, bounds, powers, strict=True):
+        epsilon = cp.sum(cp.log(weights[None] @ cp.hstack(bound))) - math.log(at.rho) - (power + K + N * R) / at.rho + 1
+        total += at.beta * (epsilon - math.log(at.beta) + 1) / len(samples)
+    return total
 
 
 def check_optimal(program, assign):
@@ -76,75 +109,109 @@ def check_optimal(program, assign):
     assert program.objective.value == pytest.approx(optimum, rel=2e-6)
 
 
-@pytest.mark.parametrize("estimated", [False, True])
-@pytest.mark.parametrize("objective", OBJECTIVES)
-def test_digital_step_is_the_conic_optimum(objective, estimated):
-    problem, point = make(objective, estimated=estimated)
-    at = Sample(problem, point, 0)
-    beams = cp.Variable((R * N, K), complex=True)
-    noises = [cp.Variable((N, N), hermitian=True) for _ in range(R)]
+def digital_sample(problem, at, ours, values):
+    """One sample's bounds, power and constraints; `values` gets what `ours` makes of each variable."""
+    beams, noise = cp.Variable(at.digital.shape, complex=True), cp.Variable((R * N, R * N), hermitian=True)
+    fresh = [cp.Variable((N, N), hermitian=True) for _ in range(R)]
+    values += [(beams, ours.digital), (noise, ours.noise), *zip(fresh, ours.quantization, strict=True)]
     blocks = [slice(i * N, (i + 1) * N) for i in range(R)]
 
-    def cost(matrix, i):
-        matrix = matrix[blocks[i], blocks[i]]
-        return cp.sum_squares(sqrtm(matrix) @ beams[blocks[i]]) + cp.real(cp.trace(matrix @ noises[i]))
+    def through(rows):
+        return cp.sum_squares(rows @ beams) + cp.real(cp.trace(rows @ noise @ rows.conj().T))
 
-    g = at.h.conj() @ at.rf
-    totals = []
-    for k in range(K):
-        total = cp.sum_squares(g[k] @ beams) + sum(
-            cp.real(g[k, b] @ q @ g[k, b].conj()) for b, q in zip(blocks, noises, strict=True)
-        )
-        totals.append(
-            total + (sum(cost(at.rf.conj().T @ at.errors[k] @ at.rf, i) for i in range(R)) if estimated else 0)
-        )
-    powers = [cost(at.rf.conj().T @ at.rf, i) for i in range(R)]
-    sigma = [at.sent[b, b] for b in blocks]
+    def bound(k):
+        g = at.h[k].conj() @ at.rf
+        leak = through(sqrtm(at.rf.conj().T @ at.errors[k] @ at.rf)) if at.errors else 0
+        return at.bound(k, g @ beams[:, at.own[k]], lambda c: through(c @ g) + np.linalg.norm(c) ** 2 * leak)
+
+    pick = [np.eye(R * N)[b] for b in blocks]
+    powers = [through(at.rf[:, b] @ rows) for b, rows in zip(blocks, pick, strict=True)]
     constraints = [powers[i] <= problem.power[i].item() for i in range(R)]
-    for i in range(R):
-        load = np.linalg.slogdet(sigma[i])[1] - cp.log_det(noises[i]) + cost(np.linalg.inv(block_diag(*sigma)), i) - N
+    for i, b in enumerate(blocks):
+        spread = through(np.linalg.inv(sqrtm(at.sent[b, b])) @ pick[i])
+        load = np.linalg.slogdet(at.sent[b, b])[1] - cp.log_det(fresh[i]) + spread - N
         constraints.append(load <= problem.capacity[i].item() * math.log(2))
-    goal = at.objective([g[k] @ beams[:, k] for k in range(K)], totals, sum(powers))
-    ours = digital_step(problem, point, linearize(problem, point))[0]
+        # Ω_i is at most the covariance of RRH i's noise given the errors that it knows.
+        knows = at.mix[b, blocks[1 - i]].any()
+        constraints.append((noise - pick[i].T @ fresh[i] @ pick[i] if knows else noise[b, b] - fresh[i]) >> 0)
+    if problem.compression == "independent":
+        constraints.append(noise[blocks[0], blocks[1]] == 0)
+    return [bound(k) for k in range(K)], sum(powers), constraints
 
+
+def assigning(values):
     def assign():
-        beams.value = ours.digital.reshape(R * N, K).numpy()
-        for noise, value in zip(noises, ours.quantization[0, 0], strict=True):
-            noise.value = value.numpy()
+        for variable, value in values:
+            variable.value = value
 
-    check_optimal(cp.Problem(cp.Maximize(goal), constraints), assign)
+    return assign
 
 
-@pytest.mark.parametrize(("samples", "antennas"), [(1, 4), (1, 8), (3, 4), (2, 13)])
-@pytest.mark.parametrize("objective", OBJECTIVES)
-def test_analog_step_is_the_conic_optimum(objective, samples, antennas):
-    problem, point = make(objective, samples=samples, antennas=antennas)
-    stages = [cp.Variable((antennas, N), complex=True) for _ in range(R)]
-    zero = np.zeros((antennas, N))
+@pytest.mark.parametrize(
+    "model",
+    [
+        *({"objective": objective, "estimated": estimated} for objective in OBJECTIVES for estimated in (False, True)),
+        *WIDER.values(),
+        {"objective": "max_min", "samples": 2},
+        {"objective": "proportional_fair", "samples": 2, "estimated": True, "compression": "multivariate"},
+    ],
+    ids=str,
+)
+def test_digital_step_is_the_conic_optimum(model):
+    problem, point = make(**model)
+    ours, values = digital_step(problem, point, linearize(problem, point))[0], []
+    samples = [Sample(problem, point, s) for s in range(problem.subcarriers)]
+    parts = [digital_sample(problem, at, Sample(problem, ours, s), values) for s, at in enumerate(samples)]
+    bounds, powers, constraints = zip(*parts, strict=True)
+    program = cp.Problem(cp.Maximize(goal(problem, samples, bounds, powers)), [c for part in constraints for c in part])
+    check_optimal(program, assigning(values))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(
+            {"objective": objective, "samples": samples, "antennas": antennas}
+            for objective in OBJECTIVES
+            for samples, antennas in [(1, 4), (1, 8), (3, 4), (2, 13)]
+        ),
+        *WIDER.values(),
+        {"objective": "max_min", "samples": 2, "antennas": 13, "connection": "subarray"},
+        {"objective": "proportional_fair", "samples": 2, **ALL},
+    ],
+    ids=str,
+)
+def test_analog_step_is_the_conic_optimum(model):
+    problem, point = make(**model)
+    stages = [cp.Variable((problem.antennas, N), complex=True) for _ in range(R)]
+    zero = np.zeros((problem.antennas, N))
     rf = cp.bmat([[stages[0], zero], [zero, stages[1]]])
-    goal, constraints = 0, [cp.abs(stage) <= 1 for stage in stages]
-    for s in range(samples):
-        at = Sample(problem, point, s)
+    constraints = [cp.abs(stage) <= 1 for stage in stages]
+    if problem.connection == "subarray":
+        constraints += [stage[problem.wiring().numpy() == 0] == 0 for stage in stages]
+
+    def bound(at, k):
+        g = at.h[k].conj() @ rf
+        return at.bound(k, g @ at.digital[:, at.own[k]], lambda c: cp.sum_squares(c @ g @ sqrtm(at.sent)))
+
+    samples, totals = [Sample(problem, point, s) for s in range(problem.subcarriers)], []
+    for at in samples:
         powers = [
             cp.sum_squares(stages[i] @ sqrtm(at.sent[i * N : (i + 1) * N, i * N : (i + 1) * N])) for i in range(R)
         ]
         constraints += [powers[i] <= problem.power[i].item() for i in range(R)]
-        signals = [at.h[k].conj() @ rf @ at.digital[:, k] for k in range(K)]
-        totals = [cp.sum_squares(at.h[k].conj() @ rf @ sqrtm(at.sent)) for k in range(K)]
-        goal += at.objective(signals, totals, sum(powers)) / samples
-    ours = analog_step(problem, point, linearize(problem, point))[0]
-
-    def assign():
-        for stage, value in zip(stages, ours.rf[0, 0], strict=True):
-            stage.value = value.numpy()
-
-    check_optimal(cp.Problem(cp.Maximize(goal), constraints), assign)
+        totals.append(sum(powers))
+    objective = goal(problem, samples, [[bound(at, k) for k in range(K)] for at in samples], totals)
+    ours = analog_step(problem, point, linearize(problem, point))[0].rf[0, 0].numpy()
+    check_optimal(cp.Problem(cp.Maximize(objective), constraints), assigning(list(zip(stages, ours, strict=True))))
 
 
 @pytest.mark.parametrize("samples", [1, 3])
-@pytest.mark.parametrize("objective", OBJECTIVES)
-def test_no_step_lowers_the_objective(objective, samples):
-    problem, point = make(objective, samples=samples, antennas=8, count=6)
+@pytest.mark.parametrize(
+    ("objective", "model"), [*((name, {}) for name in OBJECTIVES), ("proportional_fair", ALL), ("max_min", ALL)]
+)
+def test_no_step_lowers_the_objective(objective, model, samples):
+    problem, point = make(objective, samples=samples, antennas=8, count=2 if model else 6, **model)
     values, multipliers = [linearize(problem, point).objective], {}
     for step in [digital_step, digital_step, analog_step, analog_step] * 4:
         point, multipliers[step] = step(problem, point, linearize(problem, point), multipliers.get(step))
@@ -169,9 +236,34 @@ def test_gradients_through_the_whole_reference(objective):
     assert torch.autograd.gradcheck(solved, [x.requires_grad_() for x in inputs], eps=1e-5, atol=1e-5, rtol=1e-3)
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
-def test_the_benchmark_peer_runs_the_same_algorithm(objective):
-    problem = unrolled.Problem(unrolled.random_channels(1, seed=2), objective=objective)
+@pytest.mark.parametrize("model", [WIDER["all_fair"], WIDER["proportional_fair"]], ids=str)
+def test_gradients_through_the_wider_model(model):
+    problem = make(samples=2, **model)[0]
+    generator = torch.Generator().manual_seed(0)
+    turns = {
+        name: torch.randn(value.shape, dtype=value.dtype, generator=generator)
+        for name, value in vars(problem).items()
+        if name in ("h", "power", "capacity", "weights")
+    }
+
+    def solved(step):
+        moved = problem.replace(**{name: getattr(problem, name) + step * turn for name, turn in turns.items()})
+        design = unrolled.solve(moved, "reference", rounds=2, digital_steps=1, analog_steps=1)
+        return unrolled.evaluate(moved, design).objective.sum()
+
+    step = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    slope = torch.autograd.grad(solved(step), step)[0]
+    assert slope.item() == pytest.approx((solved(1e-5) - solved(-1e-5)).item() / 2e-5, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [*({"objective": name} for name in [*OBJECTIVES, "max_min"]), {"objective": "proportional_fair", **ALL}],
+    ids=str,
+)
+def test_the_benchmark_peer_runs_the_same_algorithm(model):
+    h = unrolled.random_channels(1, seed=2)
+    problem = unrolled.Problem(h[..., :4] if "connection" in model else h, **model)
     ours, peer = solve_jointly(problem, Schedule(3)), solve_jointly(problem, Schedule(3), CONIC_STEPS)
     torch.testing.assert_close(peer.history, ours.history, rtol=2e-4, atol=0)
     assert unrolled.evaluate(problem, peer).feasible.all()

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unrolled import progress
-from unrolled.reference import choice
+from unrolled.reference import cancelling, choice
 from unrolled.reference.analog import analog_step
 from unrolled.reference.digital import digital_step
 from unrolled.reference.surrogate import Point, Surrogate, linearize
@@ -69,7 +69,7 @@ def _within_power(problem: Problem, rf: Tensor, digital: Tensor, quantization: T
 
 def _projected(problem: Problem, point: Point, bits: int | None) -> Point:
     """The paper's projection can break the power limit, so V and Ω are scaled back."""
-    return _within_power(problem, project_phases(point.rf, bits), *point[1:])
+    return _within_power(problem, project_phases(point.rf, bits, problem.wiring()), *point[1:])
 
 
 class Run(NamedTuple):
@@ -82,8 +82,13 @@ class Run(NamedTuple):
 
 def as_design(problem: Problem, point: Point, history: Tensor | None = None, converged: Tensor | None = None) -> Design:
     """The design at `point`."""
-    digital, quantization = (x if problem.wideband else x[:, 0] for x in point[1:])
-    return Design(point.rf[:, 0], digital, quantization, "reference", history=history, converged=converged)
+    if problem.compression == "multivariate":
+        point = point.widened(cancelling.stream_count(problem) + problem.rrhs * point.rf.shape[-1])
+    digital, cancellation = cancelling.separated(problem, point.digital, point.quantization)
+    samples = slice(None) if problem.wideband else 0
+    design = Design(point.rf[:, 0], digital[:, samples], point.quantization[:, samples], "reference")
+    cancellation = None if cancellation is None else cancellation[:, samples]
+    return replace(design, history=history, converged=converged, cancellation=cancellation)
 
 
 def _settled(history: Tensor) -> Tensor:
@@ -128,10 +133,11 @@ def alternate(
                 surrogate = linearize(problem, point)
             if rival is not None and round_index + 1 == min(_HANDOVER_ROUND, schedule.rounds):
                 values = linearize(problem, rival).values
-                behind = (
-                    values.mean(1) > best_value.maximum(surrogate.objective) if move_rf else values > surrogate.values
-                )
-                point, multipliers, analog_multipliers = rival.where(behind, point), None, None
+                if move_rf:
+                    point = rival.where(values.mean(1) > best_value.maximum(surrogate.objective), point)
+                else:
+                    point = choice.where_ahead(values - surrogate.values, rival, point)
+                multipliers = analog_multipliers = None
                 surrogate = linearize(problem, point)
             best = point.where(surrogate.objective >= best_value, best)
             best_value = torch.maximum(best_value, surrogate.objective.detach())
@@ -144,38 +150,45 @@ def alternate(
 
 def _solve(
     problem: Problem, rf: Tensor | None, start: Point | None, schedule: Schedule, steps: Steps, project: bool
-) -> Design:
+) -> Run:
     """The algorithm behind `rf` if that is fixed, from `start` if that is given."""
-    if start is None:
-        first, second = choice.closed_forms(problem, rf)
+    own = choice.closed_forms(problem, rf)
+    first, rival, feasible = own[0], None, []
+    if start is not None:
+        floored = cancelling.floored(problem, start.digital, torch.linalg.cholesky(start.quantization))
+        first = _within_power(problem, start.rf, *floored)
+        feasible.append(first)
+    cancels = first.digital.shape[-1] > cancelling.stream_count(problem)
+    if problem.compression == "multivariate" and not cancels:
+        rival = _solve(problem.replace(compression="independent"), rf, start, schedule, steps, project).point
+        feasible.append(rival)
+    elif start is None or problem.fair:
+        # No step can serve a user whom a given start leaves silent, as a fair objective must.
+        second = choice.best_of(problem, own) if problem.fair else own[1]
         rival = alternate(problem, second, Schedule(1, schedule.digital_steps), steps, move_rf=False).point
-    else:
-        first, rival = _within_power(problem, start.rf, start.digital, limits.floored(*start[1:])), None
     # With N = M, our own F spans everything, but a caller's may not.
     move_rf = rf is None and (problem.rf_chains < problem.antennas or start is not None)
     point, history, converged = alternate(
         problem, first, schedule, steps, move_rf=move_rf, project=project, rival=rival
     )
     if rf is None and project and problem.phase_bits:
-        rounded = _projected(problem, point, problem.phase_bits)
-        if start is not None:
-            rounded = choice.best_of(problem, [rounded, first])
+        rounded = choice.best_of(problem, [_projected(problem, point, problem.phase_bits), *feasible])
         rival = choice.closed_forms(problem, rounded.rf[:, 0])[1]
         point, history, settled = alternate(problem, rounded, schedule, steps, move_rf=False, rival=rival)
         converged = converged & settled
     if start is not None:
         point = choice.best_of(problem, [point, start])
         with torch.no_grad():
-            known = choice.best_of(problem, choice.closed_forms(problem, rf))
+            known = choice.best_of(problem, own)
             if rf is None and project:
                 known = _projected(problem, known, problem.phase_bits)
             converged = converged & (history.amax(1) >= _STUCK_SHARE * linearize(problem, known).objective)
-    return as_design(problem, point, history, converged)
+    return Run(point, history, converged)
 
 
 def solve_digital(problem: Problem, rf: Tensor, schedule: Schedule, start: Point | None = None) -> Design:
     """Algorithm 1 alone, for the analog stage `rf [B, R, M, N]`. It never ends below a feasible `start`."""
-    return _solve(problem, rf, start, schedule, Steps(), project=True)
+    return as_design(problem, *_solve(problem, rf, start, schedule, Steps(), project=True))
 
 
 def solve_jointly(
@@ -188,6 +201,6 @@ def solve_jointly(
 ) -> Design:
     """The whole algorithm. With `phase_bits`, the phases are then rounded and Algorithm 1 runs again.
 
-    It never ends below a feasible `start`.
+    It never ends below a feasible `start`, nor with multivariate compression below its result without.
     """
-    return _solve(problem, problem.rf, start, schedule, steps or Steps(), project)
+    return as_design(problem, *_solve(problem, problem.rf, start, schedule, steps or Steps(), project))

@@ -1,7 +1,8 @@
-"""The convex step of Algorithm 2: F with `|F| ≤ 1` for fixed V and Ω, by a primal-dual interior-point method.
+"""The convex step of Algorithm 2: F with `|F| ≤ 1` for fixed V, Ω and G, by a primal-dual interior-point method.
 
 For sum rate the losses have fixed multipliers. For energy efficiency each is a constraint whose barrier keeps the
-weight β of its sample, which is the paper's logarithmic bound, and power has a price.
+weight β of its sample, which is the paper's logarithmic bound, and power has a price. Proportional fairness has
+such a barrier for each user. For max-min, each user's bound must reach its demand times a level t, which is maximised.
 """
 
 from collections.abc import Callable
@@ -10,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled.reference import cancelling
 from unrolled.reference.analog_program import Program
-from unrolled.reference.surrogate import Point, Surrogate, rate_scale
+from unrolled.reference.surrogate import Point, Surrogate, behind, bounds, times_root
 from unrolled.system import limits, metrics
 from unrolled.system.problem import Problem
 
@@ -29,32 +31,42 @@ class _Iterate(NamedTuple):
 class _Prices(NamedTuple):
     fixed: Tensor  # each function's weight in the objective [B, functions]
     barrier: Tensor  # where multiplier times slack must end; zero for a function that is no constraint
+    demand: Tensor  # for max-min, each function's slope in the level t; else no columns
 
 
 def prepare(problem: Problem, point: Point, surrogate: Surrogate) -> tuple[Program, _Prices]:
-    """The step's data, scaled so that each sample's bound is now 1."""
-    given, scale = problem.stacked(), rate_scale(problem, surrogate)
-    efficiency = problem.objective == "energy_efficiency"
-    samples, rrhs = scale.shape[1], problem.rrhs
-    strength = (surrogate.curvature / scale[..., None]).clamp_min(1e-200).sqrt()
-    flat = point.digital.flatten(2, 3)
-    own = torch.eye(rrhs, device=flat.device)[:, None, :, None]
-    covariance = flat @ flat.mH + (point.quantization[..., None, :] * own).flatten(2, 3).flatten(3)
+    """The step's data, scaled so that each bound is now 1."""
+    given, scaled = problem.stacked(), bounds(problem, surrogate)
+    strength = scaled.factor.clamp_min(1e-200).sqrt()[..., None, None]
+    beams = point.digital[..., : cancelling.stream_count(problem)].flatten(2, 3)
+    wired = None
+    if problem.connection == "subarray":
+        wired = problem.wiring()[..., None].expand(problem.rrhs, -1, -1, 2).flatten()
     program = Program(
-        h=(given.h * strength[..., None, None]).flatten(1, 2).movedim(1, -1).contiguous(),
-        root=torch.linalg.cholesky_ex(covariance).L,
-        target=flat * (surrogate.pull.conj() / scale[..., None] / strength)[..., None, :],
-        constant=(surrogate.constant + scale - surrogate.rate.detach()) / scale,
+        h=behind(surrogate.receiver * strength, given.h).flatten(1, 2).movedim(1, -1).contiguous(),
+        root=torch.linalg.cholesky_ex(cancelling.joint_covariance(problem, *point[1:])).L,
+        target=times_root(beams, surrogate.root * strength),
+        constant=scaled.constant,
         sent=metrics.sent_covariance(point.digital, point.quantization) / given.power[..., None, None],
+        wired=wired,
     )
-    share = (scale + surrogate.rate - surrogate.rate.detach()) / surrogate.consumption if efficiency else scale
+    entries = point.rf[0].numel()
+    count = problem.subcarriers * problem.rrhs + entries
+    share, demand = scaled.size.flatten(1), scaled.demand[:, 0]
+    rest = share.new_full((len(share), count), _GAP / count)
+    unpriced, no_level = torch.cat([0 * share, 0 * rest], 1).detach(), rest[:, :0]
+    if problem.objective == "max_min":
+        return program, _Prices(unpriced, unpriced + _GAP / count, torch.cat([demand, 0 * rest], 1))
+    if problem.objective == "proportional_fair":
+        return program, _Prices(unpriced, torch.cat([demand.clamp_min(_GAP / count), rest], 1), no_level)
+    if problem.objective == "sum_rate":
+        share = share.detach() / share.detach().sum(1, keepdim=True)
+        return program, _Prices(torch.cat([share, 0 * rest], 1), torch.cat([0 * share, rest], 1), no_level)
+    share = share / surrogate.consumption
     share = share / share.detach().sum(1, keepdim=True)
     price = (share[..., None] * given.power / surrogate.consumption[..., None]).flatten(1)
-    entries = point.rf[0].numel()
-    rest = scale.new_full((len(scale), samples * rrhs + entries), _GAP / (samples * rrhs + entries))
-    if efficiency:
-        return program, _Prices(torch.cat([0 * share, price, 0 * rest[:, :entries]], 1), torch.cat([share, rest], 1))
-    return program, _Prices(torch.cat([share, 0 * rest], 1), torch.cat([0 * share, rest], 1))
+    fixed = torch.cat([0 * share, price, 0 * rest[:, :entries]], 1)
+    return program, _Prices(fixed, torch.cat([share, rest], 1), no_level)
 
 
 def _newton(
@@ -67,20 +79,31 @@ def _newton(
     values, gradients = program.evaluate(now.rf)
     dense, parts = gradients.shape[1], torch.view_as_real(now.rf).flatten(1, 3)
     total, stiffness = prices.fixed + now.multiplier, now.multiplier / now.slack
+    excess = torch.where(prices.barrier > 0, values + now.slack, 0)
+    slopes, levelled = gradients, prices.demand.shape[1] > 0
+    if levelled:
+        # The level t follows each step so that Σ multiplier × demand stays 1, which takes it out of the system.
+        give = 1 / (stiffness * prices.demand.square()).sum(1, keepdim=True)
+        follow = give * stiffness * prices.demand
+        excess = excess - prices.demand * (follow * excess).sum(1, keepdim=True)
+        slopes = gradients - prices.demand[:, :dense, None] * (follow[:, None, :dense] @ gradients)
     with torch.no_grad():
         if hessian is None:
-            hessian = program.loss_hessian(total[:, : program.root.shape[1]])
-        solve = program.newton_solver(now.rf, hessian, gradients, total, stiffness)
-    excess = torch.where(prices.barrier > 0, values + now.slack, 0)
+            hessian = program.loss_hessian(total[:, : program.losses])
+        solve = program.newton_solver(now.rf, hessian, slopes, total, stiffness)
 
     def combine(weights: Tensor) -> Tensor:
         return (weights[:, None, :dense] @ gradients)[:, 0] + (2 * weights[:, dense:, None] * parts).flatten(1)
 
     def direction(products: Tensor, bend: Tensor | float, refine: bool) -> _Iterate:
-        aim = products / now.slack + stiffness * (excess + bend)
+        ahead = excess + bend
+        aim = products / now.slack + stiffness * ahead
+        if levelled:
+            rise = prices.demand * give * (1 - (prices.demand * aim).sum(1, keepdim=True))
+            ahead, aim = ahead + rise, aim + stiffness * rise
         step = solve(-combine(prices.fixed + aim), refine)
-        slope = torch.cat([(gradients @ step[..., None])[..., 0], 2 * (parts * step.view_as(parts)).sum(-1)], 1)
-        slack = torch.where(prices.barrier > 0, -excess - bend - slope, 0)
+        slope = torch.cat([(slopes @ step[..., None])[..., 0], 2 * (parts * step.view_as(parts)).sum(-1)], 1)
+        slack = torch.where(prices.barrier > 0, -ahead - slope, 0)
         return _Iterate(
             torch.view_as_complex(step.view(*now.rf.shape, 2)), slack, aim + stiffness * slope - now.multiplier
         )
@@ -97,24 +120,29 @@ def _reach(now: _Iterate, step: _Iterate) -> Tensor:
 @torch.no_grad()
 def _interior_point(program: Program, prices: _Prices, rf: Tensor, guess: Tensor | None) -> _Iterate:
     """Mehrotra's predictor and corrector. Finished instances leave the batch."""
-    samples = program.root.shape[1]
     margin, gap = (0.3, 0.03) if guess is None else _WARM
-    slack = (-program.evaluate(rf)[0]).clamp_min(margin)
+    values, levelled = program.evaluate(rf)[0], prices.demand.shape[1] > 0
+    # The products of these first functions are part of the objective; the others follow the central path.
+    held = 0 if levelled else program.losses
+    slack = (-values - prices.demand if levelled else -values).clamp_min(margin)
     multiplier = prices.barrier.clamp_min(gap / slack.shape[1]) / slack
-    multiplier = multiplier if guess is None else torch.maximum(multiplier, guess)
+    if guess is not None:
+        multiplier = torch.maximum(multiplier, guess)
+    elif levelled:
+        multiplier = torch.maximum(multiplier, prices.demand / prices.demand.square().sum(1, keepdim=True))
     now = _Iterate(rf, slack, torch.where(prices.barrier > 0, multiplier, 0))
-    hessian = None if prices.barrier[0, 0] > 0 else program.loss_hessian(prices.fixed[:, :samples])
+    hessian = None if prices.barrier[0, 0] > 0 else program.loss_hessian(prices.fixed[:, : program.losses])
     result = _Iterate(*(x.clone() for x in now))
     rows = torch.arange(len(rf), device=rf.device)
     for _ in range(_MAX_ITERATIONS):
         residual, direction = _newton(program, prices, now, hessian)
         floor = prices.barrier
-        mean = (now.slack * now.multiplier)[:, samples:].mean(1, keepdim=True)
+        mean = (now.slack * now.multiplier)[:, held:].mean(1, keepdim=True)
         probe = direction(floor, 0.0, False)
         reach = _reach(now, probe).clamp_max(1)
-        ahead = ((now.slack + reach * probe.slack) * (now.multiplier + reach * probe.multiplier))[:, samples:]
+        ahead = ((now.slack + reach * probe.slack) * (now.multiplier + reach * probe.multiplier))[:, held:]
         level = (mean * (ahead.mean(1, keepdim=True) / mean).clamp(0, 1) ** 3).maximum(floor[:, -1:])
-        products = torch.cat([floor[:, :samples], level.expand_as(ahead)], 1)
+        products = torch.cat([floor[:, :held], level.expand_as(ahead)], 1)
         bend = reach * program.quadratic_parts(probe.rf)
         step = direction(products - reach * probe.slack * probe.multiplier, bend, True)
         reach = (0.99 * _reach(now, step)).clamp_max(1)
@@ -127,7 +155,7 @@ def _interior_point(program: Program, prices: _Prices, rf: Tensor, guess: Tensor
         for kept, new in zip(result, now, strict=True):
             kept[rows[sound]] = new[sound]
 
-        mean = (now.slack * now.multiplier)[:, samples:].mean(1)
+        mean = (now.slack * now.multiplier)[:, held:].mean(1)
         # Where the optimum is not unique, only a short step shows that F has reached the centre of the optimal set.
         moving = metrics.squared(step.rf).amax((1, 2, 3)) > 1e-6
         going = sound & (
@@ -137,7 +165,7 @@ def _interior_point(program: Program, prices: _Prices, rf: Tensor, guess: Tensor
             rows, hessian = rows[going], None if hessian is None else hessian[going]
             if not len(rows):
                 break
-            program, prices = Program(*(x[going] for x in program)), _Prices(*(x[going] for x in prices))
+            program, prices = program.take(going), _Prices(*(x[going] for x in prices))
             now = _Iterate(*(x[going] for x in now))
     return result
 

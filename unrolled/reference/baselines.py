@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unrolled.errors import InputError
 from unrolled.reference import choice, stages, starts
 from unrolled.reference.alternation import Schedule, as_design, solve_digital, solve_jointly
 from unrolled.reference.digital import cost_blocks
@@ -29,9 +28,9 @@ def fully_digital(problem: Problem, schedule: Schedule, start: Point | None, hyb
     """
     identity = torch.eye(problem.antennas, dtype=problem.h.dtype, device=problem.h.device)
     rf = identity.repeat(len(problem), problem.rrhs, 1, 1)
-    design = solve_digital(problem, rf, schedule, None if start is None else as_fully_digital(start))
+    design = solve_digital(problem, rf, schedule, None if start is None else as_fully_digital(problem, start))
     if hybrids:
-        rival = choice.best_of(problem, [as_fully_digital(point) for point in hybrids])
+        rival = choice.best_of(problem, [as_fully_digital(problem, point) for point in hybrids])
         behind = linearize(problem, rival).objective > linearize(problem, as_point(problem, design)).objective
         if behind.any():
             again = solve_digital(problem[behind], rf[behind], schedule, rival.take(behind))
@@ -95,8 +94,9 @@ def zero_forcing(problem: Problem, rf: Tensor) -> Design:
         if history:
             best = point.where(surrogate.objective > torch.stack(history).amax(0), best)
         history.append(surrogate.objective)
-        power_price = (surrogate.curvature * given.noise).sum(-1) / metrics.transmit_power(*point).sum(-1)
-        cost = cost_blocks(surrogate) + power_price[..., None, None, None] * (rf.mH @ rf)
+        curvature = given.weights * metrics.squared(surrogate.receiver)[..., 0, 0]
+        power_price = (curvature * given.noise).sum(-1) / metrics.transmit_power(*point).sum(-1)
+        cost = cost_blocks(surrogate, given.weights)[:, :, 0] + power_price[..., None, None, None] * (rf.mH @ rf)
         precision = torch.linalg.inv(metrics.sent_covariance(*point[1:]))
         spare = problem.rf_chains - (precision * point.quantization.mT).real.sum((-1, -2))
         fronthaul_price = (cost * point.quantization.mT).real.sum((-1, -2)) / spare.clamp_min(1e-9)
@@ -107,7 +107,19 @@ def zero_forcing(problem: Problem, rf: Tensor) -> Design:
     return as_design(problem, starts.backed_off(problem, best))
 
 
-def require_free_stage(problem: Problem, method: str) -> None:
-    """Refuse a given analog stage for a baseline that is a way to choose one."""
-    if problem.rf is not None:
-        raise InputError(f"{method} chooses the analog stage and this problem fixes it; remove rf or use reference")
+def refusal(problem: Problem, method: str) -> str | None:
+    """Why `method` cannot solve `problem`, in one line; None if it can."""
+    if method in ("reduced_rank", "random_rf", "min_estimation_error") and problem.rf is not None:
+        return f"{method} chooses the analog stage and this problem fixes it; remove rf or use reference"
+    lacking = []
+    if method in ("zero_forcing", "min_estimation_error"):
+        if problem.user_antennas > 1:
+            lacking.append(f"user_antennas={problem.user_antennas}")
+        if problem.connection == "subarray" and problem.rf is None:
+            lacking.append("connection=subarray")
+    if method == "zero_forcing":
+        if problem.fair:
+            lacking.append(f"objective={problem.objective}")
+        if problem.compression == "multivariate":
+            lacking.append("compression=multivariate")
+    return f"{method} does not support {' or '.join(lacking)}; use method=reference" if lacking else None

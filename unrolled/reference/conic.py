@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.reference import analog, digital
+from unrolled.reference import analog, cancelling, digital
 from unrolled.reference.alternation import Steps
-from unrolled.reference.surrogate import Point, Surrogate
+from unrolled.reference.surrogate import Point, Surrogate, bounds
 from unrolled.system import limits
+from unrolled.system.phases import wiring
 from unrolled.system.problem import Problem
 
 
@@ -27,60 +28,80 @@ def _cvxpy() -> Any:
     return cvxpy
 
 
-def _program(loss: Any, power: Any, constraints: list[Any], efficiency: bool) -> Any:
+def _parameter(name: str, rows: int, columns: int) -> Any:
+    return _cvxpy().Parameter((rows, columns), complex=True, name=name)
+
+
+def _program(losses: list[Any], power: Any, constraints: list[Any], objective: str) -> Any:
     cp = _cvxpy()
-    if efficiency:
+    if objective == "sum_rate":
+        return cp.Problem(cp.Minimize(losses[0]), constraints)
+    bound, constant = cp.Variable(len(losses)), cp.Parameter(len(losses), name="constant")
+    constraints = [*constraints, bound <= constant - cp.hstack(losses)]
+    if objective == "energy_efficiency":
         price = cp.Parameter(power.shape, nonneg=True, name="price")
-        bound, constant = cp.Variable(), cp.Parameter(name="constant")
-        return cp.Problem(cp.Maximize(cp.log(bound) - price @ power), [*constraints, bound <= constant - loss])
-    return cp.Problem(cp.Minimize(loss), constraints)
+        return cp.Problem(cp.Maximize(cp.log(bound[0]) - price @ power), constraints)
+    demand, level = cp.Parameter(len(losses), nonneg=True, name="demand"), cp.Variable()
+    if objective == "max_min":
+        return cp.Problem(cp.Maximize(level), [*constraints, level * demand <= bound])
+    return cp.Problem(cp.Maximize(demand @ cp.log(bound)), constraints)
 
 
 @cache
-def _digital_program(users: int, rrhs: int, chains: int, efficiency: bool) -> tuple[Any, Any, list[Any]]:
+def _digital_program(
+    streams: int, rrhs: int, chains: int, sums: int, groups: int, objective: str
+) -> tuple[Any, Any, list[Any]]:
     cp = _cvxpy()
-
-    def parameter(name: str, rows: int, columns: int) -> Any:
-        return cp.Parameter((rows, columns), complex=True, name=name)
-
-    size = rrhs * chains
-    beams, power = cp.Variable((size, users), complex=True), cp.Variable(rrhs)
-    noises = [cp.Variable((chains, chains), hermitian=chains > 1) for _ in range(rrhs)]
+    size, width = rrhs * chains, rrhs * chains // groups
+    beams, power = cp.Variable((size, streams), complex=True), cp.Variable(rrhs)
+    noises = [cp.Variable((width, width), hermitian=width > 1) for _ in range(groups)]
     capacity = cp.Parameter(rrhs, name="capacity")
-    loss = cp.sum_squares(parameter("root", size, size) @ beams)
-    loss -= 2 * cp.real(cp.trace(parameter("linear", users, size) @ beams))
+    losses = [
+        cp.sum_squares(_parameter(f"root{j}", size, size) @ beams)
+        - 2 * cp.real(cp.trace(_parameter(f"linear{j}", streams, size) @ beams))
+        + sum(cp.real(cp.trace(_parameter(f"block{j}_{g}", width, width) @ noise)) for g, noise in enumerate(noises))
+        for j in range(sums)
+    ]
     constraints = [power <= 1]
-    for i, noise in enumerate(noises):
-        own = beams[i * chains : (i + 1) * chains]
-        loss += cp.real(cp.trace(parameter(f"block{i}", chains, chains) @ noise))
-        used = cp.sum_squares(parameter(f"gram_root{i}", chains, chains) @ own)
-        constraints.append(used + cp.real(cp.trace(parameter(f"gram{i}", chains, chains) @ noise)) <= power[i])
+    for i in range(rrhs):
+        group, first = divmod(i * chains, width)
+        own, rest = beams[i * chains : (i + 1) * chains], noises[group][first:, first:] if first else noises[group]
+        noise = fresh = rest[:chains, :chains] if width > chains else rest
+        if first + chains < width:
+            # Ω_i is what the errors of the RRHs that are quantized before it leave unexplained: a Schur complement.
+            fresh, corner = cp.Variable((chains, chains), hermitian=chains > 1), np.eye(width - first, chains)
+            constraints.append(rest - corner @ fresh @ corner.T >> 0)
+        used = cp.sum_squares(_parameter(f"gram_root{i}", chains, chains) @ own)
+        constraints.append(used + cp.real(cp.trace(_parameter(f"gram{i}", chains, chains) @ noise)) <= power[i])
         constraints.append(
-            cp.sum_squares(own) + cp.real(cp.trace(noise + 0j)) - cp.log_det(noise) - chains <= capacity[i]
+            cp.sum_squares(own) + cp.real(cp.trace(noise + 0j)) - cp.log_det(fresh) - chains <= capacity[i]
         )
-    return _program(loss, power, constraints, efficiency), beams, noises
+    return _program(losses, power, constraints, objective), beams, noises
 
 
 @cache
-def _analog_program(users: int, rrhs: int, antennas: int, chains: int, efficiency: bool) -> tuple[Any, list[Any]]:
+def _analog_program(
+    streams: int, rrhs: int, antennas: int, chains: int, sums: int, subarray: bool, objective: str
+) -> tuple[Any, list[Any]]:
     cp = _cvxpy()
-
-    def parameter(name: str, rows: int, columns: int) -> Any:
-        return cp.Parameter((rows, columns), complex=True, name=name)
-
-    size = rrhs * chains
+    size, each = rrhs * chains, streams // sums
     stages = [cp.Variable((antennas, chains), complex=True) for _ in range(rrhs)]
-    effective, power = cp.Variable((users, size), complex=True), cp.Variable(rrhs)
-    loss = cp.sum_squares(effective @ parameter("root", size, size))
-    loss -= 2 * cp.real(cp.trace(effective @ parameter("target", size, users)))
+    effective, power = cp.Variable((streams, size), complex=True), cp.Variable(rrhs)
+    root = _parameter("root", size, size)
+    losses = [
+        cp.sum_squares(part @ root) - 2 * cp.real(cp.trace(part @ _parameter(f"target{j}", size, each)))
+        for j, part in enumerate(effective[first : first + each] for first in range(0, streams, each))
+    ]
     constraints = [power <= 1]
     for i, stage in enumerate(stages):
-        constraints.append(effective[:, i * chains : (i + 1) * chains] == parameter(f"h{i}", users, antennas) @ stage)
         constraints += [
+            effective[:, i * chains : (i + 1) * chains] == _parameter(f"h{i}", streams, antennas) @ stage,
             cp.abs(stage) <= 1,
-            cp.sum_squares(stage @ parameter(f"sent_root{i}", chains, chains)) <= power[i],
+            cp.sum_squares(stage @ _parameter(f"sent_root{i}", chains, chains)) <= power[i],
         ]
-    return _program(loss, power, constraints, efficiency), stages
+        if subarray and chains > 1:
+            constraints.append(stage[~wiring(antennas, chains, subarray).numpy()] == 0)
+    return _program(losses, power, constraints, objective), stages
 
 
 def _root(matrix: Tensor) -> Tensor:
@@ -102,17 +123,24 @@ def _run(program: Any, values: dict[str, Tensor]) -> bool:
 
 
 def _digital_step(problem: Problem, point: Point, surrogate: Surrogate, _: Tensor | None) -> tuple[Point, None]:
-    basis, data = digital.prepare(problem, point, surrogate)
-    efficiency = problem.objective == "energy_efficiency"
-    program, beams, noises = _digital_program(problem.users, problem.rrhs, problem.rf_chains, efficiency)
-    values = {"root": _root(data.quadratic[0]), "linear": data.linear[0].mH, "capacity": data.capacity[0]}
-    values |= {"price": data.price[0], "constant": data.constant[0]}
+    scaled = bounds(problem, surrogate)
+    frame, data = digital.prepare(problem, point, surrogate, scaled)
+    streams, (sums, groups) = cancelling.stream_count(problem), data.blocks.shape[1:3]
+    program, beams, noises = _digital_program(streams, problem.rrhs, problem.rf_chains, sums, groups, problem.objective)
+    values = {"capacity": data.capacity[0], "price": data.price[0], "constant": data.constant[0]}
+    values["demand"] = scaled.demand[0, 0]
+    for j in range(sums):
+        values |= {f"root{j}": _root(data.quadratic[0, j]), f"linear{j}": data.linear[0, j].mH}
+        values |= {f"block{j}_{g}": block for g, block in enumerate(data.blocks[0, j])}
     for i in range(problem.rrhs):
-        values |= {f"block{i}": data.blocks[0, i], f"gram{i}": data.gram[0, i], f"gram_root{i}": _root(data.gram[0, i])}
+        values |= {f"gram{i}": data.gram[0, i], f"gram_root{i}": _root(data.gram[0, i])}
     if not _run(program, values):
         return point, None
-    quantization = torch.from_numpy(np.stack([noise.value for noise in noises]).astype(complex))
-    found = digital.from_basis(problem, point, basis, torch.from_numpy(beams.value), quantization)
+    covariance = torch.from_numpy(np.stack([noise.value for noise in noises]).astype(complex))
+    flipped, failed = torch.linalg.cholesky_ex(covariance.flip(-1, -2))
+    if failed.any():
+        return point, None
+    found = digital.from_basis(problem, point, frame, torch.from_numpy(beams.value), flipped.flip(-1, -2))
     # Clarabel meets the fronthaul limit only to its tolerance.
     filled = limits.fill_fronthaul(found.digital, found.quantization, problem.stacked().capacity)
     larger = filled[..., :1, :1].real > found.quantization[..., :1, :1].real
@@ -122,14 +150,20 @@ def _digital_step(problem: Problem, point: Point, surrogate: Surrogate, _: Tenso
 
 def _analog_step(problem: Problem, point: Point, surrogate: Surrogate, _: Tensor | None) -> tuple[Point, None]:
     data, prices = analog.prepare(problem, point, surrogate)
-    program, stages = _analog_program(*problem.sizes.values(), problem.objective == "energy_efficiency")
-    values = {"root": data.root[0, 0], "target": data.target[0, 0], "constant": data.constant[0, 0]}
+    sizes = cancelling.stream_count(problem), problem.rrhs, problem.antennas, problem.rf_chains, data.losses
+    program, stages = _analog_program(*sizes, problem.connection == "subarray", problem.objective)
+    values = {
+        "root": data.root[0, 0],
+        "constant": data.constant[0, 0],
+        "demand": bounds(problem, surrogate).demand[0, 0],
+    }
+    values |= {f"target{j}": target for j, target in enumerate(data.target[0, 0].chunk(data.losses, -1))}
     values["price"] = prices.fixed[0, 1 : 1 + problem.rrhs]
     for i in range(problem.rrhs):
         values |= {f"h{i}": data.h[0, i].mH, f"sent_root{i}": _root(data.sent[0, 0, i])}
     if not _run(program, values):
         return point, None
-    rf = torch.from_numpy(np.stack([stage.value for stage in stages]))[None, None]
+    rf = torch.from_numpy(np.stack([stage.value for stage in stages]))[None, None] * problem.wiring()
     return Point(rf, *limits.within_power(rf, point.digital, point.quantization, problem.stacked().power)), None
 
 

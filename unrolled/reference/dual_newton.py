@@ -17,18 +17,37 @@ class Dual(NamedTuple):
     magnitude: Tensor  # [P], the size of the terms that cancel in `value`
     constraints: Tensor  # [P, J], its gradient
     curvature: Tensor  # [P, J, J], minus its Hessian in relative changes of the multipliers
+    # If S samples with I multipliers each come first and share the last K: their rows of that matrix [P, S, I, I + K].
+    # `curvature` then is the corner [P, K, K].
+    samples: Tensor | None = None
+
+
+def _solved(curvature: Tensor, diagonal: Tensor, right: Tensor) -> Tensor:
+    """`(curvature + diag diagonal)⁻¹ right [..., J, X]`, differentiable in `right`."""
+    with torch.no_grad():
+        matrix = curvature + torch.diag_embed(diagonal)
+        scale = matrix.diagonal(dim1=-2, dim2=-1).abs().rsqrt()[..., None]
+        matrix = matrix * scale.mT * scale + 1e-13 * torch.eye(scale.shape[-2], device=scale.device)
+    return scale * torch.linalg.solve_ex(matrix, scale * right).result
 
 
 def newton_step(dual: Dual, multipliers: Tensor, barrier: Tensor) -> Tensor:
     """The relative change `[P, J]` that takes multiplier × slack to `barrier`; differentiable in the constraints."""
     product = -dual.constraints * multipliers
-    with torch.no_grad():
-        # A violated constraint's tiny barrier must not hold its multiplier down.
-        diagonal = torch.maximum(product, torch.where(barrier < 1e-6, barrier.minimum(1e-6 * multipliers), barrier))
-        matrix = dual.curvature + torch.diag_embed(diagonal)
-        scale = matrix.diagonal(dim1=-2, dim2=-1).abs().rsqrt()
-        matrix = matrix * scale[:, None] * scale[..., None] + 1e-13 * torch.eye(scale.shape[1], device=scale.device)
-    return scale * torch.linalg.solve_ex(matrix, scale * (barrier - product)).result
+    # A violated constraint's tiny barrier must not hold its multiplier down.
+    diagonal = torch.maximum(product, torch.where(barrier < 1e-6, barrier.minimum(1e-6 * multipliers), barrier))
+    right = (barrier - product)[..., None]
+    if dual.samples is None:
+        return _solved(dual.curvature, diagonal, right)[..., 0]
+
+    # Eliminating each sample's own multipliers keeps time linear in S.
+    shared, shape = dual.curvature.shape[1], dual.samples.shape[1:3]
+    own, cross = dual.samples.tensor_split([-shared], -1)
+    sides = torch.cat([cross, right[:, :-shared].unflatten(1, shape)], -1)
+    local = _solved(own, diagonal[:, :-shared].unflatten(1, shape), sides)
+    pushed = (cross.mT @ local).sum(1)
+    last = _solved(dual.curvature - pushed[..., :-1], diagonal[:, -shared:], right[:, -shared:] - pushed[..., -1:])
+    return torch.cat([(local[..., -1:] - local[..., :-1] @ last[:, None]).flatten(1), last[..., 0]], 1)
 
 
 @torch.no_grad()

@@ -1,10 +1,12 @@
 """Designs that a caller brings, as points of the reference."""
 
 import torch
+from torch import Tensor
 
 from unrolled.errors import InputError
+from unrolled.reference import cancelling
 from unrolled.reference.surrogate import Point
-from unrolled.system import checks
+from unrolled.system import checks, metrics
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
@@ -15,6 +17,7 @@ _FAULTS = {
     "power": "exceeds the power limit",
     "fronthaul": "exceeds the fronthaul limit or has a singular quantization covariance",
     "hermitian": "has a quantization covariance that is not Hermitian",
+    "order": "cancels quantization errors in a cycle, or although compression is independent",
     "rf_chains": "has more RF chains than the problem",
     "modulus": "has analog entries whose modulus is not allowed",
     "phase_grid": "has phases off the grid of phase_bits",
@@ -31,9 +34,9 @@ def check_start(problem: Problem, method: str, start: Design) -> None:
     except InputError as error:
         raise InputError(f"start does not fit {problem}: {error}") from None
     if method == "fully_digital":
-        excess = {name: excess[name] for name in ("power", "fronthaul", "hermitian")}
+        excess = {name: excess[name] for name in ("power", "fronthaul", "hermitian", "order") if name in excess}
     elif method == "reduced_rank":
-        excess["modulus"] = as_point(problem, start).rf.detach().abs().flatten(1).amax(1) - 1
+        excess["modulus"] = (as_point(problem, start).rf.detach().abs() - problem.wiring()).flatten(1).amax(1)
         excess.pop("phase_grid", None)
     for name, fault in _FAULTS.items():
         if name in excess and (bad := (~(excess[name] <= checks.TOLERANCE)).nonzero()[:, 0].tolist()):
@@ -45,16 +48,25 @@ def check_start(problem: Problem, method: str, start: Design) -> None:
 
 def as_point(problem: Problem, design: Design) -> Point:
     """The design's arrays on the problem's device, each with a sample axis."""
-    names = ("rf", "digital", "quantization")
-    arrays = (checks.as_complex(name, getattr(design, name), problem.h.device) for name in names)
-    return Point(*(array if array.ndim == 5 else array[:, None] for array in arrays))
+
+    def array(name: str, axes: int = 5) -> Tensor:
+        value = checks.as_complex(name, getattr(design, name), problem.h.device)
+        return value if value.ndim == axes else value[:, None]
+
+    cancels = design.cancellation is not None and problem.compression == "multivariate"
+    cancellation, quantization = array("cancellation", 6) if cancels else None, array("quantization")
+    if cancellation is not None and not cancellation.any():
+        cancellation = None
+    return Point(array("rf"), metrics.columns(array("digital"), quantization, cancellation), quantization)
 
 
-def as_fully_digital(point: Point) -> Point:
+def as_fully_digital(problem: Problem, point: Point) -> Point:
     """The point with F = I that sends the same signal."""
     rf, antennas = point.rf, point.rf.shape[-2]
     identity = torch.eye(antennas, dtype=rf.dtype, device=rf.device)
     quantization = rf @ point.quantization @ rf.mH
     power = quantization.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
     quantization = (quantization + quantization.mH) / 2 + _OUTSIDE_SPAN * power * identity
-    return Point(identity.expand(*rf.shape[:-1], antennas), rf @ point.digital, quantization)
+    root = rf @ torch.linalg.cholesky_ex(point.quantization).L
+    columns = cancelling.rebased(problem, rf @ point.digital, root, quantization)
+    return Point(identity.expand(*rf.shape[:-1], antennas), columns, quantization)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unrolled import progress
 from unrolled.errors import InputError
-from unrolled.reference import baselines, sizing, stages
+from unrolled.reference import baselines, cancelling, sizing, stages
 from unrolled.reference.alternation import Schedule, solve_jointly
 from unrolled.reference.given import as_point, check_start
 from unrolled.reference.surrogate import Point
@@ -31,7 +31,7 @@ def random_stage(problem: Problem, seed: Seed) -> Tensor:
     """Independent uniform phases `[B, R, M, N]`."""
     shape = (len(problem), problem.rrhs, problem.antennas, problem.rf_chains)
     angle = torch.from_numpy(generator(seed, Stream.PHASES).uniform(0, 2 * math.pi, shape))
-    return project_phases(torch.exp(1j * angle), problem.phase_bits).to(problem.h.device)
+    return project_phases(torch.exp(1j * angle), problem.phase_bits, problem.wiring().cpu()).to(problem.h.device)
 
 
 def _moves_stage(problem: Problem, method: str, start: Design | None = None) -> bool:
@@ -56,7 +56,7 @@ def _instance_bytes(problem: Problem, method: str, start: Design | None = None) 
 
 def _meets_hybrids(problem: Problem, method: str) -> bool:
     """For energy efficiency, hybrid designs are rightly ahead."""
-    return method == "fully_digital" and problem.objective == "sum_rate"
+    return method == "fully_digital" and problem.objective != "energy_efficiency"
 
 
 def _slices(problem: Problem, instance_bytes: int) -> list[slice]:
@@ -64,10 +64,9 @@ def _slices(problem: Problem, instance_bytes: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, len(problem), step)]
 
 
-def cost(problem: Problem, method: str, schedule: Schedule) -> tuple[float, int]:
-    """The seconds on one core, within about three times, and the peak bytes beside the problem's own."""
-    size, chains = _instance_bytes(problem, method), _chains(problem, method)
-    slices = _slices(problem, size)
+def _seconds(problem: Problem, method: str, schedule: Schedule) -> float:
+    """One method's own runs on one core."""
+    slices, chains = _slices(problem, _instance_bytes(problem, method)), _chains(problem, method)
 
     def batched(overhead: float, load: sizing.Load) -> float:
         return len(slices) * overhead + len(problem) * load.seconds
@@ -82,8 +81,23 @@ def cost(problem: Problem, method: str, schedule: Schedule) -> tuple[float, int]
     if _moves_stage(problem, method):
         steps = (schedule.rounds - 1) * schedule.analog_steps
         seconds += steps * batched(_ANALOG_OVERHEAD, sizing.analog_load(problem))
-    design = problem.rrhs * chains * (problem.antennas + problem.subcarriers * (problem.users + chains))
-    peak = _BASE_BYTES + size * len(problem[slices[0]]) + 2 * 16 * len(problem) * design
+    if problem.compression == "multivariate":
+        seconds += _seconds(problem.replace(compression="independent"), method, schedule)
+    return seconds
+
+
+def cost(problem: Problem, method: str, schedule: Schedule) -> tuple[float, int]:
+    """The seconds on one core, within about three times, and the peak bytes beside the problem's own."""
+    seconds, size, chains = (
+        _seconds(problem, method, schedule),
+        _instance_bytes(problem, method),
+        _chains(problem, method),
+    )
+    columns = cancelling.stream_count(problem) + chains
+    if problem.compression == "multivariate":
+        columns += problem.rrhs * chains
+    design = problem.rrhs * chains * (problem.antennas + problem.subcarriers * columns)
+    peak = _BASE_BYTES + size * len(problem[_slices(problem, size)[0]]) + 2 * 16 * len(problem) * design
     if _meets_hybrids(problem, method) and _instance_bytes(problem, "reference") <= _MAX_INSTANCE_BYTES:
         hybrid_seconds, hybrid_peak = cost(problem, "reference", schedule)
         return 1.5 * seconds + hybrid_seconds, max(peak, hybrid_peak)
@@ -128,7 +142,7 @@ def solve_by_name(
     """Run one of `METHODS`, from `start` if that is given.
 
     `seed` serves `random_rf`, and `uplink_noise` (σ_U²) `min_estimation_error`. `hybrids` are designs within this
-    problem's limits, with any number of RF chains, whose sum rate `fully_digital` must reach. Nothing else reads them.
+    problem's limits, with any number of RF chains, whose objective `fully_digital` must reach. Nothing else reads them.
     """
     size = _instance_bytes(problem, method, start)
     if size > _MAX_INSTANCE_BYTES:
@@ -138,8 +152,8 @@ def solve_by_name(
         )
     if start is not None and method == "zero_forcing":
         raise InputError("zero_forcing is a closed form and takes no start; leave start out or set method=reference")
-    if method in ("reduced_rank", "random_rf", "min_estimation_error"):
-        baselines.require_free_stage(problem, method)
+    if reason := baselines.refusal(problem, method):
+        raise InputError(reason)
     slices = _slices(problem, size)
     if method == "random_rf":
         problem = problem.replace(rf=random_stage(problem, seed))

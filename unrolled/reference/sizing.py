@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from unrolled.reference.cancelling import stream_count
 from unrolled.reference.scheduling import searches
 from unrolled.system.problem import Problem
 
@@ -15,21 +16,29 @@ class Load(NamedTuple):
 
 def digital_load(problem: Problem, chains: int) -> Load:
     """A step of Algorithm 1 with this many RF chains."""
-    users, rrhs, antennas = problem.users, problem.rrhs, problem.antennas
-    streams, pulls = rrhs * chains, 2 * rrhs * users
-    entries = streams * (2 * streams + pulls + 4 * (chains + users)) + users * rrhs * antennas + 4 * rrhs**2
+    streams, rrhs, antennas = stream_count(problem), problem.rrhs, problem.antennas
+    size, rows = rrhs * chains, problem.users * problem.user_antennas
+    bounds = problem.users if problem.fair else 0
+    pulls = (2 * rrhs + bounds) * streams
+    entries = size * ((2 + bounds) * size + pulls + 4 * (chains + streams)) + rows * rrhs * antennas
+    entries += (2 * rrhs + bounds) ** 2 + rows * problem.streams * size // 4
     if problem.error is not None:
-        entries += users * streams * antennas
-    products = streams**2 * (streams / 3 + pulls) + 4 * rrhs * streams * pulls + 3 * streams * chains**2
+        entries += rows * size * antennas
+    products = size**2 * (size / 3 + pulls) + 2 * (2 * rrhs + bounds) * size * pulls + 3 * size * chains**2
+    if problem.compression == "multivariate":
+        entries += (2 * rrhs + bounds) * size**2
+        products += size**2 * ((2 * rrhs + bounds) ** 2 + (3 + 2 * bounds) * size)
     samples = problem.subcarriers
     return Load(samples * (1e-4 + 2e-7 * entries + 6e-10 * products), 80 * samples * entries)
 
 
 def start_load(problem: Problem, chains: int) -> Load:
     """The closed-form starts with this many RF chains."""
-    users, rrhs, antennas = problem.users, problem.rrhs, problem.antennas
+    users, rrhs, antennas = stream_count(problem), problem.rrhs, problem.antennas
     table = users**2 * searches(users, rrhs * chains)
     entries = rrhs * (users + antennas) * (users + chains)
+    if problem.user_antennas > 1:
+        entries += users * problem.user_antennas * rrhs * antennas
     seconds = 6e-7 * table * min(users, rrhs * chains) + 1e-6 * entries
     return Load(problem.subcarriers * seconds, 80 * problem.subcarriers * (table + entries))
 
@@ -42,14 +51,18 @@ def least_error_load(problem: Problem) -> Load:
 
 def analog_load(problem: Problem) -> Load:
     """A step of Algorithm 2."""
-    samples, (users, rrhs, antennas, chains) = problem.subcarriers, problem.sizes.values()
-    unknowns, dense = rrhs * antennas * chains, samples * (rrhs + 1)
+    samples, streams = problem.subcarriers, stream_count(problem)
+    _, rrhs, antennas, chains = problem.sizes.values()
+    unknowns, dense = rrhs * antennas * chains, samples * rrhs + (problem.users if problem.fair else samples)
     products: float
-    if 2 * samples * users <= antennas:
-        rank = samples * users * rrhs * chains + dense // 2
+    if 2 * samples * streams <= antennas:
+        rank = samples * streams * rrhs * chains + dense // 2
         entries, products = unknowns * (3 * rank + 3 * chains), 3 * unknowns * rank * (rank + chains) + rank**3
     else:
         entries = 3 * unknowns**2 + samples * (rrhs * antennas) ** 2 // 2
         products = unknowns**2 * (unknowns / 3 + dense / 2)
     entries += unknowns * dense + 2 * samples * (rrhs * chains) ** 2
+    entries += (
+        samples * (unknowns * problem.users * problem.fair + streams * problem.user_antennas * rrhs * antennas) // 4
+    )
     return Load(5e-4 + 2e-7 * entries + 5e-9 * products, 80 * entries)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from unrolled.reference.surrogate import behind
 from unrolled.system import metrics
 from unrolled.system.phases import fourier_columns, project_phases
 from unrolled.system.problem import Problem
@@ -69,10 +70,36 @@ def paired_phases(columns: Tensor, rf_chains: int) -> Tensor:
     return principal_phases(columns, rf_chains, min(spare, rf_chains // 2) if spare > 0 else rf_chains // 2)
 
 
+def subarray_phases(columns: Tensor, wired: Tensor) -> Tensor:
+    """An analog stage `[..., M, N]` with the phases of each sub-array's own leading singular vector."""
+    vectors = [_leading_vectors(part, 1) for part in columns.split(wired.sum(0).long().tolist(), -2)]
+    return project_phases(torch.cat(vectors, -2), wired=wired)
+
+
+def streams_as_users(problem: Problem) -> Problem:
+    """The problem in which each stream is a user with one antenna: one of its user's D strongest directions."""
+    if problem.user_antennas == 1:
+        return problem
+    given, each = problem.stacked(), problem.streams
+    heard = (given.h * given.power.sqrt()[:, :, None, :, None]).flatten(-2).unflatten(2, (problem.users, -1))
+    h = behind(_leading_vectors(heard, each).conj(), given.h)
+    return problem.replace(
+        h=h if problem.wideband else h[:, 0],
+        noise=given.noise[:, 0].repeat_interleave(each, 1),
+        weights=given.weights[:, 0].repeat_interleave(each, 1),
+        user_circuit_power=problem.user_circuit_power / each,
+        user_antennas=1,
+        streams=1,
+    )
+
+
 def single_user_gains(problem: Problem) -> Tensor:
     """Each link's power gain over the noise `[B, S, R, K]`, were the analog stage made for it alone."""
     given = problem.stacked()
-    if problem.rf_chains == 1:
+    if problem.connection == "subarray":
+        wired = problem.wiring()
+        gain = ((given.h.abs() @ wired).square() / wired.sum(0)).sum(-1)
+    elif problem.rf_chains == 1:
         gain = given.h.abs().sum(-1).square() / problem.antennas
     else:
         gain = metrics.squared(given.h).sum(-1)

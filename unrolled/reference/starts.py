@@ -1,4 +1,4 @@
-"""Feasible digital stages in closed form, behind a given analog stage `rf [B, 1, R, M, N]`."""
+"""Feasible digital stages in closed form, behind an analog stage `rf [B, 1, R, M, N]`, for users of one antenna."""
 
 from collections.abc import Iterator
 
@@ -36,16 +36,16 @@ def backed_off(problem: Problem, point: Point) -> Point:
 
     From full power, the steps can take hundreds of rounds to get down to an efficient power.
     """
-    if problem.objective == "sum_rate":
+    if problem.objective != "energy_efficiency":
         return point
     given = problem.stacked()
     factors = 10 ** (-given.power.new_tensor(_BACKOFFS_DB) / 10)
     with torch.no_grad():
         channel, error = metrics.effective_channel(given.h, point.rf), metrics.effective_error(given.error, point.rf)
-        signal, disturbance = metrics.received(channel, error, *point[1:], 0 * given.noise)
-        bits = (given.weights * metrics.rates(signal, disturbance + given.noise / factors.view(-1, 1, 1, 1))).sum(-1)
+        signal, disturbance = metrics.reception(channel, error, *point[1:], None, 0 * given.noise)
+        bits = metrics.user_rates(signal, disturbance + (given.noise / factors.view(-1, 1, 1, 1))[..., None, None])
         power = factors.view(-1, 1, 1) * metrics.transmit_power(*point).sum(-1)
-        best = sample_values(problem, bits, power, point.rf.shape[-1]).argmax(0)
+        best = sample_values(problem, bits, given.weights, power, point.rf.shape[-1]).argmax(0)
     return Point(point.rf, *limits.scaled(*point[1:], factors[best, None]))
 
 

@@ -7,50 +7,61 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unrolled.reference import cancelling
 from unrolled.system import metrics
 from unrolled.system.problem import Problem
+
+_NO_RATE = 1e-20
 
 
 class Point(NamedTuple):
     """An iterate, with a sample axis on every array."""
 
     rf: Tensor  # [B, 1, R, M, N]
-    digital: Tensor  # [B, S, R, N, K]
+    digital: Tensor  # `metrics.columns`: V, then any forwarded errors [B, S, R, N, K·D (+ R·N)]
     quantization: Tensor  # [B, S, R, N, N]
 
     def take(self, rows: slice | Tensor) -> "Point":
         """Some instances."""
         return Point(*(x[rows] for x in self))
 
+    def widened(self, columns: int) -> "Point":
+        """The same design with at least this many columns, where the new ones forward nothing."""
+        missing = columns - self.digital.shape[-1]
+        return self._replace(digital=torch.nn.functional.pad(self.digital, (0, missing))) if missing > 0 else self
+
     def where(self, keep: Tensor, other: "Point") -> "Point":
         """This point where `keep` holds, and `other` elsewhere: `[B]`, or `[B, S]` where they share F."""
         keep = keep.reshape(len(keep), -1, 1, 1, 1)
-        return Point(*(torch.where(keep[:, : a.shape[1]], a, b) for a, b in zip(self, other, strict=True)))
+        pairs = zip(self.widened(other.digital.shape[-1]), other.widened(self.digital.shape[-1]), strict=True)
+        return Point(*(torch.where(keep[:, : a.shape[1]], a, b) for a, b in pairs))
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """The WMMSE bound on each sample's weighted sum rate, in nats. With `a = w w̃` it is a constant plus
+    """The WMMSE bound on each user's rate, in nats. With its MMSE combiner U and weight `W = L L^H`, it is
 
-        Σ_k 2 Re(conj(pull_k) signal_k) − curvature_k (power that user k receives).
+        constant + 2 Re tr(channel^H V_k L) − (the power that arrives through `channel` and `error`).
 
     Attributes:
-        channel: `F^H h` `[B, S, K, R, N]`.
-        error: `F^H E F` `[B, S, K, R, N, N]`, if any.
-        pull: `a u` `[B, S, K]`.
-        curvature: `a |u|²` `[B, S, K]`.
-        constant: The bound at zero transmit power `[B, S]`.
-        rate: The weighted sum rate, which the bound equals at this point `[B, S]`.
+        receiver: `U L` `[B, S, K, A, D]`.
+        root: L `[B, S, K, D, D]`.
+        channel: `F^H h` behind `receiver`, one for each stream `[B, S, K·D, R, N]`.
+        error: `F^H E F` behind `receiver` `[B, S, K, R, N, N]`, if any.
+        constant: The bound at zero transmit power `[B, S, K]`.
+        rates: The rates, which the bounds equal at this point `[B, S, K]`.
+        weights: The weights in the objective `[B, 1, K]`.
         consumption: The total power ρ `[B, S]`.
-        values: Each sample's objective, in bits `[B, S]`.
+        values: Each sample's objective, in bits `[B, S]`. A fair objective is the same for all samples.
     """
 
+    receiver: Tensor
+    root: Tensor
     channel: Tensor
     error: Tensor | None
-    pull: Tensor
-    curvature: Tensor
     constant: Tensor
-    rate: Tensor
+    rates: Tensor
+    weights: Tensor
     consumption: Tensor
     values: Tensor
 
@@ -60,35 +71,82 @@ class Surrogate:
         return self.values.mean(1)
 
 
-def sample_values(problem: Problem, bits: Tensor, power: Tensor, rf_chains: int) -> Tensor:
-    """The objective of samples with these weighted sum rates and total transmit powers."""
+def sample_values(problem: Problem, bits: Tensor, weights: Tensor, power: Tensor, rf_chains: int) -> Tensor:
+    """The objective `[..., S]` of samples with the rates `bits [..., S, K]` and total transmit powers `[..., S]`."""
+    if problem.fair:
+        return metrics.fair_value(problem.objective, bits.mean(-2, keepdim=True), weights).expand_as(power)
+    total = (weights * bits).sum(-1)
     if problem.objective == "sum_rate":
-        return bits
-    return metrics.energy_efficiency(bits, power, problem.circuit_power(rf_chains))
+        return total
+    return metrics.energy_efficiency(total, power, problem.circuit_power(rf_chains))
+
+
+def _only(weights: Tensor, users: Tensor) -> Tensor:
+    """The weights of `users` alone, unless that leaves none."""
+    kept = weights * users
+    return torch.where(kept.any(-1, keepdim=True), kept, weights)
+
+
+def behind(receiver: Tensor, channel: Tensor) -> Tensor:
+    """The streams' channels `[B, S, K·D, R, X]` from the antennas' `[B, S, K·A, R, X]`."""
+    by_user = channel.unflatten(2, (receiver.shape[2], -1, 1))
+    return (by_user * receiver[..., None, None]).sum(3).flatten(2, 3)
+
+
+def times_root(columns: Tensor, root: Tensor) -> Tensor:
+    """Each user's D of the `columns [B, S, X, K·D]` times its `root [B, S, K, D, D]`."""
+    return (columns.unflatten(-1, (root.shape[2], -1, 1)) * root[:, :, None]).sum(-2).flatten(-2)
 
 
 def linearize(problem: Problem, point: Point) -> Surrogate:
-    """Update u, w̃ and ρ at `point`."""
+    """Update U, W and ρ at `point`."""
     given = problem.stacked()
     channel, error = metrics.effective_channel(given.h, point.rf), metrics.effective_error(given.error, point.rf)
-    signal, disturbance = metrics.received(channel, error, point.digital, point.quantization, given.noise)
-    receiver, weight = metrics.mmse_terms(signal, disturbance)
-    bits = (given.weights * metrics.rates(signal, disturbance)).sum(-1)
-    curvature = given.weights * weight * metrics.squared(receiver)
-    offset = given.weights * metrics.squared(signal) / disturbance + curvature * given.noise
+    digital, cancellation = cancelling.separated(problem, point.digital, point.quantization)
+    signal, disturbance = metrics.reception(channel, error, digital, point.quantization, cancellation, given.noise)
+    filtered = metrics.solved(disturbance, signal)
+    ratios = signal.mH @ filtered
+    root = torch.linalg.cholesky_ex(ratios + torch.eye(problem.streams, device=ratios.device)).L
+    receiver = torch.linalg.solve_triangular(root.mH, filtered, upper=True, left=False)
+    gain, bits = metrics.squared(receiver).sum((-1, -2)), metrics.stream_rates(ratios)
+    weights = _only(given.weights, ~problem.unreachable()[:, None]) if problem.fair else given.weights
     power, chains = metrics.transmit_power(*point).sum(-1), point.rf.shape[-1]
     return Surrogate(
-        channel=channel,
-        error=error,
-        pull=given.weights * weight * receiver,
-        curvature=curvature,
-        constant=bits * math.log(2) - offset.sum(-1),
-        rate=bits * math.log(2),
+        receiver=receiver,
+        root=root,
+        channel=behind(receiver, channel),
+        error=None if error is None else error * gain[..., None, None, None],
+        constant=bits * math.log(2) - ratios.diagonal(dim1=-2, dim2=-1).real.sum(-1) - gain * given.noise,
+        rates=bits * math.log(2),
+        weights=weights,
         consumption=power + problem.circuit_power(chains),
-        values=sample_values(problem, bits, power, chains),
+        values=sample_values(problem, bits, weights, power, chains),
     )
 
 
-def rate_scale(problem: Problem, surrogate: Surrogate) -> Tensor:
-    """The size `[B, S]` against which a step's tolerances are set; above zero even with no channel."""
-    return (surrogate.rate + 1e-20 * problem.stacked().weights.sum(-1)).detach()
+class Bounds(NamedTuple):
+    """The sums of users' bounds that an objective takes, each scaled to be 1 now.
+
+    They are each sample's weighted sum `[B, S, 1]`, or for a fair objective each user's sum over samples `[B, 1, K]`.
+    """
+
+    factor: Tensor  # with which each user's bound enters its sum [B, S or 1, K]
+    constant: Tensor  # each sum at zero transmit power
+    size: Tensor  # each sum before scaling; above zero even with no channel
+    demand: Tensor  # fair objectives: the weight of each sum's logarithm, or what it must reach for a least rate of 1
+
+
+def bounds(problem: Problem, surrogate: Surrogate) -> Bounds:
+    """The sums for `problem`'s objective. A fair one leaves out a user without any rate, whom no step can help."""
+    weights, axis = surrogate.weights, 1 if problem.fair else 2
+    if problem.fair:
+        weights = _only(weights, surrogate.rates.sum(1, keepdim=True) > _NO_RATE)
+    inside = (weights > 0).double() if problem.fair else weights
+    rate, constant = ((inside * x).sum(axis, keepdim=True) for x in (surrogate.rates, surrogate.constant))
+    size = rate + _NO_RATE * inside.sum(-1, keepdim=True).detach()
+    scale = size.detach()
+    if problem.objective == "max_min":
+        demand = weights / scale / (weights.detach() / scale).amax(-1, keepdim=True)
+    else:
+        demand = weights / weights.sum(-1, keepdim=True)
+    return Bounds(inside / scale, (constant + scale - rate.detach()) / scale, size, demand)

@@ -38,24 +38,6 @@ def sent_covariance(digital: Tensor, quantization: Tensor) -> Tensor:
     return digital @ digital.mH + quantization
 
 
-def received(
-    channel: Tensor, error: Tensor | None, digital: Tensor, quantization: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Each user's signal amplitude `g_k^H v_k` and disturbance power ζ, both `[..., K]`.
-
-    `channel` and `error` are the effective ones. ζ adds interference, quantization noise, estimation error and noise.
-    """
-    gains = channel.flatten(-2).conj() @ digital.flatten(-3, -2)
-    others = 1 - torch.eye(gains.shape[-1], device=gains.device)
-    by_rrh = channel.transpose(-3, -2)
-    distortion = ((by_rrh.conj() @ quantization) * by_rrh).real.sum((-3, -1))
-    if error is not None:
-        distortion = distortion + (error * sent_covariance(digital, quantization).mT.unsqueeze(-4)).real.sum(
-            (-3, -2, -1)
-        )
-    return gains.diagonal(dim1=-2, dim2=-1), (squared(gains) * others).sum(-1) + distortion.clamp_min(0) + noise
-
-
 def reception(
     channel: Tensor,
     error: Tensor | None,
@@ -87,16 +69,21 @@ def reception(
     return signal, others @ others.mH + spread @ heard.mH + noise[..., None, None] * identity
 
 
-def _solved(disturbance: Tensor, signal: Tensor) -> Tensor:
-    return signal / disturbance.real if signal.shape[-2] == 1 else torch.linalg.solve(disturbance, signal)
+def solved(disturbance: Tensor, signal: Tensor) -> Tensor:
+    """`disturbance⁻¹ signal` `[..., A, D]`."""
+    return signal / disturbance.real if signal.shape[-2] == 1 else torch.linalg.solve_ex(disturbance, signal).result
 
 
 def user_rates(signal: Tensor, disturbance: Tensor) -> Tensor:
     """Each user's log-determinant rate `[..., K]` in bit/s/Hz, from the results of `reception`."""
-    ratios = signal.mH @ _solved(disturbance, signal)
+    return stream_rates(signal.mH @ solved(disturbance, signal))
+
+
+def stream_rates(ratios: Tensor) -> Tensor:
+    """`log2 det(I + ratios)` `[...]`: the total rate of streams whose matrix of SINRs is `ratios [..., D, D]`."""
     nats = torch.zeros_like(ratios.real[..., 0, 0])
     # Elimination on I + ratios that never adds the I keeps the digits of a small rate.
-    for _ in range(signal.shape[-1]):
+    for _ in range(ratios.shape[-1]):
         first = ratios[..., :1, :1].real.clamp_min(0)
         nats = nats + first[..., 0, 0].log1p()
         ratios = ratios[..., 1:, 1:] - ratios[..., 1:, :1] * ratios[..., :1, 1:] / (1 + first)
@@ -105,7 +92,7 @@ def user_rates(signal: Tensor, disturbance: Tensor) -> Tensor:
 
 def combiners(signal: Tensor, disturbance: Tensor) -> Tensor:
     """Each user's MMSE combiner U `[..., K, A, D]`; `U^H y` estimates its symbols."""
-    return _solved(disturbance + signal @ signal.mH, signal)
+    return solved(disturbance + signal @ signal.mH, signal)
 
 
 def fair_value(objective: str, mean_rates: Tensor, weights: Tensor) -> Tensor:
@@ -119,7 +106,7 @@ def fair_value(objective: str, mean_rates: Tensor, weights: Tensor) -> Tensor:
 
 
 def rates(signal: Tensor, disturbance: Tensor) -> Tensor:
-    """Each user's rate in bit/s/Hz; under estimation error, the paper's lower bound."""
+    """The rate in bit/s/Hz of one stream with this amplitude and disturbance power, elementwise."""
     return torch.log1p(squared(signal) / disturbance) / math.log(2)
 
 

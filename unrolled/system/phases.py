@@ -6,13 +6,17 @@ import torch
 from torch import Tensor
 
 
-def project_phases(rf: Tensor, bits: int | None = None) -> Tensor:
-    """The nearest entries of unit modulus, on the grid `exp(2πj n / 2**bits)` if `bits` is set. Zero becomes 1."""
+def project_phases(rf: Tensor, bits: int | None = None, wired: Tensor | None = None) -> Tensor:
+    """The nearest entries of unit modulus, on the grid `exp(2πj n / 2**bits)` if `bits` is set. Zero becomes 1.
+
+    Entries where `wired` is 0 have no phase shifter, and become zero.
+    """
     angle = torch.where(rf == 0, 1, rf).angle()
     if bits:
         step = 2 * math.pi / 2**bits
         angle = (angle / step).round() * step
-    return torch.polar(torch.ones_like(angle), angle)
+    phases = torch.polar(torch.ones_like(angle), angle)
+    return phases if wired is None else phases * wired
 
 
 def grid_distance(rf: Tensor, bits: int) -> Tensor:

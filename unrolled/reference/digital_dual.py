@@ -1,0 +1,174 @@
+"""The dual of Algorithm 1's convex step.
+
+In the basis where each Σ_i is the identity, with multipliers κ_j on the rate bounds, λ_i on the fronthaul and μ_i on
+the power, and a price η on power for energy efficiency:
+
+    D_i = λ_i I + (μ_i + η) Γ_i        M = Σ κ_j A_j + blockdiag D        V = M⁻¹ Σ κ_j B_j
+
+RRHs that are compressed together form a group, and with independent compression each is its own. If `L L^H` is a
+group's block of M, its quantization noise has the upper triangular root `T = L^-H diag √λ`. So `Ω_i = T_ii T_ii^H`, and
+RRH i forwards `T_iq` of the error of each RRH q after it in the group, which is quantized before it.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unrolled.reference.cancelling import block_diagonal
+from unrolled.reference.dual_newton import Dual
+
+
+class Data(NamedTuple):
+    """One convex step for each of P = B·S samples, with J rate bounds and G groups of W RF chains."""
+
+    quadratic: Tensor  # A_j [P, J, RN, RN]
+    blocks: Tensor  # its block for each group [P, J, G, W, W]
+    linear: Tensor  # B_j [P, J, RN, K·D]
+    gram: Tensor  # Γ_i = F_i^H F_i / P_i [P, R, N, N]
+    capacity: Tensor  # nats [P, R]
+    price: Tensor  # η [P, R]
+    constant: Tensor  # [P, J]
+
+
+class Primal(NamedTuple):
+    """The closed form for some multipliers."""
+
+    digital: Tensor  # [P, RN, K·D]
+    root: Tensor  # T [P, G, W, W]
+    factor: Tensor  # of M [P, RN, RN]
+    failed: Tensor  # [P]
+
+
+class _Layout(NamedTuple):
+    """Masks and indices that depend on the sizes alone."""
+
+    own: Tensor  # the identity over RRHs [R, 1, 1, R, 1]
+    chains: Tensor  # 1 where a group's RF chain belongs to its RRH [R / G, W]
+    first: Tensor  # for two chains of a group, the RRH that comes first [W, W]
+    positions: Tensor  # of each group's entries in the flat Hessian
+
+
+@lru_cache(maxsize=8)
+def _layout(rrhs: int, chains: int, groups: int, multipliers: int, device: torch.device) -> _Layout:
+    members, identity = rrhs // groups, torch.eye(rrhs, device=device)
+    owner, slots = torch.arange(members * chains, device=device) // chains, torch.arange(multipliers, device=device)
+    by_group = slots[: 2 * rrhs].view(2, groups, members).transpose(0, 1).flatten(1)
+    slots = torch.cat([by_group, slots[2 * rrhs :].expand(groups, -1)], 1)
+    positions = (slots[:, :, None] * multipliers + slots[:, None]).flatten()
+    first = torch.minimum(owner, owner[:, None])
+    return _Layout(identity[:, None, None, :, None], identity[:members, owner], first, positions)
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """`Re tr(a^H b)` over the last two axes."""
+    return (a.conj() * b).real.sum((-1, -2))
+
+
+def _weighted(array: Tensor, weights: Tensor) -> Tensor:
+    """The sum over the rate bounds. Without multipliers there is one bound, and it is the objective."""
+    if not weights.shape[1]:
+        return array[:, 0]
+    return (array * weights.reshape(*weights.shape, *[1] * (array.ndim - 2))).sum(1)
+
+
+def primal(data: Data, multipliers: Tensor) -> Primal:
+    """The closed form for `multipliers [P, 2R (+ J)]`, ordered λ, μ (and κ)."""
+    (count, rrhs, chains, _), (groups, width) = data.gram.shape, data.blocks.shape[2:4]
+    fronthaul_price, power_price, weights = multipliers.tensor_split([rrhs, 2 * rrhs], 1)
+    identity = torch.eye(width, dtype=data.gram.dtype, device=multipliers.device)
+    penalty = (power_price + data.price)[..., None, None] * data.gram
+    penalty = penalty + fronthaul_price[..., None, None] * identity[:chains, :chains]
+
+    factor, failed = torch.linalg.cholesky_ex(_weighted(data.quadratic, weights) + block_diagonal(penalty))
+    local = factor[:, None]
+    if groups > 1:
+        local, local_failed = torch.linalg.cholesky_ex(_weighted(data.blocks, weights) + penalty)
+        failed = failed + local_failed.sum(1)
+    levels = fronthaul_price.sqrt().unsqueeze(2).expand(-1, -1, chains).reshape(count, groups, 1, width)
+    root = torch.linalg.solve_triangular(local.mH, identity * levels, upper=True)
+    return Primal(torch.cholesky_solve(_weighted(data.linear, weights), factor), root, factor, failed > 0)
+
+
+def _beam_curvature(layout: _Layout, found: Primal, by_rrh: Tensor, by_bound: Tensor | None) -> Tensor:
+    """V's part of minus the Hessian, from the gradients in V of the RRHs' limits `[P, R, N, 2, K·D]` and bounds."""
+    count, rrhs, chains = by_rrh.shape[:3]
+    pulls = (by_rrh[..., None, :] * layout.own).reshape(count, rrhs * chains, 2 * rrhs, -1)
+    if by_bound is not None:
+        pulls = torch.cat([pulls, by_bound.transpose(1, 2)], 2)
+    white = torch.linalg.solve_triangular(found.factor, pulls.flatten(2), upper=False).unflatten(2, pulls.shape[2:])
+    white = torch.view_as_real(white.transpose(1, 2).contiguous()).flatten(2)
+    return 2 * white @ white.mT
+
+
+def _add_noise_curvature(
+    curvature: Tensor, layout: _Layout, found: Primal, by_rrh: Tensor, by_bound: Tensor | None, fronthaul_price: Tensor
+) -> None:
+    """Add the noise's part, from the like gradients in T: `[P, R, N, 2, W]` and `[P, J, G, W, W]`.
+
+    Each multiplier has a matrix `T^H gradient`, less the identity on its own RRH for a λ. The Hessian holds their inner
+    products, with each entry divided by the λ of its row or column, whichever comes first.
+    """
+    (count, groups, width, _), members = found.root.shape, len(layout.chains)
+    shifts = (by_rrh.select(-2, 0).mH @ by_rrh.flatten(-2)).view(count, groups, members, width, 2, width)
+    shifts.select(-2, 0).diagonal(dim1=-2, dim2=-1).sub_(layout.chains)
+    shifts = shifts.movedim(4, 2).flatten(2, 3)
+    if by_bound is not None:
+        shifts = torch.cat([shifts, (found.root.mH[:, None] @ by_bound).transpose(1, 2)], 2)
+    scale = fronthaul_price.rsqrt().view(count, groups, 1, members)[..., layout.first]
+    parts = torch.view_as_real(shifts * scale).flatten(3)
+    curvature.view(count, -1).index_add_(1, layout.positions, (parts @ parts.mT).flatten(1))
+
+
+def dual(data: Data, multipliers: Tensor) -> Dual:
+    """Each sample's dual function, its gradient and its Hessian at `multipliers`."""
+    count, rrhs, chains, _ = data.gram.shape
+    found, streams = primal(data, multipliers), data.linear.shape[-1]
+    fronthaul_price, weights = multipliers[:, :rrhs], multipliers[:, 2 * rrhs :]
+    columns = torch.cat([found.digital, found.root.flatten(1, 2)], -1).unflatten(1, (rrhs, chains))
+    by_rrh = torch.stack([columns, data.gram @ columns], -2)
+    sent, used = (columns.conj().unsqueeze(-2) * by_rrh).real.sum((-3, -1)).unbind(-1)
+    logdet = 2 * found.root.diagonal(dim1=-2, dim2=-1).real.log().reshape(count, rrhs, chains).sum(-1)
+    load = sent - logdet - chains
+    digital, root = found.digital[:, None], found.root[:, None]
+    gain, pushed, spread = _inner(data.linear, digital), data.quadratic @ digital, data.blocks @ root
+    loss = _inner(digital, pushed) - 2 * gain + _inner(root, spread).sum(2) - data.constant
+    constraints = torch.cat([load - data.capacity, used - 1, loss], 1)[:, : multipliers.shape[1]]
+
+    with torch.no_grad():
+        priced = weights.shape[1] > 0
+        value = (multipliers * constraints).sum(1) + ((data.price * used).sum(1) if priced else loss[:, 0])
+        value = torch.where(found.failed, torch.nan, value)
+        magnitude = _weighted(gain.abs() + data.constant.abs(), weights)
+        magnitude = magnitude + (fronthaul_price * (data.capacity + chains)).sum(1) + 1
+        beams, noise = by_rrh.tensor_split([streams], -1)
+        layout = _layout(rrhs, chains, found.root.shape[1], multipliers.shape[1], multipliers.device)
+        curvature = _beam_curvature(layout, found, beams, pushed - data.linear if priced else None)
+        _add_noise_curvature(curvature, layout, found, noise, spread if priced else None, fronthaul_price)
+        curvature *= multipliers[:, None] * multipliers[..., None]
+    return Dual(value, 10 * magnitude, constraints, curvature)
+
+
+def by_sample(multipliers: Tensor, samples: int, users: int) -> Tensor:
+    """Each sample's multipliers `[B·S, 2R + K]` from those of a fair objective `[B, S·2R + K]`."""
+    own, shared = multipliers[:, :-users].unflatten(1, (samples, -1)), multipliers[:, None, -users:]
+    return torch.cat([own, shared.expand(-1, samples, -1)], 2).flatten(0, 1)
+
+
+def fair_dual(data: Data, multipliers: Tensor, demand: Tensor | None) -> Dual:
+    """The dual of instances whose samples share one κ for each user.
+
+    For max-min, each bound must reach its `demand [B, K]` times t. Maximising `ln t` adds `ln Σ κ demand`.
+    """
+    count, users = len(multipliers), data.constant.shape[1]
+    parts = dual(data, by_sample(multipliers, len(data.constant) // count, users))
+    value, magnitude, constraints, curvature = (x.unflatten(0, (count, -1)) for x in parts[:4])
+    value, losses, shared = value.sum(1), constraints[..., -users:].sum(1), curvature[..., -users:, -users:].sum(1)
+    if demand is not None:
+        shares = multipliers[:, -users:] * demand
+        total = shares.sum(1, keepdim=True)
+        losses, shares = losses + demand / total, (shares / total).detach()
+        value, shared = value + total[:, 0].detach().log(), shared + shares[:, None] * shares[..., None]
+    constraints = torch.cat([constraints[..., :-users].flatten(1), losses], 1)
+    return Dual(value, magnitude.sum(1), constraints, shared, curvature[:, :, :-users])
