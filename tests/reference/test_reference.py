@@ -118,7 +118,7 @@ def test_reports_each_round(monkeypatch):
 
     monkeypatch.setattr(progress, "steps", steps)
     unrolled.solve(unrolled.Problem(unrolled.random_channels(1)), "random_rf", rounds=3)
-    assert seen == [3, "done", "done", "done"]
+    assert seen == [1, 3, "done", "done", "done", "done"]  # the one slice, and within it the rounds
 
 
 def test_refuses_what_would_not_fit_in_memory():
