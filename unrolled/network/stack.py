@@ -68,7 +68,7 @@ def _restarted(weights: Weights, setting: Setting, state: State, loop: Loop) -> 
     shape = state.rates.shape[SAMPLE:]
 
     def as_instances(value: Tensor) -> Tensor:
-        return value.expand(*value.shape[:SAMPLE], *shape).reshape(*value.shape[:SAMPLE], 1, 1, -1)
+        return value.expand(*value.shape[:SAMPLE], *shape[:2], -1).reshape(*value.shape[:SAMPLE], 1, 1, -1)
 
     narrow, rf = map_tensors(as_instances, (setting, state.analog.rf))
     narrow = replace(narrow, kind=replace(setting.kind, given_rf=True, subcarriers=1))

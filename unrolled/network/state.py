@@ -39,7 +39,9 @@ class Setting:
         """`rf [M, N, ...]` with zeros where no phase shifter is."""
         if not self.kind.subarray:
             return rf
-        return rf * wiring(rf.shape[0], rf.shape[1], True, rf.real.device).to(rf.real.dtype)[..., None, None, None, None]
+        return (
+            rf * wiring(rf.shape[0], rf.shape[1], True, rf.real.device).to(rf.real.dtype)[..., None, None, None, None]
+        )
 
 
 @dataclass(frozen=True)

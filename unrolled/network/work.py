@@ -1,6 +1,7 @@
 """How much work a plan is. `docs/performance.md` derives the counts."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from unrolled.network.constants import CLUSTER_RRHS, MEMORY
 from unrolled.network.controls import PERCEPTRONS
@@ -13,20 +14,26 @@ def _solve(size: float, columns: float) -> float:
     return (size**3 - size) / 6 + size * (size - 1) * columns
 
 
-def stage_flops(signature: Signature, plan: Plan, layers: int) -> list[tuple[int, float]]:
-    """For each stage, also of rivals, its width and the floating-point operations of one candidate.
+class _Counts(NamedTuple):
+    """Complex multiply-adds for one sample of one candidate."""
 
-    Only matrix products, eliminations, perceptrons and the ascent's memory count, so this is a lower bound.
-    """
-    k, r, m, n, s = (
-        signature.users * signature.streams,
-        signature.rrhs,
-        signature.antennas,
-        signature.rf_chains,
-        signature.subcarriers,
-    )
+    start: float
+    observe: float
+    layer: float
+    step: float
+    layer_phases: float  # more if F moves
+    step_phases: float
+    step_errors: float  # more if errors are cancelled
+
+
+def _counts(signature: Signature) -> _Counts:
+    k, rows = signature.users * signature.streams, signature.users * signature.user_antennas
+    r, m, n, s = signature.rrhs, signature.antennas, signature.rf_chains, signature.subcarriers
     square = n * (n + 1) / 2
     receive, terms = r * (n * n * k + k * k * n), r * n * k * k
+    if signature.user_antennas > 1:
+        receive += r * rows * (n * (m + n + k) + (m + n) * signature.streams)
+        receive += rows * signature.user_antennas * (k + r * n)
     change_basis = n**3 + square * n
     covariance = square * k + change_basis
     beams = r * (_solve(n, k) + k * (k + 1) / 2 * n + n * k * k) + _solve(k, k)
@@ -41,29 +48,30 @@ def stage_flops(signature: Signature, plan: Plan, layers: int) -> list[tuple[int
     step = receive + 2 * terms + r * (covariance + change_basis + n**3 + 2 * n * n * k + 2 * MEMORY * n * (n + k))
     phase_gradient = r * (change_basis + k * n * n + m * k * n + m * n * n / s)
     start = r * (min(r, CLUSTER_RRHS) * n * 2 * k * k + m * k * n + n * k * k + n * n * k + _solve(n, k))
+    errors = (r * n) ** 2 * (2 * k + rows + 2 * n + 2 * MEMORY)
+    start += see_through + requantize
+    return _Counts(start, receive, layer, step, phases + see_through, phase_gradient + see_through, errors)
 
-    rows, errors = signature.users * signature.user_antennas, r * n
-    if signature.user_antennas > 1:
-        combine = r * rows * (n * (m + n + k) + (m + n) * signature.streams) + rows * signature.user_antennas * (
-            k + errors
-        )
-        receive, layer, step = receive + combine, layer + combine, step + combine
-    cancel = errors * errors * (2 * k + rows + 2 * n + 2 * MEMORY)
 
-    move_rf, cancels, found = signature.moves_rf, False, []
-    for stage in plan.stages:
-        move_rf = move_rf and not stage.rounds
-        cancels = cancels or stage.orders > 0
-        each = receive + len(stage.layers) * layer + stage.steps * (step + cancel if cancels else step)
-        if move_rf:
-            each += len(stage.layers) * (phases + see_through) + stage.steps * (phase_gradient + see_through)
-        if stage.restarts:
-            each += flops(replace(signature, subcarriers=1, given_rf=True), restart_plan(layers), layers) / 8
-        found.append(8 * s * each)
-    found[0] += 8 * s * (start + see_through + requantize)
-    return list(zip(plan.widths(), found, strict=True)) + (
-        stage_flops(signature, plan.rival, layers) if plan.rival else []
-    )
+def stage_flops(signature: Signature, plan: Plan, layers: int) -> list[tuple[int, float]]:
+    """For each stage, also of rivals, its width and the floating-point operations of one candidate.
+
+    Only matrix products, eliminations, perceptrons and the ascent's memory count, so this is a lower bound.
+    """
+    counts, found = _counts(signature), []
+    for search in plan.searches():
+        step, first, move_rf = counts.step, counts.start, signature.moves_rf
+        for width, stage in zip(search.widths(), search.stages, strict=True):
+            move_rf = move_rf and not stage.rounds
+            step += counts.step_errors if stage.orders else 0
+            each = first + counts.observe + len(stage.layers) * counts.layer + stage.steps * step
+            if move_rf:
+                each += len(stage.layers) * counts.layer_phases + stage.steps * counts.step_phases
+            if stage.restarts:
+                each += flops(replace(signature, subcarriers=1, given_rf=True), restart_plan(layers), layers) / 8
+            found.append((width, 8 * signature.subcarriers * each))
+            first = 0
+    return found
 
 
 def flops(signature: Signature, plan: Plan, layers: int) -> float:

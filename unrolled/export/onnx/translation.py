@@ -26,6 +26,8 @@ _ELEMENTWISE = {
     "clone": "Identity",
     "cos": "Cos",
     "detach": "Identity",
+    "detach_": "Identity",
+    "lift_fresh_copy": "Identity",
     "div": "Div",
     "exp": "Exp",
     "floor_divide": "Div",
@@ -218,7 +220,7 @@ class _Builder:
             "reshape": reshaped,
             "select": lambda _, axis, index: op("Gather", x, constant(index), axis=axis),
             "slice": lambda _, axis=0, start=None, end=None, step=1: self.slice(x, axis, start, end, step),
-            "split_with_sizes": lambda _, sizes: op("Split", x, constant(sizes), outputs=len(sizes)),
+            "split_with_sizes": lambda _, sizes, axis=0: op("Split", x, constant(sizes), outputs=len(sizes), axis=axis),
             "stack": lambda nodes, axis=0: op("Concat", *(unsqueezed(values[node], axis) for node in nodes), axis=axis),
             "transpose": lambda _, *axes: permuted(lambda t: t.transpose(*axes)),
             "unbind": lambda _: [op("Gather", x, constant(index)) for index in range(len(result))],
@@ -229,7 +231,8 @@ class _Builder:
 def translate(program: torch.export.ExportedProgram, inputs: Sequence[str], outputs: Sequence[str]) -> onnx.ModelProto:
     """The ONNX model of a program traced at any one batch size, whose inputs and outputs lead with the batch."""
     builder = _Builder()
-    buffers = [program.state_dict[name] for name in program.graph_signature.buffers]
+    stored: dict[str, Any] = program.state_dict | program.constants
+    buffers = [stored[spec.target] for spec in program.graph_signature.input_specs if spec.target is not None]
     results = builder.run(program.graph_module, [*(builder.constant(x.numpy(), x.dtype) for x in buffers), *inputs])
     builder.nodes += [
         helper.make_node("Identity", [result], [name]) for result, name in zip(results, outputs, strict=True)

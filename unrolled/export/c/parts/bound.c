@@ -55,8 +55,8 @@ INLINE void rate_bound(const Setting *setting, const State *state, const Recepti
 #endif
         vf slope = vmax(vmin(p->terms.slope[r], p->all_worth), p->charge[r]), worth = vmax(p->worth[r], p->charge[r]);
         part->power_price = (vexp(control[RRH_SLOPE_PRICE]) * slope + vexp(control[RRH_WORTH_PRICE]) * worth) / s->power;
-        FOR(n, N)
-            part->stream_price[n] = norm_squared(K, part->channel + n * K) + local_cost(part, n * N + n, part->power_price).re;
+        FOR(n, N) part->stream_price[n] = norm_squared(K, part->channel + n * K);
+        FOR(n, N) part->stream_price[n] += local_cost(part, n * N + n, part->power_price).re;
         fronthaul_price(s, LEAST_STREAM_SHARE, part->stream_price, scratch);
         FOR(n, N) part->stream_price[n] *= vexp(controls->stream[r][n][STREAM_FRONTHAUL_PRICE]);
     }

@@ -12,7 +12,8 @@ static void solve_double(dc *a, double level, dc *x) {
         FOR(c, N) a[j * N + c] = dscale(a[j * N + c], inverse), x[j * N + c] = dscale(x[j * N + c], inverse);
         FOR(i, N) if (i != j) {
             dc ratio = dscale(a[i * N + j], -1);
-            FOR(c, N) a[i * N + c] = dmac(a[i * N + c], ratio, a[j * N + c]), x[i * N + c] = dmac(x[i * N + c], ratio, x[j * N + c]);
+            FOR(c, N) a[i * N + c] = dmac(a[i * N + c], ratio, a[j * N + c]);
+            FOR(c, N) x[i * N + c] = dmac(x[i * N + c], ratio, x[j * N + c]);
         }
     }
 }
@@ -57,7 +58,8 @@ INLINE double assemble(const Streams *s, int lane, dc *restrict columns, dc *res
             dc left = dconj(from_lane(s->basis + n * N + i, lane)), noisy = dscale(left, s->noise[n][lane]);
             FOR(k, K) row[k] = dmac(row[k], left, from_lane(s->beams + n * K + k, lane));
             FOR(c, COLUMNS - K) row[K + c] = dmac(row[K + c], left, from_lane(ERRORS_OF(s) + n * R * N + c, lane));
-            FOR(j, i + 1) quantization[i * N + j] = dmac(quantization[i * N + j], noisy, from_lane(s->basis + n * N + j, lane));
+            FOR(j, i + 1)
+                quantization[i * N + j] = dmac(quantization[i * N + j], noisy, from_lane(s->basis + n * N + j, lane));
         }
         level += quantization[i * N + i].re / N;
         FOR(c, COLUMNS) level += (row[c].re * row[c].re + row[c].im * row[c].im) / N;
@@ -94,18 +96,22 @@ static int finish(const unrolled_problem *problem, const unrolled_design *design
         double *rf = design->rf + at * 2 * M * N;
         FOR(i, M * N) {
             dc entry = UNROLLED_GIVEN_RF ? load(problem->rf, at * M * N + i) : from_lane(state->rrh[r].rf + i, lane);
-            store(rf, i, entry, UNROLLED_GIVEN_RF ? 1 : WIRED(i / N, i % N) ? 1 / sqrt(entry.re * entry.re + entry.im * entry.im) : 0);
+            double scale = WIRED(i / N, i % N) ? 1 / sqrt(entry.re * entry.re + entry.im * entry.im) : 0;
+            store(rf, i, entry, UNROLLED_GIVEN_RF ? 1 : scale);
         }
         double level = assemble(&state->rrh[r].streams, lane, columns, quantization);
-        double used = transmit_power(rf, columns, quantization), factor = row(problem->power, b)[frame->rrhs[r]] / fmax(used, 1);
+        double used = transmit_power(rf, columns, quantization);
+        double factor = row(problem->power, b)[frame->rrhs[r]] / fmax(used, 1);
         amplitudes[r] = sqrt(factor);
         finite &= isfinite(used) && isfinite(factor * level);
         FOR(i, N) {
             const dc *sent = columns + i * COLUMNS;
             FOR(k, K) store(design->digital, (own * N + i) * K + frame->users[k / D] * D + k % D, sent[k], amplitudes[r]);
             FOR(j, N) store(design->quantization, (own * N + i) * N + j, quantization[i * N + j], factor);
-            FOR(c, COLUMNS - K)
-                store(CANCELLATION_OF(design), ((own * N + i) * R + frame->rrhs[c / N]) * N + c % N, sent[K + c], amplitudes[r]);
+            FOR(c, COLUMNS - K) {
+                size_t column = (size_t)frame->rrhs[c / N] * N + c % N;
+                store(CANCELLATION_OF(design), (own * N + i) * R * N + column, sent[K + c], amplitudes[r]);
+            }
         }
     }
 #if UNROLLED_MULTIVARIATE

@@ -236,7 +236,8 @@ static void metric_at(const Setting *settings, const State *states, const Recept
             }
             raise_floor(powers);
             FOR(j, N) {
-                vf chain = price * rrh->gram[j * N + j].re + HEARD_SHARE * heard_cost(rrh->channel + j * K, p->terms.curvature);
+                vf heard = heard_cost(rrh->channel + j * K, p->terms.curvature);
+                vf chain = price * rrh->gram[j * N + j].re + HEARD_SHARE * heard;
                 FOR(n, N) out->basis[n * N + j] = inverse_curvature(powers[n] * chain, share);
             }
 

@@ -52,6 +52,7 @@ int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_proble
         return UNROLLED_BAD_ARGUMENT;
     char *memory = (char *)workspace->memory + -(uintptr_t)workspace->memory % ALIGNMENT;
     Tile *tile = (Tile *)memory;
+    Scratch scratch = memory + ALIGNED(sizeof(Tile));
 #ifdef __SSE__
     /* Streams that die out pass through the subnormal range, which many processors handle slowly. */
     unsigned int mode = _mm_getcsr();
@@ -62,7 +63,7 @@ int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_proble
         tile->instances = count - done < LANES ? (int)(count - done) : LANES;
         double share = (double)tile->instances / (double)count / ticks(PLANS[effort], tile->instances);
         Progress progress = {workspace, (double)done / (double)count, share, 0};
-        int status = solve_tile(tile, problem, design, first + done, PLANS[effort], &progress, memory + ALIGNED(sizeof(Tile)));
+        int status = solve_tile(tile, problem, design, first + done, PLANS[effort], &progress, scratch);
         if (result == UNROLLED_OK || status == UNROLLED_STOPPED) result = status;
     }
 #ifdef __SSE__

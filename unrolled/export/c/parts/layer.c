@@ -72,7 +72,8 @@ INLINE void move_power(State *restrict state, const vf *before, const Work *work
     FOR(r, R) {
         const vf *control = work->controls.rrh[r];
         vf level = vlog(state->rrh[r].streams.power), trust = trust_in(work, r);
-        level += trust * (control[RRH_POWER_STEP] * clamp(level - vlog(before[r]), POWER_TREND_RANGE) + control[RRH_POWER_PUSH]);
+        vf change = clamp(level - vlog(before[r]), POWER_TREND_RANGE);
+        level += trust * (control[RRH_POWER_STEP] * change + control[RRH_POWER_PUSH]);
         levels[r] = level - trust * control[RRH_POWER_CLIP] * at_least(level, 0);
         highest = vmax(highest, levels[r]);
         common += control[RRH_COMMON_STEP] * (1.0f / R);

@@ -89,7 +89,8 @@ static void wmmse_terms(const Setting *setting, const State *state, const Recept
         FOR(l, K) t->by_amplitude[k * K + l] = cscale(now->amplitudes[k * K + l], -t->curvature[k]);
         t->by_amplitude[k * K + k] = cscale(t->receiver[k], setting->weights[k]);
         if (CANCELS(&state->rrh->streams))
-            for (int i = k * R * N; i < (k + 1) * R * N; i++) t->by_error_amplitude[i] = cscale(now->errors[i], -t->curvature[k]);
+            for (int i = k * R * N; i < (k + 1) * R * N; i++)
+                t->by_error_amplitude[i] = cscale(now->errors[i], -t->curvature[k]);
     }
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;

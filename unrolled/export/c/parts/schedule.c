@@ -1,6 +1,7 @@
 /* ---- The greedy scheduler gives each stream slot to a user, biased by each lane's recipe. ---- */
 
-enum { RECIPE_STREAMS = RECIPE_USERS * RECIPE_RRHS, RECIPE_GREED = RECIPE_STREAMS + RECIPE_RRHS, RECIPE_REUSE, RECIPE_RIDGE };
+enum { RECIPE_STREAMS = RECIPE_USERS * RECIPE_RRHS };
+enum { RECIPE_GREED = RECIPE_STREAMS + RECIPE_RRHS, RECIPE_REUSE, RECIPE_RIDGE };
 
 /* RRH r is member r / CLUSTERS of cluster r % CLUSTERS, and each cluster is scheduled alone. */
 #define CLUSTERS ((R + CLUSTER_RRHS - 1) / CLUSTER_RRHS)

@@ -106,7 +106,8 @@ static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scra
         if (stage->rounds) move_rf = 0;
         for (int first = 0, jobs = stage->width * tile->instances; first < jobs && !progress->stopped; first += LANES) {
             deal(tile, stage, first, in, scratch);
-            if (S > 1 && !FAIR && stage->restarts) FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
+            if (S > 1 && !FAIR && stage->restarts)
+                FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
             vf score = through_layers(stage, tile->settings, tile->states, S, move_rf, progress, scratch);
             if (stage->steps) score = ascend(tile->settings, tile->states, score, stage->steps, move_rf, progress, scratch);
             for (int lane = 0, job = first; lane < LANES && job < jobs; lane++, job++)

@@ -104,7 +104,8 @@ INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, do
 }
 
 /* Scale and sort instance b into one lane of its samples' settings. Returns its status. */
-static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, int lane, Frame *frame, Scratch scratch) {
+static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, int lane, Frame *frame,
+                     Scratch scratch) {
     LOCAL(double, noise, S * USERS);
     LOCAL(double, weights, USERS);
     LOCAL(double, user_key, USERS);
@@ -118,7 +119,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
     FOR(k, USERS) {
         user_key[k] = 0;
         FOR(r, R) snrs[r] = 0;
-        FOR(s, S) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch))) return UNROLLED_OUT_OF_RANGE;
+        FOR(s, S) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch)))
+            return UNROLLED_OUT_OF_RANGE;
         FOR(r, R) user_key[k] += snrs[r], rrh_key[r] += snrs[r];
         if (FAIR) best_snr = fmax(best_snr, user_key[k]);
     }
