@@ -81,6 +81,7 @@ class _Budget(NamedTuple):
     steps: int
     polish: int = 0  # repeats of the polishing layers
     last_steps: int = 0  # for the winner alone
+    depth: float = 1.0  # the share of the layers that is used
 
 
 def _budget(effort: str, signature: Signature) -> _Budget:
@@ -90,9 +91,12 @@ def _budget(effort: str, signature: Signature) -> _Budget:
     massive = signature.users * signature.streams * signature.rf_chains >= 128
     if effort == "best":
         steps = min(max(15 * streams, 200 if _layers_mislead(signature) else 0), 300)
-        return _Budget(*((16, 8, 4) if many_rrhs or massive else (RECIPES, 24, 4)), steps // 3, 2, steps)
-    steps = 72 if _layers_mislead(signature) else 50 if many_rrhs else min(2 * streams, 40)
-    return _Budget(*((1, 1, 1) if many_rrhs else (4, 2, 1) if massive else (16, 4, 1)), steps)
+        budget = _Budget(*((16, 8, 4) if many_rrhs or massive else (RECIPES, 24, 4)), steps // 3, 2, steps)
+    else:
+        steps = 72 if _layers_mislead(signature) else 50 if signature.rrhs > 4 else min(2 * streams, 40)
+        budget = _Budget(*((1, 1, 1) if many_rrhs else (4, 2, 1) if massive else (16, 4, 1)), steps)
+    # With many RRHs, the late layers can drop a user whom the ascent would have served well.
+    return budget._replace(polish=0, depth=0.6) if many_rrhs else budget
 
 
 def _layers_mislead(signature: Signature) -> bool:
@@ -105,10 +109,11 @@ def _independent(signature: Signature, layers: int, budget: _Budget) -> Plan:
     # A sample that is restarted alone would chase the present weights, not fairness.
     restarts, rounds = signature.subcarriers > 1 and not signature.fair, bool(signature.phase_bits)
     keep = min(budget.survivors, budget.finalists * (2 if restarts else 4 if rounds else 1))
-    screening, refining = layers_plan(layers, budget.starts, budget.survivors, keep).stages
+    used = math.ceil(budget.depth * layers)
+    screening, refining = layers_plan(used, budget.starts, budget.survivors, keep).stages
     rounding = Stage(budget.finalists, refining.layers, rounds=True)
     if _layers_mislead(signature):
-        screening = Stage(budget.survivors, tuple(range(layers)), _SCREENING_STEPS)
+        screening = Stage(budget.survivors, tuple(range(used)), _SCREENING_STEPS)
         refining, rounding = Stage(keep, steps=2 * _SCREENING_STEPS), replace(rounding, steps=_SCREENING_STEPS)
     else:
         polish = tuple(range(layers, layers + POLISH_LAYERS)) * budget.polish
