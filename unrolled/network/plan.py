@@ -92,6 +92,9 @@ def _budget(effort: str, signature: Signature) -> _Budget:
     if effort == "best":
         steps = min(max(15 * streams, 200 if _layers_mislead(signature) else 0), 300)
         budget = _Budget(*((16, 8, 4) if many_rrhs or massive else (RECIPES, 24, 4)), steps // 3, 2, steps)
+    elif signature.rf_chains > 4 and not (many_rrhs or massive or _layers_mislead(signature)):
+        # The layers are slow to settle how many of these chains carry a stream, so the ascent ranks the survivors.
+        budget = _Budget(16, 4, 4, 16, last_steps=32)
     else:
         steps = 72 if _layers_mislead(signature) else 50 if signature.rrhs > 4 else min(2 * streams, 40)
         budget = _Budget(*((1, 1, 1) if many_rrhs else (4, 2, 1) if massive else (16, 4, 1)), steps)
@@ -129,13 +132,12 @@ def _independent(signature: Signature, layers: int, budget: _Budget) -> Plan:
     return Plan(budget.starts, tuple(stages))
 
 
-def _multivariate(signature: Signature, layers: int, budget: _Budget, independent: Plan) -> Plan:
+def _multivariate(signature: Signature, layers: int, budget: _Budget, steps: int, independent: Plan) -> Plan:
     """Young starts in many orders, since cancelling can serve users that the layers would go on to drop.
 
     Its rival goes on from the `independent` plan's design, so the result is never below that.
     """
-    steps, orders = 200 if budget.last_steps else 72, min(2, signature.rrhs)
-    onward = Stage(1, steps=_SCREENING_STEPS, orders=orders), Stage(1, steps=steps)
+    onward = Stage(1, steps=_SCREENING_STEPS, orders=min(2, signature.rrhs)), Stage(1, steps=steps)
     rival = Plan(independent.starts, (*independent.stages, *onward))
     young = min(2 * budget.survivors, budget.starts)
     stages = [Stage(young, tuple(range(screening_depth(layers))))]
@@ -158,5 +160,5 @@ def plan_for(effort: str, signature: Signature, layers: int) -> Plan:
     budget = _budget(effort, signature)
     plan = _independent(signature, layers, budget)
     if signature.multivariate:
-        plan = _multivariate(signature, layers, budget, plan)
+        plan = _multivariate(signature, layers, budget, 72 if effort == "fast" else 200, plan)
     return plan if effort == "fast" else _followed_by(plan, plan_for("fast", signature, layers))

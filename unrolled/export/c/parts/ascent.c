@@ -19,29 +19,31 @@ typedef struct {
 #define FOR_VARIABLES(i, move_rf) for (size_t i = 0; i < variables(move_rf); i++)
 #define AT(vector, i) (((vf *)&(vector))[i])
 
-/* Four sums side by side hide the latency of each. */
+/* Summed in blocks, since one long sum in float would lose its small terms. Four sums hide the latency of each. */
 INLINE vf dot(const Vector *a, const Vector *b, int move_rf) {
     const vf *x = (const vf *)a, *y = (const vf *)b;
-    vf sums[4] = {all(0), all(0), all(0), all(0)};
-    size_t i = 0;
-    for (; i + 4 <= variables(move_rf); i += 4) UNROLL FOR(j, 4) sums[j] += x[i + j] * y[i + j];
-    for (; i < variables(move_rf); i++) sums[0] += x[i] * y[i];
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    vf total = all(0);
+    for (size_t i = 0; i < variables(move_rf);) {
+        size_t end = i + 256 < variables(move_rf) ? i + 256 : variables(move_rf);
+        vf sums[4] = {all(0), all(0), all(0), all(0)};
+        for (; i + 4 <= end; i += 4) UNROLL FOR(j, 4) sums[j] += x[i + j] * y[i + j];
+        for (; i < end; i++) sums[0] += x[i] * y[i];
+        total += (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    }
+    return total;
 }
 
 /* Learn the curvature along the step that led to the trial, whether or not it gained. */
 INLINE void remember(Climb *climb, Pair *pair, int move_rf) {
-    vf bend = all(0), slope = all(0), size = all(0);
     FOR_VARIABLES(i, move_rf) {
-        vf fall = AT(climb->gradient, i) - AT(climb->trial_gradient, i);
-        bend += AT(climb->step, i) * fall;
-        slope += AT(climb->step, i) * AT(climb->gradient, i);
-        size += fall * AT(climb->metric, i) * fall;
+        AT(pair->fall, i) = AT(climb->gradient, i) - AT(climb->trial_gradient, i);
+        AT(pair->step, i) = AT(pair->fall, i) * AT(climb->metric, i); /* its room is free until the step is stored */
     }
-    vi useful = bend > LEAST_BEND * vabs(slope) + TINY;
+    vf bend = dot(&climb->step, &pair->fall, move_rf), size = dot(&pair->step, &pair->fall, move_rf);
+    vi useful = bend > LEAST_BEND * vabs(dot(&climb->step, &climb->gradient, move_rf)) + TINY;
     FOR_VARIABLES(i, move_rf) {
         AT(pair->step, i) = choose(useful, AT(climb->step, i), all(0));
-        AT(pair->fall, i) = choose(useful, AT(climb->gradient, i) - AT(climb->trial_gradient, i), all(0));
+        AT(pair->fall, i) = choose(useful, AT(pair->fall, i), all(0));
     }
     pair->weight = choose(useful, 1.0f / bend, all(0));
     climb->scale *= choose(useful, clamp(bend / (size * climb->scale), SCALE_RANGE), all(1));
