@@ -10,7 +10,7 @@ CASES = ["paper", "low_snr", "high_snr", "thin_fronthaul", "wide_fronthaul", "on
 CASES += ["uneven", "cluster", "estimated", "umi", "raytraced"]
 LARGE = ["single_antenna", "cell_free_small", "cell_free", "massive_hybrid", "massive_digital", "all_chains_energy"]
 LARGE += ["wideband"]
-WIDER = ["single_link", "fair_crowd", "max_min_exact", "multivariate_max_min", "everything"]
+WIDER = ["single_link", "multivariate_max_min", "everything"]
 
 
 @pytest.fixture

@@ -91,7 +91,7 @@ def test_a_large_system_beats_zero_forcing():
 def test_the_cost_in_starts_and_layers_is_fixed():
     problem = unrolled.Problem(unrolled.random_channels(1))
     fast = unrolled.load_model().plan("fast", Signature.of(problem))
-    assert fast == Plan(16, (Stage(4, (0, 1, 2)), Stage(1, (3, 4, 5, 6, 7, 8, 9)), Stage(1, steps=8)))
+    assert fast == Plan(14, (Stage(3, (0, 1, 2)), Stage(1, (3, 4, 5, 6, 7, 8, 9)), Stage(1, steps=8)))
     assert unrolled.solve(problem).history.shape == (1, 10 + 8 + 1)
 
 

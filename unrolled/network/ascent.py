@@ -124,7 +124,8 @@ def _step(index: Tensor, climb: _Climb, ground: _Ground, *, move_rf: bool) -> _C
     climb = replace(climb, step=direction(climb, ground.metric), score=torch.maximum(climb.score, reached))
     if rounds is None or trial.shares is None:
         return climb
-    shares, kept = select(gained, trial.shares, rounds.shares), select(record, trial.point, rounds.kept)
+    kept = rounds.kept if move_rf else replace(rounds.kept, analog=trial.point.analog)
+    shares, kept = select(gained, trial.shares, rounds.shares), select(record, trial.point, kept)
     return _next_round(index, climb, replace(rounds, shares=shares, kept=kept))
 
 

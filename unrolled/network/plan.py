@@ -11,6 +11,8 @@ from unrolled.network.weights import POLISH_LAYERS, RECIPES
 
 _WIDEBAND_STEPS = 20
 _SCREENING_STEPS = 2 * ROUND_STEPS
+_SHALLOW = 0.6
+"""The share of the layers that many RRHs get. Later ones can drop a user whom the ascent would have served well."""
 
 
 @dataclass(frozen=True)
@@ -84,22 +86,32 @@ class _Budget(NamedTuple):
     depth: float = 1.0  # the share of the layers that is used
 
 
-def _budget(effort: str, signature: Signature) -> _Budget:
+def _fast_budget(signature: Signature) -> _Budget:
     streams = signature.rrhs * signature.rf_chains
-    # With many RRHs, or many streams and users, the starts end alike and the time goes further in the ascent.
-    many_rrhs = signature.rrhs > CLUSTER_RRHS
-    massive = signature.users * signature.streams * signature.rf_chains >= 128
-    if effort == "best":
-        steps = min(max(15 * streams, 200 if _layers_mislead(signature) else 0), 300)
-        budget = _Budget(*((16, 8, 4) if many_rrhs or massive else (RECIPES, 24, 4)), steps // 3, 2, steps)
-    elif signature.rf_chains > 4 and not (many_rrhs or massive or _layers_mislead(signature)):
+    steps = 72 if _layers_mislead(signature) else 50 if signature.rrhs > 4 else min(2 * streams, 40)
+    if signature.rrhs > CLUSTER_RRHS:
+        return _Budget(1, 1, 1, steps, depth=_SHALLOW)
+    if _is_massive(signature):
+        return _Budget(4, 2, 1, steps)
+    if _layers_mislead(signature):
+        return _Budget(16, 4, 1, steps)
+    if signature.rf_chains > 4:
         # The layers are slow to settle how many of these chains carry a stream, so the ascent ranks the survivors.
-        budget = _Budget(16, 4, 4, 16, last_steps=32)
-    else:
-        steps = 72 if _layers_mislead(signature) else 50 if signature.rrhs > 4 else min(2 * streams, 40)
-        budget = _Budget(*((1, 1, 1) if many_rrhs else (4, 2, 1) if massive else (16, 4, 1)), steps)
-    # With many RRHs, the late layers can drop a user whom the ascent would have served well.
-    return budget._replace(polish=0, depth=0.6) if many_rrhs else budget
+        return _Budget(16, 4, 4, 16, last_steps=32)
+    return _Budget(16, 4, 1, steps) if streams > 4 else _Budget(14, 3, 1, steps)
+
+
+def _best_budget(signature: Signature) -> _Budget:
+    steps = min(max(15 * signature.rrhs * signature.rf_chains, 200 if _layers_mislead(signature) else 0), 300)
+    if signature.rrhs > CLUSTER_RRHS:
+        return _Budget(16, 8, 4, steps // 3, last_steps=steps, depth=_SHALLOW)
+    starts, survivors = (16, 8) if _is_massive(signature) else (RECIPES, 24)
+    return _Budget(starts, survivors, 4, steps // 3, polish=2, last_steps=steps)
+
+
+def _is_massive(signature: Signature) -> bool:
+    """Whether there are so many streams and users that the starts end alike, as they do with many RRHs."""
+    return signature.users * signature.streams * signature.rf_chains >= 128
 
 
 def _layers_mislead(signature: Signature) -> bool:
@@ -111,7 +123,8 @@ def _independent(signature: Signature, layers: int, budget: _Budget) -> Plan:
     """The plan for independent compression."""
     # A sample that is restarted alone would chase the present weights, not fairness.
     restarts, rounds = signature.subcarriers > 1 and not signature.fair, bool(signature.phase_bits)
-    keep = min(budget.survivors, budget.finalists * (2 if restarts else 4 if rounds else 1))
+    # Rounding can reorder the survivors, so all of them are rounded.
+    keep = min(budget.survivors, 2 * budget.finalists) if restarts else budget.survivors if rounds else budget.finalists
     used = math.ceil(budget.depth * layers)
     screening, refining = layers_plan(used, budget.starts, budget.survivors, keep).stages
     rounding = Stage(budget.finalists, refining.layers, rounds=True)
@@ -157,7 +170,7 @@ EFFORTS = ("fast", "best")
 @cache
 def plan_for(effort: str, signature: Signature, layers: int) -> Plan:
     """The plan of an effort, for a network of that many layers. `best` has `fast` as a rival, so it is never worse."""
-    budget = _budget(effort, signature)
+    budget = _fast_budget(signature) if effort == "fast" else _best_budget(signature)
     plan = _independent(signature, layers, budget)
     if signature.multivariate:
         plan = _multivariate(signature, layers, budget, 72 if effort == "fast" else 200, plan)

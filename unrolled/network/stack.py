@@ -44,7 +44,9 @@ class _Descent:
 def _one_layer(index: Tensor, carry: _Descent, fixed: tuple[Tensor, Setting], *, move_rf: bool) -> _Descent:
     rows, setting = fixed
     outcome = layer(rows.index_select(0, index)[0], setting, carry.state, move_rf=move_rf)
-    return _Descent(outcome.state, Candidates(carry.state, outcome.score).or_else(carry.best))
+    # An analog stage that all starts share stays shared, so that the loop's values keep their shapes.
+    met = carry.state if move_rf else replace(carry.best.state, streams=carry.state.streams, rates=carry.state.rates)
+    return _Descent(outcome.state, Candidates(met, outcome.score).or_else(carry.best))
 
 
 def through_layers(

@@ -47,6 +47,7 @@ static void restart(Setting *setting, State *restrict state, Progress *progress,
 /* The best jobs of a stage. Instance i's slot q is job q * instances + i. */
 typedef struct {
     float scores[LANES][MOST_KEPT];
+    int slots[LANES][MOST_KEPT]; /* where each candidate of the next stage is */
     State states[MOST_KEPT][S];
 } Pool;
 
@@ -72,6 +73,16 @@ static void offer(const Tile *tile, Pool *pool, int keep, int job, int lane, flo
     copy_lane(pool->states[to / LANES], to % LANES, tile->states, lane, sizeof tile->states);
 }
 
+/* After a choice the candidates are numbered from the best down, since the number decides a candidate's order of RRHs. */
+static void rank(Pool *pool, int instances, const Stage *stage) {
+    FOR(i, instances) FOR(q, stage->keep) {
+        int at = q, *slots = pool->slots[i];
+        for (; stage->keep < stage->width && at > 0 && pool->scores[i][slots[at - 1]] < pool->scores[i][q]; at--)
+            slots[at] = slots[at - 1];
+        slots[at] = q;
+    }
+}
+
 /* Fill the lanes with the jobs from `first` on: new starts, or with `in` those that the last stage kept. */
 static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scratch scratch) {
     vf recipe[RECIPE_LENGTH] = {{0}};
@@ -82,7 +93,8 @@ static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scra
         if (tile->held[lane] != instance) copy_lane(tile->settings, lane, tile->sources, instance, sizeof tile->sources);
         tile->held[lane] = instance;
         variant[lane] = start % ROUNDINGS;
-        int from = start / (stage->rounds ? ROUNDINGS : stage->orders ? stage->orders : 1) * instances + instance;
+        int copies = stage->rounds ? ROUNDINGS : stage->orders ? stage->orders : 1;
+        int from = in ? in->slots[instance][start / copies] * instances + instance : 0;
         if (in) copy_lane(tile->states, lane, in->states[from / LANES], from % LANES, sizeof tile->states);
         else FOR(i, RECIPE_LENGTH) recipe[i][lane] = RECIPES[start][i];
         if (stage->orders) set_order(tile->states, lane, start);
@@ -113,6 +125,7 @@ static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scra
             for (int lane = 0, job = first; lane < LANES && job < jobs; lane++, job++)
                 offer(tile, out, stage->keep, job, lane, score[lane]);
         }
+        if (!progress->stopped) rank(out, tile->instances, stage);
         in = out;
     }
     return in;
