@@ -117,4 +117,5 @@ def test_the_objectives_derivative_agrees_with_a_finite_difference(name):
 
     factor = torch.ones((), dtype=torch.float64, requires_grad=True)
     mean(factor).backward()
-    assert float(factor.grad) == pytest.approx(float(mean(1.02) - mean(0.98)) / 0.04, rel=0.05)
+    # A short difference would mostly measure jumps between local optima.
+    assert float(factor.grad) == pytest.approx(float(mean(1.08) - mean(0.92)) / 0.16, rel=0.05)

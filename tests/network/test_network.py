@@ -1,5 +1,4 @@
 import math
-from functools import cache
 
 import numpy as np
 import pytest
@@ -50,17 +49,17 @@ def test_few_bits_beat_rounding_the_reference(bits):
     assert value(problem).mean() >= value(problem, "reference", rounds=15).mean()
 
 
-@cache
-def sample_average(objective):
+def sample_average(objective, count=24):
     covariance = unrolled.random_covariances(6, seed=80)
-    samples = unrolled.Problem(unrolled.draw_channels(covariance, 24, seed=1), objective=objective)
+    samples = unrolled.Problem(unrolled.draw_channels(covariance, count, seed=1), objective=objective)
     return covariance, samples, unrolled.solve(samples, "reference").rf
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_analog_stage_from_covariances_serves_fresh_channels(objective):
-    covariance, samples, reference = sample_average(objective)
-    fresh = samples.replace(h=unrolled.draw_channels(covariance, 48, seed=2))
+    """Both get the same samples, and enough of them that overfitting does not decide."""
+    covariance, samples, reference = sample_average(objective, 64)
+    fresh = samples.replace(h=unrolled.draw_channels(covariance, 128, seed=2))
     assert value(fresh.replace(rf=unrolled.solve(samples).rf)).mean() >= value(fresh.replace(rf=reference)).mean()
 
 

@@ -9,7 +9,7 @@ from unrolled.network.constants import CLUSTER_RRHS, ROUND_STEPS, ROUNDINGS
 from unrolled.network.signature import Signature
 from unrolled.network.weights import POLISH_LAYERS, RECIPES
 
-_WIDEBAND_STEPS = 20
+_WIDEBAND_STEPS = 24
 _SCREENING_STEPS = 2 * ROUND_STEPS
 _SHALLOW = 0.6
 """The share of the layers that many RRHs get. Later ones can drop a user whom the ascent would have served well."""
@@ -93,7 +93,7 @@ def _fast_budget(signature: Signature) -> _Budget:
         return _Budget(1, 1, 1, steps, depth=_SHALLOW)
     if _is_massive(signature):
         return _Budget(4, 2, 1, steps)
-    if _layers_mislead(signature):
+    if _layers_mislead(signature) or signature.subcarriers > 1:
         return _Budget(16, 4, 1, steps)
     if signature.rf_chains > 4:
         # The layers are slow to settle how many of these chains carry a stream, so the ascent ranks the survivors.
@@ -124,7 +124,7 @@ def _independent(signature: Signature, layers: int, budget: _Budget) -> Plan:
     # A sample that is restarted alone would chase the present weights, not fairness.
     restarts, rounds = signature.subcarriers > 1 and not signature.fair, bool(signature.phase_bits)
     # Rounding can reorder the survivors, so all of them are rounded.
-    keep = min(budget.survivors, 2 * budget.finalists) if restarts else budget.survivors if rounds else budget.finalists
+    keep = min(budget.survivors, budget.finalists + 3) if restarts else budget.survivors if rounds else budget.finalists
     used = math.ceil(budget.depth * layers)
     screening, refining = layers_plan(used, budget.starts, budget.survivors, keep).stages
     rounding = Stage(budget.finalists, refining.layers, rounds=True)
@@ -136,7 +136,8 @@ def _independent(signature: Signature, layers: int, budget: _Budget) -> Plan:
         refining = replace(refining, layers=refining.layers + polish)
     stages = [screening, refining]
     if restarts:
-        stages.append(Stage(budget.finalists, steps=_WIDEBAND_STEPS, restarts=True))
+        for kept in (min(keep, max(2, budget.finalists)), budget.finalists):
+            stages.append(Stage(kept, steps=_WIDEBAND_STEPS, restarts=True))
     if rounds:
         stages.append(rounding)
     stages.append(Stage(1, steps=max(budget.steps, _WIDEBAND_STEPS if restarts else 0), restarts=restarts))
