@@ -30,7 +30,7 @@ HARD = {
     "real": lambda: _edited(lambda h: h.imag.zero_()),
     "rank_one": lambda: _edited(_rank_one),
     "all_ones": lambda: _edited(lambda h: h.fill_(1)),
-    "low_snr": lambda: _plain(power=1e-4),
+    "low_snr": lambda: _plain().replace(power=1e-4),
     "high_snr": lambda: _plain(power=1e8),
     "high_snr_no_fronthaul_limit": lambda: _plain(power=1e8, capacity=math.inf),
     "one_unlimited_fronthaul": lambda: _plain(capacity=[math.inf, 0.5]),

@@ -23,7 +23,7 @@ _STYLES = {
     "min_estimation_error": ("least estimation error", "+"),
 }
 _LABELS = {
-    "round": "round of the reference, or layer of the network",
+    "round": "round of the reference, or layer and then step of the network",
     "snr_db": "SNR (dB)",
     "capacity": "fronthaul capacity C (bit/s/Hz)",
     "rf_chains": "RF chains N",
