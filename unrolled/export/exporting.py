@@ -39,8 +39,8 @@ def _rounding_noise(problem: Problem, exported: Model, effort: str, mean: float)
 def _difference(network: Network, exported: Model, signature: Signature, effort: str, objective: str) -> float:
     """The relative difference from torch in the mean objective.
 
-    Rounding can tip an instance into another local optimum, so a sample that fails is enlarged while that is quick.
-    Where instances are too large to average that out, the export may also differ as much as it does from itself.
+    Rounding can tip an instance into another local optimum, so a sample that fails is enlarged before it counts.
+    Where that would be slow, the export may also differ as much as it does from itself.
     """
     rows = signature.users * signature.user_antennas
     entries = signature.subcarriers * signature.rrhs * rows * (rows + signature.antennas)
@@ -50,13 +50,13 @@ def _difference(network: Network, exported: Model, signature: Signature, effort:
         theirs = evaluate(problem, exported.solve(problem, effort))
         mean, infeasible = float(theirs.objective.mean()), int((~theirs.feasible).sum())
         difference = abs(mean / _mean_objective(problem, network, effort) - 1)
-        if infeasible or difference <= TOLERANCE or network.cost(problem, effort, 4 * len(problem)).seconds > _QUICK:
+        if infeasible:
             break
-    if not infeasible and (
-        difference <= TOLERANCE
-        or difference <= TOLERANCE + min(4 * _rounding_noise(problem, exported, effort, mean), _MOST_NOISE)
-    ):
-        return difference
+        if difference <= TOLERANCE:
+            return difference
+        slow = factor == 16 or network.cost(problem, effort, 4 * len(problem)).seconds > _QUICK
+        if slow and difference <= TOLERANCE + min(4 * _rounding_noise(problem, exported, effort, mean), _MOST_NOISE):
+            return difference
     raise InputError(
         f"the {exported.name} export failed its check at effort={effort} ({infeasible} infeasible, "
         f"mean objective off by {difference:.1e}) and was not written; try another compiler or format"
