@@ -131,7 +131,8 @@ def _independent(signature: Signature, layers: int, budget: _Budget) -> Plan:
     if _layers_mislead(signature):
         screening = Stage(budget.survivors, tuple(range(used)), _SCREENING_STEPS)
         refining, rounding = Stage(keep, steps=2 * _SCREENING_STEPS), replace(rounding, steps=_SCREENING_STEPS)
-    else:
+    elif not rounds:
+        # Before rounding, polishing would only let the phases of idle chains drift.
         polish = tuple(range(layers, layers + POLISH_LAYERS)) * budget.polish
         refining = replace(refining, layers=refining.layers + polish)
     stages = [screening, refining]
