@@ -51,10 +51,11 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
     """The C solver for problems of this kind, as a `model` for `solve`. It needs GCC or Clang.
 
     The first call builds it and checks it against torch; later ones find it in the cache. It serves every effort, any
-    number of instances, and any limits, weights and objective. Its designs have no gradient.
+    number of instances, any limits and weights, and both sum rate and energy efficiency. Its designs have no gradient.
 
     Args:
-        problem: Gives the sizes, `phase_bits`, and whether `rf` and `error` are given.
+        problem: Gives the sizes, `phase_bits`, `connection`, `compression`, any fair objective, and whether `rf` and
+            `error` are given.
         model: Whose weights to compile, as for `solve`; by default the shipped ones.
     """
     from unrolled.export.cache import CachedExport
