@@ -11,6 +11,7 @@ from torch import Tensor
 from unrolled.channels import cell_free, one_ring
 from unrolled.channels.clustered import clustered_channels
 from unrolled.errors import InputError
+from unrolled.system.decibels import overlaid
 from unrolled.system.draws import Seed
 from unrolled.system.problem import Problem
 
@@ -82,4 +83,4 @@ def scenario(name: str, count: int = 1, *, seed: Seed = 0, **changes: Any) -> Pr
         changes: Other `users`, `rrhs`, `antennas`, `subcarriers` or `user_antennas`, and any arguments of `Problem`.
     """
     h, settings = find_scenario(name).draw(count, seed, changes)
-    return Problem(h, **settings | {key: value for key, value in changes.items() if key not in SIZES})
+    return Problem(h, **overlaid(settings, {key: value for key, value in changes.items() if key not in SIZES}))

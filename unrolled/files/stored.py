@@ -19,6 +19,7 @@ from unrolled.files.source import ProblemFile
 from unrolled.files.tree import Leaf, leaves, listing
 from unrolled.files.writing import write_arrays
 from unrolled.system import advice, checks
+from unrolled.system.batch import as_numpy
 from unrolled.system.design import Design
 from unrolled.system.phases import wiring
 from unrolled.system.problem import LIMITS, SETTINGS, Problem
@@ -53,7 +54,7 @@ def load_problem(path: str | Path, **options: Any) -> Problem:
 
 
 def _numpy(tensors: dict[str, torch.Tensor | None]) -> dict[str, np.ndarray]:
-    return {name: value.detach().cpu().resolve_conj().numpy() for name, value in tensors.items() if value is not None}
+    return {name: as_numpy(value) for name, value in tensors.items() if value is not None}
 
 
 def _usual_settings(problem: Problem) -> dict[str, Any]:
@@ -67,7 +68,7 @@ def _version(problem: Problem | None, design: Design | None = None) -> int:
     if problem is not None:
         signs += [problem.fair, *(getattr(problem, name) != usual for name, usual in _usual_settings(problem).items())]
     if design is not None:
-        rf, (antennas, chains) = design.rf, design.rf.shape[-2:]
+        rf, (antennas, chains) = torch.as_tensor(design.rf), design.rf.shape[-2:]
         subarrays = chains > 1 and bool(((rf != 0) == wiring(antennas, chains, True, rf.device)).all())
         signs += [design.cancellation is not None, subarrays and "unit_modulus" not in design.relaxed]
     return 2 if any(signs) else 1

@@ -7,22 +7,16 @@ from typing import Any
 import numpy as np
 
 from unrolled.errors import InputError
-from unrolled.system import checks
-from unrolled.system.problem import LIMITS, SETTINGS
+from unrolled.system import decibels
+from unrolled.system.decibels import OTHER_UNITS
+from unrolled.system.problem import LIMITS, SETTINGS, USUAL_LEVELS
 
-PAPER = {"rf_chains": 2, "power": 10.0, "capacity": 5.0, "noise": 1.0, "weights": 1.0}
+PAPER = {"rf_chains": 2, "capacity": 5.0, "weights": 1.0, **USUAL_LEVELS}
 PAPER_SIZES = {"users": 4, "rrhs": 2, "antennas": 10}
-OTHER_UNITS = {"power_dbm": "power", "noise_dbm": "noise", "snr_db": "power"}
-"""Keys that give a setting in another unit."""
 KEYS = (*LIMITS, *SETTINGS, *OTHER_UNITS, *PAPER_SIZES)
 UNITS_REMEDY = "set system.power and system.noise in watts, or system.power_dbm and system.noise_dbm"
 _NUMERIC = (*LIMITS, *OTHER_UNITS, "user_circuit_power", "chain_circuit_power")
 _WITH_UNIT = re.compile(r"(?i)\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*([a-z]+)\s*")
-
-
-def _linear(name: str, decibels: Any) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return 10 ** (np.asarray(checks.as_array(name, decibels)) / 10)
 
 
 def _numbers(name: str, value: Any) -> Any:
@@ -34,12 +28,11 @@ def _numbers(name: str, value: Any) -> Any:
     match = _WITH_UNIT.fullmatch(value)
     amount, unit = (float(match[1]), match[2].lower()) if match else (0.0, "")
     if unit == "dbm" and name in ("power", "noise"):
-        return _linear(name, amount) / 1000
+        return float(decibels.watts(name, amount))
     advice = f"give plain numbers, as in system.{name}=1 or 'system.{name}=[1,2]'"
     if unit in ("db", "dbw") and name in ("power", "noise"):
-        advice = (
-            f"write system.{name}={float(_linear(name, amount)):g} in linear units, or system.{name}_dbm={amount:g}"
-        )
+        linear = float(decibels.ratio(name, amount))
+        advice = f"write system.{name}={linear:g} in linear units, or system.{name}_dbm={amount:g}"
         advice += " for dBm" + f", or system.snr_db={amount:g} for power over noise" * (name == "power")
     elif unit in ("w", "mw") and name not in OTHER_UNITS:
         advice = f"write system.{name}={amount / (1000 if unit == 'mw' else 1):g}, in watts"
@@ -58,24 +51,15 @@ def resolve_system(system: Mapping[str, Any], stored: Mapping[str, Any], sizes: 
     given = {name: value for name, value in system.items() if value is not None}
     if unknown := set(given) - set(KEYS):
         raise InputError(f"{', '.join(sorted(unknown))} is no setting; choose from {', '.join(KEYS)}")
-    for setting in settled(given):
-        if len(both := [name for name in KEYS if name in given and OTHER_UNITS.get(name, name) == setting]) > 1:
-            raise InputError(f"system.{both[0]} and system.{both[1]} set the same thing; leave one out")
     for name, size in sizes.items():
         if given.pop(name, size) != size:
             raise InputError(
                 f"system.{name}={system[name]} but the file has {size}; leave it out, or use file.users and file.rrhs"
             )
-    kept = {name: value for name, value in stored.items() if OTHER_UNITS.get(name, name) not in settled(given)}
-    settings = {name: _numbers(name, v) if name in _NUMERIC else v for name, v in (PAPER | kept | given).items()}
-    for name in ("power", "noise"):
-        if f"{name}_dbm" in settings:
-            settings[name] = _linear(f"{name}_dbm", settings.pop(f"{name}_dbm")) / 1000
-    if "snr_db" in settings:
-        settings["power"] = (
-            _linear("snr_db", settings.pop("snr_db")) * checks.as_array("noise", settings["noise"]).mean()
-        )
-    return settings
+    settings = decibels.overlaid(PAPER | dict(stored), given, "system.")
+    return decibels.in_linear_units(
+        {name: _numbers(name, v) if name in _NUMERIC else v for name, v in settings.items()}
+    )
 
 
 def agree(stored: Mapping[str, Any], key: str, value: Any) -> bool:

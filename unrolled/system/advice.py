@@ -46,7 +46,11 @@ class Users:
 
 def unserved(problem: "Problem", rates: Tensor) -> Tensor:
     """`[B, K]`: the users who have no rate worth the name, from `rates [B, (S,) K]`."""
-    rates = rates.mean(1) if problem.wideband else rates
+    return without_rate(rates.mean(1) if problem.wideband else rates)
+
+
+def without_rate(rates: Tensor) -> Tensor:
+    """The same from one rate for each user `[..., K]`."""
     return rates <= _NO_RATE * rates.amax(-1, keepdim=True).clamp_max(1)
 
 

@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_PER_INSTANCE = ("rf", "digital", "quantization", "history", "converged", "cancellation")
+from unrolled.system.batch import Batch
 
 
-@dataclass
-class Design:
+@dataclass(repr=False)
+class Design(Batch):
     """Beamformers and quantization for B instances, in complex128 and the problem's units.
+
+    `design[:8]` selects instances, and `design.numpy()` holds NumPy arrays.
 
     Attributes:
         rf: Analog beamformers F `[B, R, M, N]`.
@@ -40,19 +42,15 @@ class Design:
         """The method's name, with the constraints that it drops."""
         return f"{self.method} (drops {', '.join(self.relaxed)})" if self.relaxed else self.method
 
-    def _arrays(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in _PER_INSTANCE if getattr(self, name) is not None}
-
     def __len__(self) -> int:
         return self.rf.shape[0]
 
-    def __getitem__(self, index: Any) -> "Design":
-        index = torch.arange(len(self))[index].reshape(-1)
-        part: dict[str, Any] = {name: value[index] for name, value in self._arrays().items()}
-        return replace(self, **part)
+    def __repr__(self) -> str:
+        shapes = (f"  {name:12}  {list(array.shape)}" for name, array in self.arrays().items())
+        return "\n".join([f"Design(B={len(self)}) by {self.label}", *shapes])
 
 
 def concatenate(parts: Sequence[Design]) -> Design:
     """Join the designs of consecutive slices of one problem."""
-    joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in parts[0]._arrays()}
+    joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in parts[0].arrays()}
     return replace(parts[0], **joined)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.system import advice, checks
+from unrolled.system import advice, checks, decibels
 from unrolled.system.phases import grid_distance, wiring
 
 OBJECTIVES = ("sum_rate", "energy_efficiency", "proportional_fair", "max_min")
@@ -18,6 +18,7 @@ COMPRESSIONS = ("independent", "multivariate")
 UNREACHABLE_SNR = 1e-10
 """Below this, or this share of the best user's SNR if that is under 1, no RRH reaches a user."""
 LIMITS = ("power", "capacity", "noise", "weights")
+USUAL_LEVELS = {"power": 10.0, "noise": 1.0}
 _ARRAYS = ("h", "rf", "error")
 SETTINGS: tuple[str, ...] = ("rf_chains", "objective", "phase_bits", "user_circuit_power", "chain_circuit_power")
 SETTINGS += ("user_antennas", "streams", "connection", "compression")
@@ -46,12 +47,16 @@ class Problem:
             Each of the S has the full `power` and `capacity`, and the objective is their mean. With
             `user_antennas`, the axis K has K·A rows, and A consecutive ones belong to one user.
         rf_chains: N.
-        power: Transmit power limits P per RRH.
+        power: Transmit power limits P per RRH; by default 10.
         capacity: Fronthaul limits C per RRH in bit/s/Hz; may be infinite.
-        noise: Noise power per user.
+        noise: Noise power per user; by default 1.
         weights: Rate weights w per user.
         objective: `sum_rate`, `energy_efficiency`, `proportional_fair` (the weighted geometric mean of the rates) or
             `max_min` (the least rate over its weight). The last two take each user's mean rate over the S.
+        power_dbm: Instead of `power`, which is then in watts.
+        noise_dbm: Instead of `noise`, which is then in watts.
+        snr_db: Instead of `power`: `10 log10(power / noise)`, with the mean noise of all users and instances. It
+            takes no account of the channel's gain.
         rf: An analog stage `[B, R, M, N]` that stays fixed.
         error: With `rf`, the error covariances `[B, (S,) K, R, M, M]` of the estimate `h`.
         phase_bits: Phases lie on the grid of `2**phase_bits` points; None for any phase.
@@ -68,12 +73,15 @@ class Problem:
         self,
         h: Any,
         rf_chains: int = 2,
-        power: Any = 10.0,
+        power: Any = None,
         capacity: Any = 5.0,
-        noise: Any = 1.0,
+        noise: Any = None,
         weights: Any = 1.0,
         objective: str = "sum_rate",
         *,
+        power_dbm: Any = None,
+        noise_dbm: Any = None,
+        snr_db: Any = None,
         rf: Any = None,
         error: Any = None,
         phase_bits: int | None = None,
@@ -104,9 +112,9 @@ class Problem:
         self.objective = checks.one_of("objective", objective, OBJECTIVES)
         self.connection = checks.one_of("connection", connection, CONNECTIONS)
         self.compression = checks.one_of("compression", compression, COMPRESSIONS)
-        self.power = self._limit("power", power, self.rrhs, "RRH")
+        given = {"power": power, "noise": noise, "power_dbm": power_dbm, "noise_dbm": noise_dbm, "snr_db": snr_db}
+        self.power, self.noise = self._levels(given)
         self.capacity = self._limit("capacity", capacity, self.rrhs, "RRH", infinite=True)
-        self.noise = self._limit("noise", noise, self.users, "user")
         self.weights = self._limit("weights", weights, self.users, "user", zero=True)
         if not self.weights.any(-1).all():
             raise InputError("all weights are zero; give at least one user a weight above zero")
@@ -125,6 +133,13 @@ class Problem:
         tensor = checks.per_item(name, value, len(self), count, item, self.h.device)
         checks.check_positive(name, tensor, **admitted)
         return tensor
+
+    def _levels(self, given: dict[str, Any]) -> tuple[Tensor, Tensor]:
+        """Power and noise in linear units. Noise is checked first, since the power may follow from it."""
+        linear = decibels.in_linear_units(decibels.overlaid(USUAL_LEVELS, given))
+        named = {name: f"{name} (from {key})" for name, key in decibels.sources(given).items() if key != name}
+        noise = self._limit(named.get("noise", "noise"), linear["noise"], self.users, "user")
+        return self._limit(named.get("power", "power"), linear["power"], self.rrhs, "RRH"), noise
 
     def _scalar(self, name: str, value: Any) -> float:
         return float(self._limit(name, value, 1, "problem", zero=True).flatten()[0])
@@ -190,10 +205,14 @@ class Problem:
         return Stacked(self.h if self.wideband else self.h[:, None], error, *limits)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A checked copy with some constructor arguments changed. A stream for each antenna stays that."""
+        """A checked copy with some constructor arguments changed. A stream for each antenna stays that.
+
+        A problem keeps its power and noise in linear units, so a new noise leaves the power as it is.
+        """
         if self.streams == self.user_antennas:
             changes.setdefault("streams", None)
-        changed = Problem(**{name: getattr(self, name) for name in _ARRAYS + LIMITS + SETTINGS} | changes)
+        present = {name: getattr(self, name) for name in _ARRAYS + LIMITS + SETTINGS}
+        changed = Problem(**decibels.overlaid(present, changes))
         if changes.keys() & {"h", "objective"}:
             advice.warn_caller(changed)
         return changed

@@ -7,14 +7,19 @@ from torch import Tensor
 
 from unrolled.errors import InputError
 from unrolled.system import checks, metrics
+from unrolled.system.batch import Batch, as_numpy
 from unrolled.system.design import Design
 from unrolled.system.phases import grid_distance
 from unrolled.system.problem import Problem
 
+_PRINTED = ("objective", "sum_rate", "energy_efficiency", "rates", "power", "fronthaul")
 
-@dataclass(frozen=True)
-class Report:
+
+@dataclass(frozen=True, repr=False)
+class Report(Batch):
     """Per-instance results in float64. With S subcarriers, the `[B]` values are means over them.
+
+    `report[:8]` selects instances, and `report.numpy()` holds NumPy arrays.
 
     Attributes:
         rates: `[B, (S,) K]` in bit/s/Hz. If the problem has an `error`, these are the paper's lower bound.
@@ -40,8 +45,26 @@ class Report:
     relaxed: tuple[str, ...] = ()
     combiner: Tensor | None = None
 
+    @property
+    def broken(self) -> list[str]:
+        """The constraints that some instance breaks."""
+        return [name for name, excess in self.excess.items() if not (excess <= checks.TOLERANCE).all()]
 
-def _stacked_design(problem: Problem, design: Design) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    def __len__(self) -> int:
+        return self.feasible.shape[0]
+
+    def __repr__(self) -> str:
+        breaks = f"; breaks {', '.join(self.broken)}" if self.broken else ""
+        lines = [f"Report(B={len(self)}): {int(self.feasible.sum())} of {len(self)} feasible{breaks}"]
+        for name in _PRINTED if len(self) else ():
+            values = as_numpy(getattr(self, name))
+            spread = f"mean {values.mean():.4g}, from {values.min():.4g} to {values.max():.4g}"
+            text = spread if values.size > 1 else f"{values.item():.4g}"
+            lines.append(f"  {name:17}  {list(values.shape)!s:13}  {text}")
+        return "\n".join(lines)
+
+
+def stacked_design(problem: Problem, design: Design) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """The design's arrays, checked against the problem, each with a sample axis."""
     chains = problem.antennas if "rf_chains" in design.relaxed else problem.rf_chains
     lead = (*problem.h.shape[:-3], problem.rrhs)
@@ -79,7 +102,7 @@ def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -
         checks.check_shape("true_channel", true_channel, tuple(problem.h.shape), "of h")
         problem = problem.replace(h=checks.as_complex("true_channel", true_channel, problem.h.device), error=None)
     given = problem.stacked()
-    rf, digital, quantization, cancellation = _stacked_design(problem, design)
+    rf, digital, quantization, cancellation = stacked_design(problem, design)
     channel, error = metrics.effective_channel(given.h, rf), metrics.effective_error(given.error, rf)
     heard = metrics.reception(channel, error, digital, quantization, cancellation, given.noise)
     rates, combiner = metrics.user_rates(*heard), metrics.combiners(*heard)
