@@ -1,7 +1,7 @@
 defaults: [system, _self_]
 
 output: null                 # .npz, .mat or .h5
-overwrite: false             # replace an output that holds arrays other than a design
+overwrite: false             # replace an output that holds arrays other than a design, or a plot that solve did not draw
 method: network
 effort: fast
 compile: auto                # use a compiled solver: auto (for large jobs), true or false
@@ -11,3 +11,11 @@ analog_steps: 3
 start: null                  # a design file that the reference or a baseline runs from
 instances: 16                # of a scenario
 seed: 0                      # of a scenario, and for random_rf
+
+plot: null                   # .png, .pdf or .svg: a picture of one instance's design
+view:
+  instance: null             # its number in the input, counted from 0 [the first]
+  array: null                # for beam patterns: [rows,columns], numbered down each column; or M positions [one row]
+  spacing: 0.5               # of rows and columns, in wavelengths
+  elevation: 0               # of the cut through the patterns, in degrees
+  rrhs: null                 # whose patterns to draw [the three that deliver the most rate]

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from unrolled.channels.scenarios import scenario
     from unrolled.errors import InputError
     from unrolled.files.stored import load_design, load_problem, save_design, save_problem
+    from unrolled.plotting.picture import plot
     from unrolled.solving import compile, load_model, solve
     from unrolled.system.bounds import upper_bound
     from unrolled.system.design import Design
@@ -32,6 +33,7 @@ __all__ = [
     "load_design",
     "load_model",
     "load_problem",
+    "plot",
     "random_channels",
     "random_covariances",
     "save_design",
@@ -41,7 +43,7 @@ __all__ = [
     "upper_bound",
 ]
 
-# Names load on first use, so that `unrolled --help` does not wait for torch.
+# Names load on first use, so that `unrolled --help` does not wait for torch, nor `solve` for matplotlib.
 _HOMES = {
     "channels.cell_free": ("cell_free_channels",),
     "channels.clustered": ("clustered_channels",),
@@ -49,6 +51,7 @@ _HOMES = {
     "files.stored": ("load_design", "load_problem", "save_design", "save_problem"),
     "channels.one_ring": ("draw_channels", "random_channels", "random_covariances"),
     "errors": ("InputError",),
+    "plotting.picture": ("plot",),
     "solving": ("compile", "load_model", "solve"),
     "system.bounds": ("upper_bound",),
     "system.design": ("Design",),

@@ -13,6 +13,7 @@ import numpy as np
 from unrolled import progress, solving
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
+from unrolled.cli.drawing import Drawing, check_plot
 from unrolled.cli.summary import Summary
 from unrolled.errors import InputError
 from unrolled.export.cache import CachedExport
@@ -31,26 +32,31 @@ _Part = tuple[Design, dict[str, np.ndarray]]
 
 @dataclass(frozen=True)
 class _Input:
-    """`count` instances like `first`. Each slice is a problem, its instances' numbers, and any true channels."""
+    """Numbered `instances` like `first`. Each slice is a problem, its instances' numbers, and any true channels."""
 
-    count: int
+    instances: np.ndarray
     first: Problem
     slices: Iterable[tuple[Problem, np.ndarray, Any]]
     convention: str = "hermitian"
     files: Iterable[Path] = ()
+
+    @property
+    def count(self) -> int:
+        return len(self.instances)
 
 
 def _input(config: Config, stack: ExitStack) -> _Input:
     if config["input"] is not None:
         file = inputs.open_input(config, stack)
         slices = file.slices(None if config["method"] == "network" else _SLOW_SLICE)
-        return _Input(len(file), file.first.problem, slices, file.convention, file.channel.files)
+        return _Input(np.flatnonzero(~file.skipped), file.first.problem, slices, file.convention, file.channel.files)
     if config["scenario"] is None:
         raise InputError("solve needs input=FILE or scenario=NAME; see unrolled solve --help")
     problem = inputs.generated_problem(config, config["instances"], config["seed"])
     print(f"Generated {inputs.scenario(config).description} channels\n{inputs.describe(problem, len(problem))}")
     inputs.warn_about_units(problem)
-    return _Input(len(problem), problem, [(problem, np.arange(len(problem)), None)])
+    instances = np.arange(len(problem))
+    return _Input(instances, problem, [(problem, instances, None)])
 
 
 def _model(config: Config, first: Problem, count: int) -> Model:
@@ -102,8 +108,8 @@ def _start(config: Config, count: int) -> Design | None:
     return start
 
 
-def _solved(config: Config, source: _Input, summary: Summary) -> Generator[_Part, None, None]:
-    """Each slice's design and the arrays to store for it. `summary` takes note of each."""
+def _solved(config: Config, source: _Input, summary: Summary, drawing: Drawing | None) -> Generator[_Part, None, None]:
+    """Each slice's design and the arrays to store for it. `summary` and `drawing` take note of each."""
     device, start, done = inputs.device(config), _start(config, source.count), 0
     run = _solver(config, source.first, source.count)
     with progress.steps(source.count, "solving") as advance:
@@ -115,6 +121,8 @@ def _solved(config: Config, source: _Input, summary: Summary) -> Generator[_Part
             report = evaluate(problem, design)
             arrays = stored.design_arrays(design, report, bound=problem.error is not None)
             summary.add(problem, report, indices)
+            if drawing is not None:
+                drawing.add(problem, design, indices)
             if truth is not None:
                 actual = evaluate(problem, design, true_channel=truth)
                 arrays["rate_true_channel"] = actual.rates.cpu().numpy()
@@ -131,14 +139,19 @@ def solve(config: Config) -> None:
     output = Path(config["output"])
     given = [Path(config[key]) for key in ("input", "start") if config[key] is not None]
     stored.check_design_output(output, inputs=given, overwrite=config["overwrite"])
+    check_plot(config, given)
     with ExitStack() as stack:
         source = _input(config, stack)
         stored.check_design_output(output, inputs=source.files, overwrite=True)  # a second file may have joined
+        check_plot(config, source.files)
         summary = Summary(source.first)
-        slices = stack.enter_context(closing(_solved(config, source, summary)))
+        drawing = None if config["plot"] is None else Drawing(config, source.first, source.instances)
+        slices = stack.enter_context(closing(_solved(config, source, summary, drawing)))
         design, first = next(slices)
         constants = stored.design_constants(design, source.first) | {"convention": source.convention}
         writing.write_arrays(output, source.count, itertools.chain([first], (rest for _, rest in slices)), constants)
     print(f"{design.label}: {summary}\nWrote {output}")
     for message in summary.warnings(design):
         inputs.warn(message)
+    if drawing is not None:
+        drawing.write()

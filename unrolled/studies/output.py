@@ -7,12 +7,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from unrolled.plotting.canvas import COLORS as COLORS
+from unrolled.plotting.canvas import tidy, write_figure
 from unrolled.storage import atomic_path
 
 Row = Mapping[str, Any]
-
-COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-"""Distinct under the common kinds of colour blindness."""
 
 
 def _cell(value: Any) -> Any:
@@ -45,14 +44,18 @@ def new_figure(panels: int = 1, *, height: float = 4.2, sharey: bool = False) ->
     figure = Figure(figsize=(3 + 4 * panels, height), layout="constrained")
     axes = list(figure.subplots(1, panels, squeeze=False, sharey=sharey)[0])
     for panel in axes:
-        panel.grid(alpha=0.25)
-        panel.set_axisbelow(True)
-        panel.spines[["top", "right"]].set_visible(False)
+        tidy(panel)
     return figure, axes
+
+
+def banded_curve(panel: Any, rows: Sequence[Row], x: str, y: str, *, color: str, **style: Any) -> None:
+    """Draw the column `y` against `x`, in a band from the column `low` to `high`."""
+    along, values, low, high = ([row[name] for row in rows] for name in (x, y, "low", "high"))
+    panel.plot(along, values, markersize=4, linewidth=1.2, color=color, **style)
+    panel.fill_between(along, low, high, color=color, alpha=0.15, linewidth=0)
 
 
 def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png",)) -> None:
     """Write `stem.png` and any other formats."""
     for suffix in formats:
-        with atomic_path(stem.with_suffix(f".{suffix}")) as draft:
-            figure.savefig(draft, dpi=120, metadata={"CreationDate": None} if suffix == "pdf" else {"Software": None})
+        write_figure(figure, stem.with_suffix(f".{suffix}"))

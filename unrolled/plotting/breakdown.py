@@ -1,0 +1,74 @@
+"""The numbers that the picture of a design shows."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.plotting.geometry import Geometry
+from unrolled.system import advice, checks, metrics
+from unrolled.system.design import Design
+from unrolled.system.problem import Problem
+from unrolled.system.report import evaluate, stacked_design
+
+
+class Breakdown:
+    """One instance's design by user and by RRH. S is 1 without subcarriers.
+
+    Attributes:
+        rates: `[S, K]`.
+        unserved: `[K]`, the users who have no rate worth the name.
+        service: `[K, R]`: the power at which each RRH alone would deliver a user's signal, over the sum of those.
+            It is zero for the unserved.
+        power: `[S, R]`, of which `signal_power [K, R]` is each user's mean part and the rest quantization noise.
+        fronthaul: `[S, R]`.
+        power_limit: `[R]`, as is `capacity`.
+    """
+
+    @torch.no_grad()
+    def __init__(self, problem: Problem, design: Design) -> None:
+        problem = problem.to("cpu")
+        report, given, users = evaluate(problem, design), problem.stacked(), problem.users
+        self.problem, self.report = problem, report.numpy()
+        self.rates, self.power, self.fronthaul = (
+            values.reshape(problem.subcarriers, -1)
+            for values in (self.report.rates, self.report.power, self.report.fronthaul)
+        )
+        self.power_limit, self.capacity = (limit[0, 0].numpy(force=True) for limit in (given.power, given.capacity))
+        self.unserved = advice.unserved(problem, report.rates)[0].numpy()
+
+        rf, digital, quantization, cancellation = stacked_design(problem, design)
+        self._rf, self._beams = rf[0, 0].detach(), digital[0].detach().unflatten(-1, (users, -1))
+        sent_errors = metrics.columns(digital, quantization, cancellation)[..., digital.shape[-1] :]
+        self._noise = metrics.sent_covariance(sent_errors, quantization)[0].mean(0)
+
+        channel = metrics.effective_channel(given.h, rf)[0].unflatten(1, (users, -1))
+        heard = metrics.squared(torch.einsum("skarn,srnkd->skrad", channel.conj(), self._beams)).sum((0, 3, 4))
+        self.service = (heard / heard.sum(1, keepdim=True).clamp_min(1e-300)).numpy() * ~self.unserved[:, None]
+        weighted = torch.einsum("rno,srokd->srnkd", self._rf.mH @ self._rf, self._beams)
+        self.signal_power = (self._beams.conj() * weighted).real.sum((2, 4)).mean(0).T.numpy()
+
+    @property
+    def rf_chains(self) -> int:
+        """N, which is M for a fully digital design."""
+        return self._rf.shape[-1]
+
+    def busiest(self, count: int) -> list[int]:
+        """The `count` RRHs that deliver the most rate, in their own order."""
+        return sorted(np.argsort(-self.rates.mean(0) @ self.service, kind="stable")[:count].tolist())
+
+    def overloaded(self, used: np.ndarray, limit: np.ndarray) -> np.ndarray:
+        """`[R]`: where `used [S, R]` passes `limit [R]` on any subcarrier."""
+        return ~(used.max(0) <= limit * (1 + checks.TOLERANCE))
+
+    def pattern(self, geometry: Geometry, rrh: int, user: int | None = None) -> np.ndarray:
+        """The power `[angles]` that `rrh` sends each way for `user`, or else as quantization noise.
+
+        It is the mean over subcarriers, relative to one isotropic antenna that sends all of the RRH's power.
+        """
+        covariance: Tensor = self._noise[rrh]
+        if user is not None:
+            beams = self._beams[:, rrh, :, user]
+            covariance = (beams @ beams.mH).mean(0)
+        response = geometry.radiated(self._rf[rrh].numpy())
+        sent = ((response @ covariance.numpy()) * response.conj()).real.sum(-1)
+        return sent / max(self.power[:, rrh].mean(), 1e-300)

@@ -1,0 +1,159 @@
+"""The picture of one instance's design."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib.figure import Figure, SubFigure
+
+from unrolled.errors import InputError
+from unrolled.plotting import captions, panels
+from unrolled.plotting.breakdown import Breakdown
+from unrolled.plotting.canvas import NotebookFigure
+from unrolled.plotting.geometry import Geometry
+from unrolled.system import checks
+from unrolled.system.batch import as_numpy
+from unrolled.system.design import Design
+from unrolled.system.problem import Problem
+
+_BEAMS_PER_ROW, _MOST_BEAM_PANELS = 3, 12
+_WIDTH, _HEADING, _USAGE, _BEAM_ROW = 11.0, 1.05, 1.15, 3.2
+"""In inches."""
+_METHODS = {
+    "network": "Design by the unrolled network",
+    "reference": "Design by the algorithm of Kim et al.",
+    "fully_digital": "Fully digital design",
+    "reduced_rank": "Design with analog moduli up to 1",
+    "random_rf": "Design with random analog phases",
+    "zero_forcing": "Design by regularised zero forcing",
+    "min_estimation_error": "Design with the least estimation error",
+}
+
+
+@dataclass(frozen=True)
+class View:
+    """How to draw beam patterns: the array's geometry, and for which RRHs if not the busiest."""
+
+    geometry: Geometry
+    rrhs: list[int] | None
+
+    @classmethod
+    def of(cls, problem: Problem, array: Any, spacing: float, elevation: float, rrhs: Any, prefix: str = "") -> "View":
+        """The checked view of `plot`'s arguments, which errors name after `prefix`."""
+        if rrhs is not None:
+            listed = as_numpy(checks.as_array(f"{prefix}rrhs", rrhs)).ravel().tolist()
+            if len(listed) > _MOST_BEAM_PANELS:
+                raise InputError(f"{prefix}rrhs lists {len(listed)} RRHs; choose up to {_MOST_BEAM_PANELS}")
+            rrhs = [checks.whole_number(f"an entry of {prefix}rrhs", rrh, 0, problem.rrhs - 1) for rrh in listed]
+        return cls(Geometry.of(problem.antennas, array, spacing, elevation, prefix), rrhs)
+
+
+def _heading(parts: Breakdown, method: str, instance: int) -> str:
+    problem, report = parts.problem, parts.report
+    value = f"${captions.number(report.objective.item())}$ bit/s/Hz"
+    value += " per unit power" if problem.objective == "energy_efficiency" else ""
+    # What a baseline drops on purpose is in its name already.
+    broken = [name for name in report.broken if not report.relaxed or name in ("power", "fronthaul")]
+    value += f"; infeasible ({', '.join(broken)})" if broken else ""
+    name = _METHODS.get(method, f"Design by {captions.literal(method)}")
+    return f"{name} for {captions.OBJECTIVE_NAMES[problem.objective]}, instance {instance}: objective {value}"
+
+
+def _draw_allocation(area: SubFigure, parts: Breakdown, service_height: float) -> None:
+    grid = area.add_gridspec(3, 2, width_ratios=(3.3, 1), height_ratios=(service_height, _USAGE, _USAGE))
+    service = area.add_subplot(grid[0, 0], label="service")
+    rates = area.add_subplot(grid[0, 1], label="rates", sharey=service)
+    power = area.add_subplot(grid[1, 0], label="power", sharex=service)
+    fronthaul = area.add_subplot(grid[2, 0], label="fronthaul", sharex=service)
+    key = area.add_subplot(grid[1:, 1], label="key")
+    key.set_axis_off()
+    panels.rates(rates, parts)
+    panels.power(power, parts)
+    panels.fronthaul(fronthaul, parts)
+    panels.service(service, key.inset_axes((0.03, 0.94, 0.94, 0.05)), parts)
+    entries = {
+        label: handle
+        for panel in (power, fronthaul, rates)
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    key.legend(entries.values(), entries.keys(), loc="lower left", frameon=False, fontsize=9, borderaxespad=0)
+
+
+def _draw_beams(area: SubFigure, parts: Breakdown, view: View, rrhs: list[int]) -> None:
+    columns = min(len(rrhs), _BEAMS_PER_ROW)
+    rows = math.ceil(len(rrhs) / columns)
+    grid = area.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+    for place, rrh in enumerate(rrhs):
+        row, column = divmod(place, columns)
+        panel = area.add_subplot(grid[2 * row, column], label=f"beams {rrh}")
+        panels.beams(panel, parts, view.geometry, rrh)
+        key = area.add_subplot(grid[2 * row + 1, column], label=f"key {rrh}")
+        key.set_axis_off()
+        style = {"fontsize": 8, "frameon": False, "columnspacing": 0.8, "handlelength": 1.5, "borderaxespad": 0}
+        key.legend(*panel.get_legend_handles_labels(), loc="upper center", ncols=3, **style)
+        if not column:
+            panel.set_ylabel("gain (dBi)")
+    whose = f" of the {len(rrhs)} busiest RRHs" if view.rrhs is None and len(rrhs) < parts.problem.rrhs else ""
+    mean = ", as means over subcarriers" if parts.problem.subcarriers > 1 else ""
+    area.suptitle(f"Beam patterns{whose}{mean}, assuming {view.geometry.description}", fontsize=10)
+
+
+def draw(problem: Problem, design: Design, view: View, instance: int, figure: Figure | None = None) -> Figure:
+    """The picture of a problem and a design of length 1, which the heading calls number `instance`."""
+    parts = Breakdown(problem, design)
+    rrhs = parts.busiest(_BEAMS_PER_ROW) if view.rrhs is None else view.rrhs
+    rrhs = rrhs if problem.antennas > 1 else []
+    service_height = min(max(0.24 * problem.users, 1.3), 4.5)
+    heights = [_HEADING, service_height + 2 * _USAGE + 1.7]
+    if rrhs:
+        heights.append(_BEAM_ROW * math.ceil(len(rrhs) / _BEAMS_PER_ROW))
+
+    figure = NotebookFigure() if figure is None else figure
+    figure.set_size_inches(_WIDTH, sum(heights))
+    figure.set_layout_engine("constrained")
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    heading, allocation = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    heading.text(0.5, 0.92, _heading(parts, design.method, instance), ha="center", va="top", fontsize=12)
+    heading.text(0.5, 0.64, captions.system(problem, parts.rf_chains), ha="center", va="top", fontsize=9)
+    _draw_allocation(allocation, parts, service_height)
+    if rrhs:
+        _draw_beams(figure.add_subfigure(grid[2]), parts, view, rrhs)
+    return figure
+
+
+def plot(
+    problem: Problem,
+    design: Design,
+    instance: int = 0,
+    *,
+    array: Any = None,
+    spacing: float = 0.5,
+    elevation: float = 0.0,
+    rrhs: Sequence[int] | None = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """Draw one instance's design: who serves whom, the rates, the use of power and fronthaul, and beam patterns.
+
+    A notebook shows the returned matplotlib figure as a cell's value, and its `savefig` writes a file.
+
+    Args:
+        problem: What was solved.
+        design: Its design, with as many instances.
+        instance: Which one to draw, counted from 0 as users and RRHs are.
+        array: Each RRH's antennas, for the beam patterns; by default one row. Give `(rows, columns)` if they are
+            numbered down each column in turn, or else their positions `[M, 2]` in wavelengths, sideways and upwards.
+        spacing: Between rows and between columns, in wavelengths.
+        elevation: Of the cut through the patterns, in degrees above the horizon.
+        rrhs: Whose patterns to draw; by default the three that deliver the most rate. Single antennas have none.
+        figure: An empty figure to draw in, such as `pyplot.figure()` for a window; by default one unknown to pyplot.
+    """
+    if not isinstance(problem, Problem) or not isinstance(design, Design):
+        raise InputError("plot takes a Problem and a Design, in that order")
+    if len(design) != len(problem):
+        raise InputError(f"the design has {len(design)} instances and the problem {len(problem)}; index both alike")
+    if figure is not None and (not isinstance(figure, Figure) or figure.axes):
+        raise InputError("figure is no empty matplotlib figure; pass pyplot.figure(), or leave it out")
+    instance = checks.whole_number("instance", instance, 0, len(problem) - 1)
+    view = View.of(problem, array, spacing, elevation, rrhs)
+    return draw(problem[instance], design[instance], view, instance, figure)
