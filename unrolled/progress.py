@@ -1,5 +1,6 @@
 """Telling the user about long work: one display for nested loops, and a notice before a large job."""
 
+import math
 import sys
 import threading
 import time
@@ -26,6 +27,11 @@ class _Level:
     stride: float = 1.0
 
 
+def _has_viewer() -> bool:
+    """Whether standard error goes to a terminal or a notebook's cell."""
+    return sys.stderr is not None and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel."))
+
+
 class _Display:
     """A bar on a terminal or in a notebook. A pipe or a log gets a plain line, at ever longer intervals."""
 
@@ -33,7 +39,7 @@ class _Display:
         self.label, self.began, self.share = label, time.monotonic(), 0.0
         self.levels: list[_Level] = []
         self.bar: Any = None
-        self.live = sys.stderr is not None and sys.stderr.isatty() or "ipykernel" in sys.modules
+        self.live = _has_viewer()
         self.due = _BAR_AFTER if self.live else _LINE_AFTER
 
     def refresh(self) -> None:
@@ -89,6 +95,17 @@ def steps(total: float, label: str, stride: float = 1.0) -> Iterator[Callable[..
             _thread.display = None
             if display.bar is not None:
                 display.bar.close()
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """Show no `steps` within: for work whose progress something else shows."""
+    outer, _thread.display = getattr(_thread, "display", None), _Display("")
+    _thread.display.due = math.inf
+    try:
+        yield
+    finally:
+        _thread.display = outer
 
 
 def announce(job: str, cost: Cost, remedy: str = "") -> None:

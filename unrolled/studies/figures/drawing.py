@@ -1,37 +1,55 @@
 """The nine result figures of section V of the paper: which points each holds, and how it is drawn."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from unrolled.plotting import captions
 from unrolled.studies import output, statistics
-from unrolled.studies.figures.points import UPLINK_NOISES, Point
+from unrolled.studies.figures.points import RRHS, UPLINK_NOISES, USERS, Point
 
 Results = Mapping[Point, Mapping[str, np.ndarray]]
 
+
+class Style(NamedTuple):
+    """A method's name in the CSV, and its legend and marker in the plot."""
+
+    name: str
+    legend: str
+    marker: str
+
+
 _RATE, _EFFICIENCY = "sum_rate", "energy_efficiency"
-_STYLES = {
-    "network": ("network", "o"),
-    "reference": ("reference", "s"),
-    "fully_digital": ("fully digital (drops unit modulus, RF chains)", "^"),
-    "reduced_rank": ("reduced rank (drops unit modulus)", "v"),
-    "random_rf": ("random RF", "x"),
-    "zero_forcing": ("regularised zero forcing", "D"),
-    "min_estimation_error": ("least estimation error", "+"),
+STYLES = {
+    "network": Style("network", "unrolled network", "o"),
+    "reference": Style("reference", "algorithm of Kim et al.", "s"),
+    "fully_digital": Style(
+        "fully digital (drops unit modulus, RF chains)", "fully digital: $M$ RF chains and no phase shifters", "^"
+    ),
+    "reduced_rank": Style(
+        "reduced rank (drops unit modulus)", "reduced rank: analog weights of modulus $\\leq 1$, not just 1", "v"
+    ),
+    "random_rf": Style("random RF", "random analog phases", "x"),
+    "zero_forcing": Style("regularised zero forcing", "regularised zero forcing behind statistical analog beams", "D"),
+    "min_estimation_error": Style("least estimation error", "analog beams with the least estimation error", "+"),
 }
 _LABELS = {
-    "round": "round of the reference, or layer and then step of the network",
-    "snr_db": "SNR (dB)",
-    "capacity": "fronthaul capacity C (bit/s/Hz)",
-    "rf_chains": "RF chains N",
-    "antennas": "antennas M",
+    "round": "iteration: a round of the algorithm, or a layer or final step of the network",
+    "snr_db": r"SNR $P/\sigma^2$ (dB)",
+    "capacity": "fronthaul capacity $C$ of each RRH (bit/s/Hz)",
+    "rf_chains": "RF chains $N$ of each RRH",
+    "antennas": "antennas $M$ of each RRH",
     _RATE: "sum rate (bit/s/Hz)",
     _EFFICIENCY: "energy efficiency (bit/s/Hz per unit power)",
 }
-_PANEL_TITLES = {"snr_db": "SNR = {:g} dB", "capacity": "C = {:g} bit/s/Hz", "uplink_noise": "uplink noise σ_U² = {:g}"}
+_SETTINGS = {
+    "snr_db": r"SNR $P/\sigma^2 = {:g}$ dB",
+    "capacity": "fronthaul $C = {:g}$ bit/s/Hz",
+    "uplink_noise": r"noise on the uplink pilots $\sigma_U^2 = {:g}$",
+}
 
 
 @dataclass(frozen=True)
@@ -45,6 +63,11 @@ class PaperFigure:
     panels: tuple[float, ...]
     curves: tuple[tuple[str, str], ...]
     base: Point = Point("")
+
+    @property
+    def column(self) -> str:
+        """The column of the CSV that is drawn."""
+        return f"{self.metric}_bound" if self.base.estimated else self.metric
 
     def cells(self, grid: Mapping[str, list[float]]) -> Iterator[tuple[float, float, Point]]:
         """Each point, after its panel's value and its value on the axis."""
@@ -107,7 +130,9 @@ FIGURES = (
 )
 
 
-def _rows(figure: PaperFigure, grid: Mapping[str, list[float]], results: Results) -> list[dict[str, Any]]:
+def table(figure: PaperFigure, grid: Mapping[str, list[float]], results: Results) -> list[dict[str, Any]]:
+    """The rows of the figure's CSV."""
+
     def series(point: Point, panel: float, value: float) -> dict[float, np.ndarray]:
         if figure.axis == "round":
             return dict(enumerate(results[point]["history"].T))
@@ -124,11 +149,10 @@ def _rows(figure: PaperFigure, grid: Mapping[str, list[float]], results: Results
             row = {
                 figure.panel: panel,
                 figure.axis: x,
-                "method": _STYLES[point.method][0],
+                "method": STYLES[point.method].name,
                 "optimised_for": point.objective,
             }
-            name = f"{figure.metric}_bound" if point.estimated else figure.metric
-            row |= dict(zip((name, "low", "high"), statistics.mean(draws), strict=True))
+            row |= dict(zip((figure.column, "low", "high"), statistics.mean(draws), strict=True))
             if x in base:
                 row |= dict(
                     zip(("over_reference", "over_low", "over_high"), statistics.ratio(draws, base[x]), strict=True)
@@ -139,29 +163,39 @@ def _rows(figure: PaperFigure, grid: Mapping[str, list[float]], results: Results
     return rows
 
 
-def draw(figure: PaperFigure, grid: Mapping[str, list[float]], results: Results, folder: Path) -> None:
-    """Write the figure as CSV, PNG and PDF. Bands are 95% confidence intervals of the mean."""
-    rows = _rows(figure, grid, results)
-    output.write_csv(folder / f"{figure.name}.csv", rows)
-    canvas, axes = output.new_figure(len(figure.panels), height=5)
+def _caption(figure: PaperFigure, draws: int) -> str:
+    """What all of the figure's points share."""
+    fixed = {name: value for name, value in vars(figure.base).items() if name not in (figure.axis, figure.panel)}
+    settings = [form.format(fixed[name]) for name, form in _SETTINGS.items() if name in fixed]
+    if any(objective == _EFFICIENCY for _, objective in figure.curves):
+        settings.append(r"circuit power $\sigma^2$ per user and per RF chain")
     estimated = figure.base.estimated
-    column = f"{figure.metric}_bound" if estimated else figure.metric
+    settings.append("estimated one-ring channels" if estimated else "known one-ring channels")
+    return (
+        f"{captions.sizes(USERS, RRHS, fixed.get('antennas'), fixed.get('rf_chains'))}\n{', '.join(settings)}\n"
+        f"means over {draws} {'geometries' if estimated else 'channels'}, with 95% confidence bands"
+    )
+
+
+def draw(figure: PaperFigure, rows: Sequence[output.Row], folder: Path) -> None:
+    """Write the rows of `table` as CSV, PNG and PDF."""
+    output.write_csv(folder / f"{figure.name}.csv", rows)
+    canvas, axes = output.new_figure(len(figure.panels), height=5.8 if len(figure.panels) > 1 else 6.2)
     for panel, axis in zip(figure.panels, axes, strict=True):
         for method, objective in figure.curves:
-            label, marker = _STYLES[method]
-            own = [r for r in rows if (r[figure.panel], r["method"], r["optimised_for"]) == (panel, label, objective)]
-            x, y, low, high = ([row[name] for row in own] for name in (figure.axis, column, "low", "high"))
-            color, other = output.COLORS[list(_STYLES).index(method)], objective != figure.metric
-            label += f", optimised for {objective.replace('_', ' ')}" if other else ""
-            axis.plot(
-                x, y, "--" if other else "-", marker=marker, markersize=4, linewidth=1.2, color=color, label=label
-            )
-            axis.fill_between(x, low, high, color=color, alpha=0.15, linewidth=0)
+            name, label, marker = STYLES[method]
+            own = [r for r in rows if (r[figure.panel], r["method"], r["optimised_for"]) == (panel, name, objective)]
+            color, other = output.COLORS[list(STYLES).index(method)], objective != figure.metric
+            label += f", maximising {captions.OBJECTIVE_NAMES[objective]} instead" if other else ""
+            style = {"marker": marker, "color": color, "label": label, "linestyle": "--" if other else "-"}
+            output.banded_curve(axis, own, figure.axis, figure.column, **style)
         if figure.axis in ("antennas", "rf_chains"):
-            axis.set_xticks(grid[figure.axis])
-        axis.set(xlabel=_LABELS[figure.axis], title=_PANEL_TITLES[figure.panel].format(panel))
-    axes[0].set_ylabel(("bound on " if estimated else "") + _LABELS[figure.metric])
+            axis.set_xticks(sorted({row[figure.axis] for row in rows}))
+        axis.set_xlabel(_LABELS[figure.axis])
+        axis.set_title(_SETTINGS[figure.panel].format(panel), fontsize=11)
+    axes[0].set_ylabel(("lower bound on the\n" if figure.base.estimated else "") + _LABELS[figure.metric])
+    canvas.suptitle(_caption(figure, rows[0]["draws"]), fontsize=10)
     canvas.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=1 + len(axes), frameon=False, fontsize=9
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(axes), frameon=False, fontsize=9
     )
     output.save_figure(canvas, folder / figure.name, ("png", "pdf"))

@@ -1,14 +1,16 @@
 """Four figures beyond the paper: what several antennas, fairness, sub-arrays and multivariate compression buy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from unrolled.channels.scenarios import scenario
+from unrolled.plotting import captions
 from unrolled.solving import solve
 from unrolled.studies import output, statistics
 from unrolled.studies.figures.points import Simulation, cached_point
@@ -16,12 +18,11 @@ from unrolled.system import advice
 from unrolled.system.report import evaluate
 
 _AXES = {
-    "user_antennas": "antennas of each user",
+    "user_antennas": "antennas $A$ of each user",
     "phase_bits": "bits of each phase shifter",
-    "rrhs": "number of RRHs",
+    "rrhs": "number of RRHs $R$",
 }
 _Arrays = Mapping[str, np.ndarray]
-_Rows = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,12 @@ class FeaturePoint:
 
 
 def feature_results(point: FeaturePoint, run: Simulation, fingerprint: str, folder: Path) -> dict[str, np.ndarray]:
-    """Each draw's `sum_rate`, and its users' `rates` and whether they are `unserved`, kept in `folder`."""
+    """Each draw's `sum_rate`, and its users' `rates`, kept in `folder`."""
 
     def simulate() -> dict[str, Tensor]:
         problem = scenario("paper", point.draws, seed=(run.seed, 4), **dict(point.system)).to(run.device)
         report = evaluate(problem, solve(problem, model=run.model))
-        return {"sum_rate": report.sum_rate, "rates": report.rates, "unserved": advice.unserved(problem, report.rates)}
+        return {"sum_rate": report.sum_rate, "rates": report.rates}
 
     settings = asdict(point) | {"seed": run.seed, "device": run.device, "weights": fingerprint}
     return cached_point(folder, settings, simulate)
@@ -69,55 +70,59 @@ class FeatureFigure:
             for value in (grid[self.axis] if self.axis else [0])
         }
 
-    def _caption(self) -> str:
-        system = self.system
-        rrhs = f"{system['rrhs']} RRHs" if "rrhs" in system else "RRHs"
-        array = f"{system['antennas']} antennas and {system['rf_chains']} RF chains"
-        return (
-            f"{system['users']} users, {rrhs} with {array if system['antennas'] > 1 else 'one antenna'} each\n"
-            f"fronthaul {system['capacity']:g} bit/s/Hz per RRH, SNR {10 * np.log10(system['power']):g} dB, "
-            "one-ring channels, designs by the network"
-        )
-
-    def _against_axis(self, panel: Any, results: Mapping[tuple[str, float], _Arrays]) -> _Rows:
-        axis = str(self.axis)
-        rows: _Rows = [
-            {"curve": legend, axis: value}
+    def table(self, results: Mapping[tuple[str, float], _Arrays]) -> list[dict[str, Any]]:
+        """The rows of the CSV, from the results of `cells`."""
+        if self.axis is None:
+            return [
+                {"curve": legend, "draw": draw, "user": user, "rate": float(rate)}
+                for (legend, _), arrays in results.items()
+                for (draw, user), rate in np.ndenumerate(arrays["rates"])
+            ]
+        return [
+            {"curve": legend, self.axis: value}
             | dict(zip(("sum_rate", "low", "high"), statistics.mean(arrays["sum_rate"]), strict=True))
             | {"draws": len(arrays["sum_rate"])}
             for (legend, value), arrays in results.items()
         ]
+
+    def _caption(self, rows: Sequence[output.Row]) -> str:
+        system = self.system
+        if self.axis:
+            draws = f"means over {rows[0]['draws']} channels, with 95% confidence bands"
+        else:
+            draws = f"all users of {rows[-1]['draw'] + 1} channels"
+        return (
+            f"{captions.sizes(system['users'], system.get('rrhs'), system['antennas'], system['rf_chains'])}\n"
+            rf"SNR $P/\sigma^2 = {10 * np.log10(system['power']):g}$ dB, "
+            f"fronthaul $C = {system['capacity']:g}$ bit/s/Hz, known one-ring channels\n"
+            f"designs by the unrolled network; {draws}"
+        )
+
+    def _against_axis(self, panel: Any, rows: Sequence[output.Row], axis: str) -> None:
         for legend, color, marker in zip(self.curves, output.COLORS, "os^", strict=False):
             own = [row for row in rows if row["curve"] == legend]
-            x, y, low, high = ([row[name] for row in own] for name in (axis, "sum_rate", "low", "high"))
-            panel.plot(x, y, marker=marker, markersize=4, linewidth=1.2, color=color, label=legend)
-            panel.fill_between(x, low, high, color=color, alpha=0.15, linewidth=0)
-        panel.set(xlabel=_AXES[axis], xticks=x, ylabel="sum rate (bit/s/Hz)")
+            output.banded_curve(panel, own, axis, "sum_rate", marker=marker, color=color, label=legend)
+        panel.set(xlabel=_AXES[axis], xticks=sorted({row[axis] for row in rows}), ylabel="sum rate (bit/s/Hz)")
         panel.set_ylim(0, 1.1 * max(row["sum_rate"] for row in rows))
-        return rows
 
-    @staticmethod
-    def _distribution(panel: Any, results: Mapping[tuple[str, float], _Arrays]) -> _Rows:
-        rows: _Rows = []
-        for ((legend, _), arrays), color in zip(results.items(), output.COLORS, strict=False):
-            facts = (
-                f"sum {arrays['sum_rate'].mean():.1f} bit/s/Hz, no rate for {arrays['unserved'].mean():.0%} of users"
-            )
-            panel.ecdf(arrays["rates"].ravel(), color=color, label=f"{legend}: {facts}")
-            rows += [
-                {"curve": legend, "draw": draw, "user": user, "rate": float(rate)}
-                for (draw, user), rate in np.ndenumerate(arrays["rates"])
-            ]
+    def _distribution(self, panel: Any, rows: Sequence[output.Row]) -> None:
+        for legend, color in zip(self.curves, output.COLORS, strict=False):
+            rates = np.reshape([row["rate"] for row in rows if row["curve"] == legend], (-1, self.system["users"]))
+            unserved = advice.without_rate(torch.from_numpy(rates)).double().mean()
+            facts = f"sum {rates.sum(1).mean():.1f} bit/s/Hz, no rate for {unserved:.0%} of users"
+            panel.ecdf(rates.ravel(), color=color, label=f"{legend}: {facts}")
         panel.set(xlabel="a user's rate (bit/s/Hz)", ylabel="share of users with at most this rate")
-        return rows
 
-    def draw(self, results: Mapping[tuple[str, float], _Arrays], folder: Path) -> None:
-        """Write CSV, PNG and PDF from the results of `cells`. Bands are 95% confidence intervals of the mean."""
-        canvas, (panel,) = output.new_figure(height=5)
-        rows = self._against_axis(panel, results) if self.axis else self._distribution(panel, results)
+    def draw(self, rows: Sequence[output.Row], folder: Path) -> None:
+        """Write the rows of `table` as CSV, PNG and PDF."""
         output.write_csv(folder / f"{self.name}.csv", rows)
+        canvas, (panel,) = output.new_figure(height=5)
+        if self.axis:
+            self._against_axis(panel, rows, self.axis)
+        else:
+            self._distribution(panel, rows)
         canvas.suptitle(self.title)
-        panel.set_title(self._caption(), fontsize=9)
+        panel.set_title(self._caption(rows), fontsize=9)
         canvas.legend(loc="outside lower center", frameon=False, fontsize=9)
         output.save_figure(canvas, folder / self.name, ("png", "pdf"))
 

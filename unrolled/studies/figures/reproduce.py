@@ -1,6 +1,6 @@
 """Simulating every point of the figures, here or on a cluster, and drawing them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,11 +11,10 @@ from pathlib import Path
 from threading import Thread
 from typing import Any
 
-from tqdm import tqdm
-
+from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.solving import load_model
-from unrolled.studies.figures.drawing import FIGURES, draw
+from unrolled.studies.figures.drawing import FIGURES, draw, table
 from unrolled.studies.figures.features import FEATURES, FeaturePoint, feature_results
 from unrolled.studies.figures.points import Point, Simulation, point_results
 
@@ -32,11 +31,25 @@ class Launcher:
 
 
 def _simulate(points: Sequence[Point | FeaturePoint], run: Simulation, fingerprint: str, folder: Path) -> None:
-    for point in points:
-        if isinstance(point, Point):
-            point_results(point, run, fingerprint, folder)
-        else:
-            feature_results(point, run, fingerprint, folder)
+    with progress.steps(len(points), "points") as advance:
+        for point in points:
+            with progress.hidden():  # a point solves several problems, so their shares say nothing of its own
+                if isinstance(point, Point):
+                    point_results(point, run, fingerprint, folder)
+                else:
+                    feature_results(point, run, fingerprint, folder)
+            advance()
+
+
+def _in_worker(task: "partial[None]", point: Point | FeaturePoint) -> None:
+    with progress.hidden():
+        task([point])
+
+
+def _await(results: Iterable[None], count: int, label: str) -> None:
+    with progress.steps(count, label) as advance:
+        for _ in results:
+            advance()
 
 
 def _follow_parent() -> None:
@@ -47,13 +60,11 @@ def _follow_parent() -> None:
 
 
 def _launch(launcher: Launcher, task: "partial[None]", points: Sequence[Point | FeaturePoint], folder: Path) -> None:
-    singles = [[point] for point in points]
     if launcher.name == "processes" and launcher.workers == 1:
-        for single in tqdm(singles, desc="points"):
-            task(single)
+        task(points)
     elif launcher.name == "processes":
         with ProcessPoolExecutor(launcher.workers, get_context("spawn"), _follow_parent) as pool:
-            list(tqdm(pool.map(task, singles), total=len(singles), desc="points"))
+            _await(pool.map(partial(_in_worker, task), points), len(points), "points")
     else:
         try:
             import submitit
@@ -66,8 +77,7 @@ def _launch(launcher: Launcher, task: "partial[None]", points: Sequence[Point | 
             reason = str(error).splitlines()[0]
             raise InputError(f"launcher {launcher.name} cannot start: {reason}; mend launcher.*") from None
         jobs = executor.map_array(task, [points[first :: launcher.workers] for first in range(launcher.workers)])
-        for job in tqdm(jobs, desc="jobs"):
-            job.result()
+        _await((job.result() for job in jobs), len(jobs), "jobs")
 
 
 def reproduce(
@@ -101,7 +111,8 @@ def reproduce(
             _launch(launcher, task, wave, folder)
     results = {point: point_results(point, run, fingerprint, cache) for point in points}
     for figure in figures:
-        draw(figure, grid, results, folder)
+        draw(figure, table(figure, grid, results), folder)
     for feature, cells in features:
-        feature.draw({cell: feature_results(point, run, fingerprint, cache) for cell, point in cells.items()}, folder)
+        found = {cell: feature_results(point, run, fingerprint, cache) for cell, point in cells.items()}
+        feature.draw(feature.table(found), folder)
     return [figure.name for figure in figures] + [feature.name for feature, _ in features]
