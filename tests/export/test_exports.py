@@ -131,7 +131,7 @@ def test_c_reports_bad_instances_and_solves_the_rest():
     assert list(status) == [0, 1, 2, 2, 4, 0, 0]
     assert unrolled.evaluate(sample_problem(USUAL, 7), design).feasible.all()
     assert torch.equal(design.digital[[0, 6]], expected.digital[[0, 6]])
-    assert model.library.solve(given, wanted, 0, 7, 2) == model.library.solve(None, wanted, 0, 7, 0) == 3
+    assert model.library.solve(given, wanted, 0, 7, 3) == model.library.solve(None, wanted, 0, 7, 0) == 3
 
 
 def test_subcarriers_behind_a_given_stage_run_on_an_export():

@@ -108,7 +108,7 @@ def test_designs_are_differentiable_in_the_channel():
 
 def test_unknown_effort_and_method_are_refused():
     problem = unrolled.Problem(np.ones((1, 1, 1, 2)))
-    with pytest.raises(unrolled.InputError, match="fast or best"):
+    with pytest.raises(unrolled.InputError, match="instant, fast or best"):
         unrolled.solve(problem, effort="slow")
     with pytest.raises(unrolled.InputError, match="zero_forcing"):
         unrolled.solve(problem, "zf")

@@ -58,6 +58,14 @@ ROUNDINGS = 4
 ROUNDING_DAMPING = 0.1
 """Keeps a weak column from going far to make up for a strong one's error."""
 
+# ---- Plans ----
+
+FEW_RRHS, FEW_CHAINS = 4, 4
+MASSIVE_PAIRS = 128
+"""From this product of streams and RF chains on, the starts end alike."""
+ORDER_STRIDE = 2654435761
+"""A prime that steps through the orders of the RRHs."""
+
 # ---- Starts ----
 
 CLUSTER_RRHS = 8
@@ -70,6 +78,8 @@ START_RANGE = (-8.0, 8.0)
 CONTRAST_RANGE = (-6.0, 6.0)
 MAX_GAIN_RIDGE, LEAST_RELATIVE_RIDGE = 3.0, 1e-4
 MAX_SCHEDULED_NATS = 30.0
+LEAK_RRHS = 12
+"""With this many more than a few RRHs, a start serves all users alike."""
 FOURIER_SHARE = 1e-3
 """Of a Fourier column in each start's column, which keeps F at full rank."""
 POWER_ITERATIONS = 8

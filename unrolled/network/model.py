@@ -9,7 +9,7 @@ from torch import Tensor
 from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.network import work
-from unrolled.network.plan import EFFORTS, Plan
+from unrolled.network.plan import BY_COST, Plan
 from unrolled.network.signature import Signature
 from unrolled.system.design import Design, concatenate
 from unrolled.system.problem import LIMITS, Problem
@@ -38,8 +38,8 @@ class Model(ABC):
 
 def check_effort(effort: str) -> None:
     """Refuse an unknown effort."""
-    if effort not in EFFORTS:
-        raise InputError(f"effort is {effort!r}; set it to {' or '.join(EFFORTS)}")
+    if effort not in BY_COST:
+        raise InputError(f"effort is {effort!r}; set it to {', '.join(BY_COST[:-1])} or {BY_COST[-1]}")
 
 
 def _slice_length(signature: Signature, plan: Plan, layers: int) -> int:

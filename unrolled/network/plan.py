@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
-from unrolled.network.constants import CLUSTER_RRHS, ROUND_STEPS, ROUNDINGS
+from unrolled.network.constants import ROUND_STEPS, ROUNDINGS
 from unrolled.network.signature import Signature
+from unrolled.network.traits import Size, Traits
 from unrolled.network.weights import POLISH_LAYERS, RECIPES
 
 _WIDEBAND_STEPS = 24
@@ -86,49 +87,38 @@ class _Budget(NamedTuple):
     depth: float = 1.0  # the share of the layers that is used
 
 
-def _fast_budget(signature: Signature) -> _Budget:
-    streams = signature.rrhs * signature.rf_chains
-    steps = 72 if _layers_mislead(signature) else 50 if signature.rrhs > 4 else min(2 * streams, 40)
-    if signature.rrhs > CLUSTER_RRHS:
-        return _Budget(1, 1, 1, steps, depth=_SHALLOW)
-    if _is_massive(signature):
-        return _Budget(4, 2, 1, steps)
-    if _layers_mislead(signature) or signature.subcarriers > 1:
-        return _Budget(16, 4, 1, steps)
-    if signature.rf_chains > 4:
-        # The layers are slow to settle how many of these chains carry a stream, so the ascent ranks the survivors.
-        return _Budget(16, 4, 4, 16, last_steps=32)
-    return _Budget(16, 4, 1, steps) if streams > 4 else _Budget(14, 3, 1, steps)
+_FAST = {
+    Size.MANY_RRHS: _Budget(1, 1, 1, 50, depth=_SHALLOW),
+    Size.MASSIVE: _Budget(4, 2, 1, 32),
+    Size.SEVERAL_RRHS: _Budget(16, 4, 1, 50),
+    Size.MANY_CHAINS: _Budget(16, 4, 4, 16, last_steps=32),
+    Size.MEDIUM: _Budget(16, 4, 1, 16),
+    Size.SMALL: _Budget(14, 3, 1, 8),
+}
 
 
-def _best_budget(signature: Signature) -> _Budget:
-    steps = min(max(15 * signature.rrhs * signature.rf_chains, 200 if _layers_mislead(signature) else 0), 300)
-    if signature.rrhs > CLUSTER_RRHS:
+def _budget(effort: str, traits: Traits) -> _Budget:
+    size = traits.size
+    if effort == "instant":
+        return _Budget(1, 1, 1, 0)
+    if effort == "fast":
+        return _FAST[size]
+    steps = 60 if size == Size.SMALL and not traits.misleading else 200 if size >= Size.MEDIUM else 300
+    if size == Size.MANY_RRHS:
         return _Budget(16, 8, 4, steps // 3, last_steps=steps, depth=_SHALLOW)
-    starts, survivors = (16, 8) if _is_massive(signature) else (RECIPES, 24)
+    starts, survivors = (16, 8) if size == Size.MASSIVE else (RECIPES, 24)
     return _Budget(starts, survivors, 4, steps // 3, polish=2, last_steps=steps)
 
 
-def _is_massive(signature: Signature) -> bool:
-    """Whether there are so many streams and users that the starts end alike, as they do with many RRHs."""
-    return signature.users * signature.streams * signature.rf_chains >= 128
-
-
-def _layers_mislead(signature: Signature) -> bool:
-    """Whether weights or combiners change from layer to layer, so that the layers alone rank the starts poorly."""
-    return signature.fair or signature.user_antennas > 1
-
-
-def _independent(signature: Signature, layers: int, budget: _Budget) -> Plan:
+def _independent(traits: Traits, layers: int, budget: _Budget) -> Plan:
     """The plan for independent compression."""
-    # A sample that is restarted alone would chase the present weights, not fairness.
-    restarts, rounds = signature.subcarriers > 1 and not signature.fair, bool(signature.phase_bits)
+    restarts, rounds = traits.restarts, traits.rounds
     # Rounding can reorder the survivors, so all of them are rounded.
     keep = min(budget.survivors, budget.finalists + 3) if restarts else budget.survivors if rounds else budget.finalists
     used = math.ceil(budget.depth * layers)
     screening, refining = layers_plan(used, budget.starts, budget.survivors, keep).stages
     rounding = Stage(budget.finalists, refining.layers, rounds=True)
-    if _layers_mislead(signature):
+    if traits.misleading:
         screening = Stage(budget.survivors, tuple(range(used)), _SCREENING_STEPS)
         refining, rounding = Stage(keep, steps=2 * _SCREENING_STEPS), replace(rounding, steps=_SCREENING_STEPS)
     elif not rounds:
@@ -147,16 +137,16 @@ def _independent(signature: Signature, layers: int, budget: _Budget) -> Plan:
     return Plan(budget.starts, tuple(stages))
 
 
-def _multivariate(signature: Signature, layers: int, budget: _Budget, steps: int, independent: Plan) -> Plan:
+def _multivariate(traits: Traits, layers: int, budget: _Budget, steps: int, independent: Plan) -> Plan:
     """Young starts in many orders, since cancelling can serve users that the layers would go on to drop.
 
     Its rival goes on from the `independent` plan's design, so the result is never below that.
     """
-    onward = Stage(1, steps=_SCREENING_STEPS, orders=min(2, signature.rrhs)), Stage(1, steps=steps)
+    onward = Stage(1, steps=_SCREENING_STEPS, orders=2), Stage(1, steps=steps)
     rival = Plan(independent.starts, (*independent.stages, *onward))
     young = min(2 * budget.survivors, budget.starts)
     stages = [Stage(young, tuple(range(screening_depth(layers))))]
-    if signature.phase_bits:
+    if traits.rounds:
         stages.append(Stage(young, rounds=True))
     stages += [Stage(budget.survivors, steps=_SCREENING_STEPS, orders=3), Stage(1, steps=36), Stage(1, steps=steps)]
     return Plan(budget.starts, tuple(stages), rival)
@@ -166,14 +156,21 @@ def _followed_by(plan: Plan, rival: Plan) -> Plan:
     return replace(plan, rival=rival if plan.rival is None else _followed_by(plan.rival, rival))
 
 
-EFFORTS = ("fast", "best")
+EFFORTS = ("fast", "best", "instant")
+"""In the order of C's `unrolled_effort`."""
+BY_COST = ("instant", "fast", "best")
 
 
 @cache
-def plan_for(effort: str, signature: Signature, layers: int) -> Plan:
+def plan_of(effort: str, traits: Traits, layers: int) -> Plan:
     """The plan of an effort, for a network of that many layers. `best` has `fast` as a rival, so it is never worse."""
-    budget = _fast_budget(signature) if effort == "fast" else _best_budget(signature)
-    plan = _independent(signature, layers, budget)
-    if signature.multivariate:
-        plan = _multivariate(signature, layers, budget, 72 if effort == "fast" else 200, plan)
-    return plan if effort == "fast" else _followed_by(plan, plan_for("fast", signature, layers))
+    budget = _budget(effort, traits)
+    plan = _independent(traits, layers, budget)
+    if traits.multivariate:
+        plan = _multivariate(traits, layers, budget, 200 if effort == "best" else 72, plan)
+    return _followed_by(plan, plan_of("fast", traits, layers)) if effort == "best" else plan
+
+
+def plan_for(effort: str, signature: Signature, layers: int) -> Plan:
+    """The same, for problems of that kind."""
+    return plan_of(effort, Traits.of(signature), layers)

@@ -8,7 +8,9 @@ from unrolled.network.constants import (
     CONTRAST_RANGE,
     FAINT,
     FAIR_LEAK,
+    FEW_RRHS,
     FOURIER_SHARE,
+    LEAK_RRHS,
     POWER_ITERATIONS,
     START_RANGE,
     TINY,
@@ -58,9 +60,8 @@ def shared_leak(kind: Signature) -> float:
     """
     if kind.fair:
         return FAIR_LEAK
-    return (
-        min(1.0, max(0, kind.rrhs - 4) / 12) * min(1.0, kind.rrhs * kind.rf_chains / (kind.users * kind.streams)) ** 2
-    )
+    supply = min(1.0, kind.rrhs * kind.rf_chains / (kind.users * kind.streams))
+    return min(1.0, max(0, kind.rrhs - FEW_RRHS) / LEAK_RRHS) * supply**2
 
 
 def _digital_start(

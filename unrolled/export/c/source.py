@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Iterable
+from dataclasses import fields
 from functools import cache
 from importlib.resources import files
 from math import prod
@@ -13,13 +14,11 @@ from torch import Tensor
 
 from unrolled.network import constants, controls
 from unrolled.network.eager import Network
-from unrolled.network.orders import order_table
-from unrolled.network.plan import EFFORTS, Plan, restart_plan
+from unrolled.network.plan import EFFORTS, Plan, plan_of, restart_plan
 from unrolled.network.schedule import StartWeights
 from unrolled.network.signature import Signature
-from unrolled.network.starts import shared_leak
+from unrolled.network.traits import ALL_TRAITS, Traits
 from unrolled.system.limits import QUANTIZATION_FLOOR
-from unrolled.system.phases import fourier_columns
 from unrolled.system.problem import UNREACHABLE_SNR
 
 _PARTS = (
@@ -102,17 +101,24 @@ def _plan(name: str, plan: Plan) -> str:
     return text + f"static const Plan {name} = {{{plan.starts}, {len(plan.stages)}, {name}_STAGES, {rival}}};\n"
 
 
-def _plans(network: Network, signature: Signature) -> str:
-    plans = {effort.upper(): network.plan(effort, signature) for effort in EFFORTS}
-    leak = shared_leak(signature)
+def _plans(plans: dict[str, Plan]) -> str:
+    """The plan of each effort."""
     most = max(stage.keep for plan in plans.values() for search in plan.searches() for stage in search.stages)
-    return "\n".join(
-        [
-            _defines({"MOVES_RF": int(signature.moves_rf), "SHARED_LEAK": _single(leak), "MOST_KEPT": most}),
-            *(_plan(name, plan) for name, plan in plans.items()),
-            f"static const Plan *const PLANS[] = {{{', '.join(f'&{name}' for name in plans)}}};\n",
-            _plan("RESTART", restart_plan(network.layers)),
-        ]
+    listed = ", ".join(f"&{effort.upper()}" for effort in plans)
+    definitions = "".join(_plan(effort.upper(), plan) for effort, plan in plans.items())
+    return f"#define MOST_KEPT {most}\n{definitions}static const Plan *const PLANS[] = {{{listed}}};\n"
+
+
+def _own_plans(network: Network, signature: Signature) -> str:
+    number = ALL_TRAITS.index(Traits.of(signature))
+    guard = f'#if TRAITS != {number}\n#error "these plans are for other sizes: export again"\n#endif\n'
+    return guard + _plans({effort: network.plan(effort, signature) for effort in EFFORTS})
+
+
+def _all_plans(layers: int) -> str:
+    return "".join(
+        f"#if TRAITS == {number}\n{_plans({effort: plan_of(effort, traits, layers) for effort in EFFORTS})}#endif\n"
+        for number, traits in enumerate(ALL_TRAITS)
     )
 
 
@@ -127,31 +133,40 @@ def _code() -> str:
     return code.replace("/* @SCRATCH_BYTES@ */", f"#define SCRATCH_BYTES ( \\\n{total})")
 
 
-def _program(network: Network, signature: Signature) -> list[str]:
-    return [_part("head.c"), _constants(), _perceptrons(), _plans(network, signature)]
+def _program(network: Network, plans: str) -> list[str]:
+    restart = _plan("RESTART", restart_plan(network.layers))
+    return [_part("head.c"), _constants(), _part("traits.c"), _perceptrons(), plans, restart]
 
 
 def identity(network: Network, signature: Signature) -> list[object]:
     """Values that change whenever the source does, and are quicker to make than it is."""
-    return [*_program(network, signature), _code(), _part("unrolled.h"), network.fingerprint, vars(signature)]
+    program = _program(network, _own_plans(network, signature))
+    return [*program, _code(), _part("unrolled.h"), network.fingerprint, vars(signature)]
 
 
-def sources(network: Network, signature: Signature) -> dict[str, str]:
-    """The text of `unrolled.h`, `unrolled.c` and `example.c`."""
-    sizes: dict[str, object] = {f"UNROLLED_{name.upper()}": int(value or 0) for name, value in vars(signature).items()}
+def _sources(network: Network, sizes: str, plans: str) -> dict[str, str]:
     weights = network.weights
     tables = {
         "LAYERS": weights.rows(),
         "START": weights.start.clamp(*constants.START_RANGE),
-        "RECIPES": weights.recipes[int(not signature.moves_rf)],
-        "RESTART_RECIPES": weights.recipes[1, : restart_plan(network.layers).starts],
-        "ROOTS_OF_UNITY": torch.view_as_real(fourier_columns(signature.antennas, 2)[:, 1]),
+        "FREE_RECIPES": weights.recipes[0],
+        "GIVEN_RECIPES": weights.recipes[1],
     }
-    if signature.multivariate:
-        tables["ORDERS"] = torch.tensor(order_table(signature.rrhs))
-    parts = _program(network, signature) + [_table(name, values) for name, values in tables.items()]
+    parts = _program(network, plans) + [_table(name, values) for name, values in tables.items()]
     return {
-        "unrolled.h": _part("unrolled.h").replace("/* @SIZES@ */\n", _defines(sizes)),
+        "unrolled.h": _part("unrolled.h").replace("/* @SIZES@ */\n", sizes),
         "unrolled.c": "\n".join([*parts, _code()]),
-        "example.c": _part("example.c"),
     }
+
+
+def sources(network: Network, signature: Signature) -> dict[str, str]:
+    """The text of `unrolled.h`, `unrolled.c` and `example.c`."""
+    sizes = _defines({f"UNROLLED_{name.upper()}": int(value or 0) for name, value in vars(signature).items()})
+    return _sources(network, sizes, _own_plans(network, signature)) | {"example.c": _part("example.c")}
+
+
+def generic_sources(network: Network) -> dict[str, str]:
+    """`unrolled.h` and `unrolled.c` for any size. Whoever builds them defines a macro for each field of `Signature`."""
+    names = [f"UNROLLED_{field.name.upper()}" for field in fields(Signature)]
+    guards = "".join(f'#ifndef {name}\n#error "define {name}"\n#endif\n' for name in names)
+    return _sources(network, guards, _all_plans(network.layers))

@@ -132,3 +132,15 @@ INLINE void rotate(int count, vc *restrict a, vc *restrict b, vf cosine, vc sine
         a[c] = first;
     }
 }
+
+/* ---- Single complex numbers in double. ---- */
+
+typedef struct {
+    double re, im;
+} dc;
+
+INLINE dc dconj(dc a) { return (dc){a.re, -a.im}; }
+INLINE dc dscale(dc a, double b) { return (dc){a.re * b, a.im * b}; }
+INLINE dc from_lane(const vc *a, int lane) { return (dc){a->re[lane], a->im[lane]}; }
+INLINE dc dmac(dc sum, dc a, dc b) { return (dc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re}; }
+

@@ -34,7 +34,7 @@ static void restart(Setting *setting, State *restrict state, Progress *progress,
     FOR(start, RESTART.starts) {
         if (A > 1) reset(setting, scratch);
         if (A > 1) FOR(r, R) share_analog(setting, trial, 1, r);
-        FOR(i, RECIPE_LENGTH) recipe[i] = all(RESTART_RECIPES[start][i]);
+        FOR(i, RECIPE_LENGTH) recipe[i] = all(GIVEN_RECIPES[start][i]);
         propose(setting, 1, recipe, 0, trial, scratch);
         vf score = through_layers(RESTART.stages, setting, trial, 1, 0, progress, scratch);
         copy_where(score > highest, best, trial, sizeof(State));
@@ -96,11 +96,11 @@ static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scra
         int copies = stage->rounds ? ROUNDINGS : stage->orders ? stage->orders : 1;
         int from = in ? in->slots[instance][start / copies] * instances + instance : 0;
         if (in) copy_lane(tile->states, lane, in->states[from / LANES], from % LANES, sizeof tile->states);
-        else FOR(i, RECIPE_LENGTH) recipe[i][lane] = RECIPES[start][i];
-        if (stage->orders) set_order(tile->states, lane, start);
+        else FOR(i, RECIPE_LENGTH) recipe[i][lane] = (MOVES_RF ? FREE_RECIPES : GIVEN_RECIPES)[start][i];
+        if (stage->orders) set_order(tile->states, lane, start, scratch);
     }
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
-    if (!in && !MOVES_RF) fix_analog(tile->settings, tile->states);
+    if (!in && !MOVES_RF) fix_analog(tile->settings, tile->states, scratch);
     if (!in) propose(tile->settings, S, recipe, MOVES_RF, tile->states, scratch);
 #if UNROLLED_PHASE_BITS
     if (stage->rounds) FOR(r, R) round_phases(tile->settings, tile->states, r, variant, scratch);

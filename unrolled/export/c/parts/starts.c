@@ -1,8 +1,18 @@
 /* ---- Starts: an analog and a digital stage that serve the scheduled users. ---- */
 
-INLINE vc fourier(int m, int n) {
-    const float *root = ROOTS_OF_UNITY[m * n % M];
-    return (vc){all(root[0]), all(root[1])};
+/* Column n of the Fourier matrix. */
+INLINE void fourier(int n, vc *restrict column) {
+    dc entry = {1, 0}, step = {cos(2 * PI / M * n), sin(2 * PI / M * n)};
+    FOR(m, M) {
+        column[m] = (vc){all((float)entry.re), all((float)entry.im)};
+        entry = dmac((dc){0, 0}, entry, step);
+    }
+}
+
+/* What every beam's amplitude gets on top, relative to a scheduled one's. */
+INLINE float shared_leak(void) {
+    float supply = fminf(1, (float)(R * N) / K);
+    return FAIR ? FAIR_LEAK : fminf(1, fmaxf(0, R - FEW_RRHS) / LEAK_RRHS) * supply * supply;
 }
 
 /* Slot n is the partner of slot N - 1 - n. If only one is active, their two columns add up to its beam exactly.
@@ -11,6 +21,7 @@ INLINE vc fourier(int m, int n) {
 INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scratch scratch) {
     LOCAL(vc, mixing, K * N);
     LOCAL(vc, beams, M * N);
+    LOCAL(vc, shift, M);
     FOR(k, K) FOR(n, N) {
         mixing[k * N + n] = CZERO;
         FOR(l, K) mixing[k * N + n] = cadd(mixing[k * N + n], cscale(plan->rows[(K + k) * K + l], plan->picks[n][l]));
@@ -19,16 +30,16 @@ INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scr
     FOR(n, N) {
         vf own = plan->active[n], partner = plan->active[N - 1 - n], side = UNROLLED_SUBARRAY ? all(0) : own - partner;
         vf paired = side * side;
-        int shift = UNROLLED_SUBARRAY ? 0 : n;
+        fourier(UNROLLED_SUBARRAY ? 0 : n, shift);
         vf peak = all(0), shifted_peak = all(0);
         FOR(m, M) {
             vc beam = cadd(cscale(beams[m * N + n], own), cscale(beams[m * N + N - 1 - n], (1 - own) * partner));
-            rf[m * N + n] = cadd(beam, cscale(cmul(beams[m * N], fourier(m, shift)), (1 - own) * (1 - partner)));
+            rf[m * N + n] = cadd(beam, cscale(cmul(beams[m * N], shift[m]), (1 - own) * (1 - partner)));
             peak = vmax(peak, csquared(rf[m * N + n]));
         }
         peak = vrsqrt(peak + TINY);
         FOR(m, M) {
-            rf[m * N + n] = cadd(cscale(rf[m * N + n], peak), cscale(fourier(m, shift), all(FOURIER_SHARE)));
+            rf[m * N + n] = cadd(cscale(rf[m * N + n], peak), cscale(shift[m], all(FOURIER_SHARE)));
             shifted_peak = vmax(shifted_peak, csquared(rf[m * N + n]));
         }
         vf per_peak = 1.0f / shifted_peak;
@@ -53,7 +64,7 @@ INLINE void digital_start(const vc *matched, const Schedule *plan, vf capacity, 
     product(PLAIN, N, K, K, matched, plan->rows + K * K, s->beams);
     product(PLAIN, N, N, K, rrh->gram, s->beams, pushed);
     FOR(k, K) {
-        vf norm = all(0), amplitude = all(expf(START[START_LEAK]) + SHARED_LEAK);
+        vf norm = all(0), amplitude = all(expf(START[START_LEAK]) + shared_leak());
         FOR(n, N) {
             norm += cdot(s->beams[n * K + k], pushed[n * K + k]);
             amplitude += plan->picks[n][k] * (plan->active[n] + (1 - plan->active[n]) * expf(START[START_IDLE]));
@@ -146,13 +157,17 @@ static void propose(const Setting *settings, int samples, const vf *recipe, int 
 }
 
 /* The analog stage where there is none to design: the given one, or for N = M the wired part of the Fourier matrix. */
-INLINE void fix_analog(const Setting *settings, State *restrict states) {
+INLINE void fix_analog(const Setting *settings, State *restrict states, Scratch scratch) {
+    LOCAL(vc, column, M);
     FOR(r, R) {
         Rrh *rrh = states->rrh + r;
 #if UNROLLED_GIVEN_RF
         memcpy(rrh->rf, settings->rf[r], sizeof rrh->rf);
 #else
-        FOR(m, M) FOR(n, N) rrh->rf[m * N + n] = WIRED(m, n) ? fourier(m, n) : CZERO;
+        FOR(n, N) {
+            fourier(n, column);
+            FOR(m, M) rrh->rf[m * N + n] = WIRED(m, n) ? column[m] : CZERO;
+        }
 #endif
         FOR(i, M * N) rrh->turn[i] = all(0);
         share_analog(settings, states, S, r);

@@ -1,14 +1,6 @@
 /* ---- From the caller's problem to one lane of the network's own form, in double. ---- */
 
-typedef struct {
-    double re, im;
-} dc;
-
 INLINE dc load(const double *array, size_t index) { return (dc){array[2 * index], array[2 * index + 1]}; }
-INLINE dc dconj(dc a) { return (dc){a.re, -a.im}; }
-INLINE dc dscale(dc a, double b) { return (dc){a.re * b, a.im * b}; }
-INLINE dc from_lane(const vc *a, int lane) { return (dc){a->re[lane], a->im[lane]}; }
-INLINE dc dmac(dc sum, dc a, dc b) { return (dc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re}; }
 
 INLINE void store(double *array, size_t index, dc value, double scale) {
     array[2 * index] = value.re * scale;

@@ -18,7 +18,7 @@
 extern "C" {
 #endif
 
-enum unrolled_effort { UNROLLED_FAST = 0, UNROLLED_BEST = 1 };
+enum unrolled_effort { UNROLLED_FAST = 0, UNROLLED_BEST = 1, UNROLLED_INSTANT = 2 };
 
 enum unrolled_status {
     UNROLLED_OK = 0,

@@ -1,0 +1,8 @@
+/* ---- What follows from the sizes, and the number of the plans that suit them. ---- */
+
+#define MOVES_RF (!UNROLLED_GIVEN_RF && (N < M || UNROLLED_PHASE_BITS))
+
+#define SIZE_CLASS                                                                                                    \
+    (R > CLUSTER_RRHS ? 0 : K * N >= MASSIVE_PAIRS ? 1 : R > FEW_RRHS ? 2 : N > FEW_CHAINS ? 3 : R * N > FEW_CHAINS ? 4 : 5)
+#define TRAITS                                                                                                        \
+    (16 * SIZE_CLASS + 8 * (FAIR || A > 1) + 4 * (S > 1 && !FAIR) + 2 * (UNROLLED_PHASE_BITS > 0) + UNROLLED_MULTIVARIATE)
