@@ -72,7 +72,8 @@ class _Solver(nn.Module):
     def __init__(self, network: Network, signature: Signature, effort: str) -> None:
         super().__init__()
         self.signature, self.plan = signature, network.plan(effort, signature)
-        self.layers, self.polish, self.start, self.recipes = (nn.Buffer(x.cpu()) for x in _flatten(network.weights))
+        for name, values in vars(network.weights).items():
+            self.register_buffer(name, values.cpu())
 
     def forward(
         self,
@@ -89,7 +90,7 @@ class _Solver(nn.Module):
         if not wideband:
             h, error = h[:, None], None if error is None else error[:, None]
         inputs = Inputs(h, power, capacity, noise, weights, circuit_power, rf, error)
-        learned = Weights(self.layers, self.polish, self.start, self.recipes)
+        learned = Weights(**dict(self.named_buffers()))
         stage, *rest = stack.run(learned, inputs, self.signature, self.plan, _GraphLoop())
         return stage, *(x if wideband else x[:, 0] for x in rest)
 

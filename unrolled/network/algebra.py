@@ -178,6 +178,11 @@ def whiten(matrix: Complex, right: Complex) -> tuple[Complex, Complex]:
     return both[:, : len(rows)], both[:, len(rows) :]
 
 
+def orthonormal(rows: Complex) -> Complex:
+    """Rows of the same span that are orthonormal, but for those that the ridge shortens because they add nothing."""
+    return whiten((rows @ rows.H).plus_diagonal(FAINT), rows)[1]
+
+
 def real_inverse(matrix: Tensor) -> Tensor:
     """The inverse of a well-conditioned real positive definite matrix `[n, n, *]`."""
     size = matrix.shape[0]

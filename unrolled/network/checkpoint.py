@@ -11,12 +11,14 @@ from safetensors.torch import save_file
 
 from unrolled.errors import InputError
 from unrolled.network.eager import Network
-from unrolled.network.weights import Weights, untrained_weights
+from unrolled.network.weights import Weights, shortened, untrained_weights
 from unrolled.storage import atomic_path, check_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds `short` and `adviser`."""
 FILE_NAME = "network.safetensors"
 _KIND = "unrolled.network"
+_VERSION_1 = ("layers", "polish", "start", "recipes")
 
 
 def save_network(path: Path, network: Network) -> None:
@@ -50,6 +52,8 @@ def load_network(path: str | Path | None = None) -> Network:
     depth = (*tensors.get("layers", torch.empty(0)).shape, 0)[0]
     expected = untrained_weights(min(max(depth, 1), 1000))
     for field in fields(Weights):
+        if metadata["format_version"] == "1" and field.name not in _VERSION_1:
+            tensors[field.name] = shortened(tensors["layers"]) if field.name == "short" else expected.adviser
         found = tensors.get(field.name)
         if found is None or found.shape != getattr(expected, field.name).shape or not found.isfinite().all():
             raise InputError(f"{path} has missing, misshapen or non-finite {field.name}; copy or train it again")

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from unrolled.network.algebra import RRH, Complex, fourier, identity, joint_product, solve, whiten
+from unrolled.network.algebra import RRH, Complex, fourier, identity, joint_product, orthonormal, solve
 from unrolled.network.constants import MODE_DAMPING, POWER_ITERATIONS, TINY
 from unrolled.network.state import Setting, State
 
@@ -38,8 +38,7 @@ def strongest_modes(rows: Complex, users: int, streams: int) -> Complex:
     gram = (gram / (gram.real.abs().sum((0, 1)) + 1e-30)).plus_diagonal(MODE_DAMPING / antennas)
     modes = fourier(antennas, streams, rows.real)
     for _ in range(POWER_ITERATIONS):
-        modes = gram @ modes
-        modes = whiten(modes.H @ modes, modes.H)[1].H
+        modes = orthonormal((gram @ modes).H).H
     return _through(rows, _unit_columns(modes))
 
 

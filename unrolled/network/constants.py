@@ -78,6 +78,8 @@ START_RANGE = (-8.0, 8.0)
 CONTRAST_RANGE = (-6.0, 6.0)
 MAX_GAIN_RIDGE, LEAST_RELATIVE_RIDGE = 3.0, 1e-4
 MAX_SCHEDULED_NATS = 30.0
+ADVICE_SCALE = 0.2
+"""Of the adviser's outputs, since the merits of good choices differ by a few percent."""
 LEAK_RRHS = 12
 """With this many more than a few RRHs, a start serves all users alike."""
 FOURIER_SHARE = 1e-3

@@ -4,8 +4,6 @@ One is shared by all users, one by all RRHs and one by all streams, and their in
 weights do not depend on K, R, M or N.
 """
 
-import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -14,6 +12,7 @@ from torch import Tensor
 from unrolled.network.algebra import over_rrhs
 from unrolled.network.constants import FAINT, TINY
 from unrolled.network.measure import Sensitivity, View
+from unrolled.network.perceptron import Output, Perceptron, squash, trend
 
 
 class UserControls(NamedTuple):
@@ -59,30 +58,6 @@ class Controls(NamedTuple):
     stream: StreamControls
 
 
-class Output(NamedTuple):
-    """A control's value before training, and the range that keeps any weights from overflowing a layer."""
-
-    untrained: float
-    low: float = -12.0
-    high: float = 12.0
-
-
-@dataclass(frozen=True)
-class Perceptron:
-    """A perceptron with one hidden layer. `outputs` are in the order of its controls' fields."""
-
-    name: str
-    inputs: int
-    hidden: int
-    outputs: dict[str, Output]
-
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        """Its two weight matrices and biases, in the order in which a layer's weight vector holds them."""
-        outputs = len(self.outputs)
-        return [(self.hidden, self.inputs), (self.hidden,), (outputs, self.hidden), (outputs,)]
-
-
 _RRH_OUTPUTS = {
     "slope_price": Output(-0.7, -6, 3),
     "worth_price": Output(-0.7, -6, 3),
@@ -106,36 +81,8 @@ PERCEPTRONS = (
     Perceptron("rrh", 16, 20, _RRH_OUTPUTS),
     Perceptron("stream", 8, 12, {"fronthaul_price": Output(0, -4, 4), "gain": Output(0, -4, 4)}),
 )
-_SHAPES = [shape for perceptron in PERCEPTRONS for shape in perceptron.shapes]
-_SIZES = [math.prod(shape) for shape in _SHAPES]
+_SIZES = [perceptron.size for perceptron in PERCEPTRONS]
 LAYER_WEIGHTS = sum(_SIZES)
-
-
-def split(weights: Tensor) -> list[list[Tensor]]:
-    """Views of a layer's weight vector `[LAYER_WEIGHTS]`: four arrays for each perceptron."""
-    parts = [part.reshape(shape) for part, shape in zip(weights.split(_SIZES), _SHAPES, strict=True)]
-    return [parts[start : start + 4] for start in range(0, len(parts), 4)]
-
-
-def _apply(
-    perceptron: Perceptron, weights: list[Tensor], features: list[Tensor], clip: float | None
-) -> dict[str, Tensor]:
-    inputs = torch.stack(torch.broadcast_tensors(*features))
-    inputs = inputs if clip is None else inputs.detach()
-    hidden = torch.addmm(weights[1][:, None], weights[0], inputs.flatten(1)).relu()
-    outputs = torch.addmm(weights[3][:, None], weights[2], hidden)
-    if clip is not None and outputs.requires_grad:
-        outputs.register_hook(lambda gradient: gradient.nan_to_num(0).clamp(-clip, clip))
-    values = outputs.reshape(outputs.shape[0], *inputs.shape[1:]).unbind()
-    return {name: x.clamp(o.low, o.high) for (name, o), x in zip(perceptron.outputs.items(), values, strict=True)}
-
-
-def _squash(value: Tensor, middle: Tensor | float = 1.0) -> Tensor:
-    return value / (value + middle)
-
-
-def _trend(now: Tensor, before: Tensor) -> Tensor:
-    return (now - before) / (now + before + 1e-6)
 
 
 def decide(
@@ -158,30 +105,30 @@ def decide(
     carried = (signal / streams.noise + 1).log()
     load = carried.sum(0) + 1e-6
     pressure = (curvature * now.distortion).sum(0)
-    pressure = _squash(pressure, prices.worth)
-    noise_limited = _squash(prices.worth, 0.3)
+    pressure = squash(pressure, prices.worth)
+    noise_limited = squash(prices.worth, 0.3)
     mean_rate = (now.rates * now.rates).sum(0) / (now.rates.sum(0) + 1e-6)
-    stiff = _squash(prices.stiffness)
+    stiff = squash(prices.stiffness)
     one = torch.ones_like(setting.capacity)
 
     user = [
-        _squash(now.rates, 2.0),
+        squash(now.rates, 2.0),
         1 / now.disturbance,
         over_rrhs(now.distortion) / now.disturbance,
-        _squash(setting.weights),
-        _squash(now.rates, mean_rate + 1e-6),
-        _trend(now.rates, state.rates),
-        _squash(curvature, curvature.mean(0) + FAINT),
-        _squash(setting.weights, view.sum_rate / (now.rates.sum(0) + 1e-6) + 1e-6),
+        squash(setting.weights),
+        squash(now.rates, mean_rate + 1e-6),
+        trend(now.rates, state.rates),
+        squash(curvature, curvature.mean(0) + FAINT),
+        squash(setting.weights, view.sum_rate / (now.rates.sum(0) + 1e-6) + 1e-6),
     ]
     rrh = [
-        _squash(setting.capacity, 4.0),
-        _squash(mean_rate, 2.0),
+        squash(setting.capacity, 4.0),
+        squash(mean_rate, 2.0),
         pressure,
         noise_limited,
         prices.worth.log() / 10,
         (slope - prices.charge) / (slope.abs() + prices.worth + prices.charge),
-        _squash(prices.charge, prices.worth),
+        squash(prices.charge, prices.worth),
         streams.power,
         streams.power.log() / 10,
         stiff,
@@ -193,14 +140,15 @@ def decide(
         one * float(move_rf and samples > 1),
     ]
     stream = [
-        _squash(signal, streams.noise),
+        squash(signal, streams.noise),
         carried / load,
-        _squash(carried, 2.0),
-        _trend(signal, streams.previous.squared().sum(1)),
+        squash(carried, 2.0),
+        trend(signal, streams.previous.squared().sum(1)),
         pressure,
         noise_limited,
         stiff,
         rrh[0],
     ]
-    found = [_apply(*each, clip) for each in zip(PERCEPTRONS, split(weights), (user, rrh, stream), strict=True)]
+    parts = zip(PERCEPTRONS, weights.split(_SIZES), (user, rrh, stream), strict=True)
+    found = [perceptron(own, features, clip) for perceptron, own, features in parts]
     return Controls(UserControls(**found[0]), RrhControls(**found[1]), StreamControls(**found[2]))

@@ -55,6 +55,14 @@ class Signature:
         return not self.given_rf and (self.rf_chains < self.antennas or bool(self.phase_bits))
 
     @property
+    def reduced(self) -> "Signature":
+        """The kind that the layers see, which can have fewer antennas and RF chains; `span.py` says why."""
+        rows = self.users * self.user_antennas
+        if self.moves_rf or self.given_error or self.rf_chains <= rows:
+            return self
+        return replace(self, antennas=rows, rf_chains=rows, given_rf=True, subarray=False)
+
+    @property
     def fair(self) -> bool:
         return self.proportional_fair or self.max_min
 

@@ -10,23 +10,30 @@ from unrolled.network import units
 from unrolled.network.algebra import SAMPLE, Complex
 from unrolled.network.ascent import ascend
 from unrolled.network.combiners import combine
+from unrolled.network.constants import START_RANGE
 from unrolled.network.layer import layer
 from unrolled.network.loop import Loop
 from unrolled.network.measure import observe
 from unrolled.network.orders import in_orders
 from unrolled.network.plan import Plan, restart_plan
 from unrolled.network.rounding import round_phases
+from unrolled.network.schedule import Chooser, Scheduler, StartWeights
 from unrolled.network.signature import Signature
-from unrolled.network.starts import full_stage, propose
+from unrolled.network.span import full_stage
+from unrolled.network.starts import propose
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select, take_starts
 from unrolled.network.weights import Weights
 
 
-def begin(weights: Weights, setting: Setting, rf: Complex | None, which: slice | Tensor) -> State:
+def begin(
+    weights: Weights, setting: Setting, rf: Complex | None, which: slice | Tensor, chooser: Chooser | None = None
+) -> State:
     """The starts from the recipes `which`; `rf` is the analog stage if that is given."""
-    if not setting.kind.moves_rf:
-        rf = full_stage(setting) if rf is None else rf.map(Tensor.float)
-    state = propose(setting, rf, weights.recipes[int(rf is not None)][which], weights.start)
+    kind = setting.kind
+    if not kind.moves_rf:
+        rf = full_stage(kind.antennas, kind.subarray, setting.capacity) if rf is None else rf.map(Tensor.float)
+    recipes, scalars = weights.recipes[int(rf is not None)][which], weights.start.clamp(*START_RANGE).unbind()
+    state = propose(setting, rf, Scheduler(recipes, StartWeights(*scalars), weights.adviser, chooser or Chooser()))
     # This gives the channels an axis of starts, which the loops need from their first step on.
     return combine(setting, state)[1]
 

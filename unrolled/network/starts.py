@@ -1,7 +1,6 @@
 """Starts: an analog and a digital stage that serve the scheduled users."""
 
 import torch
-from torch import Tensor
 
 from unrolled.network.algebra import SAMPLE, Complex, diagonal_matrix, fourier, over_rrhs, solve
 from unrolled.network.constants import (
@@ -12,21 +11,13 @@ from unrolled.network.constants import (
     FOURIER_SHARE,
     LEAK_RRHS,
     POWER_ITERATIONS,
-    START_RANGE,
     TINY,
 )
 from unrolled.network.phase_step import unit
 from unrolled.network.quantize import requantize, with_power
-from unrolled.network.schedule import Schedule, StartWeights, schedule
+from unrolled.network.schedule import Schedule, Scheduler, StartWeights, schedule
 from unrolled.network.signature import Signature
 from unrolled.network.state import Analog, Setting, State, Streams
-
-
-def full_stage(setting: Setting) -> Complex:
-    """For N = M, the wired part of the Fourier matrix, which loses nothing against fully digital beamforming."""
-    h = setting.h
-    rf = setting.wired(fourier(h.shape[0], h.shape[0], h.real))
-    return rf.map(lambda part: part + torch.zeros_like(h.real[0, 0, :, :1]))
 
 
 def _analog_start(h: Complex, plan: Schedule, learned: StartWeights, subarray: bool) -> Complex:
@@ -89,17 +80,16 @@ def _typical_channel(h: Complex) -> Complex:
     return typical * h.shape[SAMPLE] ** -0.5
 
 
-def propose(setting: Setting, rf: Complex | None, recipes: Tensor, weights: Tensor) -> State:
-    """One feasible start for each of `recipes [P, RECIPE_LENGTH]`; `rf` is the analog stage if that is given."""
-    learned = StartWeights(*weights.clamp(*START_RANGE).unbind())
-    plan, chains = None, setting.kind.rf_chains
+def propose(setting: Setting, rf: Complex | None, scheduler: Scheduler) -> State:
+    """One feasible start for each of the scheduler's recipes; `rf` is the analog stage if that is given."""
+    plan, learned = None, scheduler.scalars
     if rf is None:
         h = _typical_channel(setting.h) if setting.h.shape[SAMPLE] > 1 else setting.h
-        plan = schedule(setting, h.H @ h if setting.overlaps is None else setting.overlaps, chains, recipes, learned)
+        plan = schedule(setting, h.H @ h if setting.overlaps is None else setting.overlaps, scheduler, given=False)
         rf = setting.wired(_analog_start(h, plan, learned, setting.kind.subarray))
     analog = Analog.of(rf, setting.h)
     matched = solve(analog.gram.map(lambda part: part + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
     if plan is None or setting.h.shape[SAMPLE] > 1:
-        plan = schedule(setting, analog.channel.H @ matched, chains, recipes, learned)
+        plan = schedule(setting, analog.channel.H @ matched, scheduler, given=True)
     streams = _digital_start(setting, analog, matched, plan, learned)
     return State(analog, streams, torch.zeros_like(rf.real), torch.zeros_like(streams.beams.real[0, :, :1]))

@@ -20,7 +20,7 @@ class Size(IntEnum):
 
     @staticmethod
     def of(signature: Signature) -> "Size":
-        rrhs, chains = signature.rrhs, signature.rf_chains
+        rrhs, chains = signature.rrhs, signature.reduced.rf_chains
         applies = (
             rrhs > CLUSTER_RRHS,
             signature.users * signature.streams * chains >= MASSIVE_PAIRS,

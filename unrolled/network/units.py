@@ -15,6 +15,7 @@ from unrolled.network.algebra import RRH, Complex, diagonal, solve
 from unrolled.network.combiners import strongest_modes
 from unrolled.network.constants import DOUBLE_RIDGE, LEAST_CAPACITY, MAX_COST, MAX_SNR, MOST_CAPACITY, TINY
 from unrolled.network.signature import Signature
+from unrolled.network.span import Span, reduce
 from unrolled.network.state import Setting, State
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import UNREACHABLE_SNR, Problem
@@ -53,7 +54,8 @@ class Frame:
     users: Tensor  # the problem's index of each sorted user [K, 1, 1, 1, B]
     rrhs: Tensor  # [R, 1, 1, B]
     power: Tensor  # sorted [R, 1, 1, B]
-    rf: Complex | None  # the given analog stage, sorted [M, N, ...]
+    rf: Complex | None  # the analog stage that the layers are given, sorted [M, N, ...]
+    span: Span | None  # if they see fewer RF chains than there are
 
 
 def _parts(array: Tensor, *order: int) -> Complex:
@@ -108,9 +110,11 @@ def normalize(inputs: Inputs, kind: Signature) -> tuple[Setting, Frame]:
         error = (error[:, :, None] * rf[:, :, None]).sum(1)
         error = (rf.conj()[:, :, None, None] * error[:, None]).sum(0).map(lambda part: part.movedim(2, 0).float())
     power = _take(power, rrhs, 0)
-    several = kind.user_antennas > 1
+    several, span = kind.user_antennas > 1, None
+    if kind.reduced != kind:
+        h, rf, span = reduce(h, rf, kind)
     setting = Setting(
-        kind=kind,
+        kind=kind.reduced,
         h=h,
         gains=h.real[0],
         overlaps=None,
@@ -121,7 +125,7 @@ def normalize(inputs: Inputs, kind: Signature) -> tuple[Setting, Frame]:
         cost=(power / inputs.circuit_power).clamp_max(MAX_COST).float(),
     )
     setting = setting.hearing(strongest_modes(h, kind.users, kind.streams) if several else h)
-    return setting, Frame(users, rrhs, power, rf)
+    return setting, Frame(users, rrhs, power, rf, span)
 
 
 def _cancellation(errors: Complex, root: Complex, quantization: Complex, factor: Tensor, rrhs: Tensor) -> Complex:
@@ -133,7 +137,7 @@ def _cancellation(errors: Complex, root: Complex, quantization: Complex, factor:
     chains, _, count = errors.shape[:3]
     level = diagonal(quantization.real).mean(0)
     estimate = solve(quantization / level, root, DOUBLE_RIDGE).H * (factor.rsqrt() / level)
-    errors = errors.map(lambda part: part.reshape(chains, count, chains, 1, *part.shape[2:]))
+    errors = errors.map(lambda part: part.reshape(chains, count, root.shape[1], 1, *part.shape[2:]))
     found = (errors * estimate.map(lambda part: part.movedim(2, 0)[:, :, :, None])).sum(2) * factor.sqrt()
     return found.map(lambda part: _take(part, rrhs[:, None, None], 1).flatten(1, 2))
 
@@ -148,6 +152,8 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
         rf = state.analog.rf.map(torch.Tensor.double)
         rf = setting.wired(rf / rf.squared().clamp_min(TINY).sqrt())
     basis, noise = streams.basis.map(torch.Tensor.double), streams.noise.double()
+    if frame.span:
+        rf, basis = frame.span.rf, basis @ frame.span.lift.map(torch.Tensor.double)
     columns = basis.H @ streams.beams.map(torch.Tensor.double)
     quantization = (basis.H * noise) @ basis
     signal = columns @ columns.H
@@ -165,7 +171,7 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     outputs = [restore(rf)[:, 0], restore(digital), restore(quantization * factor)]
     if streams.cancels:
         found = _cancellation(columns[:, count:], basis.H * noise.sqrt(), quantization, factor, rrhs)
-        outputs.append(torch.stack(restore(found).split([len(noise)] * len(rrhs), 4), 4))
+        outputs.append(torch.stack(restore(found).split([rf.shape[1]] * len(rrhs), 4), 4))
     return outputs
 
 

@@ -7,13 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.network import controls
+from unrolled.network.advice import ADVISER
 from unrolled.network.constants import RECIPE_RRHS, RECIPE_USERS
+from unrolled.network.controls import PERCEPTRONS
+from unrolled.network.perceptron import Perceptron
 from unrolled.network.schedule import UNTRAINED_START
 from unrolled.system.draws import Seed, Stream, generator
 
 RECIPES = 96
 POLISH_LAYERS = 2
+SHORT_LAYERS = 5
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,12 @@ class Weights:
     polish: Tensor  # layers that can be repeated after those [POLISH_LAYERS, LAYER_WEIGHTS]
     start: Tensor  # [6]
     recipes: Tensor  # for a free and for a given analog stage, most useful first [2, RECIPES, RECIPE_LENGTH]
+    short: Tensor  # a second stack, trained for its own depth [SHORT_LAYERS, LAYER_WEIGHTS]
+    adviser: Tensor  # the scheduler's perceptron [ADVISER.size]
 
     def rows(self) -> Tensor:
         """All layers, in the order in which a `Plan` counts them."""
-        return torch.cat([self.layers, self.polish])
+        return torch.cat([self.layers, self.polish, self.short])
 
 
 def random_recipes(count: int, source: np.random.Generator) -> Tensor:
@@ -42,14 +47,28 @@ def random_recipes(count: int, source: np.random.Generator) -> Tensor:
     return torch.from_numpy(np.concatenate(parts, 1)).float()
 
 
+def _untrained(perceptron: Perceptron, source: np.random.Generator) -> Tensor:
+    """The output matrix is zero, so each output has its untrained value whatever the hidden units do."""
+    weights = torch.zeros(perceptron.size)
+    matrix, bias, _, output = perceptron.split(weights)
+    matrix.copy_(torch.from_numpy(source.normal(0, 2 / math.sqrt(perceptron.inputs), matrix.shape)))
+    bias.copy_(0.2 - 0.4 * matrix.sum(1))
+    output.copy_(torch.tensor([each.untrained for each in perceptron.outputs.values()]))
+    return weights
+
+
+def shortened(layers: Tensor) -> Tensor:
+    """The first and the last two of deep `layers`, which is the best that they can do at the short stack's depth."""
+    rows = [*range(SHORT_LAYERS - 2), len(layers) - 2, len(layers) - 1]
+    return layers[[min(max(row, 0), len(layers) - 1) for row in rows]]
+
+
 def untrained_weights(layers: int = 10, seed: Seed = 0) -> Weights:
-    """Output matrices are zero, so each control has its untrained value whatever the hidden units do."""
+    """Plain layers, and a scheduler that takes no advice."""
     source = generator(seed, Stream.WEIGHTS)
-    rows = torch.zeros(layers + POLISH_LAYERS, controls.LAYER_WEIGHTS)
-    for row in rows:
-        for perceptron, (matrix, bias, _, output) in zip(controls.PERCEPTRONS, controls.split(row), strict=True):
-            matrix.copy_(torch.from_numpy(source.normal(0, 2 / math.sqrt(perceptron.inputs), matrix.shape)))
-            bias.copy_(0.2 - 0.4 * matrix.sum(1))
-            output.copy_(torch.tensor([each.untrained for each in perceptron.outputs.values()]))
+    rows = torch.stack(
+        [torch.cat([_untrained(each, source) for each in PERCEPTRONS]) for _ in range(layers + POLISH_LAYERS)]
+    )
     recipes = torch.stack([random_recipes(RECIPES, source) for _ in range(2)])
-    return Weights(rows[:layers], rows[layers:], torch.tensor(UNTRAINED_START), recipes)
+    deep, start = rows[:layers], torch.tensor(UNTRAINED_START)
+    return Weights(deep, rows[layers:], start, recipes, shortened(deep), _untrained(ADVISER, source))

@@ -27,6 +27,7 @@ class _Counts(NamedTuple):
 
 
 def _counts(signature: Signature) -> _Counts:
+    signature = signature.reduced
     k, rows = signature.users * signature.streams, signature.users * signature.user_antennas
     r, m, n, s = signature.rrhs, signature.antennas, signature.rf_chains, signature.subcarriers
     square = n * (n + 1) / 2

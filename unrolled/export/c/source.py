@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from dataclasses import fields
 from functools import cache
 from importlib.resources import files
-from math import prod
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled.network import constants, controls
+from unrolled.network.advice import ADVISER
 from unrolled.network.eager import Network
 from unrolled.network.plan import EFFORTS, Plan, plan_of, restart_plan
 from unrolled.network.schedule import StartWeights
@@ -22,9 +22,9 @@ from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import UNREACHABLE_SNR
 
 _PARTS = (
-    *("simd", "memory", "algebra", "state", "quantize", "combiners", "fairness", "measure", "controls", "bound"),
-    *("phase_step", "layer", "rounding", "orders", "schedule", "starts", "loop", "free_form", "ascent"),
-    *("units", "finish", "stack", "interface"),
+    *("simd", "memory", "algebra", "state", "span", "quantize", "combiners", "fairness", "measure", "perceptron"),
+    *("controls", "bound", "phase_step", "layer", "rounding", "orders", "advice", "schedule", "starts", "loop"),
+    *("free_form", "ascent", "units", "finish", "stack", "interface"),
 )
 _DOUBLES = ("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY", "DOUBLE_RIDGE")
 
@@ -71,17 +71,19 @@ def _constants() -> str:
 
 
 def _perceptrons() -> str:
+    every = (*controls.PERCEPTRONS, ADVISER)
     values: dict[str, object] = {
-        "MAX_HIDDEN": max(perceptron.hidden for perceptron in controls.PERCEPTRONS),
-        "MAX_OUTPUTS": max(len(perceptron.outputs) for perceptron in controls.PERCEPTRONS),
+        "MAX_HIDDEN": max(each.hidden for each in every),
+        "MAX_OUTPUTS": max(len(each.outputs) for each in every),
     }
     offset, parts = 0, [_enumeration("start", StartWeights._fields)]
-    for each in controls.PERCEPTRONS:
-        sizes = {"INPUTS": each.inputs, "HIDDEN": each.hidden, "OUTPUTS": len(each.outputs), "OFFSET": offset}
-        values |= {f"{each.name.upper()}_{name}": size for name, size in sizes.items()}
+    for each in every:
+        name = each.name.upper()
+        values |= {f"{name}_INPUTS": each.inputs, f"{name}_HIDDEN": each.hidden, f"{name}_OUTPUTS": len(each.outputs)}
         ranges = torch.tensor([[output.low, output.high] for output in each.outputs.values()])
-        parts += [_enumeration(each.name, each.outputs), _table(f"{each.name.upper()}_RANGES", ranges)]
-        offset += sum(map(prod, each.shapes))
+        parts += [_enumeration(name, each.outputs), _table(f"{name}_RANGES", ranges)]
+    for each in controls.PERCEPTRONS:
+        values[f"{each.name.upper()}_OFFSET"], offset = offset, offset + each.size
     return "\n".join([_defines(values), *parts])
 
 
@@ -149,6 +151,7 @@ def _sources(network: Network, sizes: str, plans: str) -> dict[str, str]:
     tables = {
         "LAYERS": weights.rows(),
         "START": weights.start.clamp(*constants.START_RANGE),
+        "ADVICE": weights.adviser,
         "FREE_RECIPES": weights.recipes[0],
         "GIVEN_RECIPES": weights.recipes[1],
     }

@@ -96,6 +96,7 @@ INLINE void forward(int n, int columns, const vc *lower, vc *restrict x) {
 }
 
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
+#define SMALLER(a, b) ((a) < (b) ? (a) : (b))
 #define WIDEST_SOLVE LARGER(ROWS, S > 1 ? M : N)
 
 /* x = a^-1 x; a is overwritten. */
@@ -107,6 +108,20 @@ INLINE void solve(int n, int columns, vc *restrict a, vc *restrict x, Scratch sc
         vc sum = cscale(x[i * columns + c], inverse[i]);
         for (int j = i + 1; j < n; j++) sum = cmac(sum, cneg(cconj(a[j * n + i])), x[j * columns + c]);
         x[i * columns + c] = sum;
+    }
+}
+
+/* Rows of the same span that are orthonormal, but for those that the ridge shortens because they add nothing. */
+INLINE void orthonormal(int n, int columns, vc *restrict rows, Scratch scratch) {
+    LOCAL(vc, overlaps, REDUCED ? N * N : D * D);
+    LOCAL(vf, inverse, REDUCED ? N : D);
+    product(RIGHT_H | LOWER, n, columns, n, rows, rows, overlaps);
+    FOR(i, n) overlaps[i * n + i].re += FAINT;
+    factor(n, overlaps, inverse);
+    forward(n, columns, overlaps, rows);
+    FOR(i, n) {
+        vf root = vsqrt(inverse[i]);
+        FOR(c, columns) rows[i * columns + c] = cscale(rows[i * columns + c], root);
     }
 }
 
@@ -140,7 +155,5 @@ typedef struct {
 } dc;
 
 INLINE dc dconj(dc a) { return (dc){a.re, -a.im}; }
-INLINE dc dscale(dc a, double b) { return (dc){a.re * b, a.im * b}; }
-INLINE dc from_lane(const vc *a, int lane) { return (dc){a->re[lane], a->im[lane]}; }
 INLINE dc dmac(dc sum, dc a, dc b) { return (dc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re}; }
 

@@ -30,8 +30,6 @@ static void strongest_modes(Setting *restrict setting, Scratch scratch) {
     LOCAL(vc, gram, A * A);
     LOCAL(vc, modes, A * D);
     LOCAL(vc, pushed, D * A);
-    LOCAL(vc, overlaps, D * D);
-    LOCAL(vf, inverse, D);
     FOR(user, USERS) {
         vf size = all(1e-30f);
         FOR(i, A * A) gram[i] = CZERO;
@@ -45,10 +43,8 @@ static void strongest_modes(Setting *restrict setting, Scratch scratch) {
         FOR(a, A) FOR(d, D) modes[a * D + d] = (vc){all(cosf(2 * PI / A * a * d)), all(sinf(2 * PI / A * a * d))};
         FOR(iteration, POWER_ITERATIONS) {
             product(LEFT_H, D, A, A, modes, gram, pushed);
-            product(RIGHT_H | LOWER, D, A, D, pushed, pushed, overlaps);
-            factor(D, overlaps, inverse);
-            forward(D, A, overlaps, pushed);
-            FOR(a, A) FOR(d, D) modes[a * D + d] = cscale(cconj(pushed[d * A + a]), vsqrt(inverse[d]));
+            orthonormal(D, A, pushed, scratch);
+            FOR(a, A) FOR(d, D) modes[a * D + d] = cconj(pushed[d * A + a]);
         }
         unit_columns(modes);
         FOR(r, R) through(M, user, setting->rows[r], modes, setting->h[r]);

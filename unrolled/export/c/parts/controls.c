@@ -4,22 +4,6 @@ typedef struct {
     vf user[K][USER_OUTPUTS], rrh[R][RRH_OUTPUTS], stream[R][N][STREAM_OUTPUTS];
 } Controls;
 
-/* `weights` holds a matrix and a bias for each of the two stages. The inner loops run over independent sums. */
-INLINE void perceptron(int inputs, int hidden, int outputs, const float *weights, const float (*ranges)[2],
-                       const vf *x, vf *restrict y) {
-    const float *bias = weights + hidden * inputs, *second = bias + hidden, *last = second + outputs * hidden;
-    vf units[MAX_HIDDEN], sums[MAX_OUTPUTS];
-    UNROLL FOR(j, hidden) units[j] = all(bias[j]);
-    FOR(i, inputs) UNROLL FOR(j, hidden) units[j] += weights[j * inputs + i] * x[i];
-    UNROLL FOR(j, hidden) units[j] = at_least(units[j], 0);
-    UNROLL FOR(o, outputs) sums[o] = all(last[o]);
-    FOR(j, hidden) UNROLL FOR(o, outputs) sums[o] += second[o * hidden + j] * units[j];
-    UNROLL FOR(o, outputs) y[o] = clamp(sums[o], ranges[o][0], ranges[o][1]);
-}
-
-INLINE vf squash(vf value, vf middle) { return value / (value + middle); }
-INLINE vf trend(vf now, vf before) { return (now - before) / (now + before + 1e-6f); }
-
 static void decide(const float *weights, const Setting *setting, const State *state, const Reception *now,
                    const Prices *p, int move_rf, int samples, Controls *restrict controls, Scratch scratch) {
     LOCAL(vf, signal, N);
@@ -44,7 +28,7 @@ static void decide(const float *weights, const Setting *setting, const State *st
             squash(p->terms.curvature[k], curvature * (1.0f / K) + FAINT),
             squash(setting->weights[k], mean_weight),
         };
-        perceptron(USER_INPUTS, USER_HIDDEN, USER_OUTPUTS, weights + USER_OFFSET, USER_RANGES, x, controls->user[k]);
+        perceptron(PERCEPTRON(USER, weights + USER_OFFSET), USER_INPUTS, x, NULL, controls->user[k]);
     }
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
@@ -76,20 +60,18 @@ static void decide(const float *weights, const Setting *setting, const State *st
             all((float)move_rf),
             all((float)(move_rf && samples > 1)),
         };
-        perceptron(RRH_INPUTS, RRH_HIDDEN, RRH_OUTPUTS, weights + RRH_OFFSET, RRH_RANGES, x, controls->rrh[r]);
+        perceptron(PERCEPTRON(RRH, weights + RRH_OFFSET), RRH_INPUTS, x, NULL, controls->rrh[r]);
+        vf context[] = {pressure, noise_limited, stiff, capacity}, prepared[STREAM_HIDDEN];
+        enum { OWN_INPUTS = STREAM_INPUTS - sizeof context / sizeof(vf) };
+        prepare(PERCEPTRON(STREAM, weights + STREAM_OFFSET), OWN_INPUTS, context, prepared);
         FOR(n, N) {
-            vf y[STREAM_INPUTS] = {
+            vf y[OWN_INPUTS] = {
                 squash(signal[n], s->noise[n]),
                 carried[n] / load,
                 squash(carried[n], all(2)),
                 trend(signal[n], norm_squared(K, s->previous + n * K)),
-                pressure,
-                noise_limited,
-                stiff,
-                capacity,
             };
-            perceptron(STREAM_INPUTS, STREAM_HIDDEN, STREAM_OUTPUTS, weights + STREAM_OFFSET, STREAM_RANGES, y,
-                       controls->stream[r][n]);
+            perceptron(PERCEPTRON(STREAM, weights + STREAM_OFFSET), OWN_INPUTS, y, prepared, controls->stream[r][n]);
         }
     }
     PROBE("decide", controls, sizeof *controls);

@@ -1,131 +1,208 @@
-/* ---- From one lane of the network's own form to the caller's design, in double. ---- */
+/* ---- From the network's own form to the caller's designs, in double, half the lanes at a time. ---- */
+
+#define HALF (LANES / 2)
+#define COLUMNS (K + UNROLLED_MULTIVARIATE * R * N)
+
+typedef double vd __attribute__((vector_size(sizeof(vf))));
+typedef struct {
+    vd re, im;
+} wc; /* wide and complex */
+
+#define WZERO ((wc){{0}, {0}})
+
+INLINE vd widen(const vf *x, int half) {
+    float part __attribute__((vector_size(sizeof(vf) / 2)));
+    memcpy(&part, (const float *)x + half * HALF, sizeof part);
+    return __builtin_convertvector(part, vd);
+}
+
+INLINE wc wide(const vc *x, int half) { return (wc){widen(&x->re, half), widen(&x->im, half)}; }
+INLINE wc wconj(wc a) { return (wc){a.re, -a.im}; }
+INLINE wc wscale(wc a, vd b) { return (wc){a.re * b, a.im * b}; }
+INLINE vd wdot(wc a, wc b) { return a.re * b.re + a.im * b.im; }
+INLINE wc wmac(wc sum, wc a, wc b) { return (wc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re}; }
+
+INLINE void put(double *array, size_t index, const wc *value, int lane, double scale) {
+    store(array, index, (dc){value->re[lane], value->im[lane]}, scale);
+}
+
+/* One RRH's design for a power limit of 1, on the problem's own chains. */
+typedef struct {
+    wc rf[MOVES_RF || UNROLLED_GIVEN_RF ? ANTENNAS * CHAINS : 1];
+    wc basis[N * CHAINS], columns[CHAINS * COLUMNS], quantization[CHAINS * CHAINS];
+    vd noise[N], level; /* the mean power of a chain */
+} Sent;
+
+/* T Z and Omega, with its floor. */
+INLINE void assemble(const Streams *s, const vc *lift, int half, Sent *restrict out) {
+    FOR(n, N) {
+        out->noise[n] = widen(s->noise + n, half);
+        FOR(i, CHAINS) {
+            wc sum = REDUCED ? WZERO : wide(s->basis + n * N + i, half);
+            if (REDUCED) FOR(j, N) sum = wmac(sum, wide(s->basis + n * N + j, half), wide(lift + j * CHAINS + i, half));
+            out->basis[n * CHAINS + i] = sum;
+        }
+    }
+    vd level = {0};
+    FOR(i, CHAINS) {
+        FOR(c, COLUMNS) {
+            wc sum = WZERO;
+            FOR(n, N) {
+                const vc *beam = c < K ? s->beams + n * K + c : ERRORS_OF(s) + n * R * N + c - K;
+                sum = wmac(sum, wconj(out->basis[n * CHAINS + i]), wide(beam, half));
+            }
+            out->columns[i * COLUMNS + c] = sum;
+            level += wdot(sum, sum);
+        }
+        FOR(j, i + 1) {
+            wc sum = WZERO;
+            FOR(n, N) sum = wmac(sum, wscale(wconj(out->basis[n * CHAINS + i]), out->noise[n]), out->basis[n * CHAINS + j]);
+            out->quantization[j * CHAINS + i] = wconj(sum);
+            out->quantization[i * CHAINS + j] = sum;
+        }
+        level += out->quantization[i * CHAINS + i].re;
+    }
+    out->level = level * (1.0 / CHAINS);
+    FOR(i, CHAINS) {
+        wc *own = out->quantization + i * CHAINS + i;
+        *own = (wc){own->re + QUANTIZATION_FLOOR * out->level + 1e-30, {0}};
+    }
+}
+
+/* tr(F Sigma F^H) */
+INLINE vd transmit_power(const Sent *sent) {
+    vd used = {0};
+    /* The full stage's columns are orthogonal. */
+    if (!MOVES_RF && !UNROLLED_GIVEN_RF)
+        return (sent->level * (1 + QUANTIZATION_FLOOR) + 1e-30) * (double)(CHAINS * (UNROLLED_SUBARRAY ? 1 : ANTENNAS));
+    FOR(i, CHAINS) FOR(j, i + 1) {
+        wc gram = WZERO, entry = sent->quantization[i * CHAINS + j];
+        FOR(m, ANTENNAS) gram = wmac(gram, wconj(sent->rf[m * CHAINS + i]), sent->rf[m * CHAINS + j]);
+        FOR(c, COLUMNS) entry = wmac(entry, sent->columns[i * COLUMNS + c], wconj(sent->columns[j * COLUMNS + c]));
+        used += (i == j ? 1.0 : 2.0) * wdot(gram, entry);
+    }
+    return used;
+}
 
 #if UNROLLED_MULTIVARIATE
 #define CANCELLATION_OF(design) ((design)->cancellation)
 
-/* x = (a / level)^-1 x, for N x N matrices and a positive definite a, which is overwritten. */
-static void solve_double(dc *a, double level, dc *x) {
-    FOR(i, N * N) a[i] = dscale(a[i], 1 / level);
-    FOR(j, N) a[j * N + j].re += DOUBLE_RIDGE * a[j * N + j].re + TINY;
-    FOR(j, N) {
-        double inverse = 1 / a[j * N + j].re;
-        FOR(c, N) a[j * N + c] = dscale(a[j * N + c], inverse), x[j * N + c] = dscale(x[j * N + c], inverse);
-        FOR(i, N) if (i != j) {
-            dc ratio = dscale(a[i * N + j], -1);
-            FOR(c, N) a[i * N + c] = dmac(a[i * N + c], ratio, a[j * N + c]);
-            FOR(c, N) x[i * N + c] = dmac(x[i * N + c], ratio, x[j * N + c]);
-        }
+/* The conjugate transpose [CHAINS x N] of the MMSE estimate of an RRH's errors of unit power from its true error.
+ * G acts through that, so it takes no more power or fronthaul than the network's columns did. */
+static void estimate_errors(const Sent *sent, wc *restrict x, Scratch scratch) {
+    LOCAL(wc, a, CHAINS * CHAINS);
+    vd level = {0};
+    FOR(i, CHAINS) level += sent->quantization[i * CHAINS + i].re * (1.0 / CHAINS);
+    FOR(i, CHAINS * CHAINS) a[i] = wscale(sent->quantization[i], 1 / level);
+    FOR(n, N) {
+        vd root = sent->noise[n];
+        FOR(lane, HALF) root[lane] = sqrt(root[lane]);
+        FOR(i, CHAINS) x[i * N + n] = wscale(wconj(sent->basis[n * CHAINS + i]), root / level);
     }
-}
-
-/* Make the columns of one sample's G that belong to RRH q act on that RRH's true error, not on errors of unit power.
- * They do so through the MMSE estimate of those, so they take no more power or fronthaul than they did. */
-static void act_on_true_error(double *cancellation, const double *quantization, int q, const Streams *s, int lane,
-                              double amplitude, Scratch scratch) {
-    LOCAL(dc, system, N * N);
-    LOCAL(dc, estimate, N * N);
-    LOCAL(dc, row, N);
-    double level = 0;
-    FOR(i, N) FOR(n, N) {
-        system[i * N + n] = load(quantization, (q * N + i) * N + n);
-        estimate[i * N + n] = dscale(dconj(from_lane(s->basis + n * N + i, lane)), sqrt(s->noise[n][lane]));
-    }
-    FOR(i, N) level += system[i * N + i].re / N;
-    solve_double(system, level, estimate);
-    FOR(i, R * N) {
-        size_t at = ((size_t)i * R + q) * N;
-        FOR(o, N) {
-            row[o] = (dc){0, 0};
-            FOR(n, N) row[o] = dmac(row[o], load(cancellation, at + n), dconj(estimate[o * N + n]));
+    FOR(j, CHAINS) a[j * CHAINS + j].re += DOUBLE_RIDGE * a[j * CHAINS + j].re + (double)TINY;
+    FOR(j, CHAINS) {
+        vd inverse = 1 / a[j * CHAINS + j].re;
+        FOR(c, CHAINS) a[j * CHAINS + c] = wscale(a[j * CHAINS + c], inverse);
+        FOR(c, N) x[j * N + c] = wscale(x[j * N + c], inverse);
+        FOR(i, CHAINS) if (i != j) {
+            wc ratio = {-a[i * CHAINS + j].re, -a[i * CHAINS + j].im};
+            FOR(c, CHAINS) a[i * CHAINS + c] = wmac(a[i * CHAINS + c], ratio, a[j * CHAINS + c]);
+            FOR(c, N) x[i * N + c] = wmac(x[i * N + c], ratio, x[j * N + c]);
         }
-        FOR(o, N) store(cancellation, at + o, row[o], amplitude / level);
     }
 }
 #else
 #define CANCELLATION_OF(design) ((design)->digital)
 #endif
 
-#define COLUMNS (K + UNROLLED_MULTIVARIATE * R * N)
+/* The lanes of one half whose designs are to be written, and where. */
+typedef struct {
+    const unrolled_problem *problem;
+    const unrolled_design *design;
+    size_t first; /* the instance in its first lane */
+    Frame *frames;
+    int half, count, lanes[HALF];
+} Outlet;
 
-/* One RRH's T Z [N x COLUMNS] and Omega, with its floor. Returns their mean power per chain. */
-INLINE double assemble(const Streams *s, int lane, dc *restrict columns, dc *restrict quantization) {
-    double level = 0;
-    FOR(i, N) {
-        dc *row = columns + i * COLUMNS;
-        FOR(c, COLUMNS) row[c] = (dc){0, 0};
-        FOR(j, N) quantization[i * N + j] = (dc){0, 0};
-        FOR(n, N) {
-            dc left = dconj(from_lane(s->basis + n * N + i, lane)), noisy = dscale(left, s->noise[n][lane]);
-            FOR(k, K) row[k] = dmac(row[k], left, from_lane(s->beams + n * K + k, lane));
-            FOR(c, COLUMNS - K) row[K + c] = dmac(row[K + c], left, from_lane(ERRORS_OF(s) + n * R * N + c, lane));
-            FOR(j, i + 1)
-                quantization[i * N + j] = dmac(quantization[i * N + j], noisy, from_lane(s->basis + n * N + j, lane));
-        }
-        level += quantization[i * N + i].re / N;
-        FOR(c, COLUMNS) level += (row[c].re * row[c].re + row[c].im * row[c].im) / N;
-    }
-    FOR(i, N) {
-        quantization[i * N + i] = (dc){quantization[i * N + i].re + QUANTIZATION_FLOOR * level + 1e-30, 0};
-        FOR(j, i) quantization[j * N + i] = dconj(quantization[i * N + j]);
-    }
-    return level;
-}
+#define FOR_OUTLET(lane, outlet) \
+    for (int at_ = 0, lane; at_ < (outlet)->count && (lane = (outlet)->lanes[at_], 1); at_++)
 
-/* tr(F Sigma F^H) */
-INLINE double transmit_power(const double *rf, const dc *columns, const dc *quantization) {
-    double used = 0;
-    FOR(i, N) FOR(j, i + 1) {
-        dc gram = {0, 0}, sent = quantization[i * N + j];
-        FOR(m, M) gram = dmac(gram, dconj(load(rf, m * N + i)), load(rf, m * N + j));
-        FOR(c, COLUMNS) sent = dmac(sent, columns[i * COLUMNS + c], dconj(columns[j * COLUMNS + c]));
-        used += (i == j ? 1 : 2) * (gram.re * sent.re + gram.im * sent.im);
+/* Write the analog stage of the sorted RRH r, and hold it in `rf` unless it is the full stage. */
+INLINE void write_analog(const Outlet *to, int r, const Rrh *rrh, wc *restrict rf, Scratch scratch) {
+    LOCAL(dc, roots, ANTENNAS);
+    enum { SIZE = ANTENNAS * CHAINS };
+    if (MOVES_RF) FOR(i, SIZE) {
+        /* The modulus is 1 to float's precision, so a short series gives its inverse. */
+        wc entry = wide(rrh->rf + i, to->half);
+        vd miss = 1 - wdot(entry, entry);
+        rf[i] = WIRED(i / CHAINS, i % CHAINS) ? wscale(entry, 1 + miss * (0.5 + miss * (0.375 + miss * 0.3125))) : WZERO;
     }
-    return used;
-}
-
-/* Write one lane's design for one sample. The power limit is enforced here. Returns whether the design is finite. */
-static int finish(const unrolled_problem *problem, const unrolled_design *design, size_t b, int sample,
-                  const State *state, int lane, const Frame *frame, Scratch scratch) {
-    LOCAL(dc, columns, N * COLUMNS);
-    LOCAL(dc, quantization, N * N);
-    LOCAL(double, amplitudes, R);
-    size_t first = (b * S + sample) * R;
-    int finite = 1;
-    FOR(r, R) {
-        size_t at = b * R + frame->rrhs[r], own = first + frame->rrhs[r];
-        double *rf = design->rf + at * 2 * M * N;
-        FOR(i, M * N) {
-            dc entry = UNROLLED_GIVEN_RF ? load(problem->rf, at * M * N + i) : from_lane(state->rrh[r].rf + i, lane);
-            double scale = WIRED(i / N, i % N) ? 1 / sqrt(entry.re * entry.re + entry.im * entry.im) : 0;
-            store(rf, i, entry, UNROLLED_GIVEN_RF ? 1 : scale);
-        }
-        double level = assemble(&state->rrh[r].streams, lane, columns, quantization);
-        double used = transmit_power(rf, columns, quantization);
-        double factor = row(problem->power, b)[frame->rrhs[r]] / fmax(used, 1);
-        amplitudes[r] = sqrt(factor);
-        finite &= isfinite(used) && isfinite(factor * level);
-        FOR(i, N) {
-            const dc *sent = columns + i * COLUMNS;
-            FOR(k, K) store(design->digital, (own * N + i) * K + frame->users[k / D] * D + k % D, sent[k], amplitudes[r]);
-            FOR(j, N) store(design->quantization, (own * N + i) * N + j, quantization[i * N + j], factor);
-            FOR(c, COLUMNS - K) {
-                size_t column = (size_t)frame->rrhs[c / N] * N + c % N;
-                store(CANCELLATION_OF(design), (own * N + i) * R * N + column, sent[K + c], amplitudes[r]);
+    else if (UNROLLED_GIVEN_RF) memset(rf, 0, SIZE * sizeof(wc));
+    else FOR(m, ANTENNAS) roots[m] = (dc){cos(2 * PI / ANTENNAS * m), sin(2 * PI / ANTENNAS * m)};
+    FOR_OUTLET(lane, to) {
+        size_t at = ((to->first + lane) * R + to->frames[lane].rrhs[r]) * SIZE;
+        FOR(m, ANTENNAS) FOR(n, CHAINS) {
+            int i = m * CHAINS + n;
+            if (!MOVES_RF && !UNROLLED_GIVEN_RF) {
+                store(to->design->rf, at + i, roots[m * n % ANTENNAS], WIRED(m, n));
+                continue;
             }
+            if (UNROLLED_GIVEN_RF) {
+                dc entry = load(to->problem->rf, at + i);
+                rf[i].re[lane] = entry.re, rf[i].im[lane] = entry.im;
+            }
+            put(to->design->rf, at + i, rf + i, lane, 1);
+        }
+    }
+}
+
+/* Write the designs for one sample. The power limit is enforced here. A design that is not finite gets its status. */
+static void finish(const Outlet *to, int sample, const State *state, const Span *span, Scratch scratch) {
+    LOCAL(Sent, sent, UNROLLED_MULTIVARIATE ? R : 1);
+    LOCAL(vd, amplitudes, R);
+    LOCAL(wc, estimate, UNROLLED_MULTIVARIATE ? CHAINS * N : 1);
+    FOR(r, R) {
+        Sent *own = sent + (UNROLLED_MULTIVARIATE ? r : 0);
+        write_analog(to, r, state->rrh + r, own->rf, scratch);
+        assemble(&state->rrh[r].streams, span->lift[r], to->half, own);
+        vd used = transmit_power(own);
+        amplitudes[r] = (vd){0} + 1;
+        FOR_OUTLET(lane, to) {
+            Frame *frame = to->frames + lane;
+            size_t b = to->first + lane, at = ((b * S + sample) * R + frame->rrhs[r]) * CHAINS;
+            double factor = row(to->problem->power, b)[frame->rrhs[r]] / (used[lane] > 1 ? used[lane] : 1);
+            double amplitude = amplitudes[r][lane] = sqrt(factor);
+            if (!isfinite(used[lane]) || !isfinite(factor * own->level[lane])) frame->status = UNROLLED_OUT_OF_RANGE;
+            FOR(i, CHAINS) FOR(k, K) {
+                size_t column = frame->users[k / D] * D + k % D;
+                put(to->design->digital, (at + i) * K + column, own->columns + i * COLUMNS + k, lane, amplitude);
+            }
+            FOR(i, CHAINS * CHAINS) put(to->design->quantization, at * CHAINS + i, own->quantization + i, lane, factor);
         }
     }
 #if UNROLLED_MULTIVARIATE
-    FOR(q, R)
-        act_on_true_error(design->cancellation + 2 * first * N * R * N, design->quantization + 2 * first * N * N,
-                          frame->rrhs[q], &state->rrh[q].streams, lane, amplitudes[q], scratch);
+    FOR(q, R) {
+        estimate_errors(sent + q, estimate, scratch);
+        FOR(r, R) FOR(i, CHAINS) FOR(j, CHAINS) {
+            wc sum = WZERO;
+            FOR(n, N) sum = wmac(sum, sent[r].columns[i * COLUMNS + K + q * N + n], wconj(estimate[j * N + n]));
+            FOR_OUTLET(lane, to) {
+                const int *rrhs = to->frames[lane].rrhs;
+                size_t at = (((to->first + lane) * S + sample) * R + rrhs[r]) * CHAINS + i;
+                put(to->design->cancellation, (at * R + rrhs[q]) * CHAINS + j, &sum, lane,
+                    amplitudes[r][lane] / amplitudes[q][lane]);
+            }
+        }
+    }
 #endif
-    return finite;
 }
 
 static void send_nothing(const unrolled_design *design, size_t b) {
-    size_t errors = (size_t)S * R * N * (COLUMNS - K);
-    FOR(i, R * M * N) store(design->rf, b * R * M * N + i, (dc){WIRED(i / N % M, i % N), 0}, 1);
-    FOR(i, S * R * N * K) store(design->digital, b * S * R * N * K + i, (dc){0, 0}, 1);
-    FOR(i, S * R * N * N) store(design->quantization, b * S * R * N * N + i, (dc){i / N % N == i % N, 0}, 1e-100);
+    size_t rows = (size_t)S * R * CHAINS, errors = rows * R * CHAINS * UNROLLED_MULTIVARIATE;
+    FOR(i, R * ANTENNAS * CHAINS)
+        store(design->rf, b * R * ANTENNAS * CHAINS + i, (dc){WIRED(i / CHAINS % ANTENNAS, i % CHAINS), 0}, 1);
+    memset(design->digital + 2 * b * rows * K, 0, rows * K * sizeof(dc));
+    for (size_t i = 0; i < rows * CHAINS; i++)
+        store(design->quantization, b * rows * CHAINS + i, (dc){i / CHAINS % CHAINS == i % CHAINS, 0}, 1e-100);
     memset(CANCELLATION_OF(design) + 2 * b * errors, 0, errors * sizeof(dc));
 }

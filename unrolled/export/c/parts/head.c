@@ -16,11 +16,11 @@
 #define ROWS (USERS * A)
 #define K (USERS * D) /* each data stream counts as a user with one antenna */
 #define R UNROLLED_RRHS
-#define M UNROLLED_ANTENNAS
-#define N UNROLLED_RF_CHAINS
+#define ANTENNAS UNROLLED_ANTENNAS
+#define CHAINS UNROLLED_RF_CHAINS
 #define S UNROLLED_SUBCARRIERS
 #define FAIR (UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN)
-#define WIRED(m, n) (!UNROLLED_SUBARRAY || (m) * N / M == (n))
+#define WIRED(m, n) (!UNROLLED_SUBARRAY || (m) * CHAINS / ANTENNAS == (n))
 #define PI 3.14159265358979323846
 
 /* What each of `width` candidates goes through, before the best `keep` go on; plan.py says more. */

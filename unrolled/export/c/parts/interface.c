@@ -3,32 +3,41 @@
 /* No function is entered twice at once, so the sum of all LOCAL arrays is enough. */
 /* @SCRATCH_BYTES@ */
 
+/* Write the designs in `best` that beat the `highest` scores so far. */
+static void deliver(Tile *tile, const unrolled_problem *problem, const unrolled_design *design, size_t first,
+                    const Pool *best, float *highest, Scratch scratch) {
+    FOR(half, 2) {
+        Outlet to = {problem, design, first + half * HALF, tile->frames + half * HALF, half, 0, {0}};
+        for (int i = half * HALF; i < (half + 1) * HALF && i < tile->instances; i++) {
+            if (tile->frames[i].status != UNROLLED_OK || !(best->scores[i][0] >= highest[i])) continue;
+            highest[i] = best->scores[i][0];
+            to.lanes[to.count++] = i % HALF;
+        }
+        if (to.count) FOR(s, S) finish(&to, s, best->states[0] + s, tile->spans + s, scratch);
+    }
+}
+
 static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolled_design *design, size_t first,
                       const Plan *plan, Progress *progress, Scratch scratch) {
     int result = UNROLLED_OK;
     /* A refused instance's lane stays zero; lanes never mix, and its result is dropped. */
-    memset(tile->sources, 0, sizeof tile->sources);
+    memset(tile->settings, 0, sizeof tile->settings);
+    if (REDUCED) memset(tile->spans, 0, sizeof tile->spans);
     FOR(i, tile->instances) {
         Frame *frame = tile->frames + i;
         frame->status = check(problem, first + i);
-        if (frame->status == UNROLLED_OK) frame->status = normalize(problem, first + i, tile->sources, i, frame, scratch);
+        if (frame->status == UNROLLED_OK)
+            frame->status = normalize(problem, first + i, tile->settings, tile->spans, i, frame, scratch);
     }
-    FOR(s, S) complete(tile->sources + s, scratch);
-    memcpy(tile->settings, tile->sources, sizeof tile->sources);
-    FOR(lane, LANES) tile->held[lane] = lane;
+    FOR(s, S) complete(tile->settings + s, tile->spans + s, scratch);
+    FOR(lane, LANES) tile->held[lane] = lane < tile->instances ? lane : -1;
 
     float highest[LANES];
     FOR(i, LANES) highest[i] = -INFINITY;
     for (; plan; plan = plan->rival) {
         const Pool *best = search(tile, plan, progress, scratch);
         if (progress->stopped) return UNROLLED_STOPPED;
-        FOR(i, tile->instances) if (best->scores[i][0] >= highest[i]) {
-            Frame *frame = tile->frames + i;
-            highest[i] = best->scores[i][0];
-            for (int s = 0; s < S && frame->status == UNROLLED_OK; s++)
-                if (!finish(problem, design, first + i, s, best->states[0] + s, i, frame, scratch))
-                    frame->status = UNROLLED_OUT_OF_RANGE;
-        }
+        deliver(tile, problem, design, first, best, highest, scratch);
     }
 
     FOR(i, tile->instances) {

@@ -20,10 +20,10 @@ typedef char *Scratch;
 #define PROBE(step, vectors, bytes) ((void)0)
 #endif
 
-/* Copy one lane of a structure that consists of vectors. */
-INLINE void copy_lane(void *to, int to_lane, const void *from, int from_lane, size_t bytes) {
-    for (size_t at = 0; at < bytes; at += sizeof(vf))
-        memcpy((char *)to + at + 4 * to_lane, (const char *)from + at + 4 * from_lane, 4);
+/* For a structure that consists of vectors: each lane whose `index` is not negative gets that lane of `from`. */
+static void take_lanes(void *to, const void *from, vi index, size_t bytes) {
+    for (size_t i = 0; i < bytes / sizeof(vf); i++)
+        ((vf *)to)[i] = choose(index >= 0, permute(((const vf *)from)[i], index), ((vf *)to)[i]);
 }
 
 /* Copy the lanes in `mask` of such a structure. */

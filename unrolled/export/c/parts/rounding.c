@@ -14,7 +14,7 @@ static vc nearest_on_grid(vc aim) {
 
 /* Round one column at a time, each making up for the others' errors, and project the beams on the new span.
  * `variant` says, for each lane, how far the columns are turned first. */
-static void round_phases(const Setting *settings, State *restrict states, int r, const int *variant, Scratch scratch) {
+static void round_phases(const Setting *settings, State *restrict states, int r, vi variant, Scratch scratch) {
     LOCAL(vc, sent, N * N);
     LOCAL(vc, own, N * N);
     LOCAL(vc, change, M * N);

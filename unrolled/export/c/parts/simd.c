@@ -37,6 +37,26 @@ typedef int32_t vi __attribute__((vector_size(4 * LANES)));
 
 INLINE vf all(float x) { return x - (vf){0}; }
 INLINE vf choose(vi mask, vf yes, vf no) { return (vf)((mask & (vi)yes) | (~mask & (vi)no)); }
+INLINE int any(vi mask) {
+#if defined(X86) && LANES == 16
+    return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask);
+#elif defined(X86)
+    return X86(movemask)((vf)mask);
+#else
+    int found = 0;
+    FOR(lane, LANES) found |= mask[lane];
+    return found;
+#endif
+}
+INLINE vf permute(vf x, vi index) {
+#if defined(__clang__)
+    vf found = x;
+    FOR(lane, LANES) found[lane] = x[index[lane] & (LANES - 1)];
+    return found;
+#else
+    return __builtin_shuffle(x, index);
+#endif
+}
 INLINE vf vabs(vf x) { return (vf)((vi)x & 0x7fffffff); }
 
 #ifdef X86

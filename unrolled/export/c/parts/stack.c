@@ -16,10 +16,10 @@ static vf through_layers(const Stage *stage, Setting *settings, State *restrict 
         vi better = found->value > highest;
         highest = choose(better, found->value, highest);
         if (i == stage->depth || !tick(progress)) {
-            if (i) copy_where(~better, states, best, bytes);
+            if (i && any(~better)) copy_where(~better, states, best, bytes);
             return highest;
         }
-        if (i) copy_where(better, best, states, bytes);
+        if (i && any(~better)) copy_where(better, best, states, bytes);
         else memcpy(best, states, bytes);
         layer(LAYERS[stage->layers[i]], settings, states, now, samples, move_rf, scratch);
     }
@@ -54,23 +54,29 @@ typedef struct {
 typedef struct {
     int instances, held[LANES]; /* which instance each lane of `settings` holds */
     Frame frames[LANES];
-    Setting sources[S], settings[S];
+    Setting settings[S];
+    Span spans[S];
     State states[S];
     Pool pools[2];
 } Tile;
 
-/* Put the job in `lane` among its instance's best `keep`, if it is one of them so far. */
-static void offer(const Tile *tile, Pool *pool, int keep, int job, int lane, float score) {
-    int instance = job % tile->instances, slot = job / tile->instances;
-    float *scores = pool->scores[instance];
-    if (slot >= keep) {
-        slot = 0;
-        FOR(q, keep) if (scores[q] < scores[slot]) slot = q;
-        if (score <= scores[slot]) return;
+/* Put each lane's job among its instance's best `keep`, if it is one of them so far. */
+static void offer(const Tile *tile, Pool *pool, int keep, int first, int jobs, vf found) {
+    vi from[MOST_KEPT];
+    FOR(row, keep) from[row] = (vi){0} - 1;
+    for (int lane = 0, job = first; lane < LANES && job < jobs; lane++, job++) {
+        int instance = tile->held[lane], slot = job / tile->instances;
+        float *scores = pool->scores[instance];
+        if (slot >= keep) {
+            slot = 0;
+            FOR(q, keep) if (scores[q] < scores[slot]) slot = q;
+            if (found[lane] <= scores[slot]) continue;
+        }
+        scores[slot] = found[lane];
+        int to = slot * tile->instances + instance;
+        from[to / LANES][to % LANES] = lane;
     }
-    scores[slot] = score;
-    int to = slot * tile->instances + instance;
-    copy_lane(pool->states[to / LANES], to % LANES, tile->states, lane, sizeof tile->states);
+    FOR(row, keep) if (any(from[row] >= 0)) take_lanes(pool->states[row], tile->states, from[row], sizeof tile->states);
 }
 
 /* After a choice the candidates are numbered from the best down, since the number decides a candidate's order of RRHs. */
@@ -83,29 +89,46 @@ static void rank(Pool *pool, int instances, const Stage *stage) {
     }
 }
 
+/* Give each lane the setting of its instance among the jobs from `first` on. Every instance is always in some lane. */
+INLINE void seat(Tile *tile, int first) {
+    vi from = {0}, moves = {0};
+    int holder[LANES];
+    FOR(lane, LANES) if (tile->held[lane] >= 0) holder[tile->held[lane]] = lane;
+    FOR(lane, LANES) {
+        int instance = (first + lane) % tile->instances;
+        from[lane] = holder[instance];
+        moves[lane] = -(tile->held[lane] != instance);
+        tile->held[lane] = instance;
+    }
+    if (any(moves)) take_lanes(tile->settings, tile->settings, from, sizeof tile->settings);
+}
+
 /* Fill the lanes with the jobs from `first` on: new starts, or with `in` those that the last stage kept. */
 static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scratch scratch) {
-    vf recipe[RECIPE_LENGTH] = {{0}};
-    int variant[LANES], instances = tile->instances;
+    vf recipe[RECIPE_LENGTH];
+    vi starts = {0}, from = {0};
+    int instances = tile->instances, copies = stage->rounds ? ROUNDINGS : stage->orders ? stage->orders : 1;
+    seat(tile, first);
     FOR(lane, LANES) {
         /* Spare lanes repeat earlier jobs. */
-        int job = (first + lane) % (stage->width * instances), instance = job % instances, start = job / instances;
-        if (tile->held[lane] != instance) copy_lane(tile->settings, lane, tile->sources, instance, sizeof tile->sources);
-        tile->held[lane] = instance;
-        variant[lane] = start % ROUNDINGS;
-        int copies = stage->rounds ? ROUNDINGS : stage->orders ? stage->orders : 1;
-        int from = in ? in->slots[instance][start / copies] * instances + instance : 0;
-        if (in) copy_lane(tile->states, lane, in->states[from / LANES], from % LANES, sizeof tile->states);
-        else FOR(i, RECIPE_LENGTH) recipe[i][lane] = (MOVES_RF ? FREE_RECIPES : GIVEN_RECIPES)[start][i];
-        if (stage->orders) set_order(tile->states, lane, start, scratch);
+        starts[lane] = (first + lane) / instances % stage->width;
+        if (in) from[lane] = in->slots[tile->held[lane]][starts[lane] / copies] * instances + tile->held[lane];
     }
+    if (in) FOR(row, MOST_KEPT) {
+        vi here = from / LANES == row;
+        if (any(here)) take_lanes(tile->states, in->states[row], from % LANES | ~here, sizeof tile->states);
+    }
+    if (stage->orders) FOR(lane, LANES) set_order(tile->states, lane, starts[lane], scratch);
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
-    if (!in && !MOVES_RF) fix_analog(tile->settings, tile->states, scratch);
-    if (!in) propose(tile->settings, S, recipe, MOVES_RF, tile->states, scratch);
+    if (!in) {
+        const float(*recipes)[RECIPE_LENGTH] = MOVES_RF ? FREE_RECIPES : GIVEN_RECIPES;
+        FOR(i, RECIPE_LENGTH) recipe[i] = all(recipes[starts[0]][i]);
+        FOR(lane, LANES) if (starts[lane] != starts[0]) FOR(i, RECIPE_LENGTH) recipe[i][lane] = recipes[starts[lane]][i];
+        if (!MOVES_RF) fix_analog(tile->settings, tile->states, scratch);
+        propose(tile->settings, S, recipe, MOVES_RF, tile->states, scratch);
+    }
 #if UNROLLED_PHASE_BITS
-    if (stage->rounds) FOR(r, R) round_phases(tile->settings, tile->states, r, variant, scratch);
-#else
-    (void)variant;
+    if (stage->rounds) FOR(r, R) round_phases(tile->settings, tile->states, r, starts % ROUNDINGS, scratch);
 #endif
 }
 
@@ -122,8 +145,7 @@ static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scra
                 FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
             vf score = through_layers(stage, tile->settings, tile->states, S, move_rf, progress, scratch);
             if (stage->steps) score = ascend(tile->settings, tile->states, score, stage->steps, move_rf, progress, scratch);
-            for (int lane = 0, job = first; lane < LANES && job < jobs; lane++, job++)
-                offer(tile, out, stage->keep, job, lane, score[lane]);
+            offer(tile, out, stage->keep, first, jobs, score);
         }
         if (!progress->stopped) rank(out, tile->instances, stage);
         in = out;

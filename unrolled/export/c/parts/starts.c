@@ -1,14 +1,5 @@
 /* ---- Starts: an analog and a digital stage that serve the scheduled users. ---- */
 
-/* Column n of the Fourier matrix. */
-INLINE void fourier(int n, vc *restrict column) {
-    dc entry = {1, 0}, step = {cos(2 * PI / M * n), sin(2 * PI / M * n)};
-    FOR(m, M) {
-        column[m] = (vc){all((float)entry.re), all((float)entry.im)};
-        entry = dmac((dc){0, 0}, entry, step);
-    }
-}
-
 /* What every beam's amplitude gets on top, relative to a scheduled one's. */
 INLINE float shared_leak(void) {
     float supply = fminf(1, (float)(R * N) / K);
@@ -21,7 +12,7 @@ INLINE float shared_leak(void) {
 INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scratch scratch) {
     LOCAL(vc, mixing, K * N);
     LOCAL(vc, beams, M * N);
-    LOCAL(vc, shift, M);
+    LOCAL(vc, shift, ANTENNAS);
     FOR(k, K) FOR(n, N) {
         mixing[k * N + n] = CZERO;
         FOR(l, K) mixing[k * N + n] = cadd(mixing[k * N + n], cscale(plan->rows[(K + k) * K + l], plan->picks[n][l]));
@@ -30,7 +21,7 @@ INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scr
     FOR(n, N) {
         vf own = plan->active[n], partner = plan->active[N - 1 - n], side = UNROLLED_SUBARRAY ? all(0) : own - partner;
         vf paired = side * side;
-        fourier(UNROLLED_SUBARRAY ? 0 : n, shift);
+        fourier(UNROLLED_SUBARRAY ? 0 : n, 1, shift);
         vf peak = all(0), shifted_peak = all(0);
         FOR(m, M) {
             vc beam = cadd(cscale(beams[m * N + n], own), cscale(beams[m * N + N - 1 - n], (1 - own) * partner));
@@ -116,7 +107,7 @@ INLINE void propose_analog(const Setting *settings, int cluster, const vf *recip
         if (S > 1) product(LEFT_H | HERMITIAN, K, M, K, h, h, plans[member].rows);
         else memcpy(plans[member].rows, settings->overlaps[r], sizeof settings->overlaps[r]);
     }
-    schedule(settings, cluster, recipe, plans, scratch);
+    schedule(settings, cluster, 0, recipe, plans, scratch);
     FOR_MEMBERS(member, r, cluster) {
         analog_start(S > 1 ? typical + member * M * K : settings->h[r], plans + member, states->rrh[r].rf, scratch);
         FOR(i, M * N) states->rrh[r].turn[i] = all(0);
@@ -137,7 +128,7 @@ static void propose_digital(const Setting *setting, int cluster, const vf *recip
         solve(N, K, gram, filters, scratch);
         if (!scheduled) product(LEFT_H | HERMITIAN, K, N, K, rrh->channel, filters, plans[member].rows);
     }
-    if (!scheduled) schedule(setting, cluster, recipe, plans, scratch);
+    if (!scheduled) schedule(setting, cluster, 1, recipe, plans, scratch);
     vf power = 1.0f / (1 + expf(START[START_BACKOFF]) * setting->all_cost);
     FOR_MEMBERS(member, r, cluster)
         digital_start(matched + member * N * K, plans + member, setting->capacity[r], power, state->rrh + r, scratch);
@@ -158,15 +149,17 @@ static void propose(const Setting *settings, int samples, const vf *recipe, int 
 
 /* The analog stage where there is none to design: the given one, or for N = M the wired part of the Fourier matrix. */
 INLINE void fix_analog(const Setting *settings, State *restrict states, Scratch scratch) {
-    LOCAL(vc, column, M);
+    LOCAL(vc, column, ANTENNAS);
     FOR(r, R) {
         Rrh *rrh = states->rrh + r;
-#if UNROLLED_GIVEN_RF
+#if REDUCED
+        FOR(i, N * N) rrh->rf[i] = (vc){all(i / N == i % N ? sqrtf(N) : 0), all(0)};
+#elif UNROLLED_GIVEN_RF
         memcpy(rrh->rf, settings->rf[r], sizeof rrh->rf);
 #else
         FOR(n, N) {
-            fourier(n, column);
-            FOR(m, M) rrh->rf[m * N + n] = WIRED(m, n) ? column[m] : CZERO;
+            fourier(n, 0, column);
+            FOR(m, M) rrh->rf[m * N + n] = column[m];
         }
 #endif
         FOR(i, M * N) rrh->turn[i] = all(0);

@@ -17,6 +17,12 @@ typedef struct {
     vf weights[K]; /* those of a fair objective follow the rates */
 } Setting;
 
+#if A > 1
+#define ROWS_OF(setting, r) ((setting)->rows[r])
+#else
+#define ROWS_OF(setting, r) ((setting)->h[r])
+#endif
+
 /* N streams that are quantized one by one: V = T Z and Omega = T diag(noise) T^H. */
 typedef struct {
     vc basis[N * N]; /* T^H */

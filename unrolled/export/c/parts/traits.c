@@ -1,6 +1,11 @@
 /* ---- What follows from the sizes, and the number of the plans that suit them. ---- */
 
-#define MOVES_RF (!UNROLLED_GIVEN_RF && (N < M || UNROLLED_PHASE_BITS))
+#define MOVES_RF (!UNROLLED_GIVEN_RF && (CHAINS < ANTENNAS || UNROLLED_PHASE_BITS))
+
+/* The antennas and RF chains that the network sees; span.c says why they can be fewer. */
+#define REDUCED (!MOVES_RF && !UNROLLED_GIVEN_ERROR && CHAINS > ROWS)
+#define M (REDUCED ? ROWS : ANTENNAS)
+#define N (REDUCED ? ROWS : CHAINS)
 
 #define SIZE_CLASS                                                                                                    \
     (R > CLUSTER_RRHS ? 0 : K * N >= MASSIVE_PAIRS ? 1 : R > FEW_RRHS ? 2 : N > FEW_CHAINS ? 3 : R * N > FEW_CHAINS ? 4 : 5)

@@ -27,8 +27,16 @@ static void sort_down(int count, const double *key, int *order) {
 
 INLINE const double *row(unrolled_limit limit, size_t instance) { return limit.values + instance * limit.stride; }
 
+/* Whether the `size` complex numbers of instance b are finite. */
+static int is_finite(const double *array, size_t b, size_t size) {
+    int finite = 1;
+    for (size_t i = 0; i < 2 * size; i++) finite &= isfinite(array[2 * b * size + i]) != 0;
+    return finite;
+}
+
+/* All but the channel, which `normalize` reads anyway. */
 static int check(const unrolled_problem *problem, size_t b) {
-    double weights = 0, poison = 0; /* zero times anything finite is zero */
+    double weights = 0;
     FOR(r, R) {
         double power = row(problem->power, b)[r];
         if (!(power > 0 && isfinite(power) && row(problem->capacity, b)[r] > 0)) return UNROLLED_BAD_LIMIT;
@@ -39,30 +47,30 @@ static int check(const unrolled_problem *problem, size_t b) {
         weights += weight;
     }
     if (!(weights > 0 && isfinite(weights) && problem->circuit_power > 0)) return UNROLLED_BAD_LIMIT;
-    FOR(i, 2 * S * ROWS * R * M) poison += 0 * problem->h[b * 2 * S * ROWS * R * M + i];
-    if (UNROLLED_GIVEN_ERROR)
-        for (size_t size = (size_t)2 * S * K * R * M * M, i = 0; i < size; i++) poison += 0 * problem->error[b * size + i];
-    if (UNROLLED_GIVEN_RF) FOR(i, R * M * N) {
-        dc entry = load(problem->rf, b * R * M * N + i);
+    if (UNROLLED_GIVEN_ERROR && !is_finite(problem->error, b, (size_t)S * K * R * ANTENNAS * ANTENNAS))
+        return UNROLLED_BAD_CHANNEL;
+    if (UNROLLED_GIVEN_RF) FOR(i, R * ANTENNAS * CHAINS) {
+        dc entry = load(problem->rf, b * R * ANTENNAS * CHAINS + i);
         double squared = entry.re * entry.re + entry.im * entry.im;
-        if (!(WIRED(i / N % M, i % N) ? fabs(squared - 1) < 2.1e-5 : squared < 1.1e-10)) return UNROLLED_BAD_CHANNEL;
+        int wired = WIRED(i / CHAINS % ANTENNAS, i % CHAINS);
+        if (!(wired ? fabs(squared - 1) < 2.1e-5 : squared < 1.1e-10)) return UNROLLED_BAD_CHANNEL;
     }
-    return poison == 0 ? UNROLLED_OK : UNROLLED_BAD_CHANNEL;
+    return UNROLLED_OK;
 }
 
 #if UNROLLED_GIVEN_ERROR
 static void effective_error(const double *error, const double *rf, double gain, vc *out, int lane, Scratch scratch) {
-    LOCAL(dc, half, M);
-    FOR(j, N) {
-        FOR(m, M) {
+    LOCAL(dc, half, ANTENNAS);
+    FOR(j, CHAINS) {
+        FOR(m, ANTENNAS) {
             dc sum = {0, 0};
-            FOR(c, M) sum = dmac(sum, load(error, m * M + c), load(rf, c * N + j));
+            FOR(c, ANTENNAS) sum = dmac(sum, load(error, m * ANTENNAS + c), load(rf, c * CHAINS + j));
             half[m] = sum;
         }
-        FOR(n, N) {
+        FOR(n, CHAINS) {
             dc sum = {0, 0};
-            FOR(m, M) sum = dmac(sum, dconj(load(rf, m * N + n)), half[m]);
-            to_lane(out + n * N + j, lane, sum, gain);
+            FOR(m, ANTENNAS) sum = dmac(sum, dconj(load(rf, m * CHAINS + n)), half[m]);
+            to_lane(out + n * CHAINS + j, lane, sum, gain);
         }
     }
 }
@@ -71,33 +79,34 @@ static void effective_error(const double *error, const double *rf, double gain, 
 /* Add each RRH's SNR at user k on one sample to `snrs`, and return the noise that the network assumes there. */
 INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, double *restrict snrs, Scratch scratch) {
     LOCAL(double, received, R);
-    const double *h = problem->h + ((b * S + s) * USERS + k) * 2 * A * R * M, *power = row(problem->power, b);
+    const double *h = problem->h + ((b * S + s) * USERS + k) * 2 * A * R * ANTENNAS, *power = row(problem->power, b);
+    size_t error = ((b * S + s) * K + k) * R * ANTENNAS;
     double heard = 0;
     FOR(r, R) {
         received[r] = 0;
         FOR(a, A) {
             dc sum = {0, 0};
             double gain = 0;
-            FOR(m, M) {
-                dc entry = load(h, (a * R + r) * M + m);
+            FOR(m, ANTENNAS) {
+                dc entry = load(h, (a * R + r) * ANTENNAS + m);
                 gain += entry.re * entry.re + entry.im * entry.im;
                 sum.re += entry.re, sum.im += entry.im;
             }
             /* The second term tells apart channels that were scaled to equal norms. */
-            received[r] += (gain + 1e-3 / M * (sum.re * sum.re + sum.im * sum.im)) * power[r];
+            received[r] += (gain + 1e-3 / ANTENNAS * (sum.re * sum.re + sum.im * sum.im)) * power[r];
         }
         heard += received[r];
         if (UNROLLED_GIVEN_ERROR)
-            FOR(m, M) heard += load(problem->error, (((b * S + s) * K + k) * R + r) * M * M + m * M + m).re * power[r];
+            FOR(m, ANTENNAS) heard += load(problem->error, (error + r * ANTENNAS + m) * ANTENNAS + m).re * power[r];
     }
-    double noise = isfinite(heard) ? fmax(row(problem->noise, b)[k], heard / MAX_SNR) : INFINITY;
-    FOR(r, R) snrs[r] += received[r] / noise / S;
+    double noise = isfinite(heard) ? LARGER(row(problem->noise, b)[k], heard * (1 / MAX_SNR)) : INFINITY;
+    FOR(r, R) snrs[r] += received[r] / (noise * S);
     return noise;
 }
 
 /* Scale and sort instance b into one lane of its samples' settings. Returns its status. */
-static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, int lane, Frame *frame,
-                     Scratch scratch) {
+static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, Span *spans, int lane,
+                     Frame *frame, Scratch scratch) {
     LOCAL(double, noise, S * USERS);
     LOCAL(double, weights, USERS);
     LOCAL(double, user_key, USERS);
@@ -112,7 +121,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
         user_key[k] = 0;
         FOR(r, R) snrs[r] = 0;
         FOR(s, S) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch)))
-            return UNROLLED_OUT_OF_RANGE;
+            return is_finite(problem->h, b, (size_t)S * ROWS * R * ANTENNAS) ? UNROLLED_OUT_OF_RANGE : UNROLLED_BAD_CHANNEL;
         FOR(r, R) user_key[k] += snrs[r], rrh_key[r] += snrs[r];
         if (FAIR) best_snr = fmax(best_snr, user_key[k]);
     }
@@ -122,7 +131,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
         user_key[k] = sqrt(sqrt(user_key[k] + 1e-30)) * (weights[k] + 1e-6);
     }
     FOR(r, R) {
-        capacity[r] = fmin(row(problem->capacity, b)[r] * 0.69314718055994531, MOST_CAPACITY);
+        capacity[r] = SMALLER(row(problem->capacity, b)[r] * 0.69314718055994531, MOST_CAPACITY);
         rrh_key[r] = sqrt(sqrt(rrh_key[r] + 1e-30)) * capacity[r] / (capacity[r] + 4);
     }
     sort_down(USERS, user_key, frame->users);
@@ -130,28 +139,26 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
 
     FOR(s, S) {
         Setting *setting = settings + s;
-        const double *h = problem->h + (b * S + s) * 2 * ROWS * R * M;
+        const double *h = problem->h + (b * S + s) * 2 * ROWS * R * ANTENNAS;
         FOR(k, USERS) setting->given_weights[k][lane] = (float)weights[frame->users[k]];
         FOR(r, R) {
             int rrh = frame->rrhs[r];
-            setting->capacity[r][lane] = (float)fmax(capacity[rrh], LEAST_CAPACITY);
-            setting->cost[r][lane] = (float)fmin(power[rrh] / problem->circuit_power, FAIR ? 0 : MAX_COST);
+            setting->capacity[r][lane] = (float)LARGER(capacity[rrh], LEAST_CAPACITY);
+            setting->cost[r][lane] = (float)SMALLER(power[rrh] / problem->circuit_power, FAIR ? 0 : MAX_COST);
 #if UNROLLED_GIVEN_RF
-            const double *rf = problem->rf + (b * R + rrh) * 2 * M * N;
-            FOR(i, M * N) to_lane(setting->rf[r] + i, lane, load(rf, i), 1);
+            const double *rf = problem->rf + (b * R + rrh) * 2 * ANTENNAS * CHAINS;
+            FOR(i, ANTENNAS * CHAINS) to_lane((REDUCED ? spans[s].rf[r] : setting->rf[r]) + i, lane, load(rf, i), 1);
 #endif
-#if A > 1
-            vc *rows = setting->rows[r];
-#else
-            vc *rows = setting->h[r];
-#endif
+            vc *rows = REDUCED ? spans[s].rows[r] : ROWS_OF(setting, r);
             FOR(k, USERS) {
                 int user = frame->users[k];
                 double gain = power[rrh] / noise[s * USERS + user], amplitude = sqrt(gain);
-                FOR(a, A) FOR(m, M)
-                    to_lane(rows + m * ROWS + k * A + a, lane, load(h, ((user * A + a) * R + rrh) * M + m), amplitude);
+                FOR(a, A) {
+                    const double *own = h + ((user * A + a) * R + rrh) * 2 * ANTENNAS;
+                    FOR(m, ANTENNAS) to_lane(rows + m * ROWS + k * A + a, lane, load(own, m), amplitude);
+                }
 #if UNROLLED_GIVEN_ERROR
-                const double *error = problem->error + (((b * S + s) * K + user) * R + rrh) * 2 * M * M;
+                const double *error = problem->error + (((b * S + s) * K + user) * R + rrh) * 2 * ANTENNAS * ANTENNAS;
                 effective_error(error, rf, gain, setting->error[r][k], lane, scratch);
 #endif
             }
@@ -161,7 +168,12 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
 }
 
 /* The rest of a setting, for all lanes at once. */
-INLINE void complete(Setting *restrict setting, Scratch scratch) {
+INLINE void complete(Setting *restrict setting, Span *restrict span, Scratch scratch) {
+#if REDUCED
+    FOR(r, R) reduce(span, r, setting, scratch);
+#else
+    (void)span;
+#endif
     setting->all_cost = all(0);
     FOR(r, R) setting->all_cost += setting->cost[r];
     reset(setting, scratch);

@@ -1,0 +1,101 @@
+/* ---- The learned part of the scheduler: a perceptron that sees what a greedy choice overlooks. ---- */
+
+/* RRH r is member r / CLUSTERS of cluster r % CLUSTERS, and each cluster is scheduled alone. */
+#define CLUSTERS ((R + CLUSTER_RRHS - 1) / CLUSTER_RRHS)
+#define MEMBERS ((R + CLUSTERS - 1) / CLUSTERS)
+#define FOR_MEMBERS(member, r, cluster) \
+    for (int member = 0, r = CLUSTERS == 1 ? 0 : (cluster); member < MEMBERS && r < R; member++, r += CLUSTERS)
+
+/* What an RRH's next stream would be worth if it went to one user. */
+typedef struct {
+    vf snr, noisy, rate; /* once the scheduled users are nulled; noise's share of the disturbance; weighted */
+    vf claim, harm, crowding, advice[ADVISER_OUTPUTS];
+} Prospect;
+
+/* One RRH's part of a schedule. */
+typedef struct {
+    /* K rows of overlaps with the scheduled users nulled, then K rows X such that H X are beams that spare them. */
+    vc rows[2 * K * K];
+    vf picks[N][K], active[N];
+    vf gains[K], ridge[K], stakes[K], snrs[N], weights[N], count, utility, waiting;
+    vf distortion, kept; /* with one more stream, and the rate that the others would then keep */
+    Prospect prospects[K];
+} Schedule;
+
+/* How much this RRH needs each user, and what nulling that user costs its present and its future streams. */
+INLINE void weigh(Schedule *restrict plan, const vf *fresh, Scratch scratch) {
+    LOCAL(vf, inverse, K);
+    LOCAL(vf, exposed, K);
+    Prospect *p = plan->prospects;
+    vf total = all(TINY);
+    FOR(k, K) total += p[k].claim = p[k].snr * (p[k].rate * fresh[k]);
+    total = 1.0f / total;
+    FOR(k, K) exposed[k] = (p[k].claim *= total) * (inverse[k] = 1.0f / (p[k].snr + plan->ridge[k]));
+    FOR(k, K) {
+        vf harm = all(0), crowding = all(0);
+        FOR(l, K) if (l != k) {
+            harm += csquared(plan->rows[(K + l) * K + k]) * plan->stakes[l];
+            crowding += csquared(plan->rows[l * K + k]) * exposed[l];
+        }
+        p[k].harm = harm * inverse[k];
+        p[k].crowding = crowding * inverse[k];
+    }
+}
+
+/* Add the advice to the prospects of a cluster. */
+static void advise(const Setting *setting, int cluster, int slot, int given, const vf *served, Schedule *restrict plans,
+                   Scratch scratch) {
+    LOCAL(vf, fresh, K);
+    LOCAL(Prospect, sums, K);
+    const Perceptron adviser = PERCEPTRON(ADVISER, ADVICE);
+    const float per_other = 1.0f / LARGER(1, MEMBERS - 1);
+    vf waiting = all(-1), prepared[ADVISER_HIDDEN];
+    FOR(k, K) {
+        fresh[k] = 1.0f / (1 + served[k]);
+        sums[k].snr = sums[k].claim = sums[k].harm = sums[k].crowding = all(0);
+    }
+    FOR_MEMBERS(member, r, cluster) {
+        weigh(plans + member, fresh, scratch);
+        waiting += plans[member].waiting;
+        FOR(k, K) {
+            const Prospect *p = plans[member].prospects + k;
+            sums[k].snr += p->snr, sums[k].claim += p->claim, sums[k].harm += p->harm, sums[k].crowding += p->crowding;
+        }
+    }
+    FOR_MEMBERS(member, r, cluster) {
+        Schedule *plan = plans + member;
+        if (!any(plan->waiting > 0)) continue;
+        vf noisy = all(0);
+        FOR(k, K) noisy += plan->prospects[k].claim * plan->prospects[k].noisy;
+        vf context[] = {
+            1.0f / (1 + plan->count),
+            waiting * per_other,
+            noisy,
+            squash(setting->capacity[r], all(4)),
+            squash(setting->cost[r], all(1)),
+            all((float)(N - 1 - slot) / N),
+            all((float)K / (K + R * N)),
+            all((float)given),
+        };
+        enum { OWN_INPUTS = ADVISER_INPUTS - sizeof context / sizeof(vf) };
+        prepare(adviser, OWN_INPUTS, context, prepared);
+        FOR(k, K) {
+            Prospect *p = plan->prospects + k;
+            vf x[OWN_INPUTS] = {
+                p->noisy,
+                squash(p->snr, plan->gains[k]),
+                fresh[k],
+                p->claim,
+                p->snr / sums[k].snr,
+                (sums[k].claim - p->claim) * per_other,
+                squash(p->harm, 0.1f * p->rate + TINY),
+                squash(at_least(sums[k].harm - p->harm, 0), 0.1f * p->rate + TINY),
+                p->crowding,
+                (sums[k].crowding - p->crowding) * per_other,
+                trend(p->rate + plan->kept, plan->utility),
+                squash(p->rate, all(2)),
+            };
+            perceptron(adviser, OWN_INPUTS, x, prepared, p->advice);
+        }
+    }
+}

@@ -1,0 +1,50 @@
+"""Behind a fixed analog stage, an RRH needs no more RF chains than there are user antennas.
+
+Whatever it sends outside the span of their channels costs power and reaches nobody. So the network solves a problem
+with one antenna and chain for each direction of that span, and its design is lifted to the true chains.
+"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from unrolled.network.algebra import Complex, fourier, identity, orthonormal, whiten
+from unrolled.network.constants import GRAM_DAMPING
+from unrolled.network.signature import Signature
+
+
+@dataclass(frozen=True)
+class Span:
+    """What leads back from the smaller problem."""
+
+    rf: Complex  # the true analog stage, in float64 [M, N, ...]
+    lift: Complex  # the true T^H is the smaller problem's times this [K·A, N, ...]
+
+
+def full_stage(antennas: int, subarray: bool, like: Tensor) -> Complex:
+    """For N = M, the wired part of the Fourier matrix, which loses nothing against fully digital beamforming.
+
+    It has the type of `like [...]`, and its RRHs and instances.
+    """
+    rf = fourier(antennas, antennas, like)
+    return (rf * identity(antennas, like) if subarray else rf).map(lambda part: part + 0 * like[:, :1].detach())
+
+
+def reduce(h: Complex, rf: Complex | None, kind: Signature) -> tuple[Complex, Complex, Span]:
+    """The smaller problem's channel and analog stage `[K·A, K·A, ...]`, for `h [M, K·A, ...]` behind any given `rf`."""
+    stage = full_stage(kind.antennas, kind.subarray, h.real[0, 0].double()) if rf is None else rf
+    single = stage.map(Tensor.float)
+    seen, whitening = single.H @ h, None
+    if rf is not None:
+        gram = (single.H @ single).plus_diagonal(GRAM_DAMPING * kind.antennas)
+        unit = identity(kind.rf_chains, gram.real).expand_as(gram.real)
+        whitening = whiten(gram, Complex(unit, 0 * unit))[1]
+    # The full stage's columns are orthogonal already.
+    scale = 1 if kind.subarray or whitening else kind.antennas**-0.5
+    seen = whitening @ seen if whitening else seen * scale
+    # One pass leaves directions short in which the users' channels nearly agree.
+    directions = orthonormal(orthonormal(seen.H))
+    gain = h.shape[1] ** 0.5
+    own = identity(h.shape[1], h.real) * gain + 0 * h.real[0, 0, :, :1].detach()
+    lift = (directions @ whitening if whitening else directions) * (scale * gain)
+    return directions @ seen, Complex(own, 0 * own), Span(stage, lift)
