@@ -6,6 +6,7 @@ from torch import Tensor
 
 from unrolled.plotting.geometry import Geometry
 from unrolled.system import advice, checks, metrics
+from unrolled.system.batch import as_numpy
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate, stacked_design
@@ -28,12 +29,12 @@ class Breakdown:
     def __init__(self, problem: Problem, design: Design) -> None:
         problem = problem.to("cpu")
         report, given, users = evaluate(problem, design), problem.stacked(), problem.users
-        self.problem, self.report = problem, report.numpy()
+        self.problem, self.report = problem, report
         self.rates, self.power, self.fronthaul = (
-            values.reshape(problem.subcarriers, -1)
-            for values in (self.report.rates, self.report.power, self.report.fronthaul)
+            as_numpy(values).reshape(problem.subcarriers, -1)
+            for values in (report.rates, report.power, report.fronthaul)
         )
-        self.power_limit, self.capacity = (limit[0, 0].numpy(force=True) for limit in (given.power, given.capacity))
+        self.power_limit, self.capacity = (as_numpy(limit[0, 0]) for limit in (given.power, given.capacity))
         self.unserved = advice.unserved(problem, report.rates)[0].numpy()
 
         rf, digital, quantization, cancellation = stacked_design(problem, design)

@@ -1,5 +1,7 @@
 """The panels of the picture of a design. Each draws a `Breakdown` into the axes that it is given."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -17,7 +19,7 @@ _LABELLED_USERS, _LABELLED_RRHS, _MOST_TICKS = 16, 16, 25
 """Up to so many, cells and bars bear their values; and up to so many, each has its tick."""
 _HIGHEST_PERCENT = 150
 _DEPTH_DB = 35
-_SPREAD = {"color": "black", "linewidth": 0.8, "label": "range over subcarriers"}
+_SPREAD: dict[str, Any] = {"color": "black", "linewidth": 0.8, "label": "range over subcarriers"}
 
 
 def _number_items(axis: Axis, count: int) -> None:

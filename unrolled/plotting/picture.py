@@ -20,6 +20,7 @@ from unrolled.system.problem import Problem
 _BEAMS_PER_ROW, _MOST_BEAM_PANELS = 3, 12
 _WIDTH, _HEADING, _USAGE, _BEAM_ROW = 11.0, 1.05, 1.15, 3.2
 """In inches."""
+_KEY: dict[str, Any] = {"frameon": False, "borderaxespad": 0, "handlelength": 1.5}
 _METHODS = {
     "network": "Design by the unrolled network",
     "reference": "Design by the algorithm of Kim et al.",
@@ -77,7 +78,7 @@ def _draw_allocation(area: SubFigure, parts: Breakdown, service_height: float) -
         for panel in (power, fronthaul, rates)
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    key.legend(entries.values(), entries.keys(), loc="lower left", frameon=False, fontsize=9, borderaxespad=0)
+    key.legend(entries.values(), entries.keys(), loc="lower left", fontsize=9, **_KEY)
 
 
 def _draw_beams(area: SubFigure, parts: Breakdown, view: View, rrhs: list[int]) -> None:
@@ -90,8 +91,7 @@ def _draw_beams(area: SubFigure, parts: Breakdown, view: View, rrhs: list[int]) 
         panels.beams(panel, parts, view.geometry, rrh)
         key = area.add_subplot(grid[2 * row + 1, column], label=f"key {rrh}")
         key.set_axis_off()
-        style = {"fontsize": 8, "frameon": False, "columnspacing": 0.8, "handlelength": 1.5, "borderaxespad": 0}
-        key.legend(*panel.get_legend_handles_labels(), loc="upper center", ncols=3, **style)
+        key.legend(handles=panel.lines, loc="upper center", ncols=3, fontsize=8, columnspacing=0.8, **_KEY)
         if not column:
             panel.set_ylabel("gain (dBi)")
     whose = f" of the {len(rrhs)} busiest RRHs" if view.rrhs is None and len(rrhs) < parts.problem.rrhs else ""

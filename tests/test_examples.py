@@ -1,0 +1,52 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    """Runs a script, which must write and show a plot, and returns its variables."""
+    shown = []
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
+    monkeypatch.setattr(pyplot, "show", lambda: shown.extend(pyplot.get_fignums()))
+
+    def run(name):
+        names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert (tmp_path / f"{name}.png").exists() and len(shown) == len(list(tmp_path.glob("*.png")))
+        return names
+
+    yield run
+    pyplot.close("all")
+
+
+def test_the_rate_grows_with_capacity_and_snr(example):
+    names = example("capacity_sweep")
+    rates = np.array([names["sum_rates"][snr_db] for snr_db in (0, 10, 20)])
+    assert (np.diff(rates, axis=0) > 0).all() and (np.diff(rates) > 0).all() and (rates < 2 * names["capacities"]).all()
+
+
+def test_each_objective_buys_what_it_asks_for(example):
+    reports = example("cell_free")["reports"]
+    assert all(report.feasible.all() for report in reports.values())
+    assert max(reports, key=lambda name: reports[name].rates.min()) == "max_min"
+    assert max(reports, key=lambda name: reports[name].energy_efficiency[0]) == "energy_efficiency"
+    assert reports["sum_rate"].sum_rate > reports["max_min"].sum_rate
+
+
+def test_the_gradient_moves_fronthaul_to_the_strongest_rrh(example):
+    names = example("gradient")
+    near, *_, far = names["capacities"][-1]
+    assert near > 4 > far and names["sum_rates"][-1] > 1.1 * names["sum_rates"][0]
+
+
+def test_sionna_measures_the_promised_sinr(example):
+    pytest.importorskip("sionna.phy", reason="Sionna is absent; pip install '.[sionna]'")
+    names = example("sionna_link")
+    # 10,000 symbols measure a power to about 0.05 dB.
+    assert names["promised"].min() > 1 and (10 * (names["measured"] / names["promised"]).log10()).abs().max() < 0.3
