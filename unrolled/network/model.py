@@ -59,7 +59,7 @@ def in_slices(problem: Problem, plan: Plan, layers: int, solve: Callable[[Proble
 def sliced_cost(problem: Problem, plan: Plan, layers: int, count: int) -> progress.Cost:
     """The forecast for `count` instances through `in_slices`, at torch's speed."""
     signature = Signature.of(problem)
-    count *= problem.subcarriers // signature.subcarriers
+    count = signature.instances(problem, count)
     step = min(count, _slice_length(signature, plan, layers))
     waiting = count / step * work.depth(plan, layers) * _SECONDS_PER_LAYER
     return progress.Cost(

@@ -1,6 +1,9 @@
 """The kind of a problem: all that decides which steps solve it."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from operator import attrgetter
+from typing import Any
 
 from unrolled.system.problem import Problem
 
@@ -30,24 +33,11 @@ class Signature:
 
         Behind a fixed analog stage, subcarriers have nothing in common unless the objective is a fair one.
         """
-        given = problem.rf is not None
-        found = Signature(
-            problem.users,
-            problem.rrhs,
-            problem.antennas,
-            problem.rf_chains,
-            given_rf=given,
-            given_error=problem.error is not None,
-            phase_bits=None if given else problem.phase_bits,
-            user_antennas=problem.user_antennas,
-            streams=problem.streams,
-            subarray=problem.connection == "subarray",
-            multivariate=problem.compression == "multivariate",
-            proportional_fair=problem.objective == "proportional_fair",
-            max_min=problem.objective == "max_min",
-        )
-        together = problem.subcarriers > 1 and (found.moves_rf or found.fair)
-        return replace(found, subcarriers=problem.subcarriers) if together else found
+        return _signature(problem.rf is not None, problem.error is not None, *_DECIDING(problem))
+
+    def instances(self, problem: Problem, count: int) -> int:
+        """How many problems of this kind `count` instances of `problem` are: one, or one for each subcarrier."""
+        return count * (problem.subcarriers // self.subcarriers)
 
     @property
     def moves_rf(self) -> bool:
@@ -89,3 +79,25 @@ class Signature:
         }
         named = " and ".join(name for name, holds in extras.items() if holds)
         return f"{sizes} with {named}" if named else sizes
+
+
+_DECIDING = attrgetter(
+    *("users", "rrhs", "antennas", "rf_chains", "phase_bits", "subcarriers", "user_antennas", "streams"),
+    *("connection", "compression", "objective"),
+)
+
+
+@lru_cache(256)
+def _signature(given_rf: bool, given_error: bool, *values: Any) -> Signature:
+    """Cached, since making one takes as long as the compiled solver does for an instance."""
+    users, rrhs, antennas, chains, bits, subcarriers, user_antennas, streams, connection, compression, aim = values
+    found = Signature(
+        *(users, rrhs, antennas, chains, given_rf, given_error, None if given_rf else bits),
+        user_antennas=user_antennas,
+        streams=streams,
+        subarray=connection == "subarray",
+        multivariate=compression == "multivariate",
+        proportional_fair=aim == "proportional_fair",
+        max_min=aim == "max_min",
+    )
+    return replace(found, subcarriers=subcarriers) if found.moves_rf or found.fair else found

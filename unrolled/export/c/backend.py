@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -73,21 +74,22 @@ class Exported(ExportedModel):
         super().__init__(manifest)
         self.library = Library(_library(manifest))
         self.lanes, self.threads = self.library.lanes, cores()
-        self._tile_seconds: dict[tuple[str, int], float] = {}
+        self._forecast = lru_cache(256)(self._forecast_anew)
+
+    def _forecast_anew(self, effort: str, count: int, threads: int) -> progress.Cost:
+        """Lanes that stay empty take as long as full ones."""
+        stages = work.stage_flops(self.manifest.signature, self.plan(effort), USUAL_LAYERS)
+        flops = sum(math.ceil(width * min(count, self.lanes) / self.lanes) * each for width, each in stages)
+        tiles = math.ceil(count / self.lanes)
+        seconds = flops / _FLOPS_PER_LANE * math.ceil(tiles / threads)
+        return progress.Cost(seconds, self.library.workspace_bytes * min(threads, tiles))
 
     def seconds(self, effort: str, count: int) -> float:
-        """A forecast for `count` instances. Lanes that stay empty take as long as full ones."""
-        tile = effort, min(count, self.lanes)
-        if tile not in self._tile_seconds:
-            stages = work.stage_flops(self.manifest.signature, self.plan(effort), USUAL_LAYERS)
-            flops = sum(math.ceil(width * tile[1] / self.lanes) * each for width, each in stages)
-            self._tile_seconds[tile] = flops / _FLOPS_PER_LANE
-        return self._tile_seconds[tile] * math.ceil(count / (self.lanes * self.threads))
+        """A forecast for `count` instances that fit the signature."""
+        return self._forecast(effort, count, self.threads).seconds
 
     def cost(self, problem: Problem, effort: str, count: int) -> progress.Cost:
-        count *= problem.subcarriers // self.manifest.signature.subcarriers
-        threads = min(self.threads, math.ceil(count / self.lanes))
-        return progress.Cost(self.seconds(effort, count), self.library.workspace_bytes * threads)
+        return self._forecast(effort, self.manifest.signature.instances(problem, count), self.threads)
 
     def solve_fitting(self, problem: Problem, effort: str) -> Design:
         problem = problem if problem.h.is_cpu else problem.to(torch.device("cpu"))

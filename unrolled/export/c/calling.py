@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from unrolled import progress
 from unrolled.network.units import circuit_power
@@ -51,6 +52,11 @@ class WorkspaceStruct(ctypes.Structure):
     ]
 
 
+def _empty(*shape: int) -> torch.Tensor:
+    """NumPy allocates sooner than torch, and asks for huge pages, which a large batch touches far fewer of."""
+    return torch.from_numpy(np.empty(shape, np.complex128))
+
+
 def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     """C's views of a problem on the CPU and of an empty design. Both must outlive the call."""
     limits = []
@@ -64,16 +70,15 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
         None if rf is None else rf.data_ptr(),
         None if error is None else error.data_ptr(),
     )
-    rrhs, chains, new = problem.rrhs, problem.rf_chains, problem.h.new_empty
-    lead = problem.h.shape[:-3]
+    rrhs, chains, lead = problem.rrhs, problem.rf_chains, tuple(problem.h.shape)[:-3]
     design = Design(
-        new((len(problem), rrhs, problem.antennas, chains)),
-        new((*lead, rrhs, chains, problem.users * problem.streams)),
-        new((*lead, rrhs, chains, chains)),
+        _empty(lead[0], rrhs, problem.antennas, chains),
+        _empty(*lead, rrhs, chains, problem.users * problem.streams),
+        _empty(*lead, rrhs, chains, chains),
     )
     wanted = DesignStruct(design.rf.data_ptr(), design.digital.data_ptr(), design.quantization.data_ptr())
     if problem.compression == "multivariate":
-        design.cancellation = new((*lead, rrhs, chains, rrhs, chains))
+        design.cancellation = _empty(*lead, rrhs, chains, rrhs, chains)
         wanted.cancellation = design.cancellation.data_ptr()
     return given, wanted, design
 

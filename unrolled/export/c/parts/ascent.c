@@ -1,6 +1,8 @@
-/* ---- The ascent: a fixed number of L-BFGS steps on the free form, which keep the best point met. ---- */
+/* ---- The ascent: a fixed number of L-BFGS steps on the free form, which keep the best point met. ----
+ *
+ * With many RRHs the vectors outgrow the caches, so each pass over them does all that it can. */
 
-/* A step that was tried. All is zero if it showed no curvature. */
+/* A step that was tried. Its weight is zero if it showed no curvature. */
 typedef struct {
     Vector step, fall;
     vf weight; /* one over their inner product */
@@ -8,74 +10,94 @@ typedef struct {
 
 typedef struct {
     Point point, trial; /* the highest so far, and the one being tried */
-    Vector gradient, trial_gradient, step, metric;
-    Pair pairs[MEMORY];
+    Vector gradient, metric;
+    Pair pairs[MEMORY + 1]; /* step i is at i % (MEMORY + 1), which leaves room for the one being tried */
     vf height, scale, length;
     /* For max-min, the method of multipliers: ln lambda, the next round's lambda, and the point of the best true value. */
     vf priorities[FAIR ? USERS : 1], shares[FAIR ? USERS : 1];
     Point kept;
 } Climb;
 
-#define FOR_VARIABLES(i, move_rf) for (size_t i = 0; i < variables(move_rf); i++)
+#define PAIR(climb, i) ((climb)->pairs + (i) % (MEMORY + 1))
 #define AT(vector, i) (((vf *)&(vector))[i])
 
-/* Summed in blocks, since one long sum in float would lose its small terms. Four sums hide the latency of each. */
-INLINE vf dot(const Vector *a, const Vector *b, int move_rf) {
-    const vf *x = (const vf *)a, *y = (const vf *)b;
-    vf total = all(0);
-    for (size_t i = 0; i < variables(move_rf);) {
-        size_t end = i + 256 < variables(move_rf) ? i + 256 : variables(move_rf);
-        vf sums[4] = {all(0), all(0), all(0), all(0)};
-        for (; i + 4 <= end; i += 4) UNROLL FOR(j, 4) sums[j] += x[i + j] * y[i + j];
-        for (; i < end; i++) sums[0] += x[i] * y[i];
-        total += (sums[0] + sums[1]) + (sums[2] + sums[3]);
-    }
-    return total;
-}
+/* A pass over the variables in blocks, since one long sum in float would lose its small terms. */
+#define BLOCK 64
+#define FOR_BLOCKS(first, move_rf) for (size_t first = 0; first < variables(move_rf); first += BLOCK)
+#define FOR_BLOCK(i, first, move_rf) for (size_t i = first; i < SMALLER(first + BLOCK, variables(move_rf)); i++)
 
-/* Learn the curvature along the step that led to the trial, whether or not it gained. */
-INLINE void remember(Climb *climb, Pair *pair, int move_rf) {
-    FOR_VARIABLES(i, move_rf) {
-        AT(pair->fall, i) = AT(climb->gradient, i) - AT(climb->trial_gradient, i);
-        AT(pair->step, i) = AT(pair->fall, i) * AT(climb->metric, i); /* its room is free until the step is stored */
+/* Learn the curvature along the pair's step, whether or not it `gained`. On entry `fall` is the gradient after it. */
+INLINE void remember(Climb *climb, Pair *restrict pair, vi gained, int move_rf) {
+    vf bend = all(0), size = all(0), slope = all(0);
+    FOR_BLOCKS(first, move_rf) {
+        vf sums[3] = {all(0), all(0), all(0)};
+        FOR_BLOCK(i, first, move_rf) {
+            vf before = AT(climb->gradient, i), after = AT(pair->fall, i), fall = before - after;
+            sums[0] += AT(pair->step, i) * fall;
+            sums[1] += fall * AT(climb->metric, i) * fall;
+            sums[2] += AT(pair->step, i) * before;
+            AT(pair->fall, i) = fall;
+            AT(climb->gradient, i) = choose(gained, after, before);
+        }
+        bend += sums[0], size += sums[1], slope += sums[2];
     }
-    vf bend = dot(&climb->step, &pair->fall, move_rf), size = dot(&pair->step, &pair->fall, move_rf);
-    vi useful = bend > LEAST_BEND * vabs(dot(&climb->step, &climb->gradient, move_rf)) + TINY;
-    FOR_VARIABLES(i, move_rf) {
-        AT(pair->step, i) = choose(useful, AT(climb->step, i), all(0));
+    vi useful = bend > LEAST_BEND * vabs(slope) + TINY, finite = vabs(bend) < INFINITY;
+    if (any(~finite)) FOR_BLOCKS(first, move_rf) FOR_BLOCK(i, first, move_rf) {
+        AT(pair->step, i) = choose(useful, AT(pair->step, i), all(0));
         AT(pair->fall, i) = choose(useful, AT(pair->fall, i), all(0));
     }
     pair->weight = choose(useful, 1.0f / bend, all(0));
     climb->scale *= choose(useful, clamp(bend / (size * climb->scale), SCALE_RANGE), all(1));
 }
 
-/* The next step, by the two-loop recursion. Pair i of `tried` so far is at i % MEMORY; the first holds no step. */
+/* out = (in + share along) scale, times `metric` if there is one. Returns its inner product with `next`. */
+INLINE vf advance(const Vector *in, vf share, const Vector *along, vf scale, const Vector *metric, const Vector *next,
+                  int move_rf, Vector *out) {
+    vf total = all(0);
+    FOR_BLOCKS(first, move_rf) {
+        vf sum = all(0);
+        FOR_BLOCK(i, first, move_rf) {
+            vf value = (along ? AT(*in, i) + share * AT(*along, i) : AT(*in, i)) * scale;
+            if (metric) value *= AT(*metric, i);
+            if (out) AT(*out, i) = value;
+            if (next) sum += value * AT(*next, i);
+        }
+        total += sum;
+    }
+    return total;
+}
+
+/* Step number `tried`, by the two-loop recursion. The first evaluation had no step, so pair 0 holds none. */
 INLINE void direction(Climb *climb, int tried, int move_rf) {
-    vf shares[MEMORY];
-    int oldest = tried > MEMORY ? tried - MEMORY : 1;
-    FOR_VARIABLES(i, move_rf) AT(climb->step, i) = AT(climb->gradient, i);
-    for (int age = tried - 1; age >= oldest; age--) {
-        Pair *pair = climb->pairs + age % MEMORY;
-        vf share = shares[age % MEMORY] = pair->weight * dot(&pair->step, &climb->step, move_rf);
-        FOR_VARIABLES(i, move_rf) AT(climb->step, i) -= share * AT(pair->fall, i);
+    int newest = tried - 1, oldest = LARGER(1, tried - MEMORY);
+    Vector *step = &PAIR(climb, tried)->step;
+    const Vector *in = &climb->gradient;
+    vf shares[MEMORY], one = all(1);
+    if (newest < oldest) advance(in, one, NULL, climb->scale * climb->length, &climb->metric, NULL, move_rf, step);
+    else {
+        vf inner = advance(in, one, NULL, one, NULL, &PAIR(climb, newest)->step, move_rf, NULL);
+        for (int age = newest; age >= oldest; age--, in = step) {
+            const Pair *pair = PAIR(climb, age);
+            vf share = shares[age % MEMORY] = pair->weight * inner;
+            if (age > oldest) inner = advance(in, -share, &pair->fall, one, NULL, &PAIR(climb, age - 1)->step, move_rf, step);
+            else inner = advance(in, -share, &pair->fall, climb->scale, &climb->metric, &pair->fall, move_rf, step);
+        }
+        for (int age = oldest; age <= newest; age++) {
+            const Pair *pair = PAIR(climb, age);
+            vf share = shares[age % MEMORY] - pair->weight * inner;
+            if (age < newest) inner = advance(step, share, &pair->step, one, NULL, &PAIR(climb, age + 1)->fall, move_rf, step);
+            else advance(step, share, &pair->step, climb->length, NULL, NULL, move_rf, step);
+        }
     }
-    vf scale = climb->scale, length = climb->length;
-    FOR_VARIABLES(i, move_rf) AT(climb->step, i) = AT(climb->step, i) * AT(climb->metric, i) * scale;
-    for (int age = oldest; age < tried; age++) {
-        Pair *pair = climb->pairs + age % MEMORY;
-        vf share = shares[age % MEMORY] - pair->weight * dot(&pair->fall, &climb->step, move_rf);
-        FOR_VARIABLES(i, move_rf) AT(climb->step, i) += share * AT(pair->step, i);
-    }
-    FOR_VARIABLES(i, move_rf) AT(climb->step, i) *= length;
-    PROBE("direction", &climb->step, variables(move_rf) * sizeof(vf));
+    PROBE("direction", step, variables(move_rf) * sizeof(vf));
 }
 
 /* Where a round ends, the objective changes, so the next step only measures the highest point again. */
-INLINE void next_round(Climb *climb, Aim *aim, int move_rf) {
+INLINE void next_round(Climb *climb, Aim *aim, Vector *step) {
     aim->sharpness = fminf(2 * aim->sharpness, MOST_SHARPNESS);
     FOR(k, FAIR ? USERS : 1) climb->priorities[k] = vlog(climb->shares[k] + LEAST_PRIORITY);
     aim->priorities = climb->priorities;
-    FOR_VARIABLES(i, move_rf) AT(climb->step, i) = all(0);
+    memset(step, 0, sizeof *step);
     climb->height = all(-1);
 }
 
@@ -96,18 +118,19 @@ static vf ascend(Setting *settings, State *restrict states, vf score, int steps,
     observe(settings, risen, S, aim, now, found, scratch);
     if (UNROLLED_MAX_MIN) memcpy(climb->shares, found->shares, sizeof found->shares), climb->kept = climb->point;
     metric_at(settings, risen, now, &climb->point, move_rf, &climb->metric, scratch);
-    FOR_VARIABLES(i, move_rf) AT(climb->gradient, i) = AT(climb->step, i) = all(0);
+    memset(&climb->gradient, 0, sizeof(Vector));
+    memset(&climb->pairs->step, 0, sizeof(Vector));
     climb->height = all(-1), climb->scale = all(FIRST_SCALE), climb->length = all(1);
     for (int tried = 0; tried < steps && tick(progress); tried++) {
+        Pair *pair = PAIR(climb, tried);
         if (tried) direction(climb, tried, move_rf);
-        if (UNROLLED_MAX_MIN && tried && tried % ROUND_STEPS == 0) next_round(climb, &aim, move_rf);
-        moved(&climb->point, &climb->step, move_rf, &climb->trial);
-        try_point(settings, &climb->trial, aim, move_rf, risen, found, &climb->trial_gradient, scratch);
-        remember(climb, climb->pairs + tried % MEMORY, move_rf);
+        if (UNROLLED_MAX_MIN && tried && tried % ROUND_STEPS == 0) next_round(climb, &aim, &pair->step);
+        moved(&climb->point, &pair->step, move_rf, &climb->trial);
+        try_point(settings, &climb->trial, aim, move_rf, risen, found, &pair->fall, scratch);
         /* A loss costs no second evaluation: the next step is shorter instead. */
         vi gained = found->smoothed >= climb->height, record = found->value >= reached;
         copy_where(gained, &climb->point, &climb->trial, point_bytes);
-        copy_where(gained, &climb->gradient, &climb->trial_gradient, variables(move_rf) * sizeof(vf));
+        remember(climb, pair, gained, move_rf);
         climb->height = choose(gained, found->smoothed, climb->height);
         reached = choose(record, found->value, reached);
         climb->length = choose(gained, at_most(climb->length * LENGTHEN, 1), climb->length * SHORTEN);
