@@ -8,15 +8,34 @@ from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.export import exporting
 from unrolled.export.c import compiler
-from unrolled.export.manifest import network_of
+from unrolled.export.manifest import MATLAB, network_of
+from unrolled.export.matlab.folder import export_matlab
+from unrolled.network.model import check_effort
 from unrolled.network.signature import Signature
 from unrolled.solving import load_model
 from unrolled.system import checks
 
 
+def _for_matlab(config: Config) -> None:
+    if config["effort"] is not None:
+        check_effort(config["effort"])
+    unused = [key for key in ("input", "scenario", "effort") if config[key] is not None]
+    unused += [f"system.{name}" for name, value in config["system"].items() if value is not None]
+    folder = Path(config["output"])
+    export_matlab(network_of(load_model(config["model"])), folder)
+    print(f"Wrote the function unrolled, for problems of any size, to {folder}")
+    print("In MATLAB or Octave, add that folder to the path, then try help unrolled or unrolled_example")
+    if unused:
+        inputs.warn(
+            f"format={MATLAB} ignores {', '.join(unused)}: its function takes channels and options in each call"
+        )
+
+
 def export(config: Config) -> None:
-    """Write the solver for the sizes of the input file, or else for those of `system`."""
+    """Write the solver for the sizes of the input file, or else for those of `system`; for MATLAB, for any size."""
     inputs.device(config)
+    if config["format"] == MATLAB:
+        return _for_matlab(config)
     problem = inputs.generated_problem(config, 1, 0) if config["input"] is None else inputs.read_input(config, 1)[0]
     signature = Signature.of(problem)
     if config["system"]["uplink_noise"] is not None:

@@ -1,16 +1,14 @@
 """Making an export: write it aside, check it against torch, and only then move it into place."""
 
 import math
-import tempfile
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from unrolled.errors import InputError
 from unrolled.export import manifest as manifests
+from unrolled.export.draft import draft_for
 from unrolled.export.manifest import Manifest
 from unrolled.export.samples import sample_problem
-from unrolled.network.checkpoint import save_network
 from unrolled.network.eager import Network
 from unrolled.network.model import Model, check_effort
 from unrolled.network.plan import EFFORTS
@@ -63,16 +61,6 @@ def _difference(network: Network, exported: Model, signature: Signature, effort:
     )
 
 
-def _check_folder(folder: Path) -> list[str]:
-    """The files of an earlier export in `folder`, which the new one replaces."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file; set output to a folder")
-    with suppress(InputError):
-        if earlier := manifests.find_manifest(folder):
-            return [name for name in earlier.files if (folder / name).parent == folder and name != ".."]
-    return []
-
-
 @dataclass(frozen=True)
 class Outcome:
     """An export's manifest, and its difference from torch by effort; with no compiler there is no model either."""
@@ -96,23 +84,9 @@ def export(
     if effort is not None:
         check_effort(effort)
     efforts = EFFORTS if effort is None or kind == "c" else (effort,)
-    stale = _check_folder(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial", dir=folder) as name:
-        draft = Path(name)
-        details = backend.write(network, signature, efforts, draft)
-        save_network(draft / manifests.WEIGHTS_NAME, network)
-        files = {path.name: manifests.checksum(path) for path in sorted(draft.iterdir())}
-        manifest = Manifest(draft, kind, signature, efforts, network.fingerprint, files, details)
-        foreign = [
-            name
-            for name in files
-            if name not in stale and (folder / name).exists() and manifests.checksum(folder / name) != files[name]
-        ]
-        if foreign:
-            raise InputError(
-                f"{folder / foreign[0]} is from no export and would be lost; move it or set another output"
-            )
+    with draft_for(folder) as draft:
+        details = backend.write(network, signature, efforts, draft.folder)
+        manifest = Manifest(draft.folder, kind, signature, efforts, network.fingerprint, draft.seal(network), details)
         exported, differences = None, {}
         if backend.can_run():
             exported = manifests.open_export(manifest)
@@ -121,13 +95,8 @@ def export(
                 for e in efforts
                 if e in checked
             }
-        # The manifest goes first: an interrupted move then fails its checksums, and can be redone.
-        manifest = replace(manifest, folder=folder)
         manifest.save()
-        for file in files:
-            (draft / file).replace(folder / file)
-    for file in set(stale) - set(files):
-        (folder / file).unlink(missing_ok=True)
+    manifest = replace(manifest, folder=folder)
     if exported is not None:
         exported.manifest = manifest
     return Outcome(manifest, exported, differences)

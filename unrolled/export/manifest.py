@@ -3,6 +3,8 @@
 import hashlib
 import json
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import MISSING, asdict, dataclass, fields
 from importlib import import_module
 from pathlib import Path
@@ -24,7 +26,9 @@ FORMAT_VERSION = 2
 FILE_NAME = "export.json"
 WEIGHTS_NAME = "weights.safetensors"
 BACKENDS = ("c", "onnx", "pt2")
-"""The formats. Each has a folder whose `backend` module has `write`, `can_run` and `Exported`."""
+"""The formats that Python runs. Each has a folder whose `backend` module has `write`, `can_run` and `Exported`."""
+MATLAB = "matlab"
+"""The format that serves every size, and so has no signature."""
 _KIND = "unrolled.export"
 USUAL_LAYERS = 10
 """The depth that an export's forecasts and slices assume, so that they need no weights."""
@@ -46,9 +50,7 @@ class Manifest:
         values = {name: value for name, value in asdict(self).items() if name != "folder"}
         later = {field.name: field.default for field in fields(Signature) if field.default is not MISSING}
         values["signature"] = {name: x for name, x in values["signature"].items() if later.get(name, MISSING) != x}
-        version = FORMAT_VERSION if later.keys() & values["signature"].keys() else 1
-        values = {"format": _KIND, "format_version": version} | values
-        write_text(self.folder / FILE_NAME, json.dumps(values, indent=2) + "\n")
+        save_record(self.folder, FORMAT_VERSION if later.keys() & values["signature"].keys() else 1, values)
 
     def verified(self, name: str) -> Path:
         """The path of a file that is as it was exported."""
@@ -63,6 +65,37 @@ def checksum(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
+def save_record(folder: Path, version: int, values: dict[str, Any]) -> None:
+    """Write the `export.json` of any format."""
+    write_text(folder / FILE_NAME, json.dumps({"format": _KIND, "format_version": version} | values, indent=2) + "\n")
+
+
+@contextmanager
+def _record(file: Path) -> Iterator[dict[str, Any]]:
+    """The values of an `export.json`. One that the block misses or cannot use becomes an `InputError`."""
+    try:
+        values = json.loads(file.read_text(encoding="utf-8"))
+        if values["format"] != _KIND:
+            raise KeyError("format")
+        check_version(file, "export", values["format_version"], FORMAT_VERSION)
+        yield values
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{file} is truncated or not from unrolled export; export again") from None
+
+
+def own_files(folder: Path) -> list[str]:
+    """The files in `folder` that an export wrote. If its `export.json` is truncated, those that every export has."""
+    file = folder / FILE_NAME
+    if not file.is_file():
+        return []
+    with suppress(InputError), _record(file) as values:
+        return [FILE_NAME, *map(str, dict(values["files"]))]
+    text, opening = b"".join(file.read_bytes().split()), f'{{"format":"{_KIND}"'.encode()
+    return [FILE_NAME, WEIGHTS_NAME] if opening.startswith(text[: len(opening)]) else []
+
+
 def find_manifest(path: Path) -> Manifest | None:
     """The manifest of an export folder or of a file in one; None if `path` is neither."""
     if path.suffix == ".safetensors" and path.is_file() or not path.exists():
@@ -70,11 +103,12 @@ def find_manifest(path: Path) -> Manifest | None:
     file = (path if path.is_dir() else path.parent) / FILE_NAME
     if not file.is_file():
         return None
-    try:
-        values = json.loads(file.read_text(encoding="utf-8"))
-        if values["format"] != _KIND:
-            raise KeyError("format")
-        check_version(file, "export", values["format_version"], FORMAT_VERSION)
+    with _record(file) as values:
+        if values["backend"] == MATLAB:
+            raise InputError(
+                f"{file.parent} is an export for MATLAB and Octave; to use its weights here, set model to "
+                f"{file.parent / WEIGHTS_NAME}"
+            )
         BACKENDS.index(values["backend"])
         signature, efforts = Signature(**values["signature"]), tuple(values["efforts"])
         return Manifest(
@@ -86,16 +120,12 @@ def find_manifest(path: Path) -> Manifest | None:
             dict(values["files"]),
             dict(values["details"]),
         )
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{file} is truncated or not from unrolled export; export again") from None
 
 
 def backend(name: str) -> Any:
     """The module that writes and runs a format."""
     if name not in BACKENDS:
-        raise InputError(f"format is {name!r}; set it to {', '.join(BACKENDS)}")
+        raise InputError(f"format is {name!r}; set it to {', '.join(BACKENDS)} or {MATLAB}")
     return import_module(f"unrolled.export.{name}.backend")
 
 

@@ -1,0 +1,3 @@
+function answer = ismissing(~)
+answer = false;
+end

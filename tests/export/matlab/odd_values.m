@@ -1,0 +1,6 @@
+function values = odd_values()
+%ODD_VALUES One value of each kind that a caller could pass by mistake.
+values = {'text', ['ab'; 'cd'], '%s%n\', {1}, {'fast'}, struct('a', 1), struct('a', {1, 2}), @sin, containers.Map(), ...
+    NaN, -Inf, Inf, -1, 0, 1.5, 1i, 1e300, 1e-320, true, int8(-3), intmax('uint64'), single(NaN), sparse(1), ...
+    sparse(100000, 100000), eye(2), 1:3, ones(2, 2, 2, 2, 2), zeros(0, 3), []};
+end

@@ -1,0 +1,259 @@
+"""The MATLAB export in real Octave, against Python on the same weights."""
+
+import itertools
+import os
+import re
+import shutil
+import signal
+import subprocess
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.io import loadmat, savemat
+
+import unrolled
+from unrolled.export.matlab.folder import export_matlab
+from unrolled.export.samples import sample_problem
+from unrolled.network.eager import Network
+from unrolled.network.signature import Signature
+from unrolled.network.state import map_tensors
+from unrolled.system.design import Design
+from unrolled.system.problem import LIMITS, SETTINGS
+
+pytestmark = pytest.mark.skipif(
+    not (shutil.which("octave-cli") and shutil.which("mkoctfile")),
+    reason="Octave or its mkoctfile is absent; install octave and octave-dev",
+)
+SCRIPTS = Path(__file__).parent / "matlab"
+SOLVE = "d = unrolled([1 2i; 3 -1]); assert(d.feasible); fprintf('%.9f', d.sum_rate);"
+"""The size that the tests share, where size does not matter."""
+BUILDING = "building a solver"
+
+
+def start(folder, code, cwd=None, **variables):
+    # Without optimisation, a build takes a quarter of the time.
+    variables = os.environ | {"UNROLLED_CFLAGS": "-O0", "FOLDER": folder, "SCRIPTS": SCRIPTS} | variables
+    paths = "addpath(getenv('FOLDER'), getenv('SCRIPTS'), fullfile(getenv('SCRIPTS'), 'mocks'));"
+    return subprocess.Popen(
+        ["octave-cli", "--quiet", "--norc", "--no-history", "--eval", paths + code],
+        cwd=cwd or folder.parent,
+        env=variables,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(process):
+    try:
+        printed = process.communicate(timeout=300)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0, printed
+    return printed
+
+
+def octave(*arguments, **variables):
+    return finish(start(*arguments, **variables))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("matlab") / "it's a $HOME `pwd` [1] kanał"
+    export_matlab(unrolled.load_model(), folder)
+    return folder
+
+
+@pytest.fixture
+def copy(folder, tmp_path):
+    """A folder of the test's own, with the shared size built."""
+    octave(folder, SOLVE)
+    return shutil.copytree(folder, tmp_path / "copy")
+
+
+def shared_solver(folder):
+    return next((folder / "cache").glob("unrolled_K2_R1_M2_N2_*"))
+
+
+def as_matlab(problem, **more):
+    """H and the options, with the axes that `help unrolled` gives."""
+    given = problem.stacked()
+    options = {name: getattr(problem, name) for name in SETTINGS if getattr(problem, name) is not None}
+    options |= {name: getattr(given, name)[:, 0].T.numpy() for name in LIMITS}
+    if problem.rf is not None:
+        options["rf"] = problem.rf.permute(2, 3, 1, 0).numpy()
+    if given.error is not None:
+        options["error"] = given.error.permute(4, 5, 3, 2, 0, 1).numpy().conj()
+    h = given.h.flatten(-2).permute(2, 3, 0, 1).numpy().conj()
+    return {"H": h, "options": options | {"rrhs": problem.rrhs} | more}
+
+
+def as_python(problem, d):
+    """Each array of a result, with Python's axes."""
+    axes = {"precoder": "BS01", "rf": "B201", "digital": "BS201", "quantization": "BS201", "cancellation": "BS2031"}
+    axes |= {"combiner": "BS201", "rates": "BS0", "power": "BS0", "fronthaul": "BS0"}
+    arrays = {}
+    for name in d.dtype.names:
+        if name in axes and d[name].size:
+            theirs = "".join(sorted(axes[name]))
+            array = np.einsum(
+                f"{theirs}->{axes[name]}".translate(str.maketrans("0123", "wxyz")), padded(d[name], theirs)
+            )
+            arrays[name] = torch.tensor(array if problem.wideband or name == "rf" else array[:, 0])
+        elif name not in axes:
+            assert d[name].shape == (1, len(problem))
+            arrays[name] = torch.tensor(d[name][0])
+    return arrays
+
+
+def padded(array, axes):
+    return array.reshape(array.shape + (1,) * (len(axes) - array.ndim))
+
+
+PLAIN = Signature(3, 2, 4, 2, False, False, None)
+WIDE = Signature(2, 3, 4, 2, False, False, None, 2, 3, 2, subarray=True, multivariate=True, proportional_fair=True)
+ESTIMATED = Signature(3, 2, 4, 2, True, True, None, 3)
+SINGLE = Signature(2, 3, 1, 1, False, False, 2, max_min=True)
+
+
+@pytest.mark.parametrize(
+    ("signature", "count", "runs"),
+    [
+        (PLAIN, 24, [("sum_rate", "fast"), ("energy_efficiency", "instant"), ("sum_rate", "best")]),
+        (WIDE, 5, [("proportional_fair", "instant")]),
+        (ESTIMATED, 5, [("energy_efficiency", "fast")]),
+        (SINGLE, 16, [("max_min", "instant")]),
+    ],
+    ids=["plain", "wide", "estimated", "single"],
+)
+def test_designs_are_pythons_and_achieve_what_they_report(folder, tmp_path, signature, count, runs):
+    problems = {
+        effort: sample_problem(signature, count, objective).replace(user_circuit_power=0.5, chain_circuit_power=2)
+        for objective, effort in runs
+    }
+    savemat(tmp_path / "cases.mat", {effort: as_matlab(each, effort=effort) for effort, each in problems.items()})
+    assert octave(folder, "solve_cases", tmp_path).count(BUILDING) == 1
+    designs = loadmat(tmp_path / "designs.mat")
+    for effort, problem in problems.items():
+        d = as_python(problem, designs[effort][0, 0])
+        design = Design(d["rf"], d["digital"], d["quantization"], cancellation=d.get("cancellation"))
+        design = replace(design, **{name: value.cdouble() for name, value in design._arrays().items()})
+        report = unrolled.evaluate(problem, design)
+        assert report.feasible.all() and d["feasible"].all()
+        for name in ("rates", "power", "fronthaul", "combiner", "sum_rate", "energy_efficiency", "objective"):
+            # Where Ω is nearly singular, its Cholesky factor has fewer digits.
+            close = {"rtol": 1e-6 if name == "fronthaul" else 1e-9, "atol": 1e-10}
+            torch.testing.assert_close(d[name], getattr(report, name), check_dtype=False, **close)
+        rf = design.rf[:, None] if problem.wideband else design.rf
+        torch.testing.assert_close(d["precoder"], (rf @ design.digital).flatten(-3, -2))
+        expected = unrolled.evaluate(problem, unrolled.solve(problem, effort=effort)).objective
+        # Rounding tips single instances into other local optima.
+        assert (d["objective"] / expected - 1).abs().median() < 2e-3
+        assert float(d["objective"].mean()) == pytest.approx(float(expected.mean()), rel=2e-2)
+
+
+def test_signatures_are_pythons(folder, tmp_path):
+    problems = []
+    for chains, bits, given, objective in itertools.product((1, 2), (None, 1), (False, True), ("sum_rate", "max_min")):
+        rf = torch.ones(1, 1, 2, chains) if given else None
+        problems.append(unrolled.Problem(np.ones((1, 3, 2, 1, 2)) + 0j, chains, objective=objective, rf=rf))
+        problems[-1] = problems[-1].replace(phase_bits=bits)
+    problems += [sample_problem(signature, 1) for signature in (PLAIN, WIDE, ESTIMATED, SINGLE)]
+    savemat(tmp_path / "cases.mat", {f"c{n:02}": as_matlab(each) for n, each in enumerate(problems)})
+    code = "for c = struct2cell(orderfields(load('cases.mat'))).', "
+    code += "s = signature_of(checked_problem(c{1}.H, read_options({c{1}.options}))); "
+    code += "s = [fieldnames(s), struct2cell(s)].'; fprintf('%s=%d ', s{:}); fprintf('\\n'); end"
+    printed = octave(shutil.copytree(folder / "private", tmp_path / "opened"), code)
+    expected = ["".join(f"{name}={int(x or 0)} " for name, x in vars(Signature.of(p)).items()) for p in problems]
+    assert printed.splitlines() == expected
+
+
+def test_the_help_the_example_and_the_manual_run(folder):
+    manual = "\n".join(re.findall(r"```matlab\n(.*?)```", (SCRIPTS.parents[2] / "docs/matlab.md").read_text(), re.S))
+    example = (folder / "unrolled.m").read_text().split("Example:\n")[1].split("%\n")[0].replace("%", "")
+    code = f"help unrolled; unrolled_example; assert(norm(rates - d.rates(:, 1)) < 1e-8);\n{example}"
+    code += re.sub(r"addpath\(.*", "", manual) + "assert(all(d.feasible))"
+    printed = octave(folder, code, UNROLLED_CFLAGS="")
+    assert "y = H*x" in printed and printed.count("200 of 200 feasible") == 5
+    assert printed.count(BUILDING) == 1 and "warning:" not in printed
+
+
+@pytest.mark.parametrize("script", ["check_good_input", "check_bad_input"])
+def test_input(folder, script):
+    octave(folder, script)
+
+
+def test_no_call_of_the_gateway_crashes(copy):
+    octave(copy, "check_gateway(getenv('SOLVER'))", SOLVER=shared_solver(copy))
+
+
+def test_the_cache_lasts_until_the_solver_is_damaged_or_exported_again(copy, tmp_path):
+    first = octave(copy, f"{SOLVE} clear all; {SOLVE}")
+    assert BUILDING not in first and first[: len(first) // 2] * 2 == first
+    library = next(shared_solver(copy).glob("*.mex"))
+    library.write_bytes(library.read_bytes()[:5000])
+    # The new export arrives while the session runs.
+    other = Network(map_tensors(lambda x: 0.5 * x, unrolled.load_model().weights))
+    export_matlab(other, tmp_path / "other")
+    renew = "for n = {'unrolled.c', 'source.txt'}, rename(['other/private/' n{1}], ['copy/private/' n{1}]); end;"
+    printed = octave(copy, f"{SOLVE} old = d; {renew} {SOLVE} assert(~isequal(old, d));")
+    assert printed.count(BUILDING) == 2
+
+
+def test_two_sessions_share_the_users_cache_if_the_folder_cannot_be_written(tmp_path):
+    folder, cache = tmp_path / "export", tmp_path / "user's cache"
+    export_matlab(unrolled.load_model(), folder)
+    (folder / "cache").write_text("Permissions would not stop root, but a file in the way does.")
+    sessions = [start(folder, SOLVE, UNROLLED_CACHE=cache.name) for _ in range(2)]
+    results = {finish(session).splitlines()[-1] for session in sessions}
+    assert results == {octave(folder, SOLVE, UNROLLED_CACHE=cache)}
+    assert len(list((cache / "matlab").iterdir())) == 1
+    octave(folder, "expect_error('cache', 'UNROLLED_CACHE', @() unrolled(1))", UNROLLED_CACHE=folder / "cache")
+
+
+def test_a_build_that_cannot_work_says_why_and_leaves_nothing(tmp_path):
+    folder = tmp_path / "export"
+    export_matlab(unrolled.load_model(), folder)
+    code = """
+        setenv('UNROLLED_CFLAGS', '-O0; touch run'); expect_error('build', 'plain flags', @() unrolled(1));
+        setenv('UNROLLED_CFLAGS', '-fno-such-flag'); expect_error('build', '-fno-such-flag', @() unrolled(1));
+        setenv('CC', 'absent-cc'); expect_error('compiler', 'install GCC or Clang', @() unrolled(1));
+    """
+    octave(folder, code)
+    assert not list((folder / "cache").iterdir())
+
+
+def test_matlabs_branch_refuses_msvc_and_calls_mex(tmp_path):
+    """With stand-ins for MATLAB's `mex`, so this shows only that the branch runs."""
+    folder = tmp_path / "export"
+    export_matlab(unrolled.load_model(), folder)
+    (folder / "private" / "in_octave.m").write_text("function answer = in_octave()\nanswer = false;\nend\n")
+    build = folder / "private" / "build_solver.m"
+    build.write_text(build.read_text().replace("mex.getCompilerConfigurations", "compilers"))
+    code = """
+        confirm_recursive_rmdir(false); addpath(fullfile(getenv('SCRIPTS'), 'mocks', 'matlab'));
+        setenv('COMPILER', ''); expect_error('compiler', 'mex -setup', @() unrolled(1));
+        setenv('COMPILER', 'Microsoft Visual C++ 2022 (C)'); expect_error('compiler', 'MinGW', @() unrolled(1));
+        setenv('COMPILER', 'gcc');
+    """
+    assert BUILDING in octave(folder, code + SOLVE)
+
+
+def test_an_interrupt_ends_a_long_batch(copy):
+    code = (
+        f"{SOLVE} H = randn(2, 2, 1e6); disp(' started'); fflush(stdout); unrolled(H, 'effort', 'best'); disp('done')"
+    )
+    session = start(copy, code)
+    try:
+        assert "started" in session.stdout.readline()
+        time.sleep(2)
+        session.send_signal(signal.SIGINT)
+        # Unoptimised, the whole batch would take most of an hour.
+        assert "done" not in session.communicate(timeout=120)[0]
+    finally:
+        session.kill()

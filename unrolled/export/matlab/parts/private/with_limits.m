@@ -1,0 +1,72 @@
+function p = with_limits(p, options)
+%WITH_LIMITS Add power and capacity (R x B), noise and weights (K x B) and the total circuit power, in linear units.
+per_rrh = @(name) per_item(name, options.(name), p.rrhs, p.instances, 'RRH');
+per_user = @(name) per_item(name, options.(name), p.users, p.instances, 'user');
+linear = @(decibels) 10 .^ (decibels / 10);
+
+if isempty(options.noise_dbm)
+    p.noise = positive('noise', per_user('noise'));
+else
+    p.noise = positive('the noise from noise_dbm', linear(per_user('noise_dbm')) / 1000);
+end
+if ~isempty(options.power_dbm)
+    p.power = positive('the power from power_dbm', linear(per_rrh('power_dbm')) / 1000);
+elseif ~isempty(options.snr_db)
+    p.power = positive('the power from snr_db', linear(per_rrh('snr_db')) * mean(p.noise(:)));
+else
+    p.power = positive('power', per_rrh('power'));
+end
+p.capacity = positive('capacity', per_rrh('capacity'), 'infinite');
+p.weights = positive('weights', per_user('weights'), 'zero');
+if ~all(any(p.weights, 1))
+    refuse('value', 'all weights are zero; give at least one user a weight above zero');
+end
+
+p.circuit_power = p.users * one_power('user_circuit_power', options) + ...
+    p.rf_chains * p.rrhs * one_power('chain_circuit_power', options);
+if strcmp(p.objective, 'energy_efficiency') && p.circuit_power == 0
+    refuse('value', 'energy efficiency has no maximum without circuit power; set one of them above zero');
+end
+end
+
+function value = one_power(name, options)
+if ~isscalar(options.(name))
+    refuse('size', '%s is %s; give one number', name, shown(options.(name)));
+end
+value = positive(name, real_numbers(name, options.(name)), 'zero');
+end
+
+function values = per_item(name, value, count, instances, item)
+% A vector is never one value per instance, or its meaning would change where B happens to equal the count.
+shared = numel(value) == 1 || (isvector(value) && numel(value) == count);
+if is_array(value) && ~shared && ~isequal(size(value), [count, instances])
+    refuse('size', '%s is %s; give one number, one per %s (%d), or a column of those per instance (%d x %d)', ...
+        name, shown(value), item, count, count, instances);
+end
+values = real_numbers(name, value);
+if shared
+    values = values(:) + zeros(count, instances);
+end
+end
+
+function value = real_numbers(name, value)
+if ~is_array(value) || ~isreal(value) || nnz(isnan(value))
+    refuse('value', '%s is %s; give real numbers without NaN', name, shown(value));
+end
+value = full(double(value));
+end
+
+function values = positive(name, values, admitted)
+% ADMITTED lets 'zero' or 'infinite' pass too.
+if nargin < 3
+    admitted = '';
+end
+least = min(values(:));
+if least < 0 && strcmp(admitted, 'zero')
+    refuse('value', '%s holds %g; every value must be zero or more', name, least);
+elseif least <= 0 && ~strcmp(admitted, 'zero')
+    refuse('value', '%s holds %g; every value must be above zero, in linear units', name, least);
+elseif any(isinf(values(:))) && ~strcmp(admitted, 'infinite')
+    refuse('value', '%s is infinite; give a finite value', name);
+end
+end
