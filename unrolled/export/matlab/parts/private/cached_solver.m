@@ -12,10 +12,11 @@ key = [source, sprintf(' %d', values{:}), ' ', getenv('UNROLLED_CFLAGS')];
 at = find(strcmp(key, keys), 1);
 if isempty(at)
     at = numel(keys) + 1;
-elseif exist(files{at}, 'file')
+elseif ~isempty(solvers{at}) && exist(files{at}, 'file')
     solver = solvers{at};
     return
 end
+solvers{at} = [];   % Octave loads no file anew while a handle holds the deleted one
 
 name = sprintf('unrolled_K%d_R%d_M%d_N%d_%s', signature.users, signature.rrhs, signature.antennas, ...
     signature.rf_chains, hashed([key, version(), computer(), processor()]));
@@ -67,8 +68,10 @@ answer = bytes_of(record) > 0 && bytes_of(mex_file(folder, name)) == str2double(
 end
 
 function solver = handle_to(folder, name)
-% A handle keeps its file, so the user's path can stay as it was.
-if ~any(strcmp(folder, strsplit(path(), pathsep)))
+% The user's path stays as it was. MATLAB's handles keep their file; Octave's would search the path in each call.
+if in_octave()
+    autoload(name, mex_file(folder, name));
+elseif ~any(strcmp(folder, strsplit(path(), pathsep)))
     addpath(folder);
     cleanup = onCleanup(@() rmpath(folder));
 end

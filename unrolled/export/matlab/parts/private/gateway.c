@@ -7,8 +7,10 @@
  * All but the last two are matrices with a column for each instance, laid out as unrolled.h and report.h say. They
  * are real even where their entries are complex, since interpreters and their versions differ in how they store those.
  */
-#include "mex.h"
+#include <stdint.h>
+#include <stdlib.h>
 
+#include "mex.h"
 #include "report.h"
 
 enum { H, POWER, CAPACITY, NOISE, WEIGHTS, RF, COVARIANCE, CIRCUIT_POWER, EFFORT, INPUTS };
@@ -45,9 +47,18 @@ static void refuse(const char *cause) {
     mexErrMsgIdAndTxt("unrolled:gateway", "the solver got %s; call unrolled(H, ...) instead", cause);
 }
 
-static void refuse_for_memory(void) {
-    mexErrMsgIdAndTxt("unrolled:memory", "the solver could not get its %.1f GiB; use smaller sizes",
-                      (double)unrolled_workspace_bytes() / (1 << 30));
+static void refuse_for_memory(double bytes) {
+    mexErrMsgIdAndTxt("unrolled:memory", "the solver could not get its %.1f GiB; use smaller sizes", bytes / (1 << 30));
+}
+
+/* All that a call needs. It is tried first, since Octave's own error for a failed allocation has no identifier. */
+static double checked_bytes(size_t count) {
+    double bytes = (double)unrolled_workspace_bytes();
+    for (int i = 0; i < OUTPUTS; i++) bytes += (double)OUTPUT_ROWS[i] * (double)count * sizeof(double);
+    void *volatile trial = bytes < (double)SIZE_MAX ? malloc((size_t)bytes) : NULL;
+    if (!trial) refuse_for_memory(bytes);
+    free(trial);
+    return bytes;
 }
 
 static int is_plain(const mxArray *array) {
@@ -73,11 +84,11 @@ void mexFunction(int nlhs, mxArray *plhs[], int nrhs, const mxArray *prhs[]) {
     const double effort = *in[EFFORT];
     if (!(effort >= 0 && effort < 256) || effort != (int)effort) refuse("an unknown effort");
 
+    const double bytes = checked_bytes(count);
     double *out[OUTPUTS];
     for (int i = 0; i < OUTPUTS; i++) {
         plhs[i] = mxCreateDoubleMatrix((mwSize)OUTPUT_ROWS[i], (mwSize)count, mxREAL);
         out[i] = mxGetPr(plhs[i]);
-        if (OUTPUT_ROWS[i] && !out[i]) refuse_for_memory();
     }
     int *statuses = mxCalloc(count, sizeof(int));
     const unrolled_problem problem = {
@@ -103,7 +114,7 @@ void mexFunction(int nlhs, mxArray *plhs[], int nrhs, const mxArray *prhs[]) {
 
     int status = unrolled_solve(&problem, &design, 0, count, (int)effort);
     if (status == UNROLLED_BAD_ARGUMENT) refuse("an unknown effort");
-    if (status == UNROLLED_NO_MEMORY || unrolled_report(&problem, &design, &report, count)) refuse_for_memory();
+    if (status == UNROLLED_NO_MEMORY || unrolled_report(&problem, &design, &report, count)) refuse_for_memory(bytes);
     for (size_t b = 0; b < count; b++) out[STATUS][b] = statuses[b];
     mxFree(statuses);
 }
