@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+import resource
 import shutil
 import signal
 import subprocess
@@ -257,3 +258,11 @@ def test_an_interrupt_ends_a_long_batch(copy):
         assert "done" not in session.communicate(timeout=120)[0]
     finally:
         session.kill()
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="a process's memory cannot be limited here")
+def test_a_problem_beyond_the_memory_is_an_error(folder):
+    call = "unrolled(ones(2, 512 * 64), 'rrhs', 512, 'rf_chains', 64, 'compression', 'multivariate')"
+    session = start(folder, f"expect_error('memory', 'smaller sizes', @() {call})")
+    resource.prlimit(session.pid, resource.RLIMIT_AS, (2**34, 2**34))
+    finish(session)
