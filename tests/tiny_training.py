@@ -1,5 +1,7 @@
 """Keys that make `unrolled train` end within seconds."""
 
+from unrolled.network.checkpoint import load_network
+
 TINY = [
     "preset=quick",
     "layers=3",
@@ -10,3 +12,7 @@ TINY = [
     "validation_instances=4",
 ]
 TINY += ["validation_rounds=2", "recipe_candidates=2", "recipe_instances=4"]
+
+
+def same_weights(first, second):
+    return load_network(first).fingerprint == load_network(second).fingerprint

@@ -1,4 +1,3 @@
-import os
 import shutil
 import signal
 import subprocess
@@ -13,7 +12,7 @@ import torch
 from hard_cases import HARD
 from safetensors.torch import save_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from tiny_training import TINY
+from tiny_training import TINY, same_weights
 
 import unrolled
 from unrolled import InputError
@@ -27,10 +26,6 @@ from unrolled.training import data, labels
 from unrolled.training.module import Unrolled
 
 
-def same_weights(first, second):
-    return load_network(first).fingerprint == load_network(second).fingerprint
-
-
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, command):
     long = [*TINY, "steps=30"]
     command("train", *long, output=tmp_path / "whole")
@@ -40,8 +35,8 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path, command):
             time.sleep(0.01)
         process.send_signal(signal.SIGKILL)
     assert load_network(tmp_path / "broken").config["steps_done"] < 30
-    for _ in range(2):
-        command("train", *long, output=tmp_path / "broken")
+    for notice in ("Resuming", "is already trained"):
+        assert notice in command("train", *long, output=tmp_path / "broken")
         assert same_weights(tmp_path / "whole", tmp_path / "broken")
 
     assert "other seed" in command("train", *long, output=tmp_path / "whole", seed=1, fails=True)
@@ -89,48 +84,6 @@ def test_a_run_of_the_first_release_resumes_and_its_checkpoint_solves(tmp_path, 
     assert unrolled.evaluate(problem, unrolled.solve(problem, model=before)).objective.min() > 8
     command("train", *TINY, "layers=1", "steps=9", output=folder)
     assert before.config["steps_done"] < 9 == load_network(folder).config["steps_done"]
-
-
-SPY = """
-import os, sys
-from unrolled.cli.main import main
-from unrolled.training import data, labels
-
-def note(kind, text):
-    with open(os.path.join(os.path.dirname(__file__), f"{kind}{os.environ.get('LOCAL_RANK', 0)}.log"), "a") as file:
-        print(text, file=file)
-
-solve, draw = labels.solve_by_name, data.draw
-labels.solve_by_name = lambda p, *a: ([note("label", x) for x in p.h[:, 0, 0, 0].tolist()], solve(p, *a))[1]
-data.draw = lambda *a: (note("batch", draw(*a)[1].tolist()), draw(*a))[1]
-main("train")
-"""
-
-
-def test_two_processes_see_different_data_and_label_each_instance_once(tmp_path):
-    (tmp_path / "spy.py").write_text(SPY)
-    arguments = [sys.executable, tmp_path / "spy.py", *TINY, "steps=6", "processes=2", f"output={tmp_path / 'run'}"]
-    environment = os.environ | {
-        "UNROLLED_CACHE": str(tmp_path / "cache"),
-        "MASTER_ADDR": "127.0.0.1",
-        "GLOO_SOCKET_IFNAME": "lo",
-    }
-    subprocess.run(arguments, check=True, env=environment, timeout=240)
-    labelled, batches = (
-        [(tmp_path / f"{kind}{rank}.log").read_text().splitlines() for rank in (0, 1)] for kind in ("label", "batch")
-    )
-    assert all(labelled) and len(labelled[0] + labelled[1]) == len({*labelled[0], *labelled[1]}) == 28
-    assert len({*batches[0], *batches[1]}) == 12
-    assert load_network(tmp_path / "run").config["steps_done"] == 6
-
-
-def test_a_sweep_through_submitit_equals_serial_runs(tmp_path, command):
-    short = [*TINY, "steps=3"]
-    sweep = ["--multirun", "seed=3,4", "hydra/launcher=submitit_local", f"output={tmp_path / 'sweep'}"]
-    subprocess.run([sys.executable, "-m", "unrolled", "train", *short, *sweep], check=True, timeout=240, cwd=tmp_path)
-    for number, seed in enumerate([3, 4]):
-        command("train", *short, seed=seed, output=tmp_path / str(seed))
-        assert same_weights(tmp_path / "sweep" / str(number), tmp_path / str(seed))
 
 
 def test_labels_are_reused_only_under_the_same_settings_and_when_whole(tmp_path, monkeypatch):

@@ -3,15 +3,14 @@
 import difflib
 import json
 import shlex
-import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -20,7 +19,7 @@ from unrolled.errors import InputError
 Config = dict[str, Any]
 
 _PACKAGE = "unrolled.conf"
-_TEXT_KEYS = ("input", "output", "model", "start", "file.variable", "file.imag", "file.layout")
+TEXT_KEYS = ("input", "output", "plot", "model", "start", "file.variable", "file.imag", "file.layout")
 """Their values stay exactly as typed: Hydra's grammar would split or interpolate many file names."""
 _OPEN_KEYS = ("hydra", "launcher.options.")
 
@@ -32,12 +31,26 @@ def _keys(node: Config, prefix: str = "") -> Iterator[str]:
             yield from _keys(value, f"{prefix}{name}.")
 
 
-def _compose(command: str, overrides: list[str]) -> DictConfig:
-    with hydra.initialize_config_module(_PACKAGE, version_base="1.3"):
-        return hydra.compose(command, overrides)
+@contextmanager
+def hydra_for(command: str) -> Iterator[None]:
+    """Hydra, set up for the command's configuration, with its errors in one line."""
+    try:
+        with hydra.initialize_config_module(_PACKAGE, job_name=command, version_base="1.3"):
+            yield
+    except (HydraException, OmegaConfBaseException) as error:
+        remedy = "write key=value, with lists as 'key=[1,2]'"
+        if isinstance(error, MissingConfigException):
+            remedy = "check the name; the submitit launchers come with the cluster extra"
+        raise InputError(f"{str(error).splitlines()[0]}; {remedy}") from None
 
 
-def _plain(config: DictConfig) -> Config:
+def _compose(command: str, overrides: list[str]) -> Config:
+    with hydra_for(command):
+        return plain(hydra.compose(command, overrides))
+
+
+def plain(config: DictConfig) -> Config:
+    """The values, with those of the preset filled in."""
     if "presets" in config and config.preset not in config.presets:
         raise InputError(f"preset is {config.preset!r}; set it to {' or '.join(config.presets)}")
     values: Any = OmegaConf.to_container(config, resolve=True)
@@ -45,7 +58,8 @@ def _plain(config: DictConfig) -> Config:
     return values
 
 
-def _check_keys(command: str, overrides: list[str], defaults: Config) -> None:
+def check_keys(command: str, overrides: list[str], defaults: Config) -> None:
+    """Each override sets a key that the command has."""
     known = list(_keys(defaults))
     for override in overrides:
         key, equals, _ = override.lstrip("+").partition("=")
@@ -57,7 +71,7 @@ def _check_keys(command: str, overrides: list[str], defaults: Config) -> None:
             raise InputError(f"{command} has no key {key!r}; {hint}")
 
 
-def _check_types(values: Config, defaults: Config, prefix: str = "") -> None:
+def check_types(values: Config, defaults: Config, prefix: str = "") -> None:
     """A key keeps the kind of its default: a switch, a number, a list or a group."""
     kinds = ((bool, "true or false"), (int | float, "a number"), (list, "a list in brackets"), (dict, "its keys"))
     for name, default in defaults.items():
@@ -65,17 +79,31 @@ def _check_types(values: Config, defaults: Config, prefix: str = "") -> None:
         if not isinstance(values[name], kind):
             raise InputError(f"{prefix}{name} is {values[name]!r}; set {wanted}")
         if kind is dict:
-            _check_types(values[name], default, f"{prefix}{name}.")
+            check_types(values[name], default, f"{prefix}{name}.")
 
 
-def _is_quoted(text: str) -> bool:
+def split(override: str) -> tuple[str, str]:
+    """The key and the text of `key=text`."""
+    return override.lstrip("+").partition("=")[::2]
+
+
+def is_quoted(text: str) -> bool:
+    """Whether a pair of quotes encloses the text."""
     return len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+
+
+def text_value(text: str) -> str | None:
+    """The value of one of `TEXT_KEYS`."""
+    if text in ("", "''", '""', "null"):
+        return None
+    text = text[1:-1] if is_quoted(text) else text
+    return str(Path(text).expanduser()) if text.startswith("~/") else text
 
 
 def argument(key: str, value: Any) -> str:
     """`key=value` as one word for a shell, from which `configure` gets `value` back."""
-    if key in _TEXT_KEYS:
-        text = f'"{value}"' if _is_quoted(str(value)) or value == "null" else str(value)
+    if key in TEXT_KEYS:
+        text = f'"{value}"' if is_quoted(str(value)) or value == "null" else str(value)
     else:
         text = json.dumps(value, separators=(",", ":")).replace("Infinity", "inf")
         text = value if isinstance(value, str) and value.isidentifier() else text
@@ -84,59 +112,29 @@ def argument(key: str, value: Any) -> str:
 
 def configure(command: str, overrides: list[str]) -> Config:
     """The command's configuration as plain values."""
-    defaults = _plain(_compose(command, []))
-    _check_keys(command, overrides, defaults)
-    pairs = [override.lstrip("+").partition("=")[::2] for override in overrides]
-    try:
-        values = _plain(
-            _compose(command, [o for o, (key, _) in zip(overrides, pairs, strict=True) if key not in _TEXT_KEYS])
-        )
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(f"{str(error).splitlines()[0]}; write key=value, with lists as 'key=[1,2]'") from None
-    for key, text in pairs:
-        if key in _TEXT_KEYS:
-            unset = text in ("", "''", '""', "null")
-            text = text[1:-1] if _is_quoted(text) else text
-            text = str(Path(text).expanduser()) if text.startswith("~/") else text
+    defaults = _compose(command, [])
+    check_keys(command, overrides, defaults)
+    values = _compose(command, [override for override in overrides if split(override)[0] not in TEXT_KEYS])
+    for key, text in map(split, overrides):
+        if key in TEXT_KEYS:
             group, _, name = key.rpartition(".")
-            (values[group] if group else values)[name] = None if unset else text
-    _check_types(values, defaults)
+            (values[group] if group else values)[name] = text_value(text)
+    check_types(values, defaults)
     return values
 
 
-def _call(command: str, config: Config) -> None:
+def as_yaml(config: Config) -> str:
+    """What `--cfg` prints."""
+    return OmegaConf.to_yaml(config)
+
+
+def check_output(command: str, config: Config) -> None:
+    """Every command but `inspect` writes something."""
     if config["output"] is None and command != "inspect":
         raise InputError(f"{command} needs output; see unrolled {command} --help")
+
+
+def call(command: str, config: Config) -> None:
+    """Run the command once."""
+    check_output(command, config)
     getattr(import_module(f"unrolled.cli.{command}"), command)(config)
-
-
-def _sweep(command: str, overrides: list[str]) -> None:
-    """Hydra's multirun, with any of its launchers. Job n writes to `output/n`, or for `solve` to `output` with `_n`."""
-    _check_keys(command, overrides, _plain(_compose(command, [])))
-
-    def job(config: DictConfig) -> None:
-        values, number = _plain(config), HydraConfig.get().job.num
-        if values["output"] is not None:
-            output = Path(str(values["output"]))
-            values["output"] = (
-                output.with_stem(f"{output.stem}_{number}") if command == "solve" else output / str(number)
-            )
-        try:
-            _call(command, values)
-        except InputError as error:
-            sys.exit(f"error: job {number}: {error}")
-
-    folder = [] if command == "solve" else ["hydra.sweep.dir=${output}"]
-    sys.argv = [sys.argv[0], "--multirun", *folder, *overrides]
-    hydra.main(f"pkg://{_PACKAGE}", command, version_base="1.3")(job)()
-
-
-def dispatch(command: str, arguments: list[str]) -> None:
-    """Run the command once, sweep it, or print its configuration."""
-    overrides = [argument for argument in arguments if argument not in ("-m", "--multirun", "--cfg")]
-    if "--cfg" in arguments:
-        print(OmegaConf.to_yaml(configure(command, [o for o in overrides if o != "job"])), end="")
-    elif len(overrides) < len(arguments):
-        _sweep(command, overrides)
-    else:
-        _call(command, configure(command, overrides))

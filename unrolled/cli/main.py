@@ -5,6 +5,20 @@ import sys
 from unrolled import __version__
 from unrolled.cli.help import COMMANDS, OVERVIEW
 from unrolled.errors import InputError
+from unrolled.interruption import Interrupted
+
+
+def _dispatch(command: str, arguments: list[str]) -> None:
+    """Run the command once, sweep it, or print its configuration."""
+    from unrolled.cli import config, sweep
+
+    overrides = [argument for argument in arguments if argument not in ("-m", "--multirun", "--cfg")]
+    if "--cfg" in arguments:
+        print(config.as_yaml(config.configure(command, [o for o in overrides if o != "job"])), end="")
+    elif len(overrides) < len(arguments):
+        sweep.sweep(command, overrides)
+    else:
+        config.call(command, config.configure(command, overrides))
 
 
 def run(arguments: list[str]) -> int:
@@ -22,15 +36,16 @@ def run(arguments: list[str]) -> int:
         if "-h" in overrides or "--help" in overrides:
             print(f"usage: unrolled {command} [key=value ...]\n{COMMANDS[command]}")
             return 0
-        from unrolled.cli.config import dispatch
-
-        dispatch(command, overrides)
+        _dispatch(command, overrides)
     except InputError as error:
         print("error:", " ".join(str(error).split()), file=sys.stderr)
         return 2
     except OSError as error:
         print(f"error: {error}; check the path, its permissions and the free space", file=sys.stderr)
         return 1
+    except Interrupted as stop:
+        print(stop, file=sys.stderr)
+        return stop.status
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

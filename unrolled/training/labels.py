@@ -1,14 +1,16 @@
 """The reference's objective for training and validation problems, computed once and cached."""
 
+import io
 from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stderr
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from unrolled import progress
 from unrolled.reference.alternation import REVISION, Schedule
 from unrolled.reference.methods import solve_by_name
 from unrolled.storage import cached_arrays, digest
@@ -50,5 +52,10 @@ def label_share(
     jobs: Sequence[tuple[Problem, Schedule]], folder: Path, device: torch.device, rank: int, ranks: int
 ) -> None:
     """Label this process's share of `jobs`, so that all processes together label each once."""
-    for problem, schedule in tqdm(jobs[rank::ranks], desc="reference labels", disable=rank > 0):
-        label(problem, schedule, folder, device)
+    own = jobs[rank::ranks]
+    # The first process speaks for all.
+    quiet = redirect_stderr(io.StringIO()) if rank else nullcontext()
+    with quiet, progress.steps(len(own), "reference labels") as advance:
+        for problem, schedule in own:
+            label(problem, schedule, folder, device)
+            advance()

@@ -3,10 +3,13 @@
 import json
 import logging
 import pickle
+import signal
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +17,18 @@ import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import Callback, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 
 from unrolled.errors import InputError
+from unrolled.interruption import interruptible, set_handlers
 from unrolled.network.checkpoint import FILE_NAME, save_network
 from unrolled.network.eager import Network
 from unrolled.network.weights import untrained_weights
 from unrolled.storage import atomic_path, cache_folder, check_version, digest
 from unrolled.system.problem import Problem
-from unrolled.training import data, labels
+from unrolled.training import data, labels, processes
 from unrolled.training.module import Unrolled
 from unrolled.training.settings import Settings
 from unrolled.training.systems import WIDER
@@ -71,6 +75,39 @@ class _Keep(Callback):
         trainer.save_checkpoint(self.folder / RESUME_NAME, weights_only=False)
 
 
+class _Lines(Callback):
+    """In place of the bar, a pipe or a log gets a plain line for each stored state."""
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        percent = trainer.callback_metrics.get("percent_of_reference")
+        if trainer.is_global_zero and percent is not None:
+            _say(f"step {trainer.global_step} of {trainer.max_steps}: {percent:.2f}% of the reference")
+
+
+class _KeepSigterm(Callback):
+    """Takes SIGTERM back from Lightning, whose handler waits for the other ranks and then exits with status 0."""
+
+    def __init__(self) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        set_handlers({signal.SIGTERM: self.handler})
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def _stored_steps(resume: Path) -> int:
+    return _SafeIO().load_checkpoint(resume)["global_step"] if resume.exists() else 0
+
+
+def _way_on(resume: Path, steps: int) -> str:
+    done = _stored_steps(resume)
+    kept = f"from step {done} of {steps}" if done else "with the labels made so far"
+    return f"run the same command to go on {kept}"
+
+
 def _check_resumable(path: Path, config: dict[str, Any]) -> None:
     before = json.loads(_SafeIO().load_checkpoint(path)["unrolled"]["config"])
     changed = [name for name in config if before.get(name) != config[name]]
@@ -84,16 +121,18 @@ def _trainer(settings: Settings, folder: Path, config: dict[str, Any], device: t
     ranks = settings.processes * settings.nodes
     # Ranks wait for each other while they label, which can take longer than the default timeout.
     strategy = DDPStrategy(timeout=timedelta(hours=12), broadcast_buffers=False) if ranks > 1 else "auto"
+    bar = sys.stdout is not None and sys.stdout.isatty()
     return Trainer(
         accelerator=device.type,
-        devices=[device.index] if device.index is not None and device.type != "cpu" else settings.processes,
+        devices=processes.devices(device, settings.processes),
         num_nodes=settings.nodes,
         strategy=strategy,
         max_steps=settings.steps,
         max_epochs=-1,
         logger=TensorBoardLogger(folder, name="tensorboard", version=""),
-        callbacks=[_Keep(folder, config), TQDMProgressBar()],
-        plugins=[_SafeIO(), LightningEnvironment()] if settings.nodes == 1 else [_SafeIO()],
+        callbacks=[_Keep(folder, config), _KeepSigterm(), TQDMProgressBar() if bar else _Lines()],
+        enable_progress_bar=bar,
+        plugins=[_SafeIO(), TorchElasticEnvironment() if ranks > 1 else LightningEnvironment()],
         enable_checkpointing=False,
         enable_model_summary=False,
         num_sanity_val_steps=0,
@@ -101,6 +140,21 @@ def _trainer(settings: Settings, folder: Path, config: dict[str, Any], device: t
         use_distributed_sampler=False,
         default_root_dir=folder,
     )
+
+
+def _fit(module: Unrolled, folder: Path, config: dict[str, Any], device: torch.device) -> float | None:
+    """One process's part of the run."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
+    resume = folder / RESUME_NAME
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        trainer = _trainer(module.settings, folder, config, device)
+        trainer.fit(module, ckpt_path=resume if resume.exists() else None)
+    if not trainer.is_global_zero:
+        return None
+    save_network(folder / FILE_NAME, Network(module.weights, config | {"steps_done": trainer.global_step}))
+    return module.validate()["percent_of_reference"]
 
 
 def train(
@@ -113,8 +167,11 @@ def train(
 ) -> float | None:
     """Train into `folder`, from `start` or from untrained weights, on `problem` or on generated channels.
 
-    Returns the final percent of the reference on the held-out instances; None in every process but the first.
+    Returns the final percent of the reference on the held-out instances; under srun or torchrun, None in every process
+    but the first. Ctrl-C and SIGTERM raise `Interrupted`.
     """
+    processes.devices(device, settings.processes)
+    rank = processes.join_launcher(settings.processes, settings.nodes)
     sources = data.generated_sources(settings) if problem is None else [data.file_source(problem, settings)]
     weights = untrained_weights(settings.layers, settings.seed) if start is None else start.weights
     # Leaving out what a family does not set lets a run resume that was stored before those fields existed.
@@ -131,16 +188,12 @@ def train(
     resume = folder / RESUME_NAME
     if resume.exists():
         _check_resumable(resume, config)
+        if not rank:
+            done, total = _stored_steps(resume), settings.steps
+            _say(f"Resuming {folder} from step {done} of {total}" if done < total else f"{folder} is already trained")
     elif (folder / FILE_NAME).exists() and not (folder / "tensorboard").exists():
         raise InputError(f"{folder / FILE_NAME} is from no run in that folder and would be lost; set another output")
 
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    module = Unrolled(weights, sources, settings, cache_folder() / "labels")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        trainer = _trainer(settings, folder, config, device)
-        trainer.fit(module, ckpt_path=resume if resume.exists() else None)
-    if not trainer.is_global_zero:
-        return None
-    save_network(folder / FILE_NAME, Network(module.weights, config | {"steps_done": trainer.global_step}))
-    return module.validate()["percent_of_reference"]
+    fit = partial(_fit, Unrolled(weights, sources, settings, cache_folder() / "labels"), folder, config, device)
+    with interruptible(partial(_way_on, resume, settings.steps)):
+        return processes.in_workers(fit, settings.processes) if rank is None and settings.processes > 1 else fit()
