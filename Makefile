@@ -17,8 +17,8 @@ test: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
-.venv/installed: pyproject.toml
+.venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'unrolled needs Python 3.11 or newer; set PYTHON')"
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --editable ".[test]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[test]"
 	touch $@

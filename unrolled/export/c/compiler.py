@@ -18,9 +18,25 @@ _FLAGS = ("-std=gnu11", "-O3", "-fno-math-errno", "-fno-tree-vectorize")
 _KINDS = {"object": ("-fPIC", "-c"), "library": ("-fPIC", "-shared", "-lm"), "program": ("-lm",)}
 
 
+def _words(text: str) -> list[str]:
+    """A command's words; none if a quote is left open. On Windows, backslashes and apostrophes belong to paths."""
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    if platform.system() == "Windows":
+        lexer.escape, lexer.quotes = "", '"'
+    try:
+        return list(lexer)
+    except ValueError:
+        return []
+
+
 def find_compiler() -> list[str] | None:
-    """The command in `$CC`, or else the first of cc, gcc and clang."""
-    commands = [shlex.split(os.environ["CC"])] if os.environ.get("CC", "").strip() else [["cc"], ["gcc"], ["clang"]]
+    """The command in `$CC`, or else the first of cc, gcc and clang. A path with spaces needs no quotes."""
+    if text := os.environ.get("CC", "").strip():
+        words = _words(text)
+        commands = [[text], *([" ".join(words[:count]), *words[count:]] for count in range(len(words), 0, -1))]
+    else:
+        commands = [["cc"], ["gcc"], ["clang"]]
     return next((command for command in commands if shutil.which(command[0])), None)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import onnxruntime
 import torch
 
-from unrolled.export import graph
+from unrolled.export import graph, torch_versions
 from unrolled.export.manifest import USUAL_LAYERS, ExportedModel, Manifest
 from unrolled.export.onnx.translation import translate
 from unrolled.export.samples import sample_problem
@@ -24,6 +24,7 @@ def can_run() -> bool:
 
 def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
     """Write `fast.onnx` and `best.onnx`, or one of them."""
+    torch_versions.require("onnx", "writing")
     names = list(graph.graph_inputs(sample_problem(signature, 1)))
     for effort in efforts:
         program = graph.trace(network, signature, effort, dynamic=False)

@@ -72,9 +72,13 @@ class _Builder:
     def fresh(self) -> str:
         return f"t{next(self.numbers)}"
 
+    def add(self, kind: str, inputs: Sequence[str], outputs: Sequence[str], **attributes: Any) -> None:
+        # ONNX Runtime 1.20 and 1.21 reject the model unless each node has a name of its own.
+        self.nodes.append(helper.make_node(kind, inputs, outputs, name=f"{kind}_{outputs[0]}", **attributes))
+
     def op(self, kind: str, *inputs: str, outputs: int = 0, **attributes: Any) -> Any:
         names = [self.fresh() for _ in range(outputs or 1)]
-        self.nodes.append(helper.make_node(kind, inputs, names, **attributes))
+        self.add(kind, inputs, names, **attributes)
         return names if outputs else names[0]
 
     def constant(self, value: Any, dtype: torch.dtype = torch.int64) -> str:
@@ -234,9 +238,8 @@ def translate(program: torch.export.ExportedProgram, inputs: Sequence[str], outp
     stored: dict[str, Any] = program.state_dict | program.constants
     buffers = [stored[spec.target] for spec in program.graph_signature.input_specs if spec.target is not None]
     results = builder.run(program.graph_module, [*(builder.constant(x.numpy(), x.dtype) for x in buffers), *inputs])
-    builder.nodes += [
-        helper.make_node("Identity", [result], [name]) for result, name in zip(results, outputs, strict=True)
-    ]
+    for result, name in zip(results, outputs, strict=True):
+        builder.add("Identity", [result], [name])
     nodes: list[Any] = list(program.graph.nodes)
     ends = [
         [

@@ -1,4 +1,8 @@
-"""The `torch.export` export, and running it."""
+"""The `torch.export` export, and running it.
+
+A pt2 file is a program. `torch.export.load` evaluates expressions in it, and can unpickle parts of it or load a library
+from it, so opening one trusts its author.
+"""
 
 import io
 import json
@@ -10,7 +14,7 @@ from typing import Any
 import torch
 
 from unrolled.errors import InputError
-from unrolled.export import graph
+from unrolled.export import graph, torch_versions
 from unrolled.export.manifest import USUAL_LAYERS, ExportedModel, Manifest
 from unrolled.network import model
 from unrolled.network.eager import Network
@@ -26,6 +30,7 @@ def can_run() -> bool:
 
 def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
     """Write `fast.pt2` and `best.pt2`, or one of them."""
+    torch_versions.require("pt2", "writing")
     for effort in efforts:
         program = graph.trace(network, signature, effort, dynamic=True)
         # Example inputs would be stored as a pickle.
@@ -35,7 +40,8 @@ def write(network: Network, signature: Signature, efforts: tuple[str, ...], fold
     return {"torch": torch.__version__}
 
 
-def _holds_pickle(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bool:
+def _is_foreign(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bool:
+    """Whether an entry is plainly a pickle or a library. This catches a mix-up, and is no defence against malice."""
     name = entry.filename
     if name.endswith("_config.json"):
         return any(item["use_pickle"] for item in json.loads(archive.read(entry))["config"].values())
@@ -43,11 +49,13 @@ def _holds_pickle(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bool:
 
 
 def read_program(manifest: Manifest, effort: str) -> bytes:
-    """A pt2 file's bytes, if `torch.export.load` would unpickle nothing in it."""
+    """A pt2 file's bytes, if they match the manifest and look like what `write` makes."""
     path = manifest.verified(f"{effort}.pt2")
     with zipfile.ZipFile(path) as archive:
-        if any(_holds_pickle(archive, entry) for entry in archive.infolist()):
-            raise InputError(f"{path} holds pickled objects, which are never loaded; export again")
+        if any(_is_foreign(archive, entry) for entry in archive.infolist()):
+            raise InputError(
+                f"{path} holds pickled objects or a library, which unrolled export does not write; export again"
+            )
     return path.read_bytes()
 
 
@@ -62,6 +70,7 @@ class Exported(ExportedModel):
 
     def __init__(self, manifest: Manifest) -> None:
         super().__init__(manifest)
+        torch_versions.require("pt2", "running")
         self._files = {effort: read_program(manifest, effort) for effort in manifest.efforts}
         self.runners: dict[str, Callable[..., Any]] = {}
 
