@@ -4,7 +4,8 @@ output: outputs/train
 preset: default
 seed: 0
 layers: 10
-steps: ${presets.${preset}.steps}
+steps: ${presets.${preset}.steps}                                # for the deep layers
+short_steps: ${presets.${preset}.short_steps}                    # then for the short stack and the start's adviser
 batch_size: ${presets.${preset}.batch_size}                      # per process
 learning_rate: ${presets.${preset}.learning_rate}
 instances: ${presets.${preset}.instances}                        # labelled training instances
@@ -22,6 +23,7 @@ nodes: 1
 presets:
   quick:
     steps: 80
+    short_steps: ${steps}
     batch_size: 64
     learning_rate: 0.01
     instances: 384
@@ -34,6 +36,7 @@ presets:
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2}
   default:
     steps: 600
+    short_steps: ${steps}
     batch_size: 128
     learning_rate: 0.006
     instances: 4096
@@ -49,6 +52,7 @@ presets:
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, kind: estimated}
   full:
     steps: 1600
+    short_steps: 3200
     batch_size: 160
     learning_rate: 0.003
     instances: 16000
@@ -58,7 +62,7 @@ presets:
     recipe_candidates: 288
     recipe_instances: 768
     families:
-      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, share: 6}
+      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, share: 6, short_share: 45}
       - {users: 4, rrhs: 2, antennas: 8, rf_chains: 1, share: 1.5}
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 4, share: 2, batch: 0.5}
       - {users: 8, rrhs: 4, antennas: 12, rf_chains: 2, share: 3, batch: 0.3}

@@ -16,6 +16,7 @@ from unrolled.network.checkpoint import load_network
 from unrolled.network.eager import Network
 from unrolled.network.plan import Plan, plan_for
 from unrolled.network.signature import Signature
+from unrolled.network.weights import Depths
 from unrolled.progress import Cost
 from unrolled.storage import check_version, write_text
 from unrolled.system.design import Design
@@ -157,7 +158,7 @@ class ExportedModel(model.Model):
     def plan(self, effort: str) -> Plan:
         """About what the export runs for an effort."""
         model.check_effort(effort)
-        return plan_for(effort, self.manifest.signature, USUAL_LAYERS)
+        return plan_for(effort, self.manifest.signature, Depths(USUAL_LAYERS))
 
     def cost(self, problem: Problem, effort: str, count: int) -> Cost:
         return model.sliced_cost(problem, self.plan(effort), USUAL_LAYERS, count)

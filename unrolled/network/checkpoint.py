@@ -1,7 +1,7 @@
 """Weights on disk: safetensors, with the format version and the training configuration as metadata."""
 
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -11,14 +11,13 @@ from safetensors.torch import save_file
 
 from unrolled.errors import InputError
 from unrolled.network.eager import Network
-from unrolled.network.weights import Weights, shortened, untrained_weights
+from unrolled.network.weights import Weights, untrained_weights
 from unrolled.storage import atomic_path, check_version
 
 FORMAT_VERSION = 2
 """Version 2 adds `short` and `adviser`."""
 FILE_NAME = "network.safetensors"
 _KIND = "unrolled.network"
-_VERSION_1 = ("layers", "polish", "start", "recipes")
 
 
 def save_network(path: Path, network: Network) -> None:
@@ -43,7 +42,7 @@ def load_network(path: str | Path | None = None) -> Network:
             metadata, names = file.metadata() or {}, file.keys()
             if metadata.get("format") != _KIND:
                 raise InputError(f"{path} holds no unrolled network; {remedy}")
-            check_version(path, "checkpoint", metadata.get("format_version"), FORMAT_VERSION)
+            version = check_version(path, "checkpoint", metadata.get("format_version"), FORMAT_VERSION)
             tensors = {name: file.get_tensor(name) for name in names}
         config = json.loads(metadata.get("config", "{}"))
     except (SafetensorError, OSError, json.JSONDecodeError):
@@ -51,9 +50,12 @@ def load_network(path: str | Path | None = None) -> Network:
 
     depth = (*tensors.get("layers", torch.empty(0)).shape, 0)[0]
     expected = untrained_weights(min(max(depth, 1), 1000))
+    if version == 1:
+        # An untrained adviser gives no advice, and without a short stack every effort uses the deep one.
+        tensors |= {"short": expected.short[:0], "adviser": expected.adviser}
+    if "short" in tensors and not tensors["short"].numel():
+        expected = replace(expected, short=expected.short[:0])
     for field in fields(Weights):
-        if metadata["format_version"] == "1" and field.name not in _VERSION_1:
-            tensors[field.name] = shortened(tensors["layers"]) if field.name == "short" else expected.adviser
         found = tensors.get(field.name)
         if found is None or found.shape != getattr(expected, field.name).shape or not found.isfinite().all():
             raise InputError(f"{path} has missing, misshapen or non-finite {field.name}; copy or train it again")

@@ -18,7 +18,7 @@ from unrolled.storage import digest
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
-REVISION = 2
+REVISION = 3
 """Raise this when the same weights give other results, so that cached results are made again."""
 
 
@@ -35,7 +35,7 @@ class Network(model.Model):
     def plan(self, effort: str, signature: Signature) -> Plan:
         """The starts, layers and ascent steps of an effort, for problems of that kind."""
         model.check_effort(effort)
-        return plan_for(effort, signature, self.layers)
+        return plan_for(effort, signature, self.weights.depths)
 
     def cost(self, problem: Problem, effort: str, count: int) -> progress.Cost:
         return model.sliced_cost(problem, self.plan(effort, Signature.of(problem)), self.layers, count)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from unrolled.network.constants import ROUND_STEPS, ROUNDINGS
 from unrolled.network.signature import Signature
 from unrolled.network.traits import Size, Traits
-from unrolled.network.weights import POLISH_LAYERS, RECIPES
+from unrolled.network.weights import POLISH_LAYERS, RECIPES, Depths, abridged
 
+INSTANT_LAYERS = 4
 _WIDEBAND_STEPS = 24
 _SCREENING_STEPS = 2 * ROUND_STEPS
 _SHALLOW = 0.6
@@ -84,46 +85,69 @@ class _Budget(NamedTuple):
     steps: int
     polish: int = 0  # repeats of the polishing layers
     last_steps: int = 0  # for the winner alone
-    depth: float = 1.0  # the share of the layers that is used
+    depth: float = 1.0  # the share of the deep layers that is used
+    short: bool = False  # whether the short stack takes their place
 
 
 _FAST = {
     Size.MANY_RRHS: _Budget(1, 1, 1, 50, depth=_SHALLOW),
-    Size.MASSIVE: _Budget(4, 2, 1, 32),
+    Size.MASSIVE: _Budget(1, 1, 1, 32),
     Size.SEVERAL_RRHS: _Budget(16, 4, 1, 50),
+    # The layers are slow to settle how many of these chains carry a stream, so the ascent ranks the survivors.
     Size.MANY_CHAINS: _Budget(16, 4, 4, 16, last_steps=32),
     Size.MEDIUM: _Budget(16, 4, 1, 16),
-    Size.SMALL: _Budget(14, 3, 1, 8),
+    Size.SMALL: _Budget(16, 4, 1, 8),
 }
+_FAST_AND_SHORT = _Budget(6, 2, 1, 0, short=True)
 
 
-def _budget(effort: str, traits: Traits) -> _Budget:
+def _fast_budget(traits: Traits, depths: Depths) -> _Budget:
+    # The short stack is trained mostly on small systems of the plain model.
+    if depths.short and traits.size == Size.SMALL and traits.plain:
+        return _FAST_AND_SHORT
+    budget = _FAST[traits.size]
+    if traits.misleading or traits.restarts:
+        budget = budget._replace(finalists=1, steps=72 if traits.misleading else budget.steps, last_steps=0)
+    return budget._replace(starts=4, survivors=2) if traits.size == Size.MASSIVE and not traits.plain else budget
+
+
+def _best_budget(traits: Traits) -> _Budget:
     size = traits.size
-    if effort == "instant":
-        return _Budget(1, 1, 1, 0)
-    if effort == "fast":
-        return _FAST[size]
-    steps = 60 if size == Size.SMALL and not traits.misleading else 200 if size >= Size.MEDIUM else 300
+    steps = 300 if size < Size.MEDIUM else 200 if traits.misleading else 120 if size == Size.MEDIUM else 60
     if size == Size.MANY_RRHS:
         return _Budget(16, 8, 4, steps // 3, last_steps=steps, depth=_SHALLOW)
     starts, survivors = (16, 8) if size == Size.MASSIVE else (RECIPES, 24)
     return _Budget(starts, survivors, 4, steps // 3, polish=2, last_steps=steps)
 
 
-def _independent(traits: Traits, layers: int, budget: _Budget) -> Plan:
+def _joined(starts: int, stages: list[Stage]) -> Plan:
+    """The plan of `stages`, in which one that keeps all its candidates runs straight into the next."""
+    joined, width = list[Stage](), starts
+    for stage in stages:
+        last = joined[-1] if joined else None
+        if last and last.keep == width and not (last.steps or stage.rounds or stage.restarts or stage.orders):
+            joined[-1] = replace(last, keep=stage.keep, layers=last.layers + stage.layers, steps=stage.steps)
+        elif not last or stage != Stage(last.keep):
+            width = (last.keep if last else starts) * stage.copies
+            joined.append(stage)
+    return Plan(starts, tuple(joined))
+
+
+def _independent(traits: Traits, depths: Depths, budget: _Budget) -> Plan:
     """The plan for independent compression."""
     restarts, rounds = traits.restarts, traits.rounds
     # Rounding can reorder the survivors, so all of them are rounded.
     keep = min(budget.survivors, budget.finalists + 3) if restarts else budget.survivors if rounds else budget.finalists
-    used = math.ceil(budget.depth * layers)
-    screening, refining = layers_plan(used, budget.starts, budget.survivors, keep).stages
+    rows = depths.short_rows if budget.short else tuple(range(math.ceil(budget.depth * depths.layers)))
+    cut = INSTANT_LAYERS if budget.short else screening_depth(len(rows))
+    screening, refining = Stage(budget.survivors, rows[:cut]), Stage(keep, rows[cut:])
     rounding = Stage(budget.finalists, refining.layers, rounds=True)
     if traits.misleading:
-        screening = Stage(budget.survivors, tuple(range(used)), _SCREENING_STEPS)
+        screening = Stage(budget.survivors, rows, _SCREENING_STEPS)
         refining, rounding = Stage(keep, steps=2 * _SCREENING_STEPS), replace(rounding, steps=_SCREENING_STEPS)
     elif not rounds:
         # Before rounding, polishing would only let the phases of idle chains drift.
-        polish = tuple(range(layers, layers + POLISH_LAYERS)) * budget.polish
+        polish = tuple(range(depths.layers, depths.layers + POLISH_LAYERS)) * budget.polish
         refining = replace(refining, layers=refining.layers + polish)
     stages = [screening, refining]
     if restarts:
@@ -134,7 +158,7 @@ def _independent(traits: Traits, layers: int, budget: _Budget) -> Plan:
     stages.append(Stage(1, steps=max(budget.steps, _WIDEBAND_STEPS if restarts else 0), restarts=restarts))
     if budget.last_steps:
         stages.append(Stage(1, steps=budget.last_steps, restarts=restarts))
-    return Plan(budget.starts, tuple(stages))
+    return _joined(budget.starts, stages)
 
 
 def _multivariate(traits: Traits, layers: int, budget: _Budget, steps: int, independent: Plan) -> Plan:
@@ -152,6 +176,19 @@ def _multivariate(traits: Traits, layers: int, budget: _Budget, steps: int, inde
     return Plan(budget.starts, tuple(stages), rival)
 
 
+def _instant(traits: Traits, depths: Depths) -> Plan:
+    """One start and a few layers, with only those stages that the problem's kind cannot do without."""
+    rows = depths.short_rows[:INSTANT_LAYERS] or abridged(depths.layers, INSTANT_LAYERS)
+    stages = [Stage(1, rows)]
+    if traits.rounds:
+        stages.append(Stage(1, rows[-2:], rounds=True))
+    if traits.misleading:
+        stages.append(Stage(1, steps=_SCREENING_STEPS))
+    if traits.multivariate:
+        stages.append(Stage(1, steps=_SCREENING_STEPS, orders=1))
+    return _joined(1, stages)
+
+
 def _followed_by(plan: Plan, rival: Plan) -> Plan:
     return replace(plan, rival=rival if plan.rival is None else _followed_by(plan.rival, rival))
 
@@ -162,15 +199,17 @@ BY_COST = ("instant", "fast", "best")
 
 
 @cache
-def plan_of(effort: str, traits: Traits, layers: int) -> Plan:
-    """The plan of an effort, for a network of that many layers. `best` has `fast` as a rival, so it is never worse."""
-    budget = _budget(effort, traits)
-    plan = _independent(traits, layers, budget)
+def plan_of(effort: str, traits: Traits, depths: Depths) -> Plan:
+    """The plan of an effort, for a network of those depths. `best` has `fast` as a rival, so it is never worse."""
+    if effort == "instant":
+        return _instant(traits, depths)
+    budget = _fast_budget(traits, depths) if effort == "fast" else _best_budget(traits)
+    plan = _independent(traits, depths, budget)
     if traits.multivariate:
-        plan = _multivariate(traits, layers, budget, 200 if effort == "best" else 72, plan)
-    return _followed_by(plan, plan_of("fast", traits, layers)) if effort == "best" else plan
+        plan = _multivariate(traits, depths.layers, budget, 200 if effort == "best" else 72, plan)
+    return _followed_by(plan, plan_of("fast", traits, depths)) if effort == "best" else plan
 
 
-def plan_for(effort: str, signature: Signature, layers: int) -> Plan:
+def plan_for(effort: str, signature: Signature, depths: Depths) -> Plan:
     """The same, for problems of that kind."""
-    return plan_of(effort, Traits.of(signature), layers)
+    return plan_of(effort, Traits.of(signature), depths)

@@ -40,6 +40,11 @@ class StartWeights(NamedTuple):
 UNTRAINED_START = (0.5, -3.5, -2.5, -2.5, 1.5, 1.0)
 
 
+def start_power(setting: Setting, learned: StartWeights) -> Tensor:
+    """The share of its limit `[...]` with which each RRH starts: all of it, but for energy efficiency."""
+    return 1 / (1 + learned.backoff.exp() * over_rrhs(setting.cost))
+
+
 class _Recipe(NamedTuple):
     pairs: Tensor  # bias on each user at each RRH [K, ...]
     streams: Tensor  # bias towards one more stream [...]
@@ -168,7 +173,14 @@ def schedule(setting: Setting, overlaps: Complex, scheduler: Scheduler, *, given
     """
     users, _, rrhs, samples = overlaps.shape[:4]
     recipe, present = _read(scheduler.recipes, users, rrhs), torch.ones_like(setting.capacity)
-    whole = _Cluster(overlaps, setting.capacity, setting.cost, present, recipe.pairs, recipe.streams)
+    whole = _Cluster(
+        overlaps * start_power(setting, scheduler.scalars),
+        setting.capacity,
+        setting.cost,
+        present,
+        recipe.pairs,
+        recipe.streams,
+    )
     clusters = math.ceil(rrhs / CLUSTER_RRHS)
     if clusters == 1:
         return _fill_slots(setting, whole, recipe, scheduler, given)

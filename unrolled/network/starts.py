@@ -2,7 +2,7 @@
 
 import torch
 
-from unrolled.network.algebra import SAMPLE, Complex, diagonal_matrix, fourier, over_rrhs, solve
+from unrolled.network.algebra import SAMPLE, Complex, diagonal_matrix, fourier, solve
 from unrolled.network.constants import (
     CONTRAST_RANGE,
     FAINT,
@@ -15,7 +15,7 @@ from unrolled.network.constants import (
 )
 from unrolled.network.phase_step import unit
 from unrolled.network.quantize import requantize, with_power
-from unrolled.network.schedule import Schedule, Scheduler, StartWeights, schedule
+from unrolled.network.schedule import Schedule, Scheduler, StartWeights, schedule, start_power
 from unrolled.network.signature import Signature
 from unrolled.network.state import Analog, Setting, State, Streams
 
@@ -67,7 +67,7 @@ def _digital_start(
     streams = Streams(diagonal_matrix(ones), beams, beams, ones, ones[0])
     cost = analog.gram.map(lambda part: part * ones[0])
     streams = requantize(streams, cost, analog.gram, setting.capacity, sweeps=1 if len(ones) <= 2 else 2)
-    return with_power(streams, ones[0] / (1 + learned.backoff.exp() * over_rrhs(setting.cost)))
+    return with_power(streams, ones[0] * start_power(setting, learned))
 
 
 def _typical_channel(h: Complex) -> Complex:

@@ -47,6 +47,10 @@ class Traits(NamedTuple):
     rounds: bool
     multivariate: bool
 
+    @property
+    def plain(self) -> bool:
+        return not (self.misleading or self.restarts or self.rounds or self.multivariate)
+
     @staticmethod
     def of(signature: Signature) -> "Traits":
         return Traits(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +17,24 @@ from unrolled.system.draws import Seed, Stream, generator
 
 RECIPES = 96
 POLISH_LAYERS = 2
-SHORT_LAYERS = 5
+SHORT_LAYERS = 7
+
+
+class Depths(NamedTuple):
+    """How many layers a network's two stacks have."""
+
+    layers: int
+    short: int = SHORT_LAYERS
+
+    @property
+    def short_rows(self) -> tuple[int, ...]:
+        first = self.layers + POLISH_LAYERS
+        return tuple(range(first, first + self.short))
+
+
+def abridged(layers: int, count: int) -> tuple[int, ...]:
+    """The `count` of that many deep layers that do best alone: the first ones and the last two."""
+    return tuple(min(max(row, 0), layers - 1) for row in (*range(count - 2), layers - 2, layers - 1))
 
 
 @dataclass(frozen=True)
@@ -27,8 +45,12 @@ class Weights:
     polish: Tensor  # layers that can be repeated after those [POLISH_LAYERS, LAYER_WEIGHTS]
     start: Tensor  # [6]
     recipes: Tensor  # for a free and for a given analog stage, most useful first [2, RECIPES, RECIPE_LENGTH]
-    short: Tensor  # a second stack, trained for its own depth [SHORT_LAYERS, LAYER_WEIGHTS]
+    short: Tensor  # a second stack, trained for its own depth, if there is one [SHORT_LAYERS or 0, LAYER_WEIGHTS]
     adviser: Tensor  # the scheduler's perceptron [ADVISER.size]
+
+    @property
+    def depths(self) -> Depths:
+        return Depths(len(self.layers), len(self.short))
 
     def rows(self) -> Tensor:
         """All layers, in the order in which a `Plan` counts them."""
@@ -58,9 +80,8 @@ def _untrained(perceptron: Perceptron, source: np.random.Generator) -> Tensor:
 
 
 def shortened(layers: Tensor) -> Tensor:
-    """The first and the last two of deep `layers`, which is the best that they can do at the short stack's depth."""
-    rows = [*range(SHORT_LAYERS - 2), len(layers) - 2, len(layers) - 1]
-    return layers[[min(max(row, 0), len(layers) - 1) for row in rows]]
+    """A short stack from the deep `layers`."""
+    return layers[list(abridged(len(layers), SHORT_LAYERS))]
 
 
 def untrained_weights(layers: int = 10, seed: Seed = 0) -> Weights:

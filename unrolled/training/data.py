@@ -31,6 +31,7 @@ class Source:
     validation: list[Problem]
     share: float = 1.0
     batch: float = 1.0
+    short_share: float = 1.0
 
 
 def generated_sources(settings: Settings) -> list[Source]:
@@ -48,7 +49,8 @@ def generated_sources(settings: Settings) -> list[Source]:
                 parts[use].append(systems.generate(family, count, objective, (settings.seed, number, use, index)))
         name = f"{family.kind}_K{family.users}_R{family.rrhs}_M{family.antennas}_N{family.rf_chains}"
         name = "_".join([name, *(f"{key}_{value}" for key, value in family.widening().items())])
-        sources.append(Source(name, parts[_TRAIN], parts[_VALIDATION], family.share, family.batch))
+        shares = family.share, family.batch, family.short_share or family.share
+        sources.append(Source(name, parts[_TRAIN], parts[_VALIDATION], *shares))
     return sources
 
 
@@ -125,15 +127,16 @@ def labelled_pool(source: Source, settings: Settings, folder: Path, device: torc
     return Pool(source, _batch(source.train, quick, folder, device), _batch(source.validation, full, folder, device))
 
 
-def draw(pools: list[Pool], settings: Settings, step: int, rank: int) -> tuple[Pool, Tensor, np.random.Generator]:
+def draw(
+    pools: list[Pool], shares: list[float], settings: Settings, step: int, rank: int
+) -> tuple[Pool, Tensor, np.random.Generator]:
     """The pool and instances of one step, and a generator for its other choices.
 
     They depend on (seed, step, rank) alone, so ranks see different data and a resumed run continues the same sequence.
     All ranks use the same pool, so that none waits for another.
     """
-    shares = np.array([pool.source.share for pool in pools])
     # The golden ratio spreads each pool's turns evenly over the steps.
-    pool = pools[int(np.searchsorted(shares.cumsum() / shares.sum(), (step * 0.6180339887 + 0.01) % 1))]
+    pool = pools[int(np.searchsorted(np.cumsum(shares) / sum(shares), (step * 0.6180339887 + 0.01) % 1))]
     source = generator((settings.seed, step, rank), Stream.BATCHES)
     size = min(len(pool.train), math.ceil(settings.batch_size * pool.source.batch))
     return pool, torch.from_numpy(source.choice(len(pool.train), size, replace=False)), source

@@ -7,11 +7,11 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import Trainer
@@ -29,12 +29,14 @@ from unrolled.network.weights import untrained_weights
 from unrolled.storage import atomic_path, cache_folder, check_version, digest
 from unrolled.system.problem import Problem
 from unrolled.training import data, labels, processes
-from unrolled.training.module import Unrolled
+from unrolled.training.deep import Deep
+from unrolled.training.phase import Phase
 from unrolled.training.settings import Settings
+from unrolled.training.short import Short
 from unrolled.training.systems import WIDER
 
 FORMAT_VERSION = 1
-RESUME_NAME = "resume.ckpt"
+RESUME_NAME, SHORT_RESUME_NAME = "resume.ckpt", "resume_short.ckpt"
 
 
 class _SafeIO(TorchCheckpointIO):
@@ -60,8 +62,9 @@ class _SafeIO(TorchCheckpointIO):
 class _Keep(Callback):
     """After each epoch, stores the state to resume from and the weights so far."""
 
-    def __init__(self, folder: Path, config: dict[str, Any]) -> None:
-        self.folder, self.config = folder, config
+    def __init__(self, folder: Path, config: dict[str, Any], short: bool) -> None:
+        self.folder, self.config, self.short = folder, config, short
+        self.resume = folder / (SHORT_RESUME_NAME if short else RESUME_NAME)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["unrolled"] = {"format_version": FORMAT_VERSION, "config": json.dumps(self.config)}
@@ -69,10 +72,10 @@ class _Keep(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         # The weights go first, so that a state that says "finished" always has its weights beside it.
         if trainer.is_global_zero:
-            save_network(
-                self.folder / FILE_NAME, Network(module.weights, self.config | {"steps_done": trainer.global_step})
-            )
-        trainer.save_checkpoint(self.folder / RESUME_NAME, weights_only=False)
+            steps = (self.config["steps"], trainer.global_step) if self.short else (trainer.global_step, 0)
+            done = dict(zip(("steps_done", "short_steps_done"), steps, strict=True))
+            save_network(self.folder / FILE_NAME, Network(module.weights, self.config | done))
+        trainer.save_checkpoint(self.resume, weights_only=False)
 
 
 class _Lines(Callback):
@@ -81,7 +84,9 @@ class _Lines(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         percent = trainer.callback_metrics.get("percent_of_reference")
         if trainer.is_global_zero and percent is not None:
-            _say(f"step {trainer.global_step} of {trainer.max_steps}: {percent:.2f}% of the reference")
+            settings = module.settings
+            step = trainer.global_step + (settings.steps if isinstance(module, Short) else 0)
+            _say(f"step {step} of {settings.steps + settings.short_steps}: {percent:.2f}% of the reference")
 
 
 class _KeepSigterm(Callback):
@@ -98,18 +103,30 @@ def _say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _stored_steps(resume: Path) -> int:
-    return _SafeIO().load_checkpoint(resume)["global_step"] if resume.exists() else 0
+def _states(folder: Path) -> list[Path]:
+    return [folder / name for name in (RESUME_NAME, SHORT_RESUME_NAME) if (folder / name).exists()]
 
 
-def _way_on(resume: Path, steps: int) -> str:
-    done = _stored_steps(resume)
+def _stored_steps(folder: Path) -> int:
+    return sum(_SafeIO().load_checkpoint(path)["global_step"] for path in _states(folder))
+
+
+def _way_on(folder: Path, steps: int) -> str:
+    done = _stored_steps(folder)
     kept = f"from step {done} of {steps}" if done else "with the labels made so far"
     return f"run the same command to go on {kept}"
 
 
+def _first_phase(config: dict[str, Any]) -> dict[str, Any]:
+    families = [{name: x for name, x in family.items() if name != "short_share"} for family in config["families"]]
+    return config | {"families": families, "short_steps": None}
+
+
 def _check_resumable(path: Path, config: dict[str, Any]) -> None:
     before = json.loads(_SafeIO().load_checkpoint(path)["unrolled"]["config"])
+    if path.name == RESUME_NAME:
+        # The first phase does not depend on the second one's settings, which older states lack.
+        before, config = _first_phase(before), _first_phase(config)
     changed = [name for name in config if before.get(name) != config[name]]
     if changed:
         raise InputError(
@@ -117,7 +134,8 @@ def _check_resumable(path: Path, config: dict[str, Any]) -> None:
         )
 
 
-def _trainer(settings: Settings, folder: Path, config: dict[str, Any], device: torch.device) -> Trainer:
+def _trainer(module: Phase, keep: _Keep, device: torch.device) -> Trainer:
+    settings, folder = module.settings, keep.folder
     ranks = settings.processes * settings.nodes
     # Ranks wait for each other while they label, which can take longer than the default timeout.
     strategy = DDPStrategy(timeout=timedelta(hours=12), broadcast_buffers=False) if ranks > 1 else "auto"
@@ -127,10 +145,10 @@ def _trainer(settings: Settings, folder: Path, config: dict[str, Any], device: t
         devices=processes.devices(device, settings.processes),
         num_nodes=settings.nodes,
         strategy=strategy,
-        max_steps=settings.steps,
+        max_steps=module.steps,
         max_epochs=-1,
-        logger=TensorBoardLogger(folder, name="tensorboard", version=""),
-        callbacks=[_Keep(folder, config), _KeepSigterm(), TQDMProgressBar() if bar else _Lines()],
+        logger=TensorBoardLogger(folder, name="tensorboard", version="short" if keep.short else ""),
+        callbacks=[keep, _KeepSigterm(), TQDMProgressBar() if bar else _Lines()],
         enable_progress_bar=bar,
         plugins=[_SafeIO(), TorchElasticEnvironment() if ranks > 1 else LightningEnvironment()],
         enable_checkpointing=False,
@@ -142,19 +160,30 @@ def _trainer(settings: Settings, folder: Path, config: dict[str, Any], device: t
     )
 
 
-def _fit(module: Unrolled, folder: Path, config: dict[str, Any], device: torch.device) -> float | None:
-    """One process's part of the run."""
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-    resume = folder / RESUME_NAME
+def _fit_phase(module: Phase, folder: Path, config: dict[str, Any], device: torch.device) -> bool:
+    """Train to the phase's end, from its stored state if there is one. Returns whether this is the first process."""
+    keep = _Keep(folder, config, isinstance(module, Short))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
-        trainer = _trainer(module.settings, folder, config, device)
-        trainer.fit(module, ckpt_path=resume if resume.exists() else None)
-    if not trainer.is_global_zero:
+        trainer = _trainer(module, keep, device)
+        trainer.fit(module, ckpt_path=keep.resume if keep.resume.exists() else None)
+    return trainer.is_global_zero
+
+
+def _fit(deep: Deep, short: torch.Tensor, folder: Path, config: dict[str, Any], device: torch.device) -> float | None:
+    """One process's part of the run. `short` is the short stack to go on from, which may be empty."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
+    settings, last = deep.settings, cast(Phase, deep)
+    first = _fit_phase(deep, folder, config, device)
+    if settings.short_steps:
+        last = Short(replace(deep.weights, short=short), deep.sources, settings, deep.cache)
+        _fit_phase(last, folder, config, device)
+    if not first:
         return None
-    save_network(folder / FILE_NAME, Network(module.weights, config | {"steps_done": trainer.global_step}))
-    return module.validate()["percent_of_reference"]
+    done = {"steps_done": settings.steps, "short_steps_done": settings.short_steps}
+    save_network(folder / FILE_NAME, Network(last.weights, config | done))
+    return last.validate()["percent_of_reference"]
 
 
 def train(
@@ -185,15 +214,18 @@ def train(
         "model": start and start.fingerprint,
         "input": None if problem is None else digest(labels.problem_key(problem)),
     }
-    resume = folder / RESUME_NAME
-    if resume.exists():
-        _check_resumable(resume, config)
+    total = settings.steps + settings.short_steps
+    if states := _states(folder):
+        for path in states:
+            _check_resumable(path, config)
         if not rank:
-            done, total = _stored_steps(resume), settings.steps
+            done = _stored_steps(folder)
             _say(f"Resuming {folder} from step {done} of {total}" if done < total else f"{folder} is already trained")
     elif (folder / FILE_NAME).exists() and not (folder / "tensorboard").exists():
         raise InputError(f"{folder / FILE_NAME} is from no run in that folder and would be lost; set another output")
 
-    fit = partial(_fit, Unrolled(weights, sources, settings, cache_folder() / "labels"), folder, config, device)
-    with interruptible(partial(_way_on, resume, settings.steps)):
+    fit = partial(
+        _fit, Deep(weights, sources, settings, cache_folder() / "labels"), weights.short, folder, config, device
+    )
+    with interruptible(partial(_way_on, folder, total)):
         return processes.in_workers(fit, settings.processes) if rank is None and settings.processes > 1 else fit()

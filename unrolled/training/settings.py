@@ -10,6 +10,7 @@ _RANGES = {
     "seed": (0, 2**32 - 1),
     "layers": (1, 100),
     "steps": (1, 10**8),
+    "short_steps": (0, 10**8),
     "batch_size": (1, 2**16),
     "instances": (1, 2**20),
     "validation_instances": (1, 2**20),
@@ -30,6 +31,7 @@ class Settings:
     seed: int
     layers: int
     steps: int
+    short_steps: int
     batch_size: int
     learning_rate: float
     instances: int

@@ -32,6 +32,7 @@ class Family:
         batch: Its batch size, relative to the configured one.
         objective: The only one to train for; by default both the sum rate and the energy efficiency.
         user_antennas, streams, connection, compression: As for `Problem`.
+        short_share: Its `share` in the second phase, if that is another.
     """
 
     users: int
@@ -46,6 +47,7 @@ class Family:
     streams: int | None = None
     connection: str = "full"
     compression: str = "independent"
+    short_share: float | None = None
 
     def widening(self) -> dict[str, Any]:
         """Those of the `WIDER` fields that are set."""
@@ -53,8 +55,8 @@ class Family:
 
     def __post_init__(self) -> None:
         checks.check_sizes(users=self.users, rrhs=self.rrhs, antennas=self.antennas, rf_chains=self.rf_chains)
-        if self.kind not in KINDS or not self.share > 0 or not self.batch > 0:
-            raise InputError(f"{self} is no valid family; set kind to one of {KINDS}, and share and batch above zero")
+        if self.kind not in KINDS or not all(x > 0 for x in (self.share, self.batch, self.short_share or 1)):
+            raise InputError(f"{self} is no valid family; set kind to one of {KINDS}, and shares and batch above zero")
 
 
 def generate(family: Family, count: int, objective: str, seed: tuple[int, ...]) -> Problem:

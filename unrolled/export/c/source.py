@@ -18,6 +18,7 @@ from unrolled.network.plan import EFFORTS, Plan, plan_of, restart_plan
 from unrolled.network.schedule import StartWeights
 from unrolled.network.signature import Signature
 from unrolled.network.traits import ALL_TRAITS, Traits
+from unrolled.network.weights import Depths
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import UNREACHABLE_SNR
 
@@ -117,9 +118,9 @@ def _own_plans(network: Network, signature: Signature) -> str:
     return guard + _plans({effort: network.plan(effort, signature) for effort in EFFORTS})
 
 
-def _all_plans(layers: int) -> str:
+def _all_plans(depths: Depths) -> str:
     return "".join(
-        f"#if TRAITS == {number}\n{_plans({effort: plan_of(effort, traits, layers) for effort in EFFORTS})}#endif\n"
+        f"#if TRAITS == {number}\n{_plans({effort: plan_of(effort, traits, depths) for effort in EFFORTS})}#endif\n"
         for number, traits in enumerate(ALL_TRAITS)
     )
 
@@ -172,4 +173,4 @@ def generic_sources(network: Network) -> dict[str, str]:
     """`unrolled.h` and `unrolled.c` for any size. Whoever builds them defines a macro for each field of `Signature`."""
     names = [f"UNROLLED_{field.name.upper()}" for field in fields(Signature)]
     guards = "".join(f'#ifndef {name}\n#error "define {name}"\n#endif\n' for name in names)
-    return _sources(network, guards, _all_plans(network.layers))
+    return _sources(network, guards, _all_plans(network.weights.depths))

@@ -3,6 +3,9 @@
 enum { RECIPE_STREAMS = RECIPE_USERS * RECIPE_RRHS };
 enum { RECIPE_GREED = RECIPE_STREAMS + RECIPE_RRHS, RECIPE_REUSE, RECIPE_RIDGE };
 
+/* The share of its limit with which each RRH starts: all of it, but for energy efficiency. */
+INLINE vf start_power(const Setting *setting) { return 1.0f / (1 + expf(START[START_BACKOFF]) * setting->all_cost); }
+
 /* The rate of a stream with an equal share of power and fronthaul, and noise's share of its disturbance. */
 INLINE vf lone_stream(vf snr, const Schedule *plan, vf *noisy) {
     vf streams = plan->count + 1, quiet = 1.0f / (streams + snr * plan->distortion);
@@ -83,10 +86,12 @@ static void schedule(const Setting *setting, int cluster, int given, const vf *r
     LOCAL(vf, served, K);
     LOCAL(vf, user, K);
     vf relative = vexp(at_most(START[START_GAIN_RIDGE] + recipe[RECIPE_RIDGE], MAX_GAIN_RIDGE)) + LEAST_RELATIVE_RIDGE;
+    vf power = start_power(setting);
     FOR(k, K) served[k] = all(0);
     FOR_MEMBERS(member, r, cluster) {
         Schedule *plan = plans + member;
         plan->count = plan->utility = all(0);
+        FOR(i, K * K) plan->rows[i] = cscale(plan->rows[i], power);
         FOR(k, K) {
             plan->stakes[k] = all(0);
             plan->gains[k] = plan->rows[k * K + k].re;

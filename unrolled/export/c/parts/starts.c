@@ -129,7 +129,7 @@ static void propose_digital(const Setting *setting, int cluster, const vf *recip
         if (!scheduled) product(LEFT_H | HERMITIAN, K, N, K, rrh->channel, filters, plans[member].rows);
     }
     if (!scheduled) schedule(setting, cluster, 1, recipe, plans, scratch);
-    vf power = 1.0f / (1 + expf(START[START_BACKOFF]) * setting->all_cost);
+    vf power = start_power(setting);
     FOR_MEMBERS(member, r, cluster)
         digital_start(matched + member * N * K, plans + member, setting->capacity[r], power, state->rrh + r, scratch);
     FOR(k, K) state->rates[k] = all(0);

@@ -1,28 +1,29 @@
-"""The Lightning module: the loss, validation against the reference, and the curves."""
+"""What both phases of training share: the data, the optimizer, validation against the reference, and the curves."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterable
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
 from unrolled.network import stack
 from unrolled.network.layer import layer
-from unrolled.network.loop import Loop, Trace
+from unrolled.network.loop import Trace
 from unrolled.network.measure import observe
-from unrolled.network.plan import plan_for, screening_depth
-from unrolled.network.state import Candidates, State, map_tensors, take_starts
+from unrolled.network.plan import plan_for
+from unrolled.network.state import State
 from unrolled.network.weights import RECIPES, Weights, random_recipes
 from unrolled.system.draws import Stream, generator
 from unrolled.training import data, labels, recipes
 from unrolled.training.settings import Settings
 
-_TRIED_STARTS, _TRAINED_RECIPES = 4, 32
 _CONTROL_CLIP = 0.03
-_POLISH_REPEATS = 2
 
 
 def _ratio(objective: Tensor, batch: data.Batch) -> Tensor:
@@ -30,22 +31,63 @@ def _ratio(objective: Tensor, batch: data.Batch) -> Tensor:
     return (objective + 1e-9) / (batch.reference + 1e-9)
 
 
-class Unrolled(LightningModule):
-    """Trains `weights` on `sources`, whose labels are cached in `cache`."""
+def gains(rows: Iterable[Tensor], batch: data.Batch, state: State) -> tuple[State, Tensor]:
+    """One start of each instance after the layers `rows`, and the mean ratio to the reference after each `[rows]`."""
+    setting, ratios = batch.setting, []
+    for weights in rows:
+        state, score, _ = layer(weights, setting, state, move_rf=setting.kind.moves_rf, clip=_CONTROL_CLIP / len(batch))
+        ratios.append(_ratio(score[0], batch))
+    stacked = torch.stack([*ratios[1:], _ratio(observe(setting, state).score[0], batch)])
+    # Above the reference the gain is logarithmic, so that an instance where it does badly does not dominate.
+    return state, torch.where(stacked > 1, 1 + stacked.clamp_min(1).log(), stacked).mean(1)
 
-    def __init__(self, weights: Weights, sources: list[data.Source], settings: Settings, cache: Path) -> None:
+
+class Group(NamedTuple):
+    """Parameters, each with the limit on its gradient's norm, and their factor on the learning rate."""
+
+    limits: dict[nn.Parameter, float]
+    rate: float
+
+
+class Phase(LightningModule):
+    """Trains the fields `trained` of `weights`, and their recipes, on `sources`, whose labels are cached in `cache`."""
+
+    start: nn.Parameter
+    recipes: Tensor
+
+    def __init__(
+        self, weights: Weights, trained: tuple[str, ...], sources: list[data.Source], settings: Settings, cache: Path
+    ) -> None:
         super().__init__()
-        self.layers, self.polish, self.start = (
-            nn.Parameter(x.clone()) for x in (weights.layers, weights.polish, weights.start)
-        )
-        self.recipes: Tensor
-        self.register_buffer("recipes", weights.recipes.clone())
+        for name, values in vars(weights).items():
+            if name in trained:
+                self.register_parameter(name, nn.Parameter(values.detach().clone()))
+            else:
+                self.register_buffer(name, values.detach().clone(), persistent=name == "recipes")
         self.sources, self.settings, self.cache = sources, settings, cache
         self.pools: list[data.Pool] = []
 
     @property
     def weights(self) -> Weights:
-        return Weights(self.layers, self.polish, self.start, self.recipes)
+        return Weights(*(getattr(self, field.name) for field in fields(Weights)))
+
+    @property
+    @abstractmethod
+    def steps(self) -> int:
+        """How many it takes."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> tuple[int, ...]:
+        """The stack of layers that it is about."""
+
+    @abstractmethod
+    def groups(self) -> list[Group]:
+        """The start's gradient passes through every layer unclipped, so each parameter has its own limit."""
+
+    def share(self, source: data.Source) -> float:
+        """How often it trains on a source, relative to the others."""
+        return source.share
 
     def setup(self, stage: str) -> None:
         trainer, device = self.trainer, self.trainer.strategy.root_device
@@ -55,13 +97,9 @@ class Unrolled(LightningModule):
         self.pools = [data.labelled_pool(source, self.settings, self.cache, device) for source in self.sources]
 
     def configure_optimizers(self) -> Any:
-        rate = self.settings.learning_rate
-        groups: list[dict[str, Any]] = [
-            {"params": [self.layers, self.start]},
-            {"params": [self.polish], "lr": rate / 2},
-        ]
+        rate, steps = self.settings.learning_rate, self.steps
+        groups = [{"params": list(group.limits), "lr": rate * group.rate} for group in self.groups()]
         optimizer = torch.optim.Adam(groups, rate, betas=(0.9, 0.98))
-        steps = self.settings.steps
 
         def factor(step: int) -> float:
             return min(1, (step + 1) / (0.05 * steps)) * (1 + math.cos(math.pi * step / steps)) / 2
@@ -70,8 +108,7 @@ class Unrolled(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def configure_gradient_clipping(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
-        # The start's gradient passes through every layer unclipped, so it must not set the scale for the layers'.
-        for parameter, limit in ((self.layers, 0.05), (self.polish, 0.02), (self.start, 0.02)):
+        for parameter, limit in (each for group in self.groups() for each in group.limits.items()):
             assert parameter.grad is not None
             parameter.grad.nan_to_num_(0, 0, 0).clamp_(-1e3, 1e3)
             nn.utils.clip_grad_norm_(parameter, limit)
@@ -82,57 +119,25 @@ class Unrolled(LightningModule):
     def val_dataloader(self) -> Iterable[int]:
         return range(1)
 
-    def loss(self, batch: data.Batch, tried: Tensor, polished: int) -> tuple[Tensor, Tensor]:
-        """The loss and the mean final ratio to the reference, for each instance's best start among `tried`.
-
-        The polishing layers learn from where `polished` of their own repeats have left it, so that more do no harm.
-        """
-        setting, depth, cut = batch.setting, len(self.layers), screening_depth(len(self.layers))
-        state, move_rf = stack.begin(self.weights, setting, batch.frame.rf, tried), setting.kind.moves_rf
-
-        @torch.no_grad()
-        def unwatched(layers: Iterable[int], state: State) -> Candidates:
-            return stack.through_layers(self.weights, tuple(layers), setting, state, move_rf, Loop())
-
-        def through(rows: Iterable[Tensor], state: State) -> tuple[State, Tensor]:
-            ratios = []
-            for weights in rows:
-                state, score, _ = layer(weights, setting, state, move_rf=move_rf, clip=_CONTROL_CLIP / len(batch))
-                ratios.append(_ratio(score[0], batch))
-            ratios = [*ratios[1:], _ratio(observe(setting, state).score[0], batch)]
-            # Above the reference the gain is logarithmic, so that an instance where it does badly does not dominate.
-            stacked = torch.stack(ratios)
-            return state, torch.where(stacked > 1, 1 + stacked.clamp_min(1).log(), stacked).mean(1)
-
-        winner = unwatched(range(max(1, cut - 1)), state).score.argmax(0, keepdim=True)
-        state, ratios = through(self.layers.unbind(), take_starts(state, winner))
-        # Every layer counts a little, and more where the starts are screened.
-        loss = -(ratios[-1] + 0.2 * ratios[cut - 1] + 0.3 * ratios.mean())
-        polish = tuple(range(depth, depth + len(self.polish))) * polished
-        state = unwatched(polish, map_tensors(torch.Tensor.detach, state)).state
-        loss = loss - through(self.polish.repeat(_POLISH_REPEATS, 1).unbind(), state)[1][-1]
-        return loss, ratios[-1].detach()
-
-    def training_step(self, _: int) -> Tensor:
-        pool, index, source = data.draw(self.pools, self.settings, self.global_step, self.global_rank)
-        tried = torch.from_numpy(source.choice(_TRAINED_RECIPES, _TRIED_STARTS, replace=False))
-        batch = pool.train.take(index, self.device)
-        loss, ratio = self.loss(batch, tried, int(source.choice([0, 0, 1, 4])))
-        self.log("train/percent_of_label", 100 * ratio, batch_size=len(batch))
-        return loss
+    def draw(self) -> tuple[data.Batch, np.random.Generator]:
+        """This step's batch, and a generator for its other choices."""
+        shares = [self.share(pool.source) for pool in self.pools]
+        pool, index, source = data.draw(self.pools, shares, self.settings, self.global_step, self.global_rank)
+        return pool.train.take(index, self.device), source
 
     def _trace(self, pool: data.Pool) -> Tensor:
-        """The ratio to the reference `[L + 2, B]` at `effort=fast`: at the start, after each layer, and in the end."""
-        batch, trace, depth = pool.validation.take(slice(None), self.device), Trace(), len(self.layers)
-        plan = plan_for("fast", pool.signature, depth)
+        """The ratio to the reference `[rows + 2, B]` at `effort=fast`: at first, after each step, and in the end."""
+        batch, trace = pool.validation.take(slice(None), self.device), Trace()
+        plan = plan_for("fast", pool.signature, self.weights.depths)
         found = stack.follow(self.weights, batch.setting, batch.frame.rf, plan, trace)
-        return _ratio(torch.stack([*trace.objectives[: depth + 1], found.score[0]]), batch)
+        met = [*trace.objectives, *[found.score[0]] * len(self.rows)]
+        return _ratio(torch.stack([*met[: len(self.rows) + 1], found.score[0]]), batch)
 
     def _step_sizes(self, pool: data.Pool) -> dict[str, float]:
         """Each layer's mean controls on the pool's first start."""
         batch, means = pool.validation.take(slice(None), self.device), dict[str, float]()
         state, move_rf = stack.begin(self.weights, batch.setting, batch.frame.rf, slice(1)), pool.signature.moves_rf
-        for number, weights in enumerate(self.layers, 1):
+        for number, weights in enumerate(self.weights.rows()[list(self.rows)], 1):
             state, _, (_, rrh, _) = layer(weights, batch.setting, state, move_rf=move_rf)
             means |= {
                 f"step_size_{name}/layer_{number:02}": float(value.mean()) for name, value in rrh._asdict().items()
@@ -161,31 +166,26 @@ class Unrolled(LightningModule):
         self.log_dict(values, batch_size=1, sync_dist=True)
 
     def choose_recipes(self, round_: int) -> None:
-        """Choose among the present recipes and new random ones. Each process scores its own instances."""
+        """Choose among the present recipes, a plain one and random ones. Each process scores its own instances."""
         settings, source = self.settings, generator((self.settings.seed, round_), Stream.WEIGHTS)
         fresh = random_recipes(settings.recipe_candidates, source).to(self.device)
-        total = sum(pool.source.share * pool.source.batch for pool in self.pools) * self.trainer.world_size
+        fresh[0] = 0
+        total = sum(self.share(pool.source) * pool.source.batch for pool in self.pools) * self.trainer.world_size
         scores: list[list[Tensor]] = [[], []]
         for pool in self.pools:
-            if plan_for("fast", pool.signature, len(self.layers)).starts == 1:
+            if plan_for("fast", pool.signature, self.weights.depths).starts == 1:
                 continue
             given = int(not pool.signature.moves_rf)
             # Pools with a given analog stage are few and cheap, and they alone choose their recipes.
             count = math.ceil(
-                settings.recipe_instances * pool.source.share * pool.source.batch / total * (1 + 2 * given)
+                settings.recipe_instances * self.share(pool.source) * pool.source.batch / total * (1 + 2 * given)
             )
             index = source.integers(len(pool.train), size=(self.trainer.world_size, count))[self.global_rank]
             batch = pool.train.take(torch.from_numpy(index), self.device)
-            own = recipes.recipe_scores(self.weights, torch.cat([self.recipes[given], fresh]), batch)
+            own = recipes.recipe_scores(self.weights, torch.cat([self.recipes[given], fresh]), batch, self.rows)
             shared: Any = self.all_gather(own)
             scores[given].append(shared.reshape(-1, *own.shape).transpose(0, 1).flatten(1))
         for given, parts in enumerate(scores):
             if parts:
                 chosen = recipes.cover(torch.cat(parts, 1), RECIPES)
                 self.recipes[given] = torch.cat([self.recipes[given], fresh])[chosen]
-
-    def on_train_batch_end(self, *_: Any) -> None:
-        # Early enough for the layers to adapt to the chosen starts, and again when they have.
-        rounds = [max(1, self.settings.steps // 4), self.settings.steps]
-        if self.settings.recipe_candidates and self.global_step in rounds:
-            self.choose_recipes(rounds.index(self.global_step))
