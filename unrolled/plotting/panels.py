@@ -60,7 +60,7 @@ def rates(panel: Axes, parts: Breakdown) -> None:
     if len(parts.rates) > 1:
         panel.hlines(users, parts.rates.min(0), highest, **_SPREAD)
     if len(users) <= _LABELLED_USERS:
-        for user in users:
+        for user in range(len(users)):
             text = f" {'mean ' if len(parts.rates) > 1 else ''}{means[user]:.3g}"
             text, color = (" no rate", _RED) if parts.unserved[user] else (text, "black")
             panel.text(highest[user], user, text, va="center", fontsize=8, color=color)
