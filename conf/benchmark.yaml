@@ -2,16 +2,18 @@ defaults: [system, _self_]
 
 output: outputs/benchmark
 preset: full
-effort: fast
+effort: fast                                             # of torch, the graphs and the targets; C runs every effort
 seed: 0
-batch: ${presets.${preset}.batch}                        # for the network's throughput
+# A list out of cvxpy, reference, zero_forcing, wmmse, torch, pt2, onnx and c. By default, all that fit the limit.
+solvers: null
+limit: ${presets.${preset}.limit}                        # seconds, by forecast, for one batch or export; inf is allowed
+batch: ${presets.${preset}.batch}                        # for the throughput; the limit can lower this and the next two
 reference_batch: ${presets.${preset}.reference_batch}
 peer_instances: ${presets.${preset}.peer_instances}      # solved one at a time by CVXPY and the reference
 rounds: ${presets.${preset}.rounds}
 seconds: ${presets.${preset}.seconds}                    # spent on each repeated measurement
-scaling: ${presets.${preset}.scaling}                    # also measure ten times the batch, M and K
-solvers: ${presets.${preset}.solvers}
+scaling: ${presets.${preset}.scaling}                    # also measure ten times the batch, M, K, R and S
 
 presets:
-  quick: {batch: 1024, reference_batch: 16, peer_instances: 1, rounds: 40, seconds: 0.3, scaling: false, solvers: [cvxpy, reference, torch, c]}
-  full: {batch: 4096, reference_batch: 256, peer_instances: 8, rounds: 40, seconds: 3, scaling: true, solvers: [cvxpy, reference, torch, pt2, onnx, c]}
+  quick: {limit: 20, batch: 1024, reference_batch: 16, peer_instances: 1, rounds: 40, seconds: 0.3, scaling: false}
+  full: {limit: 60, batch: 4096, reference_batch: 256, peer_instances: 8, rounds: 40, seconds: 3, scaling: true}

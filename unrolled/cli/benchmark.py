@@ -1,38 +1,60 @@
 """`unrolled benchmark`."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
+from unrolled.cli.source import source
 from unrolled.errors import InputError
+from unrolled.network.model import check_effort
+from unrolled.reference.alternation import Schedule
 from unrolled.studies.benchmark import report as study
-from unrolled.studies.benchmark.timing import Trial
+from unrolled.studies.benchmark.trials import SOLVERS, Settings
 from unrolled.system import checks
 from unrolled.system.problem import Problem
 
 
+def _settings(config: Config) -> Settings:
+    check_effort(config["effort"])
+    if not isinstance(config["solvers"], list | None):
+        raise InputError(f"solvers is {config['solvers']!r}; set a list in brackets, out of {', '.join(SOLVERS)}")
+    if not 0 <= config["seconds"] < math.inf:
+        raise InputError(f"seconds is {config['seconds']}; set it to a finite number, zero or more")
+    if not config["limit"] > 0:
+        raise InputError(f"limit is {config['limit']}; set it to seconds above zero, or to inf")
+    counts = {
+        name: checks.whole_number(name, config[name], 1, 2**20)
+        for name in ("batch", "reference_batch", "peer_instances")
+    }
+    given = {name: config[name] for name in ("solvers", "model", "effort", "seconds", "limit")}
+    return Settings(**given, **counts, rounds=Schedule(config["rounds"]).rounds)
+
+
 def benchmark(config: Config) -> None:
-    """Measure the solvers, print the tables, and write JSON and a plot."""
+    """Measure the solvers, print the tables, and write JSON and plots."""
     if inputs.device(config).type != "cpu":
         raise InputError("benchmark compares solvers on the CPU's cores; set device=cpu")
     if config["system"]["uplink_noise"] is not None:
         raise InputError("benchmark takes no system.uplink_noise; give an input file with rf and error")
-    batch, reference_batch, shared = (
-        checks.whole_number(name, config[name], 1, 2**20) for name in ("batch", "reference_batch", "peer_instances")
-    )
+    settings = _settings(config)
 
     def generated(count: int, **sizes: int) -> Problem:
         return inputs.generated_problem(config | {"system": config["system"] | sizes}, count, config["seed"])
 
-    problem = generated(batch) if config["input"] is None else inputs.read_input(config, batch)[0]
-    print(inputs.describe(problem, len(problem)))
-    trial = Trial(
-        "", problem, config["model"], config["effort"], config["rounds"], config["seconds"], min(shared, len(problem))
-    )
+    read = None if config["input"] is None else inputs.read_input(config, settings.batch)[0]
+    if read is None:
+        print(inputs.describe(generated(1), settings.batch), flush=True)
+    else:
+        settings = replace(settings, batch=len(read))
     folder = Path(config["output"])
     folder.mkdir(parents=True, exist_ok=True)
-    tables = study.benchmark(
-        trial, config["solvers"], reference_batch, generated if config["scaling"] else None, folder
+    tables, written = study.benchmark(
+        generated if read is None else lambda count: read[:count],
+        source(config),
+        settings,
+        generated if config["scaling"] else None,
+        folder,
     )
-    print(f"\n{tables}\n")
-    print(f"Wrote benchmark.json and its plot to {folder}")
+    print(f"\n{tables}\n\nWrote {', '.join(written)} to {folder}")

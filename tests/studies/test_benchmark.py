@@ -1,0 +1,155 @@
+import json
+import os
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import unrolled
+from unrolled.studies.benchmark import plain, plots, report, scaling, timing
+
+
+@pytest.fixture
+def benchmark(command, tmp_path):
+    """Runs the command, and returns what it printed and its JSON."""
+
+    def call(*arguments, **keys):
+        text = command("benchmark", *arguments, output=tmp_path, **keys)
+        return text, json.loads((tmp_path / "benchmark.json").read_text())
+
+    return call
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    monkeypatch.setattr(timing, "apart", lambda function, trials: [function(trial) for trial in trials])
+    yield
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def slow_stand_ins(monkeypatch, in_this_process):
+    """Every solver takes a second, and time and memory are linear in S and quadratic in R."""
+
+    def measure(trial, **_):
+        size, count = trial.problem.rrhs**2 * trial.problem.subcarriers, len(trial.problem)
+        times = [f"latency{way}_{name}_s" for way in ("", "_from_c") for name in ("median", "p99")]
+        return (
+            dict.fromkeys([*times, "all_cores_s", "peak_flops", "peak_memory_mib"], 1.0)
+            | dict.fromkeys(["one_core_s", "added_memory_mib", "workspace_mib"], size)
+            | {"batch": count, "objectives": [1.0] * count, "feasible": True, "relaxed": []}
+        )
+
+    monkeypatch.setattr(timing, "measure", measure)
+    for module, name in ((report, "prepare"), (scaling, "prepare"), (plots, "time_bars"), (plots, "rate_against_time")):
+        monkeypatch.setattr(module, name, lambda *_: None)
+
+
+def test_each_solver_and_effort_is_scored_on_the_same_instances(benchmark, tmp_path, in_this_process):
+    keys = {"preset": "quick", "batch": 32, "reference_batch": 2, "rounds": 2, "seconds": 0}
+    text, found = benchmark("solvers=[reference,zero_forcing,wmmse,c]", **keys)
+    solvers = found["solvers"]
+    assert not found["skipped"] and all(each["feasible"] for each in solvers.values())
+    assert {path.name for path in tmp_path.glob("*.png")} == {"benchmark.png", "rate_time.png"}
+    assert {"latency_from_c_p99_s", "all_cores_s", "peak_memory_mib", "peak_flops"} <= set(solvers["c"])
+    assert 10 > solvers["c"]["shared_objectives"][0] > solvers["reference"]["shared_objectives"][0]
+    problem = unrolled.scenario("paper", 32)
+    for key, effort in (("c_instant", "instant"), ("c", "fast"), ("c_best", "best")):
+        design = unrolled.solve(problem[:2], model=unrolled.compile(problem), effort=effort)
+        expected = unrolled.evaluate(problem[:2], design).objective.mean()
+        assert solvers[key]["scored_objective"] == pytest.approx(expected, rel=1e-5)
+    rates = [solvers[key]["objective"] for key in ("zero_forcing", "wmmse_10", "c")]
+    assert rates == sorted(rates) and "not tested" in text and "MISSED" not in text
+
+
+def test_a_solver_runs_in_a_process_of_its_own_and_a_missing_compiler_costs_only_c(benchmark, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    before = dict(os.environ)
+    text, found = benchmark("solvers=[c,zero_forcing]", preset="quick", batch=4, seconds=0)
+    assert list(found["solvers"]) == ["zero_forcing"] and text.count("C did not run: no C compiler") == 1
+    assert found["solvers"]["zero_forcing"]["peak_memory_mib"] > 0 and dict(os.environ) == before
+
+
+def test_it_runs_without_resource_affinity_and_proc(benchmark, monkeypatch, tmp_path, in_this_process):
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(timing, "_STATUS", tmp_path / "absent")
+    for name in ("sched_getaffinity", "sched_setaffinity"):
+        monkeypatch.delattr(os, name, raising=False)
+    text, found = benchmark("solvers=[wmmse]", scenario="massive", preset="quick", batch=3, seconds=0)
+    assert "does not report a process's peak memory" in text and not hasattr(timing, "resource")
+    hybrid, digital = (found["solvers"][key] for key in ("wmmse_10", "wmmse_10_fully_digital"))
+    assert hybrid["feasible"] and not digital["feasible"] and hybrid["objective"] < digital["objective"]
+    assert hybrid["added_memory_mib"] is None and "WMMSE, 10 steps (drops RF chains)" in text
+
+
+def test_targets_hold_only_for_their_system_and_batch(benchmark, slow_stand_ins):
+    text, found = benchmark(scaling=False)
+    assert "MISSED" in text and None not in [row["met"] for row in found["targets"]]
+    assert list(found["skipped"]) == ["pt2"]
+    text, found = benchmark(preset="quick")
+    assert "MISSED" not in text and {row["met"] for row in found["targets"]} == {None} and "batch=4096" in text
+    assert list(found["skipped"]) == ["pt2", "onnx"]
+    for other in ("system.capacity=2", "system.users=3", "effort=best"):
+        assert not benchmark(other, preset="quick")[1]["targets"]
+
+
+def test_slow_solvers_get_small_batches_or_are_left_out_unless_named(benchmark, slow_stand_ins):
+    text, found = benchmark(scenario="massive", scaling=False)
+    assert "reference is left out: 8 instances would take roughly" in text and "cvxpy" in found["skipped"]
+    assert 8 <= found["solvers"]["torch"]["batch"] < 4096 and "too long for limit=60 s are smaller" in text
+    found = benchmark("solvers=[reference,pt2]", scenario="massive", scaling=False)[1]
+    assert found["solvers"]["reference"]["batch"] == 1 and "pt2" in found["solvers"]
+    text, _ = benchmark("system.objective=max_min", scenario="mmwave", preset="quick")
+    assert "CVXPY + Clarabel does not apply" in text and "WMMSE does not apply" in text
+
+
+def test_scaling_tells_linear_growth_from_quadratic(benchmark, slow_stand_ins):
+    _, found = benchmark("solvers=[c]", preset="quick", scaling=True, limit="inf", batch=8, seconds=1)
+    growth = [(row["measured"], row["met"]) for row in found["targets"] if "10 x" in row["name"]]
+    assert growth == [(100, False)] * 3 + [(10, True)] * 3
+    assert [row["batch"] for row in found["scaling"]] == [8, 80, 8, 8, 8, 16, 16, 16, 16]
+
+
+def test_wmmse_is_run_to_the_rate_of_c_where_they_solve_one_problem(benchmark, slow_stand_ins):
+    text, found = benchmark("solvers=[wmmse,c]", "system.rf_chains=64", scenario="massive", batch=32, scaling=False)
+    assert "WMMSE has it after 10" in text and [(row["measured"], row["met"]) for row in found["targets"]] == [(1, False)]
+
+
+def test_a_file_gives_no_more_instances_than_it_has(benchmark, slow_stand_ins, problem_file):
+    text, found = benchmark("solvers=[reference,c]", input=problem_file, scaling=False)
+    assert {each["batch"] for each in found["solvers"].values()} == {9} and "smaller" not in text
+
+
+@pytest.mark.parametrize("key", ["solvers=[]", "solvers=c", "solvers=[cvx]", "limit=0", "seconds=-1", "effort=slow"])
+def test_a_bad_key_is_named(command, tmp_path, key):
+    assert f"error: {key.partition('=')[0]} is" in command("benchmark", key, output=tmp_path, fails=True)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"rf_chains": 10, "capacity": [0.01, np.inf]},
+        {"subcarriers": 3, "power": [1, 30], "noise": [1, 2, 3, 4], "weights": [0, 1, 2, 3]},
+        {"connection": "subarray", "phase_bits": 1, "compression": "multivariate"},
+        {"users": 1, "rf_chains": 3, "capacity": 300},
+    ],
+)
+def test_plain_designs_are_feasible_and_reach_their_limits(changes):
+    problem = unrolled.scenario("paper", 4, **changes)
+    problem.h[0], problem.h[1, ..., 0, :], problem.h[2, ..., 0, :, :] = 0, 0, 0
+    for steps in (0, 5):
+        found = unrolled.evaluate(problem, plain.solve(problem, steps))
+        assert found.feasible.all() and found.excess["power"][3] == pytest.approx(0, abs=1e-9)
+        assert problem.capacity.min() > 5 or found.excess["fronthaul"][3] == pytest.approx(0, abs=1e-5)
+
+
+def test_wmmse_rises_to_water_filling_on_orthogonal_channels():
+    gains, power = np.array([4.0, 1.0, 0.01]), 2.0
+    problem = unrolled.Problem(np.diag(np.sqrt(gains))[None, :, None], 3, power, np.inf)
+    best = np.log2(gains[:2] * (power + (1 / gains[:2]).sum()) / 2).sum()
+    rates = [unrolled.evaluate(problem, plain.solve(problem, steps)).objective.item() for steps in (0, 1, 3, 100)]
+    assert rates[0] == pytest.approx(np.log2(1 + gains * power / 3).sum()) and rates == sorted(rates)
+    assert rates[-1] == pytest.approx(best) and plain.is_native(problem)
+    assert plain.steps_to_reach(problem, rates[2]) == 10 and plain.steps_to_reach(problem, best + 1e-3) is None

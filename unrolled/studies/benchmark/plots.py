@@ -1,0 +1,93 @@
+"""The report as pictures."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.patches import Patch
+
+from unrolled.studies import lettering, output
+from unrolled.studies.benchmark.sizing import instances
+from unrolled.studies.benchmark.timing import Measured
+from unrolled.studies.benchmark.trials import PEERS, PLAIN
+from unrolled.studies.lettering import duration
+
+_FORMATS = ("png", "pdf")
+
+
+class _Family(NamedTuple):
+    label: str
+    color: str
+    marker: str
+
+
+_COMPILED = _Family("unrolled, compiled to C, at each effort", output.COLORS[0], "o")
+_GRAPHS = _Family("unrolled, in PyTorch or exported as a graph", output.COLORS[5], "o")
+_PAPER = _Family("the paper's algorithm (Kim et al.)", output.COLORS[1], "s")
+_PLAIN = _Family("textbook precoders in NumPy, fitted to the limits", output.COLORS[2], "^")
+_DIGITAL = _Family("the same fully digital: too many RF chains", output.COLORS[6], "v")
+
+
+def _family(found: Measured) -> _Family:
+    if found["solver"] in PLAIN:
+        return _DIGITAL if found["relaxed"] else _PLAIN
+    return _PAPER if found["solver"] in PEERS else _COMPILED if found["solver"] == "c" else _GRAPHS
+
+
+def _point_name(found: Measured) -> str:
+    name = found["effort"] if found["solver"] == "c" else found["name"].partition(" (")[0]
+    return f"{name}\n{found['scored_objective']:#.3g} in {duration(found['one_core_s'])}"
+
+
+def rate_against_time(report: Mapping[str, Any], title: str, stem: Path) -> bool:
+    """Draw C and its rivals on the instances that all of them solved. Returns whether there were any."""
+    count = report["scored_instances"]
+    shown = [found for found in report["solvers"].values() if found["batch"] >= count and _family(found) != _GRAPHS]
+    if not shown:
+        return False
+    figure, (panel,) = output.new_figure(height=5.4)
+    points = []
+    for family in (_COMPILED, _PAPER, _PLAIN, _DIGITAL):
+        members = sorted((found for found in shown if _family(found) == family), key=lambda x: x["one_core_s"])
+        places = [(found["one_core_s"], found["scored_objective"]) for found in members]
+        if members:
+            style = {"color": family.color, "marker": family.marker, "markersize": 7, "linewidth": 1.2}
+            panel.plot(*zip(*places, strict=True), label=family.label, **style)
+        points += [
+            lettering.Point(*at, _point_name(found), family.color) for at, found in zip(places, members, strict=True)
+        ]
+    panel.set(xscale="log", xlabel="time per instance, in a batch on one core")
+    panel.set_ylabel(f"{lettering.UNITS[report['problem']['objective']]}\nmean of the same {instances(count)}")
+    panel.margins(0.14, 0.2)
+    lettering.time_axis(panel)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    lettering.entitle(figure, title)
+    lettering.name_points(panel, points)
+    output.save_figure(figure, stem, _FORMATS)
+    return True
+
+
+def time_bars(report: Mapping[str, Any], title: str, stem: Path) -> None:
+    """Draw each solver's time for one instance and in a batch."""
+    results = list(report["solvers"].values())
+    figure, panels = output.new_figure(2, height=2.4 + 0.42 * len(results), sharey=True)
+    objective, families = report["problem"]["objective"].replace("_", " "), [_family(found) for found in results]
+    labels = [
+        f"{found['name']}\n{objective} {found['scored_objective']:.3f}"
+        + (f" over {instances(found['batch'])}" if found["batch"] < report["scored_instances"] else "")
+        for found in results
+    ]
+    names = {"latency_median_s": "time for one instance, median", "one_core_s": "time per instance in a batch"}
+    for panel, (key, name) in zip(panels, names.items(), strict=True):
+        values = [found[key] for found in results]
+        bars = panel.barh(range(len(values)), values, 0.6, color=[each.color for each in families], tick_label=labels)
+        panel.bar_label(bars, [duration(value) for value in values], padding=4)
+        panel.set(xscale="log", xlim=(min(values) / 10, max(values) * 10), xlabel=f"{name}, on one core")
+        panel.grid(False, axis="y")
+        panel.tick_params(labelsize=8.5)
+        lettering.time_axis(panel)
+    panels[0].invert_yaxis()
+    patches = [Patch(color=family.color, label=family.label) for family in dict.fromkeys(families)]
+    figure.legend(handles=patches, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    lettering.entitle(figure, title)
+    output.save_figure(figure, stem, _FORMATS)
