@@ -7,5 +7,5 @@ instances: 128               # generated channels; of a file, at most this many
 seed: 0
 rounds: 40                   # of the reference
 samples: 128                 # with system.uplink_noise: samples that the analog stage is designed on
-tradeoff: true               # draw objective against time
+tradeoff: true               # draw objective against time for every effort, trained and untrained
 phase_bits: []               # resolutions to compare, such as [1,2,3,4,5,6]

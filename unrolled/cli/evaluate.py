@@ -7,12 +7,15 @@ from typing import Any
 from unrolled.channels.one_ring import draw_channels, random_covariances
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
+from unrolled.cli.source import source
 from unrolled.errors import InputError
 from unrolled.export.manifest import network_of
 from unrolled.network.eager import Network
 from unrolled.network.model import check_effort
+from unrolled.network.plan import BY_COST
 from unrolled.reference.alternation import Schedule
 from unrolled.solving import announce_network, check_method, load_model
+from unrolled.studies import lettering
 from unrolled.studies.comparison import results as comparison
 from unrolled.studies.comparison import tradeoff
 from unrolled.studies.estimated import estimated_problem
@@ -72,16 +75,16 @@ def evaluate(config: Config) -> None:
     ours = comparison.timed(problem, run)
     print("Running the reference ...", flush=True)
     others = comparison.beside_network(problem, ours, extra, Schedule(rounds), config["seed"])
-    print(f"\n{comparison.compare(problem, [ours, *others], others[0], truth, folder)}\n", flush=True)
+    reference, title = others[0], lettering.title(problem, source(config))
+    print(f"\n{comparison.compare(problem, [ours, *others], reference, truth, title, folder)}\n", flush=True)
     print(comparison.remaining_gain(ours, others[-1]), flush=True)
     if problem.error is not None:
         print("'bound' is the paper's rate bound given the estimate; the percentages use it.")
+    efforts = tradeoff.with_and_without_training(problem, network, BY_COST if config["tradeoff"] else ("instant",))
+    print(f"\n{tradeoff.training_gain(problem, efforts, reference, folder)}\n", flush=True)
     if config["tradeoff"]:
-        print(
-            tradeoff.objective_against_time(
-                problem, network, others[0], rounds, None if model is network else ours, folder
-            )
-        )
+        exported = {} if model is network else {config["effort"]: ours}
+        print(tradeoff.objective_against_time(problem, network, efforts, reference, rounds, exported, title, folder))
     if bits:
-        print(tradeoff.phase_bit_loss(problem, network, config["effort"], others[0], rounds, bits, folder))
+        print(tradeoff.phase_bit_loss(problem, network, config["effort"], reference, rounds, bits, title, folder))
     print(f"Wrote CSV and plots to {folder}")

@@ -14,19 +14,24 @@ from torch import Tensor
 from unrolled import progress
 from unrolled.reference.alternation import Schedule
 from unrolled.reference.methods import cost, solve_by_name
-from unrolled.studies import output, statistics
+from unrolled.studies import lettering, output, statistics
 from unrolled.system.bounds import upper_bound
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 from unrolled.system.report import Report, evaluate
 
-UNITS = {
-    "sum_rate": "weighted sum rate (bit/s/Hz)",
-    "energy_efficiency": "energy efficiency (bit/s/Hz per unit power)",
-    "proportional_fair": "weighted geometric mean of the rates (bit/s/Hz)",
-    "max_min": "least rate over weight (bit/s/Hz)",
-}
 CONTINUED = "network, then reference"
+_LEGEND = {
+    "network": "unrolled, the network",
+    "reference": "the paper's algorithm (reference)",
+    CONTINUED: "the paper's algorithm from the network's design",
+    "fully_digital": "fully digital",
+    "reduced_rank": "analog stage with free amplitudes",
+    "random_rf": "random analog stage",
+    "zero_forcing": "regularised zero forcing",
+    "min_estimation_error": "analog stage of least estimation error",
+}
+_DROPPED = {"unit_modulus": "$|F_{mn}| = 1$", "rf_chains": "the limit of $N$ RF chains"}
 
 
 @dataclass(frozen=True)
@@ -77,10 +82,15 @@ def beside_network(
     return [found[name] for name in (*names, CONTINUED)]
 
 
+def lead(ahead: Result, behind: Result) -> str:
+    """How far one mean objective is above another, with the 95% confidence interval."""
+    value, low, high = (100 * (x - 1) for x in statistics.ratio(ahead.objective, behind.objective))
+    return f"{value:.2f}% ({low:.2f}, {high:.2f})"
+
+
 def remaining_gain(network: Result, continued: Result) -> str:
     """A sentence on what the reference adds to the network's design."""
-    value, low, high = (100 * (x - 1) for x in statistics.ratio(continued.objective, network.objective))
-    return f"From the network's design, the reference adds {value:.2f}% ({low:.2f}, {high:.2f})."
+    return f"From the network's design, the reference adds {lead(continued, network)}."
 
 
 def percent_columns(values: np.ndarray, reference: np.ndarray) -> dict[str, float]:
@@ -128,22 +138,33 @@ def _table(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> str:
     return output.text_table(header, lines)
 
 
-def _plot(problem: Problem, results: Sequence[Result], reference: Result, bound: np.ndarray, stem: Path) -> None:
-    figure, (left, right) = output.new_figure(2, sharey=True)
+def _legend(design: Design) -> str:
+    dropped = " and ".join(_DROPPED[name] for name in design.relaxed)
+    return _LEGEND[design.method] + (f" (drops {dropped})" if dropped else "")
+
+
+def _plot(
+    problem: Problem, results: Sequence[Result], reference: Result, bound: np.ndarray, title: str, stem: Path
+) -> None:
+    figure, (left, right) = output.new_figure(2, height=5.2, sharey=True)
     for result, color in zip(results, cycle(output.COLORS)):
         style = {"color": color, "linestyle": "--" if result.design.method == CONTINUED else "-"}
-        left.ecdf(result.objective, label=result.design.label, **style)
+        left.ecdf(result.objective, label=_legend(result.design), **style)
         if result is not reference:
             right.ecdf(_ratios(result.objective, reference.objective), **style)
-    left.ecdf(bound, color="black", linestyle=":", label="upper bound")
+    left.ecdf(bound, color="black", linestyle=":", label="upper bound on any design")
     right.axvline(100, color=output.COLORS[1], linewidth=1)
-    left.set(xlabel="bound on " * (problem.error is not None) + UNITS[problem.objective], ylabel="share of instances")
+    prefix = "" if problem.error is None else "lower bound on the "
+    left.set(xlabel=prefix + lettering.UNITS[problem.objective], ylabel=f"share of the {len(problem)} instances below")
     right.set(xlabel="percent of the reference on the same instance")
-    left.legend(frameon=False, loc="upper left")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    lettering.entitle(figure, title)
     output.save_figure(figure, stem, ("png", "pdf"))
 
 
-def compare(problem: Problem, results: Sequence[Result], reference: Result, truth: Any, folder: Path) -> str:
+def compare(
+    problem: Problem, results: Sequence[Result], reference: Result, truth: Any, title: str, folder: Path
+) -> str:
     """Write `summary.csv`, `instances.csv` and `comparison.png`, and return the table. `truth` is any true channel."""
     bound, rows, instances = as_numpy(upper_bound(problem)), list[dict[str, Any]](), []
     for result in results:
@@ -169,5 +190,5 @@ def compare(problem: Problem, results: Sequence[Result], reference: Result, trut
     rows.append({"method": "upper bound", name: float(bound.mean())} | percent_columns(bound, reference.objective))
     output.write_csv(folder / "summary.csv", rows)
     output.write_csv(folder / "instances.csv", instances)
-    _plot(problem, results, reference, bound, folder / "comparison")
+    _plot(problem, results, reference, bound, title, folder / "comparison")
     return _table(rows, list(columns))

@@ -1,141 +1,182 @@
-"""What learning buys, and what few phase bits cost."""
+"""What learning and effort buy, and what few phase bits cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
+from unrolled import progress
 from unrolled.network.eager import Network
-from unrolled.network.plan import Plan, Stage
 from unrolled.network.signature import Signature
 from unrolled.network.weights import untrained_weights
 from unrolled.solving import solve
-from unrolled.studies import output, statistics
-from unrolled.studies.comparison.results import Result, percent_columns, timed
+from unrolled.studies import lettering, output
+from unrolled.studies.comparison.results import Result, lead, percent_columns, timed
+from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
+_TRAINED, _UNTRAINED = "network, trained", "network, untrained"
+_PARTS, _CUT_SHORT, _EXPORTED = "network at effort=fast, parts left out", "reference cut short", "network, exported"
+_LAYERS, _ONE_START = "one start, no ascent", "one start"
+_ROUNDED = "reference, rounded and refined"
+_TIME = "milliseconds_per_instance"
+_LEGEND = {
+    _TRAINED: ("unrolled in PyTorch, at each effort", output.COLORS[0]),
+    _UNTRAINED: ("the same with untrained weights", output.COLORS[6]),
+    _PARTS: ("effort=fast with parts left out", output.COLORS[2]),
+    _CUT_SHORT: ("the paper's algorithm (reference), by rounds", output.COLORS[1]),
+    _EXPORTED: ("unrolled, as exported", output.COLORS[3]),
+    "network": ("unrolled, the network", output.COLORS[0]),
+    _ROUNDED: ("the paper's algorithm (reference), rounded and refined", output.COLORS[1]),
+}
+Key = tuple[str, str]
+"""A curve, and a point on it."""
 
-def _draw(rows: Sequence[dict[str, Any]], x: str, y: Sequence[str], stem: Path, **axes: Any) -> None:
+
+def _draw(rows: Sequence[dict[str, Any]], x: str, title: str, stem: Path, **axes: Any) -> None:
+    """Write the rows, and draw their percentages with the intervals. A row's `point` is written beside it."""
     output.write_csv(stem.with_suffix(".csv"), rows)
-    figure, (panel,) = output.new_figure(height=5)
-    for curve, color in zip(dict.fromkeys(row["curve"] for row in rows), output.COLORS, strict=False):
-        at, value, low, high = ([row[name] for row in rows if row["curve"] == curve] for name in (x, *y))
-        panel.errorbar(
-            at,
-            value,
-            [[v - a for v, a in zip(value, low, strict=True)], [b - v for v, b in zip(value, high, strict=True)]],
-            fmt="o-",
-            markersize=4,
-            linewidth=1.2,
-            capsize=2,
-            color=color,
-            label=curve,
+    figure, (panel,) = output.new_figure(height=6)
+    points = []
+    for curve in dict.fromkeys(row["curve"] for row in rows):
+        label, color = _LEGEND[curve]
+        own = [row for row in rows if row["curve"] == curve]
+        at, value, low, high = (
+            [row[name] for row in own] for name in (x, "percent_of_reference", "percent_low", "percent_high")
         )
+        panel.plot([at, at], [low, high], color=color, linewidth=1)
+        panel.plot(at, value, "o-", markersize=4, linewidth=1.2, color=color, label=label)
+        points += [
+            lettering.Point(row[x], row["percent_of_reference"], row["point"].removeprefix("effort="), color)
+            for row in own
+            if "point" in row
+        ]
     panel.axhline(100, color="black", linewidth=0.8, linestyle=":")
     panel.set(**axes)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    panel.margins(0.1)
+    if x == _TIME:
+        lettering.time_axis(panel, 1e-3)
+    note = {"title": "vertical bars: 95% confidence intervals", "title_fontsize": 8}
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9, **note)
+    lettering.entitle(figure, title)
+    lettering.name_points(panel, points)
     output.save_figure(figure, stem, ("png", "pdf"))
 
 
-def objective_against_time(
-    problem: Problem, network: Network, reference: Result, rounds: int, exported: Result | None, folder: Path
-) -> str:
-    """Write `tradeoff.csv` and its plot, and return a sentence on what training, the ascent and the starts add.
+def _timed_runs(problem: Problem, runs: Mapping[Key, Callable[[Problem], Design]], label: str) -> dict[Key, Result]:
+    results = {}
+    with progress.steps(len(runs), label) as advance:
+        for key, run in runs.items():
+            results[key] = timed(problem, run)
+            advance()
+    return results
 
-    The untrained layers keep the trained recipes, so the two networks differ in their step sizes alone.
-    """
-    depth, signature = network.layers, Signature.of(problem)
-    fast = network.plan("fast", signature)
-    untrained = Network(replace(untrained_weights(depth), recipes=network.weights.recipes))
-    rounding = (Stage(1, rounds=True),) if signature.phase_bits else ()
-    shallow = {
-        f"{n} layers": Plan(1, (Stage(1, tuple(range(n))), *rounding))
-        for n in sorted({min(n, depth) for n in (2, 3, 5, depth)})
-    }
-    narrow = Plan(1, tuple(replace(stage, keep=1) for stage in fast.stages))
-    wide = {"one start": narrow, "effort=fast": fast, "effort=best": network.plan("best", signature)}
-    runs = [("whole network", name, partial(network.solve_with, plan=plan)) for name, plan in wide.items()]
-    runs += [
-        ("reference cut short", f"{n} rounds", partial(solve, method="reference", rounds=n))
-        for n in (1, 2, 4, 10)
-        if n < rounds
-    ]
-    for curve, model, plans in (
-        ("trained layers alone, one start", network, shallow),
-        ("untrained layers alone, one start", untrained, shallow),
-        ("whole network, untrained", untrained, wide),
-    ):
-        runs += [(curve, name, partial(model.solve_with, plan=plan)) for name, plan in plans.items()]
-    results = {
-        (curve, name): timed(problem, run)
-        for curve, name, run in tqdm(runs, desc="objective against time", leave=False)
-    }
-    results["reference cut short", f"{rounds} rounds"] = reference
-    if exported is not None:
-        results["whole network, exported", "as evaluated"] = exported
-    rows = [
-        {
-            "curve": curve,
-            "point": name,
-            "milliseconds_per_instance": 1e3 * result.seconds,
-            problem.objective: float(result.objective.mean()),
-        }
+
+def _rows(problem: Problem, results: Mapping[Key, Result], reference: Result) -> list[dict[str, Any]]:
+    return [
+        {"curve": curve, "point": name, _TIME: 1e3 * result.seconds}
+        | {problem.objective: float(result.objective.mean())}
         | percent_columns(result.objective, reference.objective)
         for (curve, name), result in results.items()
     ]
+
+
+def with_and_without_training(problem: Problem, network: Network, efforts: Sequence[str]) -> dict[Key, Result]:
+    """Each effort's plan with the network's weights, and with wholly untrained layers, start and recipes."""
+    models = {_TRAINED: network, _UNTRAINED: Network(untrained_weights(network.layers))}
+    runs = {
+        (curve, f"effort={effort}"): partial(model.solve_with, plan=network.plan(effort, Signature.of(problem)))
+        for curve, model in models.items()
+        for effort in efforts
+    }
+    return _timed_runs(problem, runs, "trained and untrained")
+
+
+def training_gain(problem: Problem, results: Mapping[Key, Result], reference: Result, folder: Path) -> str:
+    """Write the results of `with_and_without_training` to `training.csv`, and return them as a table."""
+    output.write_csv(folder / "training.csv", _rows(problem, results, reference))
+    lines = []
+    for name in (name for curve, name in results if curve == _TRAINED):
+        pair = results[_TRAINED, name], results[_UNTRAINED, name]
+        percents = [percent_columns(each.objective, reference.objective)["percent_of_reference"] for each in pair]
+        lines.append([name, *(f"{percent:.2f}" for percent in percents), lead(*pair)])
+    header = ["% of reference at equal cost", "trained", "untrained", "training adds (95% CI)"]
+    return output.text_table(header, lines)
+
+
+def objective_against_time(
+    problem: Problem,
+    network: Network,
+    efforts: Mapping[Key, Result],
+    reference: Result,
+    rounds: int,
+    exported: Mapping[str, Result],
+    title: str,
+    folder: Path,
+) -> str:
+    """Write `tradeoff.csv` and its plot, and return a sentence on what the ascent and the starts add.
+
+    Args:
+        efforts: From `with_and_without_training`, for every effort.
+        exported: The results of an export, by effort.
+    """
+    fast = network.plan("fast", Signature.of(problem))
+    narrow = replace(fast, starts=1, stages=tuple(replace(stage, keep=1) for stage in fast.stages), rival=None)
+    layers = replace(narrow, stages=tuple(replace(stage, steps=0) for stage in narrow.stages))
+    runs: dict[Key, Callable[[Problem], Design]] = {
+        (_PARTS, name): partial(network.solve_with, plan=plan)
+        for name, plan in ((_LAYERS, layers), (_ONE_START, narrow))
+    }
+    for n in (n for n in (1, 2, 4, 10) if n < rounds):
+        runs[_CUT_SHORT, f"{n} round{'s' * (n > 1)}"] = partial(solve, method="reference", rounds=n)
+    results = {**efforts, **_timed_runs(problem, runs, "objective against time")}
+    results[_CUT_SHORT, f"{rounds} round{'s' * (rounds > 1)}"] = reference
+    results |= {(_EXPORTED, f"effort={effort}"): result for effort, result in exported.items()}
     labels = {
-        "xlabel": f"milliseconds per instance in a batch of {len(problem)}",
+        "xlabel": f"time per instance in a batch of {len(problem)}",
         "ylabel": f"{problem.objective.replace('_', ' ')}, percent of the reference",
     }
-    _draw(
-        rows,
-        "milliseconds_per_instance",
-        ("percent_of_reference", "percent_low", "percent_high"),
-        folder / "tradeoff",
-        xscale="log",
-        **labels,
-    )
-
-    def lead(ahead: tuple[str, str], behind: tuple[str, str]) -> str:
-        value, low, high = (
-            100 * (x - 1) for x in statistics.ratio(results[ahead].objective, results[behind].objective)
-        )
-        return f"{value:.2f}% ({low:.2f}, {high:.2f})"
-
-    whole, single = ("whole network", "effort=fast"), ("trained layers alone, one start", f"{depth} layers")
-    climbed = ("whole network", "one start")
+    rows = _rows(problem, results, reference)
+    _draw(rows, _TIME, title, folder / "tradeoff", xscale="log", **labels)
+    climbed = results[_PARTS, _ONE_START]
     return (
-        f"At equal cost, training adds {lead(single, ('untrained layers alone, one start', single[1]))} to the layers "
-        f"of one start and {lead(whole, ('whole network, untrained', whole[1]))} at effort=fast. The later stages add "
-        f"{lead(climbed, single)} to that start. The starts add {lead(whole, climbed)}."
+        f"At effort=fast, the ascent adds {lead(climbed, results[_PARTS, _LAYERS])} to the layers of one start. "
+        f"The starts add {lead(results[_TRAINED, 'effort=fast'], climbed)}."
     )
 
 
 def phase_bit_loss(
-    problem: Problem, network: Network, effort: str, reference: Result, rounds: int, bits: Sequence[int], folder: Path
+    problem: Problem,
+    network: Network,
+    effort: str,
+    reference: Result,
+    rounds: int,
+    bits: Sequence[int],
+    title: str,
+    folder: Path,
 ) -> str:
     """Write `phase_bits.csv` and its plot, and return them as a table. `reference` has unlimited resolution."""
     solvers = {
         "network": partial(network.solve, effort=effort),
-        "reference, rounded and refined": partial(solve, method="reference", rounds=rounds),
+        _ROUNDED: partial(solve, method="reference", rounds=rounds),
     }
     rows = []
-    for count in tqdm(bits, desc="phase bits", leave=False):
-        for curve, run in solvers.items():
-            values = timed(problem.replace(phase_bits=count), run).objective
-            rows.append(
-                {"curve": curve, "phase_bits": count, problem.objective: float(values.mean())}
-                | percent_columns(values, reference.objective)
-            )
+    with progress.steps(len(bits) * len(solvers), "phase bits") as advance:
+        for count in bits:
+            for curve, run in solvers.items():
+                values = timed(problem.replace(phase_bits=count), run).objective
+                rows.append(
+                    {"curve": curve, "phase_bits": count, problem.objective: float(values.mean())}
+                    | percent_columns(values, reference.objective)
+                )
+                advance()
     labels = {
         "xlabel": "bits of each phase shifter",
-        "ylabel": "percent of the reference with unlimited resolution",
+        "ylabel": f"{problem.objective.replace('_', ' ')}, percent of the reference with unlimited resolution",
         "xticks": bits,
     }
-    _draw(rows, "phase_bits", ("percent_of_reference", "percent_low", "percent_high"), folder / "phase_bits", **labels)
+    _draw(rows, "phase_bits", title, folder / "phase_bits", **labels)
     lines = [
         [curve, *(f"{row['percent_of_reference']:.2f}" for row in rows if row["curve"] == curve)] for curve in solvers
     ]
