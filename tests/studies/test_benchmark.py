@@ -57,7 +57,7 @@ def test_each_solver_and_effort_is_scored_on_the_same_instances(benchmark, tmp_p
     problem = unrolled.scenario("paper", 32)
     for key, effort in (("c_instant", "instant"), ("c", "fast"), ("c_best", "best")):
         design = unrolled.solve(problem[:2], model=unrolled.compile(problem), effort=effort)
-        expected = unrolled.evaluate(problem[:2], design).objective.mean()
+        expected = unrolled.evaluate(problem[:2], design).objective.mean().item()
         assert solvers[key]["scored_objective"] == pytest.approx(expected, rel=1e-5)
     rates = [solvers[key]["objective"] for key in ("zero_forcing", "wmmse_10", "c")]
     assert rates == sorted(rates) and "not tested" in text and "MISSED" not in text
@@ -113,7 +113,9 @@ def test_scaling_tells_linear_growth_from_quadratic(benchmark, slow_stand_ins):
 
 def test_wmmse_is_run_to_the_rate_of_c_where_they_solve_one_problem(benchmark, slow_stand_ins):
     text, found = benchmark("solvers=[wmmse,c]", "system.rf_chains=64", scenario="massive", batch=32, scaling=False)
-    assert "WMMSE has it after 10" in text and [(row["measured"], row["met"]) for row in found["targets"]] == [(1, False)]
+    assert "WMMSE has it after 10" in text and [(row["measured"], row["met"]) for row in found["targets"]] == [
+        (1, False)
+    ]
 
 
 def test_a_file_gives_no_more_instances_than_it_has(benchmark, slow_stand_ins, problem_file):

@@ -24,7 +24,7 @@ def _settings(config: Config) -> Settings:
         raise InputError(f"seconds is {config['seconds']}; set it to a finite number, zero or more")
     if not config["limit"] > 0:
         raise InputError(f"limit is {config['limit']}; set it to seconds above zero, or to inf")
-    counts = {
+    counts: Config = {
         name: checks.whole_number(name, config[name], 1, 2**20)
         for name in ("batch", "reference_batch", "peer_instances")
     }

@@ -134,11 +134,9 @@ class Precoding:
             used = _squared(self.rf[:, None] @ digital).sum((-1, -2)) + gain[:, None] * level
         factor = (self.power / used).min(-1)[..., None, None, None]
         arrays = digital * np.sqrt(factor), level[..., None, None] * factor * np.eye(chains, dtype=complex)
-        return Design(
-            torch.from_numpy(self.rf).expand(len(problem), problem.rrhs, -1, -1),
-            *(torch.from_numpy(array if problem.wideband else array[:, 0]) for array in arrays),
-            relaxed=self.relaxed,
-        )
+        beams, noise = (torch.from_numpy(array if problem.wideband else array[:, 0]) for array in arrays)
+        rf = torch.from_numpy(self.rf).expand(len(problem), problem.rrhs, -1, -1)
+        return Design(rf, beams, noise, relaxed=self.relaxed)
 
 
 def solve(problem: Problem, steps: int, *, fully_digital: bool = False) -> Design:

@@ -25,7 +25,7 @@ _COMPILED = _Family("unrolled, compiled to C, at each effort", output.COLORS[0],
 _GRAPHS = _Family("unrolled, in PyTorch or exported as a graph", output.COLORS[5], "o")
 _PAPER = _Family("the paper's algorithm (Kim et al.)", output.COLORS[1], "s")
 _PLAIN = _Family("textbook precoders in NumPy, fitted to the limits", output.COLORS[2], "^")
-_DIGITAL = _Family("the same fully digital: too many RF chains", output.COLORS[6], "v")
+_DIGITAL = _Family("textbook, fully digital: too many RF chains", output.COLORS[6], "v")
 
 
 def _family(found: Measured) -> _Family:

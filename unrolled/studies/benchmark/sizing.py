@@ -39,7 +39,7 @@ def operations(trial: Trial) -> float:
     """The network's floating-point operations for one instance."""
     network, signature = trial.network(), Signature.of(trial.problem)
     each = flops(signature, network.plan(trial.settings.effort, signature), network.layers)
-    return each * trial.problem.subcarriers / signature.subcarriers
+    return each * signature.instances(trial.problem, 1)
 
 
 def forecast(trial: Trial) -> Callable[[int], float]:

@@ -106,7 +106,7 @@ def check(
         ratio = matched["one_core_s"] / results["c"]["one_core_s"]
         needs = {"batch=32": min(matched["batch"], results["c"]["batch"]) >= 32}
         targets.append(_Target("C in a batch, one core: times WMMSE run to the same rate", ratio, ">=", 5, needs))
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, measured, sign, bound, settled in (*targets, *_growth(scaling, settings)):
         lacking = [setting for setting, holds in settled.items() if not holds]
         met = None if lacking else bool(measured >= bound if sign == ">=" else measured <= bound)

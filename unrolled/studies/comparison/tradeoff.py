@@ -23,7 +23,7 @@ _ROUNDED = "reference, rounded and refined"
 _TIME = "milliseconds_per_instance"
 _LEGEND = {
     _TRAINED: ("unrolled in PyTorch, at each effort", output.COLORS[0]),
-    _UNTRAINED: ("the same with untrained weights", output.COLORS[6]),
+    _UNTRAINED: ("unrolled with untrained weights", output.COLORS[6]),
     _PARTS: ("effort=fast with parts left out", output.COLORS[2]),
     _CUT_SHORT: ("the paper's algorithm (reference), by rounds", output.COLORS[1]),
     _EXPORTED: ("unrolled, as exported", output.COLORS[3]),
