@@ -27,7 +27,8 @@ def score(shared, command, tmp_path):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_shipped_network_meets_its_targets(score, case):
-    fast, best = score(case), score(case, effort="best")
+    instant, fast, best = (score(case, effort=effort) for effort in ("instant", "fast", "best"))
+    assert instant["feasible"] and instant.get("vs_bcd", 1) >= (1 if case == "paper" else 0.995)
     assert fast["feasible"] and fast.get("vs_bcd", 1) >= 1 and fast["vs_best_known"] >= 0.994
     assert best["feasible"] and best["vs_best_known"] >= 0.997
 

@@ -6,6 +6,7 @@ TINY = [
     "preset=quick",
     "layers=3",
     "steps=12",
+    "short_steps=3",
     "validate_every=3",
     "batch_size=8",
     "instances=24",

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from exported_solvers import EVERYTHING, FEW_BITS, ROBUST, USUAL, WIDEBAND
+from exported_solvers import EVERYTHING, FEW_BITS, REDUCED_AND_GIVEN, ROBUST, USUAL, WIDEBAND
 
 import unrolled
-from unrolled.export.c.source import sources
+from unrolled.export.c.source import generic_sources, sources
 from unrolled.export.samples import sample_problem
 from unrolled.network.signature import Signature
+from unrolled.network.traits import Size
 
 
 def write_sources(folder, signature):
@@ -36,7 +37,9 @@ def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("signature", "lanes"), [(USUAL, 4), (ROBUST, 8), (FEW_BITS, 2), (WIDEBAND, 8), (EVERYTHING, 4)], ids=str
+    ("signature", "lanes"),
+    [(USUAL, 4), (REDUCED_AND_GIVEN, 8), (ROBUST, 8), (FEW_BITS, 2), (WIDEBAND, 8), (EVERYTHING, 4)],
+    ids=str,
 )
 def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
     write_sources(tmp_path, signature)
@@ -55,7 +58,7 @@ def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
     problem.h[3] = 0
     arrays = [problem.h, problem.power, problem.capacity, problem.noise, problem.weights, problem.rf, problem.error]
     data = b"".join(array.numpy().tobytes() for array in arrays if array is not None)
-    for level, effort in enumerate(["fast", "best"]):
+    for level, effort in enumerate(["fast", "best", "instant"]):
         environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
         raw = subprocess.check_output([tmp_path / "pipe", "21", str(level)], input=data, env=environment)
         expected = unrolled.solve(problem, effort=effort)
@@ -75,6 +78,23 @@ def test_c_runs_on_threads_with_small_stacks_and_in_the_callers_workspace(tmp_pa
     flags = ["-O1", "-Wno-psabi", "-DUNROLLED_LANES=16", "-I.", "-pthread"]
     subprocess.run(["cc", *flags, "unrolled.c", program, "-lm", "-o", "stacks"], cwd=tmp_path, check=True)
     assert subprocess.check_output([tmp_path / "stacks"], text=True).split() == ["alike", "refused", "stopped"]
+
+
+def test_the_source_for_any_size_picks_the_plans_of_an_export_for_that_size(tmp_path):
+    sizes = [(4, 9, 2, 2), (16, 1, 16, 8), (4, 5, 4, 2), (6, 1, 8, 5), (4, 3, 4, 2), (4, 2, 4, 2), (2, 2, 16, 16)]
+    kinds = [Signature(*size, False, False, None) for size in sizes]
+    assert {Size.of(kind) for kind in kinds} == set(Size)
+    (tmp_path / "any").mkdir()
+    for name, text in generic_sources(unrolled.load_model()).items():
+        (tmp_path / "any" / name).write_text(text)
+    for signature in (*kinds, FEW_BITS, WIDEBAND, EVERYTHING, REDUCED_AND_GIVEN):
+        write_sources(tmp_path, signature)
+        macros = [f"-DUNROLLED_{name.upper()}={int(value or 0)}" for name, value in vars(signature).items()]
+        own, generic = (
+            subprocess.check_output(["cc", "-E", "-P", *words], cwd=tmp_path)
+            for words in (["unrolled.c"], [*macros, "any/unrolled.c"])
+        )
+        assert own.split() == generic.split()
 
 
 @pytest.mark.parametrize("flag", ["-ffast-math", "-Ofast", "-ffinite-math-only"])

@@ -9,7 +9,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from exported_solvers import EVERYTHING, FEW_BITS, MANY_RRHS, ROBUST, ROBUST_MAX_MIN, USUAL, WIDEBAND
+from exported_solvers import (
+    EVERYTHING,
+    FEW_BITS,
+    MANY_RRHS,
+    REDUCED,
+    REDUCED_AND_GIVEN,
+    ROBUST,
+    ROBUST_MAX_MIN,
+    USUAL,
+    WIDEBAND,
+)
 
 import unrolled
 from unrolled.export.c import calling
@@ -140,7 +150,17 @@ class OnePlan(Network):
 
 @pytest.mark.parametrize(
     "signature",
-    [USUAL, ROBUST, FEW_BITS, WIDEBAND, MANY_RRHS, replace(EVERYTHING, phase_bits=None), ROBUST_MAX_MIN],
+    [
+        USUAL,
+        ROBUST,
+        FEW_BITS,
+        WIDEBAND,
+        MANY_RRHS,
+        replace(EVERYTHING, phase_bits=None),
+        ROBUST_MAX_MIN,
+        REDUCED,
+        REDUCED_AND_GIVEN,
+    ],
     ids=str,
 )
 def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):

@@ -14,6 +14,7 @@ from exported_solvers import (
     FEW_BITS,
     MANY_RRHS,
     OBJECTIVES,
+    REDUCED,
     ROBUST,
     USUAL,
     WIDEBAND,
@@ -33,16 +34,16 @@ from unrolled.network.eager import Network
 from unrolled.network.signature import Signature
 
 
-@pytest.mark.parametrize("effort", ["fast", "best"])
+@pytest.mark.parametrize("effort", ["instant", "fast", "best"])
 @pytest.mark.parametrize(
-    "signature", [USUAL, ROBUST, FEW_BITS, replace(ROBUST, given_error=False), WIDEBAND, MANY_RRHS], ids=str
+    "signature", [USUAL, ROBUST, FEW_BITS, replace(ROBUST, given_error=False), WIDEBAND, MANY_RRHS, REDUCED], ids=str
 )
 def test_c_matches_torch(signature, effort):
     for objective in OBJECTIVES:
         assert_matches_torch(exported("c", signature), sample_problem(signature, 37, objective), effort)
 
 
-@pytest.mark.parametrize(("signature", "effort"), [(ROBUST, "best"), (FEW_BITS, "fast")], ids=str)
+@pytest.mark.parametrize(("signature", "effort"), [(ROBUST, "best"), (FEW_BITS, "fast"), (REDUCED, "instant")], ids=str)
 def test_onnx_matches_torch_at_any_batch(signature, effort):
     model = exported("onnx", signature, effort)
     onnx.checker.check_model(model.manifest.folder / f"{effort}.onnx", full_check=True)
@@ -97,12 +98,14 @@ def test_pt2_on_any_batch_and_hard_channels_and_a_plain_pickle_is_refused(tmp_pa
 
 def test_c_is_feasible_with_any_weights():
     weights = unrolled.load_model().weights
-    layers = 30 * torch.randn(weights.layers.shape, generator=torch.Generator().manual_seed(0))
+    source = torch.Generator().manual_seed(0)
+    wild = {name: 30 * torch.randn(x.shape, generator=source) for name, x in vars(weights).items() if name != "recipes"}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(exporting, "TOLERANCE", math.inf)  # such layers are chaotic; only feasibility is at stake
-        model = unrolled.compile(sample_problem(USUAL, 1), Network(replace(weights, layers=layers)))
+        model = unrolled.compile(sample_problem(USUAL, 1), Network(replace(weights, **wild)))
     for problem in [sample_problem(USUAL, 64, "energy_efficiency"), *hard_cases_of(USUAL)]:
-        assert unrolled.evaluate(problem, unrolled.solve(problem, model=model)).feasible.all()
+        for effort in ("instant", "fast", "best"):
+            assert unrolled.evaluate(problem, unrolled.solve(problem, model=model, effort=effort)).feasible.all()
 
 
 def test_c_gives_the_same_designs_on_any_threads_and_in_any_batch():

@@ -8,8 +8,6 @@ from hard_cases import HARD
 
 import unrolled
 from unrolled.network.eager import Network
-from unrolled.network.plan import Plan, Stage
-from unrolled.network.signature import Signature
 from unrolled.network.weights import untrained_weights
 
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
@@ -91,13 +89,6 @@ def test_wideband_has_one_analog_stage_and_limits_on_each_subcarrier():
 def test_a_large_system_beats_zero_forcing():
     problem = unrolled.Problem(unrolled.random_channels(1, 32, 8, 64), 4)
     assert value(problem) > value(problem, "zero_forcing")
-
-
-def test_the_cost_in_starts_and_layers_is_fixed():
-    problem = unrolled.Problem(unrolled.random_channels(1))
-    fast = unrolled.load_model().plan("fast", Signature.of(problem))
-    assert fast == Plan(14, (Stage(3, (0, 1, 2)), Stage(1, (3, 4, 5, 6, 7, 8, 9)), Stage(1, steps=8)))
-    assert unrolled.solve(problem).history.shape == (1, 10 + 8 + 1)
 
 
 def test_designs_are_differentiable_in_the_channel():

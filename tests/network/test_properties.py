@@ -17,6 +17,7 @@ from unrolled.system.problem import OBJECTIVES as ALL_OBJECTIVES
 from unrolled.training import systems
 
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
+LEARNED = ("layers", "start", "short", "adviser")
 
 
 def value(problem, method="network", **options):
@@ -61,9 +62,9 @@ def problems(draw, wider=False):
 @given(data=st.data(), size=st.sampled_from([0.1, 1.0, 100.0]), seed=st.integers(0, 99))
 def test_any_weights_give_a_feasible_design_under_the_upper_bound(wider, data, size, seed):
     problem, source, weights = data.draw(problems(wider)), torch.Generator().manual_seed(seed), untrained_weights(5)
-    layers, start = (size * torch.randn(x.shape, generator=source) for x in (weights.layers, weights.start))
-    wild = network(wider, replace(weights, layers=layers, start=start))
-    assert (value(problem, model=wild) <= unrolled.upper_bound(problem)).all()
+    wild = {name: size * torch.randn(getattr(weights, name).shape, generator=source) for name in LEARNED}
+    model, effort = network(wider, replace(weights, **wild)), data.draw(st.sampled_from(["fast", "fast", "instant"]))
+    assert (value(problem, model=model, effort=effort) <= unrolled.upper_bound(problem)).all()
 
 
 @given(problems())

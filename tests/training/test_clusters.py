@@ -47,10 +47,10 @@ def test_two_processes_share_the_work_alike_under_srun_and_in_a_sweep(tmp_path, 
             for kind in ("label", "batch")
         )
         assert all(labelled) and len(labelled[0] + labelled[1]) == len({*labelled[0], *labelled[1]}) == 28
-        assert len(batches[0] + batches[1]) == len({*batches[0], *batches[1]}) == 12
+        assert len(batches[0] + batches[1]) == 18 and len({*batches[0][:6], *batches[1][:6]}) == 12
     assert load_network(tmp_path / "srun").config["steps_done"] == 6
     assert same_weights(tmp_path / "srun", tmp_path / "sweep" / "0")
-    assert ended.stdout.count("Held-out instances") == ended.stderr.count("step 6 of 6") == 2
+    assert ended.stdout.count("Held-out instances") == ended.stderr.count("step 9 of 9") == 2
 
 
 def test_a_sweep_through_submitit_equals_serial_runs(tmp_path, command):

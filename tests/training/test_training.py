@@ -23,18 +23,22 @@ from unrolled.network.signature import Signature
 from unrolled.network.weights import untrained_weights
 from unrolled.reference.alternation import Schedule
 from unrolled.training import data, labels
-from unrolled.training.module import Unrolled
+from unrolled.training.deep import Deep
+from unrolled.training.exploring import Explorer
+from unrolled.training.short import Short
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, command):
-    long = [*TINY, "steps=30"]
+    long = [*TINY, "steps=15", "short_steps=9"]
     command("train", *long, output=tmp_path / "whole")
     arguments = [sys.executable, "-m", "unrolled", "train", *long, f"output={tmp_path / 'broken'}"]
-    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
-        while process.poll() is None and not (tmp_path / "broken" / "resume.ckpt").exists():
-            time.sleep(0.01)
-        process.send_signal(signal.SIGKILL)
-    assert load_network(tmp_path / "broken").config["steps_done"] < 30
+    for state, steps in (("resume.ckpt", "steps"), ("resume_short.ckpt", "short_steps")):
+        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
+            while process.poll() is None and not (tmp_path / "broken" / state).exists():
+                time.sleep(0.01)
+            process.send_signal(signal.SIGKILL)
+        config = load_network(tmp_path / "broken").config
+        assert 0 < config[f"{steps}_done"] < config[steps]
     for notice in ("Resuming", "is already trained"):
         assert notice in command("train", *long, output=tmp_path / "broken")
         assert same_weights(tmp_path / "whole", tmp_path / "broken")
@@ -59,7 +63,8 @@ def test_fine_tuning_holds_part_of_the_file_out(tmp_path, command):
         "train", *TINY, "steps=3", input=tmp_path / "own.npz", output=tmp_path / "run"
     )
     tuned, shipped = load_network(tmp_path / "run"), load_network()
-    assert 0 < (tuned.weights.layers - shipped.weights.layers).abs().max() < 0.02
+    for name in ("layers", "short", "adviser"):
+        assert 0 < (getattr(tuned.weights, name) - getattr(shipped.weights, name)).abs().max() < 0.02
 
     source = data.file_source(
         problem, type("Settings", (), {"holdout": 0.25, "seed": 0, "instances": 99, "validation_instances": 99})
@@ -81,7 +86,11 @@ def test_training_takes_the_wider_model(tmp_path, command):
 def test_a_run_of_the_first_release_resumes_and_its_checkpoint_solves(tmp_path, command):
     folder = shutil.copytree(Path(__file__).with_name("version_1"), tmp_path / "run")
     problem, before = unrolled.scenario("paper", 2), load_network(folder)
-    assert unrolled.evaluate(problem, unrolled.solve(problem, model=before)).objective.min() > 8
+    assert before.weights.depths == (1, 0)
+    for effort in ("instant", "fast"):
+        assert unrolled.evaluate(problem, unrolled.solve(problem, model=before, effort=effort)).objective.min() > 8
+    save_network(tmp_path / "again.safetensors", before)
+    assert load_network(tmp_path / "again.safetensors").fingerprint == before.fingerprint
     command("train", *TINY, "layers=1", "steps=9", output=folder)
     assert before.config["steps_done"] < 9 == load_network(folder).config["steps_done"]
 
@@ -112,15 +121,29 @@ def test_hard_channels_give_finite_gradients(case, objective):
         *units.normalize(units.Inputs.of(problem), Signature.of(problem)),
         (reference / units.objective_unit(problem)).float(),
     )
-    module = Unrolled(load_network().weights, [], None, None)
+    module = Deep(load_network().weights, [], None, None)
     module.loss(batch, torch.arange(2), 1)[0].backward()
     assert module.layers.grad.isfinite().all() and module.start.grad.isfinite().all() and module.layers.grad.any()
+    module = Short(load_network().weights, [], None, None)
+    module.loss(batch, np.random.default_rng(0))[0].backward()
+    assert all(each.grad.isfinite().all() for each in module.parameters()) and module.short.grad.any()
+
+
+def test_exploring_draws_as_its_likelihood_says_and_learns_the_better_choice():
+    scores = torch.tensor([0.0, 0.1], requires_grad=True)
+    explorer = Explorer(np.random.default_rng(0))
+    second = explorer.pick(scores[:, None, None, None, None].expand(2, 1, 1, 8, 2000))[1, 0, 0]
+    chance = float(explorer.likelihood.detach()[second > 0].exp().mean())
+    assert 0.6 < chance == pytest.approx(float(second.mean()), abs=0.02)
+    explorer.loss(1 - 0.01 * second).backward()
+    assert scores.grad[0] < 0 < scores.grad[1]
 
 
 def test_the_shipped_weights_come_from_the_full_preset():
     shipped, preset = load_network(), configure("train", ["preset=full"])
     assert shipped.config["steps_done"] == preset["steps"] and len(shipped.weights.layers) <= 10
-    for name in set(shipped.config) - {"families", "steps_done"}:
+    assert shipped.config["short_steps_done"] == preset["short_steps"]
+    for name in set(shipped.config) - {"families", "steps_done", "short_steps_done"}:
         assert shipped.config[name] == preset[name]
     assert all(
         asked.items() <= used.items()
@@ -138,7 +161,7 @@ def test_bad_checkpoints_get_one_line(tmp_path):
     tensors = vars(replace(untrained_weights(), start=torch.tensor([np.nan] * 6)))
     for metadata, message in [
         ({}, "no unrolled network"),
-        ({"format": "unrolled.network", "format_version": "2"}, "upgrade"),
+        ({"format": "unrolled.network", "format_version": "3"}, "upgrade"),
         ({"format": "unrolled.network", "format_version": "1"}, "non-finite start"),
     ]:
         save_file(tensors, path, metadata)

@@ -43,9 +43,16 @@ typedef struct {
     const vc *a, *b;
 } Factors;
 
-/* Up to two by two entries from (i, j) on, which share their loads and hide each other's latency. */
+/* The rows of a large product that are summed together: as many as leave registers for their factors. */
+#if (defined(__AVX512F__) && LANES == 16) || defined(NEON)
+#define TALL 4
+#else
+#define TALL 2
+#endif
+
+/* A block of entries from (i, j) on, which share their loads and hide each other's latency. */
 INLINE void product_block(Factors f, int i, int height, int j, int width, vc *restrict out) {
-    vc sums[2][2];
+    vc sums[TALL][2];
     UNROLL FOR(p, height) UNROLL FOR(q, width) sums[p][q] = CZERO;
     FOR(d, f.depth) UNROLL FOR(p, height) UNROLL FOR(q, width) {
         vc left = f.form & LEFT_H ? cconj(f.a[d * f.rows + i + p]) : f.a[(i + p) * f.depth + d];
@@ -69,7 +76,9 @@ INLINE void product_rows(Factors f, int i, int height, vc *restrict out) {
 /* out [rows x columns] = a [rows x depth] b [depth x columns] */
 INLINE void product(int form, int rows, int depth, int columns, const vc *a, const vc *b, vc *restrict out) {
     Factors f = {form, rows, depth, columns, a, b};
-    for (int i = 0; i + 2 <= rows; i += 2) product_rows(f, i, 2, out);
+    int tall = TALL > 2 && rows * depth * columns >= 512 ? rows / TALL * TALL : 0;
+    for (int i = 0; i < tall; i += TALL) product_rows(f, i, TALL, out);
+    for (int i = tall; i + 2 <= rows; i += 2) product_rows(f, i, 2, out);
     if (rows % 2) product_rows(f, rows - 1, 1, out);
 }
 

@@ -9,14 +9,23 @@ typedef struct {
     vf share;                                         /* the derivative of the smoothed objective in the sum rate */
 } Reception;
 
+/* With many users, this many RRHs add to the amplitudes in one pass over them. */
+#define JOINED (K >= 8 && R * N >= 32 && N <= 8 ? 16 / N : 1)
+
 static void receive(const Setting *setting, const State *state, Reception *restrict now, Scratch scratch) {
     LOCAL(vc, sent, UNROLLED_GIVEN_ERROR ? N * N : 1);
+    LOCAL(vc, beams, JOINED * N * K);
     now->consumption = all(1);
     FOR(i, K * K) now->amplitudes[i] = CZERO;
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
         product(PLAIN, N, N, K, s->basis, state->rrh[r].channel, now->channel[r]);
-        product(LEFT_H | ADD, K, N, K, now->channel[r], s->beams, now->amplitudes);
+        if (JOINED > 1 && r < R / JOINED * JOINED) {
+            memcpy(beams + r % JOINED * N * K, s->beams, sizeof s->beams);
+            if (r % JOINED == JOINED - 1)
+                product(LEFT_H | ADD, K, JOINED * N, K, (const vc *)now->channel + (r + 1 - JOINED) * N * K, beams,
+                        now->amplitudes);
+        } else product(LEFT_H | ADD, K, N, K, now->channel[r], s->beams, now->amplitudes);
         FOR(k, K) {
             vf sum = all(0);
             if (!CANCELS(s)) FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];

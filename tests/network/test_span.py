@@ -1,0 +1,58 @@
+"""More RF chains than user antennas behind a fixed analog stage: the smaller problem loses nothing."""
+
+import math
+
+import pytest
+import torch
+from hard_cases import usual_hard_instances
+
+import unrolled
+from unrolled.export.samples import sample_problem
+from unrolled.network.plan import Plan, Stage
+from unrolled.network.signature import Signature
+
+KINDS = [
+    Signature(3, 2, 6, 6, False, False, None),
+    Signature(3, 2, 6, 6, False, False, None, subarray=True),
+    Signature(2, 2, 8, 5, True, False, None),
+    Signature(2, 2, 7, 5, True, False, None, 2, user_antennas=2, multivariate=True, proportional_fair=True),
+]
+
+
+def value(problem, design):
+    report = unrolled.evaluate(problem, design)
+    assert report.feasible.all(), report.excess
+    return report.objective
+
+
+@pytest.mark.parametrize("signature", KINDS, ids=str)
+def test_the_lifted_design_has_the_objective_that_the_network_saw(signature):
+    assert signature.reduced.rf_chains == signature.users * signature.user_antennas < signature.rf_chains
+    problem = sample_problem(signature, 8)
+    stages = Stage(1, (0, 1, 2), 6), *([Stage(1, steps=8, orders=1)] if signature.multivariate else [])
+    design = unrolled.load_model().solve_with(problem, Plan(2, stages))
+    torch.testing.assert_close(value(problem, design), design.history[:, -1], rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("signature", KINDS[:3], ids=str)
+def test_it_is_as_good_as_solving_for_all_chains(signature, monkeypatch):
+    problem, plan = sample_problem(signature, 16), Plan(8, (Stage(1, tuple(range(10)), 40),))
+    reduced = value(problem, unrolled.load_model().solve_with(problem, plan)).mean()
+    monkeypatch.setattr(Signature, "reduced", property(lambda self: self))
+    assert reduced >= 0.999 * value(problem, unrolled.load_model().solve_with(problem, plan)).mean()
+
+
+def test_one_user_gets_the_matched_filter():
+    problem = unrolled.scenario("massive", 3, users=1, antennas=32, rf_chains=32, capacity=math.inf, seed=33)
+    expected = (1 + problem.power * problem.h.abs().square().sum((1, 2, 3))).log2()
+    torch.testing.assert_close(value(problem, unrolled.solve(problem)), expected, rtol=1e-3, atol=0)
+
+
+def test_channels_of_low_rank_keep_their_rates_and_finite_gradients():
+    hard = usual_hard_instances()[0]
+    h = hard.h.clone().requires_grad_()
+    problem = hard.replace(h=h, rf_chains=6)
+    found = value(problem, unrolled.solve(problem))
+    assert (found >= 0.97 * value(hard, unrolled.solve(hard))).all()
+    found.sum().backward()
+    assert h.grad.isfinite().all()
