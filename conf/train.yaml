@@ -52,7 +52,7 @@ presets:
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, kind: estimated}
   full:
     steps: 1600
-    short_steps: 3200
+    short_steps: 3000
     batch_size: 160
     learning_rate: 0.003
     instances: 16000

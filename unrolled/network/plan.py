@@ -8,7 +8,7 @@ from typing import NamedTuple
 from unrolled.network.constants import ROUND_STEPS, ROUNDINGS
 from unrolled.network.signature import Signature
 from unrolled.network.traits import Size, Traits
-from unrolled.network.weights import POLISH_LAYERS, RECIPES, Depths, abridged
+from unrolled.network.weights import POLISH_LAYERS, RECIPES, SHORT_LAYERS, Depths, abridged
 
 INSTANT_LAYERS = 4
 _WIDEBAND_STEPS = 24
@@ -91,24 +91,28 @@ class _Budget(NamedTuple):
 
 _FAST = {
     Size.MANY_RRHS: _Budget(1, 1, 1, 50, depth=_SHALLOW),
-    Size.MASSIVE: _Budget(1, 1, 1, 32),
+    Size.MASSIVE: _Budget(4, 2, 1, 32),
     Size.SEVERAL_RRHS: _Budget(16, 4, 1, 50),
     # The layers are slow to settle how many of these chains carry a stream, so the ascent ranks the survivors.
     Size.MANY_CHAINS: _Budget(16, 4, 4, 16, last_steps=32),
     Size.MEDIUM: _Budget(16, 4, 1, 16),
     Size.SMALL: _Budget(16, 4, 1, 8),
 }
-_FAST_AND_SHORT = _Budget(6, 2, 1, 0, short=True)
+_FAST_AND_SHORT = {
+    Size.MANY_RRHS: _Budget(1, 1, 1, 24, short=True),
+    Size.MASSIVE: _Budget(1, 1, 1, 24, short=True),
+    Size.SMALL: _Budget(6, 2, 1, 0, short=True),
+}
+"""For the plain model, on which the short stack is trained."""
 
 
 def _fast_budget(traits: Traits, depths: Depths) -> _Budget:
-    # The short stack is trained mostly on small systems of the plain model.
-    if depths.short and traits.size == Size.SMALL and traits.plain:
-        return _FAST_AND_SHORT
+    if depths.short and traits.plain and traits.size in _FAST_AND_SHORT:
+        return _FAST_AND_SHORT[traits.size]
     budget = _FAST[traits.size]
     if traits.misleading or traits.restarts:
         budget = budget._replace(finalists=1, steps=72 if traits.misleading else budget.steps, last_steps=0)
-    return budget._replace(starts=4, survivors=2) if traits.size == Size.MASSIVE and not traits.plain else budget
+    return budget
 
 
 def _best_budget(traits: Traits) -> _Budget:
@@ -178,7 +182,9 @@ def _multivariate(traits: Traits, layers: int, budget: _Budget, steps: int, inde
 
 def _instant(traits: Traits, depths: Depths) -> Plan:
     """One start and a few layers, with only those stages that the problem's kind cannot do without."""
-    rows = depths.short_rows[:INSTANT_LAYERS] or abridged(depths.layers, INSTANT_LAYERS)
+    # The first layers of many RRHs only get their clusters to work together.
+    count = SHORT_LAYERS if traits.size == Size.MANY_RRHS else INSTANT_LAYERS
+    rows = depths.short_rows[:count] or abridged(depths.layers, count)
     stages = [Stage(1, rows)]
     if traits.rounds:
         stages.append(Stage(1, rows[-2:], rounds=True))

@@ -17,7 +17,7 @@ from unrolled.system.draws import Seed, Stream, generator
 
 RECIPES = 96
 POLISH_LAYERS = 2
-SHORT_LAYERS = 7
+SHORT_LAYERS = 9
 
 
 class Depths(NamedTuple):

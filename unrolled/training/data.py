@@ -128,15 +128,18 @@ def labelled_pool(source: Source, settings: Settings, folder: Path, device: torc
 
 
 def draw(
-    pools: list[Pool], shares: list[float], settings: Settings, step: int, rank: int
+    pools: list[Pool], shares: list[float], settings: Settings, step: int, rank: int, emphasis: float = 0.0
 ) -> tuple[Pool, Tensor, np.random.Generator]:
     """The pool and instances of one step, and a generator for its other choices.
 
     They depend on (seed, step, rank) alone, so ranks see different data and a resumed run continues the same sequence.
-    All ranks use the same pool, so that none waits for another.
+    All ranks use the same pool, so that none waits for another. An instance of energy efficiency is drawn `1 + emphasis`
+    times as often as another.
     """
     # The golden ratio spreads each pool's turns evenly over the steps.
     pool = pools[int(np.searchsorted(np.cumsum(shares) / sum(shares), (step * 0.6180339887 + 0.01) % 1))]
     source = generator((settings.seed, step, rank), Stream.BATCHES)
     size = min(len(pool.train), math.ceil(settings.batch_size * pool.source.batch))
-    return pool, torch.from_numpy(source.choice(len(pool.train), size, replace=False)), source
+    odds = 1 + emphasis * (pool.train.setting.cost[0, 0, 0] > 0).double().cpu().numpy()
+    index = source.choice(len(pool.train), size, replace=False, p=odds / odds.sum() if emphasis else None)
+    return pool, torch.from_numpy(index), source

@@ -119,10 +119,10 @@ class Phase(LightningModule):
     def val_dataloader(self) -> Iterable[int]:
         return range(1)
 
-    def draw(self) -> tuple[data.Batch, np.random.Generator]:
+    def draw(self, emphasis: float = 0.0) -> tuple[data.Batch, np.random.Generator]:
         """This step's batch, and a generator for its other choices."""
         shares = [self.share(pool.source) for pool in self.pools]
-        pool, index, source = data.draw(self.pools, shares, self.settings, self.global_step, self.global_rank)
+        pool, index, source = data.draw(self.pools, shares, self.settings, self.global_step, self.global_rank, emphasis)
         return pool.train.take(index, self.device), source
 
     def _trace(self, pool: data.Pool) -> Tensor:
@@ -165,11 +165,16 @@ class Phase(LightningModule):
         )
         self.log_dict(values, batch_size=1, sync_dist=True)
 
-    def choose_recipes(self, round_: int) -> None:
-        """Choose among the present recipes, a plain one and random ones. Each process scores its own instances."""
+    def choose_recipes(self, round_: int, *, advised: bool = False) -> None:
+        """Choose among the present recipes and new random ones. Each process scores its own instances.
+
+        If the scheduler is `advised`, the first recipe leaves it alone, and the others must be bolder to overrule it.
+        """
         settings, source = self.settings, generator((self.settings.seed, round_), Stream.WEIGHTS)
-        fresh = random_recipes(settings.recipe_candidates, source).to(self.device)
-        fresh[0] = 0
+        fresh = random_recipes(settings.recipe_candidates, source)
+        fresh = (recipes.bolder(fresh, source) if advised else fresh).to(self.device)
+        if advised:
+            self.recipes.copy_(torch.cat([torch.zeros_like(self.recipes[:, :1]), self.recipes[:, :-1]], 1))
         total = sum(self.share(pool.source) * pool.source.batch for pool in self.pools) * self.trainer.world_size
         scores: list[list[Tensor]] = [[], []]
         for pool in self.pools:
@@ -187,5 +192,5 @@ class Phase(LightningModule):
             scores[given].append(shared.reshape(-1, *own.shape).transpose(0, 1).flatten(1))
         for given, parts in enumerate(scores):
             if parts:
-                chosen = recipes.cover(torch.cat(parts, 1), RECIPES)
+                chosen = recipes.cover(torch.cat(parts, 1), RECIPES, [0] if advised else [])
                 self.recipes[given] = torch.cat([self.recipes[given], fresh])[chosen]

@@ -1,7 +1,9 @@
 """Choosing the starts: out of many random recipes, those that together cover the training problems best."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +13,13 @@ from unrolled.network.weights import Weights
 from unrolled.training.data import Batch
 
 _CHUNK = 2**21
+
+
+def bolder(recipes: Tensor, source: np.random.Generator) -> Tensor:
+    """`recipes [count, RECIPE_LENGTH]` with stronger biases on pairs and streams, and greed and reuse of both signs."""
+    count, length = recipes.shape
+    factors = [np.exp(source.uniform(0, 1.5, (count, 1))).repeat(length - 3, 1), source.normal(0, 1.5, (count, 2))]
+    return recipes * torch.from_numpy(np.concatenate([*factors, np.ones((count, 1))], 1)).float()
 
 
 @torch.no_grad()
@@ -28,10 +37,11 @@ def recipe_scores(weights: Weights, candidates: Tensor, batch: Batch, layers: tu
     return scores / scores.amax(0).clamp_min(1e-20)
 
 
-def cover(scores: Tensor, count: int) -> Tensor:
-    """Indices of `count` candidates, each the one that adds most to the mean best score of those before it."""
-    best, chosen = torch.zeros_like(scores[0]), list[int]()
-    for _ in range(count):
+def cover(scores: Tensor, count: int, first: Sequence[int] = ()) -> Tensor:
+    """Indices of `count` candidates: the `first`, then each time the one that adds most to the mean best score."""
+    chosen = list(first)
+    best = scores[chosen].amax(0) if chosen else torch.zeros_like(scores[0])
+    while len(chosen) < count:
         gain = (scores - best).clamp_min(0).double().mean(1) + 1e-9 * scores.double().mean(1)
         gain[chosen] = -1
         chosen.append(int(gain.argmax()))

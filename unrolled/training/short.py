@@ -17,7 +17,10 @@ from unrolled.training.exploring import Explorer
 from unrolled.training.phase import Group, Phase, gains
 from unrolled.training.settings import Settings
 
-_SCHEDULES = 8
+_SCHEDULES = 6
+_RIDGE_SPREAD = 2.0
+_EMPHASIS = 1.0
+"""On energy efficiency, which the layers are slowest to converge on."""
 
 
 class Short(Phase):
@@ -50,20 +53,23 @@ class Short(Phase):
         The adviser learns which of several schedules that it draws end best, and the layers learn from the best one.
         """
         setting, explorer = batch.setting, Explorer(source)
-        unbiased = replace(self.weights, recipes=torch.zeros_like(self.recipes))
+        # The recipes also vary how strictly a start nulls, so the layers must see that.
+        recipes = torch.zeros_like(self.recipes)
+        recipes[:, :2, -1] = torch.from_numpy(source.normal(0, _RIDGE_SPREAD, 2))
+        unbiased = replace(self.weights, recipes=recipes)
         state = stack.begin(unbiased, setting, batch.frame.rf, slice(_SCHEDULES), explorer)
         with torch.no_grad():
             scores = stack.through_layers(unbiased, self.rows, setting, state, setting.kind.moves_rf, Loop()).score
         ratios = gains(self.short.unbind(), batch, take_starts(state, scores.argmax(0, keepdim=True)))[1]
-        loss = -(ratios[-1] + 0.4 * ratios[INSTANT_LAYERS - 1] + 0.05 * ratios.mean())
+        loss = -(ratios[-1] + 0.3 * ratios[INSTANT_LAYERS - 1] + 0.02 * ratios.mean())
         return loss + explorer.loss(scores / (scores.amax(0) + 1e-20)), ratios[-1].detach()
 
     def training_step(self, _: int) -> Tensor:
-        batch, source = self.draw()
+        batch, source = self.draw(_EMPHASIS)
         loss, ratio = self.loss(batch, source)
         self.log("train/percent_of_label", 100 * ratio, batch_size=len(batch))
         return loss
 
     def on_train_batch_end(self, *_: object) -> None:
         if self.settings.recipe_candidates and self.global_step == self.steps:
-            self.choose_recipes(2)
+            self.choose_recipes(2, advised=True)
