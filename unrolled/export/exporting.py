@@ -42,7 +42,7 @@ def _difference(network: Network, exported: Model, signature: Signature, effort:
     """
     rows = signature.users * signature.user_antennas
     entries = signature.subcarriers * signature.rrhs * rows * (rows + signature.antennas)
-    count = max(2, min(128, _CHECK_ENTRIES // (entries * (1 if effort == "fast" else 4))))
+    count = max(2, min(128, _CHECK_ENTRIES // (entries * (4 if effort == "best" else 1))))
     for factor in (1, 4, 16):
         problem = sample_problem(signature, factor * count, objective)
         theirs = evaluate(problem, exported.solve(problem, effort))
@@ -79,7 +79,7 @@ def export(
     *,
     checked: tuple[str, ...] = EFFORTS,
 ) -> Outcome:
-    """Write an export of that `kind` into `folder`, for one effort or for both. `checked` narrows the self-check."""
+    """Write an export of that `kind` into `folder`, for one effort or for all. `checked` narrows the self-check."""
     backend = manifests.backend(kind)
     if effort is not None:
         check_effort(effort)

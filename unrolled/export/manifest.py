@@ -151,7 +151,7 @@ class ExportedModel(model.Model):
         if effort not in built.efforts:
             model.check_effort(effort)
             raise InputError(
-                f"{built.folder} was built for effort={built.efforts[0]} alone; export again without effort"
+                f"{built.folder} was built for effort={' and '.join(built.efforts)} alone; export again without effort"
             )
         return model.by_subcarrier(problem, lambda part: self.solve_fitting(part, effort))
 

@@ -133,8 +133,8 @@ def draw(
     """The pool and instances of one step, and a generator for its other choices.
 
     They depend on (seed, step, rank) alone, so ranks see different data and a resumed run continues the same sequence.
-    All ranks use the same pool, so that none waits for another. An instance of energy efficiency is drawn `1 + emphasis`
-    times as often as another.
+    All ranks use the same pool, so that none waits for another. An instance of energy efficiency is drawn
+    `1 + emphasis` times as often as another.
     """
     # The golden ratio spreads each pool's turns evenly over the steps.
     pool = pools[int(np.searchsorted(np.cumsum(shares) / sum(shares), (step * 0.6180339887 + 0.01) % 1))]

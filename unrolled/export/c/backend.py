@@ -2,9 +2,10 @@
 
 import math
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -22,7 +23,7 @@ from unrolled.storage import atomic_path, cache_folder, digest
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
-LIBRARY = "libunrolled.so"
+LIBRARY, NARROW_LIBRARY = "libunrolled.so", "libunrolled_single.so"
 _FLOPS_PER_LANE = 3e9
 """In a second, roughly."""
 _WATCHED_SECONDS = 0.5
@@ -33,38 +34,66 @@ def can_run() -> bool:
     return compiler.find_compiler() is not None
 
 
+def _narrow_lanes(network: Network, signature: Signature) -> int | None:
+    """Fewer lanes that hold all candidates of one instance, if there are such. Empty lanes cost time and cache."""
+    width = max(max(search.widths()) for search in network.plan("fast", signature).searches())
+    return next((lanes for lanes in (4, 8) if width <= lanes < compiler.native_lanes()), None)
+
+
 def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
     """Write the source, which always holds every effort, and build it if there is a compiler."""
     for name, text in sources(network, signature).items():
         (folder / name).write_text(text, encoding="utf-8")
     if not can_run():
         return {"processor": None}
-    built = folder / "unrolled.o"
-    compiler.build([folder / "unrolled.c"], built, "object")
-    compiler.build([built], folder / LIBRARY, "library")
-    compiler.build([built, folder / "example.c"], folder / "example", "program")
+    source, built, lanes = folder / "unrolled.c", folder / "unrolled.o", _narrow_lanes(network, signature)
+    with ThreadPoolExecutor(1) as pool:
+        flags = [f"-DUNROLLED_LANES={lanes}"]
+        narrow = pool.submit(compiler.build, [source], folder / NARROW_LIBRARY, "library", flags) if lanes else None
+        compiler.build([source], built, "object")
+        compiler.build([built], folder / LIBRARY, "library")
+        compiler.build([built, folder / "example.c"], folder / "example", "program")
+    if narrow:
+        narrow.result()
     built.unlink()
     return {"processor": compiler.processor()}
 
 
-def _library(manifest: Manifest) -> Path:
-    """A library for this processor under its own name, since the loader would reuse an older namesake."""
-    source = [manifest.files.get(name) for name in ("unrolled.c", "unrolled.h", LIBRARY)]
-    path = cache_folder() / "libraries" / f"{digest(source, compiler.processor())}.so"
+def _cached_path(manifest: Manifest, name: str) -> Path:
+    """Each library has its own file name, since the loader would reuse an older namesake."""
+    source = [manifest.files.get(each) for each in ("unrolled.c", "unrolled.h", name)]
+    return cache_folder().absolute() / "libraries" / f"{digest(source, compiler.processor())}.so"
+
+
+def _copied(manifest: Manifest, name: str) -> Library:
+    path, built = _cached_path(manifest, name), manifest.verified(name)
+    try:
+        if not path.exists() or path.read_bytes() != built.read_bytes():
+            with atomic_path(path) as draft:
+                shutil.copy(built, draft)
+    except OSError:  # a cache that cannot be written must not stop a finished export from running
+        path = built.absolute()
+    return Library(path)
+
+
+def _libraries(manifest: Manifest) -> list[Library]:
+    """The export's libraries, widest first; on another processor than its own, one that is built for this."""
     if manifest.details.get("processor") == compiler.processor():
-        built = manifest.verified(LIBRARY)
-        try:
-            if not path.exists() or path.read_bytes() != built.read_bytes():
-                with atomic_path(path) as draft:
-                    shutil.copy(built, draft)
-        except OSError:  # a cache that cannot be written must not stop a finished export from running
-            path = built
-    elif not path.exists():
+        return [_copied(manifest, name) for name in (LIBRARY, *{NARROW_LIBRARY} & manifest.files.keys())]
+    path = _cached_path(manifest, LIBRARY)
+    if not path.exists():
         manifest.verified("unrolled.h")
         if not can_run():
             raise InputError(f"{manifest.folder} is not built for this processor and {compiler.MISSING}")
         compiler.build([manifest.verified("unrolled.c")], path, "library")
-    return path.absolute()
+    return [Library(path)]
+
+
+class _Call(NamedTuple):
+    """How some instances are solved."""
+
+    library: Library
+    cost: progress.Cost
 
 
 class Exported(ExportedModel):
@@ -72,38 +101,47 @@ class Exported(ExportedModel):
 
     def __init__(self, manifest: Manifest) -> None:
         super().__init__(manifest)
-        self.library = Library(_library(manifest))
+        self.libraries = _libraries(manifest)
+        self.library = self.libraries[0]
         self.lanes, self.threads = self.library.lanes, cores()
-        self._forecast = lru_cache(256)(self._forecast_anew)
+        self._call = lru_cache(256)(self._plan_call)
 
-    def _forecast_anew(self, effort: str, count: int, threads: int) -> progress.Cost:
-        """Lanes that stay empty take as long as full ones."""
+    def _plan_call(self, effort: str, count: int, threads: int) -> _Call:
+        """The narrowest library that needs no more passes. Lanes that stay empty take as long as full ones."""
         stages = work.stage_flops(self.manifest.signature, self.plan(effort), USUAL_LAYERS)
-        flops = sum(math.ceil(width * min(count, self.lanes) / self.lanes) * each for width, each in stages)
-        tiles = math.ceil(count / self.lanes)
+        library = self.libraries[-1]
+        if count * max(width for width, _ in stages) > library.lanes:
+            library = self.library
+        flops = sum(math.ceil(width * min(count, library.lanes) / library.lanes) * each for width, each in stages)
+        tiles = math.ceil(count / library.lanes)
         seconds = flops / _FLOPS_PER_LANE * math.ceil(tiles / threads)
-        return progress.Cost(seconds, self.library.workspace_bytes * min(threads, tiles))
+        return _Call(library, progress.Cost(seconds, library.workspace_bytes * min(threads, tiles)))
+
+    def library_for(self, effort: str, count: int) -> Library:
+        """The library that solves `count` instances that fit the signature."""
+        return self._call(effort, count, self.threads).library
 
     def seconds(self, effort: str, count: int) -> float:
-        """A forecast for `count` instances that fit the signature."""
-        return self._forecast(effort, count, self.threads).seconds
+        """A forecast for those."""
+        return self._call(effort, count, self.threads).cost.seconds
 
     def cost(self, problem: Problem, effort: str, count: int) -> progress.Cost:
-        return self._forecast(effort, self.manifest.signature.instances(problem, count), self.threads)
+        return self._call(effort, self.manifest.signature.instances(problem, count), self.threads).cost
 
     def solve_fitting(self, problem: Problem, effort: str) -> Design:
         problem = problem if problem.h.is_cpu else problem.to(torch.device("cpu"))
         given, wanted, design = structures(problem)
         count, level = len(problem), EFFORTS.index(effort)
-        watched = self.seconds(effort, count) > _WATCHED_SECONDS
+        library, cost = self._call(effort, count, self.threads)
+        watched = cost.seconds > _WATCHED_SECONDS
         if watched or (count > self.lanes and self.threads > 1):
             closely = watched and self.seconds(effort, 1) > GLANCE_SECONDS
-            status = Job(self.library, given, wanted, count, level, self.threads).run(watched=watched, closely=closely)
+            status = Job(library, given, wanted, count, level, self.threads).run(watched=watched, closely=closely)
         else:
-            status = self.library.solve(given, wanted, 0, count, level)
+            status = library.solve(given, wanted, 0, count, level)
         if status == NO_MEMORY:
             raise InputError(
-                f"the C solver could not get its {self.library.workspace_bytes / 2**30:.1f} GiB for each thread; "
+                f"the C solver could not get its {library.workspace_bytes / 2**30:.1f} GiB for each thread; "
                 "use fewer threads or smaller sizes"
             )
         if status:

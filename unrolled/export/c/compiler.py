@@ -41,22 +41,31 @@ def find_compiler() -> list[str] | None:
 
 
 @cache
-def processor() -> str:
-    """Identifies the instruction set, since a library built for one processor may crash another."""
+def _features() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    features = next((line for line in lines if line.startswith(("flags", "Features"))), platform.node())
-    return digest(platform.system(), platform.machine(), features)
+    return next((line for line in lines if line.startswith(("flags", "Features"))), platform.node())
 
 
-def build(inputs: Sequence[Path], output: Path, kind: str) -> None:
-    """Make an `object`, a `library` or a `program` for this processor, atomically."""
+def processor() -> str:
+    """Identifies the instruction set, since a library built for one processor may crash another."""
+    return digest(platform.system(), platform.machine(), _features())
+
+
+def native_lanes() -> int:
+    """The floats in this processor's widest registers, as far as the system tells."""
+    features = _features().split()
+    return 16 if "avx512f" in features else 8 if "avx" in features else 4
+
+
+def build(inputs: Sequence[Path], output: Path, kind: str, flags: Sequence[str] = ()) -> None:
+    """Make an `object`, a `library` or a `program` for this processor, atomically, with any more `flags`."""
     compiler = find_compiler()
     if compiler is None:
         raise InputError(MISSING)
     with atomic_path(output) as draft:
         for tuning in (["-march=native"], ["-mcpu=native"], []):
-            command = [*compiler, *_FLAGS, *tuning, *(str(path.absolute()) for path in inputs), *_KINDS[kind]]
+            command = [*compiler, *_FLAGS, *flags, *tuning, *(str(path.absolute()) for path in inputs), *_KINDS[kind]]
             command += ["-o", str(draft.absolute())]
             result = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
             if result.returncode == 0:

@@ -100,7 +100,12 @@ def _from_c(model: native.Exported, trial: Trial, latency: float) -> dict[str, f
     calls = max(trial.singles, int(trial.settings.seconds * min(_CALLS_PER_SECOND, 2 / latency)))
     times, size, level = np.empty(calls), ctypes.c_size_t, EFFORTS.index(trial.settings.effort)
     arguments = ctypes.byref(given), ctypes.byref(wanted), size(len(problem)), level
-    helper.time_calls(model.library.solve, *arguments, size(calls), ctypes.c_void_p(times.ctypes.data))
+    helper.time_calls(
+        model.library_for(trial.settings.effort, len(problem)).solve,
+        *arguments,
+        size(calls),
+        ctypes.c_void_p(times.ctypes.data),
+    )
     helper.peak_flops.restype = ctypes.c_double
     return _latency(times, "latency_from_c") | {"peak_flops": max(helper.peak_flops(size(10**7)) for _ in range(10))}
 
