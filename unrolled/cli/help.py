@@ -23,7 +23,7 @@ Design beamformers and quantization for each channel in a file.
   method=network, or reference, fully_digital, reduced_rank, random_rf,
                  zero_forcing, min_estimation_error; these can run from start=DESIGN
   model=PATH     a checkpoint or an export; by default the shipped weights
-  effort=fast|best   compile=auto|true|false   device=cpu
+  effort=instant|fast|best   compile=auto|true|false   device=cpu
   scenario=paper|cell_free|massive|mmwave  instances=16   generates the input
 {_SYSTEM}
 {_FILE}
@@ -45,7 +45,8 @@ Example:
 Train the network against the reference. The same command resumes a stopped run.
 
   output=DIR     gets network.safetensors and TensorBoard curves
-  preset=quick|default|full   seed=0   steps=N   processes=1   device=cpu
+  preset=quick|default|full   seed=0   steps=N   device=cpu
+  processes=1    on each of nodes=1; under srun, its --ntasks-per-node and --nodes
   input=FILE     fine-tune on these channels; holdout=0.2 of them validate
   model=PATH     the weights to begin with; with input, by default the shipped ones
   scenario=paper|cell_free|massive|mmwave   train for that one system
@@ -59,7 +60,7 @@ Compare the network with the reference and an upper bound: a table, CSV and plot
 
   model=PATH     a checkpoint or an export; by default the shipped weights
   input=FILE     by default generated channels
-  output=DIR     instances=128   effort=fast|best   seed=0   device=cpu
+  output=DIR     instances=128   effort=instant|fast|best   seed=0   device=cpu
   method=NAME    a baseline to show as well
   tradeoff=true  draw objective against time;  'phase_bits=[1,2,3]' compare those
 {_SYSTEM}
@@ -71,13 +72,14 @@ Example:
     "export": f"""\
 Write the whole solver for fixed sizes, and check it against torch.
 
-  format=c|onnx|pt2   output=DIR   effort=fast|best (by default both)
+  format=c|onnx|pt2|matlab   output=DIR   effort=instant|fast|best (by default all)
   model=PATH     a checkpoint; by default the shipped weights
   input=FILE     take the sizes from this file, or else from:
 {_SIZES}
   system.rf_chains=2  .phase_bits=  .user_antennas=1  .streams=
   system.connection=full|subarray  .compression=independent|multivariate
 Power, capacity, noise, weights and the objective stay inputs of the export.
+format=matlab takes no sizes: its function serves all.
 {_FILE}
 
 Example:
@@ -95,7 +97,7 @@ Example:
     "benchmark": f"""\
 Time CVXPY, the reference, torch, AOTInductor, ONNX Runtime and C side by side.
 
-  preset=full|quick   output=DIR   model=PATH   effort=fast|best
+  preset=full|quick   output=DIR   model=PATH   effort=instant|fast|best
   'solvers=[cvxpy,reference,torch,pt2,onnx,c]'   scaling=true|false
 {_SYSTEM}
 {_SIZES}

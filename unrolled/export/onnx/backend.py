@@ -23,7 +23,7 @@ def can_run() -> bool:
 
 
 def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
-    """Write `fast.onnx` and `best.onnx`, or one of them."""
+    """Write a file for each effort, such as `fast.onnx`."""
     torch_versions.require("onnx", "writing")
     names = list(graph.graph_inputs(sample_problem(signature, 1)))
     for effort in efforts:

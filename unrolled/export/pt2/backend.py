@@ -29,7 +29,7 @@ def can_run() -> bool:
 
 
 def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
-    """Write `fast.pt2` and `best.pt2`, or one of them."""
+    """Write a file for each effort, such as `fast.pt2`."""
     torch_versions.require("pt2", "writing")
     for effort in efforts:
         program = graph.trace(network, signature, effort, dynamic=True)
