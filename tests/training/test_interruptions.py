@@ -10,7 +10,7 @@ from unrolled import progress
 from unrolled.cli.main import run
 from unrolled.training import data, labels
 
-SHORT = [*TINY, "layers=1", "steps=6", "instances=8", "validation_instances=2", "recipe_candidates=0"]
+SHORT = [*TINY, "layers=1", "steps=6", "short_steps=0", "instances=8", "validation_instances=2", "recipe_candidates=0"]
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +30,7 @@ def test_a_signal_says_how_to_go_on_and_the_next_run_says_that_it_does(tmp_path,
         assert run(arguments) == status
     assert capsys.readouterr().err.endswith("run the same command to go on with the labels made so far\n")
     with monkeypatch.context() as patch:
-        patch.setattr(data, "draw", lambda *a: signal.raise_signal(stop) if a[2] == 4 else draw(*a))
+        patch.setattr(data, "draw", lambda *a: signal.raise_signal(stop) if a[-2] == 4 else draw(*a))
         assert run(arguments) == status
     last = capsys.readouterr().err.splitlines()[-1]
     assert last.startswith("interrupted") and last.endswith("run the same command to go on from step 3 of 6")

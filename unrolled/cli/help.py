@@ -20,6 +20,7 @@ Design beamformers and quantization for each channel in a file.
 
   input=FILE     .mat, .npz, .npy, .h5, .pt, .xlsx or .csv; see unrolled inspect
   output=FILE    .npz, .mat or .h5; overwrite=true if it holds more than a design
+  plot=FILE      .png, .pdf or .svg: a picture of one instance's design
   method=network, or reference, fully_digital, reduced_rank, random_rf,
                  zero_forcing, min_estimation_error; these can run from start=DESIGN
   model=PATH     a checkpoint or an export; by default the shipped weights
