@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := outputs/demo
 
+# Importing torch takes many seconds without bytecode, and the tests start many interpreters.
+export PYTHONPYCACHEPREFIX := $(CURDIR)/.venv/bytecode
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test
 
 run: .venv/installed
