@@ -1,16 +1,16 @@
 defaults: [system, _self_]
 
 output: outputs/benchmark
-preset: full
-effort: fast                                             # of torch, the graphs and the targets; C runs every effort
+preset: full                                             # full or quick
+effort: fast                                             # of torch, onnx, pt2, scaling and targets; C runs all
 seed: 0
 # A list out of cvxpy, reference, zero_forcing, wmmse, torch, pt2, onnx and c. By default, all that fit the limit.
 solvers: null
 limit: ${presets.${preset}.limit}                        # seconds, by forecast, for one batch or export; inf is allowed
 batch: ${presets.${preset}.batch}                        # for the throughput; the limit can lower this and the next two
-reference_batch: ${presets.${preset}.reference_batch}
+reference_batch: ${presets.${preset}.reference_batch}    # the reference's own, smaller batch
 peer_instances: ${presets.${preset}.peer_instances}      # solved one at a time by CVXPY and the reference
-rounds: ${presets.${preset}.rounds}
+rounds: ${presets.${preset}.rounds}                      # of the reference and CVXPY
 seconds: ${presets.${preset}.seconds}                    # spent on each repeated measurement
 scaling: ${presets.${preset}.scaling}                    # also measure ten times the batch, M, K, R and S
 

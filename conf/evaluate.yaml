@@ -1,11 +1,11 @@
 defaults: [system, _self_]
 
 output: outputs/evaluate
-effort: fast
+effort: fast                 # instant, fast or best
 method: null                 # a baseline, or a list of them, to show as well
 instances: 128               # generated channels; of a file, at most this many
-seed: 0
+seed: 0                      # of generated channels
 rounds: 40                   # of the reference
 samples: 128                 # with system.uplink_noise: samples that the analog stage is designed on
-tradeoff: true               # draw objective against time for every effort, trained and untrained
-phase_bits: []               # resolutions to compare, such as [1,2,3,4,5,6]
+tradeoff: true               # draw objective against time; with false, training.csv has effort=instant alone
+phase_bits: []               # phase shifter resolutions to compare, such as [1,2,3,4,5,6]

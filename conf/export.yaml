@@ -2,4 +2,4 @@ defaults: [system, _self_]
 
 output: outputs/export
 format: c                    # c, onnx, pt2, or matlab for MATLAB and Octave
-effort: null                 # instant, fast or best; by default all
+effort: null                 # for onnx and pt2: instant, fast or best [all]; c and matlab always hold all

@@ -1,6 +1,6 @@
 output: outputs/reproduce
-preset: quick
-model: null                                        # the shipped weights
+preset: quick                                      # quick or full
+model: null                                        # a checkpoint, a training folder or an export folder [the shipped weights]
 device: cpu
 seed: 0
 # The paper's figures by their numbers, and those on the wider model by name.

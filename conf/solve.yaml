@@ -2,12 +2,12 @@ defaults: [system, _self_]
 
 output: null                 # .npz, .mat or .h5
 overwrite: false             # replace an output that holds arrays other than a design, or a plot that solve did not draw
-method: network
-effort: fast
+method: network              # or reference, fully_digital, reduced_rank, random_rf, zero_forcing, min_estimation_error
+effort: fast                 # of the network: instant, fast or best
 compile: auto                # use a compiled solver: auto (for large jobs), true or false
 rounds: 40                   # of the reference and the baselines
-digital_steps: 5
-analog_steps: 3
+digital_steps: 5             # of the paper's Algorithm 1 in each round
+analog_steps: 3              # of its Algorithm 2 between rounds
 start: null                  # a design file that the reference or a baseline runs from
 instances: 16                # of a scenario
 seed: 0                      # of a scenario, and for random_rf

@@ -1,7 +1,7 @@
 # null means: the input file's value, or else the scenario's. The paper's are given in brackets.
 system:
   rf_chains: null            # N per RRH [2]
-  power: null                # limit, one value or one per RRH [10]
+  power: null                # transmit power limit, one value or one per RRH [10]
   power_dbm: null            # instead of power, which is then in watts
   snr_db: null               # instead of power: 10 log10(power / noise)
   capacity: null             # fronthaul in bit/s/Hz, one value or one per RRH; inf is allowed [5]
@@ -9,13 +9,13 @@ system:
   noise_dbm: null            # instead of noise, which is then in watts
   weights: null              # one value or one per user [1]
   objective: null            # sum_rate, energy_efficiency, proportional_fair or max_min [sum_rate]
-  user_antennas: null        # A per user; in a file, A consecutive rows unless file.layout has a [1]
+  user_antennas: null        # A per user; in a file, A consecutive rows unless file.layout has the letter a [1]
   streams: null              # D per user, at most A [A]
   connection: null           # full, or subarray: each antenna is wired to one RF chain [full]
   compression: null          # independent, or multivariate: RRHs cancel each other's quantization noise [independent]
   phase_bits: null           # phase shifter resolution [unlimited]
-  user_circuit_power: null   # [1]
-  chain_circuit_power: null  # [1]
+  user_circuit_power: null   # for energy efficiency: what each user consumes, in the unit of power [1]
+  chain_circuit_power: null  # the same for each RF chain [1]
   # Generated channels only.
   users: null                # K [4]
   rrhs: null                 # R [2]
@@ -24,19 +24,20 @@ system:
   uplink_noise: null         # set it, even to 0, for estimated channels behind a given analog stage
 
 scenario: null               # instead of input: paper, cell_free, massive or mmwave [paper]
-input: null
+input: null                  # a file of channels; the keys under file say how to read it
 file:
   variable: null             # H, s.H, 'cells{2}', 'H{k,r}', group/H, or '[h1,h2]' for one variable per user
   imag: null                 # the second part: a variable, FILE or FILE:VARIABLE
   parts: null                # what two parts are: cartesian, or magnitude and phase in degrees or radians
   shape: null                # reshape first, last axis fastest
-  layout: null               # a letter per axis out of b k a r m s c, or sionna, or deepmimo
-  rrhs: null                 # split the antenna axis
+  # The letters: b instances, k users, a their antennas, r RRHs, m antennas, s subcarriers, c real and imaginary part.
+  layout: null               # a letter per axis, such as kmb; or sionna, or deepmimo
+  rrhs: null                 # split the antenna axis among this many RRHs
   users: null                # keep these, counted from 0
   users_per_instance: null   # deal the users into instances of this many
   convention: null           # hermitian (y = h^H x) or plain (y = Hx)
-  skip_nan: false
+  skip_nan: false            # skip instances with NaN, infinity or an empty cell, rather than stop
   samples: 128               # channels drawn from each covariance
 
 model: null                  # a checkpoint, a training folder or an export folder [the shipped weights]
-device: cpu
+device: cpu                  # where torch computes, such as cuda; it must support float64

@@ -1,25 +1,31 @@
 defaults: [system, _self_]
 
 output: outputs/train
-preset: default
+preset: default                                                  # quick, default or full
 seed: 0
-layers: 10
-steps: ${presets.${preset}.steps}                                # for the deep layers
-short_steps: ${presets.${preset}.short_steps}                    # then for the short stack and the start's adviser
+layers: 10                                                       # how many deep layers, unless the weights are given
+steps: ${presets.${preset}.steps}                                # first phase: the deep layers
+short_steps: ${presets.${preset}.short_steps}                    # second phase: short stack and adviser; 0 skips it
 batch_size: ${presets.${preset}.batch_size}                      # per process
 learning_rate: ${presets.${preset}.learning_rate}
-instances: ${presets.${preset}.instances}                        # labelled training instances
-validation_instances: ${presets.${preset}.validation_instances}
+instances: ${presets.${preset}.instances}                        # to train on; the reference labels each
+validation_instances: ${presets.${preset}.validation_instances}  # held out, to measure the progress
 label_rounds: ${presets.${preset}.label_rounds}                  # of the reference, for labels that scale the loss
 validation_rounds: 40                                            # of the reference, for validation
 validate_every: ${presets.${preset}.validate_every}              # steps between validations and saved states
-recipe_candidates: ${presets.${preset}.recipe_candidates}        # random starts to choose among; 0 keeps the starts
+recipe_candidates: ${presets.${preset}.recipe_candidates}        # random recipes of starts to choose among; 0 for none
 recipe_instances: ${presets.${preset}.recipe_instances}          # instances that they are scored on
-families: ${presets.${preset}.families}                          # sizes of the generated problems
+families: ${presets.${preset}.families}                          # the generated problems; see below
 holdout: 0.2                                                     # share of `input` held out for validation
 processes: 1                                                     # DDP processes on each node
 nodes: 1
 
+# A family is one size and kind of system. Beside the four sizes, it may set:
+#   kind         perfect (the default), estimated, wideband, cell_free, massive or mmwave
+#   share        how often it is trained on, relative to the others [1]
+#   short_share  the same in the second phase [share]
+#   batch        its batch size, relative to batch_size [1]
+#   objective, user_antennas, streams, connection and compression, as in system.yaml
 presets:
   quick:
     steps: 80

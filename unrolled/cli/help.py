@@ -46,7 +46,8 @@ Example:
 Train the network against the reference. The same command resumes a stopped run.
 
   output=DIR     gets network.safetensors and TensorBoard curves
-  preset=quick|default|full   seed=0   steps=N   short_steps=N   device=cpu
+  preset=quick|default|full   seed=0   device=cpu
+  steps=N        of the first phase, for the deep layers; short_steps=N of the second
   processes=1    on each of nodes=1; under srun, its --ntasks-per-node and --nodes
   input=FILE     fine-tune on these channels; holdout=0.2 of them validate
   model=PATH     the weights to begin with; with input, by default the shipped ones
@@ -63,7 +64,7 @@ Compare the network with the reference and an upper bound: a table, CSV and plot
   input=FILE     by default generated channels
   output=DIR     instances=128   effort=instant|fast|best   seed=0   device=cpu
   method=NAME    a baseline to show as well
-  tradeoff=true  draw objective against time;  'phase_bits=[1,2,3]' compare those
+  tradeoff=true  draw objective against time;  'phase_bits=[1,2,3]' compares resolutions
 {_SYSTEM}
 {_SIZES}
 {_FILE}
@@ -71,20 +72,21 @@ Compare the network with the reference and an upper bound: a table, CSV and plot
 Example:
   unrolled evaluate system.snr_db=20 output=report""",
     "export": f"""\
-Write the whole solver for fixed sizes, and check it against torch.
+Write the whole solver as C, ONNX or pt2 for fixed sizes, or as a MATLAB function.
 
-  format=c|onnx|pt2|matlab   output=DIR   effort=instant|fast|best (by default all)
+  format=c|onnx|pt2|matlab   output=DIR
+  effort=instant|fast|best   for onnx and pt2, by default all; c and matlab hold all
   model=PATH     a checkpoint; by default the shipped weights
   input=FILE     take the sizes from this file, or else from:
 {_SIZES}
   system.rf_chains=2  .phase_bits=  .user_antennas=1  .streams=
   system.connection=full|subarray  .compression=independent|multivariate
-Power, capacity, noise, weights and the objective stay inputs of the export.
+Power, capacity, noise, weights and sum rate or energy efficiency stay its inputs.
 format=matlab takes no sizes: its function serves all.
 {_FILE}
 
 Example:
-  unrolled export format=c output=fast system.users=4 system.rrhs=2 system.antennas=8""",
+  unrolled export format=c output=solver system.users=4 system.rrhs=2 system.antennas=8""",
     "reproduce": """\
 Draw the paper's nine result figures and four on the wider model, as PNG, PDF and CSV.
 The same command continues a stopped run.
@@ -98,7 +100,8 @@ Example:
     "benchmark": f"""\
 Time each effort in C beside WMMSE, zero forcing, the reference, CVXPY and torch.
 
-  preset=full|quick   output=DIR   model=PATH   effort=instant|fast|best
+  preset=full|quick   output=DIR   model=PATH
+  effort=instant|fast|best   of torch, onnx, pt2, the scaling and the targets
   'solvers=[cvxpy,reference,zero_forcing,wmmse,torch,pt2,onnx,c]'
   limit=60       seconds for a batch or an export; slower solvers run only if named
   scaling=true|false   also ten times the batch, M, K, R and S
