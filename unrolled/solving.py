@@ -116,7 +116,7 @@ def solve(
         method: `network`, `reference` (the paper's algorithm), or a baseline: `fully_digital`, `reduced_rank`,
             `random_rf`, `zero_forcing` or `min_estimation_error`.
         model: For the network, the result of `load_model` or a path for it; by default the shipped weights.
-        effort: For the network, `fast` or `best`.
+        effort: For the network, `instant`, `fast` or `best`.
         rounds: For the reference and the baselines, the rounds of the alternation.
         digital_steps: Convex steps of Algorithm 1 per round.
         analog_steps: Convex steps of Algorithm 2 per round.

@@ -177,6 +177,8 @@ def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
         else:
             found, ours = torch.tensor(theirs[name][: ours.numel()]), ours.flatten()
             del theirs[name][: len(ours)]
-        scale = ours.abs() + ours.abs().median()
+        # In the basis of the users' span, most entries are zero but for rounding.
+        typical = ours[ours.abs() > 1e-6 * ours.abs().max()] if signature.reduced != signature else ours
+        scale = ours.abs() + typical.abs().median()
         assert len(found) == len(ours) and ((found - ours).abs() <= 5e-3 * scale).all(), f"step {number}, {name}"
     assert set(theirs) == {name for name, _ in steps} and not any(theirs.values())

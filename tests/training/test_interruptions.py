@@ -10,7 +10,7 @@ from unrolled import progress
 from unrolled.cli.main import run
 from unrolled.training import data, labels
 
-SHORT = [*TINY, "layers=1", "steps=6", "short_steps=0", "instances=8", "validation_instances=2", "recipe_candidates=0"]
+SHORT = [*TINY, "layers=1", "steps=6", "instances=8", "validation_instances=2", "recipe_candidates=0"]
 
 
 @pytest.fixture(autouse=True)

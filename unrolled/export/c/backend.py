@@ -138,7 +138,7 @@ class Exported(ExportedModel):
             closely = watched and self.seconds(effort, 1) > GLANCE_SECONDS
             status = Job(library, given, wanted, count, level, self.threads).run(watched=watched, closely=closely)
         else:
-            status = library.solve(given, wanted, 0, count, level)
+            status = library.run(given, wanted, 0, count, level)
         if status == NO_MEMORY:
             raise InputError(
                 f"the C solver could not get its {library.workspace_bytes / 2**30:.1f} GiB for each thread; "

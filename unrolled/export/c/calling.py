@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from pathlib import Path
@@ -18,6 +19,8 @@ from unrolled.system.problem import LIMITS, Problem
 NO_MEMORY = 5
 GLANCE_SECONDS = 0.1
 _TILES_PER_TASK = 4
+_HUGE_BYTES = 2**25
+"""From this size on, `malloc` maps fresh small pages in every call."""
 
 
 class ProblemStruct(ctypes.Structure):
@@ -100,6 +103,25 @@ class Library:
             library.unrolled_workspace_bytes.restype = ctypes.c_size_t
             self.workspace_bytes = library.unrolled_workspace_bytes()
 
+    def run(
+        self,
+        given: ProblemStruct,
+        wanted: DesignStruct,
+        first: int,
+        count: int,
+        level: int,
+        note: Callable[[object, float], int] | None = None,
+    ) -> int:
+        """The status of one call, which `note` can watch and stop. A large workspace is NumPy's, for its huge pages."""
+        if self.workspace_bytes < (1 if note else _HUGE_BYTES):
+            return self.solve(given, wanted, first, count, level)
+        try:
+            memory = np.empty(self.workspace_bytes, np.uint8)
+        except MemoryError:
+            return NO_MEMORY
+        workspace = WorkspaceStruct(memory.ctypes.data, memory.size, _PROGRESS(note) if note else _PROGRESS())
+        return self.solve_in(workspace, given, wanted, first, count, level)
+
 
 def cores() -> int:
     """The cores that this process may use."""
@@ -125,19 +147,13 @@ class Job:
         self.stopped = False
 
     def _task(self, thread: int, first: int, size: int, closely: bool) -> int:
-        arguments, before = (self.given, self.wanted, first, size, self.level), self.done[thread]
-        if not closely or not self.library.workspace_bytes:
-            return self.library.solve(*arguments)
+        before = self.done[thread]
 
         def note(_: object, share: float) -> int:
             self.done[thread] = before + share * size
             return self.stopped
 
-        try:
-            memory = np.empty(self.library.workspace_bytes, np.uint8)
-        except MemoryError:
-            return NO_MEMORY
-        return self.library.solve_in(WorkspaceStruct(memory.ctypes.data, memory.size, _PROGRESS(note)), *arguments)
+        return self.library.run(self.given, self.wanted, first, size, self.level, note if closely else None)
 
     def _work(self, thread: int, closely: bool) -> int:
         status = 0

@@ -124,9 +124,10 @@ def objective_against_time(
     fast = network.plan("fast", Signature.of(problem))
     narrow = replace(fast, starts=1, stages=tuple(replace(stage, keep=1) for stage in fast.stages), rival=None)
     layers = replace(narrow, stages=tuple(replace(stage, steps=0) for stage in narrow.stages))
+    # A plan can lack the ascent or further starts, and then has fewer parts to leave out.
+    keys = {narrow: (_PARTS, _ONE_START), layers: (_PARTS, _LAYERS), fast: (_TRAINED, "effort=fast")}
     runs: dict[Key, Callable[[Problem], Design]] = {
-        (_PARTS, name): partial(network.solve_with, plan=plan)
-        for name, plan in ((_LAYERS, layers), (_ONE_START, narrow))
+        keys[plan]: partial(network.solve_with, plan=plan) for plan in (layers, narrow) if plan != fast
     }
     for n in (n for n in (1, 2, 4, 10) if n < rounds):
         runs[_CUT_SHORT, f"{n} round{'s' * (n > 1)}"] = partial(solve, method="reference", rounds=n)
@@ -139,11 +140,9 @@ def objective_against_time(
     }
     rows = _rows(problem, results, reference)
     _draw(rows, _TIME, title, folder / "tradeoff", xscale="log", **labels)
-    climbed = results[_PARTS, _ONE_START]
-    return (
-        f"At effort=fast, the ascent adds {lead(climbed, results[_PARTS, _LAYERS])} to the layers of one start. "
-        f"The starts add {lead(results[_TRAINED, 'effort=fast'], climbed)}."
-    )
+    parts = (("ascent adds", narrow, layers), ("further starts add", fast, narrow))
+    gains = [f"the {part} {lead(results[keys[a]], results[keys[b]])}" for part, a, b in parts if a != b]
+    return f"To the layers of one start at effort=fast, {' and '.join(gains)}."
 
 
 def phase_bit_loss(
