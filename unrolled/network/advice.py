@@ -13,7 +13,7 @@ from unrolled.network.algebra import RRH, Complex, identity, over_rrhs
 from unrolled.network.constants import ADVICE_SCALE, TINY
 from unrolled.network.perceptron import Output, Perceptron, squash, trend
 
-ADVISER = Perceptron("adviser", 20, 12, {"merit": Output(0, -40, 40), "stream": Output(0, -40, 40)})
+ADVISER = Perceptron("adviser", 21, 12, {"merit": Output(0, -40, 40), "stream": Output(0, -40, 40)})
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def advise(
     Args:
         gains: Each user's SNR before any nulling `[K, ...]`.
         ridge: Of the nulling `[K, ...]`.
-        context: Five features `[...]` that stay the same within a slot.
+        context: Six features `[...]` that stay the same within a slot.
     """
     users, others = len(gains), max(1, gains.shape[RRH] - 1)
     snr, inverse = prospects.snr, 1 / (prospects.snr + ridge)

@@ -136,6 +136,7 @@ def _fill_slots(setting: Setting, cluster: _Cluster, recipe: _Recipe, scheduler:
             kept = (torch.stack(weights) * _lone_stream(torch.stack(snrs), cluster.capacity, streams)[0]).sum(0)
         constants = (chains - 1 - slot) / chains, users / (users + setting.kind.rrhs * chains), float(given)
         context = [squash(cluster.capacity, 4.0), squash(cluster.cost), *(zero[0] + each for each in constants)]
+        context.append(cluster.streams / (1 + cluster.streams.abs()))
         for _ in range(rrhs):
             residual = diagonal(board.rows.real[:users]).detach().clamp_min(0) + 1e-6 * gains + TINY
             rate, noisy = _lone_stream(residual, cluster.capacity, streams)

@@ -8,7 +8,8 @@ from unrolled.network.algebra import over_rrhs
 from unrolled.network.schedule import Chooser
 
 _TEMPERATURE = 0.1
-_LEAST_SPREAD = 2e-3
+_LEAST_SPREAD = 4e-3
+_CURIOSITY = 0.04
 
 
 class Explorer(Chooser):
@@ -33,10 +34,12 @@ class Explorer(Chooser):
         return taken
 
     def loss(self, ratios: Tensor) -> Tensor:
-        """The policy gradient for schedules that ended at `ratios [P, B]`, each against its instance's others.
+        """The policy gradient for schedules that ended at `ratios [P, B]`, of which neighbours had the same recipe.
 
-        Dividing by their spread lets an instance count although its local optima differ by under a percent.
+        Dividing by an instance's spread lets it count although its local optima differ by under a percent. A reward
+        for unlikely draws keeps the scores of nearly equal choices close, so that a recipe can tip them.
         """
-        ratios = ratios.detach()
-        advantage = (ratios - ratios.mean(0)) / (ratios.std(0) + _LEAST_SPREAD)
-        return -(advantage * self.likelihood).mean()
+        rewards = (
+            (ratios / (ratios.std(0) + _LEAST_SPREAD) - _CURIOSITY * self.likelihood).detach().unflatten(0, (-1, 2))
+        )
+        return -((rewards - rewards.flip(1)).flatten(0, 1) * self.likelihood).mean()

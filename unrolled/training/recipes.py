@@ -8,18 +8,31 @@ import torch
 from torch import Tensor
 
 from unrolled.network import stack
+from unrolled.network.constants import RECIPE_RRHS, RECIPE_USERS
 from unrolled.network.loop import Loop
 from unrolled.network.weights import Weights
 from unrolled.training.data import Batch
 
 _CHUNK = 2**21
+_BEYOND_ADVICE = 12.0
+"""A bias that the adviser cannot overrule."""
+
+
+def forcing(recipes: Tensor, signs: np.ndarray) -> Tensor:
+    """`recipes`, but where `signs [count, RECIPE_RRHS]` is 1 or −1 an RRH opens all its streams or only one."""
+    forced, first = recipes.clone(), RECIPE_USERS * RECIPE_RRHS
+    own, sign = forced[..., first : first + RECIPE_RRHS], torch.from_numpy(signs).to(recipes)
+    own.copy_(torch.where(sign == 0, own, _BEYOND_ADVICE * sign))
+    return forced
 
 
 def bolder(recipes: Tensor, source: np.random.Generator) -> Tensor:
-    """`recipes [count, RECIPE_LENGTH]` with stronger biases on pairs and streams, and greed and reuse of both signs."""
+    """`recipes [count, RECIPE_LENGTH]` with stronger biases of both signs. Most of them force the number of streams."""
     count, length = recipes.shape
-    factors = [np.exp(source.uniform(0, 1.5, (count, 1))).repeat(length - 3, 1), source.normal(0, 1.5, (count, 2))]
-    return recipes * torch.from_numpy(np.concatenate([*factors, np.ones((count, 1))], 1)).float()
+    factors = [np.exp(source.uniform(-1, 1.5, (count, 1))).repeat(length - 3, 1), source.normal(0, 1, (count, 2))]
+    recipes = recipes * torch.from_numpy(np.concatenate([*factors, np.ones((count, 1))], 1)).float()
+    alike, own = source.choice([-1, 0, 1, 1], (count, 1)), source.choice([-1, 1], (count, RECIPE_RRHS))
+    return forcing(recipes, np.where(source.random((count, 1)) < 0.7, alike, own))
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.network import stack
+from unrolled.network.constants import RECIPE_LENGTH, RECIPE_RRHS
 from unrolled.network.loop import Loop
 from unrolled.network.plan import INSTANT_LAYERS
 from unrolled.network.state import take_starts
@@ -15,12 +16,24 @@ from unrolled.network.weights import Weights, shortened
 from unrolled.training import data
 from unrolled.training.exploring import Explorer
 from unrolled.training.phase import Group, Phase, gains
+from unrolled.training.recipes import forcing
 from unrolled.training.settings import Settings
 
-_SCHEDULES = 6
-_RIDGE_SPREAD = 2.0
+_PROMISE = 0.3
+_RIDGE_SPREAD = 1.5
 _EMPHASIS = 1.0
 """On energy efficiency, which the layers are slowest to converge on."""
+
+
+def _practice_recipes(source: np.random.Generator) -> Tensor:
+    """Three recipes, twice each: the adviser decides, every RRH opens all its streams, or some RRHs do.
+
+    Left alone, the adviser settles on the number of streams that is best on average, and learns nothing about others.
+    """
+    recipes = torch.zeros(3, RECIPE_LENGTH)
+    recipes[1:, -1] = torch.from_numpy(source.normal(0, _RIDGE_SPREAD, 2))
+    signs = np.stack([np.zeros(RECIPE_RRHS), np.ones(RECIPE_RRHS), source.choice([-1, 1], RECIPE_RRHS)])
+    return forcing(recipes, signs).repeat_interleave(2, 0)
 
 
 class Short(Phase):
@@ -42,7 +55,7 @@ class Short(Phase):
         return self.weights.depths.short_rows
 
     def groups(self) -> list[Group]:
-        return [Group({self.short: 0.05, self.start: 0.02}, 2.5), Group({self.adviser: 1.0}, 3.0)]
+        return [Group({self.short: 0.05, self.start: 0.02}, 1.4), Group({self.adviser: 1.0}, 4.0)]
 
     def share(self, source: data.Source) -> float:
         return source.short_share
@@ -53,14 +66,18 @@ class Short(Phase):
         The adviser learns which of several schedules that it draws end best, and the layers learn from the best one.
         """
         setting, explorer = batch.setting, Explorer(source)
-        # The recipes also vary how strictly a start nulls, so the layers must see that.
-        recipes = torch.zeros_like(self.recipes)
-        recipes[:, :2, -1] = torch.from_numpy(source.normal(0, _RIDGE_SPREAD, 2))
-        unbiased = replace(self.weights, recipes=recipes)
-        state = stack.begin(unbiased, setting, batch.frame.rf, slice(_SCHEDULES), explorer)
+        weights = replace(self.weights, recipes=_practice_recipes(source).to(self.device).expand(2, -1, -1))
+        state = stack.begin(weights, setting, batch.frame.rf, slice(None), explorer)
         with torch.no_grad():
-            scores = stack.through_layers(unbiased, self.rows, setting, state, setting.kind.moves_rf, Loop()).score
-        ratios = gains(self.short.unbind(), batch, take_starts(state, scores.argmax(0, keepdim=True)))[1]
+            early = stack.through_layers(
+                weights, self.rows[:INSTANT_LAYERS], setting, state, setting.kind.moves_rf, Loop()
+            )
+            scores = stack.through_layers(
+                weights, self.rows[INSTANT_LAYERS:], setting, early.state, setting.kind.moves_rf, Loop()
+            ).score
+        # A start that is still rising would win with better layers, so it is the one to learn from.
+        winner = (scores + _PROMISE * (scores - early.score)).argmax(0, keepdim=True)
+        ratios = gains(self.short.unbind(), batch, take_starts(state, winner))[1]
         loss = -(ratios[-1] + 0.3 * ratios[INSTANT_LAYERS - 1] + 0.02 * ratios.mean())
         return loss + explorer.loss(scores / (scores.amax(0) + 1e-20)), ratios[-1].detach()
 

@@ -42,9 +42,9 @@ INLINE void weigh(Schedule *restrict plan, const vf *fresh, Scratch scratch) {
     }
 }
 
-/* Add the advice to the prospects of a cluster. */
-static void advise(const Setting *setting, int cluster, int slot, int given, const vf *served, Schedule *restrict plans,
-                   Scratch scratch) {
+/* Add the advice to the prospects of a cluster. `streams` are the recipe's biases towards one more stream. */
+static void advise(const Setting *setting, int cluster, int slot, int given, const vf *streams, const vf *served,
+                   Schedule *restrict plans, Scratch scratch) {
     LOCAL(vf, fresh, K);
     LOCAL(Prospect, sums, K);
     const Perceptron adviser = PERCEPTRON(ADVISER, ADVICE);
@@ -76,6 +76,7 @@ static void advise(const Setting *setting, int cluster, int slot, int given, con
             all((float)(N - 1 - slot) / N),
             all((float)K / (K + R * N)),
             all((float)given),
+            streams[r % RECIPE_RRHS] / (1 + vabs(streams[r % RECIPE_RRHS])),
         };
         enum { OWN_INPUTS = ADVISER_INPUTS - sizeof context / sizeof(vf) };
         prepare(adviser, OWN_INPUTS, context, prepared);

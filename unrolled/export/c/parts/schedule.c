@@ -108,7 +108,7 @@ static void schedule(const Setting *setting, int cluster, int given, const vf *r
                 p->snr = at_least(plan->rows[k * K + k].re, 0) + 1e-6f * plan->gains[k] + TINY;
                 p->rate = setting->weights[k] * lone_stream(p->snr, plan, &p->noisy);
             }
-            advise(setting, cluster, slot, given, served, plans, scratch);
+            advise(setting, cluster, slot, given, recipe + RECIPE_STREAMS, served, plans, scratch);
             take_turn(setting, cluster, slot, recipe, served, plans, user);
             FOR(k, K) served[k] += user[k];
             FOR_MEMBERS(member, r, cluster) null_user(plans[member].rows, user, plans[member].ridge, scratch);
