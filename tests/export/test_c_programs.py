@@ -44,7 +44,8 @@ def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_pa
 def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
     write_sources(tmp_path, signature)
     flags = [
-        "-O1",
+        # Forced inlining would make the instrumented build take most of a minute.
+        *("-O1", "-U__OPTIMIZE__", "-fno-inline-functions-called-once"),
         "-fsanitize=address,undefined",
         "-fno-sanitize-recover=all",
         "-Wno-psabi",
