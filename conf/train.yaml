@@ -58,7 +58,7 @@ presets:
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, kind: estimated}
   full:
     steps: 1600
-    short_steps: 2400
+    short_steps: 2000
     batch_size: 160
     learning_rate: 0.003
     instances: 16000
@@ -68,7 +68,7 @@ presets:
     recipe_candidates: 288
     recipe_instances: 768
     families:
-      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, share: 6, short_share: 50}
+      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, share: 6, short_share: 30}
       - {users: 4, rrhs: 2, antennas: 8, rf_chains: 1, share: 1.5}
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 4, share: 2, batch: 0.5}
       - {users: 8, rrhs: 4, antennas: 12, rf_chains: 2, share: 3, batch: 0.3}

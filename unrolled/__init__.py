@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from unrolled.channels.scenarios import scenario
     from unrolled.errors import InputError
     from unrolled.files.stored import load_design, load_problem, save_design, save_problem
-    from unrolled.plotting.picture import plot
+    from unrolled.plotting.view import plot
     from unrolled.solving import compile, load_model, solve
     from unrolled.system.bounds import upper_bound
     from unrolled.system.design import Design
@@ -51,7 +51,7 @@ _HOMES = {
     "files.stored": ("load_design", "load_problem", "save_design", "save_problem"),
     "channels.one_ring": ("draw_channels", "random_channels", "random_covariances"),
     "errors": ("InputError",),
-    "plotting.picture": ("plot",),
+    "plotting.view": ("plot",),
     "solving": ("compile", "load_model", "solve"),
     "system.bounds": ("upper_bound",),
     "system.design": ("Design",),

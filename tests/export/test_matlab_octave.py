@@ -143,7 +143,7 @@ def test_designs_are_pythons_and_achieve_what_they_report(folder, tmp_path, sign
     for effort, problem in problems.items():
         d = as_python(problem, designs[effort][0, 0])
         design = Design(d["rf"], d["digital"], d["quantization"], cancellation=d.get("cancellation"))
-        design = replace(design, **{name: value.cdouble() for name, value in design._arrays().items()})
+        design = replace(design, **{name: value.cdouble() for name, value in design.arrays().items()})
         report = unrolled.evaluate(problem, design)
         assert report.feasible.all() and d["feasible"].all()
         for name in ("rates", "power", "fronthaul", "combiner", "sum_rate", "energy_efficiency", "objective"):

@@ -38,7 +38,7 @@ def test_evaluate_writes_tables_and_plots(command, tmp_path):
         < 100 * float(network["sum_rate"]) / float(reference["sum_rate"])
         < float(network["percent_high"])
     )
-    assert float(network["worst_excess"]) < 1e-5 and "The starts add" in text
+    assert float(network["worst_excess"]) < 1e-5 and "further starts add" in text
     points = {(row["curve"], row["point"]): float(row["sum_rate"]) for row in rows(tmp_path / "tradeoff.csv")}
     assert points["network, trained", "effort=fast"] == pytest.approx(float(network["sum_rate"]))
     for effort in ("effort=instant", "effort=fast", "effort=best"):

@@ -9,6 +9,7 @@ from unrolled.cli.config import Config
 from unrolled.errors import InputError
 from unrolled.files import protection
 from unrolled.files.writing import target_of
+from unrolled.plotting.view import View
 from unrolled.system import checks
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
@@ -24,8 +25,6 @@ class Drawing:
     """Waits for one instance among the slices. `instances` are the numbers of all that will come, each like `first`."""
 
     def __init__(self, config: Config, first: Problem, instances: np.ndarray) -> None:
-        from unrolled.plotting.picture import View  # matplotlib is slow to load
-
         options = dict(config["view"])
         self.path, wanted = Path(str(config["plot"])), options.pop("instance")
         self.instance = checks.whole_number(

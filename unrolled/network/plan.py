@@ -10,7 +10,6 @@ from unrolled.network.signature import Signature
 from unrolled.network.traits import Size, Traits
 from unrolled.network.weights import POLISH_LAYERS, RECIPES, SHORT_LAYERS, Depths, abridged
 
-INSTANT_LAYERS = 4
 _WIDEBAND_STEPS = 24
 _SCREENING_STEPS = 2 * ROUND_STEPS
 _SHALLOW = 0.6
@@ -86,7 +85,6 @@ class _Budget(NamedTuple):
     polish: int = 0  # repeats of the polishing layers
     last_steps: int = 0  # for the winner alone
     depth: float = 1.0  # the share of the deep layers that is used
-    short: bool = False  # whether the short stack takes their place
 
 
 _FAST = {
@@ -98,17 +96,17 @@ _FAST = {
     Size.MEDIUM: _Budget(16, 4, 1, 16),
     Size.SMALL: _Budget(16, 4, 1, 8),
 }
-_FAST_AND_SHORT = {
-    Size.MANY_RRHS: _Budget(1, 1, 1, 24, short=True),
-    Size.MASSIVE: _Budget(1, 1, 1, 24, short=True),
-    Size.SMALL: _Budget(6, 2, 1, 0, short=True),
+_ADVISED = {
+    Size.MANY_RRHS: _Budget(1, 1, 1, 28),
+    Size.MASSIVE: _Budget(1, 1, 1, 24),
+    Size.SMALL: _Budget(6, 2, 1, 6),
 }
-"""For the plain model, on which the short stack is trained."""
+"""Fewer starts do for the plain model, once the second phase of training has taught the adviser and chosen them."""
 
 
 def _fast_budget(traits: Traits, depths: Depths) -> _Budget:
-    if depths.short and traits.plain and traits.size in _FAST_AND_SHORT:
-        return _FAST_AND_SHORT[traits.size]
+    if depths.short and traits.plain and traits.size in _ADVISED:
+        return _ADVISED[traits.size]
     budget = _FAST[traits.size]
     if traits.misleading or traits.restarts:
         budget = budget._replace(finalists=1, steps=72 if traits.misleading else budget.steps, last_steps=0)
@@ -142,8 +140,8 @@ def _independent(traits: Traits, depths: Depths, budget: _Budget) -> Plan:
     restarts, rounds = traits.restarts, traits.rounds
     # Rounding can reorder the survivors, so all of them are rounded.
     keep = min(budget.survivors, budget.finalists + 3) if restarts else budget.survivors if rounds else budget.finalists
-    rows = depths.short_rows if budget.short else tuple(range(math.ceil(budget.depth * depths.layers)))
-    cut = INSTANT_LAYERS if budget.short else screening_depth(len(rows))
+    rows = tuple(range(math.ceil(budget.depth * depths.layers)))
+    cut = screening_depth(len(rows))
     screening, refining = Stage(budget.survivors, rows[:cut]), Stage(keep, rows[cut:])
     rounding = Stage(budget.finalists, refining.layers, rounds=True)
     if traits.misleading:
@@ -183,8 +181,9 @@ def _multivariate(traits: Traits, layers: int, budget: _Budget, steps: int, inde
 def _instant(traits: Traits, depths: Depths) -> Plan:
     """One start and a few layers, with only those stages that the problem's kind cannot do without."""
     # The first layers of many RRHs only get their clusters to work together.
-    count = SHORT_LAYERS if traits.size == Size.MANY_RRHS else INSTANT_LAYERS
-    rows = depths.short_rows[:count] or abridged(depths.layers, count)
+    rows = depths.short_rows or abridged(depths.layers, SHORT_LAYERS)
+    if traits.size == Size.MANY_RRHS:
+        rows = tuple(range(depths.layers))
     stages = [Stage(1, rows)]
     if traits.rounds:
         stages.append(Stage(1, rows[-2:], rounds=True))

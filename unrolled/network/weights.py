@@ -17,7 +17,7 @@ from unrolled.system.draws import Seed, Stream, generator
 
 RECIPES = 96
 POLISH_LAYERS = 2
-SHORT_LAYERS = 9
+SHORT_LAYERS = 4
 
 
 class Depths(NamedTuple):

@@ -1,23 +1,18 @@
 """The picture of one instance's design."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from matplotlib.figure import Figure, SubFigure
 
-from unrolled.errors import InputError
 from unrolled.plotting import captions, panels
 from unrolled.plotting.breakdown import Breakdown
 from unrolled.plotting.canvas import NotebookFigure
-from unrolled.plotting.geometry import Geometry
-from unrolled.system import checks
-from unrolled.system.batch import as_numpy
+from unrolled.plotting.view import View
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
-_BEAMS_PER_ROW, _MOST_BEAM_PANELS = 3, 12
+_BEAMS_PER_ROW = 3
 _WIDTH, _HEADING, _USAGE, _BEAM_ROW = 11.0, 1.05, 1.15, 3.2
 """In inches."""
 _KEY: dict[str, Any] = {"frameon": False, "borderaxespad": 0, "handlelength": 1.5}
@@ -30,24 +25,6 @@ _METHODS = {
     "zero_forcing": "Design by regularised zero forcing",
     "min_estimation_error": "Design with the least estimation error",
 }
-
-
-@dataclass(frozen=True)
-class View:
-    """How to draw beam patterns: the array's geometry, and for which RRHs if not the busiest."""
-
-    geometry: Geometry
-    rrhs: list[int] | None
-
-    @classmethod
-    def of(cls, problem: Problem, array: Any, spacing: float, elevation: float, rrhs: Any, prefix: str = "") -> "View":
-        """The checked view of `plot`'s arguments, which errors name after `prefix`."""
-        if rrhs is not None:
-            listed = as_numpy(checks.as_array(f"{prefix}rrhs", rrhs)).ravel().tolist()
-            if len(listed) > _MOST_BEAM_PANELS:
-                raise InputError(f"{prefix}rrhs lists {len(listed)} RRHs; choose up to {_MOST_BEAM_PANELS}")
-            rrhs = [checks.whole_number(f"an entry of {prefix}rrhs", rrh, 0, problem.rrhs - 1) for rrh in listed]
-        return cls(Geometry.of(problem.antennas, array, spacing, elevation, prefix), rrhs)
 
 
 def _heading(parts: Breakdown, method: str, instance: int) -> str:
@@ -120,40 +97,3 @@ def draw(problem: Problem, design: Design, view: View, instance: int, figure: Fi
     if rrhs:
         _draw_beams(figure.add_subfigure(grid[2]), parts, view, rrhs)
     return figure
-
-
-def plot(
-    problem: Problem,
-    design: Design,
-    instance: int = 0,
-    *,
-    array: Any = None,
-    spacing: float = 0.5,
-    elevation: float = 0.0,
-    rrhs: Sequence[int] | None = None,
-    figure: Figure | None = None,
-) -> Figure:
-    """Draw one instance's design: who serves whom, the rates, the use of power and fronthaul, and beam patterns.
-
-    A notebook shows the returned matplotlib figure as a cell's value, and its `savefig` writes a file.
-
-    Args:
-        problem: What was solved.
-        design: Its design, with as many instances.
-        instance: Which one to draw, counted from 0 as users and RRHs are.
-        array: Each RRH's antennas, for the beam patterns; by default one row. Give `(rows, columns)` if they are
-            numbered down each column in turn, or else their positions `[M, 2]` in wavelengths, sideways and upwards.
-        spacing: Between rows and between columns, in wavelengths.
-        elevation: Of the cut through the patterns, in degrees above the horizon.
-        rrhs: Whose patterns to draw; by default the three that deliver the most rate. Single antennas have none.
-        figure: An empty figure to draw in, such as `pyplot.figure()` for a window; by default one unknown to pyplot.
-    """
-    if not isinstance(problem, Problem) or not isinstance(design, Design):
-        raise InputError("plot takes a Problem and a Design, in that order")
-    if len(design) != len(problem):
-        raise InputError(f"the design has {len(design)} instances and the problem {len(problem)}; index both alike")
-    if figure is not None and (not isinstance(figure, Figure) or figure.axes):
-        raise InputError("figure is no empty matplotlib figure; pass pyplot.figure(), or leave it out")
-    instance = checks.whole_number("instance", instance, 0, len(problem) - 1)
-    view = View.of(problem, array, spacing, elevation, rrhs)
-    return draw(problem[instance], design[instance], view, instance, figure)

@@ -187,7 +187,7 @@ class Phase(LightningModule):
             )
             index = source.integers(len(pool.train), size=(self.trainer.world_size, count))[self.global_rank]
             batch = pool.train.take(torch.from_numpy(index), self.device)
-            own = recipes.recipe_scores(self.weights, torch.cat([self.recipes[given], fresh]), batch, self.rows)
+            own = recipes.recipe_scores(self.weights, torch.cat([self.recipes[given], fresh]), batch)
             shared: Any = self.all_gather(own)
             scores[given].append(shared.reshape(-1, *own.shape).transpose(0, 1).flatten(1))
         for given, parts in enumerate(scores):

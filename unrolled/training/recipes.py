@@ -36,12 +36,12 @@ def bolder(recipes: Tensor, source: np.random.Generator) -> Tensor:
 
 
 @torch.no_grad()
-def recipe_scores(weights: Weights, candidates: Tensor, batch: Batch, layers: tuple[int, ...]) -> Tensor:
-    """Each candidate's objective after those `layers` over the best one's `[candidates, B]`."""
+def recipe_scores(weights: Weights, candidates: Tensor, batch: Batch) -> Tensor:
+    """Each candidate's objective after the deep layers over the best one's `[candidates, B]`."""
     kind = batch.setting.kind
     weights = replace(weights, recipes=candidates.expand(2, -1, -1))
     step = max(1, _CHUNK // (len(candidates) * batch.setting.h.real[..., 0].numel() * kind.rf_chains))
-    parts = []
+    parts, layers = [], tuple(range(len(weights.layers)))
     for first in range(0, len(batch), step):
         part = batch.take(slice(first, first + step), candidates.device)
         state = stack.begin(weights, part.setting, part.frame.rf, slice(None))

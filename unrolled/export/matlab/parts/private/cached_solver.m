@@ -98,10 +98,16 @@ end
 end
 
 function made = make_folder(folder)
-try
-    [made, ~] = mkdir(folder);
-catch
-    made = false;
+% mkdir fails if another process creates one of the missing parents first, which can happen once for each.
+for attempt = 1:numel(strfind(folder, filesep)) + 1
+    try
+        [made, ~] = mkdir(folder);
+    catch
+        made = false;
+    end
+    if made
+        return
+    end
 end
 end
 
