@@ -35,11 +35,13 @@ def load_model(path: str | Path | None = None) -> Model:
 
 
 def _opened(model: Model | str | Path | None) -> Model:
+    if isinstance(model, Model):
+        return model
     if model is None:
         return _shipped()
-    if not isinstance(model, Model | str | Path):
+    if not isinstance(model, str | Path):
         raise InputError(f"model is a {type(model).__name__}; give a path, or the result of load_model or compile")
-    return model if isinstance(model, Model) else load_model(model)
+    return load_model(model)
 
 
 def _check_problem(caller: str, problem: object) -> None:

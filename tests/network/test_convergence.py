@@ -12,7 +12,7 @@ from unrolled.network.measure import observe
 from unrolled.network.orders import in_orders
 from unrolled.network.plan import Plan, Stage
 from unrolled.network.signature import Signature
-from unrolled.network.state import Candidates, map_tensors
+from unrolled.network.state import map_tensors
 from unrolled.system.problem import OBJECTIVES
 from unrolled.training import systems
 
@@ -45,8 +45,7 @@ def test_the_gradient_is_that_of_the_score(family, objective):
     state, move_rf = stack.begin(weights, setting, frame.rf, slice(2)), setting.kind.moves_rf
     state = stack.through_layers(weights, (0,), setting, state, move_rf, Loop()).state
     if setting.kind.multivariate:
-        found = Candidates(in_orders(state, 1), torch.zeros(2, 4))
-        state = ascend(setting, found, 4, move_rf, Loop()).state
+        state = ascend(setting, in_orders(state, 1), 4, move_rf, Loop()).state
     setting, state = map_tensors(torch.Tensor.double, (setting, state))
     point, aim = free_form.Point.of(state), Aim(3.0, 0.0)
     metric = free_form.metric(observe(setting, state, aim), point, move_rf)

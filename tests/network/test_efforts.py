@@ -77,8 +77,8 @@ def test_the_cost_in_starts_and_layers_is_fixed():
     problem = unrolled.scenario("paper")
     instant, fast = (unrolled.load_model().plan(effort, Signature.of(problem)) for effort in BY_COST[:2])
     assert instant == Plan(1, (Stage(1, (12, 13, 14, 15)),))
-    assert fast == Plan(6, (Stage(2, (0, 1, 2)), Stage(1, (3, 4, 5, 6, 7, 8, 9)), Stage(1, steps=6)))
-    assert unrolled.solve(problem).history.shape == (1, 10 + 6 + 1)
+    assert fast == Plan(6, (Stage(2, (0, 1, 2)), Stage(1, (3, 4, 5, 6, 7, 8, 9)), Stage(1, steps=4)))
+    assert unrolled.solve(problem).history.shape == (1, 10 + 4 + 1)
 
 
 @pytest.mark.parametrize(("rrhs", "count"), [(2, 2), (3, 6), (5, 120), (12, 192)])

@@ -140,19 +140,26 @@ class ExportedModel(model.Model):
 
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, self.name, self.fingerprint = manifest, manifest.backend, manifest.fingerprint
+        self._fitted = manifest.signature
 
     def solve(self, problem: Problem, effort: str = "fast") -> Design:
         built = self.manifest
-        if Signature.of(problem) != built.signature:
-            raise InputError(
-                f"{built.folder} was built for {built.signature} and the problem has {Signature.of(problem)}; "
-                "export again for that"
-            )
+        signature = Signature.of(problem)
+        # Comparing the fields of two signatures takes longer than some whole solves.
+        if signature is not self._fitted:
+            if signature != built.signature:
+                raise InputError(
+                    f"{built.folder} was built for {built.signature} and the problem has {signature}; "
+                    "export again for that"
+                )
+            self._fitted = signature
         if effort not in built.efforts:
             model.check_effort(effort)
             raise InputError(
                 f"{built.folder} was built for effort={' and '.join(built.efforts)} alone; export again without effort"
             )
+        if not problem.wideband:
+            return self.solve_fitting(problem, effort)
         return model.by_subcarrier(problem, lambda part: self.solve_fitting(part, effort))
 
     def plan(self, effort: str) -> Plan:

@@ -137,12 +137,13 @@ def _following(setting: Setting, end: Point, start: Point) -> Point:
     return Point(analog, end.basis + change.basis, end.beams + change.beams, end.slack + change.slack, end.level)
 
 
-def ascend(setting: Setting, found: Candidates, steps: int, move_rf: bool, loop: Loop) -> Candidates:
-    """Each candidate after `steps` evaluations, of which the first is at its own point. None gets worse."""
-    state, start = found.state, Point.of(found.state)
+def ascend(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
+    """Each start after `steps` evaluations, of which the first is at its own point. None gets worse."""
+    start = Point.of(state)
     differentiated = start.beams.real.requires_grad
     with torch.no_grad() if differentiated else nullcontext():
         view = observe(setting, state, _FIRST_AIM)
+        found = Candidates(state, view.score)
         metric, rounds = free_form.metric(view, start, move_rf), None
         nothing, one = torch.zeros_like(metric), torch.ones_like(found.score)
         if view.fairness and setting.kind.max_min:

@@ -63,6 +63,8 @@ ROUNDING_DAMPING = 0.1
 FEW_RRHS, FEW_CHAINS = 4, 4
 MASSIVE_PAIRS = 128
 """From this product of streams and RF chains on, the starts end alike."""
+PROMISE = 0.7
+"""The share of its last layer's gain that a start is expected to add again, when several of them go on."""
 ORDER_STRIDE = 2654435761
 """A prime that steps through the orders of the RRHs."""
 

@@ -99,7 +99,7 @@ _FAST = {
 _ADVISED = {
     Size.MANY_RRHS: _Budget(1, 1, 1, 28),
     Size.MASSIVE: _Budget(1, 1, 1, 24),
-    Size.SMALL: _Budget(6, 2, 1, 6),
+    Size.SMALL: _Budget(6, 2, 1, 4),
 }
 """Fewer starts do for the plain model, once the second phase of training has taught the adviser and chosen them."""
 

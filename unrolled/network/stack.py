@@ -10,7 +10,7 @@ from unrolled.network import units
 from unrolled.network.algebra import SAMPLE, Complex
 from unrolled.network.ascent import ascend
 from unrolled.network.combiners import combine
-from unrolled.network.constants import START_RANGE
+from unrolled.network.constants import PROMISE, START_RANGE
 from unrolled.network.layer import layer
 from unrolled.network.loop import Loop
 from unrolled.network.measure import observe
@@ -56,17 +56,25 @@ def _one_layer(index: Tensor, carry: _Descent, fixed: tuple[Tensor, Setting], *,
     return _Descent(outcome.state, Candidates(met, outcome.score).or_else(carry.best))
 
 
-def through_layers(
+def _descend(
     weights: Weights, layers: tuple[int, ...], setting: Setting, state: State, move_rf: bool, loop: Loop
-) -> Candidates:
-    """The best state that each start meets on its way through those rows of the weights."""
+) -> tuple[Candidates, Tensor]:
+    """What `through_layers` gives, and what the last layer added to each score `[P, B]`."""
     best = Candidates(state, -torch.ones_like(state.rates[0, 0, 0]))
     if layers:
         table = weights.rows()
         rows = torch.stack([table[index] for index in layers])
         last = loop(partial(_one_layer, move_rf=move_rf), len(layers), _Descent(state, best), (rows, setting))
         state, best = last.state, last.best
-    return Candidates(state, observe(setting, state).score).or_else(best)
+    found = Candidates(state, observe(setting, state).score).or_else(best)
+    return found, found.score - (best if layers else found).score
+
+
+def through_layers(
+    weights: Weights, layers: tuple[int, ...], setting: Setting, state: State, move_rf: bool, loop: Loop
+) -> Candidates:
+    """The best state that each start meets on its way through those rows of the weights."""
+    return _descend(weights, layers, setting, state, move_rf, loop)[0]
 
 
 def _restarted(weights: Weights, setting: Setting, state: State, loop: Loop) -> State:
@@ -98,11 +106,14 @@ def _search(weights: Weights, setting: Setting, state: State, plan: Plan, loop: 
             state = in_orders(state, stage.orders)
         if stage.restarts:
             state = _restarted(weights, setting, state, loop)
-        found = through_layers(weights, stage.layers, setting, state, move_rf, loop)
+        if stage.layers or not stage.steps:
+            found, gain = _descend(weights, stage.layers, setting, state, move_rf, loop)
+            state, rank = found.state, found.score + PROMISE * gain if stage.keep > 1 else found.score
         if stage.steps:
-            found = ascend(setting, found, stage.steps, move_rf, loop)
+            found = ascend(setting, state, stage.steps, move_rf, loop)
+            rank = found.score
         if stage.keep < state.starts:
-            found = take_starts(found, found.score.topk(stage.keep, 0).indices)
+            found = take_starts(found, rank.topk(stage.keep, 0).indices)
         state = found.state
     return found
 

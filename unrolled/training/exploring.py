@@ -8,8 +8,8 @@ from unrolled.network.algebra import over_rrhs
 from unrolled.network.schedule import Chooser
 
 _TEMPERATURE = 0.1
-_LEAST_SPREAD = 4e-3
-_CURIOSITY = 0.04
+_LEAST_SPREAD = 1e-2
+_CURIOSITY = 0.015
 
 
 class Explorer(Chooser):

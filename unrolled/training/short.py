@@ -63,14 +63,17 @@ class Short(Phase):
     def loss(self, batch: data.Batch, source: np.random.Generator) -> tuple[Tensor, Tensor]:
         """The loss and the mean final ratio to the reference.
 
-        The adviser learns which of the schedules that it draws end best. The layers learn from the best free one.
+        The adviser learns which of the schedules that it draws end best. The layers learn from the first, good
+        or bad, since they will have no other.
         """
         setting, explorer = batch.setting, Explorer(source)
         weights = replace(self.weights, recipes=_practice_recipes(source).to(self.device).expand(2, -1, -1))
         state = stack.begin(weights, setting, batch.frame.rf, slice(None), explorer)
         with torch.no_grad():
             scores = stack.through_layers(weights, self.rows, setting, state, setting.kind.moves_rf, Loop()).score
-        ratios = gains(self.short.unbind(), batch, take_starts(state, scores[:_FREE].argmax(0, keepdim=True)))[1]
+        ratios = gains(self.short.unbind(), batch, take_starts(state, torch.zeros_like(scores[:1], dtype=torch.int64)))[
+            1
+        ]
         loss = -(ratios[-1] + 0.05 * ratios.mean())
         return loss + explorer.loss(scores / (scores.amax(0) + 1e-20)), ratios[-1].detach()
 

@@ -19,6 +19,7 @@ from unrolled.system.problem import LIMITS, Problem
 NO_MEMORY = 5
 GLANCE_SECONDS = 0.1
 _TILES_PER_TASK = 4
+_COMPLEX = np.dtype(np.complex128)
 _HUGE_BYTES = 2**25
 """From this size on, `malloc` maps fresh small pages in every call."""
 
@@ -55,33 +56,30 @@ class WorkspaceStruct(ctypes.Structure):
     ]
 
 
-def _empty(*shape: int) -> torch.Tensor:
-    """NumPy allocates sooner than torch, and asks for huge pages, which a large batch touches far fewer of."""
-    return torch.from_numpy(np.empty(shape, np.complex128))
-
-
 def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
-    """C's views of a problem on the CPU and of an empty design. Both must outlive the call."""
-    limits = []
-    for limit in (problem.power, problem.capacity, problem.noise, problem.weights):
-        limits += [limit.data_ptr(), limit.shape[1] if limit.ndim > 1 else 0]
-    rf, error = problem.rf, problem.error
+    """C's views of a problem on the CPU and of an empty design. Both must outlive the call.
+
+    NumPy allocates, since it asks for huge pages, of which a large batch touches far fewer.
+    """
+    h, rf, error = problem.h, problem.rf, problem.error
+    power, capacity, noise, weights = problem.power, problem.capacity, problem.noise, problem.weights
+    users, rrhs, chains, count = problem.users, problem.rrhs, problem.rf_chains, h.shape[0]
     given = ProblemStruct(
-        problem.h.data_ptr(),
-        *limits,
+        *(h.data_ptr(), power.data_ptr(), rrhs * (power.ndim - 1), capacity.data_ptr(), rrhs * (capacity.ndim - 1)),
+        *(noise.data_ptr(), users * (noise.ndim - 1), weights.data_ptr(), users * (weights.ndim - 1)),
         circuit_power(problem),
         None if rf is None else rf.data_ptr(),
         None if error is None else error.data_ptr(),
     )
-    rrhs, chains, lead = problem.rrhs, problem.rf_chains, tuple(problem.h.shape)[:-3]
+    rows = (count, problem.subcarriers, rrhs, chains) if problem.wideband else (count, rrhs, chains)
     design = Design(
-        _empty(lead[0], rrhs, problem.antennas, chains),
-        _empty(*lead, rrhs, chains, problem.users * problem.streams),
-        _empty(*lead, rrhs, chains, chains),
+        torch.from_numpy(np.empty((count, rrhs, problem.antennas, chains), _COMPLEX)),
+        torch.from_numpy(np.empty((*rows, users * problem.streams), _COMPLEX)),
+        torch.from_numpy(np.empty((*rows, chains), _COMPLEX)),
     )
     wanted = DesignStruct(design.rf.data_ptr(), design.digital.data_ptr(), design.quantization.data_ptr())
     if problem.compression == "multivariate":
-        design.cancellation = _empty(*lead, rrhs, chains, rrhs, chains)
+        design.cancellation = torch.from_numpy(np.empty((*rows, rrhs, chains), _COMPLEX))
         wanted.cancellation = design.cancellation.data_ptr()
     return given, wanted, design
 

@@ -101,8 +101,8 @@ INLINE void next_round(Climb *climb, Aim *aim, Vector *step) {
     climb->height = all(-1);
 }
 
-/* The states after `steps` evaluations, of which the first is at their own point. No lane's `score` gets worse. */
-static vf ascend(Setting *settings, State *restrict states, vf score, int steps, int move_rf, Progress *progress,
+/* The states after `steps` evaluations, of which the first is at their own point. Returns their scores; none gets worse. */
+static vf ascend(Setting *settings, State *restrict states, int steps, int move_rf, Progress *progress,
                  Scratch scratch) {
     LOCAL(Climb, climb, 1);
     LOCAL(State, risen, S);
@@ -116,6 +116,7 @@ static vf ascend(Setting *settings, State *restrict states, vf score, int steps,
     memcpy(risen, states, S * sizeof(State));
     point_of(states, &climb->point);
     observe(settings, risen, S, aim, now, found, scratch);
+    vf score = found->value;
     if (UNROLLED_MAX_MIN) memcpy(climb->shares, found->shares, sizeof found->shares), climb->kept = climb->point;
     metric_at(settings, risen, now, &climb->point, move_rf, &climb->metric, scratch);
     memset(&climb->gradient, 0, sizeof(Vector));

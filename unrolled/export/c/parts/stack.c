@@ -3,7 +3,8 @@
  * A stage's jobs are pairs of an instance and one of its candidates, dealt into lanes with the instance changing fastest.
  * So a full tile has an instance in each lane, and a single instance has its candidates side by side. */
 
-/* Leave in each lane the best state that it meets on its way through the stage's layers, and return that one's score. */
+/* Leave in each lane the best state that it meets on its way through the stage's layers, and return that one's score.
+ * If several go on, a start that is still rising gets credit for it. */
 static vf through_layers(const Stage *stage, Setting *settings, State *restrict states, int samples, int move_rf,
                          Progress *progress, Scratch scratch) {
     LOCAL(Reception, now, S);
@@ -14,10 +15,11 @@ static vf through_layers(const Stage *stage, Setting *settings, State *restrict 
     for (int i = 0;; i++) {
         observe(settings, states, samples, (Aim){LAYER_SHARPNESS, NULL}, now, found, scratch);
         vi better = found->value > highest;
+        vf gain = choose(better, found->value - highest, all(0));
         highest = choose(better, found->value, highest);
         if (i == stage->depth || !tick(progress)) {
             if (i && any(~better)) copy_where(~better, states, best, bytes);
-            return highest;
+            return i && stage->keep > 1 ? highest + PROMISE * gain : highest;
         }
         if (i && any(~better)) copy_where(better, best, states, bytes);
         else memcpy(best, states, bytes);
@@ -143,8 +145,10 @@ static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scra
             deal(tile, stage, first, in, scratch);
             if (S > 1 && !FAIR && stage->restarts)
                 FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
-            vf score = through_layers(stage, tile->settings, tile->states, S, move_rf, progress, scratch);
-            if (stage->steps) score = ascend(tile->settings, tile->states, score, stage->steps, move_rf, progress, scratch);
+            vf score = all(0);
+            if (stage->depth || !stage->steps)
+                score = through_layers(stage, tile->settings, tile->states, S, move_rf, progress, scratch);
+            if (stage->steps) score = ascend(tile->settings, tile->states, stage->steps, move_rf, progress, scratch);
             offer(tile, out, stage->keep, first, jobs, score);
         }
         if (!progress->stopped) rank(out, tile->instances, stage);
