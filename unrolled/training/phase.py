@@ -181,10 +181,10 @@ class Phase(LightningModule):
             if plan_for("fast", pool.signature, self.weights.depths).starts == 1:
                 continue
             given = int(not pool.signature.moves_rf)
-            # Pools with a given analog stage are few and cheap, and they alone choose their recipes.
-            count = math.ceil(
-                settings.recipe_instances * self.share(pool.source) * pool.source.batch / total * (1 + 2 * given)
-            )
+            # Pools with a given analog stage are few and cheap, and they alone choose their recipes. The last
+            # choice gets more instances too, since `fast` then relies on very few recipes.
+            share = self.share(pool.source) * pool.source.batch / total
+            count = math.ceil(settings.recipe_instances * share * (3 if given or advised else 1))
             index = source.integers(len(pool.train), size=(self.trainer.world_size, count))[self.global_rank]
             batch = pool.train.take(torch.from_numpy(index), self.device)
             own = recipes.recipe_scores(self.weights, torch.cat([self.recipes[given], fresh]), batch)
