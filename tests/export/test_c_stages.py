@@ -168,9 +168,10 @@ def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
     problem = sample_problem(signature, 1, signature.objectives[-1]).replace(capacity=4 * signature.rf_chains)
     theirs = c_steps(network, problem, signature, tmp_path)
     steps = torch_steps(network, problem, monkeypatch)
-    # Each ascent in torch ends with a direction that it never tries.
-    following = [name for name, _ in steps[1:]] + [""] * 3
-    steps = [step for n, step in enumerate(steps) if step[0] != "direction" or following[n + 2] == "gradient"]
+    # Each ascent in torch ends with terms, a gradient and a direction that it never uses.
+    names = [name for name, _ in steps] + [""] * 3
+    ends = [n for n, name in enumerate(names) if name == "direction" and names[n + 3] != "gradient"]
+    steps = [step for n, step in enumerate(steps) if not any(end - 2 <= n <= end for end in ends)]
     for number, (name, ours) in enumerate(steps):
         if STEPS[name][1] is None:
             found, ours = (x.abs().topk(len(ours)).values for x in (torch.tensor(theirs[name].pop(0)), ours))

@@ -108,7 +108,7 @@ def test_512_rrhs_are_solved_and_more_are_refused():
 
 @pytest.mark.parametrize("name", ["h", "power", "capacity"])
 def test_the_objectives_derivative_agrees_with_a_finite_difference(name):
-    problem = unrolled.scenario("paper", 16, power=3, seed=8)
+    problem = unrolled.scenario("paper", 128, power=3, seed=8)
 
     def mean(factor):
         scaled = problem.replace(**{name: getattr(problem, name) * factor})

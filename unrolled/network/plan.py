@@ -10,7 +10,7 @@ from unrolled.network.signature import Signature
 from unrolled.network.traits import Size, Traits
 from unrolled.network.weights import POLISH_LAYERS, RECIPES, SHORT_LAYERS, Depths, abridged
 
-_WIDEBAND_STEPS = 24
+_WIDEBAND_STEPS, _INSTANT_STEPS = 24, 8
 _SCREENING_STEPS = 2 * ROUND_STEPS
 _SHALLOW = 0.6
 """The share of the layers that many RRHs get. Later ones can drop a user whom the ascent would have served well."""
@@ -85,6 +85,7 @@ class _Budget(NamedTuple):
     polish: int = 0  # repeats of the polishing layers
     last_steps: int = 0  # for the winner alone
     depth: float = 1.0  # the share of the deep layers that is used
+    hurried: bool = False  # whether the middle layer is left out, for which steps of the ascent make up at less cost
 
 
 _FAST = {
@@ -99,7 +100,7 @@ _FAST = {
 _ADVISED = {
     Size.MANY_RRHS: _Budget(1, 1, 1, 28),
     Size.MASSIVE: _Budget(1, 1, 1, 24),
-    Size.SMALL: _Budget(6, 2, 1, 4),
+    Size.SMALL: _Budget(6, 2, 1, 7, hurried=True),
 }
 """Fewer starts do for the plain model, once the second phase of training has taught the adviser and chosen them."""
 
@@ -142,6 +143,8 @@ def _independent(traits: Traits, depths: Depths, budget: _Budget) -> Plan:
     keep = min(budget.survivors, budget.finalists + 3) if restarts else budget.survivors if rounds else budget.finalists
     rows = tuple(range(math.ceil(budget.depth * depths.layers)))
     cut = screening_depth(len(rows))
+    if budget.hurried and len(rows) > 2 * cut:
+        rows = tuple(row for row in rows if row != len(rows) // 2)
     screening, refining = Stage(budget.survivors, rows[:cut]), Stage(keep, rows[cut:])
     rounding = Stage(budget.finalists, refining.layers, rounds=True)
     if traits.misleading:
@@ -179,16 +182,16 @@ def _multivariate(traits: Traits, layers: int, budget: _Budget, steps: int, inde
 
 
 def _instant(traits: Traits, depths: Depths) -> Plan:
-    """One start and a few layers, with only those stages that the problem's kind cannot do without."""
-    # The first layers of many RRHs only get their clusters to work together.
+    """One start and a few layers, with only those stages that the problem's kind and size cannot do without."""
     rows = depths.short_rows or abridged(depths.layers, SHORT_LAYERS)
     if traits.size == Size.MANY_RRHS:
+        # So few layers would only get the clusters to work together.
         rows = tuple(range(depths.layers))
     stages = [Stage(1, rows)]
     if traits.rounds:
         stages.append(Stage(1, rows[-2:], rounds=True))
-    if traits.misleading:
-        stages.append(Stage(1, steps=_SCREENING_STEPS))
+    if traits.misleading or traits.size != Size.SMALL:
+        stages.append(Stage(1, steps=_SCREENING_STEPS if traits.misleading else _INSTANT_STEPS))
     if traits.multivariate:
         stages.append(Stage(1, steps=_SCREENING_STEPS, orders=1))
     return _joined(1, stages)

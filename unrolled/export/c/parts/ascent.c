@@ -124,14 +124,15 @@ static vf ascend(Setting *settings, State *restrict states, int steps, int move_
     climb->height = all(-1), climb->scale = all(FIRST_SCALE), climb->length = all(1);
     for (int tried = 0; tried < steps && tick(progress); tried++) {
         Pair *pair = PAIR(climb, tried);
+        int last = tried == steps - 1;
         if (tried) direction(climb, tried, move_rf);
         if (UNROLLED_MAX_MIN && tried && tried % ROUND_STEPS == 0) next_round(climb, &aim, &pair->step);
         moved(&climb->point, &pair->step, move_rf, &climb->trial);
-        try_point(settings, &climb->trial, aim, move_rf, risen, found, &pair->fall, scratch);
+        try_point(settings, &climb->trial, aim, move_rf, risen, found, last ? NULL : &pair->fall, scratch);
         /* A loss costs no second evaluation: the next step is shorter instead. */
         vi gained = found->smoothed >= climb->height, record = found->value >= reached;
         copy_where(gained, &climb->point, &climb->trial, point_bytes);
-        remember(climb, pair, gained, move_rf);
+        if (!last) remember(climb, pair, gained, move_rf);
         climb->height = choose(gained, found->smoothed, climb->height);
         reached = choose(record, found->value, reached);
         climb->length = choose(gained, at_most(climb->length * LENGTHEN, 1), climb->length * SHORTEN);

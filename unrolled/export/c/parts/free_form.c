@@ -156,7 +156,8 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     product(ADD, M, K, N, setting->h[r], mixing, heard);
 }
 
-/* Make the states the design of `point`, and give its objective and half the gradient of the smoothed one. */
+/* Make the states the design of `point`, and give its objective and half the gradient of the smoothed one, if
+ * that is wanted. */
 static void try_point(Setting *settings, Point *restrict point, Aim aim, int move_rf, State *restrict states,
                       Fairness *restrict found, Vector *restrict gradient, Scratch scratch) {
     LOCAL(vf, scales, S * R);
@@ -167,6 +168,7 @@ static void try_point(Setting *settings, Point *restrict point, Aim aim, int mov
     move_rf = MOVES_RF && move_rf;
     realise(settings, point, move_rf, states, scales, scratch);
     observe(settings, states, S, aim, now, found, scratch);
+    if (!gradient) return;
     FOR(s, S) wmmse_terms(settings + s, states + s, now + s, terms + s);
     FOR(r, R) {
         if (move_rf) FOR(i, M * N) heard[i] = CZERO;
