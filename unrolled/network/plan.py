@@ -99,7 +99,7 @@ _FAST = {
 }
 _ADVISED = {
     Size.MANY_RRHS: _Budget(1, 1, 1, 28),
-    Size.MASSIVE: _Budget(1, 1, 1, 24),
+    Size.MASSIVE: _Budget(2, 1, 1, 24, depth=0.5),
     Size.SMALL: _Budget(6, 2, 1, 7, hurried=True),
 }
 """Fewer starts do for the plain model, once the second phase of training has taught the adviser and chosen them."""
