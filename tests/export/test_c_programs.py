@@ -55,13 +55,14 @@ def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
     subprocess.run(
         ["cc", *flags, "unrolled.c", Path(__file__).with_name("pipe.c"), "-lm", "-o", "pipe"], cwd=tmp_path, check=True
     )
-    problem = sample_problem(signature, 21)
+    # Rounding tips single instances of the wider model, so the mean needs more of them.
+    problem = sample_problem(signature, 45 if signature == EVERYTHING else 21)
     problem.h[3] = 0
     arrays = [problem.h, problem.power, problem.capacity, problem.noise, problem.weights, problem.rf, problem.error]
     data = b"".join(array.numpy().tobytes() for array in arrays if array is not None)
     for level, effort in enumerate(["fast", "best", "instant"]):
         environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
-        raw = subprocess.check_output([tmp_path / "pipe", "21", str(level)], input=data, env=environment)
+        raw = subprocess.check_output([tmp_path / "pipe", str(len(problem)), str(level)], input=data, env=environment)
         expected = unrolled.solve(problem, effort=effort)
         shapes = [expected.rf.shape, expected.digital.shape, expected.quantization.shape]
         shapes += [expected.cancellation.shape] if signature.multivariate else []

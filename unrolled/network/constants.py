@@ -109,7 +109,7 @@ FAIR_LEAK = 0.5
 
 MEMORY = 4
 """The steps that L-BFGS remembers; twelve do no better."""
-LEAST_SLACK = 3e-3
+LEAST_SLACK = 1e-3
 """The share of its power that an RRH leaves unused at first, since one exactly at its limit would stay there."""
 HEARD_SHARE = 0.2
 """Of the cost of what users hear, in the metric. Other RRHs and streams cancel most of it."""

@@ -111,6 +111,9 @@ def _fast_budget(traits: Traits, depths: Depths) -> _Budget:
     budget = _FAST[traits.size]
     if traits.misleading or traits.restarts:
         budget = budget._replace(finalists=1, steps=72 if traits.misleading else budget.steps, last_steps=0)
+    if traits.restarts and traits.size > Size.MASSIVE:
+        # Beside the restarts, more starts of the analog stage cost little.
+        budget = budget._replace(starts=2 * budget.starts)
     return budget
 
 

@@ -25,7 +25,7 @@ class Size(IntEnum):
             rrhs > CLUSTER_RRHS,
             signature.users * signature.streams * chains >= MASSIVE_PAIRS,
             rrhs > FEW_RRHS,
-            chains > FEW_CHAINS,
+            signature.rf_chains > FEW_CHAINS,
             rrhs * chains > FEW_CHAINS,
             True,
         )

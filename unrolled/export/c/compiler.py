@@ -15,8 +15,8 @@ from unrolled.storage import atomic_path, digest
 MISSING = "no C compiler was found; install GCC or Clang, or set CC"
 # The source is vectorised already, and the auto-vectoriser only adds shuffles to it.
 _FLAGS = ("-std=gnu11", "-O3", "-fno-math-errno", "-fno-tree-vectorize")
-_SCHEDULING = ("-fschedule-insns", "-fsched-pressure")
-"""Only GCC has these, which interleave the long chains of dependent operations."""
+_GCC_TUNING = ("-fschedule-insns", "-fsched-pressure", "--param=avoid-fma-max-bits=0")
+"""The first two interleave long chains of dependent operations. The last makes every lane width round alike."""
 _KINDS = {"object": ("-fPIC", "-c"), "library": ("-fPIC", "-shared", "-lm"), "program": ("-lm",)}
 
 
@@ -66,7 +66,7 @@ def build(inputs: Sequence[Path], output: Path, kind: str, flags: Sequence[str] 
     if compiler is None:
         raise InputError(MISSING)
     with atomic_path(output) as draft:
-        for tuning in (["-march=native", *_SCHEDULING], ["-march=native"], ["-mcpu=native"], []):
+        for tuning in (["-march=native", *_GCC_TUNING], ["-march=native"], ["-mcpu=native"], []):
             command = [*compiler, *_FLAGS, *flags, *tuning, *(str(path.absolute()) for path in inputs), *_KINDS[kind]]
             command += ["-o", str(draft.absolute())]
             result = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
