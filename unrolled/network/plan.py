@@ -112,8 +112,8 @@ def _fast_budget(traits: Traits, depths: Depths) -> _Budget:
     if traits.misleading or traits.restarts:
         budget = budget._replace(finalists=1, steps=72 if traits.misleading else budget.steps, last_steps=0)
     if traits.restarts and traits.size > Size.MASSIVE:
-        # Beside the restarts, more starts of the analog stage cost little.
-        budget = budget._replace(starts=2 * budget.starts)
+        # Beside the restarts, more starts and survivors cost little, and the layers rank them poorly.
+        budget = budget._replace(starts=2 * budget.starts, survivors=2 * budget.survivors)
     return budget
 
 
@@ -143,7 +143,7 @@ def _independent(traits: Traits, depths: Depths, budget: _Budget) -> Plan:
     """The plan for independent compression."""
     restarts, rounds = traits.restarts, traits.rounds
     # Rounding can reorder the survivors, so all of them are rounded.
-    keep = min(budget.survivors, budget.finalists + 3) if restarts else budget.survivors if rounds else budget.finalists
+    keep = min(budget.survivors, budget.finalists + 5) if restarts else budget.survivors if rounds else budget.finalists
     rows = tuple(range(math.ceil(budget.depth * depths.layers)))
     cut = screening_depth(len(rows))
     if budget.hurried and len(rows) > 2 * cut:
