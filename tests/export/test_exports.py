@@ -18,6 +18,7 @@ from exported_solvers import (
     ROBUST,
     USUAL,
     WIDEBAND,
+    assert_matches_on_samples,
     assert_matches_torch,
     assert_solves_hard_case,
     exported,
@@ -40,7 +41,7 @@ from unrolled.network.signature import Signature
 )
 def test_c_matches_torch(signature, effort):
     for objective in OBJECTIVES:
-        assert_matches_torch(exported("c", signature), sample_problem(signature, 37, objective), effort)
+        assert_matches_on_samples(exported("c", signature), signature, objective, effort)
 
 
 @pytest.mark.parametrize(("signature", "effort"), [(ROBUST, "best"), (FEW_BITS, "fast"), (REDUCED, "instant")], ids=str)

@@ -4,7 +4,15 @@ import json
 from dataclasses import replace
 
 import pytest
-from exported_solvers import ANTENNAS, EVERYTHING, ROBUST_MAX_MIN, USUAL, assert_matches_torch, exported
+from exported_solvers import (
+    ANTENNAS,
+    EVERYTHING,
+    ROBUST_MAX_MIN,
+    USUAL,
+    assert_matches_on_samples,
+    assert_matches_torch,
+    exported,
+)
 from hard_cases import WIDER, usual_hard_instances, widened
 
 import unrolled
@@ -17,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*reach:UserWarning")
 def test_c_matches_torch_and_best_is_at_least_fast(signature):
     """With phase bits too, single instances differ by tenths of a percent; the sanitizers' test has that case."""
     model, problem = exported("c", signature), sample_problem(signature, 37)
-    assert_matches_torch(model, problem)
+    assert_matches_on_samples(model, signature)
     fast, best = (unrolled.evaluate(problem, unrolled.solve(problem, model=model, effort=e)) for e in ("fast", "best"))
     assert best.feasible.all() and (best.objective >= fast.objective * (1 - 1e-4)).all()
     assert json.loads((model.manifest.folder / "export.json").read_text())["format_version"] == 2
