@@ -33,14 +33,14 @@ def assert_matches_torch(model, problem, effort="fast", tolerance=1e-4):
     torch.testing.assert_close(theirs.objective.mean(), ours.objective.mean(), rtol=tolerance, atol=1e-12)
 
 
-def assert_matches_on_samples(model, signature, objective=None, effort="fast"):
+def assert_matches_on_samples(model, signature, objective=None, effort="fast", count=37):
     """Rounding can tip one instance into another optimum, so a sample that fails is enlarged, as in the self-check."""
     try:
-        assert_matches_torch(model, sample_problem(signature, 37, objective), effort)
+        assert_matches_torch(model, sample_problem(signature, count, objective), effort)
     except AssertionError as error:
         if "not close" not in str(error):
             raise
-        assert_matches_torch(model, sample_problem(signature, 4 * 37, objective), effort)
+        assert_matches_torch(model, sample_problem(signature, 4 * count, objective), effort)
 
 
 def assert_solves_hard_case(model, problem):

@@ -44,8 +44,7 @@ def test_c_on_hard_channels_in_the_wider_model(kind):
 
 def test_onnx_has_all_four_features_on_subcarriers():
     signature = replace(EVERYTHING, phase_bits=None, proportional_fair=False, max_min=True)
-    problem = sample_problem(signature, 5)
-    assert_matches_torch(exported("onnx", signature), problem)
+    assert_matches_on_samples(exported("onnx", signature), signature, count=5)
 
 
 def test_an_export_never_solves_a_simpler_problem():
