@@ -58,6 +58,11 @@ class Plan:
         before = [self.starts, *(stage.keep for stage in self.stages)]
         return [count * stage.copies for count, stage in zip(before, self.stages, strict=False)]
 
+    @property
+    def width(self) -> int:
+        """The most candidates in any stage, those of the rivals included."""
+        return max(max(search.widths()) for search in self.searches())
+
 
 def screening_depth(layers: int) -> int:
     """How many of the layers every start goes through."""

@@ -23,7 +23,11 @@ from unrolled.storage import atomic_path, cache_folder, digest
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
-LIBRARY, NARROW_LIBRARY = "libunrolled.so", "libunrolled_single.so"
+LIBRARY, SINGLE_LIBRARY = "libunrolled.so", "libunrolled_single.so"
+_SINGLE_WIDTH = 8
+"""With more candidates than this, one instance fills enough lanes that a second build does not pay."""
+_SINGLE_PASS = 0.6
+"""The time of a pass through the second build, relative to the first."""
 _FLOPS_PER_LANE = 3e9
 """In a second, roughly."""
 _WATCHED_SECONDS = 0.5
@@ -34,27 +38,21 @@ def can_run() -> bool:
     return compiler.find_compiler() is not None
 
 
-def _narrow_lanes(network: Network, signature: Signature) -> int | None:
-    """Fewer lanes that hold all candidates of one instance, if there are such. Empty lanes cost time and cache."""
-    width = max(max(search.widths()) for search in network.plan("fast", signature).searches())
-    return next((lanes for lanes in (4, 8) if width <= lanes < compiler.native_lanes()), None)
-
-
 def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
     """Write the source, which always holds every effort, and build it if there is a compiler."""
     for name, text in sources(network, signature).items():
         (folder / name).write_text(text, encoding="utf-8")
     if not can_run():
         return {"processor": None}
-    source, built, lanes = folder / "unrolled.c", folder / "unrolled.o", _narrow_lanes(network, signature)
+    source, built, single = folder / "unrolled.c", folder / "unrolled.o", None
     with ThreadPoolExecutor(1) as pool:
-        flags = [f"-DUNROLLED_LANES={lanes}"]
-        narrow = pool.submit(compiler.build, [source], folder / NARROW_LIBRARY, "library", flags) if lanes else None
+        if network.plan("fast", signature).width <= _SINGLE_WIDTH:
+            single = pool.submit(compiler.build, [source], folder / SINGLE_LIBRARY, "library", ["-DUNROLLED_SINGLE"])
         compiler.build([source], built, "object")
         compiler.build([built], folder / LIBRARY, "library")
         compiler.build([built, folder / "example.c"], folder / "example", "program")
-    if narrow:
-        narrow.result()
+    if single:
+        single.result()
     built.unlink()
     return {"processor": compiler.processor()}
 
@@ -77,9 +75,9 @@ def _copied(manifest: Manifest, name: str) -> Library:
 
 
 def _libraries(manifest: Manifest) -> list[Library]:
-    """The export's libraries, widest first; on another processor than its own, one that is built for this."""
+    """The export's libraries, that for batches first; on another processor than its own, one that is built for this."""
     if manifest.details.get("processor") == compiler.processor():
-        return [_copied(manifest, name) for name in (LIBRARY, *{NARROW_LIBRARY} & manifest.files.keys())]
+        return [_copied(manifest, name) for name in (LIBRARY, *{SINGLE_LIBRARY} & manifest.files.keys())]
     path = _cached_path(manifest, LIBRARY)
     if not path.exists():
         manifest.verified("unrolled.h")
@@ -107,14 +105,16 @@ class Exported(ExportedModel):
         self._call = lru_cache(256)(self._plan_call)
 
     def _plan_call(self, effort: str, count: int, threads: int) -> _Call:
-        """The narrowest library that needs no more passes. Lanes that stay empty take as long as full ones."""
+        """The library that takes the least time. Lanes that stay empty take as long as full ones."""
         stages = work.stage_flops(self.manifest.signature, self.plan(effort), USUAL_LAYERS)
-        library = self.libraries[-1]
-        if count * max(width for width, _ in stages) > library.lanes:
-            library = self.library
-        flops = sum(math.ceil(width * min(count, library.lanes) / library.lanes) * each for width, each in stages)
-        tiles = math.ceil(count / library.lanes)
-        seconds = flops / _FLOPS_PER_LANE * math.ceil(tiles / threads)
+
+        def flops(library: Library) -> float:
+            passes = sum(math.ceil(width * count / library.lanes) * each for width, each in stages)
+            return passes if library.lanes == self.lanes else _SINGLE_PASS * passes
+
+        library = min(self.libraries, key=flops)
+        tiles = max(1, math.ceil(count / library.lanes))
+        seconds = flops(library) / _FLOPS_PER_LANE * math.ceil(tiles / threads) / tiles
         return _Call(library, progress.Cost(seconds, library.workspace_bytes * min(threads, tiles)))
 
     def library_for(self, effort: str, count: int) -> Library:

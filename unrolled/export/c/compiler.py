@@ -54,12 +54,6 @@ def processor() -> str:
     return digest(platform.system(), platform.machine(), _features())
 
 
-def native_lanes() -> int:
-    """The floats in this processor's widest registers, as far as the system tells."""
-    features = _features().split()
-    return 16 if "avx512f" in features else 8 if "avx" in features else 4
-
-
 def build(inputs: Sequence[Path], output: Path, kind: str, flags: Sequence[str] = ()) -> None:
     """Make an `object`, a `library` or a `program` for this processor, atomically, with any more `flags`."""
     compiler = find_compiler()

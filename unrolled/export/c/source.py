@@ -109,7 +109,8 @@ def _plans(plans: dict[str, Plan]) -> str:
     most = max(stage.keep for plan in plans.values() for search in plan.searches() for stage in search.stages)
     listed = ", ".join(f"&{effort.upper()}" for effort in plans)
     definitions = "".join(_plan(effort.upper(), plan) for effort, plan in plans.items())
-    return f"#define MOST_KEPT {most}\n{definitions}static const Plan *const PLANS[] = {{{listed}}};\n"
+    sizes = _defines({"MOST_KEPT": most, "FAST_WIDTH": plans["fast"].width})
+    return f"{sizes}{definitions}static const Plan *const PLANS[] = {{{listed}}};\n"
 
 
 def _own_plans(network: Network, signature: Signature) -> str:

@@ -101,7 +101,7 @@ def _from_c(model: native.Exported, trial: Trial, latency: float) -> dict[str, f
     times, size, level = np.empty(calls), ctypes.c_size_t, EFFORTS.index(trial.settings.effort)
     arguments = ctypes.byref(given), ctypes.byref(wanted), size(len(problem)), level
     helper.time_calls(
-        model.library_for(trial.settings.effort, len(problem)).solve,
+        model.library_for(trial.settings.effort, 1).solve,
         *arguments,
         size(calls),
         ctypes.c_void_p(times.ctypes.data),

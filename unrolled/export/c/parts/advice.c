@@ -48,7 +48,7 @@ static void advise(const Setting *setting, int cluster, int slot, int given, con
     LOCAL(vf, fresh, K);
     LOCAL(Prospect, sums, K);
     const Perceptron adviser = PERCEPTRON(ADVISER, ADVICE);
-    const float per_other = 1.0f / LARGER(1, MEMBERS - 1);
+    const float per_other = 1.0f / LARGER(1, MEMBERS * SIDES - 1);
     vf waiting = all(-1), prepared[ADVISER_HIDDEN];
     FOR(k, K) {
         fresh[k] = 1.0f / (1 + served[k]);
@@ -56,16 +56,17 @@ static void advise(const Setting *setting, int cluster, int slot, int given, con
     }
     FOR_MEMBERS(member, r, cluster) {
         weigh(plans + member, fresh, scratch);
-        waiting += plans[member].waiting;
-        FOR(k, K) {
+        FOR(side, SIDES) waiting += on(side, plans[member].waiting);
+        FOR(k, K) FOR(side, SIDES) {
             const Prospect *p = plans[member].prospects + k;
-            sums[k].snr += p->snr, sums[k].claim += p->claim, sums[k].harm += p->harm, sums[k].crowding += p->crowding;
+            sums[k].snr += on(side, p->snr), sums[k].claim += on(side, p->claim);
+            sums[k].harm += on(side, p->harm), sums[k].crowding += on(side, p->crowding);
         }
     }
     FOR_MEMBERS(member, r, cluster) {
         Schedule *plan = plans + member;
         if (!any(plan->waiting > 0)) continue;
-        vf noisy = all(0);
+        vf noisy = all(0), bias = of_rrh(streams, RECIPE_RRHS, r);
         FOR(k, K) noisy += plan->prospects[k].claim * plan->prospects[k].noisy;
         vf context[] = {
             1.0f / (1 + plan->count),
@@ -74,9 +75,9 @@ static void advise(const Setting *setting, int cluster, int slot, int given, con
             squash(setting->capacity[r], all(4)),
             squash(setting->cost[r], all(1)),
             all((float)(N - 1 - slot) / N),
-            all((float)K / (K + R * N)),
+            all((float)K / (K + RRHS * N)),
             all((float)given),
-            streams[r % RECIPE_RRHS] / (1 + vabs(streams[r % RECIPE_RRHS])),
+            bias / (1 + vabs(bias)),
         };
         enum { OWN_INPUTS = ADVISER_INPUTS - sizeof context / sizeof(vf) };
         prepare(adviser, OWN_INPUTS, context, prepared);

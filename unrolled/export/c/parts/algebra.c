@@ -35,8 +35,8 @@ INLINE vf inner(int count, const vc *a, const vc *b) {
 }
 
 /* LEFT_H and RIGHT_H take a factor's conjugate transpose. LOWER gives only the lower triangle of a square result, and
- * HERMITIAN mirrors that. ADD adds the product to what is there. */
-enum { PLAIN = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, MIRROR = 8, HERMITIAN = LOWER | MIRROR, ADD = 16 };
+ * HERMITIAN mirrors that. ADD adds the product to what is there, and GATHER adds that of each side. */
+enum { PLAIN = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, MIRROR = 8, HERMITIAN = LOWER | MIRROR, ADD = 16, GATHER = 32 };
 
 typedef struct {
     int form, rows, depth, columns;
@@ -60,7 +60,9 @@ INLINE void product_block(Factors f, int i, int height, int j, int width, vc *re
         sums[p][q] = cmac(sums[p][q], left, right);
     }
     UNROLL FOR(p, height) UNROLL FOR(q, width) if (!(f.form & LOWER) || j + q <= i + p) {
-        vc sum = f.form & ADD ? cadd(sums[p][q], out[(i + p) * f.columns + j + q]) : sums[p][q];
+        vc own = sums[p][q], sum = f.form & (ADD | GATHER) ? out[(i + p) * f.columns + j + q] : own;
+        if (f.form & ADD) sum = cadd(own, sum);
+        if (f.form & GATHER) FOR(side, SIDES) sum = cadd((vc){on(side, own.re), on(side, own.im)}, sum);
         if (f.form & LOWER && i + p == j + q) sum.im = all(0);
         if (f.form & MIRROR) out[(j + q) * f.columns + i + p] = cconj(sum);
         out[(i + p) * f.columns + j + q] = sum;

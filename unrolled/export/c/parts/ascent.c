@@ -21,17 +21,18 @@ typedef struct {
 #define PAIR(climb, i) ((climb)->pairs + (i) % (MEMORY + 1))
 #define AT(vector, i) (((vf *)&(vector))[i])
 
-/* A pass over the variables in blocks, since one long sum in float would lose its small terms. */
-#define BLOCK 64
-#define FOR_BLOCKS(first, move_rf) for (size_t first = 0; first < variables(move_rf); first += BLOCK)
-#define FOR_BLOCK(i, first, move_rf) for (size_t i = first; i < SMALLER(first + BLOCK, variables(move_rf)); i++)
+/* A pass over the variables in blocks, since one long sum in float would lose its small terms. Each block is one
+ * RRH's digital stage or its phases. */
+#define BLOCK(first) (first < variables(0) ? sizeof(Digital) / sizeof(vf) : M * N)
+#define FOR_BLOCKS(first, move_rf) for (size_t first = 0; first < variables(move_rf); first += BLOCK(first))
+#define FOR_BLOCK(i, first) for (size_t i = first, end = first + BLOCK(first); i < end; i++)
 
 /* Learn the curvature along the pair's step, whether or not it `gained`. On entry `fall` is the gradient after it. */
 INLINE void remember(Climb *climb, Pair *restrict pair, vi gained, int move_rf) {
     vf bend = all(0), size = all(0), slope = all(0);
     FOR_BLOCKS(first, move_rf) {
         vf sums[3] = {all(0), all(0), all(0)};
-        FOR_BLOCK(i, first, move_rf) {
+        FOR_BLOCK(i, first) {
             vf before = AT(climb->gradient, i), after = AT(pair->fall, i), fall = before - after;
             sums[0] += AT(pair->step, i) * fall;
             sums[1] += fall * AT(climb->metric, i) * fall;
@@ -39,10 +40,10 @@ INLINE void remember(Climb *climb, Pair *restrict pair, vi gained, int move_rf) 
             AT(pair->fall, i) = fall;
             AT(climb->gradient, i) = choose(gained, after, before);
         }
-        bend += sums[0], size += sums[1], slope += sums[2];
+        FOR(side, SIDES) bend += on(side, sums[0]), size += on(side, sums[1]), slope += on(side, sums[2]);
     }
     vi useful = bend > LEAST_BEND * vabs(slope) + TINY, finite = vabs(bend) < INFINITY;
-    if (any(~finite)) FOR_BLOCKS(first, move_rf) FOR_BLOCK(i, first, move_rf) {
+    if (any(~finite)) FOR_BLOCKS(first, move_rf) FOR_BLOCK(i, first) {
         AT(pair->step, i) = choose(useful, AT(pair->step, i), all(0));
         AT(pair->fall, i) = choose(useful, AT(pair->fall, i), all(0));
     }
@@ -56,13 +57,13 @@ INLINE vf advance(const Vector *in, vf share, const Vector *along, vf scale, con
     vf total = all(0);
     FOR_BLOCKS(first, move_rf) {
         vf sum = all(0);
-        FOR_BLOCK(i, first, move_rf) {
+        FOR_BLOCK(i, first) {
             vf value = (along ? AT(*in, i) + share * AT(*along, i) : AT(*in, i)) * scale;
             if (metric) value *= AT(*metric, i);
             if (out) AT(*out, i) = value;
             if (next) sum += value * AT(*next, i);
         }
-        total += sum;
+        FOR(side, SIDES) total += on(side, sum);
     }
     return total;
 }

@@ -79,7 +79,7 @@ static void best_beams(const Bound *bound, Best *restrict best, Scratch scratch)
         FOR(n, N) penalty[n * N + n].re += part->stream_price[n];
         FOR(i, N * K) own[i] = part->channel[i];
         solve(N, K, penalty, own, scratch);
-        product(LEFT_H | LOWER | ADD, K, N, K, part->channel, own, system);
+        product(LEFT_H | LOWER | GATHER, K, N, K, part->channel, own, system);
     }
     solve(K, K, system, best->residual, scratch);
     product(PLAIN, R * N, K, K, spread, best->residual, (vc *)best->beams);
@@ -95,7 +95,7 @@ INLINE void balance(Bound *restrict bound, const Best *best, const State *state,
     FOR(r, R) {
         stream_covariance(&state->rrh[r].streams, best->beams[r], sent);
         found[r] = at_least(inner(N * N, bound->parts[r].gram, sent), FAINT);
-        usual += p->worth[r] * found[r];
+        FOR(side, SIDES) usual += on(side, p->worth[r]) * on(side, found[r]);
     }
     usual = choose(p->all_charge > 0, all(0), vlog(usual / p->all_worth));
     FOR(r, R) {

@@ -17,7 +17,7 @@ static void decide(const float *weights, const Setting *setting, const State *st
     vf mean_rate = squares / rates, mean_weight = now->sum_rate / rates + 1e-6f;
     FOR(k, K) {
         vf distortion = all(0), quiet = 1.0f / now->disturbance[k];
-        FOR(r, R) distortion += now->distortion[r][k];
+        FOR(r, R) FOR(side, SIDES) distortion += on(side, now->distortion[r][k]);
         vf x[USER_INPUTS] = {
             squash(now->rates[k], all(2)),
             quiet,
@@ -56,7 +56,7 @@ static void decide(const float *weights, const Setting *setting, const State *st
             vlog(p->stiffness[r] + 1) * 0.1f,
             spread / (load * load),
             all(1.0f / N),
-            all((float)K / (K + R * N)),
+            all((float)K / (K + RRHS * N)),
             all((float)move_rf),
             all((float)(move_rf && samples > 1)),
         };

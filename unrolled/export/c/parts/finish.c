@@ -127,6 +127,9 @@ typedef struct {
 #define FOR_OUTLET(lane, outlet) \
     for (int at_ = 0, lane; at_ < (outlet)->count && (lane = (outlet)->lanes[at_], 1); at_++)
 
+/* The problem's index of a lane's RRH r. With two sides, each is one half. */
+INLINE int given_rrh(const Outlet *to, int lane, int r) { return to->frames[lane].rrhs[r * SIDES + to->half % SIDES]; }
+
 /* Write the analog stage of the sorted RRH r, and hold it in `rf` unless it is the full stage. */
 INLINE void write_analog(const Outlet *to, int r, const Rrh *rrh, wc *restrict rf, Scratch scratch) {
     LOCAL(dc, roots, ANTENNAS);
@@ -140,7 +143,7 @@ INLINE void write_analog(const Outlet *to, int r, const Rrh *rrh, wc *restrict r
     else if (UNROLLED_GIVEN_RF) memset(rf, 0, SIZE * sizeof(wc));
     else FOR(m, ANTENNAS) roots[m] = (dc){cos(2 * PI / ANTENNAS * m), sin(2 * PI / ANTENNAS * m)};
     FOR_OUTLET(lane, to) {
-        size_t at = ((to->first + lane) * R + to->frames[lane].rrhs[r]) * SIZE;
+        size_t at = ((to->first + lane) * RRHS + given_rrh(to, lane, r)) * SIZE;
         FOR(m, ANTENNAS) FOR(n, CHAINS) {
             int i = m * CHAINS + n;
             if (!MOVES_RF && !UNROLLED_GIVEN_RF) {
@@ -169,8 +172,8 @@ static void finish(const Outlet *to, int sample, const State *state, const Span 
         amplitudes[r] = (vd){0} + 1;
         FOR_OUTLET(lane, to) {
             Frame *frame = to->frames + lane;
-            size_t b = to->first + lane, at = ((b * S + sample) * R + frame->rrhs[r]) * CHAINS;
-            double factor = row(to->problem->power, b)[frame->rrhs[r]] / (used[lane] > 1 ? used[lane] : 1);
+            size_t b = to->first + lane, rrh = given_rrh(to, lane, r), at = ((b * S + sample) * RRHS + rrh) * CHAINS;
+            double factor = row(to->problem->power, b)[rrh] / (used[lane] > 1 ? used[lane] : 1);
             double amplitude = amplitudes[r][lane] = sqrt(factor);
             if (!isfinite(used[lane]) || !isfinite(factor * own->level[lane])) frame->status = UNROLLED_OUT_OF_RANGE;
             FOR(i, CHAINS) FOR(k, K) {
@@ -198,9 +201,9 @@ static void finish(const Outlet *to, int sample, const State *state, const Span 
 }
 
 static void send_nothing(const unrolled_design *design, size_t b) {
-    size_t rows = (size_t)S * R * CHAINS, errors = rows * R * CHAINS * UNROLLED_MULTIVARIATE;
-    FOR(i, R * ANTENNAS * CHAINS)
-        store(design->rf, b * R * ANTENNAS * CHAINS + i, (dc){WIRED(i / CHAINS % ANTENNAS, i % CHAINS), 0}, 1);
+    size_t rows = (size_t)S * RRHS * CHAINS, errors = rows * RRHS * CHAINS * UNROLLED_MULTIVARIATE;
+    FOR(i, RRHS * ANTENNAS * CHAINS)
+        store(design->rf, b * RRHS * ANTENNAS * CHAINS + i, (dc){WIRED(i / CHAINS % ANTENNAS, i % CHAINS), 0}, 1);
     memset(design->digital + 2 * b * rows * K, 0, rows * K * sizeof(dc));
     for (size_t i = 0; i < rows * CHAINS; i++)
         store(design->quantization, b * rows * CHAINS + i, (dc){i / CHAINS % CHAINS == i % CHAINS, 0}, 1e-100);

@@ -15,7 +15,7 @@
 #define D UNROLLED_STREAMS
 #define ROWS (USERS * A)
 #define K (USERS * D) /* each data stream counts as a user with one antenna */
-#define R UNROLLED_RRHS
+#define RRHS UNROLLED_RRHS
 #define ANTENNAS UNROLLED_ANTENNAS
 #define CHAINS UNROLLED_RF_CHAINS
 #define S UNROLLED_SUBCARRIERS

@@ -7,8 +7,9 @@
 static void deliver(Tile *tile, const unrolled_problem *problem, const unrolled_design *design, size_t first,
                     const Pool *best, float *highest, Scratch scratch) {
     FOR(half, 2) {
-        Outlet to = {problem, design, first + half * HALF, tile->frames + half * HALF, half, 0, {0}};
-        for (int i = half * HALF; i < (half + 1) * HALF && i < tile->instances; i++) {
+        int seat = half * HALF % SEATS;
+        Outlet to = {problem, design, first + seat, tile->frames + seat, half, 0, {0}};
+        for (int i = seat; i < seat + HALF && i < tile->instances; i++) {
             if (tile->frames[i].status != UNROLLED_OK || !(best->scores[i][0] >= highest[i])) continue;
             highest[i] = best->scores[i][0];
             to.lanes[to.count++] = i % HALF;
@@ -20,7 +21,7 @@ static void deliver(Tile *tile, const unrolled_problem *problem, const unrolled_
 static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolled_design *design, size_t first,
                       const Plan *plan, Progress *progress, Scratch scratch) {
     int result = UNROLLED_OK;
-    /* A refused instance's lane stays zero; lanes never mix, and its result is dropped. */
+    /* A refused instance's seat stays zero; seats never mix, and its result is dropped. */
     memset(tile->settings, 0, sizeof tile->settings);
     if (REDUCED) memset(tile->spans, 0, sizeof tile->spans);
     FOR(i, tile->instances) {
@@ -30,10 +31,10 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
             frame->status = normalize(problem, first + i, tile->settings, tile->spans, i, frame, scratch);
     }
     FOR(s, S) complete(tile->settings + s, tile->spans + s, scratch);
-    FOR(lane, LANES) tile->held[lane] = lane < tile->instances ? lane : -1;
+    FOR(seat, SEATS) tile->held[seat] = seat < tile->instances ? seat : -1;
 
-    float highest[LANES];
-    FOR(i, LANES) highest[i] = -INFINITY;
+    float highest[SEATS];
+    FOR(i, SEATS) highest[i] = -INFINITY;
     for (; plan; plan = plan->rival) {
         const Pool *best = search(tile, plan, progress, scratch);
         if (progress->stopped) return UNROLLED_STOPPED;
@@ -68,8 +69,8 @@ int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_proble
     _mm_setcsr(mode | 0x8040);
 #endif
     int result = UNROLLED_OK;
-    for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += LANES) {
-        tile->instances = count - done < LANES ? (int)(count - done) : LANES;
+    for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += SEATS) {
+        tile->instances = count - done < SEATS ? (int)(count - done) : SEATS;
         double share = (double)tile->instances / (double)count / ticks(PLANS[effort], tile->instances);
         Progress progress = {workspace, (double)done / (double)count, share, 0};
         int status = solve_tile(tile, problem, design, first + done, PLANS[effort], &progress, scratch);
@@ -91,4 +92,4 @@ int unrolled_solve(const unrolled_problem *problem, const unrolled_design *desig
 }
 #endif
 
-int unrolled_lanes(void) { return LANES; }
+int unrolled_lanes(void) { return SEATS; }

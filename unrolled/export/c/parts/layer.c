@@ -75,8 +75,10 @@ INLINE void move_power(State *restrict state, const vf *before, const Work *work
         vf change = clamp(level - vlog(before[r]), POWER_TREND_RANGE);
         level += trust * (control[RRH_POWER_STEP] * change + control[RRH_POWER_PUSH]);
         levels[r] = level - trust * control[RRH_POWER_CLIP] * at_least(level, 0);
-        highest = vmax(highest, levels[r]);
-        common += control[RRH_COMMON_STEP] * (1.0f / R);
+        FOR(side, SIDES) {
+            highest = vmax(highest, on(side, levels[r]));
+            common += on(side, control[RRH_COMMON_STEP]) * (1.0f / RRHS);
+        }
     }
     /* Raising all powers together always raises the rates, so only energy efficiency stops short of a limit. */
     common *= clamp(vlog(p->all_worth) - vlog(p->all_charge + TINY), COMMON_RANGE);

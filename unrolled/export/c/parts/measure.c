@@ -9,8 +9,8 @@ typedef struct {
     vf share;                                         /* the derivative of the smoothed objective in the sum rate */
 } Reception;
 
-/* With many users, this many RRHs add to the amplitudes in one pass over them. */
-#define JOINED (K >= 8 && R * N >= 32 && N <= 8 ? 16 / N : 1)
+/* With many users and RRHs, this many RRHs add to the amplitudes in one pass over them. */
+#define JOINED (K >= 8 && RRHS > FEW_RRHS && R * N >= 32 && N <= 8 ? 16 / N : 1)
 
 static void receive(const Setting *setting, const State *state, Reception *restrict now, Scratch scratch) {
     LOCAL(vc, sent, UNROLLED_GIVEN_ERROR ? N * N : 1);
@@ -25,7 +25,7 @@ static void receive(const Setting *setting, const State *state, Reception *restr
             if (r % JOINED == JOINED - 1)
                 product(LEFT_H | ADD, K, JOINED * N, K, (const vc *)now->channel + (r + 1 - JOINED) * N * K, beams,
                         now->amplitudes);
-        } else product(LEFT_H | ADD, K, N, K, now->channel[r], s->beams, now->amplitudes);
+        } else product(LEFT_H | GATHER, K, N, K, now->channel[r], s->beams, now->amplitudes);
         FOR(k, K) {
             vf sum = all(0);
             if (!CANCELS(s)) FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
@@ -35,7 +35,7 @@ static void receive(const Setting *setting, const State *state, Reception *restr
         covariance(s, s->beams, sent, scratch);
         FOR(k, K) now->distortion[r][k] += at_least(inner(N * N, setting->error[r][k], sent), 0);
 #endif
-        now->consumption += setting->cost[r] * s->power;
+        FOR(side, SIDES) now->consumption += on(side, setting->cost[r]) * on(side, s->power);
     }
     int cancels = CANCELS(&state->rrh->streams);
     if (cancels) hear_errors(state, K, (const vc *)now->channel, now->errors);
@@ -43,7 +43,7 @@ static void receive(const Setting *setting, const State *state, Reception *restr
         vf disturbance = all(1);
         FOR(l, K) if (l != k) disturbance += csquared(now->amplitudes[k * K + l]);
         if (cancels) disturbance += norm_squared(R * N, now->errors + k * R * N);
-        FOR(r, R) disturbance += now->distortion[r][k];
+        FOR(r, R) FOR(side, SIDES) disturbance += on(side, now->distortion[r][k]);
         now->disturbance[k] = disturbance;
         now->rates[k] = vlog1p(csquared(now->amplitudes[k * K + k]) / disturbance);
     }
@@ -151,7 +151,8 @@ static void sensitivity(const Setting *setting, const State *state, const Recept
     FOR(r, R) FOR(k, K) {
         vc own = CZERO;
         FOR(n, N) own = cmac(own, cconj(now->channel[r][n * K + k]), state->rrh[r].streams.beams[n * K + k]);
-        per_share[k] += shares[r * K + k] = csquared(own) + FAINT;
+        shares[r * K + k] = csquared(own) + FAINT;
+        FOR(side, SIDES) per_share[k] += on(side, shares[r * K + k]);
     }
     FOR(k, K) per_share[k] = p->terms.curvature[k] / per_share[k];
     p->all_worth = p->all_charge = all(0);
@@ -166,8 +167,9 @@ static void sensitivity(const Setting *setting, const State *state, const Recept
                              at_least(signal - csquared(s->beams[n * K + k]), 0);
         }
         p->stiffness[r] = stiffness;
-        p->all_worth += p->worth[r] = worth;
-        p->all_charge += p->charge[r] = now->efficiency * setting->cost[r] * s->power;
+        p->worth[r] = worth;
+        p->charge[r] = now->efficiency * setting->cost[r] * s->power;
+        FOR(side, SIDES) p->all_worth += on(side, worth), p->all_charge += on(side, p->charge[r]);
     }
     PROBE("sensitivity", p->worth, 3 * sizeof p->worth);
 }

@@ -20,10 +20,12 @@ typedef char *Scratch;
 #define PROBE(step, vectors, bytes) ((void)0)
 #endif
 
-/* For a structure that consists of vectors: each lane whose `index` is not negative gets that lane of `from`. */
-static void take_lanes(void *to, const void *from, vi index, size_t bytes) {
+/* For a structure that consists of vectors: each seat whose `index` is not negative gets that seat of `from`. */
+static void take_seats(void *to, const void *from, vi index, size_t bytes) {
+    index = (vi)on(0, (vf)index);
+    vi lanes = index + lane_numbers() / SEATS * SEATS;
     for (size_t i = 0; i < bytes / sizeof(vf); i++)
-        ((vf *)to)[i] = choose(index >= 0, permute(((const vf *)from)[i], index), ((vf *)to)[i]);
+        ((vf *)to)[i] = choose(index >= 0, permute(((const vf *)from)[i], lanes), ((vf *)to)[i]);
 }
 
 /* Copy the lanes in `mask` of such a structure. */

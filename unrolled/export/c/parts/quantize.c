@@ -36,7 +36,8 @@ INLINE void allocate(const vf *signal, vf capacity, vf *restrict noise, Scratch 
     noise_within(signal, rates, capacity, noise);
 }
 
-INLINE vf used_power(const Rrh *rrh, Scratch scratch) {
+/* Inlined, it would share products with `stream_signals` in some builds only, and those would round differently. */
+static __attribute__((noinline)) vf used_power(const Rrh *rrh, Scratch scratch) {
     LOCAL(vc, sent, N * N);
     covariance(&rrh->streams, rrh->streams.beams, sent, scratch);
     return at_least(inner(N * N, rrh->gram, sent), TINY);

@@ -36,20 +36,24 @@ INLINE void null_user(vc *restrict rows, const vf *user, const vf *ridge, Scratc
 /* Give this slot of one RRH that still waits to the user who would gain most. Marks that user unless the slot idles. */
 INLINE void take_turn(const Setting *setting, int cluster, int slot, const vf *recipe, const vf *served,
                       Schedule *restrict plans, vf *restrict user) {
-    vf best = all(-INFINITY), best_user = all(0), best_rrh = all(0), taken_anywhere = all(0);
-    vf snr = all(0), noisy = all(0), rate = all(0), weight = all(0), advice = all(0);
+    vf best = all(-INFINITY), best_user = all(0), best_rrh = choose(lane_numbers() < SEATS, all(0), all(-1));
+    vf taken_anywhere = all(0), snr = all(0), noisy = all(0), rate = all(0), weight = all(0), advice = all(0);
     FOR(k, K) FOR_MEMBERS(member, r, cluster) {
         const Prospect *p = plans[member].prospects + k;
-        vi waits = plans[member].waiting > 0;
-        if (!any(waits)) continue;
+        if (!any(plans[member].waiting > 0)) continue;
         vf merit = vlog(p->rate + 1e-30f) + recipe[RECIPE_GREED] * vlog(p->snr) +
-                   recipe[k % RECIPE_USERS * RECIPE_RRHS + r % RECIPE_RRHS] - recipe[RECIPE_REUSE] * served[k] +
+                   of_rrh(recipe + k % RECIPE_USERS * RECIPE_RRHS, RECIPE_RRHS, r) - recipe[RECIPE_REUSE] * served[k] +
                    ADVICE_SCALE * p->advice[ADVISER_MERIT];
-        vi better = waits & (merit > best);
-        best = choose(better, merit, best);
-        best_user = choose(better, all((float)k), best_user), best_rrh = choose(better, all((float)r), best_rrh);
-        snr = choose(better, p->snr, snr), noisy = choose(better, p->noisy, noisy), rate = choose(better, p->rate, rate);
-        weight = choose(better, setting->weights[k], weight), advice = choose(better, p->advice[ADVISER_STREAM], advice);
+        FOR(side, SIDES) {
+            /* Only the winner's own side uses its prospect. */
+            vi better = (on(side, plans[member].waiting) > 0) & (on(side, merit) > best);
+            best = choose(better, on(side, merit), best);
+            best_user = choose(better, all((float)k), best_user);
+            best_rrh = choose(better, choose(lane_numbers() / SEATS == side, all((float)r), all(-1)), best_rrh);
+            snr = choose(better, p->snr, snr), noisy = choose(better, p->noisy, noisy);
+            rate = choose(better, p->rate, rate), advice = choose(better, p->advice[ADVISER_STREAM], advice);
+            weight = choose(better, setting->weights[k], weight);
+        }
     }
     FOR(k, K) user[k] = choose(best_user == (float)k, all(1), all(0));
     vf stake = snr * noisy * squash(rate, all(1));
@@ -57,7 +61,7 @@ INLINE void take_turn(const Setting *setting, int cluster, int slot, const vf *r
         /* The slot stays idle if one more stream would lower this RRH's rate. */
         Schedule *plan = plans + member;
         vf here = choose(best_rrh == (float)r, all(1), all(0)), total = rate + plan->kept, taken = here;
-        vf boost = recipe[RECIPE_STREAMS + r % RECIPE_RRHS] + ADVICE_SCALE * advice;
+        vf boost = of_rrh(recipe + RECIPE_STREAMS, RECIPE_RRHS, r) + ADVICE_SCALE * advice;
         if (slot) taken = choose((total + 1e-30f) * vexp(boost) > plan->utility + 1e-30f, here, all(0));
         plan->utility += taken * (total - plan->utility);
         plan->count += taken;
@@ -66,7 +70,7 @@ INLINE void take_turn(const Setting *setting, int cluster, int slot, const vf *r
         plan->weights[slot] += taken * weight;
         plan->active[slot] += taken;
         FOR(k, K) plan->picks[slot][k] += here * user[k], plan->stakes[k] += taken * stake * user[k];
-        taken_anywhere += taken;
+        FOR(side, SIDES) taken_anywhere += on(side, taken);
     }
     FOR(k, K) user[k] *= taken_anywhere;
 }
@@ -101,7 +105,7 @@ static void schedule(const Setting *setting, int cluster, int given, const vf *r
     }
     FOR(slot, N) {
         FOR_MEMBERS(member, r, cluster) open_slot(plans + member, slot, setting->capacity[r]);
-        FOR_MEMBERS(turn, waiting, cluster) {
+        FOR_MEMBERS(turn, waiting, cluster) FOR(side, SIDES) {
             FOR_MEMBERS(member, r, cluster) FOR(k, K) {
                 Schedule *plan = plans + member;
                 Prospect *p = plan->prospects + k;

@@ -1,10 +1,27 @@
-/* ---- Vectors of floats. Each lane works on its own start of its own instance. ---- */
+/* ---- Vectors of floats. Each seat works on its own start of its own instance. ----
+ *
+ * A seat is one lane, which holds all RRHs. A single instance cannot fill the lanes like that, so UNROLLED_SINGLE gives
+ * each seat a lane on either side of the vector, with every other RRH. What belongs to no RRH is the same on both. */
+
+#if defined(UNROLLED_SINGLE) && RRHS % 2 == 0 && RRHS <= FEW_RRHS && A == 1 && !UNROLLED_MULTIVARIATE
+#define SIDES 2
+#else
+#define SIDES 1
+#endif
+#define SEATS (LANES / SIDES)
+#define R (RRHS / SIDES) /* a lane's RRH r is number r * SIDES + side */
+
+#ifdef UNROLLED_SINGLE
+#define USEFUL_LANES (FAST_WIDTH * SIDES)
+#else
+#define USEFUL_LANES 16
+#endif
 
 #if defined(UNROLLED_LANES)
 #define LANES UNROLLED_LANES
-#elif defined(__AVX512F__)
+#elif defined(__AVX512F__) && USEFUL_LANES > 8
 #define LANES 16
-#elif defined(__AVX__)
+#elif defined(__AVX__) && USEFUL_LANES > 4
 #define LANES 8
 #else
 #define LANES 4
@@ -57,6 +74,21 @@ INLINE vf permute(vf x, vi index) {
     return __builtin_shuffle(x, index);
 #endif
 }
+
+INLINE vi lane_numbers(void) {
+    vi numbers = {0};
+    UNROLL FOR(lane, LANES) numbers[lane] = lane;
+    return numbers;
+}
+
+/* Each seat's value on one side. A sum over all RRHs takes these in turn, so it rounds alike with one side or two. */
+INLINE vf on(int side, vf x) { return SIDES == 1 ? x : permute(x, lane_numbers() % SEATS + side * SEATS); }
+
+/* Of `period` values that repeat over all RRHs, the one for each lane's RRH r. */
+INLINE vf of_rrh(const vf *values, int period, int r) {
+    return choose(lane_numbers() < SEATS, values[r * SIDES % period], values[(r * SIDES + SIDES - 1) % period]);
+}
+
 INLINE vf vabs(vf x) { return (vf)((vi)x & 0x7fffffff); }
 
 #ifdef X86

@@ -1,7 +1,7 @@
-/* ---- The whole network, on a tile of up to LANES instances. ----
+/* ---- The whole network, on a tile of up to SEATS instances. ----
  *
- * A stage's jobs are pairs of an instance and one of its candidates, dealt into lanes with the instance changing fastest.
- * So a full tile has an instance in each lane, and a single instance has its candidates side by side. */
+ * A stage's jobs are pairs of an instance and one of its candidates, dealt into seats with the instance changing fastest.
+ * So a full tile has an instance in each seat, and a single instance has its candidates side by side. */
 
 /* Leave in each lane the best state that it meets on its way through the stage's layers, and return that one's score.
  * If several go on, a start that is still rising gets credit for it. */
@@ -48,37 +48,37 @@ static void restart(Setting *setting, State *restrict state, Progress *progress,
 
 /* The best jobs of a stage. Instance i's slot q is job q * instances + i. */
 typedef struct {
-    float scores[LANES][MOST_KEPT];
-    int slots[LANES][MOST_KEPT]; /* where each candidate of the next stage is */
+    float scores[SEATS][MOST_KEPT];
+    int slots[SEATS][MOST_KEPT]; /* where each candidate of the next stage is */
     State states[MOST_KEPT][S];
 } Pool;
 
 typedef struct {
-    int instances, held[LANES]; /* which instance each lane of `settings` holds */
-    Frame frames[LANES];
+    int instances, held[SEATS]; /* which instance each seat of `settings` holds */
+    Frame frames[SEATS];
     Setting settings[S];
     Span spans[S];
     State states[S];
     Pool pools[2];
 } Tile;
 
-/* Put each lane's job among its instance's best `keep`, if it is one of them so far. */
+/* Put each seat's job among its instance's best `keep`, if it is one of them so far. */
 static void offer(const Tile *tile, Pool *pool, int keep, int first, int jobs, vf found) {
     vi from[MOST_KEPT];
     FOR(row, keep) from[row] = (vi){0} - 1;
-    for (int lane = 0, job = first; lane < LANES && job < jobs; lane++, job++) {
-        int instance = tile->held[lane], slot = job / tile->instances;
+    for (int seat = 0, job = first; seat < SEATS && job < jobs; seat++, job++) {
+        int instance = tile->held[seat], slot = job / tile->instances;
         float *scores = pool->scores[instance];
         if (slot >= keep) {
             slot = 0;
             FOR(q, keep) if (scores[q] < scores[slot]) slot = q;
-            if (found[lane] <= scores[slot]) continue;
+            if (found[seat] <= scores[slot]) continue;
         }
-        scores[slot] = found[lane];
+        scores[slot] = found[seat];
         int to = slot * tile->instances + instance;
-        from[to / LANES][to % LANES] = lane;
+        from[to / SEATS][to % SEATS] = seat;
     }
-    FOR(row, keep) if (any(from[row] >= 0)) take_lanes(pool->states[row], tile->states, from[row], sizeof tile->states);
+    FOR(row, keep) if (any(from[row] >= 0)) take_seats(pool->states[row], tile->states, from[row], sizeof tile->states);
 }
 
 /* After a choice the candidates are numbered from the best down, since the number decides a candidate's order of RRHs. */
@@ -91,34 +91,35 @@ static void rank(Pool *pool, int instances, const Stage *stage) {
     }
 }
 
-/* Give each lane the setting of its instance among the jobs from `first` on. Every instance is always in some lane. */
-INLINE void seat(Tile *tile, int first) {
+/* Give each seat the setting of its instance among the jobs from `first` on. Every instance is always in some seat. */
+INLINE void take_instances(Tile *tile, int first) {
     vi from = {0}, moves = {0};
-    int holder[LANES];
-    FOR(lane, LANES) if (tile->held[lane] >= 0) holder[tile->held[lane]] = lane;
-    FOR(lane, LANES) {
-        int instance = (first + lane) % tile->instances;
-        from[lane] = holder[instance];
-        moves[lane] = -(tile->held[lane] != instance);
-        tile->held[lane] = instance;
+    int holder[SEATS];
+    FOR(seat, SEATS) if (tile->held[seat] >= 0) holder[tile->held[seat]] = seat;
+    FOR(seat, SEATS) {
+        int instance = (first + seat) % tile->instances;
+        from[seat] = holder[instance];
+        moves[seat] = -(tile->held[seat] != instance);
+        tile->held[seat] = instance;
     }
-    if (any(moves)) take_lanes(tile->settings, tile->settings, from, sizeof tile->settings);
+    if (any(moves)) take_seats(tile->settings, tile->settings, from, sizeof tile->settings);
 }
 
-/* Fill the lanes with the jobs from `first` on: new starts, or with `in` those that the last stage kept. */
+/* Fill the seats with the jobs from `first` on: new starts, or with `in` those that the last stage kept. */
 static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scratch scratch) {
     vf recipe[RECIPE_LENGTH];
     vi starts = {0}, from = {0};
     int instances = tile->instances, copies = stage->rounds ? ROUNDINGS : stage->orders ? stage->orders : 1;
-    seat(tile, first);
-    FOR(lane, LANES) {
-        /* Spare lanes repeat earlier jobs. */
-        starts[lane] = (first + lane) / instances % stage->width;
-        if (in) from[lane] = in->slots[tile->held[lane]][starts[lane] / copies] * instances + tile->held[lane];
+    take_instances(tile, first);
+    FOR(seat, SEATS) {
+        /* Spare seats repeat earlier jobs. */
+        starts[seat] = (first + seat) / instances % stage->width;
+        if (in) from[seat] = in->slots[tile->held[seat]][starts[seat] / copies] * instances + tile->held[seat];
     }
+    starts = (vi)on(0, (vf)starts);
     if (in) FOR(row, MOST_KEPT) {
-        vi here = from / LANES == row;
-        if (any(here)) take_lanes(tile->states, in->states[row], from % LANES | ~here, sizeof tile->states);
+        vi here = (vi)on(0, (vf)from) / SEATS == row;
+        if (any(here)) take_seats(tile->states, in->states[row], from % SEATS | ~here, sizeof tile->states);
     }
     if (stage->orders) FOR(lane, LANES) set_order(tile->states, lane, starts[lane], scratch);
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
@@ -141,7 +142,7 @@ static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scra
     for (const Stage *stage = plan->stages; stage < plan->stages + plan->count && !progress->stopped; stage++) {
         Pool *out = tile->pools + (in == tile->pools);
         if (stage->rounds) move_rf = 0;
-        for (int first = 0, jobs = stage->width * tile->instances; first < jobs && !progress->stopped; first += LANES) {
+        for (int first = 0, jobs = stage->width * tile->instances; first < jobs && !progress->stopped; first += SEATS) {
             deal(tile, stage, first, in, scratch);
             if (S > 1 && !FAIR && stage->restarts)
                 FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
@@ -161,6 +162,6 @@ static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scra
 static double ticks(const Plan *plan, int instances) {
     double count = 0, restart = S * (RESTART.starts * RESTART.stages[0].depth + RESTART.stages[1].depth);
     for (const Stage *stage = plan->stages; stage < plan->stages + plan->count; stage++)
-        count += (stage->width * instances + LANES - 1) / LANES * (stage->depth + stage->steps + stage->restarts * restart);
+        count += (stage->width * instances + SEATS - 1) / SEATS * (stage->depth + stage->steps + stage->restarts * restart);
     return count + (plan->rival ? ticks(plan->rival, instances) : 0);
 }

@@ -2,8 +2,8 @@
 
 /* What every beam's amplitude gets on top, relative to a scheduled one's. */
 INLINE float shared_leak(void) {
-    float supply = fminf(1, (float)(R * N) / K);
-    return FAIR ? FAIR_LEAK : fminf(1, fmaxf(0, R - FEW_RRHS) / LEAK_RRHS) * supply * supply;
+    float supply = fminf(1, (float)(RRHS * N) / K);
+    return FAIR ? FAIR_LEAK : fminf(1, fmaxf(0, RRHS - FEW_RRHS) / LEAK_RRHS) * supply * supply;
 }
 
 /* Slot n is the partner of slot N - 1 - n. If only one is active, their two columns add up to its beam exactly.

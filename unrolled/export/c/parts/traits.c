@@ -8,7 +8,7 @@
 #define N (REDUCED ? ROWS : CHAINS)
 
 #define SIZE_CLASS                                                                                                    \
-    (R > CLUSTER_RRHS ? 0 : K * N >= MASSIVE_PAIRS ? 1 : R > FEW_RRHS ? 2 :                                            \
-     CHAINS > FEW_CHAINS ? 3 : R * N > FEW_CHAINS ? 4 : 5)
+    (RRHS > CLUSTER_RRHS ? 0 : K * N >= MASSIVE_PAIRS ? 1 : RRHS > FEW_RRHS ? 2 :                                      \
+     CHAINS > FEW_CHAINS ? 3 : RRHS * N > FEW_CHAINS ? 4 : 5)
 #define TRAITS                                                                                                        \
     (16 * SIZE_CLASS + 8 * (FAIR || A > 1) + 4 * (S > 1 && !FAIR) + 2 * (UNROLLED_PHASE_BITS > 0) + UNROLLED_MULTIVARIATE)

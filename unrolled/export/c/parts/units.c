@@ -1,4 +1,4 @@
-/* ---- From the caller's problem to one lane of the network's own form, in double. ---- */
+/* ---- From the caller's problem to one seat of the network's own form, in double. ---- */
 
 INLINE dc load(const double *array, size_t index) { return (dc){array[2 * index], array[2 * index + 1]}; }
 
@@ -14,7 +14,7 @@ INLINE void to_lane(vc *to, int lane, dc value, double scale) {
 
 /* The network sees users and RRHs sorted by strength; these are their indices in the problem. */
 typedef struct {
-    int users[USERS], rrhs[R], status;
+    int users[USERS], rrhs[RRHS], status;
 } Frame;
 
 static void sort_down(int count, const double *key, int *order) {
@@ -37,7 +37,7 @@ static int is_finite(const double *array, size_t b, size_t size) {
 /* All but the channel, which `normalize` reads anyway. */
 static int check(const unrolled_problem *problem, size_t b) {
     double weights = 0;
-    FOR(r, R) {
+    FOR(r, RRHS) {
         double power = row(problem->power, b)[r];
         if (!(power > 0 && isfinite(power) && row(problem->capacity, b)[r] > 0)) return UNROLLED_BAD_LIMIT;
     }
@@ -47,10 +47,10 @@ static int check(const unrolled_problem *problem, size_t b) {
         weights += weight;
     }
     if (!(weights > 0 && isfinite(weights) && problem->circuit_power > 0)) return UNROLLED_BAD_LIMIT;
-    if (UNROLLED_GIVEN_ERROR && !is_finite(problem->error, b, (size_t)S * K * R * ANTENNAS * ANTENNAS))
+    if (UNROLLED_GIVEN_ERROR && !is_finite(problem->error, b, (size_t)S * K * RRHS * ANTENNAS * ANTENNAS))
         return UNROLLED_BAD_CHANNEL;
-    if (UNROLLED_GIVEN_RF) FOR(i, R * ANTENNAS * CHAINS) {
-        dc entry = load(problem->rf, b * R * ANTENNAS * CHAINS + i);
+    if (UNROLLED_GIVEN_RF) FOR(i, RRHS * ANTENNAS * CHAINS) {
+        dc entry = load(problem->rf, b * RRHS * ANTENNAS * CHAINS + i);
         double squared = entry.re * entry.re + entry.im * entry.im;
         int wired = WIRED(i / CHAINS % ANTENNAS, i % CHAINS);
         if (!(wired ? fabs(squared - 1) < 2.1e-5 : squared < 1.1e-10)) return UNROLLED_BAD_CHANNEL;
@@ -78,17 +78,17 @@ static void effective_error(const double *error, const double *rf, double gain, 
 
 /* Add each RRH's SNR at user k on one sample to `snrs`, and return the noise that the network assumes there. */
 INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, double *restrict snrs, Scratch scratch) {
-    LOCAL(double, received, R);
-    const double *h = problem->h + ((b * S + s) * USERS + k) * 2 * A * R * ANTENNAS, *power = row(problem->power, b);
-    size_t error = ((b * S + s) * K + k) * R * ANTENNAS;
+    LOCAL(double, received, RRHS);
+    const double *h = problem->h + ((b * S + s) * USERS + k) * 2 * A * RRHS * ANTENNAS, *power = row(problem->power, b);
+    size_t error = ((b * S + s) * K + k) * RRHS * ANTENNAS;
     double heard = 0;
-    FOR(r, R) {
+    FOR(r, RRHS) {
         received[r] = 0;
         FOR(a, A) {
             dc sum = {0, 0};
             double gain = 0;
             FOR(m, ANTENNAS) {
-                dc entry = load(h, (a * R + r) * ANTENNAS + m);
+                dc entry = load(h, (a * RRHS + r) * ANTENNAS + m);
                 gain += entry.re * entry.re + entry.im * entry.im;
                 sum.re += entry.re, sum.im += entry.im;
             }
@@ -100,29 +100,29 @@ INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, do
             FOR(m, ANTENNAS) heard += load(problem->error, (error + r * ANTENNAS + m) * ANTENNAS + m).re * power[r];
     }
     double noise = isfinite(heard) ? LARGER(row(problem->noise, b)[k], heard * (1 / MAX_SNR)) : INFINITY;
-    FOR(r, R) snrs[r] += received[r] / (noise * S);
+    FOR(r, RRHS) snrs[r] += received[r] / (noise * S);
     return noise;
 }
 
-/* Scale and sort instance b into one lane of its samples' settings. Returns its status. */
-static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, Span *spans, int lane,
+/* Scale and sort instance b into one seat of its samples' settings. Returns its status. */
+static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, Span *spans, int seat,
                      Frame *frame, Scratch scratch) {
     LOCAL(double, noise, S * USERS);
     LOCAL(double, weights, USERS);
     LOCAL(double, user_key, USERS);
-    LOCAL(double, snrs, R);
-    LOCAL(double, capacity, R);
-    LOCAL(double, rrh_key, R);
+    LOCAL(double, snrs, RRHS);
+    LOCAL(double, capacity, RRHS);
+    LOCAL(double, rrh_key, RRHS);
     const double *power = row(problem->power, b);
     double mean_weight = 0, best_snr = 0;
     FOR(k, USERS) mean_weight += row(problem->weights, b)[k] / USERS;
-    FOR(r, R) rrh_key[r] = 0;
+    FOR(r, RRHS) rrh_key[r] = 0;
     FOR(k, USERS) {
         user_key[k] = 0;
-        FOR(r, R) snrs[r] = 0;
+        FOR(r, RRHS) snrs[r] = 0;
         FOR(s, S) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch)))
-            return is_finite(problem->h, b, (size_t)S * ROWS * R * ANTENNAS) ? UNROLLED_OUT_OF_RANGE : UNROLLED_BAD_CHANNEL;
-        FOR(r, R) user_key[k] += snrs[r], rrh_key[r] += snrs[r];
+            return is_finite(problem->h, b, (size_t)S * ROWS * RRHS * ANTENNAS) ? UNROLLED_OUT_OF_RANGE : UNROLLED_BAD_CHANNEL;
+        FOR(r, RRHS) user_key[k] += snrs[r], rrh_key[r] += snrs[r];
         if (FAIR) best_snr = fmax(best_snr, user_key[k]);
     }
     FOR(k, USERS) {
@@ -130,23 +130,23 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
         weights[k] = counts ? row(problem->weights, b)[k] / mean_weight : 0;
         user_key[k] = sqrt(sqrt(user_key[k] + 1e-30)) * (weights[k] + 1e-6);
     }
-    FOR(r, R) {
+    FOR(r, RRHS) {
         capacity[r] = SMALLER(row(problem->capacity, b)[r] * 0.69314718055994531, MOST_CAPACITY);
         rrh_key[r] = sqrt(sqrt(rrh_key[r] + 1e-30)) * capacity[r] / (capacity[r] + 4);
     }
     sort_down(USERS, user_key, frame->users);
-    sort_down(R, rrh_key, frame->rrhs);
+    sort_down(RRHS, rrh_key, frame->rrhs);
 
     FOR(s, S) {
         Setting *setting = settings + s;
-        const double *h = problem->h + (b * S + s) * 2 * ROWS * R * ANTENNAS;
-        FOR(k, USERS) setting->given_weights[k][lane] = (float)weights[frame->users[k]];
-        FOR(r, R) {
-            int rrh = frame->rrhs[r];
+        const double *h = problem->h + (b * S + s) * 2 * ROWS * RRHS * ANTENNAS;
+        FOR(r, R) FOR(side, SIDES) {
+            int rrh = frame->rrhs[r * SIDES + side], lane = side * SEATS + seat;
+            if (r == 0) FOR(k, USERS) setting->given_weights[k][lane] = (float)weights[frame->users[k]];
             setting->capacity[r][lane] = (float)LARGER(capacity[rrh], LEAST_CAPACITY);
             setting->cost[r][lane] = (float)SMALLER(power[rrh] / problem->circuit_power, FAIR ? 0 : MAX_COST);
 #if UNROLLED_GIVEN_RF
-            const double *rf = problem->rf + (b * R + rrh) * 2 * ANTENNAS * CHAINS;
+            const double *rf = problem->rf + (b * RRHS + rrh) * 2 * ANTENNAS * CHAINS;
             FOR(i, ANTENNAS * CHAINS) to_lane((REDUCED ? spans[s].rf[r] : setting->rf[r]) + i, lane, load(rf, i), 1);
 #endif
             vc *rows = REDUCED ? spans[s].rows[r] : ROWS_OF(setting, r);
@@ -154,11 +154,11 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
                 int user = frame->users[k];
                 double gain = power[rrh] / noise[s * USERS + user], amplitude = sqrt(gain);
                 FOR(a, A) {
-                    const double *own = h + ((user * A + a) * R + rrh) * 2 * ANTENNAS;
+                    const double *own = h + ((user * A + a) * RRHS + rrh) * 2 * ANTENNAS;
                     FOR(m, ANTENNAS) to_lane(rows + m * ROWS + k * A + a, lane, load(own, m), amplitude);
                 }
 #if UNROLLED_GIVEN_ERROR
-                const double *error = problem->error + (((b * S + s) * K + user) * R + rrh) * 2 * ANTENNAS * ANTENNAS;
+                const double *error = problem->error + (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
                 effective_error(error, rf, gain, setting->error[r][k], lane, scratch);
 #endif
             }
@@ -175,6 +175,6 @@ INLINE void complete(Setting *restrict setting, Span *restrict span, Scratch scr
     (void)span;
 #endif
     setting->all_cost = all(0);
-    FOR(r, R) setting->all_cost += setting->cost[r];
+    FOR(r, R) FOR(side, SIDES) setting->all_cost += on(side, setting->cost[r]);
     reset(setting, scratch);
 }

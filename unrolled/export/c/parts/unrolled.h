@@ -4,6 +4,7 @@
  *
  *     cc -O3 -march=native -fno-math-errno -fno-tree-vectorize unrolled.c example.c -lm -o example
  *
+ * Add -DUNROLLED_SINGLE if most calls solve one instance: that makes those faster, and batches slower.
  * Any number of threads may call it at once, and a stack of 256 KiB is enough at any size.
  * Arrays are row-major, and a complex number is two doubles, real part first, like `double complex`.
  */
@@ -83,7 +84,8 @@ size_t unrolled_workspace_bytes(void);
 int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
                       const unrolled_design *design, size_t first, size_t count, int effort);
 
-/* The SIMD width in floats. Batches are fastest in multiples of it. */
+/* How many instances are solved side by side: the SIMD width in floats, or fewer with -DUNROLLED_SINGLE.
+ * Batches are fastest in multiples of it. */
 int unrolled_lanes(void);
 
 #ifdef __cplusplus
