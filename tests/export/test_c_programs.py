@@ -12,6 +12,7 @@ from exported_solvers import EVERYTHING, FEW_BITS, REDUCED_AND_GIVEN, ROBUST, US
 import unrolled
 from unrolled.export.c.source import generic_sources, sources
 from unrolled.export.samples import sample_problem
+from unrolled.network.plan import EFFORTS
 from unrolled.network.signature import Signature
 from unrolled.network.traits import Size
 
@@ -19,6 +20,18 @@ from unrolled.network.traits import Size
 def write_sources(folder, signature):
     for name, text in sources(unrolled.load_model(), signature).items():
         (folder / name).write_text(text)
+
+
+def piped(program, problem, effort, like):
+    """The design that a build of `pipe.c` gives, with the shapes of `like`."""
+    arrays = [problem.h, problem.power, problem.capacity, problem.noise, problem.weights, problem.rf, problem.error]
+    data = b"".join(array.numpy().tobytes() for array in arrays if array is not None)
+    command = [program, str(len(problem)), str(EFFORTS.index(effort))]
+    raw = subprocess.check_output(command, input=data, env=os.environ | {"ASAN_OPTIONS": "detect_leaks=0"})
+    names = ["rf", "digital", "quantization", *(["cancellation"] if like.cancellation is not None else [])]
+    shapes = [getattr(like, name).shape for name in names]
+    parts = torch.frombuffer(bytearray(raw), dtype=torch.complex128).split([shape.numel() for shape in shapes])
+    return unrolled.Design(**dict(zip(names, map(torch.reshape, parts, shapes), strict=True)))
 
 
 @pytest.mark.parametrize("signature", [USUAL, ROBUST, EVERYTHING], ids=str)
@@ -37,11 +50,18 @@ def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("signature", "lanes"),
-    [(USUAL, 4), (REDUCED_AND_GIVEN, 8), (ROBUST, 8), (FEW_BITS, 2), (WIDEBAND, 8), (EVERYTHING, 4)],
+    ("signature", "lanes", "single"),
+    [
+        (USUAL, 4, False),
+        (REDUCED_AND_GIVEN, 8, False),
+        (ROBUST, 8, True),
+        (FEW_BITS, 2, False),
+        (WIDEBAND, 8, True),
+        (EVERYTHING, 4, False),
+    ],
     ids=str,
 )
-def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
+def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes, single):
     write_sources(tmp_path, signature)
     flags = [
         # Forced inlining would make the instrumented build take most of a minute.
@@ -50,28 +70,26 @@ def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
         "-fno-sanitize-recover=all",
         "-Wno-psabi",
         f"-DUNROLLED_LANES={lanes}",
+        *(["-DUNROLLED_SINGLE"] if single else []),
         "-I.",
     ]
     subprocess.run(
         ["cc", *flags, "unrolled.c", Path(__file__).with_name("pipe.c"), "-lm", "-o", "pipe"], cwd=tmp_path, check=True
     )
-    # Rounding tips single instances of the wider model, so the mean needs more of them.
-    problem = sample_problem(signature, 45 if signature == EVERYTHING else 21)
-    problem.h[3] = 0
-    arrays = [problem.h, problem.power, problem.capacity, problem.noise, problem.weights, problem.rf, problem.error]
-    data = b"".join(array.numpy().tobytes() for array in arrays if array is not None)
-    for level, effort in enumerate(["fast", "best", "instant"]):
-        environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
-        raw = subprocess.check_output([tmp_path / "pipe", str(len(problem)), str(level)], input=data, env=environment)
-        expected = unrolled.solve(problem, effort=effort)
-        shapes = [expected.rf.shape, expected.digital.shape, expected.quantization.shape]
-        shapes += [expected.cancellation.shape] if signature.multivariate else []
-        parts = torch.frombuffer(bytearray(raw), dtype=torch.complex128).split([shape.numel() for shape in shapes])
-        arrays = zip(("rf", "digital", "quantization", "cancellation"), map(torch.reshape, parts, shapes), strict=False)
-        report = unrolled.evaluate(problem, unrolled.Design(**dict(arrays)))
-        assert report.feasible.all()
-        wanted = unrolled.evaluate(problem, expected).objective.mean()
-        torch.testing.assert_close(report.objective.mean(), wanted, rtol=1e-4, atol=0)
+    # Rounding tips single instances into other optima, most often those of the wider model. So that needs more of them,
+    # and a sample that fails is enlarged, as in the self-check.
+    least = 45 if signature == EVERYTHING else 21
+    for effort in EFFORTS:
+        for count in (least, 4 * least, 16 * least):
+            problem = sample_problem(signature, count)
+            problem.h[3] = 0
+            expected = unrolled.solve(problem, effort=effort)
+            report = unrolled.evaluate(problem, piped(tmp_path / "pipe", problem, effort, expected))
+            assert report.feasible.all()
+            difference = abs(report.objective.mean() / unrolled.evaluate(problem, expected).objective.mean() - 1)
+            if difference <= 1e-4:
+                break
+        assert difference <= 1e-4, effort
 
 
 def test_c_runs_on_threads_with_small_stacks_and_in_the_callers_workspace(tmp_path):

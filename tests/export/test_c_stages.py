@@ -61,7 +61,7 @@ def streams(found):
 
 
 def analog(state):
-    return state.analog.rf, state.analog.gram, state.turn, state.analog.channel
+    return state.analog.rf, state.turn, state.analog.gram, state.analog.channel
 
 
 def bound(b):

@@ -149,14 +149,13 @@ def _independent(traits: Traits, depths: Depths, budget: _Budget) -> Plan:
     restarts, rounds = traits.restarts, traits.rounds
     # Rounding can reorder the survivors, so all of them are rounded.
     keep = min(budget.survivors, budget.finalists + 5) if restarts else budget.survivors if rounds else budget.finalists
-    rows = tuple(range(math.ceil(budget.depth * depths.layers)))
-    cut = screening_depth(len(rows))
-    if budget.hurried and len(rows) > 2 * cut:
-        rows = tuple(row for row in rows if row != len(rows) // 2)
-    screening, refining = Stage(budget.survivors, rows[:cut]), Stage(keep, rows[cut:])
+    layers = math.ceil(budget.depth * depths.layers)
+    screening, refining = layers_plan(layers, budget.starts, budget.survivors, keep).stages
+    if budget.hurried and len(refining.layers) > len(screening.layers):
+        refining = replace(refining, layers=tuple(row for row in refining.layers if row != layers // 2))
     rounding = Stage(budget.finalists, refining.layers, rounds=True)
     if traits.misleading:
-        screening = Stage(budget.survivors, rows, _SCREENING_STEPS)
+        screening = Stage(budget.survivors, screening.layers + refining.layers, _SCREENING_STEPS)
         refining, rounding = Stage(keep, steps=2 * _SCREENING_STEPS), replace(rounding, steps=_SCREENING_STEPS)
     elif not rounds:
         # Before rounding, polishing would only let the phases of idle chains drift.

@@ -102,11 +102,11 @@ INLINE void next_round(Climb *climb, Aim *aim, Vector *step) {
     climb->height = all(-1);
 }
 
-/* The states after `steps` evaluations, of which the first is at their own point. Returns their scores; none gets worse. */
-static vf ascend(Setting *settings, State *restrict states, int steps, int move_rf, Progress *progress,
+/* Climb for `steps` evaluations, of which the first is at the job's own point. Returns the scores; none gets worse. */
+static vf ascend(Setting *settings, Candidate *restrict job, int steps, int move_rf, Progress *progress,
                  Scratch scratch) {
     LOCAL(Climb, climb, 1);
-    LOCAL(State, risen, S);
+    LOCAL(Candidate, risen, 1);
     LOCAL(vf, scales, S * R);
     LOCAL(Reception, now, S);
     LOCAL(Fairness, found, 1);
@@ -114,12 +114,12 @@ static vf ascend(Setting *settings, State *restrict states, int steps, int move_
     vf reached = all(-1);
     move_rf = MOVES_RF && move_rf;
     size_t point_bytes = move_rf ? sizeof(Point) : offsetof(Point, rf);
-    memcpy(risen, states, S * sizeof(State));
-    point_of(states, &climb->point);
-    observe(settings, risen, S, aim, now, found, scratch);
+    memcpy(risen, job, sizeof *job);
+    point_of(job, &climb->point);
+    observe(settings, risen->analog, risen->states, S, aim, now, found, scratch);
     vf score = found->value;
     if (UNROLLED_MAX_MIN) memcpy(climb->shares, found->shares, sizeof found->shares), climb->kept = climb->point;
-    metric_at(settings, risen, now, &climb->point, move_rf, &climb->metric, scratch);
+    metric_at(settings, risen->states, now, &climb->point, move_rf, &climb->metric, scratch);
     memset(&climb->gradient, 0, sizeof(Vector));
     memset(&climb->pairs->step, 0, sizeof(Vector));
     climb->height = all(-1), climb->scale = all(FIRST_SCALE), climb->length = all(1);
@@ -141,8 +141,11 @@ static vf ascend(Setting *settings, State *restrict states, int steps, int move_
         if (UNROLLED_MAX_MIN) copy_where(record, &climb->kept, &climb->trial, point_bytes);
     }
     realise(settings, UNROLLED_MAX_MIN ? &climb->kept : &climb->point, move_rf, risen, scales, scratch);
-    FOR(s, S) FOR(r, R) memcpy(risen[s].rrh[r].streams.previous, risen[s].rrh[r].streams.beams, sizeof(vc) * N * K);
+    FOR(s, S) FOR(r, R) {
+        Streams *streams = &risen->states[s].rrh[r].streams;
+        memcpy(streams->previous, streams->beams, sizeof streams->beams);
+    }
     vi better = reached > score;
-    copy_where(better, states, risen, S * sizeof(State));
+    copy_where(better, job, risen, sizeof *job);
     return choose(better, reached, score);
 }

@@ -52,7 +52,7 @@ static void strongest_modes(Setting *restrict setting, Scratch scratch) {
 }
 
 /* Put the channels of the setting and the state behind the MMSE combiners. */
-static void combine(Setting *restrict setting, State *restrict state, Scratch scratch) {
+static void combine(Setting *restrict setting, const Analog *analog, State *restrict state, Scratch scratch) {
     LOCAL(vc, seen, R * N * ROWS);
     LOCAL(vc, channel, R * N * ROWS);
     LOCAL(vc, heard, ROWS * K);
@@ -62,7 +62,7 @@ static void combine(Setting *restrict setting, State *restrict state, Scratch sc
     FOR(i, ROWS * K) heard[i] = CZERO;
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
-        product(LEFT_H, N, M, ROWS, state->rrh[r].rf, setting->rows[r], seen + r * N * ROWS);
+        product(LEFT_H, N, M, ROWS, analog[r].rf, setting->rows[r], seen + r * N * ROWS);
         product(PLAIN, N, N, ROWS, s->basis, seen + r * N * ROWS, channel + r * N * ROWS);
         product(LEFT_H | ADD, ROWS, N, K, channel + r * N * ROWS, s->beams, heard);
     }

@@ -131,12 +131,12 @@ typedef struct {
 INLINE int given_rrh(const Outlet *to, int lane, int r) { return to->frames[lane].rrhs[r * SIDES + to->half % SIDES]; }
 
 /* Write the analog stage of the sorted RRH r, and hold it in `rf` unless it is the full stage. */
-INLINE void write_analog(const Outlet *to, int r, const Rrh *rrh, wc *restrict rf, Scratch scratch) {
+INLINE void write_analog(const Outlet *to, int r, const Analog *own, wc *restrict rf, Scratch scratch) {
     LOCAL(dc, roots, ANTENNAS);
     enum { SIZE = ANTENNAS * CHAINS };
     if (MOVES_RF) FOR(i, SIZE) {
         /* The modulus is 1 to float's precision, so a short series gives its inverse. */
-        wc entry = wide(rrh->rf + i, to->half);
+        wc entry = wide(own->rf + i, to->half);
         vd miss = 1 - wdot(entry, entry);
         rf[i] = WIRED(i / CHAINS, i % CHAINS) ? wscale(entry, 1 + miss * (0.5 + miss * (0.375 + miss * 0.3125))) : WZERO;
     }
@@ -160,14 +160,14 @@ INLINE void write_analog(const Outlet *to, int r, const Rrh *rrh, wc *restrict r
 }
 
 /* Write the designs for one sample. The power limit is enforced here. A design that is not finite gets its status. */
-static void finish(const Outlet *to, int sample, const State *state, const Span *span, Scratch scratch) {
+static void finish(const Outlet *to, int sample, const Candidate *best, const Span *span, Scratch scratch) {
     LOCAL(Sent, sent, UNROLLED_MULTIVARIATE ? R : 1);
     LOCAL(vd, amplitudes, R);
     LOCAL(wc, estimate, UNROLLED_MULTIVARIATE ? CHAINS * N : 1);
     FOR(r, R) {
         Sent *own = sent + (UNROLLED_MULTIVARIATE ? r : 0);
-        write_analog(to, r, state->rrh + r, own->rf, scratch);
-        assemble(&state->rrh[r].streams, span->lift[r], to->half, own);
+        write_analog(to, r, best->analog + r, own->rf, scratch);
+        assemble(&best->states[sample].rrh[r].streams, span->lift[r], to->half, own);
         vd used = transmit_power(own);
         amplitudes[r] = (vd){0} + 1;
         FOR_OUTLET(lane, to) {

@@ -26,10 +26,10 @@ typedef struct {
     vc rf[R][MOVES_RF ? M * N : 1];
 } Point;
 
-/* The point of the states, but with at least LEAST_SLACK of each RRH's power unused. */
-INLINE void point_of(const State *states, Point *restrict point) {
+/* The point of a candidate, but with at least LEAST_SLACK of each RRH's power unused. */
+INLINE void point_of(const Candidate *job, Point *restrict point) {
     FOR(s, S) FOR(r, R) {
-        const Streams *streams = &states[s].rrh[r].streams;
+        const Streams *streams = &job->states[s].rrh[r].streams;
         Digital *d = &point->digital[s][r];
         FOR(n, N) {
             vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
@@ -42,7 +42,7 @@ INLINE void point_of(const State *states, Point *restrict point) {
         d->slack = vsqrt(at_least(1 - streams->power, LEAST_SLACK));
         point->level[s][r] = all(1);
     }
-    FOR(r, R) memcpy(point->rf[r], states->rrh[r].rf, sizeof point->rf[r]);
+    FOR(r, R) memcpy(point->rf[r], job->analog[r].rf, sizeof point->rf[r]);
 }
 
 INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *restrict to) {
@@ -51,15 +51,16 @@ INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *res
     if (MOVES_RF && move_rf) FOR(r, R) FOR(i, M * N) to->rf[r][i] = cmul(from->rf[r][i], rotation(step->phases[r][i]));
 }
 
-/* Make the states the design that `point` stands for, and give each c in `scales`. Newton's method finds tau.
+/* Make `job` the design that `point` stands for, and give each c in `scales`. Newton's method finds tau.
  * The streams' rates are then scaled to the capacity, which holds however far it got. */
-static void realise(const Setting *settings, Point *restrict point, int move_rf, State *restrict states,
+static void realise(const Setting *settings, Point *restrict point, int move_rf, Candidate *restrict job,
                     vf *restrict scales, Scratch scratch) {
     LOCAL(vf, signal, N);
     LOCAL(vf, rates, N);
+    State *states = job->states;
     if (MOVES_RF && move_rf) FOR(r, R) {
-        memcpy(states->rrh[r].rf, point->rf[r], sizeof point->rf[r]);
-        share_analog(settings, states, S, r);
+        memcpy(job->analog[r].rf, point->rf[r], sizeof point->rf[r]);
+        share_analog(settings, job->analog, states, S, r);
     }
     FOR(s, S) FOR(r, R) {
         const Digital *d = &point->digital[s][r];
@@ -156,9 +157,9 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     product(ADD, M, K, N, setting->h[r], mixing, heard);
 }
 
-/* Make the states the design of `point`, and give its objective and half the gradient of the smoothed one, if
+/* Make `job` the design of `point`, and give its objective and half the gradient of the smoothed one, if
  * that is wanted. */
-static void try_point(Setting *settings, Point *restrict point, Aim aim, int move_rf, State *restrict states,
+static void try_point(Setting *settings, Point *restrict point, Aim aim, int move_rf, Candidate *restrict job,
                       Fairness *restrict found, Vector *restrict gradient, Scratch scratch) {
     LOCAL(vf, scales, S * R);
     LOCAL(Reception, now, S);
@@ -166,8 +167,9 @@ static void try_point(Setting *settings, Point *restrict point, Aim aim, int mov
     LOCAL(vc, heard, M * N);
     LOCAL(vc, spent, N * N);
     move_rf = MOVES_RF && move_rf;
-    realise(settings, point, move_rf, states, scales, scratch);
-    observe(settings, states, S, aim, now, found, scratch);
+    State *states = job->states;
+    realise(settings, point, move_rf, job, scales, scratch);
+    observe(settings, job->analog, states, S, aim, now, found, scratch);
     if (!gradient) return;
     FOR(s, S) wmmse_terms(settings + s, states + s, now + s, terms + s);
     FOR(r, R) {
@@ -177,8 +179,8 @@ static void try_point(Setting *settings, Point *restrict point, Aim aim, int mov
             rrh_gradient(settings + s, r, states[s].rrh + r, now + s, terms + s, point->digital[s][r].slack,
                          scales[s * R + r], move_rf, &gradient->digital[s][r], heard, spent, scratch);
         if (!move_rf) continue;
-        product(ADD, M, N, N, states->rrh[r].rf, spent, heard);
-        FOR(i, M * N) gradient->phases[r][i] = ccross(states->rrh[r].rf[i], heard[i]);
+        product(ADD, M, N, N, job->analog[r].rf, spent, heard);
+        FOR(i, M * N) gradient->phases[r][i] = ccross(job->analog[r].rf[i], heard[i]);
     }
     PROBE("gradient", gradient, variables(move_rf) * sizeof(vf));
 }

@@ -14,7 +14,7 @@ static void deliver(Tile *tile, const unrolled_problem *problem, const unrolled_
             highest[i] = best->scores[i][0];
             to.lanes[to.count++] = i % HALF;
         }
-        if (to.count) FOR(s, S) finish(&to, s, best->states[0] + s, tile->spans + s, scratch);
+        if (to.count) FOR(s, S) finish(&to, s, best->rows, tile->spans + s, scratch);
     }
 }
 

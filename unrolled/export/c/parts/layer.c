@@ -9,7 +9,8 @@ typedef struct {
 } Work;
 
 /* Turn the phases to suit the best beams of all samples. */
-INLINE void move_analog(const Setting *settings, State *restrict states, const Work *work, Scratch scratch) {
+INLINE void move_analog(const Setting *settings, Analog *restrict analog, State *restrict states, const Work *work,
+                        Scratch scratch) {
     LOCAL(Wish, wishes, S);
     LOCAL(vc, pull, K * N);
     FOR(r, R) {
@@ -27,10 +28,10 @@ INLINE void move_analog(const Setting *settings, State *restrict states, const W
             FOR(i, RRH_OUTPUTS) wishes[s].control[i] = work[s].controls.rrh[r][i];
             wishes[s].price = bound->parts[r].power_price;
         }
-        turn_phases(settings, r, wishes, states->rrh + r, scratch);
-        share_analog(settings, states, S, r);
+        turn_phases(settings, r, wishes, analog + r, scratch);
+        share_analog(settings, analog, states, S, r);
     }
-    FOR(s, S) FOR(r, R) PROBE("move_analog", states[s].rrh + r, offsetof(Rrh, streams));
+    FOR(s, S) FOR(r, R) PROBE_RRH("move_analog", analog + r, states[s].rrh + r, 0);
 }
 
 /* Where streams cancel each other's interference, anything that one does alone must be small. */
@@ -90,8 +91,8 @@ INLINE void move_power(State *restrict state, const vf *before, const Work *work
 }
 
 /* `now` is the reception of the states. The analog stage moves only with all S samples. */
-static void layer(const float *weights, const Setting *settings, State *restrict states, const Reception *now,
-                  int samples, int move_rf, Scratch scratch) {
+static void layer(const float *weights, const Setting *settings, Analog *restrict analog, State *restrict states,
+                  const Reception *now, int samples, int move_rf, Scratch scratch) {
     LOCAL(Work, work, S);
     LOCAL(vf, before, R);
     move_rf = MOVES_RF && move_rf;
@@ -102,7 +103,7 @@ static void layer(const float *weights, const Setting *settings, State *restrict
         rate_bound(settings + s, states + s, now + s, &w->prices, &w->controls, &w->bound, scratch);
         best_beams(&w->bound, &w->best, scratch);
     }
-    if (move_rf) move_analog(settings, states, work, scratch);
+    if (move_rf) move_analog(settings, analog, states, work, scratch);
     FOR_SAMPLES(s, samples) {
         Work *w = work + s;
         balance(&w->bound, &w->best, states + s, &w->prices, &w->controls, scratch);

@@ -51,13 +51,15 @@ static void receive(const Setting *setting, const State *state, Reception *restr
 }
 
 /* Combine, receive and weigh every sample. The value and its smoothed form differ only for max-min. */
-INLINE void observe(Setting *restrict settings, State *restrict states, int samples, Aim aim, Reception *restrict now,
-                    Fairness *restrict found, Scratch scratch) {
+INLINE void observe(Setting *restrict settings, const Analog *analog, State *restrict states, int samples, Aim aim,
+                    Reception *restrict now, Fairness *restrict found, Scratch scratch) {
     LOCAL(vf, rates, FAIR ? USERS : 1);
     vf sum = all(0), mean = all(TINY);
     FOR_SAMPLES(s, samples) {
 #if A > 1
-        combine(settings + s, states + s, scratch);
+        combine(settings + s, analog, states + s, scratch);
+#else
+        (void)analog;
 #endif
         receive(settings + s, states + s, now + s, scratch);
     }

@@ -30,5 +30,7 @@ static void take_seats(void *to, const void *from, vi index, size_t bytes) {
 
 /* Copy the lanes in `mask` of such a structure. */
 INLINE void copy_where(vi mask, void *restrict to, const void *restrict from, size_t bytes) {
-    for (size_t i = 0; i < bytes / sizeof(vf); i++) ((vf *)to)[i] = choose(mask, ((const vf *)from)[i], ((vf *)to)[i]);
+    if (!any(~mask)) memcpy(to, from, bytes);
+    else if (any(mask))
+        for (size_t i = 0; i < bytes / sizeof(vf); i++) ((vf *)to)[i] = choose(mask, ((const vf *)from)[i], ((vf *)to)[i]);
 }

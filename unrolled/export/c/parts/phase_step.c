@@ -52,8 +52,8 @@ INLINE void soften(const Setting *settings, int r, const Wish *wishes, vc *restr
     product(ADD, M, K, N, settings->h[r], heard, pull);
 }
 
-/* Turn the phases in `rrh` as all samples wish. The wishes are overwritten. */
-static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, Rrh *restrict rrh, Scratch scratch) {
+/* Turn the phases of RRH r as all samples wish. The wishes are overwritten. */
+static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, Analog *restrict own, Scratch scratch) {
     LOCAL(vc, metric, N * N);
     LOCAL(vc, pull, M * N);
     LOCAL(vf, inverses, M * N * N);
@@ -68,7 +68,7 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, R
     FOR(n, N) size += metric[n * N + n].re;
     vf shrink = 1.0f / size, damping = vexp(mean_control(wishes, RRH_PHASE_DAMPING)) + LEAST_PHASE_DAMPING;
     FOR(i, N * N) metric[i] = cscale(metric[i], shrink);
-    product(PLAIN, M, N, N, rrh->rf, metric, pull);
+    product(PLAIN, M, N, N, own->rf, metric, pull);
     FOR(i, M * N) pull[i] = cneg(pull[i]);
     FOR(s, S) {
         FOR(i, K * N) wishes[s].mixing[i] = cscale(wishes[s].mixing[i], shrink * (1.0f / S));
@@ -77,7 +77,7 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, R
 
     /* Softening only what the phases can do keeps the stationary points where they are. */
     FOR(m, M) {
-        const vc *rf = rrh->rf + m * N;
+        const vc *rf = own->rf + m * N;
         vf *inverse = inverses + (size_t)m * N * N;
         FOR(n, N) {
             FOR(j, n) inverse[n * N + j] = inverse[j * N + n] = cdot(metric[n * N + j], cmul(cconj(rf[n]), rf[j]));
@@ -99,11 +99,11 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, R
     vf length = vexp(mean_control(wishes, RRH_PHASE_STEP)) * (price * soft);
     vf momentum = mean_control(wishes, RRH_PHASE_MOMENTUM);
     FOR(m, M) {
-        vc *rf = rrh->rf + m * N;
+        vc *rf = own->rf + m * N;
         turn_for(inverses + (size_t)m * N * N, rf, pull + m * N, turn);
         FOR(n, N) {
-            vc step = rotation(length * turn[n] + momentum * rrh->turn[m * N + n]);
-            rrh->turn[m * N + n] = step.im;
+            vc step = rotation(length * turn[n] + momentum * own->turn[m * N + n]);
+            own->turn[m * N + n] = step.im;
             rf[n] = cmul(rf[n], step);
         }
     }

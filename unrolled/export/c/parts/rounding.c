@@ -14,7 +14,7 @@ static vc nearest_on_grid(vc aim) {
 
 /* Round one column at a time, each making up for the others' errors, and project the beams on the new span.
  * `variant` says, for each lane, how far the columns are turned first. */
-static void round_phases(const Setting *settings, State *restrict states, int r, vi variant, Scratch scratch) {
+static void round_phases(const Setting *settings, Candidate *restrict job, int r, vi variant, Scratch scratch) {
     LOCAL(vc, sent, N * N);
     LOCAL(vc, own, N * N);
     LOCAL(vc, change, M * N);
@@ -22,7 +22,8 @@ static void round_phases(const Setting *settings, State *restrict states, int r,
     LOCAL(vc, twist, N);
     LOCAL(vc, old, N);
     LOCAL(vc, error, N);
-    Rrh *rrh = states->rrh + r;
+    Analog *analog = job->analog;
+    State *states = job->states;
     vf total = all(0);
     FOR(i, N * N) sent[i] = CZERO;
     FOR(s, S) {
@@ -39,7 +40,7 @@ static void round_phases(const Setting *settings, State *restrict states, int r,
         }
     }
     FOR(m, M) {
-        vc *rf = rrh->rf + m * N;
+        vc *rf = analog[r].rf + m * N;
         FOR(n, N) old[n] = rf[n], error[n] = CZERO;
         FOR(sweep, 2) FOR(n, N) {
             vc heard = CZERO;
@@ -51,9 +52,9 @@ static void round_phases(const Setting *settings, State *restrict states, int r,
         FOR(n, N) if (!WIRED(m, n)) rf[n] = CZERO;
         FOR(n, N) change[m * N + n] = csub(old[n], rf[n]);
     }
-    share_analog(settings, states, S, r);
-    product(LEFT_H, N, M, N, rrh->rf, change, carry);
-    memcpy(own, rrh->gram, sizeof rrh->gram);
+    share_analog(settings, analog, states, S, r);
+    product(LEFT_H, N, M, N, analog[r].rf, change, carry);
+    memcpy(own, states->rrh[r].gram, sizeof states->rrh[r].gram);
     solve(N, N, own, carry, scratch);
     FOR(n, N) carry[n * N + n].re += 1;
     FOR(s, S) {
@@ -64,7 +65,7 @@ static void round_phases(const Setting *settings, State *restrict states, int r,
         vf power = streams->power;
         streams->power = used_power(states[s].rrh + r, scratch);
         set_power(streams, power);
-        PROBE("round_phases", states[s].rrh + r, offsetof(Rrh, streams) + OWN_BYTES);
+        PROBE_RRH("round_phases", analog + r, states[s].rrh + r, OWN_BYTES);
     }
 }
 #endif

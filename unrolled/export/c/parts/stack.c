@@ -5,52 +5,55 @@
 
 /* Leave in each lane the best state that it meets on its way through the stage's layers, and return that one's score.
  * If several go on, a start that is still rising gets credit for it. */
-static vf through_layers(const Stage *stage, Setting *settings, State *restrict states, int samples, int move_rf,
-                         Progress *progress, Scratch scratch) {
+static vf through_layers(const Stage *stage, Setting *settings, Analog *restrict analog, State *restrict states,
+                         int samples, int move_rf, Progress *progress, Scratch scratch) {
     LOCAL(Reception, now, S);
-    LOCAL(State, best, S);
+    LOCAL(Candidate, best, 1);
     LOCAL(Fairness, found, 1);
-    size_t bytes = (S == 1 ? 1 : samples) * sizeof(State);
+    size_t bytes = (S == 1 ? 1 : samples) * sizeof(State), analog_bytes = MOVES_RF && move_rf ? sizeof best->analog : 0;
     vf highest = all(-1);
     for (int i = 0;; i++) {
-        observe(settings, states, samples, (Aim){LAYER_SHARPNESS, NULL}, now, found, scratch);
+        observe(settings, analog, states, samples, (Aim){LAYER_SHARPNESS, NULL}, now, found, scratch);
         vi better = found->value > highest;
         vf gain = choose(better, found->value - highest, all(0));
         highest = choose(better, found->value, highest);
         if (i == stage->depth || !tick(progress)) {
-            if (i && any(~better)) copy_where(~better, states, best, bytes);
+            if (i) copy_where(~better, analog, best->analog, analog_bytes);
+            if (i) copy_where(~better, states, best->states, bytes);
             return i && stage->keep > 1 ? highest + PROMISE * gain : highest;
         }
-        if (i && any(~better)) copy_where(better, best, states, bytes);
-        else memcpy(best, states, bytes);
-        layer(LAYERS[stage->layers[i]], settings, states, now, samples, move_rf, scratch);
+        if (!i) better = ~(vi){0};
+        copy_where(better, best->analog, analog, analog_bytes);
+        copy_where(better, best->states, states, bytes);
+        layer(LAYERS[stage->layers[i]], settings, analog, states, now, samples, move_rf, scratch);
     }
 }
 
 /* Replace one sample's digital stage where its own starts find a better one behind the same analog stage. */
-static void restart(Setting *setting, State *restrict state, Progress *progress, Scratch scratch) {
+static void restart(Setting *setting, Analog *analog, State *restrict state, Progress *progress, Scratch scratch) {
     LOCAL(State, trial, 1);
     LOCAL(State, best, 1);
     vf recipe[RECIPE_LENGTH], highest = all(-2);
     *trial = *best = *state;
     FOR(start, RESTART.starts) {
         if (A > 1) reset(setting, scratch);
-        if (A > 1) FOR(r, R) share_analog(setting, trial, 1, r);
+        if (A > 1) FOR(r, R) share_analog(setting, analog, trial, 1, r);
         FOR(i, RECIPE_LENGTH) recipe[i] = all(GIVEN_RECIPES[start][i]);
-        propose(setting, 1, recipe, 0, trial, scratch);
-        vf score = through_layers(RESTART.stages, setting, trial, 1, 0, progress, scratch);
+        propose(setting, 1, recipe, 0, analog, trial, scratch);
+        vf score = through_layers(RESTART.stages, setting, analog, trial, 1, 0, progress, scratch);
         copy_where(score > highest, best, trial, sizeof(State));
         highest = vmax(score, highest);
     }
-    highest = through_layers(RESTART.stages + 1, setting, best, 1, 0, progress, scratch);
-    copy_where(highest > through_layers(&(Stage){0}, setting, state, 1, 0, progress, scratch), state, best, sizeof(State));
+    highest = through_layers(RESTART.stages + 1, setting, analog, best, 1, 0, progress, scratch);
+    vf own = through_layers(&(Stage){0}, setting, analog, state, 1, 0, progress, scratch);
+    copy_where(highest > own, state, best, sizeof(State));
 }
 
 /* The best jobs of a stage. Instance i's slot q is job q * instances + i. */
 typedef struct {
     float scores[SEATS][MOST_KEPT];
     int slots[SEATS][MOST_KEPT]; /* where each candidate of the next stage is */
-    State states[MOST_KEPT][S];
+    Candidate rows[MOST_KEPT];
 } Pool;
 
 typedef struct {
@@ -58,7 +61,7 @@ typedef struct {
     Frame frames[SEATS];
     Setting settings[S];
     Span spans[S];
-    State states[S];
+    Candidate job;
     Pool pools[2];
 } Tile;
 
@@ -78,7 +81,7 @@ static void offer(const Tile *tile, Pool *pool, int keep, int first, int jobs, v
         int to = slot * tile->instances + instance;
         from[to / SEATS][to % SEATS] = seat;
     }
-    FOR(row, keep) if (any(from[row] >= 0)) take_seats(pool->states[row], tile->states, from[row], sizeof tile->states);
+    FOR(row, keep) if (any(from[row] >= 0)) take_seats(pool->rows + row, &tile->job, from[row], sizeof tile->job);
 }
 
 /* After a choice the candidates are numbered from the best down, since the number decides a candidate's order of RRHs. */
@@ -109,6 +112,7 @@ INLINE void take_instances(Tile *tile, int first) {
 static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scratch scratch) {
     vf recipe[RECIPE_LENGTH];
     vi starts = {0}, from = {0};
+    Candidate *job = &tile->job;
     int instances = tile->instances, copies = stage->rounds ? ROUNDINGS : stage->orders ? stage->orders : 1;
     take_instances(tile, first);
     FOR(seat, SEATS) {
@@ -119,25 +123,26 @@ static void deal(Tile *tile, const Stage *stage, int first, const Pool *in, Scra
     starts = (vi)on(0, (vf)starts);
     if (in) FOR(row, MOST_KEPT) {
         vi here = (vi)on(0, (vf)from) / SEATS == row;
-        if (any(here)) take_seats(tile->states, in->states[row], from % SEATS | ~here, sizeof tile->states);
+        if (any(here)) take_seats(job, in->rows + row, from % SEATS | ~here, sizeof *job);
     }
-    if (stage->orders) FOR(lane, LANES) set_order(tile->states, lane, starts[lane], scratch);
+    if (stage->orders) FOR(lane, LANES) set_order(job->states, lane, starts[lane], scratch);
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
     if (!in) {
         const float(*recipes)[RECIPE_LENGTH] = MOVES_RF ? FREE_RECIPES : GIVEN_RECIPES;
         FOR(i, RECIPE_LENGTH) recipe[i] = all(recipes[starts[0]][i]);
         FOR(lane, LANES) if (starts[lane] != starts[0]) FOR(i, RECIPE_LENGTH) recipe[i][lane] = recipes[starts[lane]][i];
-        if (!MOVES_RF) fix_analog(tile->settings, tile->states, scratch);
-        propose(tile->settings, S, recipe, MOVES_RF, tile->states, scratch);
+        if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
+        propose(tile->settings, S, recipe, MOVES_RF, job->analog, job->states, scratch);
     }
 #if UNROLLED_PHASE_BITS
-    if (stage->rounds) FOR(r, R) round_phases(tile->settings, tile->states, r, starts % ROUNDINGS, scratch);
+    if (stage->rounds) FOR(r, R) round_phases(tile->settings, job, r, starts % ROUNDINGS, scratch);
 #endif
 }
 
 /* Take the starts through the stages of `plan`, and return the pool that holds each instance's best. */
 static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scratch scratch) {
     const Pool *in = NULL;
+    Candidate *job = &tile->job;
     int move_rf = MOVES_RF;
     for (const Stage *stage = plan->stages; stage < plan->stages + plan->count && !progress->stopped; stage++) {
         Pool *out = tile->pools + (in == tile->pools);
@@ -145,11 +150,11 @@ static const Pool *search(Tile *tile, const Plan *plan, Progress *progress, Scra
         for (int first = 0, jobs = stage->width * tile->instances; first < jobs && !progress->stopped; first += SEATS) {
             deal(tile, stage, first, in, scratch);
             if (S > 1 && !FAIR && stage->restarts)
-                FOR(s, S) restart(tile->settings + s, tile->states + s, progress, scratch);
+                FOR(s, S) restart(tile->settings + s, job->analog, job->states + s, progress, scratch);
             vf score = all(0);
             if (stage->depth || !stage->steps)
-                score = through_layers(stage, tile->settings, tile->states, S, move_rf, progress, scratch);
-            if (stage->steps) score = ascend(tile->settings, tile->states, stage->steps, move_rf, progress, scratch);
+                score = through_layers(stage, tile->settings, job->analog, job->states, S, move_rf, progress, scratch);
+            if (stage->steps) score = ascend(tile->settings, job, stage->steps, move_rf, progress, scratch);
             offer(tile, out, stage->keep, first, jobs, score);
         }
         if (!progress->stopped) rank(out, tile->instances, stage);

@@ -99,7 +99,7 @@ static void typical_channel(const Setting *settings, int r, vc *restrict typical
 
 /* Schedule a cluster on its own channels, or its samples' typical ones, and point its phases at the scheduled users. */
 INLINE void propose_analog(const Setting *settings, int cluster, const vf *recipe, Schedule *restrict plans,
-                           State *restrict states, Scratch scratch) {
+                           Analog *restrict analog, State *restrict states, Scratch scratch) {
     LOCAL(vc, typical, S > 1 ? MEMBERS * M * K : 1);
     FOR_MEMBERS(member, r, cluster) {
         vc *h = typical + (S > 1 ? member * M * K : 0);
@@ -109,9 +109,9 @@ INLINE void propose_analog(const Setting *settings, int cluster, const vf *recip
     }
     schedule(settings, cluster, 0, recipe, plans, scratch);
     FOR_MEMBERS(member, r, cluster) {
-        analog_start(S > 1 ? typical + member * M * K : settings->h[r], plans + member, states->rrh[r].rf, scratch);
-        FOR(i, M * N) states->rrh[r].turn[i] = all(0);
-        share_analog(settings, states, S, r);
+        analog_start(S > 1 ? typical + member * M * K : settings->h[r], plans + member, analog[r].rf, scratch);
+        FOR(i, M * N) analog[r].turn[i] = all(0);
+        share_analog(settings, analog, states, S, r);
     }
 }
 
@@ -135,34 +135,34 @@ static void propose_digital(const Setting *setting, int cluster, const vf *recip
     FOR(k, K) state->rates[k] = all(0);
 }
 
-/* One feasible start in each lane, from its recipe. Unless `move_rf`, the states hold their analog stages already. */
-static void propose(const Setting *settings, int samples, const vf *recipe, int move_rf, State *restrict states,
-                    Scratch scratch) {
+/* One feasible start in each lane, from its recipe. Unless `move_rf`, the analog stages are in place already. */
+static void propose(const Setting *settings, int samples, const vf *recipe, int move_rf, Analog *restrict analog,
+                    State *restrict states, Scratch scratch) {
     LOCAL(Schedule, plans, MEMBERS);
     FOR(cluster, CLUSTERS) {
-        if (MOVES_RF && move_rf) propose_analog(settings, cluster, recipe, plans, states, scratch);
+        if (MOVES_RF && move_rf) propose_analog(settings, cluster, recipe, plans, analog, states, scratch);
         FOR_SAMPLES(s, samples)
             propose_digital(settings + s, cluster, recipe, MOVES_RF && S == 1, plans, states + s, scratch);
     }
-    FOR_SAMPLES(s, samples) FOR(r, R) PROBE("propose", states[s].rrh + r, offsetof(Rrh, streams) + OWN_BYTES);
+    FOR_SAMPLES(s, samples) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
 }
 
 /* The analog stage where there is none to design: the given one, or for N = M the wired part of the Fourier matrix. */
-INLINE void fix_analog(const Setting *settings, State *restrict states, Scratch scratch) {
+INLINE void fix_analog(const Setting *settings, Candidate *restrict job, Scratch scratch) {
     LOCAL(vc, column, ANTENNAS);
     FOR(r, R) {
-        Rrh *rrh = states->rrh + r;
+        Analog *own = job->analog + r;
 #if REDUCED
-        FOR(i, N * N) rrh->rf[i] = (vc){all(i / N == i % N ? sqrtf(N) : 0), all(0)};
+        FOR(i, N * N) own->rf[i] = (vc){all(i / N == i % N ? sqrtf(N) : 0), all(0)};
 #elif UNROLLED_GIVEN_RF
-        memcpy(rrh->rf, settings->rf[r], sizeof rrh->rf);
+        memcpy(own->rf, settings->rf[r], sizeof own->rf);
 #else
         FOR(n, N) {
             fourier(n, 0, column);
-            FOR(m, M) rrh->rf[m * N + n] = column[m];
+            FOR(m, M) own->rf[m * N + n] = column[m];
         }
 #endif
-        FOR(i, M * N) rrh->turn[i] = all(0);
-        share_analog(settings, states, S, r);
+        FOR(i, M * N) own->turn[i] = all(0);
+        share_analog(settings, job->analog, job->states, S, r);
     }
 }

@@ -38,9 +38,7 @@ typedef struct {
 #define OWN_BYTES (offsetof(Streams, power) + sizeof(vf)) /* what independent compression uses */
 
 typedef struct {
-    vc rf[M * N];
     vc gram[N * N];    /* F^H F, damped */
-    vf turn[M * N];    /* the last change of the phases */
     vc channel[N * K]; /* F^H H */
     Streams streams;
 } Rrh;
@@ -49,6 +47,18 @@ typedef struct {
     Rrh rrh[R];
     vf rates[K]; /* before the last layer */
 } State;
+
+/* One RRH's analog stage. */
+typedef struct {
+    vc rf[M * N];
+    vf turn[M * N]; /* the last change of the phases */
+} Analog;
+
+/* A design in the making. The analog stages are held once, since copies in each sample would crowd the caches. */
+typedef struct {
+    Analog analog[R];
+    State states[S];
+} Candidate;
 
 #if UNROLLED_MULTIVARIATE
 /* All lanes are in the same stage, so one tells. */
@@ -75,20 +85,23 @@ INLINE void hear_errors(const State *state, int count, const vc *channel, vc *re
         product(LEFT_H | ADD, count, N, R * N, channel + r * N * count, ERRORS_OF(&state->rrh[r].streams), out);
 }
 
-/* Each sample has a Setting and a State, whose analog stages are equal. A step takes all S of them or a single one. */
+/* Each sample has a Setting and a State. A step takes all S of them or a single one. */
 #define FOR_SAMPLES(s, samples) FOR(s, S == 1 ? 1 : (samples))
 
-/* Give the first sample's analog stage of RRH r to all, with the products that their digital stages see. */
-static void share_analog(const Setting *settings, State *restrict states, int samples, int r) {
+/* Give each sample what its digital stage sees of RRH r's analog one. */
+static void share_analog(const Setting *settings, const Analog *analog, State *restrict states, int samples, int r) {
     Rrh *first = states->rrh + r;
-    product(LEFT_H | HERMITIAN, N, M, N, first->rf, first->rf, first->gram);
+    product(LEFT_H | HERMITIAN, N, M, N, analog[r].rf, analog[r].rf, first->gram);
     FOR(n, N) first->gram[n * N + n].re += GRAM_DAMPING * M;
     FOR_SAMPLES(s, samples) {
         Rrh *rrh = states[s].rrh + r;
-        if (s) memcpy(rrh, first, offsetof(Rrh, channel));
-        product(LEFT_H, N, M, K, rrh->rf, settings[s].h[r], rrh->channel);
+        if (s) memcpy(rrh->gram, first->gram, sizeof rrh->gram);
+        product(LEFT_H, N, M, K, analog[r].rf, settings[s].h[r], rrh->channel);
     }
 }
+
+#define PROBE_RRH(step, analog, rrh, bytes) \
+    (PROBE(step, analog, sizeof(Analog)), PROBE(step, rrh, offsetof(Rrh, streams) + (bytes)))
 
 /* Z Z^H + diag(noise), with these beams: the covariance in the streams' basis. */
 INLINE void stream_covariance(const Streams *streams, const vc *beams, vc *restrict own) {
