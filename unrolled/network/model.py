@@ -1,6 +1,6 @@
 """What every form of the network offers, whether torch or an export."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 
 import torch
@@ -19,8 +19,8 @@ _BYTES_PER_ENTRY, _FLOPS_PER_SECOND, _SECONDS_PER_LAYER = 100, 1.2e9, 0.01
 """Of eager torch on one core, roughly."""
 
 
-class Model(ABC):
-    """A solver that `unrolled.solve` can use."""
+class Model:
+    """A solver that `unrolled.solve` can use. No `ABC`, whose slow `isinstance` shows in a compiled solve."""
 
     name: str
     """`torch`, `c`, `onnx` or `pt2`."""

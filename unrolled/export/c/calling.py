@@ -65,8 +65,15 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     power, capacity, noise, weights = problem.power, problem.capacity, problem.noise, problem.weights
     users, rrhs, chains, count = problem.users, problem.rrhs, problem.rf_chains, h.shape[0]
     given = ProblemStruct(
-        *(h.data_ptr(), power.data_ptr(), rrhs * (power.ndim - 1), capacity.data_ptr(), rrhs * (capacity.ndim - 1)),
-        *(noise.data_ptr(), users * (noise.ndim - 1), weights.data_ptr(), users * (weights.ndim - 1)),
+        h.data_ptr(),
+        power.data_ptr(),
+        rrhs * (power.ndim - 1),
+        capacity.data_ptr(),
+        rrhs * (capacity.ndim - 1),
+        noise.data_ptr(),
+        users * (noise.ndim - 1),
+        weights.data_ptr(),
+        users * (weights.ndim - 1),
         circuit_power(problem),
         None if rf is None else rf.data_ptr(),
         None if error is None else error.data_ptr(),
@@ -74,8 +81,8 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     rows = (count, problem.subcarriers, rrhs, chains) if problem.wideband else (count, rrhs, chains)
     design = Design(
         torch.from_numpy(np.empty((count, rrhs, problem.antennas, chains), _COMPLEX)),
-        torch.from_numpy(np.empty((*rows, users * problem.streams), _COMPLEX)),
-        torch.from_numpy(np.empty((*rows, chains), _COMPLEX)),
+        torch.from_numpy(np.empty(rows + (users * problem.streams,), _COMPLEX)),
+        torch.from_numpy(np.empty(rows + (chains,), _COMPLEX)),
     )
     wanted = DesignStruct(design.rf.data_ptr(), design.digital.data_ptr(), design.quantization.data_ptr())
     if problem.compression == "multivariate":
