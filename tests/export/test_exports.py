@@ -32,7 +32,9 @@ from unrolled.export.c import calling, compiler
 from unrolled.export.manifest import checksum
 from unrolled.export.samples import sample_problem
 from unrolled.network.eager import Network
+from unrolled.network.plan import plan_for
 from unrolled.network.signature import Signature
+from unrolled.network.weights import Depths
 
 
 @pytest.mark.parametrize("effort", ["instant", "fast", "best"])
@@ -197,6 +199,20 @@ def test_compile_serves_any_problem_of_its_kind_from_the_cache(monkeypatch):
 def test_only_a_wideband_export_needs_format_version_2():
     manifests = [json.loads((exported("c", s).manifest.folder / "export.json").read_text()) for s in (USUAL, WIDEBAND)]
     assert [(m["format_version"], m["signature"].get("subcarriers")) for m in manifests] == [(1, None), (2, 3)]
+
+
+def test_an_export_knows_its_plans_without_its_weights(tmp_path):
+    manifest = exported("c").manifest
+    assert unrolled.load_model(manifest.folder).plan("fast") == unrolled.load_model().plan("fast", USUAL)
+    folder = shutil.copytree(manifest.folder, tmp_path / "copy")
+    (folder / "weights.safetensors").unlink()
+    replace(manifest, folder=folder, depths=Depths(3, 0)).save()
+    assert unrolled.load_model(folder).plan("fast") == plan_for("fast", USUAL, Depths(3, 0))
+
+    record = json.loads((folder / "export.json").read_text())
+    del record["depths"]
+    (folder / "export.json").write_text(json.dumps(record))
+    assert unrolled.load_model(folder).plan("fast").starts == 16
 
 
 def test_a_small_but_real_error_fails_the_self_check(monkeypatch):

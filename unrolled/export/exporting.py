@@ -86,7 +86,8 @@ def export(
     efforts = EFFORTS if effort is None or kind == "c" else (effort,)
     with draft_for(folder) as draft:
         details = backend.write(network, signature, efforts, draft.folder)
-        manifest = Manifest(draft.folder, kind, signature, efforts, network.fingerprint, draft.seal(network), details)
+        files, depths = draft.seal(network), network.weights.depths
+        manifest = Manifest(draft.folder, kind, signature, efforts, network.fingerprint, files, details, depths)
         exported, differences = None, {}
         if backend.can_run():
             exported = manifests.open_export(manifest)

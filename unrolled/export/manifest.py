@@ -31,13 +31,16 @@ BACKENDS = ("c", "onnx", "pt2")
 MATLAB = "matlab"
 """The format that serves every size, and so has no signature."""
 _KIND = "unrolled.export"
-USUAL_LAYERS = 10
-"""The depth that an export's forecasts and slices assume, so that they need no weights."""
+_UNSTATED_DEPTHS = Depths(10, 0)
+"""Those of a version 1 checkpoint, for an export that does not state its own."""
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """An export in `folder`. `files` maps each file that Python runs to its SHA-256."""
+    """An export in `folder`.
+
+    `files` maps each file that Python runs to its SHA-256. `depths` lets forecasts and slices do without the weights.
+    """
 
     folder: Path
     backend: str
@@ -46,6 +49,7 @@ class Manifest:
     fingerprint: str
     files: dict[str, str]
     details: dict[str, Any]
+    depths: Depths
 
     def save(self) -> None:
         values = {name: value for name, value in asdict(self).items() if name != "folder"}
@@ -120,6 +124,7 @@ def find_manifest(path: Path) -> Manifest | None:
             values["fingerprint"],
             dict(values["files"]),
             dict(values["details"]),
+            Depths(*map(int, values.get("depths", _UNSTATED_DEPTHS))),
         )
 
 
@@ -163,12 +168,12 @@ class ExportedModel(model.Model):
         return model.by_subcarrier(problem, lambda part: self.solve_fitting(part, effort))
 
     def plan(self, effort: str) -> Plan:
-        """About what the export runs for an effort."""
+        """What the export runs for an effort; only roughly, if an earlier release wrote it."""
         model.check_effort(effort)
-        return plan_for(effort, self.manifest.signature, Depths(USUAL_LAYERS))
+        return plan_for(effort, self.manifest.signature, self.manifest.depths)
 
     def cost(self, problem: Problem, effort: str, count: int) -> Cost:
-        return model.sliced_cost(problem, self.plan(effort), USUAL_LAYERS, count)
+        return model.sliced_cost(problem, self.plan(effort), self.manifest.depths.layers, count)
 
     @abstractmethod
     def solve_fitting(self, problem: Problem, effort: str) -> Design:

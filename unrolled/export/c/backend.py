@@ -14,7 +14,7 @@ from unrolled.errors import InputError
 from unrolled.export.c import compiler
 from unrolled.export.c.calling import GLANCE_SECONDS, NO_MEMORY, Job, Library, cores, structures
 from unrolled.export.c.source import sources
-from unrolled.export.manifest import USUAL_LAYERS, ExportedModel, Manifest
+from unrolled.export.manifest import ExportedModel, Manifest
 from unrolled.network import work
 from unrolled.network.eager import Network
 from unrolled.network.plan import EFFORTS
@@ -106,7 +106,7 @@ class Exported(ExportedModel):
 
     def _plan_call(self, effort: str, count: int, threads: int) -> _Call:
         """The library that takes the least time. Lanes that stay empty take as long as full ones."""
-        stages = work.stage_flops(self.manifest.signature, self.plan(effort), USUAL_LAYERS)
+        stages = work.stage_flops(self.manifest.signature, self.plan(effort), self.manifest.depths.layers)
 
         def flops(library: Library) -> float:
             passes = sum(math.ceil(width * count / library.lanes) * each for width, each in stages)

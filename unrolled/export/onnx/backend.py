@@ -7,7 +7,7 @@ import onnxruntime
 import torch
 
 from unrolled.export import graph, torch_versions
-from unrolled.export.manifest import USUAL_LAYERS, ExportedModel, Manifest
+from unrolled.export.manifest import ExportedModel, Manifest
 from unrolled.export.onnx.translation import translate
 from unrolled.export.samples import sample_problem
 from unrolled.network import model
@@ -57,4 +57,4 @@ class Exported(ExportedModel):
             outputs = self._session(effort).run(None, {name: x.numpy() for name, x in graph.graph_inputs(part).items()})
             return graph.graph_design([torch.from_numpy(x) for x in outputs])
 
-        return model.in_slices(problem, self.plan(effort), USUAL_LAYERS, run)
+        return model.in_slices(problem, self.plan(effort), self.manifest.depths.layers, run)

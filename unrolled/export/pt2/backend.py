@@ -15,7 +15,7 @@ import torch
 
 from unrolled.errors import InputError
 from unrolled.export import graph, torch_versions
-from unrolled.export.manifest import USUAL_LAYERS, ExportedModel, Manifest
+from unrolled.export.manifest import ExportedModel, Manifest
 from unrolled.network import model
 from unrolled.network.eager import Network
 from unrolled.network.signature import Signature
@@ -82,4 +82,4 @@ class Exported(ExportedModel):
             with torch.no_grad():
                 return graph.graph_design(list(self.runners[effort](*graph.graph_inputs(part).values())))
 
-        return model.in_slices(problem, self.plan(effort), USUAL_LAYERS, run)
+        return model.in_slices(problem, self.plan(effort), self.manifest.depths.layers, run)
