@@ -133,6 +133,19 @@ def test_csv_however_it_is_saved(tmp_path, text, encoding):
     holds(tmp_path / "h.csv", TABLE[None, :, None], layout="km")
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_unmarked_unicode_is_read_however_much_of_it_is_punctuation(tmp_path, encoding):
+    (tmp_path / "h.csv").write_bytes('信道\r\n"(1,-2)";"(0,1)"\r\n"(-1,0)";"(2,2)"'.encode(encoding))
+    holds(tmp_path / "h.csv", np.array([[1 - 2j, 1j], [-1, 2 + 2j]])[None, :, None], layout="km")
+
+
+@pytest.mark.parametrize("raw", [b"\0", np.arange(64.0).tobytes(), np.arange(20, dtype=np.int16).tobytes()], ids=len)
+def test_raw_numbers_are_no_text(tmp_path, raw):
+    (tmp_path / "h.dat").write_bytes(raw)
+    with pytest.raises(InputError, match="no text file"):
+        load_problem(tmp_path / "h.dat", layout="km")
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -6,8 +6,6 @@ import re
 from pathlib import Path
 from typing import Any
 
-from charset_normalizer import from_bytes
-
 from unrolled.errors import InputError
 from unrolled.files.numerals import joined_pairs
 from unrolled.files.table import Line, parse_table
@@ -19,9 +17,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UNMARKED = ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
+_ASCII, _SAMPLE_BYTES = re.compile(r"[\t\r\n -~]"), 2**16
 _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1)}
 _PLAIN = _FULL_WIDTH | {0x0D: "\n", 0xA0: " ", 0x1A: "", 0xFEFF: ""}
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#)|##+ |%)\s*")
+
+
+def _ascii_share(raw: bytes, encoding: str) -> float:
+    text = raw[:_SAMPLE_BYTES].decode(encoding, errors="replace")
+    return len(_ASCII.findall(text)) / len(text)
 
 
 def _decoded(raw: bytes, path: Path) -> str:
@@ -31,10 +36,11 @@ def _decoded(raw: bytes, path: Path) -> str:
     if b"\0" not in raw:
         # Numbers are ASCII in every code page, so a wrong guess can only garble a title.
         return raw.decode("utf-8-sig", errors="replace")
-    guess = from_bytes(raw, cp_isolation=["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]).best()
-    if guess is None:
+    # Detectors of encodings look for prose, and take the punctuation of complex numbers for noise.
+    share, encoding = max((_ascii_share(raw, encoding), encoding) for encoding in _UNMARKED)
+    if share <= 0.5:
         raise InputError(f"{path} is no text file; save it as CSV, or give it the suffix of its real format")
-    return str(guess)
+    return raw.decode(encoding, errors="replace")
 
 
 def plain_text(raw: bytes, path: Path) -> str:
