@@ -34,6 +34,20 @@ def piped(program, problem, effort, like):
     return unrolled.Design(**dict(zip(names, map(torch.reshape, parts, shapes), strict=True)))
 
 
+def assert_program_matches_torch(program, signature, effort, least):
+    """Rounding can tip one instance into another optimum, so a sample that fails is enlarged, as in the self-check."""
+    for count in (least, 4 * least, 16 * least):
+        problem = sample_problem(signature, count)
+        problem.h[3] = 0
+        expected = unrolled.solve(problem, effort=effort)
+        report = unrolled.evaluate(problem, piped(program, problem, effort, expected))
+        assert report.feasible.all()
+        difference = abs(report.objective.mean() / unrolled.evaluate(problem, expected).objective.mean() - 1)
+        if difference <= 1e-4:
+            break
+    assert difference <= 1e-4, effort
+
+
 @pytest.mark.parametrize("signature", [USUAL, ROBUST, EVERYTHING], ids=str)
 @pytest.mark.parametrize(("compiler", "target"), [("gcc", ["-march=native"]), ("clang", [])])
 def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_path, compiler, target, signature):
@@ -47,6 +61,16 @@ def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_pa
     subprocess.run([*flags, "unrolled.o", "example.c", "-lm", "-o", "example"], cwd=tmp_path, check=True)
     rates = [float(line.split()[2]) for line in subprocess.check_output([tmp_path / "example"], text=True).splitlines()]
     assert len(rates) == signature.users and 5 < sum(rates) < 5 * signature.rrhs
+
+
+@pytest.mark.skipif(not shutil.which("clang"), reason="clang is not installed")
+def test_clang_finishes_a_larger_solver_that_matches_torch(tmp_path):
+    """With eight streams, unrolling by a count sends Clang 14 into a search that does not end."""
+    signature = Signature(4, 2, 10, 2, False, False, None, user_antennas=2, streams=2)
+    write_sources(tmp_path, signature)
+    command = ["clang", "-O3", "-march=native", "-Werror", "-I.", "unrolled.c", Path(__file__).with_name("pipe.c")]
+    subprocess.run([*command, "-lm", "-o", "pipe"], cwd=tmp_path, check=True, timeout=300)
+    assert_program_matches_torch(tmp_path / "pipe", signature, "instant", 21)
 
 
 @pytest.mark.parametrize(
@@ -76,20 +100,9 @@ def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes, single
     subprocess.run(
         ["cc", *flags, "unrolled.c", Path(__file__).with_name("pipe.c"), "-lm", "-o", "pipe"], cwd=tmp_path, check=True
     )
-    # Rounding tips single instances into other optima, most often those of the wider model. So that needs more of them,
-    # and a sample that fails is enlarged, as in the self-check.
-    least = 45 if signature == EVERYTHING else 21
     for effort in EFFORTS:
-        for count in (least, 4 * least, 16 * least):
-            problem = sample_problem(signature, count)
-            problem.h[3] = 0
-            expected = unrolled.solve(problem, effort=effort)
-            report = unrolled.evaluate(problem, piped(tmp_path / "pipe", problem, effort, expected))
-            assert report.feasible.all()
-            difference = abs(report.objective.mean() / unrolled.evaluate(problem, expected).objective.mean() - 1)
-            if difference <= 1e-4:
-                break
-        assert difference <= 1e-4, effort
+        # Rounding tips instances of the wider model most often, so its mean needs more of them.
+        assert_program_matches_torch(tmp_path / "pipe", signature, effort, 45 if signature == EVERYTHING else 21)
 
 
 def test_c_runs_on_threads_with_small_stacks_and_in_the_callers_workspace(tmp_path):

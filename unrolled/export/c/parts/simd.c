@@ -47,7 +47,12 @@
 #define INLINE static inline __attribute__((unused))
 #endif
 #define FOR(index, count) for (int index = 0; index < (count); index++)
+#ifdef __clang__
+/* Given a count, Clang unrolls before inlining tells it the true one: the code is slow, and its build may not end. */
+#define UNROLL _Pragma("clang loop unroll(full)")
+#else
 #define UNROLL _Pragma("GCC unroll 32")
+#endif
 
 typedef float vf __attribute__((vector_size(4 * LANES)));
 typedef int32_t vi __attribute__((vector_size(4 * LANES)));
