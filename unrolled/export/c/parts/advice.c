@@ -26,20 +26,21 @@ typedef struct {
 INLINE void weigh(Schedule *restrict plan, const vf *fresh, Scratch scratch) {
     LOCAL(vf, inverse, K);
     LOCAL(vf, exposed, K);
+    LOCAL(vf, harm, K);
+    LOCAL(vf, crowding, K);
     Prospect *p = plan->prospects;
     vf total = all(TINY);
     FOR(k, K) total += p[k].claim = p[k].snr * (p[k].rate * fresh[k]);
     total = 1.0f / total;
     FOR(k, K) exposed[k] = (p[k].claim *= total) * (inverse[k] = 1.0f / (p[k].snr + plan->ridge[k]));
-    FOR(k, K) {
-        vf harm = all(0), crowding = all(0);
-        FOR(l, K) if (l != k) {
-            harm += csquared(plan->rows[(K + l) * K + k]) * plan->stakes[l];
-            crowding += csquared(plan->rows[l * K + k]) * exposed[l];
-        }
-        p[k].harm = harm * inverse[k];
-        p[k].crowding = crowding * inverse[k];
+    FOR(k, K) harm[k] = crowding[k] = all(0);
+    FOR(l, K) {
+        /* Only a user who has one of this RRH's streams can be harmed. */
+        if (K <= LANES || any(plan->stakes[l] != 0))
+            FOR(k, K) if (l != k) harm[k] += csquared(plan->rows[(K + l) * K + k]) * plan->stakes[l];
+        FOR(k, K) if (l != k) crowding[k] += csquared(plan->rows[l * K + k]) * exposed[l];
     }
+    FOR(k, K) p[k].harm = harm[k] * inverse[k], p[k].crowding = crowding[k] * inverse[k];
 }
 
 /* Add the advice to the prospects of a cluster. `streams` are the recipe's biases towards one more stream. */

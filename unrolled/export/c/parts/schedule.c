@@ -17,20 +17,18 @@ INLINE vf lone_stream(vf snr, const Schedule *plan, vf *noisy) {
 /* A Schur complement takes the user marked in each lane, if any, out of one RRH's channels. */
 INLINE void null_user(vc *restrict rows, const vf *user, const vf *ridge, Scratch scratch) {
     LOCAL(vc, column, 2 * K);
+    LOCAL(vc, ratios, K);
     vf pivot = all(0), marked = all(0);
-    FOR(i, 2 * K) {
-        column[i] = CZERO;
-        FOR(k, K) column[i] = cadd(column[i], cscale(rows[i * K + k], user[k]));
-    }
+    FOR(i, 2 * K) column[i] = CZERO;
+    FOR(k, K) if (K <= LANES || any(user[k] > 0)) /* with more users than lanes, most are marked in none */
+        FOR(i, 2 * K) column[i] = cadd(column[i], cscale(rows[i * K + k], user[k]));
     FOR(k, K) {
         pivot += (at_least(column[k].re, 0) + ridge[k]) * user[k];
         marked += user[k];
     }
     pivot = -1.0f / (pivot + (1 - marked));
-    FOR(k, K) {
-        vc ratio = cscale(cconj(column[k]), pivot);
-        FOR(i, 2 * K) rows[i * K + k] = cmac(rows[i * K + k], column[i], ratio);
-    }
+    FOR(k, K) ratios[k] = cscale(cconj(column[k]), pivot);
+    FOR(i, 2 * K) FOR(k, K) rows[i * K + k] = cmac(rows[i * K + k], column[i], ratios[k]);
 }
 
 /* Give this slot of one RRH that still waits to the user who would gain most. Marks that user unless the slot idles. */

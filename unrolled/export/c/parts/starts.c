@@ -77,22 +77,22 @@ INLINE void digital_start(const vc *matched, const Schedule *plan, vf capacity, 
 
 /* For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue. */
 static void typical_channel(const Setting *settings, int r, vc *restrict typical, Scratch scratch) {
-    LOCAL(vc, shares, S);
-    FOR(k, K) {
-        FOR(s, S) shares[s] = (vc){all(1.0f / (1 + s)), all(0)};
-        FOR(iteration, POWER_ITERATIONS + 1) {
-            FOR(m, M) {
-                vc sum = CZERO;
-                FOR(s, S) sum = cmac(sum, settings[s].h[r][m * K + k], shares[s]);
-                typical[m * K + k] = sum;
-            }
-            FOR(s, S) {
-                shares[s] = CZERO;
-                FOR(m, M) shares[s] = cmac(shares[s], cconj(settings[s].h[r][m * K + k]), typical[m * K + k]);
-            }
-            vf shrink = vrsqrt(norm_squared(S, shares) + TINY);
-            FOR(s, S) shares[s] = cscale(shares[s], shrink);
+    LOCAL(vc, sums, M * K);
+    LOCAL(vc, shares, K);
+    LOCAL(vf, norms, K);
+    /* One pass over the samples for each iteration, since many of them outgrow the caches. */
+    FOR(iteration, POWER_ITERATIONS + 1) {
+        FOR(i, M * K) sums[i] = CZERO;
+        FOR(k, K) norms[k] = all(TINY);
+        FOR(s, S) {
+            const vc *h = settings[s].h[r];
+            FOR(k, K) shares[k] = (vc){all(iteration ? 0 : 1.0f / (1 + s)), all(0)};
+            if (iteration) FOR(m, M) FOR(k, K) shares[k] = cmac(shares[k], cconj(h[m * K + k]), typical[m * K + k]);
+            FOR(k, K) norms[k] += csquared(shares[k]);
+            FOR(m, M) FOR(k, K) sums[m * K + k] = cmac(sums[m * K + k], h[m * K + k], shares[k]);
         }
+        FOR(k, K) norms[k] = iteration ? vrsqrt(norms[k]) : all(1);
+        FOR(m, M) FOR(k, K) typical[m * K + k] = cscale(sums[m * K + k], norms[k]);
     }
     FOR(i, M * K) typical[i] = cscale(typical[i], all(1 / sqrtf(S)));
 }
