@@ -37,7 +37,7 @@ def slow_stand_ins(monkeypatch, in_this_process):
         times = [f"latency{way}_{name}_s" for way in ("", "_from_c") for name in ("median", "p99")]
         return (
             dict.fromkeys([*times, "all_cores_s", "peak_flops", "peak_memory_mib"], 1.0)
-            | dict.fromkeys(["one_core_s", "added_memory_mib", "workspace_mib"], size)
+            | dict.fromkeys(["one_core_s", "one_core_shortest_s", "added_memory_mib", "workspace_mib"], size)
             | {"batch": count, "objectives": [1.0] * count, "feasible": True, "relaxed": []}
         )
 
@@ -53,6 +53,7 @@ def test_each_solver_and_effort_is_scored_on_the_same_instances(benchmark, tmp_p
     assert not found["skipped"] and all(each["feasible"] for each in solvers.values())
     assert {path.name for path in tmp_path.glob("*.png")} == {"benchmark.png", "rate_time.png"}
     assert {"latency_from_c_p99_s", "all_cores_s", "peak_memory_mib", "peak_flops"} <= set(solvers["c"])
+    assert 0 < solvers["c"]["one_core_shortest_s"] <= solvers["c"]["one_core_s"]
     assert 10 > solvers["c"]["shared_objectives"][0] > solvers["reference"]["shared_objectives"][0]
     problem = unrolled.scenario("paper", 32)
     for key, effort in (("c_instant", "instant"), ("c", "fast"), ("c_best", "best")):

@@ -20,11 +20,13 @@ Make = Callable[..., Problem]
 """Takes a number of instances, and any sizes that differ from the system's as keywords."""
 _BATCH = {"c": 1024, "torch": 256, "reference": 4}
 _ROUNDS, _MOST_SECONDS = 5, 1.0
+_CALLS = 3
+"""Each case counts the shortest of at least so many. With so few, a median would follow the load."""
 _SHARE = 10
 """Each case has this part of the limit."""
 _CHECKED_INSTANCES = 8
 """About how many instances torch solves to check a new C solver of a large system."""
-_KEPT = ("batch", "one_core_s", "added_memory_mib", "workspace_mib", "feasible")
+_KEPT = ("batch", "added_memory_mib", "workspace_mib", "feasible")
 
 
 class _Case(NamedTuple):
@@ -68,7 +70,7 @@ def _trial(base: Trial, case: _Case) -> Trial:
         objection = sizing.too_long("checking its build", checking, limit)
     if objection:
         raise InputError(objection)
-    return replace(probe, problem=case.make(batch))
+    return replace(probe, problem=case.make(batch), batches=_CALLS)
 
 
 def measure(base: Trial, solvers: Sequence[str], make: Make) -> tuple[list[dict[str, Any]], list[str]]:
@@ -97,7 +99,8 @@ def measure(base: Trial, solvers: Sequence[str], make: Make) -> tuple[list[dict[
             if case.solver == "c":
                 built[Signature.of(trial.problem)].result()
             (found,) = timing.apart(partial(timing.measure, one_core_batch_only=True), [trial])
-            rows.append({"solver": case.solver, "case": case.name} | {key: found.get(key) for key in _KEPT})
+            row = {"solver": case.solver, "case": case.name, "one_core_s": found["one_core_shortest_s"]}
+            rows.append(row | {key: found.get(key) for key in _KEPT})
         except timing.FAILURES as error:
             leave_out(case, error)
     return rows, notes

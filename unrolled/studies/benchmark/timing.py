@@ -118,12 +118,12 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
     run, model = ready(trial)
     seconds = 0 if trial.solver in PEERS else trial.settings.seconds
 
-    def batch_seconds(threads: int) -> tuple[float, Design]:
+    def batch_seconds(threads: int) -> tuple[np.ndarray, Design]:
         torch.set_num_threads(threads)
         if isinstance(model, native.Exported):
             model.threads = threads
-        times, (design,) = _repeat(run, [problem], seconds, 1)
-        return float(np.median(times)) / len(problem), design
+        times, (design,) = _repeat(run, [problem], seconds, trial.batches)
+        return times / len(problem), design
 
     designs: list[Design] = []
     if not one_core_batch_only:
@@ -134,10 +134,11 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
         # It has no batch mode, so those calls were its batch.
         results["one_core_s"], design = float(times.mean()), concatenate(designs)
     else:
-        results["one_core_s"], design = batch_seconds(1)
+        times, design = batch_seconds(1)
+        results |= {"one_core_s": float(np.median(times)), "one_core_shortest_s": float(times.min())}
     results["all_cores_s"] = results["one_core_s"]
     if calling.cores() > 1 and trial.solver != "cvxpy" and not one_core_batch_only:
-        results["all_cores_s"] = batch_seconds(calling.cores())[0]
+        results["all_cores_s"] = float(np.median(batch_seconds(calling.cores())[0]))
     peak = peak_mib()
     results |= {"peak_memory_mib": peak, "added_memory_mib": None if peak is None or idle is None else peak - idle}
     if isinstance(model, native.Exported):

@@ -61,6 +61,7 @@ class Trial:
 
     Attributes:
         singles: The least number of calls with one instance.
+        batches: The same with the whole batch.
         steps: Of WMMSE.
         fully_digital: Whether a NumPy baseline drops the limit on RF chains.
     """
@@ -69,6 +70,7 @@ class Trial:
     problem: Problem
     settings: Settings
     singles: int = 1
+    batches: int = 1
     steps: int = 0
     fully_digital: bool = False
 
