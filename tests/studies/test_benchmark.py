@@ -114,9 +114,8 @@ def test_scaling_tells_linear_growth_from_quadratic(benchmark, slow_stand_ins):
 
 def test_wmmse_is_run_to_the_rate_of_c_where_they_solve_one_problem(benchmark, slow_stand_ins):
     text, found = benchmark("solvers=[wmmse,c]", "system.rf_chains=64", scenario="massive", batch=32, scaling=False)
-    assert "WMMSE has it after 10" in text and [(row["measured"], row["met"]) for row in found["targets"]] == [
-        (1, False)
-    ]
+    assert "WMMSE has it after 10" in text and "WMMSE from an unscaled start has it after 10" in text
+    assert [(row["measured"], row["met"]) for row in found["targets"]] == [(1, False)] * 2
 
 
 def test_a_file_gives_no_more_instances_than_it_has(benchmark, slow_stand_ins, problem_file):
@@ -155,4 +154,7 @@ def test_wmmse_rises_to_water_filling_on_orthogonal_channels():
     rates = [unrolled.evaluate(problem, plain.solve(problem, steps)).objective.item() for steps in (0, 1, 3, 100)]
     assert rates[0] == pytest.approx(np.log2(1 + gains * power / 3).sum()) and rates == sorted(rates)
     assert rates[-1] == pytest.approx(best) and plain.is_native(problem)
+    unscaled = [unrolled.evaluate(problem, plain.solve(problem, n, unscaled=True)).objective.item() for n in (0, 100)]
+    powers = gains / (gains + 3 / power) ** 2
+    assert unscaled == pytest.approx([np.log2(1 + gains * power * powers / powers.sum()).sum(), best])
     assert plain.steps_to_reach(problem, rates[2]) == 10 and plain.steps_to_reach(problem, best + 1e-3) is None

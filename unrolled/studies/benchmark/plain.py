@@ -98,16 +98,18 @@ class Precoding:
         rows = (*h.shape[:2], -1, problem.users)
         self.gram = _adjoint(channel.reshape(rows)) @ self.matched.reshape(rows)
 
-    def zero_forcing(self) -> np.ndarray:
-        """X of regularised zero forcing, with the users' powers in the ratio of their weights."""
+    def zero_forcing(self, unscaled: bool) -> np.ndarray:
+        """X of regularised zero forcing, with the users' powers in the ratio of their weights unless `unscaled`."""
         users = self.problem.users
         x = np.linalg.inv(self.gram + users * np.eye(users))
+        if unscaled:
+            return x
         sent = (x.conj() * (self.gram @ x)).real.sum(-2)
         return x * np.sqrt(self.weights / np.maximum(sent, _TINY))[..., None, :]
 
-    def iterates(self) -> Iterator[np.ndarray]:
+    def iterates(self, unscaled: bool) -> Iterator[np.ndarray]:
         """X of zero forcing, and then after each step of WMMSE in its K × K form."""
-        x, identity = self.zero_forcing(), np.eye(self.problem.users)
+        x, identity = self.zero_forcing(unscaled), np.eye(self.problem.users)
         while True:
             yield x
             gains = self.gram @ x
@@ -139,16 +141,16 @@ class Precoding:
         return Design(rf, beams, noise, relaxed=self.relaxed)
 
 
-def solve(problem: Problem, steps: int, *, fully_digital: bool = False) -> Design:
+def solve(problem: Problem, steps: int, *, fully_digital: bool = False, unscaled: bool = False) -> Design:
     """The design after `steps` steps of WMMSE; with none, that of regularised zero forcing."""
     precoding = Precoding(problem, fully_digital=fully_digital)
-    return precoding.design(next(islice(precoding.iterates(), steps, None)))
+    return precoding.design(next(islice(precoding.iterates(unscaled), steps, None)))
 
 
-def steps_to_reach(problem: Problem, objective: float) -> int | None:
+def steps_to_reach(problem: Problem, objective: float, *, unscaled: bool = False) -> int | None:
     """The first multiple of 10 steps at which WMMSE has this mean objective; None if 300 are too few."""
     precoding = Precoding(problem)
-    for steps, x in islice(enumerate(precoding.iterates()), _STRIDE, MOST_STEPS + 1, _STRIDE):
+    for steps, x in islice(enumerate(precoding.iterates(unscaled)), _STRIDE, MOST_STEPS + 1, _STRIDE):
         if evaluate(problem, precoding.design(x)).objective.mean() >= objective:
             return steps
     return None

@@ -36,7 +36,7 @@ def _family(found: Measured) -> _Family:
 
 def _point_name(found: Measured) -> str:
     name = found["effort"] if found["solver"] == "c" else found["name"].partition(" (")[0]
-    return f"{name}\n{found['scored_objective']:#.3g} in {duration(found['one_core_s'])}"
+    return f"{name}\n{found['scored_objective']:#.4g} in {duration(found['one_core_s'])}"
 
 
 def rate_against_time(report: Mapping[str, Any], title: str, stem: Path) -> bool:

@@ -58,19 +58,21 @@ def _measure(trial: Trial) -> Measured:
     return {"solver": trial.solver, "name": trial.name, "effort": effort} | found
 
 
-def _match_wmmse(problem: Problem, settings: Settings, results: Results) -> list[str]:
+def _match_wmmse(problem: Problem, settings: Settings, results: Results, *, unscaled: bool) -> list[str]:
     """Where WMMSE solves the very same problem, also run it until it has the objective of C. Returns notes."""
     batches = [found["batch"] for found in results.values() if found["solver"] == "wmmse"]
     if not (batches and "c" in results and plain.is_native(problem)):
         return []
     count = min(*batches, results["c"]["batch"])
-    steps = plain.steps_to_reach(problem[:count], float(np.mean(results["c"]["objectives"][:count])))
-    key = f"wmmse_{steps or plain.MOST_STEPS}"
+    steps = plain.steps_to_reach(problem[:count], float(np.mean(results["c"]["objectives"][:count])), unscaled=unscaled)
+    trial = Trial("wmmse", problem[:count], settings, steps=steps or plain.MOST_STEPS, unscaled=unscaled)
+    key, name = ("wmmse_unscaled", "WMMSE from an unscaled start") if unscaled else (f"wmmse_{trial.steps}", "WMMSE")
     if key not in results:
-        results[key] = _measure(Trial("wmmse", problem[:count], settings, steps=steps or plain.MOST_STEPS))
-    results[key][targets.MATCHED] = True
+        results[key] = _measure(trial)
+    results[key][targets.MATCHED] = name
     outcome = f"has it after {steps}" if steps else f"lacks it after {plain.MOST_STEPS}"
-    return [f"Checked every ten steps for the rate of {results['c']['name']}, WMMSE {outcome}."]
+    goal = f"the rate of {results['c']['name']} on {sizing.instances(count)}"
+    return [f"Checked every ten steps for {goal}, {name} {outcome}."]
 
 
 def _score(results: Results, shared: int) -> tuple[int, list[str]]:
@@ -131,7 +133,7 @@ def benchmark(
             # A missing extra or compiler must not cost the other solvers' figures.
             skipped[trial.solver] = f"{SOLVERS[trial.solver]} did not run: {timing.reason(error)}"
             failed.add(trial.solver)
-    matched = _match_wmmse(problem, settings, results)
+    matched = [note for start in (False, True) for note in _match_wmmse(problem, settings, results, unscaled=start)]
     count, scored = _score(results, settings.peer_instances)
     rows, left_out = ([], []) if make is None else scaling.measure(base, list(results), make)
     checked = targets.check(problem, settings, results, rows, operations)

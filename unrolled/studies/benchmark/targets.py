@@ -16,7 +16,7 @@ from unrolled.studies.benchmark.trials import Settings
 from unrolled.system.problem import LIMITS, Problem
 
 MATCHED = "run_to_the_rate_of_c"
-"""The key that marks that result of WMMSE."""
+"""The key that marks such a result of WMMSE, and holds its name."""
 _LINEAR = 12
 """Ten times the size may cost so much: a fifth more than in proportion, for the caches and the noise."""
 _GROWING = {"one_core_s": "time", "added_memory_mib": "added memory", "workspace_mib": "workspace"}
@@ -79,6 +79,13 @@ def _paper(results: Mapping[str, Measured], settings: Settings, operations: floa
         yield _Target("reference: percent difference from CVXPY's mean objective", gap, "<=", 0.1, peers)
 
 
+def _fully_digital(results: Mapping[str, Measured]) -> Iterator[_Target]:
+    for found in (found for found in results.values() if MATCHED in found):
+        ratio = found["one_core_s"] / results["c"]["one_core_s"]
+        needs = {"batch=32": min(found["batch"], results["c"]["batch"]) >= 32}
+        yield _Target(f"C in a batch, one core: times {found[MATCHED]} run to the same rate", ratio, ">=", 5, needs)
+
+
 def _growth(scaling: Sequence[Mapping[str, Any]], settings: Settings) -> Iterator[_Target]:
     rows = {row["case"]: row for row in scaling if row["solver"] == "c"}
     for symbol, (system, *_) in GROWTH.items():
@@ -101,11 +108,8 @@ def check(
     targets: list[_Target] = []
     if settings.effort == "fast" and _is_like(problem, scenario("paper")):
         targets += _paper(results, settings, operations)
-    matched = next((found for found in results.values() if found.get(MATCHED)), None)
-    if settings.effort == "fast" and matched and _is_like(problem, scenario("massive", rf_chains=64)):
-        ratio = matched["one_core_s"] / results["c"]["one_core_s"]
-        needs = {"batch=32": min(matched["batch"], results["c"]["batch"]) >= 32}
-        targets.append(_Target("C in a batch, one core: times WMMSE run to the same rate", ratio, ">=", 5, needs))
+    if settings.effort == "fast" and _is_like(problem, scenario("massive", rf_chains=64)):
+        targets += _fully_digital(results)
     rows: list[dict[str, Any]] = []
     for name, measured, sign, bound, settled in (*targets, *_growth(scaling, settings)):
         lacking = [setting for setting, holds in settled.items() if not holds]

@@ -64,6 +64,7 @@ class Trial:
         batches: The same with the whole batch.
         steps: Of WMMSE.
         fully_digital: Whether a NumPy baseline drops the limit on RF chains.
+        unscaled: Whether WMMSE starts from the regularised inverse as it is, which gives weak users most of the power.
     """
 
     solver: str
@@ -73,6 +74,7 @@ class Trial:
     batches: int = 1
     steps: int = 0
     fully_digital: bool = False
+    unscaled: bool = False
 
     @property
     def name(self) -> str:
@@ -80,7 +82,8 @@ class Trial:
         if self.solver not in PEERS + PLAIN:
             return f"{SOLVERS[self.solver]}, effort={self.settings.effort}"
         steps = f", {self.steps} steps" if self.steps else ""
-        return SOLVERS[self.solver] + steps + (" (drops RF chains)" if self.fully_digital else "")
+        start = ", unscaled start" if self.unscaled else ""
+        return SOLVERS[self.solver] + start + steps + (" (drops RF chains)" if self.fully_digital else "")
 
     def network(self) -> Network:
         """The weights in torch."""
@@ -130,7 +133,7 @@ def prepare(trial: Trial) -> None:
 
 def _plain(trial: Trial, problem: Problem) -> Design:
     """NumPy leaves small matrices to one core, so each of torch's threads gets a part of the batch."""
-    run = partial(plain.solve, steps=trial.steps, fully_digital=trial.fully_digital)
+    run = partial(plain.solve, steps=trial.steps, fully_digital=trial.fully_digital, unscaled=trial.unscaled)
     threads = min(torch.get_num_threads(), len(problem))
     if threads == 1:
         return run(problem)
