@@ -2,6 +2,7 @@ import ctypes
 import json
 import math
 import shutil
+import subprocess
 import zipfile
 from dataclasses import replace
 
@@ -90,6 +91,11 @@ def test_pt2_on_any_batch_and_hard_channels_and_a_plain_pickle_is_refused(tmp_pa
     assert_matches_torch(model, sample_problem(USUAL, 20))
     for problem in hard_cases_of(USUAL):
         assert_solves_hard_case(model, problem)
+
+    # AOTInductor takes minutes, so this only tries the names that it would declare.
+    names = [name for name, _ in model.runners["fast"].named_buffers()]
+    (tmp_path / "names.c").write_text("".join(f"int {name};" for name in names))
+    assert len(names) >= 6 and subprocess.call(["cc", "-fsyntax-only", tmp_path / "names.c"]) == 0
 
     folder = shutil.copytree(model.manifest.folder, tmp_path / "copy")
     with zipfile.ZipFile(folder / "fast.pt2", "a") as archive:

@@ -72,8 +72,9 @@ class _Solver(nn.Module):
     def __init__(self, network: Network, signature: Signature, effort: str) -> None:
         super().__init__()
         self.signature, self.plan = signature, network.plan(effort, signature)
+        # AOTInductor makes C++ variables of these names, and `short` is a keyword there.
         for name, values in vars(network.weights).items():
-            self.register_buffer(name, values.cpu())
+            self.register_buffer(f"learned_{name}", values.cpu())
 
     def forward(
         self,
@@ -90,7 +91,7 @@ class _Solver(nn.Module):
         if not wideband:
             h, error = h[:, None], None if error is None else error[:, None]
         inputs = Inputs(h, power, capacity, noise, weights, circuit_power, rf, error)
-        learned = Weights(**dict(self.named_buffers()))
+        learned = Weights(*self.buffers())
         stage, *rest = stack.run(learned, inputs, self.signature, self.plan, _GraphLoop())
         return stage, *(x if wideband else x[:, 0] for x in rest)
 
