@@ -29,7 +29,7 @@ _MATRICES = {"rf": "brmn", "digital": "bsrnk", "quantization": "bsrnn", "cancell
 """A design's complex arrays with their axes. Only wideband designs have `s`."""
 _NEEDED = ("rf", "digital", "quantization")
 _PROGRESS = ("history", "converged")
-_REPORTED = ("rates", "power", "fronthaul", "sum_rate", "energy_efficiency", "objective", "feasible", "combiner")
+_REPORTED = tuple(field.name for field in fields(Report) if field.name not in ("excess", "relaxed"))
 _ABOUT = ("method", "relaxed", "convention", "instances", "rate_bound", "rate_true_channel")
 _PROBLEM_ARRAYS = ("h", "rf", "error")
 _DESIGN = Kind(dict.fromkeys(_NEEDED, 2), {*marks("design"), *_MATRICES, *_PROGRESS, *_REPORTED, *_ABOUT})
@@ -103,7 +103,7 @@ def check_design_output(path: Path, *, inputs: Iterable[Path] = (), overwrite: b
 
 
 def save_design(path: str | Path, design: Design, problem: Problem | None = None, *, overwrite: bool = False) -> None:
-    """Write a design as `.npz`, `.mat` or `.h5`; with `problem`, also its rates, power, fronthaul load and combiners.
+    """Write a design as `.npz`, `.mat` or `.h5`; with `problem`, also what `evaluate` reports.
 
     A file that holds arrays other than a design is replaced only with `overwrite`.
     """

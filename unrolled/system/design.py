@@ -38,6 +38,15 @@ class Design(Batch):
     cancellation: Tensor | None = None
 
     @property
+    def precoder(self) -> Tensor:
+        """`rf @ digital` `[B, (S,) R, M, K·D]`: what each antenna sends of each stream."""
+        rf, digital = self.rf, self.digital
+        if isinstance(rf, Tensor) or isinstance(digital, Tensor):
+            device = (digital if isinstance(digital, Tensor) else rf).device
+            rf, digital = (torch.as_tensor(x, dtype=torch.complex128, device=device) for x in (rf, digital))
+        return (rf[:, None] if digital.ndim == 5 else rf) @ digital
+
+    @property
     def label(self) -> str:
         """The method's name, with the constraints that it drops."""
         return f"{self.method} (drops {', '.join(self.relaxed)})" if self.relaxed else self.method

@@ -81,13 +81,22 @@ def user_rates(signal: Tensor, disturbance: Tensor) -> Tensor:
 
 def stream_rates(ratios: Tensor) -> Tensor:
     """`log2 det(I + ratios)` `[...]`: the total rate of streams whose matrix of SINRs is `ratios [..., D, D]`."""
-    nats = torch.zeros_like(ratios.real[..., 0, 0])
+    return total_rate(stream_sinr(ratios))
+
+
+def stream_sinr(ratios: Tensor) -> Tensor:
+    """Each stream's SINR `[..., D]` after MMSE with successive cancellation, which decodes the last stream first."""
+    found = [ratios[..., :1, :1].real.clamp_min(0)]
     # Elimination on I + ratios that never adds the I keeps the digits of a small rate.
-    for _ in range(ratios.shape[-1]):
-        first = ratios[..., :1, :1].real.clamp_min(0)
-        nats = nats + first[..., 0, 0].log1p()
-        ratios = ratios[..., 1:, 1:] - ratios[..., 1:, :1] * ratios[..., :1, 1:] / (1 + first)
-    return nats / math.log(2)
+    for _ in range(ratios.shape[-1] - 1):
+        ratios = ratios[..., 1:, 1:] - ratios[..., 1:, :1] * ratios[..., :1, 1:] / (1 + found[-1])
+        found.append(ratios[..., :1, :1].real.clamp_min(0))
+    return torch.cat(found, -1)[..., 0, :]
+
+
+def total_rate(sinr: Tensor) -> Tensor:
+    """`Σ log2(1 + SINR)` `[...]` in bit/s/Hz over the streams `[..., D]`."""
+    return sinr.log1p().sum(-1) / math.log(2)
 
 
 def combiners(signal: Tensor, disturbance: Tensor) -> Tensor:

@@ -32,6 +32,8 @@ class Report(Batch):
         feasible: Whether no excess is above 1e-5 `[B]`. A constraint that the method drops still counts.
         relaxed: The constraints that the design's method drops.
         combiner: Each user's MMSE combiner U `[B, (S,) K, A, D]`; `U^H y` estimates its symbols.
+        sinr: Of each stream `[B, (S,) K·D]`, linear, in the order of the precoder's columns. A user decodes its last
+            stream first, by MMSE with successive cancellation, so `log2(1 + sinr)` adds up to its rate.
     """
 
     rates: Tensor
@@ -44,6 +46,7 @@ class Report(Batch):
     feasible: Tensor
     relaxed: tuple[str, ...] = ()
     combiner: Tensor | None = None
+    sinr: Tensor | None = None
 
     @property
     def broken(self) -> list[str]:
@@ -104,8 +107,9 @@ def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -
     given = problem.stacked()
     rf, digital, quantization, cancellation = stacked_design(problem, design)
     channel, error = metrics.effective_channel(given.h, rf), metrics.effective_error(given.error, rf)
-    heard = metrics.reception(channel, error, digital, quantization, cancellation, given.noise)
-    rates, combiner = metrics.user_rates(*heard), metrics.combiners(*heard)
+    signal, disturbance = metrics.reception(channel, error, digital, quantization, cancellation, given.noise)
+    sinr = metrics.stream_sinr(signal.mH @ metrics.solved(disturbance, signal))
+    rates, combiner = metrics.total_rate(sinr), metrics.combiners(signal, disturbance)
     columns = metrics.columns(digital, quantization, cancellation)
     power = metrics.transmit_power(rf, columns, quantization)
     fronthaul = metrics.fronthaul_load(columns, quantization)
@@ -136,7 +140,7 @@ def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -
     excess = {name: value.detach().flatten(1).amax(1) for name, value in excesses.items()}
 
     if not problem.wideband:
-        rates, power, fronthaul, combiner = rates[:, 0], power[:, 0], fronthaul[:, 0], combiner[:, 0]
+        rates, power, fronthaul, combiner, sinr = (x[:, 0] for x in (rates, power, fronthaul, combiner, sinr))
     return Report(
         rates=rates,
         power=power,
@@ -148,4 +152,5 @@ def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -
         feasible=torch.stack(list(excess.values())).amax(0) <= checks.TOLERANCE,
         relaxed=design.relaxed,
         combiner=combiner,
+        sinr=sinr.flatten(-2),
     )
