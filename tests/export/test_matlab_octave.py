@@ -17,6 +17,7 @@ import torch
 from scipy.io import loadmat, savemat
 
 import unrolled
+from unrolled.export.c.compiler import FLAGS
 from unrolled.export.matlab.folder import export_matlab
 from unrolled.export.samples import sample_problem
 from unrolled.network.eager import Network
@@ -227,6 +228,24 @@ def test_a_build_that_cannot_work_says_why_and_leaves_nothing(tmp_path):
     """
     octave(folder, code)
     assert not list((folder / "cache").iterdir())
+
+
+def test_any_refusal_of_a_tuning_flag_is_retried_and_windows_is_not_tuned(tmp_path):
+    export_matlab(unrolled.load_model(), tmp_path / "export")
+    private = shutil.copytree(tmp_path / "export" / "private", tmp_path / "opened")
+    (private / "in_octave.m").write_text("function answer = in_octave()\nanswer = false;\nend\n")
+    (private / "ispc.m").write_text("function answer = ispc()\nanswer = ~isempty(getenv('PC'));\nend\n")
+    (private / "mex.m").write_text(
+        "function mex(varargin)\nflags = varargin{strncmp(varargin, 'COPTIMFLAGS=', 12)}; disp(flags);\n"
+        "if strfind(flags, '-march'), error('unknown target CPU'); end\nend\n"
+    )
+    build = private / "build_solver.m"
+    build.write_text(
+        build.read_text().replace("mex.getCompilerConfigurations('C', 'Selected')", "struct('Name', 'cc')")
+    )
+    call = "build_solver('.', 'a', struct('users', 1, 'rrhs', 1, 'antennas', 1, 'rf_chains', 1));"
+    printed = octave(private, f"{call} setenv('PC', '1'); {call}", UNROLLED_CFLAGS="")
+    assert re.findall("COPTIMFLAGS=(.*)", printed) == [*FLAGS["unix"][:3], *FLAGS["windows"]]
 
 
 def test_matlabs_branch_refuses_msvc_and_calls_mex(tmp_path):

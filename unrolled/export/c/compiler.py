@@ -1,5 +1,6 @@
 """The system's C compiler."""
 
+import errno
 import os
 import platform
 import shlex
@@ -14,10 +15,18 @@ from unrolled.storage import atomic_path, digest
 
 MISSING = "no C compiler was found; install GCC or Clang, or set CC"
 # The source is vectorised already, and the auto-vectoriser only adds shuffles to it.
-_FLAGS = ("-std=gnu11", "-O3", "-fno-math-errno", "-fno-tree-vectorize")
-_GCC_TUNING = ("-fschedule-insns", "-fsched-pressure", "--param=avoid-fma-max-bits=0")
+_COMMON = "-std=gnu11 -O3 -fno-math-errno -fno-tree-vectorize"
+_GCC_TUNING = "-fschedule-insns -fsched-pressure --param=avoid-fma-max-bits=0"
 """The first two interleave long chains of dependent operations. The last makes every lane width round alike."""
-_KINDS = {"object": ("-fPIC", "-c"), "library": ("-fPIC", "-shared", "-lm"), "program": ("-lm",)}
+FLAGS = {
+    "unix": [
+        f"{_COMMON} {each}".strip() for each in (f"-march=native {_GCC_TUNING}", "-march=native", "-mcpu=native", "")
+    ],
+    # MinGW does not align the stack for AVX, so a solver for this very processor would crash.
+    "windows": [_COMMON],
+}
+"""By platform, the flags to try in turn until the compiler takes them. The MATLAB export builds with them too."""
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
 def _words(text: str) -> list[str]:
@@ -32,9 +41,14 @@ def _words(text: str) -> list[str]:
         return []
 
 
+def chosen() -> str:
+    """`$CC`; empty if any compiler will do."""
+    return os.environ.get("CC", "").strip()
+
+
 def find_compiler() -> list[str] | None:
     """The command in `$CC`, or else the first of cc, gcc and clang. A path with spaces needs no quotes."""
-    if text := os.environ.get("CC", "").strip():
+    if text := chosen():
         words = _words(text)
         commands = [[text], *([" ".join(words[:count]), *words[count:]] for count in range(len(words), 0, -1))]
     else:
@@ -54,17 +68,43 @@ def processor() -> str:
     return digest(platform.system(), platform.machine(), _features())
 
 
+def _attempts() -> list[str]:
+    return FLAGS["windows" if platform.system() == "Windows" else "unix"]
+
+
+def identity() -> str:
+    """Identifies the compiler that is asked for and its flags, also on a machine that lacks it."""
+    return digest(chosen(), _attempts())
+
+
+def _kind_flags(kind: str, name: str) -> list[str]:
+    """What makes the output, whose final name is `name`, an `object`, a `library` or a `program`."""
+    system = platform.system()
+    # On Windows all code can be moved and the C library holds the mathematics; Clang refuses both flags there.
+    movable, maths = ([], []) if system == "Windows" else (["-fPIC"], ["-lm"])
+    # A macOS library records its own path, which would be the draft's.
+    shared = ["-dynamiclib", "-install_name", f"@rpath/{name}"] if system == "Darwin" else ["-shared"]
+    return {"object": [*movable, "-c"], "library": [*movable, *shared, *maths], "program": maths}[kind]
+
+
 def build(inputs: Sequence[Path], output: Path, kind: str, flags: Sequence[str] = ()) -> None:
     """Make an `object`, a `library` or a `program` for this processor, atomically, with any more `flags`."""
     compiler = find_compiler()
     if compiler is None:
         raise InputError(MISSING)
+    if kind == "program" and platform.system() == "Windows":
+        output = output.with_suffix(".exe")
     with atomic_path(output) as draft:
-        for tuning in (["-march=native", *_GCC_TUNING], ["-march=native"], ["-mcpu=native"], []):
-            command = [*compiler, *_FLAGS, *flags, *tuning, *(str(path.absolute()) for path in inputs), *_KINDS[kind]]
-            command += ["-o", str(draft.absolute())]
+        for attempt in _attempts():
+            command = [*compiler, *attempt.split(), *flags, *(str(path.absolute()) for path in inputs)]
+            command += [*_kind_flags(kind, output.name), "-o", str(draft.absolute())]
             result = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
             if result.returncode == 0:
                 return
+            if full := next((text for text in map(os.strerror, _NO_ROOM) if text in result.stderr), None):
+                raise InputError(
+                    f"{compiler[0]} could not write {output} ({full}); free some space there and in the folder for "
+                    "temporary files, or set UNROLLED_CACHE, output or TMPDIR to other folders"
+                )
         reason = next((line for line in result.stderr.splitlines() if "error" in line), "no message")
         raise InputError(f"{compiler[0]} could not build {inputs[0].name} ({reason[:200]}); set CC to GCC or Clang")

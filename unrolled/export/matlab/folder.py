@@ -67,7 +67,7 @@ def _constants(sources: list[str]) -> str:
         "tolerance": checks.TOLERANCE,
         "unreachable_snr": problem.UNREACHABLE_SNR,
         "plausible_snr_db": advice._PLAUSIBLE_SNR_DB,
-        "flags": compiler._FLAGS,
+        "flags": compiler.FLAGS,
         "sources": sources,
     }
     head = "function known = exported()\n%EXPORTED Defaults and limits of the Python package that wrote this folder.\n"

@@ -24,16 +24,15 @@ mkdir(built);
 macros = cellfun(@(field) sprintf('-DUNROLLED_%s=%d', upper(field), signature.(field)), fieldnames(signature).', ...
     'UniformOutput', false);
 units = known.sources(~cellfun('isempty', regexp(known.sources, '\.c$', 'once')));
-tunings = {{'-march=native'}, {'-mcpu=native'}, {}};
-if ispc()   % GCC does not align the stack for AVX there, and the solver would crash
-    tunings = {{}};
+attempts = known.flags.unix;
+if ispc()
+    attempts = known.flags.windows;
 end
-for tuning = tunings
-    [failed, output] = compile(draft, name, [known.flags, tuning{1}, extra], macros, units);
+% Compilers word their refusal of a flag in too many ways to tell it from another failure.
+for attempt = attempts
+    [failed, output] = compile(draft, name, [strsplit(attempt{1}, ' '), extra], macros, units);
     if ~failed
         return
-    elseif isempty(strfind(output, 'native'))
-        break
     end
 end
 reason = regexp(output, '[^\n]*(error|not found|not recognized)[^\n]*', 'match', 'once', 'ignorecase');
