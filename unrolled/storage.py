@@ -53,8 +53,9 @@ def check_version(path: str | Path, kind: str, found: object, newest: int) -> in
 
 def cache_folder() -> Path:
     """Where results that can be made again are kept: `$UNROLLED_CACHE`, else the user's cache folder."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("UNROLLED_CACHE") or home / "unrolled")
+    if chosen := os.environ.get("UNROLLED_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "unrolled"
 
 
 def digest(*parts: Any) -> str:
@@ -74,6 +75,13 @@ def cached_arrays(folder: Path, settings: Any, compute: Callable[[], dict[str, n
     with suppress(OSError, ValueError, EOFError, BadZipFile), path.open("rb") as file:
         return dict(np.load(file, allow_pickle=False))
     arrays: dict[str, Any] = compute()
-    with atomic_path(path) as draft:
-        np.savez(draft, **arrays)
+    try:
+        with atomic_path(path) as draft:
+            np.savez(draft, **arrays)
+    except OSError as error:
+        key = "UNROLLED_CACHE" if folder.is_relative_to(cache_folder()) else "output"
+        raise InputError(
+            f"results cannot be stored in {folder} ({error.strerror or error}); "
+            f"set {key} to a folder that can be written and has free space"
+        ) from None
     return arrays

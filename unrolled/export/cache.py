@@ -1,10 +1,13 @@
 """Exports that are made on first use and kept in the cache."""
 
 import shutil
-from contextlib import suppress
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import torch
 from filelock import FileLock
+from safetensors import SafetensorError
 
 from unrolled.errors import InputError
 from unrolled.export import manifest as manifests
@@ -14,26 +17,69 @@ from unrolled.network.eager import Network
 from unrolled.network.signature import Signature
 from unrolled.storage import cache_folder, digest
 
+_LOCK_SECONDS = 900
+"""A lock that is held for longer may be that of a killed process."""
+
+
+def _opened(folder: Path) -> manifests.ExportedModel | None:
+    """The export in `folder`, unless it is missing or damaged. This needs no lock, no compiler and no writing."""
+    with suppress(InputError, OSError):
+        if manifest := manifests.find_manifest(folder):
+            return manifests.open_export(manifest)
+    return None
+
 
 class CachedExport:
     """The place of one export in the cache. Its name changes with anything that changes its source or its build."""
 
     def __init__(self, network: Network, signature: Signature, kind: str = "c", effort: str | None = None) -> None:
-        if not manifests.backend(kind).can_run():
-            raise InputError(compiler.MISSING)
         self.network, self.signature, self.kind, self.effort = network, signature, kind, effort
+        self._can_build = manifests.backend(kind).can_run()
         name = digest(source.identity(network, signature), compiler.processor(), torch.__version__, kind, effort)
-        self.folder = cache_folder() / "solvers" / name
+        solvers = cache_folder().absolute() / "solvers"
+        self.folder = solvers / f"{name}-{compiler.identity() if kind == 'c' else kind}"
+        # A node that cannot build, and asks for no particular compiler, can run what any other has built.
+        self._stand_ins = [] if compiler.chosen() else [each.parent for each in solvers.glob(f"{name}-*/export.json")]
+        if not (self._can_build or self.folder.exists() or self._stand_ins):
+            raise self._no_compiler()
 
     def open(self) -> manifests.ExportedModel:
         """The export, made and checked first if it is missing or damaged."""
+        model, fault = _opened(self.folder), self._no_compiler()
+        if model is None and self._can_build:
+            try:
+                model = self._built()
+            except (OSError, SafetensorError) as error:
+                fault = InputError(
+                    f"the solver cannot be stored in and run from {cache_folder()} ({error}); "
+                    "set UNROLLED_CACHE to a folder that can be written and has free space"
+                )
+        if model := model or next(filter(None, map(_opened, self._stand_ins)), None):
+            return model
+        raise fault
+
+    @staticmethod
+    def _no_compiler() -> InputError:
+        return InputError(f"{compiler.MISSING}, or fill {cache_folder()} on a machine with the same processor and CC")
+
+    def _built(self) -> manifests.ExportedModel:
+        """Each process builds aside and renames, so the lock only saves work and a file system may lack locks."""
         self.folder.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.folder.with_suffix(".lock")):
-            with suppress(InputError):
-                if manifest := manifests.find_manifest(self.folder):
-                    return manifests.open_export(manifest)
-            shutil.rmtree(self.folder, ignore_errors=True)
-            checked = (self.effort or "fast",)
-            model = export(self.network, self.signature, self.kind, self.folder, self.effort, checked=checked).model
-        assert model is not None
-        return model
+        with ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):
+                stack.enter_context(FileLock(self.folder.with_suffix(".lock"), _LOCK_SECONDS))
+            if model := _opened(self.folder):
+                return model
+            aside = tempfile.TemporaryDirectory(prefix=".partial", dir=self.folder.parent, ignore_cleanup_errors=True)
+            draft, checked = Path(stack.enter_context(aside)) / "export", (self.effort or "fast",)
+            export(self.network, self.signature, self.kind, draft, self.effort, checked=checked)
+            if _opened(self.folder) is None:
+                shutil.rmtree(self.folder, ignore_errors=True)
+            try:
+                draft.rename(self.folder)
+            except OSError:
+                if _opened(self.folder) is None:  # else another process was first
+                    raise
+        manifest = manifests.find_manifest(self.folder)
+        assert manifest is not None
+        return manifests.open_export(manifest)

@@ -5,7 +5,7 @@ import json
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import MISSING, asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, fields, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -145,7 +145,12 @@ class ExportedModel(model.Model):
 
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, self.name, self.fingerprint = manifest, manifest.backend, manifest.fingerprint
-        self._fitted = manifest.signature
+        self._fitted, self._opened_in = manifest.signature, Path.cwd()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy opens the folder again, since loaded libraries and sessions cannot be pickled."""
+        manifest = replace(self.manifest, folder=self._opened_in / self.manifest.folder)
+        return open_export, (manifest,), {name: value for name, value in vars(self).items() if name == "threads"}
 
     def solve(self, problem: Problem, effort: str = "fast") -> Design:
         built = self.manifest
