@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from unrolled.errors import InputError
     from unrolled.files.stored import load_design, load_problem, save_design, save_problem
     from unrolled.plotting.view import plot
+    from unrolled.reference.textbook.feasible import make_feasible
     from unrolled.solving import compile, load_model, solve
     from unrolled.system.bounds import upper_bound
     from unrolled.system.design import Design
@@ -33,6 +34,7 @@ __all__ = [
     "load_design",
     "load_model",
     "load_problem",
+    "make_feasible",
     "plot",
     "random_channels",
     "random_covariances",
@@ -52,6 +54,7 @@ _HOMES = {
     "channels.one_ring": ("draw_channels", "random_channels", "random_covariances"),
     "errors": ("InputError",),
     "plotting.view": ("plot",),
+    "reference.textbook.feasible": ("make_feasible",),
     "solving": ("compile", "load_model", "solve"),
     "system.bounds": ("upper_bound",),
     "system.design": ("Design",),

@@ -116,7 +116,8 @@ def solve(
     Args:
         problem: What to solve.
         method: `network`, `reference` (the paper's algorithm), or a baseline: `fully_digital`, `reduced_rank`,
-            `random_rf`, `zero_forcing` or `min_estimation_error`.
+            `random_rf`, `zero_forcing` or `min_estimation_error`; or a textbook precoder, made feasible: `mrt`,
+            `rzf`, `local_mmse` or `wmmse`.
         model: For the network, the result of `load_model` or a path for it; by default the shipped weights.
         effort: For the network, `instant`, `fast` or `best`.
         rounds: For the reference and the baselines, the rounds of the alternation.

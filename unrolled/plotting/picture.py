@@ -24,6 +24,10 @@ _METHODS = {
     "random_rf": "Design with random analog phases",
     "zero_forcing": "Design by regularised zero forcing",
     "min_estimation_error": "Design with the least estimation error",
+    "mrt": "Design by maximum-ratio transmission",
+    "rzf": "Design by textbook RZF",
+    "local_mmse": "Design by local MMSE",
+    "wmmse": "Design by WMMSE",
 }
 
 

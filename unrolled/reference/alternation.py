@@ -91,7 +91,7 @@ def as_design(problem: Problem, point: Point, history: Tensor | None = None, con
     return replace(design, history=history, converged=converged, cancellation=cancellation)
 
 
-def _settled(history: Tensor) -> Tensor:
+def settled(history: Tensor) -> Tensor:
     """Whether the last five rounds raised the best objective by under 0.1% `[B]`. Fewer rounds cannot tell."""
     if history.shape[1] <= _SETTLED_ROUNDS:
         return torch.zeros_like(history[:, 0], dtype=torch.bool)
@@ -145,7 +145,7 @@ def alternate(
             sound.append(usable)
             advance()
     values = torch.stack(history, 1).detach()
-    return Run(best, values, _settled(values) & torch.stack(sound[-_SETTLED_ROUNDS:]).all(0))
+    return Run(best, values, settled(values) & torch.stack(sound[-_SETTLED_ROUNDS:]).all(0))
 
 
 def _solve(

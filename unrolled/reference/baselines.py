@@ -122,4 +122,6 @@ def refusal(problem: Problem, method: str) -> str | None:
             lacking.append(f"objective={problem.objective}")
         if problem.compression == "multivariate":
             lacking.append("compression=multivariate")
+    if method == "wmmse" and problem.objective != "sum_rate":
+        lacking.append(f"objective={problem.objective}")
     return f"{method} does not support {' or '.join(lacking)}; use method=reference" if lacking else None

@@ -14,12 +14,15 @@ from unrolled.reference import baselines, cancelling, sizing, stages
 from unrolled.reference.alternation import Schedule, solve_jointly
 from unrolled.reference.given import as_point, check_start
 from unrolled.reference.surrogate import Point
+from unrolled.reference.textbook import precoders
+from unrolled.reference.textbook.precoders import CLOSED_FORMS, PRECODERS
 from unrolled.system.design import Design, concatenate
 from unrolled.system.draws import Seed, Stream, generator
 from unrolled.system.phases import project_phases
 from unrolled.system.problem import Problem
 
-METHODS = ("reference", "fully_digital", "reduced_rank", "random_rf", "zero_forcing", "min_estimation_error")
+_PAPER = ("reference", "fully_digital", "reduced_rank", "random_rf", "zero_forcing", "min_estimation_error")
+METHODS = (*_PAPER, *PRECODERS)
 _SLICE_BYTES = 2**26
 _MAX_INSTANCE_BYTES = 2**33
 _START_OVERHEAD, _DIGITAL_OVERHEAD, _ANALOG_OVERHEAD, _ERROR_OVERHEAD = 5e-2, 7e-3, 2.5e-2, 0.3
@@ -45,6 +48,8 @@ def _chains(problem: Problem, method: str) -> int:
 
 def _instance_bytes(problem: Problem, method: str, start: Design | None = None) -> int:
     """Roughly the working memory of one instance, without a gradient."""
+    if method in PRECODERS:
+        return precoders.load(problem, method, Schedule())[1].bytes
     chains = _chains(problem, method)
     size = sizing.start_load(problem, chains).bytes + sizing.digital_load(problem, chains).bytes
     if _moves_stage(problem, method, start):
@@ -71,6 +76,8 @@ def _seconds(problem: Problem, method: str, schedule: Schedule) -> float:
     def batched(overhead: float, load: sizing.Load) -> float:
         return len(slices) * overhead + len(problem) * load.seconds
 
+    if method in PRECODERS:
+        return batched(*precoders.load(problem, method, schedule))
     seconds = batched(_START_OVERHEAD, sizing.start_load(problem, chains))
     if method != "zero_forcing":
         runs = 2 if problem.phase_bits and problem.rf is None and method == "reference" else 1
@@ -117,6 +124,8 @@ def _least_error_stage(problem: Problem, uplink_noise: float) -> Tensor:
 def _solve_slice(
     problem: Problem, method: str, schedule: Schedule, start: Point | None, hybrids: list[Point]
 ) -> Design:
+    if method in PRECODERS:
+        return precoders.solve(problem, method, schedule, start)
     if method == "fully_digital":
         return baselines.fully_digital(problem, schedule, start, hybrids)
     if method == "reduced_rank":
@@ -150,8 +159,8 @@ def solve_by_name(
             f"{method} would need about {size / 2**30:.0f} GiB for one instance and the limit is "
             f"{_MAX_INSTANCE_BYTES // 2**30}; use method=network or smaller sizes"
         )
-    if start is not None and method == "zero_forcing":
-        raise InputError("zero_forcing is a closed form and takes no start; leave start out or set method=reference")
+    if start is not None and method in ("zero_forcing", *CLOSED_FORMS):
+        raise InputError(f"{method} is a closed form and takes no start; leave start out or set method=reference")
     if reason := baselines.refusal(problem, method):
         raise InputError(reason)
     slices = _slices(problem, size)

@@ -43,7 +43,8 @@ def backed_off(problem: Problem, point: Point) -> Point:
     with torch.no_grad():
         channel, error = metrics.effective_channel(given.h, point.rf), metrics.effective_error(given.error, point.rf)
         signal, disturbance = metrics.reception(channel, error, *point[1:], None, 0 * given.noise)
-        bits = metrics.user_rates(signal, disturbance + (given.noise / factors.view(-1, 1, 1, 1))[..., None, None])
+        noise = (given.noise / factors.view(-1, 1, 1, 1))[..., None, None]
+        bits = metrics.user_rates(signal, disturbance + noise * torch.eye(signal.shape[-2], device=noise.device))
         power = factors.view(-1, 1, 1) * metrics.transmit_power(*point).sum(-1)
         best = sample_values(problem, bits, given.weights, power, point.rf.shape[-1]).argmax(0)
     return Point(point.rf, *limits.scaled(*point[1:], factors[best, None]))

@@ -1,0 +1,59 @@
+"""The analog stage that a precoder is given when it has none of its own."""
+
+import torch
+from torch import Tensor
+
+from unrolled.reference import stages
+from unrolled.system.phases import fourier_columns, project_phases
+from unrolled.system.problem import Problem
+
+_RIDGE = 1e-9
+"""Added to `F^H F`, relative to the antennas, so that F may have low rank."""
+
+
+def spans_everything(problem: Problem) -> bool:
+    """Whether `stage_for` gives an invertible F, behind which each RRH is fully digital."""
+    return problem.rf is None and problem.rf_chains == problem.antennas
+
+
+def _invertible(problem: Problem) -> Tensor:
+    """A square stage `[M, M]` that the hardware allows."""
+    size, bits = problem.antennas, problem.phase_bits
+    if problem.connection == "subarray":
+        return problem.wiring().to(problem.h.dtype)
+    if bits == 1 and size > 2:
+        # Rounded to ±1, the Fourier matrix has equal columns.
+        return 1 - 2 * torch.eye(size, dtype=problem.h.dtype, device=problem.h.device)
+    return project_phases(fourier_columns(size, size), bits).to(problem.h.device)
+
+
+def stage_for(problem: Problem, columns: Tensor) -> Tensor:
+    """F `[B or 1, R, M, N]`: the problem's own, or else one that carries much of `columns [B, R, M, L]`."""
+    chains, wired = problem.rf_chains, problem.wiring()
+    if problem.rf is not None:
+        return problem.rf
+    if spans_everything(problem):
+        return _invertible(problem).expand(1, problem.rrhs, -1, -1)
+    if problem.connection == "subarray":
+        rf = stages.subarray_phases(columns, wired)
+    elif chains > columns.shape[-1]:
+        rf = stages.paired_phases(columns, chains)
+    else:
+        rf = stages.principal_phases(columns, chains)
+    return project_phases(rf, problem.phase_bits, wired)
+
+
+def described(problem: Problem) -> str:
+    """In a few words, what `stage_for` makes of the channels."""
+    if problem.rf is not None:
+        return "the problem's own"
+    if spans_everything(problem):
+        return "invertible, so fully digital"
+    return f"phases of each {'sub-array' if problem.connection == 'subarray' else 'RRH'}'s leading singular vectors"
+
+
+def whitener(rf: Tensor) -> Tensor:
+    """The upper triangular T `[..., N, N]` for which `F T` has orthonormal columns: `V = T Z` sends the power ‖Z‖²."""
+    identity = torch.eye(rf.shape[-1], dtype=rf.dtype, device=rf.device)
+    root = torch.linalg.cholesky(rf.mH @ rf + _RIDGE * rf.shape[-2] * identity)
+    return torch.linalg.solve_triangular(root.mH, identity, upper=True)
