@@ -77,14 +77,33 @@ def test_a_task_takes_its_rank_and_its_peer_from_its_job_step(environment):
         {},
         slurm(ntasks=2, ntasks_per_node=2, procid=0) | {"ENVIRONMENT": "BATCH"},
         slurm(ntasks=2, job_name="interactive"),
-        slurm(ntasks=2, step_num_tasks=2, procid=0, job_name="bash"),
+        slurm(ntasks=2, procid=0, job_name="interactive", step_id=0xFFFFFFFA),
         slurm(ntasks=2, step_num_tasks=1, procid=0),
     ],
-    ids=["no Slurm", "batch script", "salloc", "srun --pty bash", "one task"],
+    ids=["no Slurm", "batch script", "salloc", "the shell of salloc", "one task"],
 )
 def test_a_lone_process_starts_its_own_workers(environment, variables):
     environment.update(variables)
     assert processes.join_launcher(processes=2, nodes=1) is None
+
+
+@pytest.mark.parametrize("name", ["bash", "interactive", "mine"])
+def test_a_shell_is_told_from_the_steps_that_inherit_its_name_and_port(environment, name):
+    def rank(procid, task):
+        step = slurm(step_num_tasks=2, job_name=name, pty_port=40000, procid=procid, task_pid=task)
+        with patch.dict(environment, step | LOOPBACK):
+            return processes.join_launcher(processes=2, nodes=1)
+
+    ours, theirs = os.openpty()
+    with open(ours), open(theirs) as terminal:
+        shell, script = (subprocess.Popen(["sleep", "60"], stdin=stdin) for stdin in (terminal, subprocess.DEVNULL))
+        try:
+            assert rank(0, shell.pid) is None
+            assert [rank(0, os.getpid()), rank(0, script.pid), rank(1, script.pid)] == [0, 0, 1]
+        finally:
+            for process in (shell, script):
+                process.kill()
+                process.wait()
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,8 @@ from unrolled.interruption import STOPS, handled
 Result = TypeVar("Result")
 
 _FIRST_PORT, _PORTS = 15000, 10000
+_RESERVED_STEPS = 0xFFFFFFF0
+"""From here on, step numbers stand for a job's script, for salloc's shell or for a login."""
 
 
 def devices(device: torch.device, processes: int) -> int | list[int]:
@@ -52,11 +54,26 @@ def _slurm(*names: str, default: str = "") -> str:
     return next((os.environ[f"SLURM_{name}"] for name in names if f"SLURM_{name}" in os.environ), default)
 
 
+def _typed_in_a_shell() -> bool:
+    """Whether this step is `srun --pty bash`, of whose tasks only the first has the user's shell.
+
+    The steps that such a shell starts inherit its name and `SLURM_PTY_PORT`, so neither tells them from it.
+    """
+    task = int(_slurm("TASK_PID", default="0"))
+    # An interactive shell gives each command a process group of its own, and a script does not.
+    if not _slurm("PTY_PORT") or _slurm("PROCID") != "0" or task in (os.getpid(), os.getpgrp()):
+        return False
+    try:
+        return os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/")
+    except OSError:  # a container can hide the task
+        return os.isatty(0)
+
+
 def _srun_tasks() -> int:
     """How many copies of this command srun has started. A batch script or a shell is one, whatever its job may use."""
     in_script = os.environ.get("ENVIRONMENT") == "BATCH" and not _slurm("STEP_NUM_TASKS")
-    # Of the tasks of `srun --pty bash`, only the first has the user's shell. Lightning tells it by this name too.
-    if in_script or not _slurm("PROCID") or _slurm("JOB_NAME") == "bash":
+    reserved = not 0 <= int(_slurm("STEP_ID", default="0")) < _RESERVED_STEPS
+    if in_script or reserved or not _slurm("PROCID") or _typed_in_a_shell():
         return 1
     return int(_slurm("STEP_NUM_TASKS", "NTASKS", default="1"))
 
