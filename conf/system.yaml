@@ -31,7 +31,7 @@ file:
   parts: null                # what two parts are: cartesian, or magnitude and phase in degrees or radians
   shape: null                # reshape first, last axis fastest
   # The letters: b instances, k users, a their antennas, r RRHs, m antennas, s subcarriers, c real and imaginary part.
-  layout: null               # a letter per axis, such as kmb; or sionna, or deepmimo
+  layout: null               # a letter per axis, such as kmb; or sionna, sionna_uplink or deepmimo
   rrhs: null                 # split the antenna axis among this many RRHs
   users: null                # keep these, counted from 0
   users_per_instance: null   # deal the users into instances of this many

@@ -1,3 +1,5 @@
+import json
+import re
 import shlex
 import subprocess
 import sys
@@ -102,3 +104,79 @@ def test_public_files(shared, command, name, keys, sizes):
     line = next(line for line in offered(command, shared / "channels" / name) if keys in line)
     text = command(*shlex.split(line)[1:])
     assert sizes in text and "warning" not in text
+
+
+def noise(*shape):
+    return np.random.default_rng(5).normal(size=(*shape, 2)) @ [1, 1j]
+
+
+@pytest.mark.parametrize(
+    ("array", "sizes", "keys"),
+    [
+        (cells(noise(5, 1, 8, 2)), "antennas=8 user_antennas=2", "layout=kma"),
+        (cells(noise(5, 1, 12, 8, 2)), "antennas=8 user_antennas=2", "layout=ksma"),
+        (noise(36, 14, 4, 16), "antennas=16 user_antennas=4", "layout=sbam"),
+        (noise(3, 9, 2, 6, 10), "antennas=9 users=6 user_antennas=2 rrhs=3", "layout=rmakb"),
+        (noise(8, 10, 3, 12), "antennas=8 users=3 subcarriers=10", "layout=mskb"),
+        (noise(12, 3, 10), "antennas=4 users=3", "layout=mkb file.rrhs=3"),
+        (noise(10, 6, 8), "antennas=8 users=3 user_antennas=2", "layout=bkm"),
+        (noise(90, 8), "antennas=8 users=3", "layout=km file.users_per_instance=3"),
+        (noise(2, 2, 8, 3, 1, 1, 4), "", "layout=sionna_uplink"),
+    ],
+)
+def test_known_sizes_find_any_order_among_few(command, array, sizes, keys):
+    savemat("a.mat", {"H": array})
+    lines = offered(command, "a.mat", *(f"system.{size}" for size in sizes.split()))
+    assert len(lines) <= 12 and any(f"file.{keys} " in line for line in lines) and "subcarriers" not in lines[0]
+
+
+def test_sizes_overrule_the_name_h_and_are_named_if_nothing_fits(command):
+    np.savez("a.npz", h=noise(8, 3, 2, 10))
+    assert "file.layout=mkrb" in offered(command, "a.npz", "system.antennas=8")[0]
+    assert "no order of the axes of 'h' [8, 3, 2, 10] gives system.antennas=7" in command(
+        "inspect", "system.antennas=7", input="a.npz"
+    )
+
+
+@pytest.mark.parametrize(("other", "name"), [("F_rf", "H_dl"), ("Wopt", "G"), ("Hybrid_precoder", "est_chan")])
+def test_the_channel_comes_before_precoders_and_commands_stay_few(command, other, name):
+    savemat("a.mat", {other: cells(noise(2, 3, 8)), name: BKM} | {f"y_{c}": BKM for c in "abcdef"})
+    lines = offered(command, "a.mat")
+    assert f"file.variable={name} " in lines[0] and len(lines) <= 12
+
+
+@pytest.mark.parametrize(
+    ("join", "shape"),
+    [(np.hstack, "[3,2,8]"), (np.vstack, "[2,3,8]"), (lambda parts: np.stack(parts, -1).reshape(3, 16), "[3,8,2]")],
+)
+def test_parts_that_share_an_axis_are_offered_apart(command, join, shape):
+    np.savetxt("a.txt", join([BKM[0].real, BKM[0].imag]))
+    line = next(line for line in offered(command, "a.txt") if shape in line)
+    layout = line.split("file.layout=")[1].split()[0]
+    read = unrolled.load_problem("a.txt", shape=json.loads(shape), layout=layout, convention="hermitian")
+    np.testing.assert_allclose(read.h[0, :, 0], BKM[0])
+    with pytest.warns(UserWarning, match=re.escape(shape)):
+        unrolled.load_problem("a.txt", layout="km")
+
+
+def test_only_the_new_axis_is_taken_for_the_parts(command):
+    np.savetxt("a.txt", noise(4, 7).real)
+    assert all("layout=c" in line for line in offered(command, "a.txt") if "[2,2,7]" in line)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "snr=3, 'b'.npy"])
+def test_a_bare_path_is_the_input(command, name):
+    np.save(name, BKM)
+    assert command("inspect", name, "system.users=3") == command("inspect", "system.users=3", input=name)
+    assert "Wrote" in command("solve", "file.layout=bkm", name, effort="instant", output="d.npz")
+    assert "key=value" not in command("inspect", "absent.mat", fails=True)
+
+
+def test_the_papers_limits_are_named_where_they_starve_a_base_station(command):
+    np.save("a.npy", noise(2, 6, 12))
+    assert "system.capacity=inf" in command("inspect", "a.npy")
+    solve = ["solve", "a.npy", "file.layout=bkm", "effort=instant", "output=d.npz"]
+    assert "set system.capacity=inf and system.rf_chains=12" in command(*solve)
+    assert "set system.rf_chains=12" in command(*solve, "system.capacity=40")
+    text = command(*solve, "system.capacity=inf", "system.rf_chains=12")
+    assert "0 of 12 users got no rate" in text and "paper" not in text

@@ -8,7 +8,7 @@ System (the command line beats the file, and the file beats the paper's setting)
   system.connection=full|subarray  .compression=independent|multivariate"""
 _FILE = """\
 Other people's files:
-  file.variable=H  .layout=mkb|amkb|sionna|deepmimo  .convention=hermitian|plain
+  file.variable=H  .layout=mkb|sionna|sionna_uplink|deepmimo  .convention=hermitian|plain
   file.rrhs=2  '.users=[0,1,2,3]'  .imag=H_im|FILE  .skip_nan=true"""
 _SIZES = """\
   scenario=paper|cell_free|massive|mmwave   system.users=4  .rrhs=2  .antennas=10
@@ -36,12 +36,13 @@ List what a file holds, with a solve command for each plausible reading.
 
   input=FILE     .mat, .npz, .npy, .h5, .pt, .xlsx or .csv
   output=FILE    the design file that the commands name; nothing is written
-Any key below narrows the readings, and is carried into the commands.
+Any key below narrows the readings, and is carried into the commands. So do the sizes
+that you know: system.antennas, .users, .user_antennas, .rrhs and .subcarriers.
 {_SYSTEM}
 {_FILE}
 
 Example:
-  unrolled inspect input=H.mat""",
+  unrolled inspect H.mat system.antennas=16 system.users=4""",
     "train": f"""\
 Train the network against the reference. The same command resumes a stopped run.
 

@@ -1,14 +1,20 @@
 """`unrolled inspect`."""
 
 import itertools
+import math
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
+
 from unrolled.cli import inputs
 from unrolled.cli.config import Config, argument
+from unrolled.cli.summary import paper_limits
 from unrolled.errors import InputError
-from unrolled.files.inspection import Inspection, Reading, summary
+from unrolled.files import parts
+from unrolled.files.guesses import SIZE_KEYS
+from unrolled.files.inspection import Inspection, Reading
 from unrolled.files.options import FileOptions
 from unrolled.files.stored import check_design_output
 from unrolled.files.tree import Leaf
@@ -22,10 +28,38 @@ def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
+def _summary(leaf: Leaf) -> str:
+    """A variable's value if it is short, and else the range of its squared magnitudes."""
+    try:
+        if leaf.kind == "unreadable" or not leaf.size:
+            return leaf.fault or "empty"
+        if leaf.kind == "text":
+            return repr(leaf.value()[:60])
+        values = parts.sample(leaf).ravel()
+    except InputError as error:
+        return str(error)
+    if leaf.size <= 4 and leaf.kind == "real":
+        return ", ".join(f"{float(value):g}" for value in values)
+    sizes = np.abs(values.astype(complex))
+    finite = sizes[np.isfinite(sizes)]
+    lit = finite[finite > 0]
+    facts = ["all zero or NaN"]
+    signed = values[np.isfinite(sizes)]
+    if lit.size:
+        low, high = 20 * np.log10(np.percentile(lit, [1, 99]))
+        mean = 20 * math.log10(lit.max()) + 10 * math.log10(np.mean((lit / lit.max()) ** 2))
+        facts = [f"gain {mean:.1f} dB ({low:.0f} to {high:.0f})"]
+        if leaf.kind == "real":
+            facts.append(f"values from {float(signed.min()):.3g} to {float(signed.max()):.3g}")
+        counts = {"zero": finite.size - lit.size, "NaN or infinite": sizes.size - finite.size}
+        facts += [f"{100 * count / sizes.size:.2g}% {what}" for what, count in counts.items() if count]
+    return ", ".join(facts + ["in its first part"] * (values.size < leaf.size))
+
+
 def _print_variables(variables: dict[str, Leaf]) -> None:
     names = sorted(variables, key=lambda name: (variables[name].kind != "complex", -variables[name].size))
     rows = [
-        (name, leaf.kind, " x ".join(map(str, leaf.shape)) if leaf.kind != "text" else "", summary(leaf))
+        (name, leaf.kind, " x ".join(map(str, leaf.shape)) if leaf.kind != "text" else "", _summary(leaf))
         for name, leaf in ((name, variables[name]) for name in names[:_LISTED])
     ]
     rows = [("variable", "kind", "size", "value, or mean gain (1st to 99th percentile)"), *rows]
@@ -60,13 +94,15 @@ def inspect(config: Config) -> None:
     """Print a file's variables, and a command for each plausible reading."""
     if config["input"] is None:
         raise InputError("inspect needs input=FILE; see unrolled inspect --help")
-    inputs.check_not_generated(config)
+    # Here system.subcarriers only narrows the readings.
+    inputs.check_not_generated(config | {"system": {"subcarriers": None}})
+    system = inputs.system(config) | {"subcarriers": config["system"]["subcarriers"]}
     path = Path(config["input"])
     with ExitStack() as stack:
-        file = Inspection(path, stack, FileOptions(**config["file"]), inputs.system(config))
+        file = Inspection(path, stack, FileOptions(**config["file"]), system)
         print(_printable(f"{path} holds:"))
         _print_variables(file.variables)
-        readings = list(file.readings())
+        readings = file.readings()
     if not readings:
         print("\nNo reading gives a problem:", _printable(file.objections[-1]))
         return
@@ -79,6 +115,8 @@ def inspect(config: Config) -> None:
             sizes = inputs.describe(reading.problem, reading.instances).splitlines()[0]
             print(_printable("; ".join([f"# {sizes}", *(r for r in reading.remarks if r not in shared)])))
             print(*(_command(config, reading, convention, output) for convention in reading.conventions), sep="\n")
+    unknown = [f"system.{key}" for letter, key in SIZE_KEYS.items() if letter not in file.known]
+    more = _printable(", ".join(file.untried[:_LISTED]))
     hints = {
         "Take file.convention=plain if your model is y = Hx, and hermitian if it is y = h^H x.": any(
             len(reading.conventions) > 1 for reading in readings
@@ -87,6 +125,10 @@ def inspect(config: Config) -> None:
         "Add system.user_antennas=A if A consecutive users are the antennas of one.": all(
             reading.problem.user_antennas == 1 < reading.problem.users for reading in readings
         ),
-        f"Set file.variable to see the readings of {len(file.untried)} more variables.": bool(file.untried),
+        f"If yours is not among these, give the sizes that you know: {', '.join(unknown)}.": bool(unknown)
+        and any(reading.options.layout != file.options.layout for reading in readings),
+        f"Set file.variable to see the readings of {len(file.untried)} more variables: {more}": bool(more),
+        "The paper's fronthaul and two RF chains apply unless you set them. A plain base station needs "
+        "system.capacity=inf and its own system.rf_chains.": any(paper_limits(each.problem) for each in readings),
     }
     print("", *(f"# {hint}" for hint, holds in hints.items() if holds), sep="\n")

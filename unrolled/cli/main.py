@@ -1,11 +1,22 @@
 """The `unrolled` command."""
 
+import os
 import sys
 
 from unrolled import __version__
 from unrolled.cli.help import COMMANDS, OVERVIEW
 from unrolled.errors import InputError
 from unrolled.interruption import Interrupted
+
+
+def _with_input(command: str, arguments: list[str]) -> list[str]:
+    """The arguments with `input=` before a bare path: one that exists, or for `inspect` any word that is no key."""
+    paths = [word for word in arguments if os.path.isfile(word)]
+    if command == "inspect" and not paths:
+        paths = [word for word in arguments if "=" not in word and word != "job" and not word.startswith("-")]
+    if len(paths) != 1 or any(word.startswith("input=") for word in arguments):
+        return arguments
+    return [f'input="{word}"' if word in paths else word for word in arguments]
 
 
 def _dispatch(command: str, arguments: list[str]) -> None:
@@ -36,7 +47,7 @@ def run(arguments: list[str]) -> int:
         if "-h" in overrides or "--help" in overrides:
             print(f"usage: unrolled {command} [key=value ...]\n{COMMANDS[command]}")
             return 0
-        _dispatch(command, overrides)
+        _dispatch(command, _with_input(command, overrides))
     except InputError as error:
         print("error:", " ".join(str(error).split()), file=sys.stderr)
         return 2

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from unrolled.files.system_options import PAPER
 from unrolled.system import advice, metrics
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
@@ -12,6 +13,17 @@ from unrolled.system.report import Report
 
 _MEANS = ("sum_rate", "energy_efficiency", "objective")
 _FAIR = {"proportional_fair": "geometric mean of the rates", "max_min": "least rate over weight"}
+
+
+def paper_limits(problem: Problem) -> dict[str, str]:
+    """The paper's limits that can starve what may be a plain base station, each with the key that lifts it."""
+    few = problem.rrhs * problem.rf_chains < problem.users
+    limits = {}
+    if (few or problem.rrhs == 1) and (problem.capacity == PAPER["capacity"]).all():
+        limits[f"fronthaul of {PAPER['capacity']:g} bit/s/Hz"] = "system.capacity=inf"
+    if few and problem.rf is None and problem.rf_chains == PAPER["rf_chains"] < problem.antennas:
+        limits[f"{problem.rf_chains} RF chains"] = f"system.rf_chains={problem.antennas}, or as many as it has"
+    return limits
 
 
 class Summary:
@@ -61,6 +73,11 @@ class Summary:
         if not self.first.fair:
             names = f": {self.unserved}" if self.unserved.count else ""
             lines.append(f"{self.unserved.count} of {self.count * self.first.users} users got no rate{names}")
+            if self.fairness_helps and (limits := paper_limits(self.first)):
+                lines.append(
+                    f"Each RRH has the paper's {' and '.join(limits)}, enough for few users; "
+                    f"for a plain base station, set {' and '.join(limits.values())}"
+                )
             if self.fairness_helps:
                 lines.append("To serve every user, set system.objective=proportional_fair or max_min")
         return "\n".join(lines)

@@ -10,6 +10,7 @@ from typing import Any
 
 from unrolled.errors import InputError
 from unrolled.files import parts, twins, variables
+from unrolled.files.guesses import name_rank
 from unrolled.files.options import FileOptions
 from unrolled.files.tree import Doubt, Leaf, leaves, listing
 from unrolled.files.twins import Form
@@ -66,7 +67,7 @@ def only_channel(tree: dict[str, Any], path: Path) -> str:
     stacks = groups(tree, likely or arrays, path)
     if not likely and len(found) == 2 and len(stacks) == 1 and "{:}" in min(stacks):  # a tuple of the two parts
         return min(stacks)
-    together = "".join(f", or to all of {name!r} {list(leaf.shape)}" for name, leaf in list(stacks.items())[:3])
+    together = "".join(f", or to all of {n!r} {list(stacks[n].shape)}" for n in sorted(stacks, key=name_rank)[:3])
     if any(len(leaf.shape) > leaf.stacked == 2 for leaf in stacks.values()):
         together += "; letters name a cell array's axes, as in 'file.variable=H{k,r}' for users by RRHs"
     if likely:

@@ -1,10 +1,10 @@
 """What a file holds, and the ways in which it can plausibly be read."""
 
-import math
-import re
+import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from unrolled.errors import InputError
 from unrolled.files import beside, channel, guesses, leftovers, parts, system_options
 from unrolled.files.containers import open_tree
-from unrolled.files.layout import axes_of, named_layouts
+from unrolled.files.layout import axes_of, ranked
 from unrolled.files.marks import check_format, marked_kind
 from unrolled.files.options import CONVENTIONS, FileOptions
 from unrolled.files.source import ProblemFile, default_variable
@@ -21,9 +21,10 @@ from unrolled.files.tree import Leaf, leaves
 from unrolled.system import advice, checks
 from unrolled.system.problem import Problem
 
-_MOST_VARIABLES = 8
+_MOST, _MOST_VARIABLES = 6, 4
+_MARGIN, _MARGIN_WITH_SIZES = 2.0, 3.5
+"""How much more unlikely than the best a reading may be. Known sizes leave few, so rarer ones are worth showing."""
 _PREVIEW = 64
-_CHANNEL_NAME = re.compile(r"(^|\.)(H|h(?![a-z]{2})|(?i:chan|csi))[^.]*$")
 _RADIO = {"power_dbm": 30, "noise_dbm": -94}
 """Stand-ins for gains that include path loss: 1 W, and the noise of 20 MHz at a noise figure of 7 dB."""
 
@@ -40,39 +41,8 @@ class Reading:
     remarks: tuple[str, ...]
 
 
-def summary(leaf: Leaf) -> str:
-    """A variable's value if it is short, and else the range of its squared magnitudes."""
-    try:
-        if leaf.kind == "unreadable" or not leaf.size:
-            return leaf.fault or "empty"
-        if leaf.kind == "text":
-            return repr(leaf.value()[:60])
-        values = parts.sample(leaf).ravel()
-    except InputError as error:
-        return str(error)
-    if leaf.size <= 4 and leaf.kind == "real":
-        return ", ".join(f"{float(value):g}" for value in values)
-    sizes = np.abs(values.astype(complex))
-    finite = sizes[np.isfinite(sizes)]
-    lit = finite[finite > 0]
-    facts = ["all zero or NaN"]
-    signed = values[np.isfinite(sizes)]
-    if lit.size:
-        low, high = 20 * np.log10(np.percentile(lit, [1, 99]))
-        mean = 20 * math.log10(lit.max()) + 10 * math.log10(np.mean((lit / lit.max()) ** 2))
-        facts = [f"gain {mean:.1f} dB ({low:.0f} to {high:.0f})"]
-        if leaf.kind == "real":
-            facts.append(f"values from {float(signed.min()):.3g} to {float(signed.max()):.3g}")
-        counts = {"zero": finite.size - lit.size, "NaN or infinite": sizes.size - finite.size}
-        facts += [f"{100 * count / sizes.size:.2g}% {what}" for what, count in counts.items() if count]
-    return ", ".join(facts + ["in its first part"] * (values.size < leaf.size))
-
-
 def _is_hermitian(leaf: Leaf, layout: str) -> bool:
-    values, long = (
-        np.nan_to_num(parts.sample(leaf).astype(complex)),
-        [axis for axis, size in enumerate(leaf.shape) if size > 1],
-    )
+    values, long = np.nan_to_num(parts.sample(leaf).astype(complex)), np.flatnonzero(np.array(leaf.shape) > 1)
     other = values.swapaxes(long[layout.index("m")], long[layout.rindex("m")]).conj()
     return other.shape == values.shape and bool(np.allclose(values, other, 0, 1e-4 * np.abs(values).max()))
 
@@ -80,7 +50,7 @@ def _is_hermitian(leaf: Leaf, layout: str) -> bool:
 def _may_be_channel(name: str, leaf: Leaf) -> bool:
     """Whether a real array is named like a channel, or has an axis for the two parts."""
     long = [size for size in leaf.shape if size > 1]
-    return leaf.numeric and len(long) > 1 and (bool(_CHANNEL_NAME.search(name)) or (len(long) > 2 and 2 in long))
+    return leaf.numeric and len(long) > 1 and (guesses.name_rank(name) < 0 or (len(long) > 2 and 2 in long))
 
 
 class Inspection:
@@ -88,11 +58,14 @@ class Inspection:
 
     def __init__(self, path: Path, stack: ExitStack, options: FileOptions, system: Mapping[str, Any]) -> None:
         self.path, self.stack, self.options = path, stack, options
-        self.system = {name: value for name, value in system.items() if value is not None}
+        self.system = {name: value for name, value in system.items() if value is not None and name != "subcarriers"}
+        self.chooses_users = bool(options.users or options.users_per_instance)
+        stored = {"rrhs": system.get("rrhs") or options.rrhs} | ({"users": None} if self.chooses_users else {})
         self.tree = open_tree(path, stack)
         self.variables = dict(leaves(self.tree))
-        self.objections = list[str]()
-        self.untried = list[str]()  # further possible channels
+        self.known, self.stated = guesses.known_sizes({**system, **stored}), leftovers.stated_sizes(self.variables)
+        self._channel = partial(channel.find_channel, self.tree, path=path, options=options, stack=stack)
+        self.objections, self.untried = list[str](), list[str]()  # the second holds further possible channels
 
     def _names(self) -> list[str]:
         """The values of `file.variable` to try."""
@@ -110,38 +83,44 @@ class Inspection:
             return default
         stacks = channel.groups(self.tree, likely, self.path)
         inside = {part for name in stacks if "{:}" in name for part in self._channel(name).used}
-        singles = [name for name in likely if name not in inside]
-        singles.sort(key=lambda name: not _CHANNEL_NAME.search(name))
-        names = list(dict.fromkeys([*default, *stacks, *singles]))
-        self.untried = names[_MOST_VARIABLES:]
-        return names[:_MOST_VARIABLES]
+        others = sorted([*stacks, *(name for name in likely if name not in inside)], key=guesses.name_rank)
+        return list(dict.fromkeys([*default, *others]))
 
-    def _channel(self, name: str) -> channel.Channel:
-        return channel.find_channel(self.tree, name, self.path, self.options, self.stack)
+    def _choices(self, found: channel.Channel, options: FileOptions) -> list[FileOptions]:
+        """`options` with each likely layout and shape."""
+        native = beside.native_layout(found, marked := marked_kind(self.tree) is not None, self.system)
+        leaf = channel.reshaped(found, options.shape, options.layout)[0]
+        fits = native and (marked or guesses.fitted(guesses.sizes_of(native, leaf.shape), self.known) is not None)
+        if options.layout or fits:
+            return [options]
+        squares = ranked(leaf, self.known, self.stated, square=True)
+        scored = [(score, layout, options.shape) for score, layout in squares if _is_hermitian(leaf, layout)]
+        shapes = [(leaf, options.shape), *((each, list(each.shape)) for each in guesses.with_part_axis(leaf).values())]
+        for each, shape in [] if scored else shapes:
+            orders = ranked(each, self.known, self.stated, found.name)
+            scored += [(score, layout, shape) for score, layout in orders if each is leaf or "c" in layout]
+        scored.sort(key=lambda entry: entry[0])
+        kept = [entry for entry in scored if entry[0] < scored[0][0] + (_MARGIN_WITH_SIZES if self.known else _MARGIN)]
+        sizes = ", ".join(f"system.{guesses.SIZE_KEYS[letter]}={count}" for letter, count in self.known.items())
+        if sizes and not kept:
+            raise InputError(f"no order of the axes of {found.name!r} {list(leaf.shape)} gives {sizes}; check those")
+        return [replace(options, layout=layout, shape=shape) for _, layout, shape in kept] or [options]
 
-    def _layouts(self, found: channel.Channel, leaf: Leaf) -> list[str | None]:
-        if self.options.layout or beside.native_layout(found, marked_kind(self.tree) is not None, self.system):
-            return [self.options.layout]
-        covariances = [layout for layout in guesses.covariance_layouts(leaf) if _is_hermitian(leaf, layout)]
-        named = named_layouts(leaf)
-        if named and (len(leaf.shape) > 5 or "deepmimo" in found.name.lower()):
-            return [*named]
-        letters = covariances or guesses.channel_layouts(leaf, leftovers.stated_sizes(self.variables))
-        return [*letters, *named]
-
-    def _reading(self, options: FileOptions, leaf: Leaf) -> Reading:
-        """`options` with the further keys that the file needs. `leaf` is the array that they name."""
+    def _reading(self, found: channel.Channel, options: FileOptions) -> Reading:
+        """`options` with the further keys that the file needs."""
         system, remarks = dict(self.system), []
-        guessed = options.layout != self.options.layout
-        letters = axes_of(options.layout, leaf, str(options.name)).letters if guessed else ""
-        many = math.prod(size for size, letter in zip(leaf.shape, letters, strict=False) if letter in "ka")
-        if many > checks.SIZE_LIMITS["users"] and not (options.users or options.users_per_instance):
-            options = replace(options, users_per_instance=system_options.PAPER_SIZES["users"])
+        if options.layout != self.options.layout:
+            leaf = channel.reshaped(found, options.shape, None)[0]
+            size = guesses.sizes_of(axes_of(options.layout, leaf, found.name, self.known).letters, leaf.shape)
+            needed: dict[str, Any] = guesses.fitted(size, self.known) or {}
+            if size["k"] * size["a"] > checks.SIZE_LIMITS["users"] and not self.chooses_users:
+                needed.setdefault("users_per_instance", system_options.PAPER_SIZES["users"])
+            options = replace(options, **needed)
         file = ProblemFile(self.path, self.stack, options, system, self.tree)
         if file.sizes["antennas"] == 1 and "rf_chains" not in {*system, *file.beside.settings}:
             system["rf_chains"] = 1
             file = ProblemFile(self.path, self.stack, options, system, self.tree)
-        problem = file.preview(_PREVIEW)
+        problem, instances = file.preview(_PREVIEW), len(file) if options.skip_nan else file.instances
         settled = system_options.settled(system) | system_options.settled(file.beside.settings)
         if units := advice.about_units(problem, system_options.UNITS_REMEDY):
             extra = {} if settled & {"power", "noise"} else self._units(problem)
@@ -149,12 +128,13 @@ class Inspection:
             remarks.append(f"the gains do not fit the default power and noise; put your own {keys}" if extra else units)
             system |= extra
         real = not problem.h.imag.any()
+        ways, used = guesses.with_part_axis(found.leaf), (file.leaf.shape, file.axes.letters.find("c"))
+        remarks += [how for how, each in ways.items() if (each.shape, each.axes.find("c")) == used]
         remarks += ["this reads it as a real channel"] * real + file.assumptions()
         # A matrix with a row for each user mostly stands for y = Hx.
         rows = file.layout.find("a" if "a" in file.layout else "k") < file.layout.find("m")
-        conventions = sorted(CONVENTIONS, reverse=rows)
-        choices = (options.convention,) if file.knows_convention or real else tuple(conventions)
-        return Reading(options, system, choices, problem, file.instances, tuple(remarks))
+        choices = (options.convention,) if file.knows_convention or real else tuple(sorted(CONVENTIONS, reverse=rows))
+        return Reading(options, system, choices, problem, instances, tuple(remarks))
 
     @staticmethod
     def _units(problem: Problem) -> dict[str, Any]:
@@ -165,28 +145,27 @@ class Inspection:
         sizes = problem.h.abs()
         return {"noise": float(f"{float(sizes[sizes > 0].median()) ** 2:.0e}")}
 
-    def readings(self) -> Iterator[Reading]:
-        """The plausible readings, the likeliest of each variable first. Those that fail go to `objections`."""
-        try:
-            check_format(self.tree, self.path, "problem")
-        except InputError as error:
-            self.objections.append(str(error))
-            return
-        for name in self._names():
+    def _readings_of(self, name: str) -> Iterator[Reading]:
+        found = self._channel(name)
+        gaps = not np.isfinite(parts.sample(found.leaf)).all()
+        given = replace(self.options, variable=name, skip_nan=self.options.skip_nan or gaps)
+        for options in self._choices(found, given)[: 3 * _MOST]:
             try:
-                found = self._channel(name)
-                leaf = channel.reshaped(found, self.options.shape, self.options.layout)[0]
-                gaps = not np.isfinite(parts.sample(leaf)).all()
-                layouts = self._layouts(found, leaf)
+                yield self._reading(found, options)
             except InputError as error:
                 self.objections.append(str(error))
-                continue
-            for layout in layouts or [None]:
-                options = replace(self.options, variable=name, layout=layout, skip_nan=self.options.skip_nan or gaps)
-                try:
-                    reading = self._reading(options, leaf)
-                    if gaps:  # an error if no instance is whole
-                        len(ProblemFile(self.path, self.stack, reading.options, reading.system, self.tree))
-                    yield reading
-                except InputError as error:
-                    self.objections.append(str(error))
+
+    def readings(self) -> list[Reading]:
+        """The few likeliest readings, by variable. Those that fail go to `objections`."""
+        found, self.untried = list[list[Reading]](), self._names()
+        while self.untried and len(found) < _MOST_VARIABLES:
+            name = self.untried.pop(0)
+            try:
+                check_format(self.tree, self.path, "problem")
+                found += filter(None, [list(itertools.islice(self._readings_of(name), _MOST))])
+            except InputError as error:
+                self.objections.append(str(error))
+        # Each variable gets one reading, and those with the likeliest names share the rest.
+        ranks = [guesses.name_rank(str(each[0].options.name)) for each in found]
+        share = max(2, (_MOST - len(found)) // ranks.count(min(ranks)) + 1) if found else 0
+        return [r for each, rank in zip(found, ranks, strict=True) for r in each[: share if rank == min(ranks) else 1]]

@@ -1,10 +1,12 @@
 """From `file.layout` to a letter for each stored axis."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 from unrolled.errors import InputError
 from unrolled.files import guesses
+from unrolled.files.guesses import Sizes
 from unrolled.files.tree import Doubt, Leaf
 
 LETTERS = {
@@ -17,9 +19,10 @@ LETTERS = {
     "c": "real and imaginary part",
 }
 NAMED = {
-    # `t` is an OFDM symbol, which counts as a further instance.
+    # `t` is an OFDM symbol or a time sample, which counts as a further instance.
     "sionna": ("bkarmts", "karmts"),
-    "deepmimo": ("kams", "rkams"),
+    "sionna_uplink": ("brmkats", "rmkats"),
+    "deepmimo": ("kams", "rkams", "kamst", "rkamst"),
 }
 
 
@@ -30,51 +33,60 @@ class Axes(NamedTuple):
     doubts: tuple[Doubt, ...] = ()
 
 
-def _named_readings(layout: str, leaf: Leaf) -> list[str]:
+def _named_readings(layout: str, leaf: Leaf, known: Sizes) -> list[str]:
     """The ways in which a tool's array can have this shape, the likeliest first."""
     rank, orders = len(leaf.shape), NAMED[layout]
     # Two parts side by side come from `view_as_real`, and one after the other from Sionna RT's tuple.
     split = [f"{order}c" for order in orders] + [f"c{order}" for order in orders] if leaf.kind == "real" else []
     whole = [order for order in (*split, *orders) if len(order) == rank]
-    cut = [order[:rank] for order in orders if leaf.matlab and order.index("m") < rank < len(order)]
-    readings = [order for order in whole + cut if "c" not in order or leaf.shape[order.index("c")] == 2]
+    cut = [order[:rank] for order in orders if leaf.matlab and max(map(order.index, "km")) < rank < len(order)]
+    size = {o: guesses.sizes_of(o, leaf.shape) for o in whole + cut}
+    readings = [order for order in size if size[order].get("c", 2) == 2]
+    readings = [order for order in readings if guesses.fitted(size[order], known) is not None] or readings
     # Cells hold base stations and users, never antennas.
-    return sorted(readings, key=lambda order: ("a" in order[: leaf.stacked], leaf.shape[order.index("a")] > 1))
+    return sorted(readings, key=lambda o: ("a" in o[: leaf.stacked], size[o]["a"] > size[o]["m"], size[o]["a"] > 1))
 
 
-def named_layouts(leaf: Leaf, *, telling: bool = False) -> list[str]:
-    """The tools whose arrays can plausibly have this shape. With `telling`, few other arrays would have it."""
-    orders = {layout: found[0] for layout in NAMED if (found := _named_readings(layout, leaf))}
-    sizes = {layout: dict(zip(order, leaf.shape, strict=True)) for layout, order in orders.items()}
-    return [
-        layout
-        for layout, size in sizes.items()
-        if size["a"] == 1 or len(size) > 5 or (not telling and guesses.fits_a_user(size["a"], size["m"]))
-    ]
+def ranked(leaf: Leaf, known: Sizes, stated: Sizes, name: str = "", *, square: bool = False) -> list[tuple[float, str]]:
+    """Each `file.layout` that fits, after its unlikeliness. `name` may tell the tool; `square` is for covariances."""
+    options = [(order, order.replace("_", "") or "m", 0.0) for order in guesses.orders(leaf, covariance=square)]
+    for tool in () if square else NAMED:
+        for order in (order for order in _named_readings(tool, leaf, known)[:1] if "a" in order):
+            # Few other arrays have so many axes, or one of length 1 for a user's antennas.
+            single = order.strip("c") in NAMED[tool] and leaf.shape[order.index("a")] == 1
+            options.append((order, tool, -3 if len(order) > 5 or tool in name.lower() else -1.5 if single else 0.5))
+    scores = [(guesses.unlikeliness(order, leaf, known, stated) + more, layout) for order, layout, more in options]
+    return sorted((pair for pair in scores if pair[0] < math.inf), key=lambda pair: pair[0])
 
 
 def _remedy(leaf: Leaf) -> str:
-    likely = named_layouts(leaf, telling=True) + guesses.channel_layouts(leaf) + named_layouts(leaf)
-    likely = list(dict.fromkeys(likely)) or ["bskrm", *NAMED]
-    covariances = guesses.covariance_layouts(leaf)
+    likely, squares = ([x for _, x in ranked(leaf, {}, {}, square=c)[:6]] for c in (False, True))
     return (
         f"set file.layout to a letter per axis ({', '.join(f'{letter} {axis}' for letter, axis in LETTERS.items())}), "
-        f"such as {', '.join(likely)}" + f", or for covariances {', '.join(covariances)}" * bool(covariances)
+        f"such as {', '.join(likely or NAMED)}" + f", or for covariances {', '.join(squares)}" * bool(squares)
     )
 
 
-def _by_name(layout: str, leaf: Leaf, described: str) -> Axes:
-    readings = _named_readings(layout, leaf)
+def _by_name(layout: str, leaf: Leaf, described: str, known: Sizes) -> Axes:
+    readings = _named_readings(layout, leaf, known)
     if not readings:
-        counts = " or ".join(str(len(order)) for order in NAMED[layout])
+        counts = " or ".join(map(str, sorted({len(order) for order in NAMED[layout]})))
         raise InputError(f"{described}, but {layout} arrays have {counts} axes; {_remedy(leaf)}")
-    best, doubts = readings[0], []
+    best, doubts, size = readings[0], [], guesses.sizes_of(readings[0], leaf.shape)
     if best.startswith("c"):
         text = "its first axis was read as real and imaginary part, as in Sionna RT's tuple; set file.parts=cartesian"
         doubts.append(Doubt(f"{described} and is real, so {text} to confirm", "parts"))
     if best.strip("c") not in NAMED[layout] and len(readings) > 1 and leaf.stacked < 2:
         text = f"was read as {best} with trailing axes dropped; set file.shape to all its sizes"
         doubts.append(Doubt(f"{described} and {text} to confirm", "shape"))
+    read = f"{described} and was read with " + ", ".join(f"{letter.upper()}={size[letter]}" for letter in "karm")
+    rival = next((o for o in readings if {o.strip("c"), best.strip("c")} == {"rkams", "kamst"}), None)
+    if rival and leaf.stacked < 2 and leaf.shape[rival.index("a")] <= leaf.shape[rival.index("m")]:
+        text = "it can start with base stations or end with time samples; set system.rrhs and system.antennas"
+        doubts.append(Doubt(f"{read}, but {text} to choose"))
+    if layout == "sionna" and size["a"] > size["m"] and "a" not in known:
+        text = "set file.layout=sionna_uplink if the RRHs receive, or else system.user_antennas to confirm"
+        doubts.append(Doubt(f"{read}, which looks like an uplink; {text}"))
     return Axes(best, tuple(doubts))
 
 
@@ -125,8 +137,8 @@ def _around_known(letters: str, leaf: Leaf, described: str) -> Axes | None:
     return Axes(found)
 
 
-def axes_of(layout: str | None, leaf: Leaf, name: str) -> Axes:
-    """What each axis of the array `name` is."""
+def axes_of(layout: str | None, leaf: Leaf, name: str, known: Sizes) -> Axes:
+    """What each axis of the array `name` is. The user's `known` sizes choose among a tool's orders."""
     described, given = f"{name!r} has shape {list(leaf.shape)}", leaf.axes.replace("?", "")
     if set(given) - set(LETTERS) or len(set(given)) < len(given):
         raise InputError(f"{name!r} has unknown or repeated letters; index cells by number, : or {', '.join(LETTERS)}")
@@ -136,7 +148,7 @@ def axes_of(layout: str | None, leaf: Leaf, name: str) -> Axes:
             raise InputError(f"{described} and its axis order is not stored; {_remedy(leaf)}")
         letters = "m" * unknown
     elif layout in NAMED:
-        return _by_name(layout, leaf, described)
+        return _by_name(layout, leaf, described, known)
     else:
         letters = "n".join(layout.rsplit("m", 1)) if layout.count("m") == 2 else layout
         if not layout or set(layout) - set(LETTERS) or len(set(letters)) < len(letters):

@@ -1,10 +1,11 @@
 """Warnings about what the reader left in a file although it looks relevant."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from unrolled.errors import InputError
-from unrolled.files import parts, twins
+from unrolled.files import guesses, parts, twins
 from unrolled.files.arrangement import Arrangement
 from unrolled.files.channel import Channel
 from unrolled.files.layout import LETTERS
@@ -86,15 +87,15 @@ def _user_antennas(words: Mapping[str, str], left: Mapping[str, Leaf], axes: Arr
 
 
 def _paths(channel: Channel, words: Mapping[str, str], left: Mapping[str, Leaf], axes: Arrangement) -> Iterator[str]:
-    delays = [
-        name for name, leaf in left.items() if _DELAYS.search(words[name]) and leaf.kind == "real" and leaf.size > 1
-    ]
+    delays = [name for name, leaf in left.items() if _DELAYS.search(words[name]) and leaf.kind == "real"]
     called = bool(_PATHS.search(_last_words(channel.name)))
     remedy = "save the frequency response, the sum over paths of a exp(-2j pi f tau), and set file.variable to that"
-    matching = [name for name in delays if left[name].shape[-1] == axes.size("t") > 1 and len(left[name].shape) > 2]
+    matching = [name for name in delays if len(left[name].shape) > 2 and left[name].shape[-1] == axes.size("t") > 1]
     if matching and called:
         raise InputError(f"{channel.name!r} holds the coefficients of paths whose delays are {matching[0]!r}; {remedy}")
-    if delays and max(axes.size(letter) for letter in "bts") > 1:
+    # The delays of this channel's paths have only axes that it has too, and among them that of the paths.
+    long, paths = {n: Counter(x for x in left[n].shape if x > 1) for n in delays}, set(map(axes.size, "bts"))
+    if delays := [name for name in delays if long[name] <= Counter(axes.stored) and paths & set(long[name])]:
         yield f"left {_some(delays)}, which look like path delays; if {channel.name!r} has an axis of paths, {remedy}"
     elif called and (axes.size("t") > 1 or (_last_words(channel.name) != "a" and max(axes.shape[:2]) > 1)):
         yield f"{channel.name!r} is named like path coefficients; if it has an axis of paths or taps, {remedy}"
@@ -123,16 +124,16 @@ def warnings_about(
             )
 
 
-def real_warning(channel: Channel, shape: tuple[int, ...], found: Mapping[str, Leaf]) -> str:
+def real_warning(channel: Channel, leaf: Leaf, found: Mapping[str, Leaf]) -> str:
     """The warning for a channel without an imaginary part, with the likeliest places of that part."""
     first, stored = channel.selection.parts[0]
-    alike = {name: leaf for name, leaf in found.items() if (leaf.kind, leaf.shape) == ("real", stored.shape)}
+    alike = {name: each for name, each in found.items() if (each.kind, each.shape) == ("real", stored.shape)}
     others = [name for name in alike if name not in channel.used]
     remedies = ["set file.imag to the variable or file that holds it" + f", such as {_some(others)}" * bool(others)]
     if firsts := [name for name, (second, _) in parts.twin_names(alike).items() if second == first]:
         remedies = [f"it is itself the second part of {firsts[0]!r}, so set file.variable to that"]
-    if stored.kind == "real" and 2 in shape:
+    if stored.kind == "real" and 2 in leaf.shape:
         remedies.append("put c in file.layout for an axis of length 2 that holds the two parts")
-    elif stored.kind == "real" and len(shape) == 2 and shape[1] % 2 == 0:
-        remedies.append(f"if columns alternate between the parts, set 'file.shape=[{shape[0]},{shape[1] // 2},2]'")
+    shapes = {how: ",".join(map(str, each.shape)) for how, each in guesses.with_part_axis(leaf).items()}
+    remedies += [f"if {how}, set 'file.shape=[{shape}]' and mark the new axis with c" for how, shape in shapes.items()]
     return f"{channel.name!r} has no imaginary part and was read as a real channel; {', or '.join(remedies)}"

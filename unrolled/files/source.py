@@ -11,7 +11,7 @@ import numpy as np
 
 from unrolled.channels.one_ring import draw_channels
 from unrolled.errors import InputError
-from unrolled.files import beside, leftovers, system_options
+from unrolled.files import beside, guesses, leftovers, system_options
 from unrolled.files.arrangement import Arrangement
 from unrolled.files.channel import find_channel, only_channel, reshaped
 from unrolled.files.containers import open_tree
@@ -85,7 +85,7 @@ class ProblemFile:
         marked = marked_kind(self.tree) is not None
         native = None if options.shape else beside.native_layout(self.channel, marked, system)
         self.own = native is not None and layout in (None, native)
-        self.axes = axes_of(layout or native, self.leaf, self.name)
+        self.axes = axes_of(layout or native, self.leaf, self.name, guesses.known_sizes(system))
         self.layout = layout or native or self.axes.letters.replace("_", "")
         stored = dict(zip(self.axes.letters, self.leaf.shape, strict=True))
         each = beside.user_antennas(self.channel, stored, system, self.own)
@@ -215,7 +215,8 @@ class ProblemFile:
         spare = (len(axes.users) if axes.users else axes.stored_users) % self.sizes["users"]
         facts = {
             f"axis {axes.letters.find('c') + 1} holds the two parts": "c" in axes.letters,
-            f"each of {axes.size('t')} OFDM symbols is an instance": axes.size("t") > 1,
+            f"each of {axes.size('t')} OFDM symbols or time samples is an instance": axes.size("t") > 1,
+            "DeepMIMO's gains hold 1 / subcarriers, so give the total power, undivided": self.layout == "deepmimo",
             f"dropped the last {spare} users, which fill no instance": spare > 0,
             f"drew {self.subcarriers} samples from each covariance": axes.covariance,
             f"skipped instances {_named(self.skipped)}, which hold NaN or infinity": self.skipped.any(),
@@ -245,7 +246,7 @@ class ProblemFile:
         """Each assumption that could be wrong, with the key that settles it."""
         survey, found = self._survey, self.assumptions()
         if not survey.imaginary:
-            found.insert(0, leftovers.real_warning(self.channel, self.leaf.shape, self._found))
+            found.insert(0, leftovers.real_warning(self.channel, self.leaf, self._found))
         elif not self.knows_convention:
             found.append(
                 "the file does not say its convention, so y = h^H x was assumed, and a design for the wrong one loses "
