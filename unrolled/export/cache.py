@@ -40,8 +40,10 @@ class CachedExport:
         self.folder = solvers / f"{name}-{compiler.identity() if kind == 'c' else kind}"
         # A node that cannot build, and asks for no particular compiler, can run what any other has built.
         self._stand_ins = [] if compiler.chosen() else [each.parent for each in solvers.glob(f"{name}-*/export.json")]
-        if not (self._can_build or self.folder.exists() or self._stand_ins):
-            raise self._no_compiler()
+        if not (self._can_build or self.folder.exists()):
+            if not self._stand_ins:
+                raise self._no_compiler()
+            self.folder = self._stand_ins[0]
 
     def open(self) -> manifests.ExportedModel:
         """The export, made and checked first if it is missing or damaged."""

@@ -74,11 +74,10 @@ def unlikeliness(letters: str, leaf: Leaf, known: Sizes, stated: Sizes) -> float
         (0.5, size["m"] < max(size["k"], size["r"])),
         (0.5, size["b"] == 2 or (size["b"] > 1 and letters.count("m") == 2)),
         (0.2, 1 < size["b"] < min(10, longest)),
-        (0.3, size["s"] > 1),
+        (0.8 if size["s"] % 50 == 0 else 0.3, size["s"] > 1),
         (1.0, 1 < size["s"] < 8),
         # Drops come in round numbers, and large arrays in powers of two.
         (2.5, any(size[c] % 50 == 0 and size[c] <= SIZE_LIMITS[SIZE_KEYS[c]] for c in "km" if c not in known)),
-        (0.5, size["s"] % 50 == 0),
         (1.0, leaf.kind == "real" and "c" not in letters),
         (0.3, "c" in letters[:-1]),
         *((1.5, size[letter] != count) for letter, count in stated.items()),
