@@ -10,10 +10,10 @@ system:
   weights: null              # one value or one per user [1]
   objective: null            # sum_rate, energy_efficiency, proportional_fair or max_min [sum_rate]
   user_antennas: null        # A per user; in a file, A consecutive rows unless file.layout has the letter a [1]
-  streams: null              # D per user, at most A [A]
+  streams: null              # D per user, at most A and by default A
   connection: null           # full, or subarray: each antenna is wired to one RF chain [full]
   compression: null          # independent, or multivariate: RRHs cancel each other's quantization noise [independent]
-  phase_bits: null           # phase shifter resolution [unlimited]
+  phase_bits: null           # phase shifter resolution, by default unlimited
   user_circuit_power: null   # for energy efficiency: what each user consumes, in the unit of power [1]
   chain_circuit_power: null  # the same for each RF chain [1]
   # Generated channels only.

@@ -12,7 +12,7 @@ import unrolled
 from unrolled.network.eager import Network
 from unrolled.network.plan import Plan
 from unrolled.network.weights import untrained_weights
-from unrolled.system.problem import COMPRESSIONS, CONNECTIONS
+from unrolled.system.fields import COMPRESSIONS, CONNECTIONS
 from unrolled.system.problem import OBJECTIVES as ALL_OBJECTIVES
 from unrolled.training import systems
 

@@ -20,6 +20,7 @@ from unrolled.studies.comparison import results as comparison
 from unrolled.studies.comparison import tradeoff
 from unrolled.studies.estimated import estimated_problem
 from unrolled.system import checks
+from unrolled.system.fields import MAX_PHASE_BITS
 from unrolled.system.problem import Problem
 
 _UNSEEN = 2**40
@@ -61,7 +62,7 @@ def evaluate(config: Config) -> None:
     for method in extra:
         check_method(method)
     check_effort(config["effort"])
-    bits = [checks.whole_number("an entry of phase_bits", b, 1, checks.MAX_PHASE_BITS) for b in config["phase_bits"]]
+    bits = [checks.whole_number("an entry of phase_bits", b, 1, MAX_PHASE_BITS) for b in config["phase_bits"]]
     model, folder, rounds = load_model(config["model"]), Path(config["output"]), config["rounds"]
     network = network_of(model)
     problem, truth = _problem(config, network)

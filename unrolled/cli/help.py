@@ -1,11 +1,34 @@
-"""The help texts. This module imports nothing, so that help answers at once."""
+"""The help texts. This module imports no array library, so that help answers at once."""
 
-_SYSTEM = """\
+from collections.abc import Iterable
+
+from unrolled.system.fields import FIELDS, OTHER_UNITS, names
+
+_WIDTH = 90
+
+
+def _key(name: str) -> str:
+    """`.name=` with its default or its choices, and the keys that give it in other units."""
+    field, others = FIELDS[name], ", ".join(f".{key}" for key, meant in OTHER_UNITS.items() if meant == name)
+    value = "|".join(field.choices) or ("" if field.default is None else f"{field.default:g}")
+    return f".{name}={value}" + f" (or {others})" * bool(others)
+
+
+def _system_keys(fields: Iterable[str]) -> str:
+    """The keys of these fields, each on the first line that has room."""
+    lines: list[str] = []
+    for key in map(_key, fields):
+        room = next((at for at, line in enumerate(lines) if len(f"{line}  {key}") <= _WIDTH), None)
+        if room is None:
+            lines.append(f"  system{key}")
+        else:
+            lines[room] += f"  {key}"
+    return "\n".join(lines)
+
+
+_SYSTEM = f"""\
 System (the command line beats the file, and the file beats the paper's setting):
-  system.rf_chains=2  .power=10 (or .power_dbm, .snr_db)  .noise=1 (or .noise_dbm)
-  system.capacity=5  .weights=1  .phase_bits=  .user_antennas=1  .streams=
-  system.objective=sum_rate|energy_efficiency|proportional_fair|max_min
-  system.connection=full|subarray  .compression=independent|multivariate"""
+{_system_keys(names("limit", "count", "choice"))}"""
 _FILE = """\
 Other people's files:
   file.variable=H  .layout=mkb|sionna|sionna_uplink|deepmimo  .convention=hermitian|plain
@@ -80,8 +103,7 @@ Write the whole solver as C, ONNX or pt2 for fixed sizes, or as a MATLAB functio
   model=PATH     a checkpoint; by default the shipped weights
   input=FILE     take the sizes from this file, or else from:
 {_SIZES}
-  system.rf_chains=2  .phase_bits=  .user_antennas=1  .streams=
-  system.connection=full|subarray  .compression=independent|multivariate
+{_system_keys(name for name in names("count", "choice") if name != "objective")}
 Power, capacity, noise, weights and sum rate or energy efficiency stay its inputs.
 format=matlab takes no sizes: its function serves all.
 {_FILE}

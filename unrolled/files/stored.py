@@ -19,10 +19,11 @@ from unrolled.files.source import ProblemFile
 from unrolled.files.tree import Leaf, leaves, listing
 from unrolled.files.writing import write_arrays
 from unrolled.system import advice, checks
-from unrolled.system.batch import as_numpy
+from unrolled.system.arrays import as_numpy
 from unrolled.system.design import Design
+from unrolled.system.fields import ARRAYS, FIELDS
 from unrolled.system.phases import wiring
-from unrolled.system.problem import LIMITS, SETTINGS, Problem
+from unrolled.system.problem import Problem
 from unrolled.system.report import Report, evaluate
 
 _MATRICES = {"rf": "brmn", "digital": "bsrnk", "quantization": "bsrnn", "cancellation": "bsrnrn"}
@@ -31,9 +32,8 @@ _NEEDED = ("rf", "digital", "quantization")
 _PROGRESS = ("history", "converged")
 _REPORTED = tuple(field.name for field in fields(Report) if field.name not in ("excess", "relaxed"))
 _ABOUT = ("method", "relaxed", "convention", "instances", "rate_bound", "rate_true_channel")
-_PROBLEM_ARRAYS = ("h", "rf", "error")
 _DESIGN = Kind(dict.fromkeys(_NEEDED, 2), {*marks("design"), *_MATRICES, *_PROGRESS, *_REPORTED, *_ABOUT})
-_PROBLEM = Kind({"h": 4}, {*marks("problem"), *_PROBLEM_ARRAYS, *LIMITS, *SETTINGS})
+_PROBLEM = Kind({"h": 4}, {*marks("problem"), *FIELDS})
 
 
 def load_problem(path: str | Path, **options: Any) -> Problem:
@@ -57,31 +57,26 @@ def _numpy(tensors: dict[str, torch.Tensor | None]) -> dict[str, np.ndarray]:
     return {name: as_numpy(value) for name, value in tensors.items() if value is not None}
 
 
-def _usual_settings(problem: Problem) -> dict[str, Any]:
-    """The settings that version 1 lacks, at the values that need not be written."""
-    return {"user_antennas": 1, "streams": problem.user_antennas, "connection": "full", "compression": "independent"}
-
-
 def _version(problem: Problem | None, design: Design | None = None) -> int:
-    """2 if a reader of version 1 would take the problem or the design for another, and else 1."""
-    signs = []
+    """The first version whose readers do not take the problem or the design for another."""
+    versions = [1]
     if problem is not None:
-        signs += [problem.fair, *(getattr(problem, name) != usual for name, usual in _usual_settings(problem).items())]
+        versions += [2 if problem.fair else 1, *(FIELDS[name].since for name in problem.arguments())]
     if design is not None:
         rf, (antennas, chains) = torch.as_tensor(design.rf), design.rf.shape[-2:]
         subarrays = chains > 1 and bool(((rf != 0) == wiring(antennas, chains, True, rf.device)).all())
-        signs += [design.cancellation is not None, subarrays and "unit_modulus" not in design.relaxed]
-    return 2 if any(signs) else 1
+        if design.cancellation is not None or (subarrays and "unit_modulus" not in design.relaxed):
+            versions.append(2)
+    return max(versions)
 
 
 def save_problem(path: str | Path, problem: Problem, *, overwrite: bool = False) -> None:
     """Write a problem as `.npz`, `.mat` or `.h5`. A file that is no problem or design needs `overwrite`."""
     check_output(Path(path), [_DESIGN, _PROBLEM], overwrite=overwrite)
-    constants = marks("problem", _version(problem)) | _numpy({name: getattr(problem, name) for name in LIMITS})
-    unwritten = _usual_settings(problem)
-    constants |= {name: getattr(problem, name) for name in SETTINGS if getattr(problem, name) != unwritten.get(name)}
-    arrays = _numpy({name: getattr(problem, name) for name in _PROBLEM_ARRAYS})
-    write_arrays(Path(path), len(problem), [arrays], constants)
+    stated = {name: value for name, value in problem.arguments().items() if value is not None}
+    stated |= _numpy({name: value for name, value in stated.items() if isinstance(value, torch.Tensor)})
+    arrays = {name: stated.pop(name) for name in ARRAYS if name in stated}
+    write_arrays(Path(path), len(problem), [arrays], marks("problem", _version(problem)) | stated)
 
 
 def design_constants(design: Design, problem: Problem | None = None) -> dict[str, Any]:

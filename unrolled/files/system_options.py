@@ -8,14 +8,13 @@ import numpy as np
 
 from unrolled.errors import InputError
 from unrolled.system import decibels
-from unrolled.system.decibels import OTHER_UNITS
-from unrolled.system.problem import LIMITS, SETTINGS, USUAL_LEVELS
+from unrolled.system.fields import FIELDS, LIMITS, OTHER_UNITS, SETTINGS, names
 
-PAPER = {"rf_chains": 2, "capacity": 5.0, "weights": 1.0, **USUAL_LEVELS}
+PAPER = {name: FIELDS[name].default for name in ("rf_chains", *LIMITS)}
 PAPER_SIZES = {"users": 4, "rrhs": 2, "antennas": 10}
 KEYS = (*LIMITS, *SETTINGS, *OTHER_UNITS, *PAPER_SIZES)
 UNITS_REMEDY = "set system.power and system.noise in watts, or system.power_dbm and system.noise_dbm"
-_NUMERIC = (*LIMITS, *OTHER_UNITS, "user_circuit_power", "chain_circuit_power")
+_NUMERIC = (*names("limit", "number"), *OTHER_UNITS)
 _WITH_UNIT = re.compile(r"(?i)\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*([a-z]+)\s*")
 
 

@@ -1,24 +1,39 @@
 """Warnings about a problem that is valid, but probably not the one that was meant."""
 
 import math
+import statistics
 import sys
 import warnings
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from torch import Tensor
 
-from unrolled.system import checks
-
-if TYPE_CHECKING:
-    from unrolled.system.problem import Problem
+from unrolled.system import arrays, checks
 
 _PLAUSIBLE_SNR_DB = (-30, 100)
 _JUDGED_INSTANCES = 256
 _NAMED_INSTANCES = 4
 _NO_RATE = 1e-3
 """Up to this many bit/s/Hz, or this share of the best user's rate if that is under 1, a user has no rate."""
+
+
+class Judged(Protocol):
+    """What the warnings need of a `Problem`, which itself calls them."""
+
+    h: Tensor
+    power: Tensor
+    noise: Tensor
+    weights: Tensor
+    objective: str
+    subcarriers: int
+    wideband: bool
+
+    @property
+    def fair(self) -> bool: ...
+
+    def unreachable(self) -> Tensor: ...
 
 
 @dataclass
@@ -44,7 +59,7 @@ class Users:
         return "; ".join(names) + " (counted from 0)"
 
 
-def unserved(problem: "Problem", rates: Tensor) -> Tensor:
+def unserved(problem: Judged, rates: Tensor) -> Tensor:
     """`[B, K]`: the users who have no rate worth the name, from `rates [B, (S,) K]`."""
     return without_rate(rates.mean(1) if problem.wideband else rates)
 
@@ -54,13 +69,13 @@ def without_rate(rates: Tensor) -> Tensor:
     return rates <= _NO_RATE * rates.amax(-1, keepdim=True).clamp_max(1)
 
 
-def about_unreachable(problem: "Problem", instances: np.ndarray | None = None) -> str | None:
+def about_unreachable(problem: Judged, instances: np.ndarray | None = None) -> str | None:
     """A warning if a fair objective counts users whom no RRH can reach. `instances` are the instances' numbers."""
     if not problem.fair:
         return None
     users = Users()
     users.add(
-        problem.unreachable() & (problem.weights > 0), np.arange(len(problem)) if instances is None else instances
+        problem.unreachable() & (problem.weights > 0), np.arange(len(problem.h)) if instances is None else instances
     )
     if not users.count:
         return None
@@ -70,17 +85,22 @@ def about_unreachable(problem: "Problem", instances: np.ndarray | None = None) -
     )
 
 
-def about_units(problem: "Problem", remedy: str = "give power and noise in the units of the gains") -> str | None:
+@np.errstate(all="ignore")
+def about_units(problem: Judged, remedy: str = "give power and noise in the units of the gains") -> str | None:
     """A warning if the typical instance's best link has an SNR that no real system has."""
+    h, power, noise = arrays.values(problem.h, problem.power, problem.noise)
     # An instance without any path says nothing about units.
-    lit = problem.h.detach().flatten(1).any(1).nonzero()[:, 0]
+    lit = arrays.library(h).where(h.reshape(len(h), -1).any(1))[0]
     if not len(lit):
         return None
-    given = problem[lit[:: math.ceil(len(lit) / _JUDGED_INSTANCES)].cpu()].stacked()
-    gains, power, noise = given.h.detach().abs().square(), given.power.detach(), given.noise.detach()
-    noise = noise.repeat_interleave(problem.user_antennas, -1)
-    snr = (gains.sum(-1) * power[:, :, None] / noise[..., None]).flatten(1).amax(1)
-    decibels = 10 * math.log10(max(float(snr.median()), 1e-300))
+    if len(lit) < len(h) or len(lit) > _JUDGED_INSTANCES:
+        lit = lit[:: math.ceil(len(lit) / _JUDGED_INSTANCES)]
+        h, power, noise = (x[lit] if x.ndim > 1 else x for x in (h, power, noise))
+    users, rrhs = noise.shape[-1], power.shape[-1]
+    gains = abs(h.reshape(len(h), problem.subcarriers, users, -1, *h.shape[-2:])) ** 2
+    snr = gains.sum(-1) * power.reshape(-1, 1, 1, 1, rrhs) / noise.reshape(-1, 1, users, 1, 1)
+    typical = statistics.median_low(arrays.largest(snr, (1, 2, 3, 4)).tolist())
+    decibels = 10 * math.log10(max(typical, 1e-300))
     if _PLAUSIBLE_SNR_DB[0] <= decibels <= _PLAUSIBLE_SNR_DB[1]:
         return None
     return (
@@ -94,7 +114,7 @@ def about_shape(shape: tuple[int, ...]) -> str:
     return "; for a single instance [K, R, M], pass h[None]" if len(shape) == 3 and 0 not in shape else ""
 
 
-def warn_caller(problem: "Problem", h: Tensor | np.ndarray | None = None) -> None:
+def warn_caller(problem: Judged, h: Tensor | np.ndarray | None = None) -> None:
     """Warn whoever is constructing `problem` from `h`, or else changing one, unless that is the package itself.
 
     The package's own problems are copies, slices of a file or drawn at extreme SNRs on purpose, and many.

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
+from unrolled.system.arrays import as_numpy
 
 
-def as_numpy(array: Tensor | np.ndarray) -> np.ndarray:
-    """The values on the CPU and without a gradient. They are copied only if they must be."""
-    return array.numpy(force=True) if isinstance(array, Tensor) else array
+def selected(index: Any, count: int) -> Tensor:
+    """The numbers of the instances that `index` selects out of `count`. On the CPU, they can index any device."""
+    parts = index if isinstance(index, tuple) else (index,)
+    on_cpu = tuple(part.cpu() if isinstance(part, Tensor) else part for part in parts)
+    return torch.arange(count, device="cpu")[on_cpu].reshape(-1)
 
 
 class Batch:
@@ -37,7 +40,7 @@ class Batch:
         """Some instances, by slice, index list or mask. A single index gives a batch of length 1."""
         if isinstance(index, str):
             raise InputError(f"an index selects instances, and {index!r} is text; for an array, write .{index}")
-        rows = torch.arange(len(self))[index].reshape(-1)
+        rows = selected(index, len(self))
         return self._mapped(lambda array: array[rows if isinstance(array, Tensor) else rows.numpy()])
 
     def numpy(self) -> Self:

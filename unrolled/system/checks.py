@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,19 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
+from unrolled.system import arrays
+from unrolled.system.fields import SIZE_LIMITS, Field
 
-SIZE_LIMITS = {"users": 256, "rrhs": 512, "antennas": 4096, "rf_chains": 256, "subcarriers": 8192}
 MAX_INSTANCE_ENTRIES = 2**24
-MAX_PHASE_BITS = 16
 TOLERANCE = 1e-5
 """Relative excess over a limit that still counts as feasible."""
+_ITEMS = {"K": "user", "R": "RRH"}
 
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
     """Return `value` as an int within [low, high]."""
+    if type(value) is int and low <= value <= high:
+        return value
     if isinstance(value, np.ndarray | Tensor) and np.prod(value.shape) == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or not low <= float(value) <= high:
@@ -89,9 +93,13 @@ def as_complex(name: str, value: Any, device: torch.device | None = None) -> Ten
     array = as_array(name, value)
     if isinstance(array, np.ndarray):
         array = torch.from_numpy(np.require(array, np.complex128, ["C", "W"]))
-    tensor = array.to(device=device, dtype=torch.complex128).resolve_conj().contiguous()
-    bad = (~tensor.isfinite()).flatten(1).any(1).nonzero()[:, 0].tolist()
-    if bad:
+    if array.dtype != torch.complex128 or device not in (None, array.device):
+        array = array.to(device=device, dtype=torch.complex128)
+    tensor = array.resolve_conj().contiguous()
+    (seen,) = arrays.values(tensor)
+    finite = arrays.library(seen).isfinite(seen)
+    if not finite.all():
+        bad = (~arrays.as_tensor(finite)).flatten(1).any(1).nonzero()[:, 0].tolist()
         raise InputError(f"{name} holds NaN or infinity in instances {some(bad)}; remove or mend them")
     return tensor
 
@@ -103,30 +111,64 @@ def check_shape(name: str, value: Any, shape: tuple[int, ...], axes: str) -> Non
         raise InputError(f"{name} has shape {list(found)}; give it the shape {axes} = {list(shape)}")
 
 
-def per_item(name: str, value: Any, batch: int, count: int, item: str, device: torch.device) -> Tensor:
-    """Return a real scalar, `[count]` or `[batch, count]` value as float64 `[count]` or `[batch, count]`."""
-    array = as_array(name, value)
+def per_item(
+    name: str, value: Any, batch: int, count: int | tuple[int, ...], item: str, device: torch.device
+) -> Tensor:
+    """Return a real scalar, `[count]` or `[batch, count]` value as float64 `[count]` or `[batch, count]`.
+
+    `count` may also be the lengths of several axes, or of none.
+    """
+    array, shape = as_array(name, value), count if isinstance(count, tuple) else (count,)
     tensor = array if isinstance(array, Tensor) else torch.from_numpy(array.astype(np.result_type(array, float)))
     if tensor.is_complex() or tensor.isnan().any():
         raise InputError(f"{name} is complex or NaN; give real numbers")
-    tensor = tensor.to(device=device, dtype=torch.float64)
+    tensor = tensor.to(device=device, dtype=torch.float64).resolve_neg()
     if tensor.numel() == 1:
-        return tensor.reshape(1).expand(count).contiguous()
-    if tensor.shape == (batch, 1):
-        return tensor.expand(batch, count).contiguous()
-    if tensor.shape not in ((count,), (batch, count)):
-        raise InputError(f"{name} has shape {list(tensor.shape)}; give one number, or one per {item} ({count})")
+        return tensor.reshape(()).expand(shape).contiguous()
+    if tensor.shape == (batch, *[1] * len(shape)):
+        return tensor.expand(batch, *shape).contiguous()
+    if tensor.shape not in (shape, (batch, *shape)):
+        lengths = " by ".join(map(str, shape or (batch,)))
+        raise InputError(f"{name} has shape {list(tensor.shape)}; give one number, or one per {item} ({lengths})")
     return tensor.contiguous()
 
 
 def check_positive(name: str, value: Tensor, *, zero: bool = False, infinite: bool = False) -> None:
     """Require values above zero; `zero` and `infinite` admit those too."""
-    value = value.detach()
-    if (value < 0).any() or (not zero and (value == 0).any()):
+    (seen,) = arrays.values(value)
+    low = float(seen.min())
+    if low < 0 or (low == 0 and not zero):
         wanted = "zero or more" if zero else "above zero"
-        raise InputError(f"{name} holds {value.min().item():g}; every value must be {wanted}, in linear units")
-    if not infinite and value.isinf().any():
+        raise InputError(f"{name} holds {low:g}; every value must be {wanted}, in linear units")
+    if not infinite and seen.max() == math.inf:
         raise InputError(f"{name} is infinite; give a finite value")
+
+
+def checked(field: Field, value: Any, sizes: Mapping[str, int], device: torch.device, name: str = "") -> Any:
+    """`value` as a problem holds it, if it has the field's shape and range.
+
+    Args:
+        sizes: The length of B and of each of the field's axes that the problem has.
+        name: What errors call it, if not by the field's name.
+    """
+    name = name or field.name
+    if value is None and field.default is None:
+        return None
+    if field.kind == "choice":
+        return one_of(name, value, field.choices)
+    if field.kind == "count":
+        return whole_number(name, value, 1, field.most)
+    shape = tuple([sizes[axis] for axis in field.axes if axis in sizes])
+    if field.kind == "array":
+        check_shape(name, value, (sizes["B"], *shape), f"[B, {', '.join(field.axes)}]".replace("S,", "(S,)"))
+        return as_complex(name, value, device)
+    number = field.kind == "number"
+    if type(value) in (float, int) and 0 < value < 2**53:  # in every range, and much the most common
+        return float(value) if number else torch.full(shape, value, dtype=torch.float64, device=device)
+    item = "problem" if number else " and ".join(_ITEMS[axis] for axis in field.axes) or "instance"
+    tensor = per_item(name, value, sizes["B"], 1 if number else shape, item, device)
+    check_positive(name, tensor, zero=field.zero, infinite=field.infinite)
+    return float(tensor.flatten()[0]) if number else tensor
 
 
 def check_covariance(name: str, value: Tensor, negligible: Tensor | float = 0.0) -> None:

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from unrolled.errors import InputError
 from unrolled.system import checks
+from unrolled.system.fields import OTHER_UNITS
 
-OTHER_UNITS = {"power_dbm": "power", "noise_dbm": "noise", "snr_db": "power"}
-"""Keys that give a setting in another unit."""
 _KEYS = ("power", "noise", *OTHER_UNITS)
 
 

@@ -35,3 +35,11 @@ def wiring(antennas: int, chains: int, subarray: bool, device: torch.device | No
     own = torch.arange(antennas, device=device)[:, None] * chains // antennas
     chain = torch.arange(chains, device=device)
     return own == chain if subarray else own + chain >= 0
+
+
+def invertible_stage(wired: Tensor, bits: int | None) -> Tensor:
+    """An analog stage `[M, M]` that loses nothing, for the wiring `[M, M]` and phases of `bits` bits."""
+    if not bits:
+        return fourier_columns(*wired.shape).to(wired.device) * wired
+    # I plus a skew-symmetric matrix is never singular, and ±1 lies on every grid.
+    return (2 * wired.triu() - wired).to(torch.complex128)

@@ -8,20 +8,19 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.system import advice, checks, decibels
-from unrolled.system.phases import grid_distance, wiring
+from unrolled.system import advice, arrays, checks, decibels
+from unrolled.system.batch import selected
+from unrolled.system.fields import ARRAYS, FAIR_OBJECTIVES, FIELDS, LIMITS, OBJECTIVES, OTHER_UNITS, SETTINGS
+from unrolled.system.phases import grid_distance, invertible_stage, wiring
 
-OBJECTIVES = ("sum_rate", "energy_efficiency", "proportional_fair", "max_min")
-FAIR_OBJECTIVES = OBJECTIVES[2:]
-CONNECTIONS = ("full", "subarray")
-COMPRESSIONS = ("independent", "multivariate")
+__all__ = ["LIMITS", "OBJECTIVES", "SETTINGS", "UNREACHABLE_SNR", "Problem", "Stacked"]
+
 UNREACHABLE_SNR = 1e-10
 """Below this, or this share of the best user's SNR if that is under 1, no RRH reaches a user."""
-LIMITS = ("power", "capacity", "noise", "weights")
-USUAL_LEVELS = {"power": 10.0, "noise": 1.0}
-_ARRAYS = ("h", "rf", "error")
-SETTINGS: tuple[str, ...] = ("rf_chains", "objective", "phase_bits", "user_circuit_power", "chain_circuit_power")
-SETTINGS += ("user_antennas", "streams", "connection", "compression")
+_USUAL_LEVELS = {name: FIELDS[name].default for name in ("noise", "power")}
+_SIZING = ("h", "user_antennas", "streams", "rf_chains")
+# Noise comes before power, which may follow from it.
+_SIZED = [FIELDS[name] for name in dict.fromkeys([*SETTINGS, "noise", *LIMITS, *ARRAYS]) if name not in _SIZING]
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,11 @@ class Stacked:
     capacity: Tensor  # [B, 1, R]
     noise: Tensor  # [B, 1, K]
     weights: Tensor  # [B, 1, K]
+
+
+def _is_default(name: str, value: Any) -> bool:
+    same = value == FIELDS[name].default
+    return bool(same.all()) and not value.requires_grad if isinstance(same, Tensor) else same
 
 
 class Problem:
@@ -58,7 +62,8 @@ class Problem:
         snr_db: Instead of `power`: `10 log10(power / noise)`, with the mean noise of all users and instances. It
             takes no account of the channel's gain.
         rf: An analog stage `[B, R, M, N]` that stays fixed.
-        error: With `rf`, the error covariances `[B, (S,) K, R, M, M]` of the estimate `h`.
+        error: The error covariances `[B, (S,) K, R, M, M]` of the estimate `h`. It needs `rf` unless N = M, where
+            all invertible stages are as good and the attribute `rf` becomes one of them.
         phase_bits: Phases lie on the grid of `2**phase_bits` points; None for any phase.
         user_circuit_power: Circuit power per user, for energy efficiency.
         chain_circuit_power: Circuit power per RF chain, for energy efficiency.
@@ -68,6 +73,20 @@ class Problem:
         compression: `independent`, or `multivariate`, where each RRH also sends what cancels the quantization
             errors of the RRHs before it.
     """
+
+    h: Tensor
+    power: Tensor
+    capacity: Tensor
+    noise: Tensor
+    weights: Tensor
+    rf: Tensor | None
+    error: Tensor | None
+    objective: str
+    phase_bits: int | None
+    user_circuit_power: float
+    chain_circuit_power: float
+    connection: str
+    compression: str
 
     def __init__(
         self,
@@ -92,61 +111,63 @@ class Problem:
         connection: str = "full",
         compression: str = "independent",
     ) -> None:
+        given = dict(locals())
         h = checks.as_array("h", h)
-        if h.ndim not in (4, 5) or 0 in h.shape:
-            hint = advice.about_shape(tuple(h.shape))
-            raise InputError(f"h has shape {list(h.shape)}; give it the shape [B, K, R, M] or [B, S, K, R, M]{hint}")
-        rows, self.rrhs, self.antennas = h.shape[-3:]
-        self.user_antennas = checks.whole_number("user_antennas", user_antennas, 1, checks.SIZE_LIMITS["users"])
+        sizes = self._take_sizes(tuple(h.shape), user_antennas, streams, rf_chains)
+        self.h = checks.as_complex("h", h)
+        if error is not None:
+            if rf is None and self.rf_chains < self.antennas:
+                raise InputError("error needs rf, the analog stage through which h was estimated; pass both")
+            checks.check_estimable(self.user_antennas, "error")
+
+        levels = {key: given[key] for key in (*_USUAL_LEVELS, *OTHER_UNITS) if given[key] is not None}
+        named = {name: f"{name} (from {key})" for name, key in decibels.sources(levels).items() if key != name}
+        given |= decibels.in_linear_units(_USUAL_LEVELS | levels)
+        device = self.h.device
+        for field in _SIZED:
+            setattr(
+                self, field.name, checks.checked(field, given[field.name], sizes, device, named.get(field.name, ""))
+            )
+        self._check_together()
+
+        self.rf_given = rf is not None
+        if error is not None and rf is None:
+            stage = invertible_stage(self.wiring(), self.phase_bits)
+            self.rf = stage.expand(len(self), self.rrhs, -1, -1).contiguous()
+        advice.warn_caller(self, h)
+
+    def _take_sizes(self, shape: tuple[int, ...], user_antennas: Any, streams: Any, rf_chains: Any) -> dict[str, int]:
+        """Set the sizes from the `shape` of `h`, before anything is copied. Returns them by the letters of the axes."""
+        if len(shape) not in (4, 5) or 0 in shape:
+            hint = advice.about_shape(shape)
+            raise InputError(f"h has shape {list(shape)}; give it the shape [B, K, R, M] or [B, S, K, R, M]{hint}")
+        rows, self.rrhs, self.antennas = shape[-3:]
+        self.user_antennas = checks.whole_number("user_antennas", user_antennas, 1, FIELDS["user_antennas"].most)
         if rows % self.user_antennas:
             raise InputError(f"h has {rows} rows, no multiple of user_antennas={self.user_antennas}; give K·A rows")
         self.users = rows // self.user_antennas
         streams = self.user_antennas if streams is None else streams
         self.streams = checks.whole_number("streams", streams, 1, self.user_antennas)
-        self.wideband = h.ndim == 5
-        self.subcarriers = h.shape[1] if self.wideband else 1
-        self.rf_chains = checks.whole_number("rf_chains", rf_chains, 1, checks.SIZE_LIMITS["rf_chains"])
+        self.wideband = len(shape) == 5
+        self.subcarriers = shape[1] if self.wideband else 1
+        self.rf_chains = checks.whole_number("rf_chains", rf_chains, 1, FIELDS["rf_chains"].most)
         checks.check_sizes(subcarriers=self.subcarriers, **self.sizes | {"users": rows})
-        self.h = checks.as_complex("h", h)
+        sizes = {"B": shape[0], "K": self.users, "R": self.rrhs, "M": self.antennas, "N": self.rf_chains}
+        return sizes | {"S": self.subcarriers} if self.wideband else sizes
 
-        self.objective = checks.one_of("objective", objective, OBJECTIVES)
-        self.connection = checks.one_of("connection", connection, CONNECTIONS)
-        self.compression = checks.one_of("compression", compression, COMPRESSIONS)
-        given = {"power": power, "noise": noise, "power_dbm": power_dbm, "noise_dbm": noise_dbm, "snr_db": snr_db}
-        self.power, self.noise = self._levels(given)
-        self.capacity = self._limit("capacity", capacity, self.rrhs, "RRH", infinite=True)
-        self.weights = self._limit("weights", weights, self.users, "user", zero=True)
-        if not self.weights.any(-1).all():
+    def _check_together(self) -> None:
+        """What a field's own shape and range do not say."""
+        if not arrays.values(self.weights)[0].any(-1).all():
             raise InputError("all weights are zero; give at least one user a weight above zero")
-        self.user_circuit_power = self._scalar("user_circuit_power", user_circuit_power)
-        self.chain_circuit_power = self._scalar("chain_circuit_power", chain_circuit_power)
         if self.objective == "energy_efficiency" and self.circuit_power() == 0:
             raise InputError("energy efficiency has no maximum without circuit power; set one of them above zero")
-        self.phase_bits = (
-            None if phase_bits is None else checks.whole_number("phase_bits", phase_bits, 1, checks.MAX_PHASE_BITS)
-        )
-        self.rf = None if rf is None else self._analog_stage(rf)
-        self.error = None if error is None else self._error_covariance(error)
-        advice.warn_caller(self, h)
+        if self.rf is not None:
+            self._check_analog_stage(self.rf)
+        if self.error is not None:
+            # The error of a perfect estimate is nothing but rounding.
+            checks.check_covariance("error", self.error, 1e-6 * self.h.detach().abs().amax(-1)[..., None, None] ** 2)
 
-    def _limit(self, name: str, value: Any, count: int, item: str, **admitted: bool) -> Tensor:
-        tensor = checks.per_item(name, value, len(self), count, item, self.h.device)
-        checks.check_positive(name, tensor, **admitted)
-        return tensor
-
-    def _levels(self, given: dict[str, Any]) -> tuple[Tensor, Tensor]:
-        """Power and noise in linear units. Noise is checked first, since the power may follow from it."""
-        linear = decibels.in_linear_units(decibels.overlaid(USUAL_LEVELS, given))
-        named = {name: f"{name} (from {key})" for name, key in decibels.sources(given).items() if key != name}
-        noise = self._limit(named.get("noise", "noise"), linear["noise"], self.users, "user")
-        return self._limit(named.get("power", "power"), linear["power"], self.rrhs, "RRH"), noise
-
-    def _scalar(self, name: str, value: Any) -> float:
-        return float(self._limit(name, value, 1, "problem", zero=True).flatten()[0])
-
-    def _analog_stage(self, value: Any) -> Tensor:
-        checks.check_shape("rf", value, (len(self), self.rrhs, self.antennas, self.rf_chains), "[B, R, M, N]")
-        rf = checks.as_complex("rf", value, self.h.device)
+    def _check_analog_stage(self, rf: Tensor) -> None:
         wired = self.wiring()
         if ((rf.abs() - wired).abs() > checks.TOLERANCE).any():
             if self.connection == "subarray":
@@ -154,17 +175,6 @@ class Problem:
             raise InputError("rf has entries whose modulus is not 1; pass exp(1j * angle(rf))")
         if self.phase_bits and (wired * grid_distance(rf, self.phase_bits) > checks.TOLERANCE).any():
             raise InputError(f"rf has phases off the {self.phase_bits}-bit grid; round them or leave phase_bits unset")
-        return rf
-
-    def _error_covariance(self, value: Any) -> Tensor:
-        if self.rf is None:
-            raise InputError("error needs rf, the analog stage through which h was estimated; pass both")
-        checks.check_estimable(self.user_antennas, "error")
-        checks.check_shape("error", value, (*self.h.shape, self.antennas), "[B, (S,) K, R, M, M]")
-        error = checks.as_complex("error", value, self.h.device)
-        # The error of a perfect estimate is nothing but rounding.
-        checks.check_covariance("error", error, 1e-6 * self.h.detach().abs().amax(-1)[..., None, None] ** 2)
-        return error
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -198,21 +208,35 @@ class Problem:
             self.users * self.user_circuit_power + (rf_chains or self.rf_chains) * self.rrhs * self.chain_circuit_power
         )
 
-    def stacked(self) -> Stacked:
-        """Views of the arrays with explicit instance and sample axes."""
-        limits = [getattr(self, name).expand(len(self), -1)[:, None] for name in LIMITS]
-        error = self.error if self.wideband or self.error is None else self.error[:, None]
-        return Stacked(self.h if self.wideband else self.h[:, None], error, *limits)
+    def stacked(self, *, numpy: bool = False) -> Stacked:
+        """Views of the arrays with explicit instance and sample axes.
+
+        With `numpy` they are NumPy's, and a limit that all instances share has 1 in place of B.
+        """
+        views: dict[str, Any] = {}
+        for name in ("h", "error", *LIMITS):
+            field, value = FIELDS[name], getattr(self, name)
+            if value is not None:
+                value = value.numpy() if numpy else value
+                if not field.by_instance(value):
+                    value = value[None] if numpy else value.expand(len(self), *value.shape)
+                value = value if self.wideband and "S" in field.axes else value[:, None]
+            views[name] = value
+        return Stacked(**views)
+
+    def arguments(self) -> dict[str, Any]:
+        """Those that make this problem. A field that came after version 1 of the files is left out at its default."""
+        found = {name: getattr(self, name) for name in FIELDS}
+        found["rf"] = self.rf if self.rf_given else None
+        found["streams"] = None if self.streams == self.user_antennas else self.streams
+        return {name: value for name, value in found.items() if FIELDS[name].since == 1 or not _is_default(name, value)}
 
     def replace(self, **changes: Any) -> "Problem":
         """A checked copy with some constructor arguments changed. A stream for each antenna stays that.
 
         A problem keeps its power and noise in linear units, so a new noise leaves the power as it is.
         """
-        if self.streams == self.user_antennas:
-            changes.setdefault("streams", None)
-        present = {name: getattr(self, name) for name in _ARRAYS + LIMITS + SETTINGS}
-        changed = Problem(**decibels.overlaid(present, changes))
+        changed = Problem(**decibels.overlaid(self.arguments(), changes))
         if changes.keys() & {"h", "objective"}:
             advice.warn_caller(changed)
         return changed
@@ -227,11 +251,10 @@ class Problem:
     def __getitem__(self, index: Any) -> "Problem":
         """Some instances, by slice, index list or mask. A single index gives a problem of length 1."""
         if not isinstance(index, slice):
-            index = torch.arange(len(self))[index].reshape(-1)
+            index = selected(index, len(self))
         part = copy.copy(self)
-        for name in _ARRAYS + LIMITS:
-            value = getattr(self, name)
-            if value is not None and value.ndim > 1:
+        for name in ARRAYS + LIMITS:
+            if FIELDS[name].by_instance(value := getattr(self, name)):
                 setattr(part, name, value[index].contiguous())
         if not len(part):
             raise InputError(f"the selection holds none of the {len(self)} instances; select at least one")

@@ -1,16 +1,23 @@
 """What a design achieves on a problem, and whether it is feasible."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.system import checks, metrics
-from unrolled.system.batch import Batch, as_numpy
+from unrolled.system import arrays, checks, metrics
+from unrolled.system.arrays import as_numpy, as_tensor, like
+from unrolled.system.batch import Batch
 from unrolled.system.design import Design
+from unrolled.system.fields import ARRAYS, LIMITS
 from unrolled.system.phases import grid_distance
-from unrolled.system.problem import Problem
+from unrolled.system.problem import Problem, Stacked
 
 _PRINTED = ("objective", "sum_rate", "energy_efficiency", "rates", "power", "fronthaul")
 
@@ -24,7 +31,8 @@ class Report(Batch):
     Attributes:
         rates: `[B, (S,) K]` in bit/s/Hz. If the problem has an `error`, these are the paper's lower bound.
         power: Transmit power `[B, (S,) R]`.
-        fronthaul: Fronthaul load `[B, (S,) R]` in bit/s/Hz.
+        fronthaul: Fronthaul load `[B, (S,) R]` in bit/s/Hz. A singular Ω makes it infinite, which only an infinite
+            capacity carries.
         sum_rate: Weighted sum rate `[B]`.
         energy_efficiency: Weighted sum rate per unit of transmit and circuit power `[B]`.
         objective: The one that the problem asks for `[B]`.
@@ -67,8 +75,8 @@ class Report(Batch):
         return "\n".join(lines)
 
 
-def stacked_design(problem: Problem, design: Design) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    """The design's arrays, checked against the problem, each with a sample axis."""
+def _checked_design(problem: Problem, design: Design) -> list[Any]:
+    """F, V, Ω and G or None, checked against the problem."""
     chains = problem.antennas if "rf_chains" in design.relaxed else problem.rf_chains
     lead = (*problem.h.shape[:-3], problem.rrhs)
     shapes = {
@@ -78,12 +86,21 @@ def stacked_design(problem: Problem, design: Design) -> tuple[Tensor, Tensor, Te
     }
     if design.cancellation is not None:
         shapes["cancellation"] = ((*lead, chains, problem.rrhs, chains), "[B, (S,) R, N, R, N]")
-    arrays = []
+    found, device = [], problem.h.device
     for name, (shape, axes) in shapes.items():
-        checks.check_shape(f"the design's {name}", getattr(design, name), shape, axes)
-        array = checks.as_complex(f"the design's {name}", getattr(design, name), problem.h.device)
-        arrays.append(array if problem.wideband and name != "rf" else array[:, None])
-    return arrays[0], arrays[1], arrays[2], arrays[3] if len(arrays) > 3 else None
+        value, called = getattr(design, name), f"the design's {name}"
+        checks.check_shape(called, value, shape, axes)
+        found.append(checks.as_complex(called, value, device))
+    return [*found, None][:4]
+
+
+def _with_samples(problem: Problem, rf: Any, *rest: Any) -> Any:
+    return rf[:, None], *(x if x is None or problem.wideband else x[:, None] for x in rest)
+
+
+def stacked_design(problem: Problem, design: Design) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """The design's arrays, checked against the problem, each with a sample axis."""
+    return _with_samples(problem, *_checked_design(problem, design))
 
 
 def _misordered(problem: Problem, cancellation: Tensor) -> Tensor:
@@ -92,6 +109,78 @@ def _misordered(problem: Problem, cancellation: Tensor) -> Tensor:
     for _ in range(problem.rrhs.bit_length() if problem.compression == "multivariate" else 0):
         waits = (waits @ waits).sign()
     return waits.amax((-1, -2))
+
+
+def _fronthaul_excess(load: Tensor, capacity: Tensor, quantization: Tensor) -> Tensor:
+    """`[B, S, R]`. An infinite capacity carries the infinite load of a singular Ω, if that is a covariance."""
+    xp, excess = arrays.library(load), load / capacity - 1
+    if not xp.isinf(load).any():
+        return excess
+    carried = xp.isinf(capacity) & ~metrics.root(quantization)[1]
+    return xp.where(xp.isinf(load), xp.where(carried, -1, load), excess)
+
+
+def _design_excesses(problem: Problem, rf: Tensor, quantization: Tensor, cancellation: Tensor | None) -> dict[str, Any]:
+    """By constraint, the relative excesses `[B, ...]` of what the hardware cannot do at any power."""
+    more_chains = rf.shape[-1] != problem.rf_chains
+    wired = 1 if more_chains or problem.connection == "full" else like(problem.wiring(), rf)
+    size = arrays.at_least(arrays.largest(abs(quantization), (-1, -2)), 1e-300)[..., None, None]
+    excesses = {"modulus": abs(abs(rf) - wired), "hermitian": abs(quantization - arrays.adjoint(quantization)) / size}
+    if problem.phase_bits:
+        excesses["phase_grid"] = wired * like(grid_distance(as_tensor(rf), problem.phase_bits), rf)
+    if cancellation is not None:
+        excesses["order"] = like(_misordered(problem, as_tensor(cancellation)), rf)
+    if more_chains:
+        excesses["rf_chains"] = arrays.library(rf).full_like(size, rf.shape[-1] / problem.rf_chains - 1)
+    elif problem.rf is not None and problem.rf_given:
+        excesses["rf_moved"] = abs(rf - like(problem.rf, rf)[:, None])
+    return excesses
+
+
+def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tuple[str, ...]) -> Report:
+    """The report on the design's `matrices`. They and `given` are all torch's or all NumPy's."""
+    rf, digital, quantization, cancellation = _with_samples(problem, *matrices)
+    channel, error = metrics.effective_channel(given.h, rf), metrics.effective_error(given.error, rf)
+    signal, disturbance = metrics.reception(channel, error, digital, quantization, cancellation, given.noise)
+    sinr = metrics.stream_sinr(arrays.adjoint(signal) @ metrics.solved(disturbance, signal))
+    rates = metrics.total_rate(sinr)
+    columns = metrics.columns(digital, quantization, cancellation)
+    power = metrics.transmit_power(rf, columns, quantization)
+    fronthaul = metrics.fronthaul_load(columns, quantization)
+    sum_rate = (given.weights * rates).sum(-1)
+    efficiency = metrics.energy_efficiency(sum_rate, power.sum(-1), problem.circuit_power(rf.shape[-1]))
+
+    def mean(value: Tensor) -> Tensor:
+        return value.sum(1) / problem.subcarriers if problem.wideband else value[:, 0]
+
+    def shown(value: Tensor) -> Tensor:
+        return as_tensor(value if problem.wideband else value[:, 0])
+
+    if problem.fair:
+        objective = metrics.fair_value(problem.objective, mean(rates), given.weights[:, 0])
+    else:
+        # A tensor of its own, which a change to `sum_rate` leaves alone.
+        objective = 1 * mean(sum_rate if problem.objective == "sum_rate" else efficiency)
+
+    excesses = {
+        "power": power / given.power - 1,
+        "fronthaul": _fronthaul_excess(fronthaul, given.capacity, quantization),
+        **_design_excesses(problem, rf, quantization, cancellation),
+    }
+    worst = {name: arrays.largest(value.reshape(len(value), -1), 1) for name, value in excesses.items()}
+    return Report(
+        rates=shown(rates),
+        power=shown(power),
+        fronthaul=shown(fronthaul),
+        sum_rate=as_tensor(mean(sum_rate)),
+        energy_efficiency=as_tensor(mean(efficiency)),
+        objective=as_tensor(objective),
+        excess={name: x.detach() if isinstance(x, Tensor) else torch.from_numpy(x) for name, x in worst.items()},
+        feasible=as_tensor(reduce(arrays.library(rf).maximum, worst.values()) <= checks.TOLERANCE),
+        relaxed=relaxed,
+        combiner=shown(metrics.combiners(signal, disturbance)),
+        sinr=shown(arrays.reshaped(sinr, 2, math.prod(sinr.shape[-2:]))),
+    )
 
 
 def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -> Report:
@@ -104,53 +193,10 @@ def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -
     if true_channel is not None:
         checks.check_shape("true_channel", true_channel, tuple(problem.h.shape), "of h")
         problem = problem.replace(h=checks.as_complex("true_channel", true_channel, problem.h.device), error=None)
-    given = problem.stacked()
-    rf, digital, quantization, cancellation = stacked_design(problem, design)
-    channel, error = metrics.effective_channel(given.h, rf), metrics.effective_error(given.error, rf)
-    signal, disturbance = metrics.reception(channel, error, digital, quantization, cancellation, given.noise)
-    sinr = metrics.stream_sinr(signal.mH @ metrics.solved(disturbance, signal))
-    rates, combiner = metrics.total_rate(sinr), metrics.combiners(signal, disturbance)
-    columns = metrics.columns(digital, quantization, cancellation)
-    power = metrics.transmit_power(rf, columns, quantization)
-    fronthaul = metrics.fronthaul_load(columns, quantization)
-    sum_rate = (given.weights * rates).sum(-1)
-    efficiency = metrics.energy_efficiency(sum_rate, power.sum(-1), problem.circuit_power(rf.shape[-1]))
-
-    if problem.fair:
-        objective = metrics.fair_value(problem.objective, rates.mean(1), given.weights[:, 0])
-    else:
-        objective = (sum_rate if problem.objective == "sum_rate" else efficiency).mean(1)
-
-    wired = problem.wiring() if rf.shape[-1] == problem.rf_chains else 1
-    size = quantization.abs().amax((-1, -2), keepdim=True).clamp_min(1e-300)
-    excesses = {
-        "power": power / given.power - 1,
-        "fronthaul": torch.where(fronthaul.isinf(), fronthaul, fronthaul / given.capacity - 1),
-        "modulus": (rf.abs() - wired).abs(),
-        "hermitian": (quantization - quantization.mH).abs() / size,
-    }
-    if problem.phase_bits:
-        excesses["phase_grid"] = wired * grid_distance(rf, problem.phase_bits)
-    if cancellation is not None:
-        excesses["order"] = _misordered(problem, cancellation)
-    if rf.shape[-1] != problem.rf_chains:
-        excesses["rf_chains"] = torch.full_like(power, rf.shape[-1] / problem.rf_chains - 1)
-    elif problem.rf is not None:
-        excesses["rf_moved"] = (rf - problem.rf[:, None]).abs()
-    excess = {name: value.detach().flatten(1).amax(1) for name, value in excesses.items()}
-
-    if not problem.wideband:
-        rates, power, fronthaul, combiner, sinr = (x[:, 0] for x in (rates, power, fronthaul, combiner, sinr))
-    return Report(
-        rates=rates,
-        power=power,
-        fronthaul=fronthaul,
-        sum_rate=sum_rate.mean(1),
-        energy_efficiency=efficiency.mean(1),
-        objective=objective,
-        excess=excess,
-        feasible=torch.stack(list(excess.values())).amax(0) <= checks.TOLERANCE,
-        relaxed=design.relaxed,
-        combiner=combiner,
-        sinr=sinr.flatten(-2),
-    )
+    matrices = _checked_design(problem, design)
+    if arrays.suit_numpy(matrices + [getattr(problem, name) for name in ARRAYS + LIMITS]):
+        # NumPy gives up a whole batch for one singular matrix, so torch takes those.
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            views = [None if x is None else x.numpy() for x in matrices]
+            return _report(problem, problem.stacked(numpy=True), views, design.relaxed)
+    return _report(problem, problem.stacked(), matrices, design.relaxed)

@@ -14,7 +14,8 @@ from unrolled import progress
 from unrolled.reference.alternation import REVISION, Schedule
 from unrolled.reference.methods import solve_by_name
 from unrolled.storage import cached_arrays, digest
-from unrolled.system.problem import LIMITS, Problem
+from unrolled.system.fields import ARRAYS, FIELDS, LIMITS, SETTINGS
+from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
 
 SHARD = 128
@@ -28,12 +29,14 @@ def shards(problem: Problem) -> list[Problem]:
 
 def problem_key(problem: Problem) -> list[object]:
     """Values that differ between any two different problems."""
-    arrays = [getattr(problem, name) for name in ("h", "rf", "error", *LIMITS)]
+    # A stored run names its input by this key, so later fields add nothing to it at their defaults.
+    stated = problem.arguments()
+    arrays = [stated[name] for name in ARRAYS + LIMITS if name in stated]
     contents = digest(*(None if array is None else array.cpu().numpy() for array in arrays))
     key = [contents, problem.rf_chains, problem.objective, problem.phase_bits, problem.circuit_power()]
-    wider = [problem.user_antennas, problem.streams, problem.connection, problem.compression]
-    # A stored run names its input by this key, so the defaults add nothing to it.
-    return [*key] if wider == [1, 1, "full", "independent"] else [*key, *wider]
+    wider = [name for name in SETTINGS if FIELDS[name].since == 2]
+    key += [getattr(problem, name) for name in wider] if stated.keys() & wider else []
+    return key + [f"{name}={stated[name] if name in SETTINGS else ''}" for name in stated if FIELDS[name].since > 2]
 
 
 def label(problem: Problem, schedule: Schedule, folder: Path, device: torch.device) -> Tensor:

@@ -14,7 +14,8 @@ import torch
 from unrolled import progress
 from unrolled.network.units import circuit_power
 from unrolled.system.design import Design
-from unrolled.system.problem import LIMITS, Problem
+from unrolled.system.fields import FIELDS, Field, names
+from unrolled.system.problem import Problem
 
 NO_MEMORY = 5
 GLANCE_SECONDS = 0.1
@@ -24,16 +25,20 @@ _HUGE_BYTES = 2**25
 """From this size on, `malloc` maps fresh small pages in every call."""
 
 
+_POINTED = [FIELDS[name] for name in names("array", "limit")]
+
+
+def _members(field: Field) -> list[tuple[str, Any]]:
+    """The members of `unrolled_problem` for one field. `circuit_power`, which is none, stands before `rf`."""
+    members: list[tuple[str, Any]] = [("circuit_power", ctypes.c_double)] if field.name == "rf" else []
+    members.append((field.name, ctypes.c_void_p))
+    return [*members, (f"{field.name}_stride", ctypes.c_size_t)] if field.kind == "limit" else members
+
+
 class ProblemStruct(ctypes.Structure):
     """`unrolled_problem`."""
 
-    _fields_ = [
-        ("h", ctypes.c_void_p),
-        *(field for name in LIMITS for field in ((name, ctypes.c_void_p), (f"{name}_stride", ctypes.c_size_t))),
-        ("circuit_power", ctypes.c_double),
-        ("rf", ctypes.c_void_p),
-        ("error", ctypes.c_void_p),
-    ]
+    _fields_ = [member for field in _POINTED for member in _members(field)]
 
 
 class DesignStruct(ctypes.Structure):
@@ -61,23 +66,13 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
 
     NumPy allocates, since it asks for huge pages, of which a large batch touches far fewer.
     """
-    h, rf, error = problem.h, problem.rf, problem.error
-    power, capacity, noise, weights = problem.power, problem.capacity, problem.noise, problem.weights
-    users, rrhs, chains, count = problem.users, problem.rrhs, problem.rf_chains, h.shape[0]
-    given = ProblemStruct(
-        h.data_ptr(),
-        power.data_ptr(),
-        rrhs * (power.ndim - 1),
-        capacity.data_ptr(),
-        rrhs * (capacity.ndim - 1),
-        noise.data_ptr(),
-        users * (noise.ndim - 1),
-        weights.data_ptr(),
-        users * (weights.ndim - 1),
-        circuit_power(problem),
-        None if rf is None else rf.data_ptr(),
-        None if error is None else error.data_ptr(),
-    )
+    users, rrhs, chains, count = problem.users, problem.rrhs, problem.rf_chains, len(problem)
+    given = ProblemStruct(circuit_power=circuit_power(problem))
+    for field in _POINTED:
+        if (value := getattr(problem, field.name)) is not None:
+            setattr(given, field.name, value.data_ptr())
+            if field.kind == "limit" and field.by_instance(value):
+                setattr(given, f"{field.name}_stride", value.numel() // count)
     rows = (count, problem.subcarriers, rrhs, chains) if problem.wideband else (count, rrhs, chains)
     design = Design(
         torch.from_numpy(np.empty((count, rrhs, problem.antennas, chains), _COMPLEX)),

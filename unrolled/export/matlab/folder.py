@@ -11,12 +11,12 @@ from unrolled.export import manifest
 from unrolled.export.c import compiler
 from unrolled.export.c.source import generic_sources
 from unrolled.export.draft import draft_for
-from unrolled.files.system_options import OTHER_UNITS, PAPER
 from unrolled.network.eager import Network
 from unrolled.network.model import Model
 from unrolled.network.plan import EFFORTS
 from unrolled.storage import digest
-from unrolled.system import advice, checks, problem
+from unrolled.system import advice, checks, fields, problem
+from unrolled.system.fields import FIELDS
 
 _FORMAT_VERSION = 2
 _PRIVATE = "private/"
@@ -49,21 +49,15 @@ def _assignments(name: str, value: Any) -> str:
 
 def _constants(sources: list[str]) -> str:
     """`exported.m`."""
-    parameters = inspect.signature(problem.Problem).parameters
-    defaults = {"rrhs": 1} | {name: each.default for name, each in parameters.items() if name != "h"}
+    defaults = {"rrhs": 1} | {name: field.default for name, field in FIELDS.items() if name != "h"}
     effort = inspect.signature(Model.solve).parameters["effort"].default
     known = {
         # The default of rf_chains depends on the other inputs.
-        "defaults": defaults | PAPER | dict.fromkeys(["rf_chains", *OTHER_UNITS]) | {"effort": effort},
-        "usual_rf_chains": PAPER["rf_chains"],
-        "choices": {
-            "objective": problem.OBJECTIVES,
-            "connection": problem.CONNECTIONS,
-            "compression": problem.COMPRESSIONS,
-            "effort": EFFORTS,
-        },
-        "fair_objectives": problem.FAIR_OBJECTIVES,
-        "most": checks.SIZE_LIMITS | {"entries": checks.MAX_INSTANCE_ENTRIES, "phase_bits": checks.MAX_PHASE_BITS},
+        "defaults": defaults | dict.fromkeys(["rf_chains", *fields.OTHER_UNITS]) | {"effort": effort},
+        "usual_rf_chains": defaults["rf_chains"],
+        "choices": {name: FIELDS[name].choices for name in fields.names("choice")} | {"effort": EFFORTS},
+        "fair_objectives": fields.FAIR_OBJECTIVES,
+        "most": fields.SIZE_LIMITS | {"entries": checks.MAX_INSTANCE_ENTRIES, "phase_bits": fields.MAX_PHASE_BITS},
         "tolerance": checks.TOLERANCE,
         "unreachable_snr": problem.UNREACHABLE_SNR,
         "plausible_snr_db": advice._PLAUSIBLE_SNR_DB,
