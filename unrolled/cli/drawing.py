@@ -9,7 +9,7 @@ from unrolled.cli.config import Config
 from unrolled.errors import InputError
 from unrolled.files import protection
 from unrolled.files.writing import target_of
-from unrolled.plotting.view import View
+from unrolled.plotting.geometry import View
 from unrolled.system import checks
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from unrolled.plotting.geometry import Geometry
 from unrolled.system import advice, checks, metrics
-from unrolled.system.batch import as_numpy
+from unrolled.system.arrays import as_numpy
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate, stacked_design

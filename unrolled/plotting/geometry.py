@@ -1,4 +1,4 @@
-"""Where an RRH's antennas stand, which channels do not say and beam patterns need."""
+"""Where an RRH's antennas stand, which channels do not say and beam patterns need, and whose to draw."""
 
 import math
 import numbers
@@ -9,8 +9,10 @@ import numpy as np
 
 from unrolled.errors import InputError
 from unrolled.system import checks
-from unrolled.system.batch import as_numpy
+from unrolled.system.arrays import as_numpy
+from unrolled.system.problem import Problem
 
+_MOST_BEAM_PANELS = 12
 _FEWEST_ANGLES, _MOST_ANGLES, _ANGLES_PER_WAVELENGTH = 721, 8193, 24
 
 
@@ -73,3 +75,21 @@ class Geometry:
             self.elevation
         )
         return np.exp(2j * math.pi * ahead) @ rf
+
+
+@dataclass(frozen=True)
+class View:
+    """How to draw beam patterns: the array's geometry, and for which RRHs if not the busiest."""
+
+    geometry: Geometry
+    rrhs: list[int] | None
+
+    @classmethod
+    def of(cls, problem: Problem, array: Any, spacing: float, elevation: float, rrhs: Any, prefix: str = "") -> "View":
+        """The checked view of `plot`'s arguments, which errors name after `prefix`."""
+        if rrhs is not None:
+            listed = as_numpy(checks.as_array(f"{prefix}rrhs", rrhs)).ravel().tolist()
+            if len(listed) > _MOST_BEAM_PANELS:
+                raise InputError(f"{prefix}rrhs lists {len(listed)} RRHs; choose up to {_MOST_BEAM_PANELS}")
+            rrhs = [checks.whole_number(f"an entry of {prefix}rrhs", rrh, 0, problem.rrhs - 1) for rrh in listed]
+        return cls(Geometry.of(problem.antennas, array, spacing, elevation, prefix), rrhs)

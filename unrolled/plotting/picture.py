@@ -8,7 +8,7 @@ from matplotlib.figure import Figure, SubFigure
 from unrolled.plotting import captions, panels
 from unrolled.plotting.breakdown import Breakdown
 from unrolled.plotting.canvas import NotebookFigure
-from unrolled.plotting.view import View
+from unrolled.plotting.geometry import View
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 

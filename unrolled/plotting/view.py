@@ -1,38 +1,16 @@
 """`plot` and its checked arguments. Matplotlib is slow to load, so that waits for the first call."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from unrolled.errors import InputError
-from unrolled.plotting.geometry import Geometry
+from unrolled.plotting.geometry import View
 from unrolled.system import checks
-from unrolled.system.batch import as_numpy
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_BEAM_PANELS = 12
-
-
-@dataclass(frozen=True)
-class View:
-    """How to draw beam patterns: the array's geometry, and for which RRHs if not the busiest."""
-
-    geometry: Geometry
-    rrhs: list[int] | None
-
-    @classmethod
-    def of(cls, problem: Problem, array: Any, spacing: float, elevation: float, rrhs: Any, prefix: str = "") -> "View":
-        """The checked view of `plot`'s arguments, which errors name after `prefix`."""
-        if rrhs is not None:
-            listed = as_numpy(checks.as_array(f"{prefix}rrhs", rrhs)).ravel().tolist()
-            if len(listed) > _MOST_BEAM_PANELS:
-                raise InputError(f"{prefix}rrhs lists {len(listed)} RRHs; choose up to {_MOST_BEAM_PANELS}")
-            rrhs = [checks.whole_number(f"an entry of {prefix}rrhs", rrh, 0, problem.rrhs - 1) for rrh in listed]
-        return cls(Geometry.of(problem.antennas, array, spacing, elevation, prefix), rrhs)
 
 
 def plot(
