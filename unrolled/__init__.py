@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from unrolled.channels.scenarios import scenario
     from unrolled.errors import InputError
     from unrolled.files.stored import load_design, load_problem, save_design, save_problem
+    from unrolled.link.measurement import Measurement
+    from unrolled.link.simulation import simulate
     from unrolled.plotting.view import plot
     from unrolled.reference.textbook.feasible import make_feasible
     from unrolled.solving import compile, load_model, solve
@@ -23,6 +25,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Design",
     "InputError",
+    "Measurement",
     "Problem",
     "Report",
     "cell_free_channels",
@@ -41,6 +44,7 @@ __all__ = [
     "save_design",
     "save_problem",
     "scenario",
+    "simulate",
     "solve",
     "upper_bound",
 ]
@@ -53,6 +57,8 @@ _HOMES = {
     "files.stored": ("load_design", "load_problem", "save_design", "save_problem"),
     "channels.one_ring": ("draw_channels", "random_channels", "random_covariances"),
     "errors": ("InputError",),
+    "link.measurement": ("Measurement",),
+    "link.simulation": ("simulate",),
     "plotting.view": ("plot",),
     "reference.textbook.feasible": ("make_feasible",),
     "solving": ("compile", "load_model", "solve"),

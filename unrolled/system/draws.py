@@ -23,6 +23,7 @@ class Stream(IntEnum):
     BATCHES = 5
     WEIGHTS = 6
     PATH_LOSS = 7
+    LINK = 20
 
 
 def generator(seed: Seed, stream: Stream) -> np.random.Generator:

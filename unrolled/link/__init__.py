@@ -1,0 +1,1 @@
+"""A link that sends symbols through a design, to measure what `evaluate` promises."""
