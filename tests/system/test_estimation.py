@@ -82,3 +82,38 @@ def test_a_noiseless_uplink_with_a_chain_per_antenna_is_perfect_csi():
     h, error = unrolled.estimate_channels(truth, covariance, rf, uplink_noise=0)
     problem = unrolled.Problem(h, 16, rf=rf, error=error)
     assert (problem.h - truth).abs().max() < 1e-2 and problem.error.abs().max() < 1e-6
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.5])
+def test_shared_pilots_give_the_joint_mmse_estimate_and_its_error(noise):
+    h, rf = unrolled.draw_channels(COVARIANCE, 8000), RF[0, 0].numpy()
+    ours, error = unrolled.estimate_channels(
+        h, COVARIANCE, RF, uplink_noise=noise, pilot_power=POWERS, pilots=[7, 2, 7]
+    )
+    sensing = np.kron(dft(2)[:, [0, 1, 0]] * np.sqrt(POWERS), rf.conj().T)
+    covariance = block_diag(*COVARIANCE[0, :, 0].numpy())
+    received = sensing @ covariance @ sensing.conj().T + np.kron(np.eye(2), noise * rf.conj().T @ rf)
+    joint = covariance - covariance @ sensing.conj().T @ np.linalg.solve(received, sensing @ covariance)
+    np.testing.assert_allclose(np.einsum("kmkn->kmn", joint.reshape(K, M, K, M)), error[0, 0, :, 0], atol=1e-9)
+    miss = (h - ours)[0].flatten(1).numpy()
+    np.testing.assert_allclose(miss.T @ miss.conj() / len(miss), joint, atol=0.05)
+
+
+def test_different_pilots_change_nothing_and_each_instance_can_have_its_own():
+    covariance = COVARIANCE.expand(2, -1, -1, -1, -1)
+    h = unrolled.draw_channels(covariance)
+    apart = unrolled.estimate_channels(h, covariance)
+    mixed = unrolled.estimate_channels(h, covariance, pilots=[[2, 0, 1], [0, 0, 1]])
+    for one, other in zip(apart, mixed, strict=True):
+        torch.testing.assert_close(one[0], other[0])
+        torch.testing.assert_close(one[1, 2], other[1, 2])
+    assert mixed[1][1, 0, 0].trace().real > apart[1][1, 0, 0].trace().real
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"pilots": x} for x in (2, [0, 1], [0, 0.5, 1], [0, -1, 1], "abc")] + [{"pilots": [0, 1, 0], "pilot_length": 1}],
+)
+def test_bad_pilots_are_named(keys):
+    with pytest.raises(unrolled.InputError, match=f"^{list(keys)[-1]} "):
+        unrolled.estimate_channels(unrolled.draw_channels(COVARIANCE), COVARIANCE, RF, **keys)
