@@ -4,7 +4,8 @@ output: outputs/benchmark
 preset: full                                             # full or quick
 effort: fast                                             # of torch, onnx, pt2, scaling and targets; C runs all
 seed: 0
-# A list out of cvxpy, reference, zero_forcing, wmmse, torch, pt2, onnx and c. By default, all that fit the limit.
+# A list out of cvxpy, reference, mrt, local_mmse, zero_forcing (or rzf), wmmse, torch, pt2, onnx and c.
+# By default, all that fit the limit.
 solvers: null
 limit: ${presets.${preset}.limit}                        # seconds, by forecast, for one batch or export; inf is allowed
 batch: ${presets.${preset}.batch}                        # for the throughput; the limit can lower this and the next two

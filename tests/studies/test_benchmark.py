@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import unrolled
-from unrolled.studies.benchmark import plain, plots, report, scaling, timing
+from unrolled.studies.benchmark import plots, report, rivals, scaling, timing
 
 
 @pytest.fixture
@@ -128,33 +128,24 @@ def test_a_bad_key_is_named(command, tmp_path, key):
     assert f"error: {key.partition('=')[0]} is" in command("benchmark", key, output=tmp_path, fails=True)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {},
-        {"rf_chains": 10, "capacity": [0.01, np.inf]},
-        {"subcarriers": 3, "power": [1, 30], "noise": [1, 2, 3, 4], "weights": [0, 1, 2, 3]},
-        {"connection": "subarray", "phase_bits": 1, "compression": "multivariate"},
-        {"users": 1, "rf_chains": 3, "capacity": 300},
-    ],
-)
-def test_plain_designs_are_feasible_and_reach_their_limits(changes):
-    problem = unrolled.scenario("paper", 4, **changes)
-    problem.h[0], problem.h[1, ..., 0, :], problem.h[2, ..., 0, :, :] = 0, 0, 0
-    for steps in (0, 5):
-        found = unrolled.evaluate(problem, plain.solve(problem, steps))
-        assert found.feasible.all() and found.excess["power"][3] == pytest.approx(0, abs=1e-9)
-        assert problem.capacity.min() > 5 or found.excess["fronthaul"][3] == pytest.approx(0, abs=1e-5)
+def test_the_textbook_precoders_are_those_of_solve_and_their_analog_stage_is_named(
+    benchmark, in_this_process, monkeypatch
+):
+    for name in ("time_bars", "rate_against_time"):
+        monkeypatch.setattr(plots, name, lambda *_: None)
+    text, found = benchmark("solvers=[mrt,local_mmse,rzf,wmmse]", preset="quick", batch=2, seconds=0)
+    problem = unrolled.scenario("paper", 2)
+    for key, method in (("mrt",) * 2, ("local_mmse",) * 2, ("zero_forcing", "rzf"), ("wmmse_10", "wmmse")):
+        expected = unrolled.evaluate(problem, unrolled.solve(problem, method, rounds=2)).objective.mean().item()
+        assert found["solvers"][key]["objective"] == pytest.approx(expected)
+    assert "singular vectors" in found["textbook_analog_stage"] and found["textbook_analog_stage"] in text
 
 
-def test_wmmse_rises_to_water_filling_on_orthogonal_channels():
+def test_wmmse_rises_to_water_filling_from_the_unscaled_start_too():
     gains, power = np.array([4.0, 1.0, 0.01]), 2.0
     problem = unrolled.Problem(np.diag(np.sqrt(gains))[None, :, None], 3, power, np.inf)
     best = np.log2(gains[:2] * (power + (1 / gains[:2]).sum()) / 2).sum()
-    rates = [unrolled.evaluate(problem, plain.solve(problem, steps)).objective.item() for steps in (0, 1, 3, 100)]
-    assert rates[0] == pytest.approx(np.log2(1 + gains * power / 3).sum()) and rates == sorted(rates)
-    assert rates[-1] == pytest.approx(best) and plain.is_native(problem)
-    unscaled = [unrolled.evaluate(problem, plain.solve(problem, n, unscaled=True)).objective.item() for n in (0, 100)]
-    powers = gains / (gains + 3 / power) ** 2
-    assert unscaled == pytest.approx([np.log2(1 + gains * power * powers / powers.sum()).sum(), best])
-    assert plain.steps_to_reach(problem, rates[2]) == 10 and plain.steps_to_reach(problem, best + 1e-3) is None
+    designs = [rivals.solve(problem, "wmmse", steps, unscaled=True) for steps in (1, 3, 100)]
+    rates = [unrolled.evaluate(problem, design).objective.item() for design in designs]
+    assert rates[0] < rates[1] < rates[2] == pytest.approx(best) and rivals.is_native(problem)
+    assert rivals.steps_to_reach(problem, rates[1]) == 10 and rivals.steps_to_reach(problem, best + 1e-3) is None

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from unrolled.studies import lettering, output
 from unrolled.studies.benchmark.sizing import instances
 from unrolled.studies.benchmark.timing import Measured
-from unrolled.studies.benchmark.trials import PEERS, PLAIN
+from unrolled.studies.benchmark.trials import PEERS, TEXTBOOK
 from unrolled.studies.lettering import duration
 
 _FORMATS = ("png", "pdf")
@@ -24,14 +24,20 @@ class _Family(NamedTuple):
 _COMPILED = _Family("unrolled, compiled to C, at each effort", output.COLORS[0], "o")
 _GRAPHS = _Family("unrolled, in PyTorch or exported as a graph", output.COLORS[5], "o")
 _PAPER = _Family("the paper's algorithm (Kim et al.)", output.COLORS[1], "s")
-_PLAIN = _Family("textbook precoders in NumPy, fitted to the limits", output.COLORS[2], "^")
+_TEXTBOOK = _Family("textbook precoders in PyTorch, made feasible", output.COLORS[2], "^")
 _DIGITAL = _Family("textbook, fully digital: too many RF chains", output.COLORS[6], "v")
 
 
 def _family(found: Measured) -> _Family:
-    if found["solver"] in PLAIN:
-        return _DIGITAL if found["relaxed"] else _PLAIN
+    if found["solver"] in TEXTBOOK:
+        return _DIGITAL if found["relaxed"] else _TEXTBOOK
     return _PAPER if found["solver"] in PEERS else _COMPILED if found["solver"] == "c" else _GRAPHS
+
+
+def _label(family: _Family, report: Mapping[str, Any]) -> str:
+    """A report of an earlier release names no analog stage."""
+    stage = report.get("textbook_analog_stage") if family == _TEXTBOOK else None
+    return f"{family.label}; analog stage:\n{stage}" if stage else family.label
 
 
 def _point_name(found: Measured) -> str:
@@ -47,12 +53,16 @@ def rate_against_time(report: Mapping[str, Any], title: str, stem: Path) -> bool
         return False
     figure, (panel,) = output.new_figure(height=5.4)
     points = []
-    for family in (_COMPILED, _PAPER, _PLAIN, _DIGITAL):
+    for family in (_COMPILED, _PAPER, _TEXTBOOK, _DIGITAL):
         members = sorted((found for found in shown if _family(found) == family), key=lambda x: x["one_core_s"])
         places = [(found["one_core_s"], found["scored_objective"]) for found in members]
         if members:
-            style = {"color": family.color, "marker": family.marker, "markersize": 7, "linewidth": 1.2}
-            panel.plot(*zip(*places, strict=True), label=family.label, **style)
+            style = {"color": family.color, "marker": family.marker, "markersize": 7, "linestyle": "none"}
+            panel.plot(*zip(*places, strict=True), label=_label(family, report), **style)
+        # A line joins what is one algorithm: the network's efforts, the paper's two forms, or WMMSE's steps.
+        joined = [at for at, x in zip(places, members, strict=True) if x["solver"] in ("c", "wmmse", *PEERS)]
+        if joined:
+            panel.plot(*zip(*joined, strict=True), color=family.color, linewidth=1.2)
         points += [
             lettering.Point(*at, _point_name(found), family.color) for at, found in zip(places, members, strict=True)
         ]
@@ -87,7 +97,7 @@ def time_bars(report: Mapping[str, Any], title: str, stem: Path) -> None:
         panel.tick_params(labelsize=8.5)
         lettering.time_axis(panel)
     panels[0].invert_yaxis()
-    patches = [Patch(color=family.color, label=family.label) for family in dict.fromkeys(families)]
+    patches = [Patch(color=family.color, label=_label(family, report)) for family in dict.fromkeys(families)]
     figure.legend(handles=patches, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     lettering.entitle(figure, title)
     output.save_figure(figure, stem, _FORMATS)

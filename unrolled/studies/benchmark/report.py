@@ -13,12 +13,13 @@ import torch
 
 from unrolled.errors import InputError
 from unrolled.export.c.calling import cores
+from unrolled.reference.textbook import analog
 from unrolled.storage import write_text
 from unrolled.studies import lettering
-from unrolled.studies.benchmark import plain, plots, scaling, sizing, targets, timing
+from unrolled.studies.benchmark import plots, rivals, scaling, sizing, targets, timing
 from unrolled.studies.benchmark.tables import tables
 from unrolled.studies.benchmark.timing import Measured
-from unrolled.studies.benchmark.trials import PEERS, PLAIN, SOLVERS, Settings, Trial, prepare, variants
+from unrolled.studies.benchmark.trials import ALIASES, SOLVERS, TEXTBOOK, Settings, Trial, is_network, prepare, variants
 from unrolled.system.problem import Problem
 
 FORMAT_VERSION = 1
@@ -28,9 +29,10 @@ Results = dict[str, Measured]
 def _choose(base: Trial) -> tuple[dict[str, tuple[Trial, int]], dict[str, str]]:
     """By their keys, the trials to run with their batch, and the reasons against the others."""
     named, chosen, skipped = base.settings.solvers, {}, {}
-    if named is not None and not (named and all(isinstance(name, str) and name in SOLVERS for name in named)):
-        raise InputError(f"solvers is {list(named)}; choose from {', '.join(SOLVERS)}")
-    for solver in named or SOLVERS:
+    known = [*SOLVERS, *ALIASES]
+    if named is not None and not (named and all(name in known for name in named)):
+        raise InputError(f"solvers is {list(named)}; choose from {', '.join(known)}")
+    for solver in (ALIASES.get(name, name) for name in named or SOLVERS):
         if reason := sizing.refusal(replace(base, solver=solver)):
             skipped[solver] = f"{SOLVERS[solver]} does not apply: {reason}"
             continue
@@ -54,23 +56,25 @@ def _measure(trial: Trial) -> Measured:
         pair = replace(trial, problem=trial.problem[:2])
         together = timing.apart(partial(timing.measure, one_core_batch_only=True), [pair] * cores())
         found["all_cores_s"] = 1 / sum(1 / each["one_core_s"] for each in together)
-    effort = None if trial.solver in PEERS + PLAIN else trial.settings.effort
+    effort = trial.settings.effort if is_network(trial.solver) else None
     return {"solver": trial.solver, "name": trial.name, "effort": effort} | found
 
 
 def _match_wmmse(problem: Problem, settings: Settings, results: Results, *, unscaled: bool) -> list[str]:
     """Where WMMSE solves the very same problem, also run it until it has the objective of C. Returns notes."""
     batches = [found["batch"] for found in results.values() if found["solver"] == "wmmse"]
-    if not (batches and "c" in results and plain.is_native(problem)):
+    if not (batches and "c" in results and rivals.is_native(problem)):
         return []
     count = min(*batches, results["c"]["batch"])
-    steps = plain.steps_to_reach(problem[:count], float(np.mean(results["c"]["objectives"][:count])), unscaled=unscaled)
-    trial = Trial("wmmse", problem[:count], settings, steps=steps or plain.MOST_STEPS, unscaled=unscaled)
+    steps = rivals.steps_to_reach(
+        problem[:count], float(np.mean(results["c"]["objectives"][:count])), unscaled=unscaled
+    )
+    trial = Trial("wmmse", problem[:count], settings, steps=steps or rivals.MOST_STEPS, unscaled=unscaled)
     key, name = ("wmmse_unscaled", "WMMSE from an unscaled start") if unscaled else (f"wmmse_{trial.steps}", "WMMSE")
     if key not in results:
         results[key] = _measure(trial)
     results[key][targets.MATCHED] = name
-    outcome = f"has it after {steps}" if steps else f"lacks it after {plain.MOST_STEPS}"
+    outcome = f"has it after {steps}" if steps else f"lacks it after {rivals.MOST_STEPS}"
     goal = f"the rate of {results['c']['name']} on {sizing.instances(count)}"
     return [f"Checked every ten steps for {goal}, {name} {outcome}."]
 
@@ -95,10 +99,10 @@ def _remarks(problem: Problem, settings: Settings, results: Results, checked: li
     wanted = [(found["batch"], sizing.wanted(found["solver"], settings)) for found in results.values()]
     if any(batch < asked for batch, asked in wanted):
         yield f"Batches that would take too long for limit={settings.limit:g} s are smaller."
-    if any(found["solver"] in PLAIN for found in results.values()) and not plain.is_native(problem):
+    if any(found["solver"] in TEXTBOOK for found in results.values()) and not rivals.is_native(problem):
         yield (
-            "WMMSE and zero forcing (NumPy) know one total power and no fronthaul. Fixed rules give them an analog "
-            "stage, quantization and a power within the limits."
+            f"Analog stage of the textbook precoders: {analog.described(problem)}. "
+            "Their quantization and power follow make_feasible."
         )
     if any(found["relaxed"] for found in results.values()):
         yield "'drops RF chains': fully digital, and so not feasible with this system's RF chains."
@@ -145,6 +149,7 @@ def benchmark(
         | {"effort": settings.effort, "rounds": settings.rounds},
         "flops_per_instance": operations,
         "scored_instances": count,
+        "textbook_analog_stage": analog.described(problem),
         "solvers": results,
         "skipped": skipped,
         "targets": checked,

@@ -8,10 +8,11 @@ import numpy as np
 
 from unrolled.network.signature import Signature
 from unrolled.network.work import flops
-from unrolled.reference import methods
+from unrolled.reference import baselines, methods
 from unrolled.reference.alternation import Schedule
-from unrolled.studies.benchmark import plain
-from unrolled.studies.benchmark.trials import PEERS, PLAIN, WMMSE_STEPS, Settings, Trial
+from unrolled.reference.textbook import precoders
+from unrolled.studies.benchmark import rivals
+from unrolled.studies.benchmark.trials import PEERS, TEXTBOOK, Settings, Trial
 
 LANES = 16
 """A batch that fills the widest registers."""
@@ -51,9 +52,9 @@ def forecast(trial: Trial) -> Callable[[int], float]:
     if trial.solver == "cvxpy":
         unknowns = rrhs * chains * max(users * problem.streams + chains, antennas * Signature.of(problem).moves_rf)
         each = (settings.rounds + 1) * _CONIC_ROUND * max(1, unknowns / _CONIC_UNKNOWNS) ** _CONIC_GROWTH
-    elif trial.solver in PLAIN:
-        step = 1.2e-6 + 5.5e-9 * users**3
-        each = problem.subcarriers * (max(WMMSE_STEPS) * step + 1.5e-8 * rrhs * antennas * users * chains)
+    elif trial.solver in TEXTBOOK:
+        solved = rivals.with_all_chains(problem) if trial.fully_digital else problem
+        each = precoders.load(solved, TEXTBOOK[trial.solver], rivals.schedule(trial.steps))[1].seconds
     elif trial.solver == "c":
         each = operations(trial) / _C_FLOPS
     else:
@@ -87,7 +88,7 @@ def refusal(trial: Trial) -> str | None:
     """Why the solver does not apply to the problem; None if it does."""
     if trial.solver == "cvxpy" and trial.problem.subcarriers > 1:
         return "its programs are for one subcarrier"
-    return plain.refusal(trial.problem, trial.solver) if trial.solver in PLAIN else None
+    return baselines.refusal(trial.problem, TEXTBOOK[trial.solver]) if trial.solver in TEXTBOOK else None
 
 
 def wanted(solver: str, settings: Settings) -> int:

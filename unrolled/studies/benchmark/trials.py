@@ -20,13 +20,15 @@ from unrolled.reference.alternation import Schedule, solve_jointly
 from unrolled.reference.conic import CONIC_STEPS
 from unrolled.solving import load_model, solve
 from unrolled.storage import atomic_path
-from unrolled.studies.benchmark import plain
+from unrolled.studies.benchmark import rivals
 from unrolled.system.design import Design, concatenate
 from unrolled.system.problem import Problem
 
 SOLVERS = {
     "cvxpy": "CVXPY + Clarabel",
     "reference": "reference",
+    "mrt": "MRT",
+    "local_mmse": "local MMSE",
     "zero_forcing": "regularised zero forcing",
     "wmmse": "WMMSE",
     "torch": "eager torch",
@@ -34,10 +36,18 @@ SOLVERS = {
     "onnx": "ONNX Runtime",
     "c": "C",
 }
-PEERS, PLAIN = ("cvxpy", "reference"), ("zero_forcing", "wmmse")
-"""The paper's algorithm, and the baselines in NumPy. The other solvers are forms of the network."""
+ALIASES = {"rzf": "zero_forcing"}
+PEERS = ("cvxpy", "reference")
+"""The paper's algorithm."""
+TEXTBOOK = {"mrt": "mrt", "local_mmse": "local_mmse", "zero_forcing": "rzf", "wmmse": "wmmse"}
+"""Each with its `method`. The solvers that are in neither group are forms of the network."""
 WMMSE_STEPS = (10, 100)
 Solve = Callable[[Problem], Design]
+
+
+def is_network(solver: str) -> bool:
+    """Whether the solver is a form of the network."""
+    return solver not in PEERS and solver not in TEXTBOOK
 
 
 @dataclass(frozen=True)
@@ -63,7 +73,7 @@ class Trial:
         singles: The least number of calls with one instance.
         batches: The same with the whole batch.
         steps: Of WMMSE.
-        fully_digital: Whether a NumPy baseline drops the limit on RF chains.
+        fully_digital: Whether a textbook precoder drops the limit on RF chains.
         unscaled: Whether WMMSE starts from the regularised inverse as it is, which gives weak users most of the power.
     """
 
@@ -79,7 +89,7 @@ class Trial:
     @property
     def name(self) -> str:
         """For a table."""
-        if self.solver not in PEERS + PLAIN:
+        if is_network(self.solver):
             return f"{SOLVERS[self.solver]}, effort={self.settings.effort}"
         steps = f", {self.steps} steps" if self.steps else ""
         start = ", unscaled start" if self.unscaled else ""
@@ -98,12 +108,13 @@ def variants(trial: Trial) -> dict[str, Trial]:
     if solver == "c":
         others = {effort: replace(trial, settings=replace(brief, effort=effort)) for effort in BY_COST}
         return dict(("c", trial) if effort == chosen.effort else (f"c_{effort}", x) for effort, x in others.items())
-    if solver not in PLAIN:
+    if solver not in TEXTBOOK:
         return {solver: trial}
     lengths = {f"wmmse_{steps}": steps for steps in WMMSE_STEPS} if solver == "wmmse" else {solver: 0}
     found = {key: replace(trial, settings=brief, steps=steps) for key, steps in lengths.items()}
     # With a fronthaul limit, more signals to quantize would be no advantage.
-    if problem.rf is None and problem.rf_chains < problem.antennas and problem.capacity.isinf().all():
+    hybrid = problem.rf is None and problem.rf_chains < problem.antennas
+    if hybrid and solver in ("zero_forcing", "wmmse") and problem.capacity.isinf().all():
         found |= {f"{key}_fully_digital": replace(each, fully_digital=True) for key, each in found.items()}
     return found
 
@@ -131,15 +142,20 @@ def prepare(trial: Trial) -> None:
             )
 
 
-def _plain(trial: Trial, problem: Problem) -> Design:
-    """NumPy leaves small matrices to one core, so each of torch's threads gets a part of the batch."""
-    run = partial(plain.solve, steps=trial.steps, fully_digital=trial.fully_digital, unscaled=trial.unscaled)
-    threads = min(torch.get_num_threads(), len(problem))
+def _textbook(trial: Trial, problem: Problem) -> Design:
+    """LAPACK leaves small matrices to one core, so each of torch's threads gets a part of the batch."""
+    method, steps = TEXTBOOK[trial.solver], trial.steps
+    run = partial(rivals.solve, method=method, steps=steps, fully_digital=trial.fully_digital, unscaled=trial.unscaled)
+    available = torch.get_num_threads()
+    threads = min(available, len(problem))
     if threads == 1:
         return run(problem)
     ends = [len(problem) * n // threads for n in range(threads + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        return concatenate(list(pool.map(run, (problem[a:b] for a, b in zip(ends, ends[1:], strict=False)))))
+    try:
+        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            return concatenate(list(pool.map(run, (problem[a:b] for a, b in zip(ends, ends[1:], strict=False)))))
+    finally:
+        torch.set_num_threads(available)
 
 
 def ready(trial: Trial) -> tuple[Solve, Model | None]:
@@ -152,9 +168,9 @@ def ready(trial: Trial) -> tuple[Solve, Model | None]:
         return lambda p: concatenate([solve_jointly(p[n], schedule, CONIC_STEPS) for n in range(len(p))]), None
     if trial.solver == "reference":
         return partial(solve, method="reference", rounds=rounds), None
-    model = None if trial.solver in PLAIN else trial.network() if trial.solver == "torch" else _export(trial)
+    model = None if trial.solver in TEXTBOOK else trial.network() if trial.solver == "torch" else _export(trial)
     if isinstance(model, program.Exported):
         model.runners[effort] = torch._inductor.aoti_load_package(str(_package(model.manifest.folder, effort)))
-    run: Solve = partial(_plain, trial) if model is None else partial(solve, model=model, effort=effort)
+    run: Solve = partial(_textbook, trial) if model is None else partial(solve, model=model, effort=effort)
     run(first)
     return run, model
