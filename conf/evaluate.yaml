@@ -2,7 +2,7 @@ defaults: [system, _self_]
 
 output: outputs/evaluate
 effort: fast                 # instant, fast or best
-method: null                 # a baseline, or a list of them, to show as well
+method: null                 # a baseline to show as well, or a list such as [mrt,rzf,local_mmse,wmmse]
 instances: 128               # generated channels; of a file, at most this many
 seed: 0                      # of generated channels
 rounds: 40                   # of the reference

@@ -2,15 +2,21 @@ defaults: [system, _self_]
 
 output: null                 # .npz, .mat or .h5
 overwrite: false             # replace an output that holds arrays other than a design, or a plot that solve did not draw
-method: network              # or reference, fully_digital, reduced_rank, random_rf, zero_forcing, min_estimation_error
+method: network              # or reference, fully_digital, reduced_rank, random_rf, zero_forcing, min_estimation_error,
+                             # or a textbook precoder: mrt, rzf, local_mmse, wmmse
 effort: fast                 # of the network: instant, fast or best
 compile: auto                # use a compiled solver: auto (for large jobs), true or false
 rounds: 40                   # of the reference and the baselines
-digital_steps: 5             # of the paper's Algorithm 1 in each round
+digital_steps: 5             # of the paper's Algorithm 1 in each round, and of wmmse
 analog_steps: 3              # of its Algorithm 2 between rounds
 start: null                  # a design file that the reference or a baseline runs from
 instances: 16                # of a scenario
-seed: 0                      # of a scenario, and for random_rf
+seed: 0                      # of a scenario, for random_rf and for the simulation
+
+simulate: false              # send symbols with Gaussian quantization noise, and print measured beside promised rates
+iq_bits: null                # the same through O-RAN block floating point: a width from 1 to 16, or a list of them
+modulation: 16qam            # or qpsk, 64qam, 256qam
+symbols: 48000               # for each stream and subcarrier
 
 plot: null                   # .png, .pdf or .svg: a picture of one instance's design
 view:

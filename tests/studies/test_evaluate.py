@@ -47,7 +47,12 @@ def test_evaluate_writes_tables_and_plots(command, tmp_path):
         value, low, high = (float(word.strip("(),%")) for word in line.split()[-3:])
         assert value == pytest.approx(gain, abs=0.006) and low <= value <= high
     assert "\r" not in text
-    assert {path.name for path in tmp_path.glob("*.png")} == {"comparison.png", "tradeoff.png", "phase_bits.png"}
+    assert {path.name for path in tmp_path.glob("*.png")} == {
+        "comparison.png",
+        "users.png",
+        "tradeoff.png",
+        "phase_bits.png",
+    }
 
 
 def test_evaluate_shows_fully_digital_on_top(command, tmp_path):
@@ -61,6 +66,26 @@ def test_evaluate_names_the_bound_and_the_true_rate(command, tmp_path):
     command("evaluate", "system.uplink_noise=0", output=tmp_path, instances=4, rounds=2, samples=4, tradeoff=False)
     network = rows(tmp_path / "summary.csv")[0]
     assert float(network["sum_rate_bound"]) == pytest.approx(float(network["sum_rate_true_channel"]))
+    user = rows(tmp_path / "users.csv")[0]
+    assert float(user["rate_bound"]) == pytest.approx(float(user["rate_true_channel"]))
+
+
+def test_evaluate_writes_each_users_rate_for_every_method(command, tmp_path):
+    problem = unrolled.scenario("paper", 10, subcarriers=2, weights=[1, 2, 3, 4], antennas=3)
+    unrolled.save_problem(tmp_path / "problem.npz", problem)
+    keys = {"input": tmp_path / "problem.npz", "output": tmp_path, "rounds": 1, "tradeoff": False, "effort": "instant"}
+    assert "Analog stage of mrt, wmmse: phases of" in command("evaluate", "method=[mrt,wmmse]", **keys)
+    users, summary = rows(tmp_path / "users.csv"), rows(tmp_path / "summary.csv")[:-1]
+    rates = np.array([float(row["rate"]) for row in users]).reshape(5, 10, 4)
+    assert [row["method"] for row in users[::40]] == [row["method"] for row in summary]
+    assert (users[6]["instance"], users[6]["user"], users[6]["weight"]) == ("1", "2", "3")
+    np.testing.assert_allclose(rates[2], unrolled.evaluate(problem, unrolled.solve(problem, "mrt")).rates.mean(1))
+    for row, each in zip(summary, rates, strict=True):
+        assert float(row["user_rate_5th_percentile"]) == np.sort(each, axis=None)[1]
+        assert float(row["sum_rate"]) == pytest.approx((each @ [1, 2, 3, 4]).mean())
+    assert "wmmse does not support objective=max_min" in command(
+        "evaluate", "system.objective=max_min", method="wmmse", fails=True, **keys
+    )
 
 
 def test_untrained_means_every_weight():

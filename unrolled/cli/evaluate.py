@@ -14,6 +14,8 @@ from unrolled.network.eager import Network
 from unrolled.network.model import check_effort
 from unrolled.network.plan import BY_COST
 from unrolled.reference.alternation import Schedule
+from unrolled.reference.textbook import analog
+from unrolled.reference.textbook.precoders import PRECODERS
 from unrolled.solving import announce_network, check_method, load_model
 from unrolled.studies import lettering
 from unrolled.studies.comparison import results as comparison
@@ -79,6 +81,8 @@ def evaluate(config: Config) -> None:
     reference, title = others[0], lettering.title(problem, source(config))
     print(f"\n{comparison.compare(problem, [ours, *others], reference, truth, title, folder)}\n", flush=True)
     print(comparison.remaining_gain(ours, others[-1]), flush=True)
+    if textbook := [name for name in PRECODERS if name in extra]:
+        print(f"Analog stage of {', '.join(textbook)}: {analog.described(problem)}.")
     if problem.error is not None:
         print("'bound' is the paper's rate bound given the estimate; the percentages use it.")
     efforts = tradeoff.with_and_without_training(problem, network, BY_COST if config["tradeoff"] else ("instant",))

@@ -46,6 +46,8 @@ Design beamformers and quantization for each channel in a file.
   plot=FILE      .png, .pdf or .svg: a picture of one design; view.instance=0
   method=network, or reference, fully_digital, reduced_rank, random_rf,
                  zero_forcing, min_estimation_error; these can run from start=DESIGN
+                 or a textbook precoder: mrt, rzf, local_mmse, wmmse
+  simulate=true  measure the rates with symbols; iq_bits=9 for block floating point
   model=PATH     a checkpoint or an export; by default the shipped weights
   effort=instant|fast|best   compile=auto|true|false   device=cpu
   scenario=paper|cell_free|massive|mmwave  instances=16   generates the input
@@ -87,7 +89,7 @@ Compare the network with the reference and an upper bound: a table, CSV and plot
   model=PATH     a checkpoint or an export; by default the shipped weights
   input=FILE     by default generated channels
   output=DIR     instances=128   effort=instant|fast|best   seed=0   device=cpu
-  method=NAME    a baseline to show as well
+  method=NAME    a baseline to show as well, or 'method=[mrt,rzf,local_mmse,wmmse]'
   tradeoff=true  draw objective against time;  'phase_bits=[1,2,3]' compares resolutions
 {_SYSTEM}
 {_SIZES}
@@ -125,7 +127,7 @@ Time each effort in C beside WMMSE, zero forcing, the reference, CVXPY and torch
 
   preset=full|quick   output=DIR   model=PATH
   effort=instant|fast|best   of torch, onnx, pt2, the scaling and the targets
-  'solvers=[cvxpy,reference,zero_forcing,wmmse,torch,pt2,onnx,c]'
+  'solvers=[cvxpy,reference,mrt,local_mmse,zero_forcing,wmmse,torch,pt2,onnx,c]'
   limit=60       seconds for a batch or an export; slower solvers run only if named
   scaling=true|false   also ten times the batch, M, K, R and S
 {_SYSTEM}

@@ -14,6 +14,7 @@ from unrolled import progress, solving
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.cli.drawing import Drawing, check_plot
+from unrolled.cli.measuring import Measuring
 from unrolled.cli.summary import Summary
 from unrolled.errors import InputError
 from unrolled.export.cache import CachedExport
@@ -108,21 +109,27 @@ def _start(config: Config, count: int) -> Design | None:
     return start
 
 
-def _solved(config: Config, source: _Input, summary: Summary, drawing: Drawing | None) -> Generator[_Part, None, None]:
-    """Each slice's design and the arrays to store for it. `summary` and `drawing` take note of each."""
+def _solved(
+    config: Config, source: _Input, summary: Summary, drawing: Drawing | None, measuring: Measuring | None
+) -> Generator[_Part, None, None]:
+    """Each slice's design and the arrays to store for it. The last three arguments take note of each."""
     device, start, done = inputs.device(config), _start(config, source.count), 0
     run = _solver(config, source.first, source.count)
     with progress.steps(source.count, "solving") as advance:
         for problem, indices, truth in source.slices:
             problem = problem if problem.h.device == device else problem.to(device)
             seed = (config["seed"], int(indices[0])) if indices[0] else config["seed"]
-            advance(0, following=len(problem))
+            share = len(problem) / (1 if measuring is None else 2)
+            advance(0, following=share)
             design = run(problem, seed=seed, start=None if start is None else start[done : done + len(problem)])
             report = evaluate(problem, design)
             arrays = stored.design_arrays(design, report, bound=problem.error is not None)
             summary.add(problem, report, indices)
             if drawing is not None:
                 drawing.add(problem, design, indices)
+            if measuring is not None:
+                advance()
+                measuring.add(problem, design, report, seed)
             if truth is not None:
                 actual = evaluate(problem, design, true_channel=truth)
                 arrays["rate_true_channel"] = actual.rates.cpu().numpy()
@@ -146,11 +153,16 @@ def solve(config: Config) -> None:
         check_plot(config, source.files)
         summary = Summary(source.first)
         drawing = None if config["plot"] is None else Drawing(config, source.first, source.instances)
-        slices = stack.enter_context(closing(_solved(config, source, summary, drawing)))
+        simulates = config["simulate"] or config["iq_bits"] is not None
+        measuring = Measuring(config, source.first, source.count) if simulates else None
+        slices = stack.enter_context(closing(_solved(config, source, summary, drawing, measuring)))
         design, first = next(slices)
         constants = stored.design_constants(design, source.first) | {"convention": source.convention}
         writing.write_arrays(output, source.count, itertools.chain([first], (rest for _, rest in slices)), constants)
-    print(f"{design.label}: {summary}\nWrote {output}")
+    print(f"{design.label}: {summary}")
+    if measuring is not None:
+        print(f"\n{measuring}\n")
+    print(f"Wrote {output}")
     for message in summary.warnings(design):
         inputs.warn(message)
     if drawing is not None:

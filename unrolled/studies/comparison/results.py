@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,12 @@ import numpy as np
 from torch import Tensor
 
 from unrolled import progress
+from unrolled.errors import InputError
 from unrolled.reference.alternation import Schedule
+from unrolled.reference.baselines import refusal
 from unrolled.reference.methods import cost, solve_by_name
 from unrolled.studies import lettering, output, statistics
+from unrolled.studies.comparison import user_rates
 from unrolled.system.bounds import upper_bound
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
@@ -28,8 +30,12 @@ _LEGEND = {
     "fully_digital": "fully digital",
     "reduced_rank": "analog stage with free amplitudes",
     "random_rf": "random analog stage",
-    "zero_forcing": "regularised zero forcing",
+    "zero_forcing": "the paper's zero forcing",
     "min_estimation_error": "analog stage of least estimation error",
+    "mrt": "MRT",
+    "rzf": "RZF",
+    "local_mmse": "local MMSE",
+    "wmmse": "WMMSE",
 }
 _DROPPED = {"unit_modulus": "$|F_{mn}| = 1$", "rf_chains": "the limit of $N$ RF chains"}
 
@@ -70,6 +76,9 @@ def beside_network(
     """
     run = partial(solve_by_name, schedule=schedule, seed=seed)
     names = list(dict.fromkeys(["reference", *(name for name in methods if name != "network")]))
+    for name in names:
+        if reason := refusal(problem, name):
+            raise InputError(reason)
     forecasts = [cost(problem, name, schedule) for name in ("reference", *names)]
     total = progress.Cost(sum(seconds for seconds, _ in forecasts), max(peak for _, peak in forecasts))
     progress.announce("the comparison", total, "fewer instances or rounds shorten it")
@@ -104,11 +113,22 @@ def _ratios(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return 100 * (values + 1e-300) / (reference + 1e-300)
 
 
-def _columns(problem: Problem, result: Result, truth: Any) -> dict[str, np.ndarray]:
-    """Each instance's fair objective, sum rate and energy efficiency, under names that say which rate they use."""
+def _reports(problem: Problem, result: Result, truth: Any) -> dict[str, Report]:
+    """By the suffix that says which rate they use."""
     reports = {"" if problem.error is None else "_bound": result.report}
     if truth is not None:
         reports["_true_channel"] = evaluate(problem, result.design, true_channel=truth)
+    return reports
+
+
+def _user_columns(problem: Problem, reports: dict[str, Report]) -> dict[str, np.ndarray]:
+    """Each user's mean rate over the subcarriers `[B, K]`."""
+    shape = (len(problem), -1, problem.users)
+    return {f"rate{suffix}": as_numpy(report.rates).reshape(shape).mean(1) for suffix, report in reports.items()}
+
+
+def _columns(problem: Problem, reports: dict[str, Report]) -> dict[str, np.ndarray]:
+    """Each instance's fair objective, sum rate and energy efficiency."""
     fields = {problem.objective: "objective"} if problem.fair else {}
     fields |= {name: name for name in ("sum_rate", "energy_efficiency")}
     return {
@@ -123,13 +143,14 @@ def _table(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> str:
         return format(row[name], form) if name in row else ""
 
     header = ["", *(name.replace("energy_efficiency", "EE").replace("_", " ") for name in columns)]
-    header += ["% of reference (95% CI)", "5th pct", "worst excess", "ms/instance"]
+    header += ["% of reference (95% CI)", "5th pct", "5th pct user rate", "worst excess", "ms/instance"]
     lines = [
         [
             row["method"],
             *(cell(row, name, ".4f") for name in columns),
             "{percent_of_reference:.2f} ({percent_low:.2f}, {percent_high:.2f})".format(**row),
             cell(row, "percent_5th_percentile", ".2f"),
+            cell(row, "user_rate_5th_percentile", ".3f"),
             cell(row, "worst_excess", ".1e"),
             cell(row, "milliseconds_per_instance", ".3f"),
         ]
@@ -143,12 +164,18 @@ def _legend(design: Design) -> str:
     return _LEGEND[design.method] + (f" (drops {dropped})" if dropped else "")
 
 
+def _style(place: int, design: Design) -> dict[str, Any]:
+    """A method's line in every plot. There can be more methods than colours."""
+    lap, color = divmod(place, len(output.COLORS))
+    return {"color": output.COLORS[color], "linestyle": "--" if design.method == CONTINUED else "-." if lap else "-"}
+
+
 def _plot(
     problem: Problem, results: Sequence[Result], reference: Result, bound: np.ndarray, title: str, stem: Path
 ) -> None:
     figure, (left, right) = output.new_figure(2, height=5.2, sharey=True)
-    for result, color in zip(results, cycle(output.COLORS)):
-        style = {"color": color, "linestyle": "--" if result.design.method == CONTINUED else "-"}
+    for place, result in enumerate(results):
+        style = _style(place, result.design)
         left.ecdf(result.objective, label=_legend(result.design), **style)
         if result is not reference:
             right.ecdf(_ratios(result.objective, reference.objective), **style)
@@ -165,10 +192,13 @@ def _plot(
 def compare(
     problem: Problem, results: Sequence[Result], reference: Result, truth: Any, title: str, folder: Path
 ) -> str:
-    """Write `summary.csv`, `instances.csv` and `comparison.png`, and return the table. `truth` is any true channel."""
+    """Write the tables and plots of the instances and the users, and return a summary. `truth` is any true channel."""
     bound, rows, instances = as_numpy(upper_bound(problem)), list[dict[str, Any]](), []
-    for result in results:
-        columns = _columns(problem, result, truth)
+    users = []
+    for place, result in enumerate(results):
+        design, reports = result.design, _reports(problem, result, truth)
+        columns, rates = _columns(problem, reports), _user_columns(problem, reports)
+        users.append(user_rates.Rates(design.label, _legend(design), _style(place, design), rates))
         excess = np.max([as_numpy(value) for value in result.report.excess.values()], axis=0)
         ratios = _ratios(result.objective, reference.objective)
         rows.append(
@@ -180,6 +210,7 @@ def compare(
                 "percent_1st_percentile": float(np.percentile(ratios, 1)),
             }
             | {"worst_excess": float(excess.max()), "milliseconds_per_instance": 1e3 * result.seconds}
+            | {"user_rate_5th_percentile": users[-1].percentile}
         )
         each = columns | {"percent_of_reference": ratios, "excess": excess, "upper_bound": bound}
         instances += [
@@ -191,4 +222,7 @@ def compare(
     output.write_csv(folder / "summary.csv", rows)
     output.write_csv(folder / "instances.csv", instances)
     _plot(problem, results, reference, bound, title, folder / "comparison")
+    user_rates.write_table(folder / "users.csv", users, as_numpy(problem.stacked().weights[:, 0]))
+    quantity = "a user's rate" if problem.error is None else "lower bound on a user's rate"
+    user_rates.draw(folder / "users", users, quantity, title)
     return _table(rows, list(columns))
