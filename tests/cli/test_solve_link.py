@@ -11,13 +11,15 @@ def test_solve_prints_measured_beside_promised_rates(command, problem_file, tmp_
     text = command("solve", "iq_bits=[2,9]", simulate=True, modulation="qpsk", **keys)
     problem, design = unrolled.load_problem(problem_file), unrolled.load_design(tmp_path / "d.npz")
     table = {line[0]: line[1:] for line in (re.split(" {2,}", line) for line in text.splitlines())}
-    assert float(table["promised"][0]) == pytest.approx(unrolled.evaluate(problem, design).sum_rate.mean(), abs=1e-4)
+    assert float(table["promised"][0]) == pytest.approx(
+        unrolled.evaluate(problem, design).sum_rate.mean().item(), abs=1e-4
+    )
     for name, bits, load in (
         ("Gaussian quantization", None, "4.00"),
         ("iq_bits=2", 2, "4.67"),
         ("iq_bits=9", 9, "18.67"),
     ):
-        expected = unrolled.simulate(problem, design, bits, "qpsk", symbols=1200).sum_rate.mean()
+        expected = unrolled.simulate(problem, design, bits, "qpsk", symbols=1200).sum_rate.mean().item()
         assert float(table[f"measured, {name}"][0]) == pytest.approx(expected, abs=1e-4)
         assert table[f"measured, {name}"][2] == load
     assert command("solve", iq_bits=9, **keys).count("measured, ") == 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from textwrap import fill
 from typing import Any, NamedTuple
 
 from matplotlib.patches import Patch
@@ -37,7 +38,7 @@ def _family(found: Measured) -> _Family:
 def _label(family: _Family, report: Mapping[str, Any]) -> str:
     """A report of an earlier release names no analog stage."""
     stage = report.get("textbook_analog_stage") if family == _TEXTBOOK else None
-    return f"{family.label}; analog stage:\n{stage}" if stage else family.label
+    return f"{family.label}\n{fill(f'analog stage: {stage}', 46)}" if stage else family.label
 
 
 def _point_name(found: Measured) -> str:
