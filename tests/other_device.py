@@ -49,4 +49,5 @@ class OtherDevice(TorchFunctionMode):
                 value._away = away
             return value
 
-        return tree_map(placed, function(*arguments, **keywords))
+        result = function(*arguments, **keywords)
+        return result if isinstance(result, torch.Size) else tree_map(placed, result)

@@ -13,6 +13,7 @@ import unrolled
 from unrolled import InputError, Problem
 from unrolled.cli.help import COMMANDS
 from unrolled.export.c.calling import ProblemStruct
+from unrolled.files import beside
 from unrolled.system import checks
 from unrolled.system.fields import FIELDS, LIMITS, OTHER_UNITS, SETTINGS, Field
 from unrolled.system.problem import Stacked
@@ -87,3 +88,8 @@ def test_a_fully_digital_problem_with_error_needs_no_analog_stage(changes, tmp_p
     unrolled.save_problem(tmp_path / "p.npz", problem)
     loaded = unrolled.load_problem(tmp_path / "p.npz")
     assert torch.equal(loaded.error, problem.error) and not loaded.rf_given
+
+
+def test_the_file_reader_knows_each_fields_kind():
+    assert set(beside._PER_USER) - set(OTHER_UNITS) == {name for name in LIMITS if FIELDS[name].axes == "K"}
+    assert set(beside._TEXT) == {name for name in SETTINGS if FIELDS[name].choices}
