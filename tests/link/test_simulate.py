@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from hard_cases import usual_hard_instances
+from other_device import DEVICE, OtherDevice
 from scipy.stats import norm
 from wider_designs import EVERYTHING, feasible_design, name_of, small
 
@@ -114,6 +115,14 @@ def test_a_bad_argument_is_named(key, value):
     problem = small(1)
     with pytest.raises(unrolled.InputError, match=f"{key} is"):
         unrolled.simulate(problem, feasible_design(problem), **{key: value})
+
+
+def test_precoders_and_the_link_stay_on_the_device():
+    with OtherDevice():
+        problem = small(1, **EVERYTHING).to(DEVICE)
+        designs = unrolled.solve(problem, "wmmse", rounds=1), unrolled.make_feasible(problem, problem.h.movedim(1, -1))
+        for design, bits in zip(designs, (None, 4), strict=True):
+            assert unrolled.simulate(problem, design, bits, symbols=240).sinr.device == DEVICE
 
 
 def test_the_design_must_fit_the_problem():

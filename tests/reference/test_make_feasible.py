@@ -38,6 +38,15 @@ def test_a_precoder_at_the_antennas_is_kept_where_the_chains_suffice(changes):
     assert (found - wanted).abs().max() < 1e-5 and unrolled.evaluate(problem, design).feasible.all()
 
 
+def test_the_stage_that_a_problem_with_an_error_picks_for_itself_does_not_turn_the_beams():
+    exact = small(rf_chains=4, capacity=math.inf)
+    problem, given = exact.replace(error=torch.zeros(*exact.h.shape, 4)), feasible_design(exact)
+    for arguments in ((matched(exact),), (given.digital, given.rf)):
+        design = unrolled.make_feasible(problem, *arguments)
+        torch.testing.assert_close(design.precoder, unrolled.make_feasible(exact, *arguments).precoder)
+        assert unrolled.evaluate(problem, design).feasible.all()
+
+
 @pytest.mark.parametrize("problem", [*HARD, *COMBINED], ids=lambda x: x if isinstance(x, str) else name_of(x))
 def test_hard_cases_and_all_features_are_feasible_with_finite_gradients(problem):
     problem = HARD[problem]() if isinstance(problem, str) else small(2, **problem)

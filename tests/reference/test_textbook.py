@@ -151,9 +151,8 @@ def test_a_chain_for_each_antenna_is_fully_digital_at_any_resolution(bits, anten
 
 def test_local_mmse_and_wmmse_gain_from_knowing_the_error():
     covariance = unrolled.random_covariances(16, antennas=4)
-    rf = np.broadcast_to(np.fft.fft(np.eye(4)), (16, 2, 4, 4))
-    h, error = unrolled.estimate_channels(unrolled.draw_channels(covariance), covariance, rf, uplink_noise=2.0)
-    problem = unrolled.Problem(h, 4, 100, math.inf, rf=rf, error=error)
+    h, error = unrolled.estimate_channels(unrolled.draw_channels(covariance), covariance, uplink_noise=2.0)
+    problem = unrolled.Problem(h, 4, 100, math.inf, error=error)
     assert_all_feasible(problem.replace(capacity=4))
     for method in ("local_mmse", "wmmse"):
         trusting = unrolled.solve(problem.replace(error=None), method, **QUICK)

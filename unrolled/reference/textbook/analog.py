@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unrolled.reference import stages
-from unrolled.system.phases import fourier_columns, project_phases
+from unrolled.system.phases import invertible_stage, project_phases
 from unrolled.system.problem import Problem
 
 _RIDGE = 1e-9
@@ -13,18 +13,7 @@ _RIDGE = 1e-9
 
 def spans_everything(problem: Problem) -> bool:
     """Whether `stage_for` gives an invertible F, behind which each RRH is fully digital."""
-    return problem.rf is None and problem.rf_chains == problem.antennas
-
-
-def _invertible(problem: Problem) -> Tensor:
-    """A square stage `[M, M]` that the hardware allows."""
-    size, bits = problem.antennas, problem.phase_bits
-    if problem.connection == "subarray":
-        return problem.wiring().to(problem.h.dtype)
-    if bits == 1 and size > 2:
-        # Rounded to ±1, the Fourier matrix has equal columns.
-        return 1 - 2 * torch.eye(size, dtype=problem.h.dtype, device=problem.h.device)
-    return project_phases(fourier_columns(size, size), bits).to(problem.h.device)
+    return not problem.rf_given and problem.rf_chains == problem.antennas
 
 
 def stage_for(problem: Problem, columns: Tensor) -> Tensor:
@@ -33,7 +22,7 @@ def stage_for(problem: Problem, columns: Tensor) -> Tensor:
     if problem.rf is not None:
         return problem.rf
     if spans_everything(problem):
-        return _invertible(problem).expand(1, problem.rrhs, -1, -1)
+        return invertible_stage(wired, problem.phase_bits).expand(1, problem.rrhs, -1, -1)
     if problem.connection == "subarray":
         rf = stages.subarray_phases(columns, wired)
     elif chains > columns.shape[-1]:
@@ -45,7 +34,7 @@ def stage_for(problem: Problem, columns: Tensor) -> Tensor:
 
 def described(problem: Problem) -> str:
     """In a few words, what `stage_for` makes of the channels."""
-    if problem.rf is not None:
+    if problem.rf_given:
         return "the problem's own"
     if spans_everything(problem):
         return "invertible, so fully digital"

@@ -15,24 +15,24 @@ from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
 
-def _with_stage(problem: Problem, rf: Any) -> Problem:
-    """The problem with `rf` fixed, which checks that against the hardware."""
-    fixed = problem.replace(rf=rf)
-    if (
-        problem.rf is not None
-        and ((checks.as_complex("rf", rf, problem.h.device) - problem.rf).abs() > checks.TOLERANCE).any()
-    ):
+def _checked_stage(problem: Problem, rf: Any) -> Tensor | None:
+    """The analog stage that the caller chose, here or in the problem."""
+    if rf is None:
+        return problem.rf if problem.rf_given else None
+    # A problem checks its stage against the hardware.
+    stage: Any = problem.replace(rf=rf).rf
+    if problem.rf_given and ((stage - problem.rf).abs() > checks.TOLERANCE).any():
         raise InputError("rf differs from the analog stage that the problem fixes; leave rf out")
-    return fixed
+    return stage
 
 
-def _checked_beams(problem: Problem, digital: Any) -> Tensor:
-    """`[B, S, R, N or M, K·D]`, with a largest entry of 1 in each sample."""
+def _checked_beams(problem: Problem, digital: Any, stage: Tensor | None) -> Tensor:
+    """At the antennas `[B, S, R, M, K·D]`, and of a size near 1 in each sample."""
     array, lead = checks.as_array("digital", digital), (*problem.h.shape[:-3], problem.rrhs)
     at_chains, at_antennas = (
         [*lead, rows, problem.users * problem.streams] for rows in (problem.rf_chains, problem.antennas)
     )
-    if list(array.shape) == at_chains != at_antennas and problem.rf is None:
+    if list(array.shape) == at_chains != at_antennas and stage is None:
         raise InputError("digital has a row for each RF chain, so it needs its analog stage; pass rf [B, R, M, N]")
     if list(array.shape) not in (at_chains, at_antennas):
         raise InputError(
@@ -42,7 +42,8 @@ def _checked_beams(problem: Problem, digital: Any) -> Tensor:
     beams = checks.as_complex("digital", array, problem.h.device)
     beams = (beams if problem.wideband else beams[:, None]) * stream_mask(problem)
     size = beams.detach().abs().amax((2, 3, 4), keepdim=True)
-    return beams / torch.where(size > 0, size, 1)
+    beams = beams / torch.where(size > 0, size, 1)
+    return stage[:, None] @ beams if stage is not None and list(array.shape) == at_chains else beams
 
 
 def make_feasible(problem: Problem, digital: Any, rf: Any = None, *, scaling: str = "common") -> Design:
@@ -64,12 +65,11 @@ def make_feasible(problem: Problem, digital: Any, rf: Any = None, *, scaling: st
     if not isinstance(problem, Problem):
         raise InputError(f"make_feasible takes a Problem, not {type(problem).__name__}; use unrolled.Problem(h, ...)")
     checks.one_of("scaling", scaling, quantizing.SCALINGS)
-    problem = problem if rf is None else _with_stage(problem, rf)
-    beams = _checked_beams(problem, digital)
-    link = Downlink.of(problem, analog.stage_for(problem, beams.movedim(1, -2).flatten(-2))[:, None])
-    if problem.rf is not None and beams.shape[-2] == problem.rf_chains:
-        precoder = torch.linalg.solve_triangular(link.lift, beams, upper=True)
-    else:
-        precoder = link.nearest(beams)
+    stage = _checked_stage(problem, rf)
+    beams = _checked_beams(problem, digital, stage)
+    if stage is None or (problem.rf is not None and not problem.rf_given):
+        stage = analog.stage_for(problem, beams.movedim(1, -2).flatten(-2))
+    link = Downlink.of(problem, stage[:, None])
+    precoder = link.nearest(beams)
     point = quantizing.as_feasible_point(link, quantizing.fitted(link, precoder, scaling), scaling)
     return replace(as_design(problem, point), method="custom")

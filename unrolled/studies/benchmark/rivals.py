@@ -18,7 +18,8 @@ _STRIDE, MOST_STEPS = 10, 300
 
 def is_native(problem: Problem) -> bool:
     """Whether this is the problem that they are made for: one fully digital transmitter without a fronthaul limit."""
-    return problem.rrhs == 1 and analog.spans_everything(problem) and bool(problem.capacity.isinf().all())
+    digital = problem.error is None and analog.spans_everything(problem)
+    return problem.rrhs == 1 and digital and bool(problem.capacity.isinf().all())
 
 
 def with_all_chains(problem: Problem) -> Problem:
