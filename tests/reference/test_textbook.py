@@ -105,6 +105,12 @@ def test_wmmse_improves_on_its_start_on_every_cell_free_drop(capacity):
     assert mrt < local < rzf < reached.mean()
 
 
+def test_wmmse_leaves_users_out_where_serving_all_is_a_poor_optimum():
+    problem = unrolled.Problem(unrolled.random_channels(32, 4, 1, 4), 4, 1000, math.inf)
+    from_rzf = value(problem, "wmmse", rounds=4, start=unrolled.solve(problem, "rzf"))
+    assert value(problem, "wmmse", rounds=4).mean() > 1.01 * from_rzf.mean()
+
+
 def test_wmmse_never_ends_below_a_start_and_keeps_its_analog_stage():
     problem = small(compression="multivariate")
     for start in (unrolled.solve(problem, "reference", **QUICK), unrolled.solve(problem, "mrt")):
