@@ -5,11 +5,16 @@ overwrite: false             # replace an output that holds arrays other than a 
 method: network              # or reference, fully_digital, reduced_rank, random_rf, zero_forcing, min_estimation_error,
                              # or a textbook precoder: mrt, rzf, local_mmse, wmmse
 effort: fast                 # of the network: instant, fast or best
+budget:                      # what the network spends, where that is to differ from effort=fast
+  starts: null
+  survivors: null
+  layers: null
+  steps: null
 compile: auto                # use a compiled solver: auto (for large jobs), true or false
 rounds: 40                   # of the reference and the baselines
 digital_steps: 5             # of the paper's Algorithm 1 in each round, and of wmmse
 analog_steps: 3              # of its Algorithm 2 between rounds
-start: null                  # a design file that the reference or a baseline runs from
+start: null                  # a design file to go on from
 instances: 16                # of a scenario
 seed: 0                      # of a scenario, for random_rf and for the simulation
 

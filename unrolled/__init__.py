@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from unrolled import nn
     from unrolled.channels.cell_free import cell_free_channels
     from unrolled.channels.clustered import clustered_channels
     from unrolled.channels.one_ring import draw_channels, random_channels, random_covariances
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from unrolled.files.stored import load_design, load_problem, save_design, save_problem
     from unrolled.link.measurement import Measurement
     from unrolled.link.simulation import simulate
+    from unrolled.network.budget import Budget
     from unrolled.plotting.view import plot
     from unrolled.reference.textbook.feasible import make_feasible
     from unrolled.solving import compile, load_model, solve
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Budget",
     "Design",
     "InputError",
     "Measurement",
@@ -38,6 +41,7 @@ __all__ = [
     "load_model",
     "load_problem",
     "make_feasible",
+    "nn",
     "plot",
     "random_channels",
     "random_covariances",
@@ -59,6 +63,7 @@ _HOMES = {
     "errors": ("InputError",),
     "link.measurement": ("Measurement",),
     "link.simulation": ("simulate",),
+    "network.budget": ("Budget",),
     "plotting.view": ("plot",),
     "reference.textbook.feasible": ("make_feasible",),
     "solving": ("compile", "load_model", "solve"),
@@ -71,6 +76,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module("unrolled.nn")
     for module, names in _HOMES.items():
         if name in names:
             globals()[name] = getattr(import_module(f"unrolled.{module}"), name)

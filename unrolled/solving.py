@@ -7,7 +7,9 @@ from pathlib import Path
 
 from unrolled import progress
 from unrolled.errors import InputError
+from unrolled.network.budget import Effort
 from unrolled.network.model import Model
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.reference import methods
 from unrolled.reference.alternation import Schedule
@@ -28,10 +30,9 @@ def _shipped() -> Model:
 def load_model(path: str | Path | None = None) -> Model:
     """Open a checkpoint, a training folder or an export folder; with no path, the shipped weights."""
     from unrolled.export.manifest import find_manifest, open_export
-    from unrolled.network.checkpoint import load_network
 
     manifest = None if path is None else find_manifest(Path(path))
-    return load_network(path) if manifest is None else open_export(manifest)
+    return UnrolledWMMSE.load(path) if manifest is None else open_export(manifest)
 
 
 def _opened(model: Model | str | Path | None) -> Model:
@@ -40,7 +41,9 @@ def _opened(model: Model | str | Path | None) -> Model:
     if model is None:
         return _shipped()
     if not isinstance(model, str | Path):
-        raise InputError(f"model is a {type(model).__name__}; give a path, or the result of load_model or compile")
+        raise InputError(
+            f"model is a {type(model).__name__}; give a path, an UnrolledWMMSE, or the result of load_model or compile"
+        )
     return load_model(model)
 
 
@@ -52,8 +55,9 @@ def _check_problem(caller: str, problem: object) -> None:
 def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
     """The C solver for problems of this kind, as a `model` for `solve`. It needs GCC or Clang.
 
-    The first call builds it and checks it against torch; later ones find it in the cache. It serves every effort, any
-    number of instances, any limits and weights, and both sum rate and energy efficiency. Its designs have no gradient.
+    The first call builds it and checks it against torch; later ones find it in the cache. It serves every effort and
+    budget, any number of instances, any limits and weights, and both sum rate and energy efficiency. Its designs have
+    no gradient.
 
     Args:
         problem: Gives the sizes, `phase_bits`, `connection`, `compression`, any fair objective, and whether `rf` and
@@ -73,12 +77,12 @@ def check_method(method: str) -> None:
         raise InputError(f"method is {method!r}; set it to one of {', '.join(ALL_METHODS)}")
 
 
-def compiling_pays(problem: Problem, model: Model, effort: str, count: int) -> bool:
+def compiling_pays(problem: Problem, model: Model, effort: Effort, count: int) -> bool:
     """Whether `count` instances like those of `problem` take longer in torch than building their C solver does."""
     return model.name == "torch" and problem.h.is_cpu and model.cost(problem, effort, count).seconds > _BUILD_SECONDS
 
 
-def announce_network(problem: Problem, model: Model, effort: str, count: int) -> None:
+def announce_network(problem: Problem, model: Model, effort: Effort, count: int) -> None:
     """Say so if `count` instances like those of `problem` are a long or large job."""
     remedy = "" if model.name == "c" else "the C solver is many times faster: compile=true, or unrolled.compile"
     progress.announce("the network", model.cost(problem, effort, count), remedy)
@@ -102,7 +106,7 @@ def solve(
     problem: Problem,
     method: str = "network",
     model: Model | str | Path | None = None,
-    effort: str = "fast",
+    effort: Effort = "fast",
     *,
     rounds: int = Schedule.rounds,
     digital_steps: int = Schedule.digital_steps,
@@ -118,23 +122,24 @@ def solve(
         method: `network`, `reference` (the paper's algorithm), or a baseline: `fully_digital`, `reduced_rank`,
             `random_rf`, `zero_forcing` or `min_estimation_error`; or a textbook precoder, made feasible: `mrt`,
             `rzf`, `local_mmse` or `wmmse`.
-        model: For the network, the result of `load_model` or a path for it; by default the shipped weights.
-        effort: For the network, `instant`, `fast` or `best`.
+        model: For the network, an `UnrolledWMMSE`, the result of `load_model` or `compile`, or a path for
+            `load_model`; by default the shipped weights.
+        effort: For the network, `instant`, `fast`, `best` or a `Budget`.
         rounds: For the reference and the baselines, the rounds of the alternation.
         digital_steps: Convex steps of Algorithm 1 per round.
         analog_steps: Convex steps of Algorithm 2 per round.
         seed: Seeds `random_rf`.
         uplink_noise: σ_U² over the pilot power, for `min_estimation_error`.
-        start: For the reference and the iterative baselines, a feasible design to run from and never end below.
+        start: For the network, any design of these sizes, such as the last slot's; it competes with the network's
+            own starts. For the reference and the iterative baselines, a feasible design to run from. The result is
+            never below a start that is feasible.
     """
     _check_problem("solve", problem)
     if method == "network":
-        if start is not None:
-            raise InputError("the network makes its own starts; leave start out or set method=reference")
         model = _opened(model)
         if not progress.is_watched():
             announce_network(problem, model, effort, len(problem))
-        return model.solve(problem, effort)
+        return model.solve(problem, effort, start)
     check_method(method)
     if model is not None:
         raise InputError(f"method={method} uses no model; leave model out or set method=network")

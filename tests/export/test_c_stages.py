@@ -25,7 +25,7 @@ import unrolled
 from unrolled.export.c import calling
 from unrolled.export.c.source import sources
 from unrolled.export.samples import sample_problem
-from unrolled.network import ascent, free_form, layer, measure, stack
+from unrolled.network import ascent, parametrisation, layer, measure, stack
 from unrolled.network.algebra import Complex
 from unrolled.network.eager import Network
 from unrolled.network.plan import Plan, Stage
@@ -57,48 +57,48 @@ def whole(*values):
 
 
 def streams(found):
-    return found.basis, found.beams, found.previous, found.noise, found.power
+    return found.basis, found.precoder, found.previous, found.noise, found.power
 
 
 def analog(state):
     return state.analog.rf, state.turn, state.analog.gram, state.analog.channel
 
 
-def bound(b):
-    return joined(whole(b.scale, b.target), by_rrh(b.channel, b.gram, b.leak, b.power_price, b.stream_price))
+def surrogate(b):
+    return joined(whole(b.scale, b.target), by_rrh(b.channel, b.gram, b.leak, b.mu, b.lambdas))
 
 
-def controls(found):
+def steps(found):
     return whole(torch.stack(found.user, 1), torch.stack(found.rrh), torch.stack(found.stream, 1))
 
 
 def reception(now):
     amplitudes = now.amplitudes[:, : len(now.rates)]
-    return whole(now.channel, amplitudes, now.distortion, now.disturbance, now.rates, now.consumption)
+    return whole(now.channel, amplitudes, now.distortion, now.interference, now.rates, now.consumption)
 
 
 def terms(t):
     users = len(t.strength)
-    return whole(t.receiver, t.strength, t.curvature, t.by_amplitude[:, :users], t.by_beam[:, :users], t.slope)
+    return whole(t.receiver, t.strength, t.curvature, t.by_amplitude[:, :users], t.by_precoder[:, :users], t.slope)
 
 
 STEPS = {
     "propose": ([stack], lambda state: by_rrh(*analog(state), *streams(state.streams))),
     "receive": ([measure], reception),
-    "wmmse_terms": ([measure, free_form], terms),
-    "sensitivity": ([layer, free_form], lambda p: whole(p.worth, p.charge, p.stiffness)),
-    "decide": ([layer], controls),
-    "rate_bound": ([layer], bound),
-    "best_beams": ([layer], lambda best: whole(*best)),
+    "wmmse_terms": ([measure, parametrisation], terms),
+    "multipliers_at": ([layer, parametrisation], lambda p: whole(p.power, p.energy, p.coupling)),
+    "step_sizes": ([layer], steps),
+    "wmmse_surrogate": ([layer], surrogate),
+    "update_precoder": ([layer], lambda best: whole(*best)),
     "move_analog": ([layer], lambda state: by_rrh(*analog(state))),
-    "balance": ([layer], bound),
-    "follow_analog": ([layer], bound),
+    "balance": ([layer], surrogate),
+    "follow_analog": ([layer], surrogate),
     "move_digital": ([layer], lambda found: by_rrh(*streams(found))),
     "move_power": ([layer], lambda found: by_rrh(*streams(found))),
     "round_phases": ([stack], lambda state: by_rrh(*analog(state), *streams(state.streams))),
     # The twins order the variables differently, and C also has those that do not move yet.
-    "metric": ([free_form], None),
-    "gradient": ([free_form], None),
+    "metric": ([parametrisation], None),
+    "gradient": ([parametrisation], None),
     "direction": ([ascent], None),
 }
 

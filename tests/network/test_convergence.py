@@ -4,12 +4,12 @@ import pytest
 import torch
 
 import unrolled
-from unrolled.network import free_form, stack, units
-from unrolled.network.ascent import ascend
-from unrolled.network.fairness import Aim
+from unrolled.network.refine import parametrisation, stack, units
+from unrolled.network.refine.lbfgs import lbfgs
+from unrolled.network.objectives import Smoothing
 from unrolled.network.loop import Loop
-from unrolled.network.measure import observe
-from unrolled.network.orders import in_orders
+from unrolled.network.layer.receivers import observe
+from unrolled.network.refine.orders import in_orders
 from unrolled.network.plan import Plan, Stage
 from unrolled.network.signature import Signature
 from unrolled.network.state import map_tensors
@@ -45,12 +45,12 @@ def test_the_gradient_is_that_of_the_score(family, objective):
     state, move_rf = stack.begin(weights, setting, frame.rf, slice(2)), setting.kind.moves_rf
     state = stack.through_layers(weights, (0,), setting, state, move_rf, Loop()).state
     if setting.kind.multivariate:
-        state = ascend(setting, in_orders(state, 1), 4, move_rf, Loop()).state
+        state = lbfgs(setting, in_orders(state, 1), 4, move_rf, Loop()).state
     setting, state = map_tensors(torch.Tensor.double, (setting, state))
-    point, aim = free_form.Point.of(state), Aim(3.0, 0.0)
-    metric = free_form.metric(observe(setting, state, aim), point, move_rf)
+    point, smoothing = parametrisation.Point.of(state), Smoothing(3.0, 0.0)
+    metric = parametrisation.metric(observe(setting, state, smoothing), point, move_rf)
     step = torch.zeros_like(metric, requires_grad=True)
-    trial = free_form.try_point(setting, state, point, step, aim, move_rf)
+    trial = parametrisation.try_point(setting, state, point, step, smoothing, move_rf)
     (exact,) = torch.autograd.grad(trial.height.sum(), step)
     error, size = ((x.square() * metric).sum(0).sqrt() for x in (2 * trial.gradient - exact, exact))
     assert (error < 1e-3 * size).all()

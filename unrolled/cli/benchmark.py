@@ -8,7 +8,7 @@ from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.cli.source import source
 from unrolled.errors import InputError
-from unrolled.network.model import check_effort
+from unrolled.network.budget import check_effort
 from unrolled.reference.alternation import Schedule
 from unrolled.studies.benchmark import report as study
 from unrolled.studies.benchmark.trials import SOLVERS, Settings

@@ -10,9 +10,8 @@ from unrolled.cli.config import Config
 from unrolled.cli.source import source
 from unrolled.errors import InputError
 from unrolled.export.manifest import network_of
-from unrolled.network.eager import Network
-from unrolled.network.model import check_effort
-from unrolled.network.plan import BY_COST
+from unrolled.network.budget import BY_COST, check_effort
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.reference.alternation import Schedule
 from unrolled.reference.textbook import analog
 from unrolled.reference.textbook.precoders import PRECODERS
@@ -29,7 +28,7 @@ _UNSEEN = 2**40
 """Part of the seed of generated channels, which no training run has."""
 
 
-def _problem(config: Config, network: Network) -> tuple[Problem, Any]:
+def _problem(config: Config, network: UnrolledWMMSE) -> tuple[Problem, Any]:
     """The problem, and its true channels if it holds estimates."""
     count, seed = checks.whole_number("instances", config["instances"], 1, 2**20), (config["seed"], _UNSEEN)
     noise = config["system"]["uplink_noise"]
@@ -87,6 +86,7 @@ def evaluate(config: Config) -> None:
         print("'bound' is the paper's rate bound given the estimate; the percentages use it.")
     efforts = tradeoff.with_and_without_training(problem, network, BY_COST if config["tradeoff"] else ("instant",))
     print(f"\n{tradeoff.training_gain(problem, efforts, reference, folder)}\n", flush=True)
+    print(tradeoff.objective_against_layers(problem, network, reference, title, folder))
     if config["tradeoff"]:
         exported = {} if model is network else {config["effort"]: ours}
         print(tradeoff.objective_against_time(problem, network, efforts, reference, rounds, exported, title, folder))

@@ -10,7 +10,7 @@ from unrolled.export import exporting
 from unrolled.export.c import compiler
 from unrolled.export.manifest import MATLAB, network_of
 from unrolled.export.matlab.folder import export_matlab
-from unrolled.network.model import check_effort
+from unrolled.network.budget import check_effort
 from unrolled.network.signature import Signature
 from unrolled.solving import load_model
 from unrolled.system import checks
@@ -47,7 +47,7 @@ def export(config: Config) -> None:
     )
     outcome = exporting.export(network, signature, config["format"], folder, config["effort"])
     for effort, difference in outcome.differences.items():
-        print(f"effort={effort}: feasible, and the mean objective is within {difference:.1e} of torch's")
+        print(f"effort={effort}: feasible, and the median objective is within {difference:.1e} of torch's")
     print(f"Wrote {', '.join(outcome.manifest.files)} to {folder}")
     if not outcome.differences:
         print(f"warning: the source is not built or checked, since {compiler.MISSING}", file=sys.stderr)

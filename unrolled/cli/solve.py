@@ -19,8 +19,9 @@ from unrolled.cli.summary import Summary
 from unrolled.errors import InputError
 from unrolled.export.cache import CachedExport
 from unrolled.files import stored, writing
-from unrolled.network.eager import Network
-from unrolled.network.model import Model, check_effort
+from unrolled.network.budget import Budget, Effort, check_effort
+from unrolled.network.model import Model
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.reference.alternation import Schedule
 from unrolled.system.design import Design
@@ -60,14 +61,23 @@ def _input(config: Config, stack: ExitStack) -> _Input:
     return _Input(instances, problem, [(problem, instances, None)])
 
 
+def _effort(config: Config) -> Effort:
+    check_effort(config["effort"])
+    if all(value is None for value in config["budget"].values()):
+        return config["effort"]
+    if config["effort"] != "fast":
+        raise InputError("budget.* changes what effort=fast spends; leave effort out")
+    return Budget(**config["budget"])
+
+
 def _model(config: Config, first: Problem, count: int) -> Model:
     """The configured model, compiled if that pays."""
-    model, wanted, effort = solving.load_model(config["model"]), config["compile"], config["effort"]
+    model, wanted, effort = solving.load_model(config["model"]), config["compile"], _effort(config)
     if wanted not in ("auto", True, False):
         raise InputError(f"compile is {wanted!r}; set it to auto, true or false")
     if wanted == "auto":
         wanted = config["device"] == "cpu" and solving.compiling_pays(first, model, effort, count)
-    if not isinstance(model, Network) or not wanted:
+    if not isinstance(model, UnrolledWMMSE) or not wanted:
         print(f"Solving with the {model.name} network at effort={effort}", flush=True)
         return model
     try:
@@ -86,11 +96,10 @@ def _solver(config: Config, first: Problem, count: int) -> Callable[..., Design]
     """`solve` with the configured options. A long job is announced here, as a whole."""
     method, model = config["method"], config["model"]
     solving.check_method(method)
-    check_effort(config["effort"])
     options = {name: config[name] for name in ("rounds", "digital_steps", "analog_steps")}
     if method == "network":
         model = _model(config, first, count)
-        solving.announce_network(first, model, config["effort"], count)
+        solving.announce_network(first, model, _effort(config), count)
     else:
         solving.announce_method(first[:_SLOW_SLICE], method, Schedule(**options), count)
     if config["system"]["uplink_noise"] is not None:
@@ -99,7 +108,7 @@ def _solver(config: Config, first: Problem, count: int) -> Callable[..., Design]
                 "solve takes system.uplink_noise only for min_estimation_error; store rf and error in the file"
             )
         options["uplink_noise"] = config["system"]["uplink_noise"]
-    return partial(solving.solve, method=method, model=model, effort=config["effort"], **options)
+    return partial(solving.solve, method=method, model=model, effort=_effort(config), **options)
 
 
 def _start(config: Config, count: int) -> Design | None:

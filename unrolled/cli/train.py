@@ -6,7 +6,8 @@ from pathlib import Path
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.errors import InputError
-from unrolled.network.checkpoint import FILE_NAME, load_network
+from unrolled.network.checkpoint import FILE_NAME
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.system.problem import Problem
 from unrolled.training import run
 from unrolled.training.settings import Settings
@@ -38,9 +39,11 @@ def train(config: Config) -> None:
     values: Config = {field.name: config[field.name] for field in fields(Settings)} | {"families": families}
     start = None
     if config["model"] is not None or config["input"] is not None:
-        start = load_network(config["model"])
+        start = UnrolledWMMSE.load(config["model"])
         values["learning_rate"] *= _FINE_TUNING_RATE
     folder = Path(config["output"])
-    percent = run.train(Settings(**values), folder, inputs.device(config), start=start, problem=_problem(config))
-    if percent is not None:
-        print(f"Held-out instances: {percent:.2f}% of the reference. Wrote {folder / FILE_NAME}")
+    found = run.train(Settings(**values), folder, inputs.device(config), start=start, problem=_problem(config))
+    if len(found) > 1:
+        print(f"At step {min(found)}: {run.summary(found[min(found)])}.")
+    if found:
+        print(f"Held-out instances: {run.summary(found[max(found)])}. Wrote {folder / FILE_NAME}")

@@ -13,7 +13,7 @@ from unrolled.errors import InputError
 from unrolled.export import manifest as manifests
 from unrolled.export.c import compiler, source
 from unrolled.export.exporting import export
-from unrolled.network.eager import Network
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.storage import cache_folder, digest
 
@@ -32,7 +32,9 @@ def _opened(folder: Path) -> manifests.ExportedModel | None:
 class CachedExport:
     """The place of one export in the cache. Its name changes with anything that changes its source or its build."""
 
-    def __init__(self, network: Network, signature: Signature, kind: str = "c", effort: str | None = None) -> None:
+    def __init__(
+        self, network: UnrolledWMMSE, signature: Signature, kind: str = "c", effort: str | None = None
+    ) -> None:
         self.network, self.signature, self.kind, self.effort = network, signature, kind, effort
         self._can_build = manifests.backend(kind).can_run()
         name = digest(source.identity(network, signature), compiler.processor(), torch.__version__, kind, effort)

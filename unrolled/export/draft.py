@@ -9,8 +9,7 @@ from pathlib import Path
 
 from unrolled.errors import InputError
 from unrolled.export.manifest import FILE_NAME, WEIGHTS_NAME, checksum, own_files
-from unrolled.network.checkpoint import save_network
-from unrolled.network.eager import Network
+from unrolled.network.module import UnrolledWMMSE
 
 
 @dataclass
@@ -22,9 +21,9 @@ class Draft:
     earlier: list[str]
     files: dict[str, str] = field(default_factory=dict)
 
-    def seal(self, network: Network) -> dict[str, str]:
+    def seal(self, network: UnrolledWMMSE) -> dict[str, str]:
         """Add the weights, and return each file's checksum by its relative path. Refuses to replace a foreign file."""
-        save_network(self.folder / WEIGHTS_NAME, network)
+        network.save(self.folder / WEIGHTS_NAME)
         paths = sorted(path for path in self.folder.rglob("*") if path.is_file())
         self.files = {path.relative_to(self.folder).as_posix(): checksum(path) for path in paths}
         for name in (FILE_NAME, *self.files):

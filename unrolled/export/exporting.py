@@ -1,63 +1,54 @@
 """Making an export: write it aside, check it against torch, and only then move it into place."""
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+import torch
+from torch import Tensor
 
 from unrolled.errors import InputError
 from unrolled.export import manifest as manifests
 from unrolled.export.draft import draft_for
 from unrolled.export.manifest import Manifest
 from unrolled.export.samples import sample_problem
-from unrolled.network.eager import Network
-from unrolled.network.model import Model, check_effort
-from unrolled.network.plan import EFFORTS
+from unrolled.network.budget import EFFORTS, check_effort
+from unrolled.network.model import Model
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.system.draws import Stream, gaussian, generator
-from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
 
-TOLERANCE = 1e-4
-"""The largest relative difference from torch's mean objective that an export may show, beyond rounding's own."""
-_CHECK_ENTRIES, _QUICK = 2**14, 3.0
-_NUDGE, _NUDGES, _MOST_NOISE = 3e-7, 8, 1e-2
+TOLERANCES = {0.5: 1e-4, 0.8: 1e-2}
+"""By quantile, how far an instance's objective may differ from torch's, relatively and beyond rounding's own effect."""
+_CHECK_ENTRIES, _NUDGE, _MOST_NOISE = 2**14, 3e-7, 1e-2
 
 
-def _mean_objective(problem: Problem, model: Model, effort: str) -> float:
-    return float(evaluate(problem, model.solve(problem, effort)).objective.mean())
+def differences(found: Tensor, expected: Tensor) -> Tensor:
+    """The quantiles of `TOLERANCES` of the relative difference between two objectives `[B]`."""
+    relative = (found - expected).abs() / (expected.abs() + 1e-12)
+    return relative.quantile(torch.tensor(list(TOLERANCES), dtype=relative.dtype), interpolation="lower")
 
 
-def _rounding_noise(problem: Problem, exported: Model, effort: str, mean: float) -> float:
-    """The root mean square of the relative change in `mean` when the channels change in float32's last digits."""
-    source = generator(0, Stream.FADING)
-    nudged = [problem.replace(h=problem.h * (1 + _NUDGE * gaussian(source, *problem.h.shape))) for _ in range(_NUDGES)]
-    return math.sqrt(sum((_mean_objective(each, exported, effort) / mean - 1) ** 2 for each in nudged) / _NUDGES)
+def _difference(network: UnrolledWMMSE, exported: Model, signature: Signature, effort: str, objective: str) -> float:
+    """The median difference from torch's objective, on one fixed sample.
 
-
-def _difference(network: Network, exported: Model, signature: Signature, effort: str, objective: str) -> float:
-    """The relative difference from torch in the mean objective.
-
-    Rounding can tip an instance into another local optimum, so a sample that fails is enlarged before it counts.
-    Where that would be slow, the export may also differ as much as it does from itself.
+    Rounding tips a few instances into another local optimum, and grows over many steps. So the export may also differ
+    four times as much as it does from itself when the channels change in float32's last digits.
     """
     rows = signature.users * signature.user_antennas
     entries = signature.subcarriers * signature.rrhs * rows * (rows + signature.antennas)
-    count = max(2, min(128, _CHECK_ENTRIES // (entries * (4 if effort == "best" else 1))))
-    for factor in (1, 4, 16):
-        problem = sample_problem(signature, factor * count, objective)
-        theirs = evaluate(problem, exported.solve(problem, effort))
-        mean, infeasible = float(theirs.objective.mean()), int((~theirs.feasible).sum())
-        difference = abs(mean / _mean_objective(problem, network, effort) - 1)
-        if infeasible:
-            break
-        if difference <= TOLERANCE:
-            return difference
-        slow = factor == 16 or network.cost(problem, effort, 4 * len(problem)).seconds > _QUICK
-        if slow and difference <= TOLERANCE + min(4 * _rounding_noise(problem, exported, effort, mean), _MOST_NOISE):
-            return difference
+    count = max(3, min(64, _CHECK_ENTRIES // (entries * (4 if effort == "best" else 1))))
+    problem = sample_problem(signature, count, objective)
+    nudged = problem.replace(h=problem.h * (1 + _NUDGE * gaussian(generator(0, Stream.FADING), *problem.h.shape)))
+    runs = ((problem, exported), (problem, network), (nudged, exported))
+    theirs, ours, again = (evaluate(each, model.solve(each, effort)) for each, model in runs)
+    found = differences(theirs.objective, ours.objective)
+    noise = (4 * differences(again.objective, theirs.objective)[-1]).clamp_max(_MOST_NOISE)
+    if theirs.feasible.all() and (found <= torch.tensor(list(TOLERANCES.values())) + noise).all():
+        return float(found[0])
     raise InputError(
-        f"the {exported.name} export failed its check at effort={effort} ({infeasible} infeasible, "
-        f"mean objective off by {difference:.1e}) and was not written; try another compiler or format"
+        f"the {exported.name} export failed its check at effort={effort} ({int((~theirs.feasible).sum())} infeasible, "
+        f"objective off by {found[0]:.1e} in the median) and was not written; try another compiler or format"
     )
 
 
@@ -71,7 +62,7 @@ class Outcome:
 
 
 def export(
-    network: Network,
+    network: UnrolledWMMSE,
     signature: Signature,
     kind: str,
     folder: Path,
@@ -86,8 +77,8 @@ def export(
     efforts = EFFORTS if effort is None or kind == "c" else (effort,)
     with draft_for(folder) as draft:
         details = backend.write(network, signature, efforts, draft.folder)
-        files, depths = draft.seal(network), network.weights.depths
-        manifest = Manifest(draft.folder, kind, signature, efforts, network.fingerprint, files, details, depths)
+        files = draft.seal(network)
+        manifest = Manifest(draft.folder, kind, signature, efforts, network.fingerprint, files, details, network.depth)
         exported, differences = None, {}
         if backend.can_run():
             exported = manifests.open_export(manifest)

@@ -1,9 +1,11 @@
 """The whole solver as one `torch.export` graph, which the ONNX and pt2 exports share."""
 
+import copy
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 from unittest.mock import patch
 
 import torch
@@ -11,13 +13,14 @@ import torch.fx.config
 from torch import Tensor, nn
 
 from unrolled.export.samples import sample_problem
-from unrolled.network import stack
-from unrolled.network.eager import Network
+from unrolled.network import units
+from unrolled.network.budget import passes
 from unrolled.network.loop import Carry, Fixed, Loop
+from unrolled.network.module import UnrolledWMMSE
+from unrolled.network.search import Search
 from unrolled.network.signature import Signature
-from unrolled.network.state import Tree, map_tensors
+from unrolled.network.state import Tree, leaves, map_tensors
 from unrolled.network.units import Inputs
-from unrolled.network.weights import Weights
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
@@ -26,17 +29,6 @@ def output_names(signature: Signature) -> tuple[str, ...]:
     """The graph's outputs, in order."""
     names = "design_rf", "digital", "quantization"
     return (*names, "cancellation") if signature.multivariate else names
-
-
-def _flatten(tree: object) -> list[Tensor]:
-    leaves: list[Tensor] = []
-
-    def note(leaf: Tensor) -> Tensor:
-        leaves.append(leaf)
-        return leaf
-
-    map_tensors(note, tree)
-    return leaves
 
 
 def _fresh(value: Tensor) -> Tensor:
@@ -53,28 +45,39 @@ class _GraphLoop(Loop):
     """A loop in the graph. Its step is traced once, which keeps the graph small and quick to export."""
 
     def __call__(self, step: Callable[[Tensor, Carry, Fixed], Carry], count: int, carry: Carry, fixed: Fixed) -> Carry:
-        carried = _flatten(carry)
+        carried = leaves(carry)
 
         def body(index: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
             new = step(index.reshape(1), _refill(carry, values), _refill(fixed, values[len(carried) :]))
-            return index + 1, *map(_fresh, _flatten(new))
+            return index + 1, *map(_fresh, leaves(new))
 
         first = (torch.zeros((), dtype=torch.int64), *map(_fresh, carried))
         _, *last = torch.ops.higher_order.while_loop(
-            lambda index, *_: index < count, body, first, tuple(map(_fresh, _flatten(fixed)))
+            lambda index, *_: index < count, body, first, tuple(map(_fresh, leaves(fixed)))
         )
         return _refill(carry, last)
+
+    def through(
+        self, step: Callable[[Any, Carry, Fixed], Carry], layers: Sequence[nn.Module], carry: Carry, fixed: Fixed
+    ) -> Carry:
+        """The first layer stands for all, with each one's parameters in turn."""
+        names = [name for name, _ in layers[0].named_parameters()]
+        tables = tuple(torch.stack([layer.get_parameter(name) for layer in layers]) for name in names)
+
+        def one(index: Tensor, carry: Carry, fixed: tuple[tuple[Tensor, ...], Fixed]) -> Carry:
+            own = {name: table.index_select(0, index)[0] for name, table in zip(names, fixed[0], strict=True)}
+            return step(lambda *arguments: torch.func.functional_call(layers[0], own, arguments), carry, fixed[1])
+
+        return self(one, len(layers), carry, (tables, fixed))
 
 
 class _Solver(nn.Module):
     """`Inputs` in, and F, V, Ω and any G out. Only a wideband solver's arrays have an axis of samples."""
 
-    def __init__(self, network: Network, signature: Signature, effort: str) -> None:
+    def __init__(self, network: UnrolledWMMSE, signature: Signature, effort: str) -> None:
         super().__init__()
-        self.signature, self.plan = signature, network.plan(effort, signature)
-        # AOTInductor makes C++ variables of these names, and `short` is a keyword there.
-        for name, values in vars(network.weights).items():
-            self.register_buffer(f"learned_{name}", values.cpu())
+        self.signature, self.passes = signature, passes(effort, signature, network.depth)
+        self.network = copy.deepcopy(network).cpu().float().requires_grad_(False)
 
     def forward(
         self,
@@ -91,8 +94,9 @@ class _Solver(nn.Module):
         if not wideband:
             h, error = h[:, None], None if error is None else error[:, None]
         inputs = Inputs(h, power, capacity, noise, weights, circuit_power, rf, error)
-        learned = Weights(*self.buffers())
-        stage, *rest = stack.run(learned, inputs, self.signature, self.plan, _GraphLoop())
+        setting, frame = units.normalize(inputs, self.signature)
+        search = Search(self.network.scheduler, list(self.network.layers), _GraphLoop())
+        stage, *rest = units.finish(setting, search.run(setting, frame.rf, self.passes).state, frame)
         return stage, *(x if wideband else x[:, 0] for x in rest)
 
 
@@ -122,7 +126,7 @@ def quiet() -> Iterator[None]:
         logging.disable(level)
 
 
-def trace(network: Network, signature: Signature, effort: str, *, dynamic: bool) -> torch.export.ExportedProgram:
+def trace(network: UnrolledWMMSE, signature: Signature, effort: str, *, dynamic: bool) -> torch.export.ExportedProgram:
     """The graph, with a symbolic batch size if `dynamic`, which takes several times longer."""
     arguments = tuple(graph_inputs(sample_problem(signature, 7)).values())
     shapes = [{0: torch.export.Dim("batch", min=1)}] * len(arguments) if dynamic else None

@@ -12,12 +12,9 @@ from typing import Any
 
 from unrolled.errors import InputError
 from unrolled.network import model
-from unrolled.network.checkpoint import load_network
-from unrolled.network.eager import Network
-from unrolled.network.plan import Plan, plan_for
+from unrolled.network.budget import Budget, Effort, check_effort
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
-from unrolled.network.weights import Depths
-from unrolled.progress import Cost
 from unrolled.storage import check_version, write_text
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
@@ -31,15 +28,15 @@ BACKENDS = ("c", "onnx", "pt2")
 MATLAB = "matlab"
 """The format that serves every size, and so has no signature."""
 _KIND = "unrolled.export"
-_UNSTATED_DEPTHS = Depths(10, 0)
-"""Those of a version 1 checkpoint, for an export that does not state its own."""
+_UNSTATED_DEPTH = 10
+"""That of the first shipped checkpoint, for an export that does not state its own."""
 
 
 @dataclass(frozen=True)
 class Manifest:
     """An export in `folder`.
 
-    `files` maps each file that Python runs to its SHA-256. `depths` lets forecasts and slices do without the weights.
+    `files` maps each file that Python runs to its SHA-256. `depth` lets forecasts and slices do without the weights.
     """
 
     folder: Path
@@ -49,10 +46,11 @@ class Manifest:
     fingerprint: str
     files: dict[str, str]
     details: dict[str, Any]
-    depths: Depths
+    depth: int
 
     def save(self) -> None:
-        values = {name: value for name, value in asdict(self).items() if name != "folder"}
+        values = {name: value for name, value in asdict(self).items() if name not in ("folder", "depth")}
+        values["depths"] = [self.depth, 0]
         later = {field.name: field.default for field in fields(Signature) if field.default is not MISSING}
         values["signature"] = {name: x for name, x in values["signature"].items() if later.get(name, MISSING) != x}
         save_record(self.folder, FORMAT_VERSION if later.keys() & values["signature"].keys() else 1, values)
@@ -86,7 +84,7 @@ def _record(file: Path) -> Iterator[dict[str, Any]]:
         yield values
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, LookupError, TypeError):
         raise InputError(f"{file} is truncated or not from unrolled export; export again") from None
 
 
@@ -124,7 +122,7 @@ def find_manifest(path: Path) -> Manifest | None:
             values["fingerprint"],
             dict(values["files"]),
             dict(values["details"]),
-            Depths(*map(int, values.get("depths", _UNSTATED_DEPTHS))),
+            int(values.get("depths", [_UNSTATED_DEPTH])[0]),
         )
 
 
@@ -143,16 +141,20 @@ def open_export(manifest: Manifest) -> "ExportedModel":
 class ExportedModel(model.Model):
     """An export, which solves only what it was built for."""
 
+    adjustable = False
+    """Whether it takes a `Budget` and a start."""
+
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, self.name, self.fingerprint = manifest, manifest.backend, manifest.fingerprint
         self._fitted, self._opened_in = manifest.signature, Path.cwd()
+        self.depth = manifest.depth
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy opens the folder again, since loaded libraries and sessions cannot be pickled."""
         manifest = replace(self.manifest, folder=self._opened_in / self.manifest.folder)
         return open_export, (manifest,), {name: value for name, value in vars(self).items() if name == "threads"}
 
-    def solve(self, problem: Problem, effort: str = "fast") -> Design:
+    def solve(self, problem: Problem, effort: Effort = "fast", start: Design | None = None) -> Design:
         built = self.manifest
         signature = Signature.of(problem)
         # Comparing the fields of two signatures takes longer than some whole solves.
@@ -163,31 +165,28 @@ class ExportedModel(model.Model):
                     "export again for that"
                 )
             self._fitted = signature
-        if effort not in built.efforts:
-            model.check_effort(effort)
+        if (start is not None or isinstance(effort, Budget)) and not self.adjustable:
+            raise InputError(
+                f"{built.folder} holds fixed efforts, and takes neither a Budget nor a start; "
+                "solve with unrolled.compile(problem, model), or export again with format=c"
+            )
+        if effort not in built.efforts and not isinstance(effort, Budget):
+            check_effort(effort)
             raise InputError(
                 f"{built.folder} was built for effort={' and '.join(built.efforts)} alone; export again without effort"
             )
-        if not problem.wideband:
-            return self.solve_fitting(problem, effort)
-        return model.by_subcarrier(problem, lambda part: self.solve_fitting(part, effort))
-
-    def plan(self, effort: str) -> Plan:
-        """What the export runs for an effort; only roughly, if an earlier release wrote it."""
-        model.check_effort(effort)
-        return plan_for(effort, self.manifest.signature, self.manifest.depths)
-
-    def cost(self, problem: Problem, effort: str, count: int) -> Cost:
-        return model.sliced_cost(problem, self.plan(effort), self.manifest.depths.layers, count)
+        part, start = model.apart(problem, model.checked_start(problem, start))
+        return model.together(problem, self.solve_fitting(part, effort, start))
 
     @abstractmethod
-    def solve_fitting(self, problem: Problem, effort: str) -> Design:
+    def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:
         """Solve a problem that fits the signature, and has an axis of subcarriers only if the signature has several."""
 
 
-def network_of(solver: model.Model) -> Network:
-    """The torch network that a model is, or was exported from."""
+def network_of(solver: model.Model) -> UnrolledWMMSE:
+    """The torch network that a model is, or was exported from, if it can be exported."""
     if isinstance(solver, ExportedModel):
-        return load_network(solver.manifest.verified(WEIGHTS_NAME))
-    assert isinstance(solver, Network)
+        return UnrolledWMMSE.load(solver.manifest.verified(WEIGHTS_NAME))
+    assert isinstance(solver, UnrolledWMMSE)
+    solver.require_own_modules("compiling or exporting")
     return solver

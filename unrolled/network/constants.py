@@ -18,7 +18,7 @@ DOUBLE_RIDGE = 1e-14
 TINY = 1e-20
 """Keeps a divisor above zero."""
 FAINT = 1e-12
-"""A power or price that counts as none."""
+"""A power or multiplier that counts as none."""
 RIDGE = 2e-6
 """Added to each diagonal, relative to it, so that elimination in float32 meets no zero pivot."""
 GRAM_DAMPING = 1e-5
@@ -40,50 +40,56 @@ NEWTON_RANGE = (-10.0, 10.0)
 POWER_RANGE = (-27.0, 0.0)
 """The logarithm of the share of its power limit that an RRH uses."""
 EXCESS_RANGE = (-3.0, 3.0)
-"""The logarithm of an RRH's demand for power over the usual one, as far as it moves the RRH's price."""
+"""The logarithm of an RRH's demand for power over the usual one, as far as it moves the RRH's multiplier."""
 POWER_TREND_RANGE = (-2.0, 2.0)
 """The change in the logarithm of an RRH's power, as far as it is extrapolated."""
 COMMON_RANGE = (-8.0, 8.0)
-"""The logarithm of what all power is worth over what energy efficiency charges for it."""
+"""The logarithm of the slope in all power over what energy efficiency charges for it."""
+LEAST_POWER_FEATURE = 2e-3
+"""The step sizes see no smaller share of a power limit, so that one far above the efficient power changes nothing."""
 LEAST_STREAM_SHARE = 1e-9
-"""Of its RRH's power, in the fronthaul price of a stream that has died."""
+"""Of its RRH's power, in the fronthaul multiplier of a stream that has died."""
 LEAST_PHASE_DAMPING, LEAST_USER_DAMPING = 1e-4, 1e-5
 TURN_RANGE = (-1e3, 1e3)
 """The tangent of the turn of one phase."""
 
 # ---- Rounding the phases ----
 
-ROUNDINGS = 4
-"""How many ways each remaining start is rounded to the phase grid."""
-ROUNDING_DAMPING = 0.1
-"""Keeps a weak column from going far to make up for a strong one's error."""
+GRID_SWEEPS = 3
+"""How often the search on the grid visits each phase."""
+GRID_DAMPING, GRID_USER_DAMPING = 1e-3, 1e-3
+"""Keep it from counting on columns that nearly cancel, and on nulls deeper than float32 resolves."""
 
-# ---- Plans ----
+# ---- The search ----
 
-FEW_RRHS, FEW_CHAINS = 4, 4
-MASSIVE_PAIRS = 128
-"""From this product of streams and RF chains on, the starts end alike."""
-PROMISE = 0.7
-"""The share of its last layer's gain that a start is expected to add again, when several of them go on."""
-ORDER_STRIDE = 2654435761
-"""A prime that steps through the orders of the RRHs."""
+MOST_STARTS, MOST_LAYERS, MOST_STEPS = 1024, 1000, 100000
+LAST_LAYERS = 3
+"""How many a design gets that is good already: a caller's start, or one whose phases were just rounded."""
+RESTARTS, RESTART_LAYERS = 8, 3
+"""The most starts that a sample gets of its own, and the layers after which the best is chosen."""
+ORDER_STRIDE, ORDERED_RRHS = 2654435761, 8
+"""A prime that steps through the orders of that many RRHs."""
 
 # ---- Starts ----
 
-CLUSTER_RRHS = 8
-"""The most RRHs that are scheduled together; it keeps the scheduler's cost linear in R."""
-RECIPE_USERS, RECIPE_RRHS = 8, 4
-"""A recipe has biases for this many users and RRHs, strongest first; further ones reuse them."""
-RECIPE_LENGTH = RECIPE_USERS * RECIPE_RRHS + RECIPE_RRHS + 3
+FEW_RRHS, CROWDED_RRHS = 4, 16
+"""So many RRHs are scheduled together, and up to so many more as users outnumber them. The cost stays linear in R."""
+BIAS_USERS, BIAS_RRHS = 8, 4
+"""A start has biases for this many users and RRHs, strongest first; further ones reuse them."""
+BIASES, BIASED_STARTS = BIAS_USERS * BIAS_RRHS + BIAS_RRHS + 4, 96
+FAIR_BIAS, SAMPLE_BIAS = 1.5, 0.1
+"""Under a fair objective: towards more streams and new users, and towards another user on each sample."""
 START_RANGE = (-8.0, 8.0)
 """Of the start's learned scalars."""
 CONTRAST_RANGE = (-6.0, 6.0)
 MAX_GAIN_RIDGE, LEAST_RELATIVE_RIDGE = 3.0, 1e-4
 MAX_SCHEDULED_NATS = 30.0
-ADVICE_SCALE = 0.2
-"""Of the adviser's outputs, since the merits of good choices differ by a few percent."""
-LEAK_RRHS = 12
-"""With this many more than a few RRHs, a start serves all users alike."""
+SCORE_SCALE = 0.2
+"""Of the learned scores, since the merits of good choices differ by a few percent."""
+LEAK = 0.7
+"""With many more RRHs than users, every beam of a start gets this, relative to a scheduled one's amplitude."""
+LINK_FLOOR = 1e-3
+"""On a link this much weaker than its user's others, a start's beam fades out, which keeps it smooth in h."""
 FOURIER_SHARE = 1e-3
 """Of a Fourier column in each start's column, which keeps F at full rank."""
 POWER_ITERATIONS = 8
@@ -100,12 +106,12 @@ LAYER_SHARPNESS = 1.0
 """Of max-min in the layers, which would swing between users if it were sharp."""
 FIRST_SHARPNESS, MOST_SHARPNESS = 4.0, 64.0
 ROUND_STEPS = 12
-"""After this many steps of the ascent, max-min renews its multipliers and doubles its sharpness."""
+"""After this many steps of L-BFGS, max-min renews its multipliers and doubles its sharpness."""
 LEAST_PRIORITY = 1e-3
 FAIR_LEAK = 0.5
 """What every beam of a start gets, relative to a scheduled one's amplitude."""
 
-# ---- The ascent ----
+# ---- L-BFGS ----
 
 MEMORY = 4
 """The steps that L-BFGS remembers; twelve do no better."""
@@ -118,7 +124,7 @@ METRIC_FLOOR = 0.02
 FIRST_SCALE = 0.2
 SCALE_RANGE = (0.25, 4.0)
 """Of the factor by which one step changes the metric's scale."""
-LEAST_BEND = 1e-3
+LEAST_CURVATURE = 1e-3
 """A step whose slope fell by a smaller share than this tells nothing about the curvature."""
 LENGTHEN, SHORTEN = 2.0, 0.4
 """The factors on the step length after a gain and after a loss."""

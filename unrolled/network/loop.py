@@ -1,55 +1,40 @@
 """Running a step a fixed number of times. Exports put a loop into their graph instead."""
 
-from collections.abc import Callable
-from typing import Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from unrolled.network.state import leaves
 
-class Scored(Protocol):
-    """Nested dataclasses of tensors that keep their shapes from step to step."""
-
-    @property
-    def score(self) -> Tensor:
-        """The best objective `[P, B]` that each start has met."""
-
-
-Carry = TypeVar("Carry", bound=Scored)
+Carry = TypeVar("Carry")
+"""Nested dataclasses of tensors that keep their shapes. Any `score` is the best objective `[P, B]` met so far."""
 Fixed = TypeVar("Fixed")
 
 
 class Loop:
-    """The plain loop, which calls `tick` after each step."""
+    """The plain loop. It calls `tick` after each step with a score, and adds each instance's best to `history`."""
 
     def __init__(self, tick: Callable[[], None] = lambda: None) -> None:
-        self.tick = tick
+        self.tick, self.history = tick, list[Tensor]()
 
     def __call__(self, step: Callable[[Tensor, Carry, Fixed], Carry], count: int, carry: Carry, fixed: Fixed) -> Carry:
         """`step(index [1], carry, fixed)` gives the next `carry`, and reads no other tensor."""
-        for index in torch.arange(count, device=carry.score.device)[:, None]:
+        for index in torch.arange(count, device=leaves(carry)[0].device)[:, None]:
             carry = step(index, carry, fixed)
-            self.note(carry.score)
-            self.tick()
+            if (score := getattr(carry, "score", None)) is not None:
+                self.history.append(score.detach().amax(0))
+                self.tick()
         return carry
 
-    def note(self, score: Tensor) -> None:
-        """Sees the scores after each step."""
+    def through(
+        self, step: Callable[[Any, Carry, Fixed], Carry], layers: Sequence[nn.Module], carry: Carry, fixed: Fixed
+    ) -> Carry:
+        """The same, with each of the `layers` in place of the index."""
+        supply = iter(layers)
+        return self(lambda _, *values: step(next(supply), *values), len(layers), carry, fixed)
 
     def aside(self) -> "Loop":
-        """The loop for a search beside the main one, whose scores are not noted."""
-        return self
-
-
-class Trace(Loop):
-    """A loop that keeps each instance's best objective `[B]` at every step."""
-
-    def __init__(self, tick: Callable[[], None] = lambda: None) -> None:
-        super().__init__(tick)
-        self.objectives: list[Tensor] = []
-
-    def note(self, score: Tensor) -> None:
-        self.objectives.append(score.detach().amax(0))
-
-    def aside(self) -> Loop:
-        return Loop(self.tick)
+        """The loop for a search beside the main one, which has a history of its own."""
+        return type(self)(self.tick)

@@ -2,21 +2,25 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.network import work
-from unrolled.network.plan import BY_COST, Plan
+from unrolled.network.budget import Budget, Effort, passes, spent
 from unrolled.network.signature import Signature
 from unrolled.system.design import Design, concatenate
-from unrolled.system.problem import LIMITS, Problem
+from unrolled.system.fields import LIMITS
+from unrolled.system.problem import Problem
 
 _SLICE_ENTRIES = 2**22
 _BYTES_PER_ENTRY, _FLOPS_PER_SECOND, _SECONDS_PER_LAYER = 100, 1.2e9, 0.01
 """Of eager torch on one core, roughly."""
+_BY_SUBCARRIER = ("digital", "quantization", "cancellation")
 
 
 class Model:
@@ -25,47 +29,61 @@ class Model:
     name: str
     """`torch`, `c`, `onnx` or `pt2`."""
     fingerprint: str
-    """A hash of the weights."""
+    """A hash of the parameters."""
+    depth: int
+    """How many layers the network has."""
 
     @abstractmethod
-    def solve(self, problem: Problem, effort: str = "fast") -> Design:
+    def solve(self, problem: Problem, effort: Effort = "fast", start: Design | None = None) -> Design:
         """A feasible design for each instance."""
 
-    @abstractmethod
-    def cost(self, problem: Problem, effort: str, count: int) -> progress.Cost:
-        """A forecast for `count` instances like those of `problem`."""
+    def budget(self, problem: Problem, effort: Effort = "fast") -> Budget:
+        """What an effort spends on problems of this kind."""
+        return Budget(*spent(effort, Signature.of(problem), self.depth))
+
+    def _slice_length(self, kind: Signature, effort: Effort) -> int:
+        return max(1, _SLICE_ENTRIES // work.entries(kind, passes(effort, kind, self.depth)))
+
+    def in_slices(
+        self, problem: Problem, effort: Effort, start: Design | None, solve: Callable[[Problem, Design | None], Design]
+    ) -> Design:
+        """Solve a few instances at a time, so that the working memory does not grow with the batch."""
+        step, parts = self._slice_length(Signature.of(problem), effort), []
+        with progress.steps(len(problem), "solving", min(step, len(problem))) as advance:
+            for part in (slice(first, first + step) for first in range(0, len(problem), step)):
+                parts.append(solve(problem[part], None if start is None else start[part]))
+                advance()
+        return concatenate(parts)
+
+    def cost(self, problem: Problem, effort: Effort, count: int) -> progress.Cost:
+        """A forecast for `count` instances like those of `problem`; unless overridden, at torch's speed."""
+        kind = Signature.of(problem)
+        plans, count = passes(effort, kind, self.depth), kind.instances(problem, count)
+        step = min(count, self._slice_length(kind, effort))
+        waiting = count / step * work.depth(plans, self.depth) * _SECONDS_PER_LAYER
+        seconds = count * work.flops(kind, plans, self.depth) / _FLOPS_PER_SECOND + waiting
+        return progress.Cost(seconds, step * work.entries(kind, plans) * _BYTES_PER_ENTRY)
 
 
-def check_effort(effort: str) -> None:
-    """Refuse an unknown effort."""
-    if effort not in BY_COST:
-        raise InputError(f"effort is {effort!r}; set it to {', '.join(BY_COST[:-1])} or {BY_COST[-1]}")
-
-
-def _slice_length(signature: Signature, plan: Plan, layers: int) -> int:
-    return max(1, _SLICE_ENTRIES // work.entries(signature, plan, layers))
-
-
-def in_slices(problem: Problem, plan: Plan, layers: int, solve: Callable[[Problem], Design]) -> Design:
-    """Solve a few instances at a time, so that the working memory does not grow with the batch."""
-    step, parts = _slice_length(Signature.of(problem), plan, layers), []
-    with progress.steps(len(problem), "solving", min(step, len(problem))) as advance:
-        for first in range(0, len(problem), step):
-            parts.append(solve(problem[first : first + step]))
-            advance()
-    return concatenate(parts)
-
-
-def sliced_cost(problem: Problem, plan: Plan, layers: int, count: int) -> progress.Cost:
-    """The forecast for `count` instances through `in_slices`, at torch's speed."""
-    signature = Signature.of(problem)
-    count = signature.instances(problem, count)
-    step = min(count, _slice_length(signature, plan, layers))
-    waiting = count / step * work.depth(plan, layers) * _SECONDS_PER_LAYER
-    return progress.Cost(
-        count * work.flops(signature, plan, layers) / _FLOPS_PER_SECOND + waiting,
-        step * work.entries(signature, plan, layers) * _BYTES_PER_ENTRY,
-    )
+def checked_start(problem: Problem, start: Design | None) -> Design | None:
+    """`start`, if it has the shapes of a design for `problem`. It need not be feasible."""
+    if start is None:
+        return None
+    if not isinstance(start, Design):
+        raise InputError(f"start takes a Design, not {type(start).__name__}; use the result of solve or load_design")
+    rrhs, chains = problem.rrhs, problem.rf_chains
+    rows = (*problem.h.shape[:-3], rrhs, chains)
+    shapes = {"digital": (*rows, problem.users * problem.streams), "quantization": (*rows, chains)}
+    shapes |= {"rf": (rows[0], rrhs, problem.antennas, chains), "cancellation": (*rows, rrhs, chains)}
+    for name, shape in shapes.items():
+        array = getattr(start, name)
+        found = array.shape if isinstance(array, Tensor) else np.shape(array)
+        if found != shape and (array is not None or name != "cancellation"):
+            raise InputError(
+                f"start does not fit {problem}: its {name} has shape {list(found)}, not {list(shape)}; "
+                "pass a design for a problem of the same sizes"
+            )
+    return start
 
 
 def as_design(problem: Problem, outputs: Sequence[Tensor]) -> Design:
@@ -75,20 +93,29 @@ def as_design(problem: Problem, outputs: Sequence[Tensor]) -> Design:
     return Design(rf, digital, quantization, cancellation=cancellation[0] if cancellation else None)
 
 
-def _subcarriers_as_instances(problem: Problem) -> Problem:
-    """A wideband problem as B·S narrowband instances."""
-    given = problem.stacked()
-    limits = {name: getattr(given, name).expand(-1, problem.subcarriers, -1).flatten(0, 1) for name in LIMITS}
+def _stays_whole(problem: Problem) -> bool:
+    return not problem.wideband or Signature.of(problem).subcarriers > 1
+
+
+def apart(problem: Problem, start: Design | None) -> tuple[Problem, Design | None]:
+    """Both, but with each subcarrier as an instance of its own where the signature says so."""
+    if _stays_whole(problem):
+        return problem, start
+    given, count = problem.stacked(), problem.subcarriers
+    limits = {name: getattr(given, name).expand(-1, count, -1).flatten(0, 1) for name in LIMITS}
     error = None if given.error is None else given.error.flatten(0, 1)
-    rf = None if problem.rf is None else problem.rf.repeat_interleave(problem.subcarriers, 0)
-    return problem.replace(h=given.h.flatten(0, 1), rf=rf, error=error, **limits)
+    rf = None if problem.rf is None else problem.rf.repeat_interleave(count, 0)
+    if start is not None:
+        arrays = {
+            name: torch.as_tensor(x).flatten(0, 1) for name, x in start.arrays().items() if name in _BY_SUBCARRIER
+        }
+        start = Design(torch.as_tensor(start.rf).repeat_interleave(count, 0), **arrays)  # type: ignore[arg-type]
+    return problem.replace(h=given.h.flatten(0, 1), rf=rf, error=error, **limits), start
 
 
-def by_subcarrier(problem: Problem, solve: Callable[[Problem], Design]) -> Design:
-    """`solve(problem)`, but with each subcarrier as an instance of its own where the signature says so."""
-    if not problem.wideband or Signature.of(problem).subcarriers > 1:
-        return solve(problem)
-    design = solve(_subcarriers_as_instances(problem))
-    digital, quantization = (x.unflatten(0, (len(problem), -1)) for x in (design.digital, design.quantization))
-    cancellation = None if design.cancellation is None else design.cancellation.unflatten(0, (len(problem), -1))
-    return Design(design.rf[:: problem.subcarriers], digital, quantization, cancellation=cancellation)
+def together(problem: Problem, design: Design) -> Design:
+    """The design for `problem`, from one for what `apart` made of it."""
+    if _stays_whole(problem):
+        return design
+    arrays = {name: x.unflatten(0, (len(problem), -1)) for name, x in design.arrays().items() if name in _BY_SUBCARRIER}
+    return replace(design, rf=design.rf[:: problem.subcarriers], history=None, **arrays)

@@ -1,16 +1,18 @@
-"""Perceptrons with one hidden layer, whose weights are flat vectors."""
+"""Perceptrons with one hidden layer, and the features that they read."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 class Output(NamedTuple):
-    """An output's value before training, and the range that keeps any weights from overflowing what follows."""
+    """An output's value before training, and the range that keeps any parameters from overflowing what follows."""
 
     untrained: float
     low: float = -12.0
@@ -26,35 +28,31 @@ class Perceptron:
     hidden: int
     outputs: dict[str, Output]
 
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        """Its two weight matrices and biases, in the order in which its weight vector holds them."""
-        outputs = len(self.outputs)
-        return [(self.hidden, self.inputs), (self.hidden,), (outputs, self.hidden), (outputs,)]
+    def module(self, source: np.random.Generator) -> nn.Module:
+        """From `[n, inputs]` to `[n, outputs]`. The last matrix is zero, so each output has its untrained value."""
+        with torch.random.fork_rng([]):
+            hidden, output = nn.Linear(self.inputs, self.hidden), nn.Linear(self.hidden, len(self.outputs))
+        with torch.no_grad():
+            hidden.weight.copy_(torch.from_numpy(source.normal(0, 2 / math.sqrt(self.inputs), hidden.weight.shape)))
+            hidden.bias.copy_(0.2 - 0.4 * hidden.weight.sum(1))
+            output.weight.zero_()
+            output.bias.copy_(torch.tensor([each.untrained for each in self.outputs.values()]))
+        return nn.Sequential(OrderedDict(hidden=hidden, relu=nn.ReLU(), output=output)).float()
 
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
-
-    def split(self, weights: Tensor) -> list[Tensor]:
-        """Views of `weights [size]` in those shapes."""
-        parts = weights.split([math.prod(shape) for shape in self.shapes])
-        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
-
-    def __call__(self, weights: Tensor, features: Sequence[Tensor], clip: float | None = None) -> dict[str, Tensor]:
-        """Each output, in the shape to which the `features` broadcast.
-
-        With `clip`, gradients skip the features and are bounded at each output.
-        """
-        first, bias, second, last = self.split(weights)
-        inputs = torch.stack(torch.broadcast_tensors(*features))
-        inputs = inputs if clip is None else inputs.detach()
-        hidden = torch.addmm(bias[:, None], first, inputs.flatten(1)).relu()
-        outputs = torch.addmm(last[:, None], second, hidden)
-        if clip is not None and outputs.requires_grad:
-            outputs.register_hook(lambda gradient: gradient.nan_to_num(0).clamp(-clip, clip))
-        values = outputs.reshape(outputs.shape[0], *inputs.shape[1:]).unbind()
+    def named(self, rows: Tensor, features: Tensor) -> dict[str, Tensor]:
+        """A module's `rows [n, outputs]` by name, within their ranges, and shaped as each of the `features` is."""
+        values = rows.T.contiguous().reshape(len(self.outputs), *features.shape[1:]).unbind()
         return {name: x.clamp(o.low, o.high) for (name, o), x in zip(self.outputs.items(), values, strict=True)}
+
+    def __call__(self, module: nn.Module, features: Sequence[Tensor]) -> dict[str, Tensor]:
+        """What `module` makes of the `features`."""
+        inputs = stacked(features)
+        return self.named(module(inputs.flatten(1).T), inputs)
+
+
+def stacked(features: Sequence[Tensor]) -> Tensor:
+    """The features along a new first axis, in the shape to which they broadcast."""
+    return torch.stack(torch.broadcast_tensors(*features))
 
 
 def squash(value: Tensor, middle: Tensor | float = 1.0) -> Tensor:

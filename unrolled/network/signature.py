@@ -53,6 +53,11 @@ class Signature:
         return replace(self, antennas=rows, rf_chains=rows, given_rf=True, subarray=False)
 
     @property
+    def crowding(self) -> float:
+        """From 0 where RRHs far outnumber the users' streams, to 1 where those outnumber the RRHs."""
+        return (self.users * self.streams) ** 4 / ((self.users * self.streams) ** 4 + self.rrhs**4)
+
+    @property
     def fair(self) -> bool:
         return self.proportional_fair or self.max_min
 

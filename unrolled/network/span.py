@@ -30,10 +30,10 @@ def full_stage(antennas: int, subarray: bool, like: Tensor) -> Complex:
     return (rf * identity(antennas, like) if subarray else rf).map(lambda part: part + 0 * like[:, :1].detach())
 
 
-def reduce(h: Complex, rf: Complex | None, kind: Signature) -> tuple[Complex, Complex, Span]:
+def reduce(h: Complex, rf: Complex | None, kind: Signature, fixed: bool) -> tuple[Complex, Complex, Span]:
     """The smaller problem's channel and analog stage `[K·A, K·A, ...]`, for `h [M, K·A, ...]` behind any given `rf`."""
     stage = full_stage(kind.antennas, kind.subarray, h.real[0, 0].double()) if rf is None else rf
-    single = stage.map(Tensor.float)
+    single = stage.map(lambda part: part.to(h.real.dtype))
     seen, whitening = single.H @ h, None
     if rf is not None:
         gram = (single.H @ single).plus_diagonal(GRAM_DAMPING * kind.antennas)
@@ -43,7 +43,7 @@ def reduce(h: Complex, rf: Complex | None, kind: Signature) -> tuple[Complex, Co
     scale = 1 if kind.subarray or whitening else kind.antennas**-0.5
     seen = whitening @ seen if whitening else seen * scale
     # One pass leaves directions short in which the users' channels nearly agree.
-    directions = orthonormal(orthonormal(seen.H))
+    directions = orthonormal(orthonormal(seen.H.map(Tensor.detach) if fixed else seen.H))
     gain = h.shape[1] ** 0.5
     own = identity(h.shape[1], h.real) * gain + 0 * h.real[0, 0, :, :1].detach()
     lift = (directions @ whitening if whitening else directions) * (scale * gain)

@@ -66,7 +66,7 @@ class Streams:
     """
 
     basis: Complex  # T^H [N, N, ...]
-    beams: Complex  # Z [N, K, ...]
+    precoder: Complex  # Z [N, K, ...]
     previous: Complex  # the last layer's Z in this basis, for momentum
     noise: Tensor  # [N, ...]
     power: Tensor  # the share of the power limit in use [...]
@@ -78,20 +78,20 @@ class Streams:
 
     def own_errors(self) -> Tensor:
         """`[N, columns, ...]`: 1 where a column of Z is the error of that row's stream itself."""
-        chains, columns, rrhs = self.beams.shape[:3]
+        chains, columns, rrhs = self.precoder.shape[:3]
         own = identity(rrhs * chains, self.noise).reshape(rrhs, chains, rrhs * chains, 1, 1, 1).movedim(0, 2)
         return torch.cat([torch.zeros_like(own[:, :1]).expand(-1, columns - rrhs * chains, -1, -1, -1, -1), own], 1)
 
     def sources(self) -> Complex:
         """Z; and if errors are cancelled, with each stream's own error in its column."""
         if not self.cancels:
-            return self.beams
-        return Complex(self.beams.real + self.own_errors() * self.noise.sqrt()[:, None], self.beams.imag)
+            return self.precoder
+        return Complex(self.precoder.real + self.own_errors() * self.noise.sqrt()[:, None], self.precoder.imag)
 
-    def covariance(self, beams: Complex | None = None) -> Complex:
-        """`Σ = V V^H + Ω` `[N, N, ...]`, with other `beams` if given."""
-        beams = beams or self.beams
-        return self.basis.H @ (beams @ beams.H).plus_diagonal(self.noise) @ self.basis
+    def covariance(self, precoder: Complex | None = None) -> Complex:
+        """`Σ = V V^H + Ω` `[N, N, ...]`, with another `precoder` if given."""
+        precoder = precoder or self.precoder
+        return self.basis.H @ (precoder @ precoder.H).plus_diagonal(self.noise) @ self.basis
 
     def in_basis(self, matrix: Complex) -> Complex:
         """`T^H matrix T`."""
@@ -126,6 +126,13 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
         return node
     names = [field.name for field in fields(node)]
     return type(node)(*(map_tensors(function, *(getattr(x, name) for x in (tree, *others))) for name in names))
+
+
+def leaves(tree: object) -> list[Tensor]:
+    """The tensors that `map_tensors` visits, in its order."""
+    found: list[Tensor] = []
+    map_tensors(lambda leaf: found.append(leaf) or leaf, tree)  # type: ignore[func-returns-value]
+    return found
 
 
 def select(mask: Tensor, yes: Tree, no: Tree) -> Tree:

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from unrolled.network.algebra import RRH, Complex, diagonal, solve
-from unrolled.network.combiners import strongest_modes
 from unrolled.network.constants import DOUBLE_RIDGE, LEAST_CAPACITY, MAX_COST, MAX_SNR, MOST_CAPACITY, TINY
+from unrolled.network.layer.combiners import strongest_modes
 from unrolled.network.signature import Signature
-from unrolled.network.span import Span, reduce
+from unrolled.network.span import Span, full_stage, reduce
 from unrolled.network.state import Setting, State
+from unrolled.system.fields import LIMITS
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import UNREACHABLE_SNR, Problem
 
@@ -36,10 +37,10 @@ class Inputs(NamedTuple):
     @staticmethod
     def of(problem: Problem) -> "Inputs":
         given = problem.stacked()
-        limits = [x[:, 0] for x in (given.power, given.capacity, given.noise, given.weights)]
-        circuit = limits[0].new_full((len(problem),), circuit_power(problem))
+        limits = {name: getattr(given, name)[:, 0] for name in LIMITS}
+        circuit = given.power.new_full((len(problem),), circuit_power(problem))
         rf, error = (None if x is None else torch.view_as_real(x) for x in (problem.rf, given.error))
-        return Inputs(torch.view_as_real(given.h), limits[0], limits[1], limits[2], limits[3], circuit, rf, error)
+        return Inputs(torch.view_as_real(given.h), circuit_power=circuit, rf=rf, error=error, **limits)
 
 
 def circuit_power(problem: Problem) -> float:
@@ -54,7 +55,7 @@ class Frame:
     users: Tensor  # the problem's index of each sorted user [K, 1, 1, 1, B]
     rrhs: Tensor  # [R, 1, 1, B]
     power: Tensor  # sorted [R, 1, 1, B]
-    rf: Complex | None  # the analog stage that the layers are given, sorted [M, N, ...]
+    rf: Complex | None  # the analog stage if the layers do not move it, sorted [M, N, ...]
     span: Span | None  # if they see fewer RF chains than there are
 
 
@@ -77,8 +78,10 @@ def _each(index: Tensor, count: int) -> Tensor:
     return torch.stack([index * count + row for row in range(count)], 1).flatten(0, 1)
 
 
-def normalize(inputs: Inputs, kind: Signature) -> tuple[Setting, Frame]:
-    """Scale and sort a problem."""
+def normalize(
+    inputs: Inputs, kind: Signature, dtype: torch.dtype = torch.float32, *, fixed_span: bool = False
+) -> tuple[Setting, Frame]:
+    """Scale and sort a problem. With `fixed_span`, the basis of `span.py` has no derivative."""
     power, capacity = (x.T[:, None, None] for x in (inputs.power, inputs.capacity))
     noise, weights = (x.T[:, None, None, None] for x in (inputs.noise, inputs.weights))
     weights = weights / weights.mean(0)
@@ -101,18 +104,20 @@ def normalize(inputs: Inputs, kind: Signature) -> tuple[Setting, Frame]:
         return _take(_take(array, _each(users, kind.user_antennas), user_axis), rrhs, RRH)
 
     gain = torch.stack([power / noise] * kind.user_antennas, 1).flatten(0, 1)
-    h = (h * gain.sqrt()).map(lambda part: sort(part, 1).float().contiguous())
+    h = (h * gain.sqrt()).map(lambda part: sort(part, 1).to(dtype).contiguous())
     rf = None
     if inputs.rf is not None:
         rf = _parts(inputs.rf[:, None], 3, 4, 2, 1, 0).map(lambda part: _take(part, rrhs, RRH))
     if error is not None and rf is not None:
         error = (error * gain).map(lambda part: sort(part, 2))
         error = (error[:, :, None] * rf[:, :, None]).sum(1)
-        error = (rf.conj()[:, :, None, None] * error[:, None]).sum(0).map(lambda part: part.movedim(2, 0).float())
+        error = (rf.conj()[:, :, None, None] * error[:, None]).sum(0).map(lambda part: part.movedim(2, 0).to(dtype))
     power = _take(power, rrhs, 0)
     several, span = kind.user_antennas > 1, None
     if kind.reduced != kind:
-        h, rf, span = reduce(h, rf, kind)
+        h, rf, span = reduce(h, rf, kind, fixed_span)
+    elif rf is None and not kind.moves_rf:
+        rf = full_stage(kind.antennas, kind.subarray, power)
     setting = Setting(
         kind=kind.reduced,
         h=h,
@@ -120,9 +125,9 @@ def normalize(inputs: Inputs, kind: Signature) -> tuple[Setting, Frame]:
         overlaps=None,
         rows=h if several else None,
         error=error,
-        capacity=_take(capacity, rrhs, 0).clamp_min(LEAST_CAPACITY).float(),
-        weights=torch.stack([_take(weights, users, 0).float()] * kind.streams, 1).flatten(0, 1),
-        cost=(power / inputs.circuit_power).clamp_max(MAX_COST).float(),
+        capacity=_take(capacity, rrhs, 0).clamp_min(LEAST_CAPACITY).to(dtype),
+        weights=torch.stack([_take(weights, users, 0).to(dtype)] * kind.streams, 1).flatten(0, 1),
+        cost=(power / inputs.circuit_power).clamp_max(MAX_COST).to(dtype),
     )
     setting = setting.hearing(strongest_modes(h, kind.users, kind.streams) if several else h)
     return setting, Frame(users, rrhs, power, rf, span)
@@ -154,7 +159,7 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     basis, noise = streams.basis.map(torch.Tensor.double), streams.noise.double()
     if frame.span:
         rf, basis = frame.span.rf, basis @ frame.span.lift.map(torch.Tensor.double)
-    columns = basis.H @ streams.beams.map(torch.Tensor.double)
+    columns = basis.H @ streams.precoder.map(torch.Tensor.double)
     quantization = (basis.H * noise) @ basis
     signal = columns @ columns.H
     level = diagonal(signal.real + quantization.real).mean(0)

@@ -1,11 +1,11 @@
-"""Training the scheduler's adviser: try schedules at random, and make those that ended best more likely."""
+"""Training the scheduler's scores: try schedules at random, and make those that ended best more likely."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled.network.algebra import over_rrhs
-from unrolled.network.schedule import Chooser
+from unrolled.network.starts.scheduler import Chooser
 
 _TEMPERATURE = 0.1
 _LEAST_SPREAD = 1e-2
@@ -34,10 +34,10 @@ class Explorer(Chooser):
         return taken
 
     def loss(self, ratios: Tensor) -> Tensor:
-        """The policy gradient for schedules that ended at `ratios [P, B]`, of which neighbours had the same recipe.
+        """The policy gradient for schedules that ended at `ratios [P, B]`, of which neighbours had the same biases.
 
         Dividing by an instance's spread lets it count although its local optima differ by under a percent. A reward
-        for unlikely draws keeps the scores of nearly equal choices close, so that a recipe can tip them.
+        for unlikely draws keeps the scores of nearly equal choices close, so that biases can tip them.
         """
         rewards = (
             (ratios / (ratios.std(0) + _LEAST_SPREAD) - _CURIOSITY * self.likelihood).detach().unflatten(0, (-1, 2))

@@ -1,92 +1,86 @@
 """One training run in one folder, which the same call resumes."""
 
-import json
 import logging
-import pickle
 import signal
 import sys
 import warnings
-from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import Callback, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
+from tqdm import tqdm
 
 from unrolled.errors import InputError
 from unrolled.interruption import interruptible, set_handlers
-from unrolled.network.checkpoint import FILE_NAME, save_network
-from unrolled.network.eager import Network
-from unrolled.network.weights import untrained_weights
-from unrolled.storage import atomic_path, cache_folder, check_version, digest
+from unrolled.network.checkpoint import FILE_NAME
+from unrolled.network.module import UnrolledWMMSE
+from unrolled.reference.alternation import Schedule
+from unrolled.storage import cache_folder, digest
 from unrolled.system.problem import Problem
-from unrolled.training import data, labels, processes
-from unrolled.training.deep import Deep
-from unrolled.training.phase import Phase
+from unrolled.training import data, processes, states
+from unrolled.training.learner import Learner
 from unrolled.training.settings import Settings
-from unrolled.training.short import Short
-from unrolled.training.systems import WIDER
+from unrolled.training.validation import Measurement, Validation, problem_key
 
-FORMAT_VERSION = 1
-RESUME_NAME, SHORT_RESUME_NAME = "resume.ckpt", "resume_short.ckpt"
+_PROMPT_SECONDS = 13
+"""A reference that is forecast to take longer waits for the second validation, so that training starts at once."""
 
 
-class _SafeIO(TorchCheckpointIO):
-    """Atomic writes, and reads that run no code."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as draft:
-            torch.save(checkpoint, draft)
-
-    def load_checkpoint(
-        self, path: Any, map_location: Callable[..., Any] | None = None, weights_only: bool | None = None
-    ) -> dict[str, Any]:
-        try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        except (RuntimeError, EOFError, OSError, LookupError, ValueError, pickle.UnpicklingError):
-            checkpoint = None
-        if not isinstance(checkpoint, dict) or "unrolled" not in checkpoint:
-            raise InputError(f"{path} is truncated or not from unrolled train; delete it or set another output")
-        check_version(path, "training state", checkpoint["unrolled"].get("format_version"), FORMAT_VERSION)
-        return checkpoint
+def _say(message: str) -> None:
+    tqdm.write(message, file=sys.stderr)
+    sys.stderr.flush()
 
 
 class _Keep(Callback):
-    """After each epoch, stores the state to resume from and the weights so far."""
+    """At the start and after each epoch, the first process validates and stores the state."""
 
-    def __init__(self, folder: Path, config: dict[str, Any], short: bool) -> None:
-        self.folder, self.config, self.short = folder, config, short
-        self.resume = folder / (SHORT_RESUME_NAME if short else RESUME_NAME)
+    def __init__(self, folder: Path, config: dict[str, Any], validation: Validation, total: int) -> None:
+        self.folder, self.config, self.validation, self.total = folder, config, validation, total
+        self.waiting, self.percents = list[Measurement](), dict[int, dict[str, float]]()
 
-    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["unrolled"] = {"format_version": FORMAT_VERSION, "config": json.dumps(self.config)}
+    def validate(self, net: UnrolledWMMSE, step: int, device: torch.device, logger: Any, *, patient: bool) -> None:
+        validation = self.validation
+        self.waiting.append(validation.measure(net, step, device))
+        if validation.reference is None:
+            slow = validation.seconds > _PROMPT_SECONDS
+            if slow and not patient:
+                layers, fast = (float(x.mean().exp()) for x in (self.waiting[-1].by_layer[-1], self.waiting[-1].fast))
+                _say(
+                    f"step {step} of {self.total}: objective {layers:.4g} by the layers alone, {fast:.4g} at effort=fast"
+                )
+                return
+            if slow:
+                count, seconds = len(validation.names), validation.seconds
+                _say(
+                    f"Running the reference on {count} held-out instances: roughly {seconds:.0f} s, unless it is cached"
+                )
+            validation.run_reference(device)
+        while self.waiting:
+            found = self.waiting.pop(0)
+            self.percents[found.step] = validation.percents(found)
+            _say(f"step {found.step} of {self.total}: {summary(self.percents[found.step])}")
+            if logger:
+                logger.log_metrics(self.percents[found.step], found.step)
 
-    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        # The weights go first, so that a state that says "finished" always has its weights beside it.
+    def on_train_start(self, trainer: Trainer, learner: Any) -> None:
         if trainer.is_global_zero:
-            steps = (self.config["steps"], trainer.global_step) if self.short else (trainer.global_step, 0)
-            done = dict(zip(("steps_done", "short_steps_done"), steps, strict=True))
-            save_network(self.folder / FILE_NAME, Network(module.weights, self.config | done))
-        trainer.save_checkpoint(self.resume, weights_only=False)
+            self.validate(learner.net, learner.step, learner.device, trainer.logger, patient=False)
 
-
-class _Lines(Callback):
-    """In place of the bar, a pipe or a log gets a plain line for each stored state."""
-
-    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        percent = trainer.callback_metrics.get("percent_of_reference")
-        if trainer.is_global_zero and percent is not None:
-            settings = module.settings
-            step = trainer.global_step + (settings.steps if isinstance(module, Short) else 0)
-            _say(f"step {step} of {settings.steps + settings.short_steps}: {percent:.2f}% of the reference")
+    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+        if trainer.is_global_zero:
+            states.store(
+                self.folder, states.State(learner.net, learner.step, trainer.optimizers[0].state_dict()), self.config
+            )
+            self.validate(learner.net, learner.step, learner.device, trainer.logger, patient=True)
+            trainer.loggers[0].log_metrics(self.validation.step_sizes(learner.net, learner.device), learner.step)
 
 
 class _KeepSigterm(Callback):
@@ -99,45 +93,16 @@ class _KeepSigterm(Callback):
         set_handlers({signal.SIGTERM: self.handler})
 
 
-def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+def summary(percents: dict[str, float]) -> str:
+    """One validation in words."""
+    layers, fast = percents["percent_of_reference_layers_alone"], percents["percent_of_reference"]
+    return f"the layers alone {layers:.2f}%, effort=fast {fast:.2f}% of the reference"
 
 
-def _states(folder: Path) -> list[Path]:
-    return [folder / name for name in (RESUME_NAME, SHORT_RESUME_NAME) if (folder / name).exists()]
-
-
-def _stored_steps(folder: Path) -> int:
-    return sum(_SafeIO().load_checkpoint(path)["global_step"] for path in _states(folder))
-
-
-def _way_on(folder: Path, steps: int) -> str:
-    done = _stored_steps(folder)
-    kept = f"from step {done} of {steps}" if done else "with the labels made so far"
-    return f"run the same command to go on {kept}"
-
-
-def _first_phase(config: dict[str, Any]) -> dict[str, Any]:
-    families = [{name: x for name, x in family.items() if name != "short_share"} for family in config["families"]]
-    return config | {"families": families, "short_steps": None}
-
-
-def _check_resumable(path: Path, config: dict[str, Any]) -> None:
-    before = json.loads(_SafeIO().load_checkpoint(path)["unrolled"]["config"])
-    if path.name == RESUME_NAME:
-        # The first phase does not depend on the second one's settings, which older states lack.
-        before, config = _first_phase(before), _first_phase(config)
-    changed = [name for name in config if before.get(name) != config[name]]
-    if changed:
-        raise InputError(
-            f"{path.parent} holds a run with other {', '.join(changed)}; restore them or set another output"
-        )
-
-
-def _trainer(module: Phase, keep: _Keep, device: torch.device) -> Trainer:
-    settings, folder = module.settings, keep.folder
+def _trainer(learner: Learner, keep: _Keep, device: torch.device) -> Trainer:
+    settings = learner.settings
     ranks = settings.processes * settings.nodes
-    # Ranks wait for each other while they label, which can take longer than the default timeout.
+    # The others wait while the first rank runs the reference, which can take longer than the default timeout.
     strategy = DDPStrategy(timeout=timedelta(hours=12), broadcast_buffers=False) if ranks > 1 else "auto"
     bar = sys.stdout is not None and sys.stdout.isatty()
     return Trainer(
@@ -145,45 +110,32 @@ def _trainer(module: Phase, keep: _Keep, device: torch.device) -> Trainer:
         devices=processes.devices(device, settings.processes),
         num_nodes=settings.nodes,
         strategy=strategy,
-        max_steps=module.steps,
+        max_steps=settings.total_steps - learner.done,
         max_epochs=-1,
-        logger=TensorBoardLogger(folder, name="tensorboard", version="short" if keep.short else ""),
-        callbacks=[keep, _KeepSigterm(), TQDMProgressBar() if bar else _Lines()],
+        logger=TensorBoardLogger(keep.folder, name="tensorboard", version=""),
+        callbacks=[_KeepSigterm(), keep, *[TQDMProgressBar()] * bar],
         enable_progress_bar=bar,
-        plugins=[_SafeIO(), TorchElasticEnvironment() if ranks > 1 else LightningEnvironment()],
+        plugins=[TorchElasticEnvironment() if ranks > 1 else LightningEnvironment()],
         enable_checkpointing=False,
         enable_model_summary=False,
-        num_sanity_val_steps=0,
-        log_every_n_steps=min(10, settings.validate_every),
         use_distributed_sampler=False,
-        default_root_dir=folder,
+        default_root_dir=keep.folder,
     )
 
 
-def _fit_phase(module: Phase, folder: Path, config: dict[str, Any], device: torch.device) -> bool:
-    """Train to the phase's end, from its stored state if there is one. Returns whether this is the first process."""
-    keep = _Keep(folder, config, isinstance(module, Short))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        trainer = _trainer(module, keep, device)
-        trainer.fit(module, ckpt_path=keep.resume if keep.resume.exists() else None)
-    return trainer.is_global_zero
-
-
-def _fit(deep: Deep, short: torch.Tensor, folder: Path, config: dict[str, Any], device: torch.device) -> float | None:
-    """One process's part of the run. `short` is the short stack to go on from, which may be empty."""
+def _fit(learner: Learner, keep: _Keep, device: torch.device) -> dict[int, dict[str, float]]:
+    """One process's part of the run."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-    settings, last = deep.settings, cast(Phase, deep)
-    first = _fit_phase(deep, folder, config, device)
-    if settings.short_steps:
-        last = Short(replace(deep.weights, short=short), deep.sources, settings, deep.cache)
-        _fit_phase(last, folder, config, device)
-    if not first:
-        return None
-    done = {"steps_done": settings.steps, "short_steps_done": settings.short_steps}
-    save_network(folder / FILE_NAME, Network(last.weights, config | done))
-    return last.validate()["percent_of_reference"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        _trainer(learner, keep, device).fit(learner)
+    return keep.percents
+
+
+def _way_on(folder: Path, config: dict[str, Any], total: int) -> str:
+    state = states.stored(folder, config)
+    return f"run the same command to go on from step {state.step if state else 0} of {total}"
 
 
 def train(
@@ -191,41 +143,42 @@ def train(
     folder: Path,
     device: torch.device,
     *,
-    start: Network | None = None,
+    start: UnrolledWMMSE | None = None,
     problem: Problem | None = None,
-) -> float | None:
-    """Train into `folder`, from `start` or from untrained weights, on `problem` or on generated channels.
+) -> dict[int, dict[str, float]]:
+    """Train into `folder`, from `start` or from an untrained network, on `problem` or on generated channels.
 
-    Returns the final percent of the reference on the held-out instances; under srun or torchrun, None in every process
-    but the first. Ctrl-C and SIGTERM raise `Interrupted`.
+    Returns the validations by step; under srun or torchrun, none in every process but the first. Ctrl-C and SIGTERM
+    raise `Interrupted`.
     """
     processes.devices(device, settings.processes)
-    rank = processes.join_launcher(settings.processes, settings.nodes)
+    rank, total = processes.join_launcher(settings.processes, settings.nodes), settings.total_steps
     sources = data.generated_sources(settings) if problem is None else [data.file_source(problem, settings)]
-    weights = untrained_weights(settings.layers, settings.seed) if start is None else start.weights
-    # Leaving out what a family does not set lets a run resume that was stored before those fields existed.
-    families = [
-        {name: value for name, value in asdict(family).items() if name not in WIDER} | family.widening()
-        for family in settings.families
-    ]
     config = asdict(settings) | {
-        "families": families,
-        "layers": len(weights.layers),
+        "families": [asdict(family) for family in settings.families],
+        "layers": start.depth if start else settings.layers,
         "model": start and start.fingerprint,
-        "input": None if problem is None else digest(labels.problem_key(problem)),
+        "input": None if problem is None else digest(problem_key(problem)),
     }
-    total = settings.steps + settings.short_steps
-    if states := _states(folder):
-        for path in states:
-            _check_resumable(path, config)
-        if not rank:
-            done = _stored_steps(folder)
-            _say(f"Resuming {folder} from step {done} of {total}" if done < total else f"{folder} is already trained")
-    elif (folder / FILE_NAME).exists() and not (folder / "tensorboard").exists():
-        raise InputError(f"{folder / FILE_NAME} is from no run in that folder and would be lost; set another output")
-
-    fit = partial(
-        _fit, Deep(weights, sources, settings, cache_folder() / "labels"), weights.short, folder, config, device
+    held = [(source.name, each) for source in sources for each in source.validation]
+    keep = _Keep(
+        folder, config, Validation(held, Schedule(settings.validation_rounds), cache_folder() / "labels"), total
     )
-    with interruptible(partial(_way_on, folder, total)):
+    state = states.stored(folder, config)
+    if state is None and (folder / FILE_NAME).exists() and not (folder / "tensorboard").exists():
+        raise InputError(f"{folder / FILE_NAME} is from no run in that folder and would be lost; set another output")
+    if state and not rank:
+        _say(
+            f"Resuming {folder} from step {state.step} of {total}"
+            if state.step < total
+            else f"{folder} is already trained"
+        )
+    net, done, moments = state or states.State(start or UnrolledWMMSE(settings.layers, settings.seed))
+    with interruptible(partial(_way_on, folder, config, total)):
+        if done >= total:
+            if not rank:
+                keep.validate(net.to(device), done, device, None, patient=True)
+            return keep.percents
+        pools = [data.Pool(source, data.Batch.of(source.train)) for source in sources]
+        fit = partial(_fit, Learner(net, pools, settings, done, moments), keep, device)
         return processes.in_workers(fit, settings.processes) if rank is None and settings.processes > 1 else fit()

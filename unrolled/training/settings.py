@@ -14,7 +14,6 @@ _RANGES = {
     "batch_size": (1, 2**16),
     "instances": (1, 2**20),
     "validation_instances": (1, 2**20),
-    "label_rounds": (1, 10**4),
     "validation_rounds": (1, 10**4),
     "validate_every": (1, 10**8),
     "recipe_candidates": (0, 10**4),
@@ -36,7 +35,6 @@ class Settings:
     learning_rate: float
     instances: int
     validation_instances: int
-    label_rounds: int
     validation_rounds: int
     validate_every: int
     recipe_candidates: int
@@ -45,6 +43,10 @@ class Settings:
     processes: int
     nodes: int
     families: tuple[Family, ...]
+
+    @property
+    def total_steps(self) -> int:
+        return self.steps + self.short_steps
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():

@@ -32,7 +32,7 @@ class Family:
         batch: Its batch size, relative to the configured one.
         objective: The only one to train for; by default both the sum rate and the energy efficiency.
         user_antennas, streams, connection, compression: As for `Problem`.
-        short_share: Its `share` in the second phase, if that is another.
+        short_share: Has no effect; earlier commands may set it.
     """
 
     users: int
@@ -89,6 +89,10 @@ def generate(family: Family, count: int, objective: str, seed: tuple[int, ...]) 
     gain_db = snr_db[..., None] - loss_db + loss_db.min((1, 2), keepdims=True)
     gain = by_antenna(torch.from_numpy(10 ** (gain_db / 10) / power.mean(1)[:, None, None]))
 
+    if objective == "energy_efficiency":
+        # A limit far above the efficient power.
+        power = power * np.where(chance(0.15), 10 ** uniform(0, 5, 1), 1)
+
     sizes = count, users, rrhs, family.antennas
     if family.kind == "cell_free":
         snr = cell_free.POWER / cell_free.NOISE * 10 ** (np.where(wild, uniform(-20, 10, 1), 0) / 10)
@@ -111,6 +115,11 @@ def generate(family: Family, count: int, objective: str, seed: tuple[int, ...]) 
     spread = by_antenna(torch.from_numpy(uniform(*one_ring.SPREAD_RANGE, users, rrhs) * narrow))
     covariance = one_ring.one_ring_covariance(angle, spread, family.antennas) * gain[..., None, None]
     h = one_ring.draw_channels(covariance, _WIDEBAND_SAMPLES if family.kind == "wideband" else None, seed=seed)
+    if family.kind == "perfect":
+        # Some users stand close together, and then no beam tells them apart.
+        own = np.where(chance(0.08) & (uniform(0, 1, users) < uniform(0.4, 1.4, 1)), 10 ** uniform(-4, -0.5, 1), 1)
+        apart = by_antenna(torch.from_numpy(own))[..., None, None]
+        h = h * apart.sqrt() + h[:, :each].repeat(1, users, 1, 1) * (1 - apart).sqrt()
     problem = Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective, **model)
     if family.kind != "estimated":
         return problem

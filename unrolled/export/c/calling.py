@@ -4,7 +4,7 @@ import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,14 @@ import numpy as np
 import torch
 
 from unrolled import progress
+from unrolled.network.budget import EFFORTS, RANGES, Budget, Effort
 from unrolled.network.units import circuit_power
+from unrolled.system import checks
 from unrolled.system.design import Design
 from unrolled.system.fields import FIELDS, Field, names
 from unrolled.system.problem import Problem
 
-NO_MEMORY = 5
+NO_MEMORY, BAD_START = 5, 7
 GLANCE_SECONDS = 0.1
 _TILES_PER_TASK = 4
 _COMPLEX = np.dtype(np.complex128)
@@ -61,6 +63,43 @@ class WorkspaceStruct(ctypes.Structure):
     ]
 
 
+class BudgetStruct(ctypes.Structure):
+    """`unrolled_budget`."""
+
+    _fields_ = [(name, ctypes.c_int) for name in RANGES]
+
+
+class SettingsStruct(ctypes.Structure):
+    """`unrolled_settings`."""
+
+    _fields_ = [
+        ("effort", ctypes.c_int),
+        ("budget", ctypes.POINTER(BudgetStruct)),
+        ("start", ctypes.POINTER(DesignStruct)),
+    ]
+
+
+def settings_of(effort: Effort, start: Design | None = None) -> SettingsStruct:
+    """C's settings, which keep the start's arrays alive. C checks their values."""
+    if isinstance(effort, Budget):
+        settings = SettingsStruct(
+            0, ctypes.pointer(BudgetStruct(*(-1 if x is None else x for x in vars(effort).values())))
+        )
+    else:
+        settings = SettingsStruct(EFFORTS.index(effort))
+    if start is not None:
+        arrays = (start.rf, start.digital, start.quantization, None, start.cancellation)
+        settings.arrays = [None if x is None else _plain(x) for x in arrays]
+        settings.start = ctypes.pointer(DesignStruct(*(None if x is None else x.data_ptr() for x in settings.arrays)))
+    return settings
+
+
+def _plain(array: Any) -> torch.Tensor:
+    if isinstance(array, torch.Tensor) and array.dtype is torch.complex128 and array.is_cpu and not array.is_conj():
+        return array.contiguous()
+    return checks.as_complex("start", array, torch.device("cpu"))
+
+
 def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     """C's views of a problem on the CPU and of an empty design. Both must outlive the call.
 
@@ -102,6 +141,11 @@ class Library:
             self.solve_in.argtypes = [ctypes.POINTER(WorkspaceStruct), *arguments]
             library.unrolled_workspace_bytes.restype = ctypes.c_size_t
             self.workspace_bytes = library.unrolled_workspace_bytes()
+        self.adjustable = hasattr(library, "unrolled_solve_with")
+        if self.adjustable:
+            self.solve_with, self.bytes_for = library.unrolled_solve_with, library.unrolled_workspace_bytes_for
+            self.solve_with.argtypes = [*self.solve_in.argtypes[:-1], ctypes.POINTER(SettingsStruct)]
+            self.bytes_for.argtypes, self.bytes_for.restype = self.solve_with.argtypes[-1:], ctypes.c_size_t
 
     def run(
         self,
@@ -109,18 +153,21 @@ class Library:
         wanted: DesignStruct,
         first: int,
         count: int,
-        level: int,
+        settings: SettingsStruct,
         note: Callable[[object, float], int] | None = None,
     ) -> int:
         """The status of one call, which `note` can watch and stop. A large workspace is NumPy's, for its huge pages."""
-        if self.workspace_bytes < (1 if note else _HUGE_BYTES):
-            return self.solve(given, wanted, first, count, level)
-        try:
-            memory = np.empty(self.workspace_bytes, np.uint8)
-        except MemoryError:
-            return NO_MEMORY
-        workspace = WorkspaceStruct(memory.ctypes.data, memory.size, _PROGRESS(note) if note else _PROGRESS())
-        return self.solve_in(workspace, given, wanted, first, count, level)
+        workspace = None
+        if self.workspace_bytes >= (1 if note else _HUGE_BYTES):
+            try:
+                memory = np.empty(self.bytes_for(settings) if self.adjustable else self.workspace_bytes, np.uint8)
+            except MemoryError:
+                return NO_MEMORY
+            workspace = WorkspaceStruct(memory.ctypes.data, memory.size, _PROGRESS(note) if note else _PROGRESS())
+        if self.adjustable:
+            return self.solve_with(workspace, given, wanted, first, count, settings)
+        solve = partial(self.solve_in, workspace) if workspace else self.solve
+        return solve(given, wanted, first, count, settings.effort)
 
 
 def cores() -> int:
@@ -135,12 +182,18 @@ def _workers(count: int, process: int) -> ThreadPoolExecutor:
 
 
 class Job:
-    """`count` instances at the effort `level`, in tasks of a few tiles that `threads` threads take in turn."""
+    """`count` instances with those `settings`, in tasks of a few tiles that `threads` threads take in turn."""
 
     def __init__(
-        self, library: Library, given: ProblemStruct, wanted: DesignStruct, count: int, level: int, threads: int
+        self,
+        library: Library,
+        given: ProblemStruct,
+        wanted: DesignStruct,
+        count: int,
+        settings: SettingsStruct,
+        threads: int,
     ) -> None:
-        self.library, self.given, self.wanted, self.count, self.level = library, given, wanted, count, level
+        self.library, self.given, self.wanted, self.count, self.settings = library, given, wanted, count, settings
         self.step = library.lanes * max(1, min(_TILES_PER_TASK, count // (library.lanes * threads)))
         self.firsts = iter(range(0, count, self.step))
         self.done = [0.0] * threads
@@ -153,7 +206,7 @@ class Job:
             self.done[thread] = before + share * size
             return self.stopped
 
-        return self.library.run(self.given, self.wanted, first, size, self.level, note if closely else None)
+        return self.library.run(self.given, self.wanted, first, size, self.settings, note if closely else None)
 
     def _work(self, thread: int, closely: bool) -> int:
         status = 0

@@ -11,9 +11,9 @@ from unrolled.export import manifest
 from unrolled.export.c import compiler
 from unrolled.export.c.source import generic_sources
 from unrolled.export.draft import draft_for
-from unrolled.network.eager import Network
+from unrolled.network.budget import EFFORTS
 from unrolled.network.model import Model
-from unrolled.network.plan import EFFORTS
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.storage import digest
 from unrolled.system import advice, checks, fields, problem
 from unrolled.system.fields import FIELDS
@@ -68,7 +68,7 @@ def _constants(sources: list[str]) -> str:
     return f"{head}{_assignments('known', known)}end\n"
 
 
-def contents(network: Network) -> dict[str, str]:
+def contents(network: UnrolledWMMSE) -> dict[str, str]:
     """The text of each file, by its path in the folder."""
     texts = dict(_parts(files("unrolled.export.matlab") / "parts"))
     texts |= {_PRIVATE + name: text for name, text in generic_sources(network).items()}
@@ -78,7 +78,7 @@ def contents(network: Network) -> dict[str, str]:
     return texts | {f"{_PRIVATE}source.txt": digest(texts)}
 
 
-def export_matlab(network: Network, folder: Path) -> None:
+def export_matlab(network: UnrolledWMMSE, folder: Path) -> None:
     """Write the function `unrolled` into `folder`. It builds its solvers itself, so this needs no compiler."""
     with draft_for(folder) as draft:
         (draft.folder / _PRIVATE).mkdir()

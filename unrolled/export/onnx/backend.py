@@ -10,8 +10,8 @@ from unrolled.export import graph, torch_versions
 from unrolled.export.manifest import ExportedModel, Manifest
 from unrolled.export.onnx.translation import translate
 from unrolled.export.samples import sample_problem
-from unrolled.network import model
-from unrolled.network.eager import Network
+from unrolled.network.budget import Effort
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
@@ -22,7 +22,7 @@ def can_run() -> bool:
     return True
 
 
-def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
+def write(network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
     """Write a file for each effort, such as `fast.onnx`."""
     torch_versions.require("onnx", "writing")
     names = list(graph.graph_inputs(sample_problem(signature, 1)))
@@ -52,9 +52,11 @@ class Exported(ExportedModel):
             )
         return self._sessions[key]
 
-    def solve_fitting(self, problem: Problem, effort: str) -> Design:
-        def run(part: Problem) -> Design:
+    def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:
+        assert isinstance(effort, str)
+
+        def run(part: Problem, _: None | Design) -> Design:
             outputs = self._session(effort).run(None, {name: x.numpy() for name, x in graph.graph_inputs(part).items()})
             return graph.graph_design([torch.from_numpy(x) for x in outputs])
 
-        return model.in_slices(problem, self.plan(effort), self.manifest.depths.layers, run)
+        return self.in_slices(problem, effort, None, run)

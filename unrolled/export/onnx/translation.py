@@ -166,10 +166,10 @@ class _Builder:
             return self.cast(value, dtype)
 
         return {
-            "addmm": lambda _, a, b: op("Add", x, op("MatMul", typed(a), typed(b))),
             "arange": lambda end: constant(range(end), dtype),
             "argmax": lambda _, axis: op("ArgMax", x, axis=axis, keepdims=0),
             "clamp": lambda _, low, high: op("Clip", x, typed(low), typed(high)),
+            "linear": lambda _, weight, bias: op("Gemm", x, typed(weight), typed(bias), transB=1),
             "log1p": lambda _: self._log1p(x, typed(1)),
             "matmul": lambda _, other: op("MatMul", x, typed(other)),
             "ones_like": lambda _: op("Expand", typed(1), op("Shape", x)),
@@ -237,7 +237,9 @@ def translate(program: torch.export.ExportedProgram, inputs: Sequence[str], outp
     builder = _Builder()
     stored: dict[str, Any] = program.state_dict | program.constants
     buffers = [stored[spec.target] for spec in program.graph_signature.input_specs if spec.target is not None]
-    results = builder.run(program.graph_module, [*(builder.constant(x.numpy(), x.dtype) for x in buffers), *inputs])
+    results = builder.run(
+        program.graph_module, [*(builder.constant(x.numpy(force=True), x.dtype) for x in buffers), *inputs]
+    )
     for result, name in zip(results, outputs, strict=True):
         builder.add("Identity", [result], [name])
     nodes: list[Any] = list(program.graph.nodes)

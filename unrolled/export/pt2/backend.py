@@ -16,8 +16,8 @@ import torch
 from unrolled.errors import InputError
 from unrolled.export import graph, torch_versions
 from unrolled.export.manifest import ExportedModel, Manifest
-from unrolled.network import model
-from unrolled.network.eager import Network
+from unrolled.network.budget import Effort
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
@@ -28,7 +28,7 @@ def can_run() -> bool:
     return True
 
 
-def write(network: Network, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
+def write(network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
     """Write a file for each effort, such as `fast.pt2`."""
     torch_versions.require("pt2", "writing")
     for effort in efforts:
@@ -74,12 +74,13 @@ class Exported(ExportedModel):
         self._files = {effort: read_program(manifest, effort) for effort in manifest.efforts}
         self.runners: dict[str, Callable[..., Any]] = {}
 
-    def solve_fitting(self, problem: Problem, effort: str) -> Design:
+    def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:
+        assert isinstance(effort, str)
         if effort not in self.runners:
             self.runners[effort] = load_program(self._files[effort]).module()
 
-        def run(part: Problem) -> Design:
+        def run(part: Problem, _: None | Design) -> Design:
             with torch.no_grad():
                 return graph.graph_design(list(self.runners[effort](*graph.graph_inputs(part).values())))
 
-        return model.in_slices(problem, self.plan(effort), self.manifest.depths.layers, run)
+        return self.in_slices(problem, effort, None, run)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unrolled.network.budget import passes
 from unrolled.network.signature import Signature
 from unrolled.network.work import flops
 from unrolled.reference import baselines, methods
@@ -39,7 +40,7 @@ class Size(NamedTuple):
 def operations(trial: Trial) -> float:
     """The network's floating-point operations for one instance."""
     network, signature = trial.network(), Signature.of(trial.problem)
-    each = flops(signature, network.plan(trial.settings.effort, signature), network.layers)
+    each = flops(signature, passes(trial.settings.effort, signature, network.depth), network.depth)
     return each * signature.instances(trial.problem, 1)
 
 

@@ -19,7 +19,7 @@ import torch
 from unrolled.errors import InputError
 from unrolled.export.c import backend as native
 from unrolled.export.c import calling, compiler
-from unrolled.network.plan import EFFORTS
+from unrolled.network.budget import EFFORTS
 from unrolled.studies.benchmark.trials import PEERS, Solve, Trial, ready
 from unrolled.system.design import Design, concatenate
 from unrolled.system.problem import Problem

@@ -12,9 +12,9 @@ from unrolled.export import graph
 from unrolled.export.cache import CachedExport
 from unrolled.export.manifest import ExportedModel, network_of
 from unrolled.export.pt2 import backend as program
-from unrolled.network.eager import Network
+from unrolled.network.budget import BY_COST
 from unrolled.network.model import Model
-from unrolled.network.plan import BY_COST
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.reference.alternation import Schedule, solve_jointly
 from unrolled.reference.conic import CONIC_STEPS
@@ -95,7 +95,7 @@ class Trial:
         start = ", unscaled start" if self.unscaled else ""
         return SOLVERS[self.solver] + start + steps + (" (drops RF chains)" if self.fully_digital else "")
 
-    def network(self) -> Network:
+    def network(self) -> UnrolledWMMSE:
         """The weights in torch."""
         return network_of(load_model(self.settings.model))
 

@@ -1,25 +1,29 @@
 """What learning and effort buy, and what few phase bits cost."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from unrolled import progress
-from unrolled.network.eager import Network
-from unrolled.network.signature import Signature
-from unrolled.network.weights import untrained_weights
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.solving import solve
 from unrolled.studies import lettering, output
 from unrolled.studies.comparison.results import Result, lead, percent_columns, timed
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
+from unrolled.system.report import evaluate
 
 _TRAINED, _UNTRAINED = "network, trained", "network, untrained"
 _PARTS, _CUT_SHORT, _EXPORTED = "network at effort=fast, parts left out", "reference cut short", "network, exported"
-_LAYERS, _ONE_START = "one start, no ascent", "one start"
+_LAYERS, _ONE_START = "one start, no L-BFGS", "one start"
+_TRAINED_LAYERS, _UNTRAINED_LAYERS = "trained", "untrained"
 _ROUNDED = "reference, rounded and refined"
+_SLICE = 128
 _TIME = "milliseconds_per_instance"
 _LEGEND = {
     _TRAINED: ("unrolled in PyTorch, at each effort", output.COLORS[0]),
@@ -27,6 +31,8 @@ _LEGEND = {
     _PARTS: ("effort=fast with parts left out", output.COLORS[2]),
     _CUT_SHORT: ("the paper's algorithm (reference), by rounds", output.COLORS[1]),
     _EXPORTED: ("unrolled, as exported", output.COLORS[3]),
+    _TRAINED_LAYERS: ("trained layers", output.COLORS[0]),
+    _UNTRAINED_LAYERS: ("untrained layers: plain WMMSE steps", output.COLORS[6]),
     "network": ("unrolled, the network", output.COLORS[0]),
     _ROUNDED: ("the paper's algorithm (reference), rounded and refined", output.COLORS[1]),
 }
@@ -82,11 +88,11 @@ def _rows(problem: Problem, results: Mapping[Key, Result], reference: Result) ->
     ]
 
 
-def with_and_without_training(problem: Problem, network: Network, efforts: Sequence[str]) -> dict[Key, Result]:
-    """Each effort's plan with the network's weights, and with wholly untrained layers, start and recipes."""
-    models = {_TRAINED: network, _UNTRAINED: Network(untrained_weights(network.layers))}
+def with_and_without_training(problem: Problem, network: UnrolledWMMSE, efforts: Sequence[str]) -> dict[Key, Result]:
+    """Each effort with the network's parameters, and at the same cost with wholly untrained ones."""
+    models = {_TRAINED: network, _UNTRAINED: UnrolledWMMSE(network.depth)}
     runs = {
-        (curve, f"effort={effort}"): partial(model.solve_with, plan=network.plan(effort, Signature.of(problem)))
+        (curve, f"effort={effort}"): partial(model.solve, effort=effort)
         for curve, model in models.items()
         for effort in efforts
     }
@@ -105,9 +111,33 @@ def training_gain(problem: Problem, results: Mapping[Key, Result], reference: Re
     return output.text_table(header, lines)
 
 
+def objective_against_layers(
+    problem: Problem, network: UnrolledWMMSE, reference: Result, title: str, folder: Path
+) -> str:
+    """Write `layers.csv` and its plot, for one start and no search, and return a sentence on what the layers add."""
+    rows, ends = [], []
+    for curve, model in {_TRAINED_LAYERS: network, _UNTRAINED_LAYERS: UnrolledWMMSE(network.depth)}.items():
+        model, parts = copy.deepcopy(model).to(problem.h.device), []
+        with torch.no_grad():
+            for part in (problem[first : first + _SLICE] for first in range(0, len(problem), _SLICE)):
+                parts.append(torch.stack([evaluate(part, design).objective for design in model.trajectory(part)]))
+        own = [
+            {"curve": curve, "layers": count, problem.objective: float(values.mean())}
+            | percent_columns(values, reference.objective)
+            for count, values in enumerate(torch.cat(parts, 1).cpu().numpy())
+        ]
+        rows += own
+        ends.append(f"from {own[0]['percent_of_reference']:.2f} to {own[-1]['percent_of_reference']:.2f}% {curve}")
+    ylabel = f"{problem.objective.replace('_', ' ')}, percent of the reference"
+    _draw(
+        rows, "layers", title, folder / "layers", xlabel="layers after one start", ylabel=ylabel, xticks=range(len(own))
+    )
+    return f"The {network.depth} layers alone take one start {' and '.join(ends)}."
+
+
 def objective_against_time(
     problem: Problem,
-    network: Network,
+    network: UnrolledWMMSE,
     efforts: Mapping[Key, Result],
     reference: Result,
     rounds: int,
@@ -115,19 +145,19 @@ def objective_against_time(
     title: str,
     folder: Path,
 ) -> str:
-    """Write `tradeoff.csv` and its plot, and return a sentence on what the ascent and the starts add.
+    """Write `tradeoff.csv` and its plot, and return a sentence on what L-BFGS and the starts add.
 
     Args:
         efforts: From `with_and_without_training`, for every effort.
         exported: The results of an export, by effort.
     """
-    fast = network.plan("fast", Signature.of(problem))
-    narrow = replace(fast, starts=1, stages=tuple(replace(stage, keep=1) for stage in fast.stages), rival=None)
-    layers = replace(narrow, stages=tuple(replace(stage, steps=0) for stage in narrow.stages))
-    # A plan can lack the ascent or further starts, and then has fewer parts to leave out.
+    fast = network.budget(problem)
+    narrow = replace(fast, starts=1, survivors=1)
+    layers = replace(narrow, steps=0)
+    # A budget with one start has fewer parts to leave out.
     keys = {narrow: (_PARTS, _ONE_START), layers: (_PARTS, _LAYERS), fast: (_TRAINED, "effort=fast")}
     runs: dict[Key, Callable[[Problem], Design]] = {
-        keys[plan]: partial(network.solve_with, plan=plan) for plan in (layers, narrow) if plan != fast
+        keys[budget]: partial(network.solve, effort=budget) for budget in (layers, narrow) if budget != fast
     }
     for n in (n for n in (1, 2, 4, 10) if n < rounds):
         runs[_CUT_SHORT, f"{n} round{'s' * (n > 1)}"] = partial(solve, method="reference", rounds=n)
@@ -140,14 +170,14 @@ def objective_against_time(
     }
     rows = _rows(problem, results, reference)
     _draw(rows, _TIME, title, folder / "tradeoff", xscale="log", **labels)
-    parts = (("ascent adds", narrow, layers), ("further starts add", fast, narrow))
-    gains = [f"the {part} {lead(results[keys[a]], results[keys[b]])}" for part, a, b in parts if a != b]
+    parts = (("L-BFGS adds", narrow, layers), ("further starts add", fast, narrow))
+    gains = [f"{part} {lead(results[keys[a]], results[keys[b]])}" for part, a, b in parts if a != b]
     return f"To the layers of one start at effort=fast, {' and '.join(gains)}."
 
 
 def phase_bit_loss(
     problem: Problem,
-    network: Network,
+    network: UnrolledWMMSE,
     effort: str,
     reference: Result,
     rounds: int,

@@ -64,7 +64,7 @@ static void combine(Setting *restrict setting, const Analog *analog, State *rest
         const Streams *s = &state->rrh[r].streams;
         product(LEFT_H, N, M, ROWS, analog[r].rf, setting->rows[r], seen + r * N * ROWS);
         product(PLAIN, N, N, ROWS, s->basis, seen + r * N * ROWS, channel + r * N * ROWS);
-        product(LEFT_H | ADD, ROWS, N, K, channel + r * N * ROWS, s->beams, heard);
+        product(LEFT_H | ADD, ROWS, N, K, channel + r * N * ROWS, s->precoder, heard);
     }
     hear_errors(state, ROWS, channel, noises);
     FOR(user, USERS) {
@@ -92,5 +92,12 @@ INLINE void reset(Setting *restrict setting, Scratch scratch) {
     (void)scratch;
 #endif
     hearing(setting);
-    FOR(k, K) setting->weights[k] = setting->given_weights[k / D];
+    vf mean = all(0);
+    FOR(k, K) {
+        setting->weights[k] = setting->given_weights[k / D];
+        setting->floor[k] = all(0);
+        FOR(r, R) FOR(side, SIDES) setting->floor[k] += on(side, setting->gains[r][k]) * (1.0f / RRHS);
+        mean += setting->floor[k] * (1.0f / K);
+    }
+    FOR(k, K) setting->floor[k] = LINK_FLOOR * (setting->floor[k] + LINK_FLOOR * mean) + TINY;
 }

@@ -12,8 +12,10 @@ typedef struct {
 
 INLINE vd widen(const vf *x, int half) {
     float part __attribute__((vector_size(sizeof(vf) / 2)));
+    vd found = {0};
     memcpy(&part, (const float *)x + half * HALF, sizeof part);
-    return __builtin_convertvector(part, vd);
+    CONVERT(HALF, part, found);
+    return found;
 }
 
 INLINE wc wide(const vc *x, int half) { return (wc){widen(&x->re, half), widen(&x->im, half)}; }
@@ -48,7 +50,7 @@ INLINE void assemble(const Streams *s, const vc *lift, int half, Sent *restrict 
         FOR(c, COLUMNS) {
             wc sum = WZERO;
             FOR(n, N) {
-                const vc *beam = c < K ? s->beams + n * K + c : ERRORS_OF(s) + n * R * N + c - K;
+                const vc *beam = c < K ? s->precoder + n * K + c : ERRORS_OF(s) + n * R * N + c - K;
                 sum = wmac(sum, wconj(out->basis[n * CHAINS + i]), wide(beam, half));
             }
             out->columns[i * COLUMNS + c] = sum;

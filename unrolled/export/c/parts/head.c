@@ -23,15 +23,12 @@
 #define WIRED(m, n) (!UNROLLED_SUBARRAY || (m) * CHAINS / ANTENNAS == (n))
 #define PI 3.14159265358979323846
 
-/* What each of `width` candidates goes through, before the best `keep` go on; plan.py says more. */
-typedef struct {
-    int width, rounds, orders, restarts, depth;
-    const int *layers;
-    int steps, keep;
-} Stage;
+#define MOVES_RF (!UNROLLED_GIVEN_RF && (CHAINS < ANTENNAS || UNROLLED_PHASE_BITS))
 
-typedef struct Plan {
-    int starts, count;
-    const Stage *stages;
-    const struct Plan *rival;
-} Plan;
+/* The antennas and RF chains that the network sees; span.c says why they can be fewer. */
+#define REDUCED (!MOVES_RF && !UNROLLED_GIVEN_ERROR && CHAINS > ROWS)
+#define M (REDUCED ? ROWS : ANTENNAS)
+#define N (REDUCED ? ROWS : CHAINS)
+
+/* `whole` times a share that goes from 0 where RRHs far outnumber the users' streams, to 1 where those outnumber them. */
+#define CROWDING(whole) ((whole) * K * K * K * K / (1LL * K * K * K * K + 1LL * RRHS * RRHS * RRHS * RRHS))

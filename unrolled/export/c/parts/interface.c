@@ -3,27 +3,14 @@
 /* No function is entered twice at once, so the sum of all LOCAL arrays is enough. */
 /* @SCRATCH_BYTES@ */
 
-/* Write the designs in `best` that beat the `highest` scores so far. */
-static void deliver(Tile *tile, const unrolled_problem *problem, const unrolled_design *design, size_t first,
-                    const Pool *best, float *highest, Scratch scratch) {
-    FOR(half, 2) {
-        int seat = half * HALF % SEATS;
-        Outlet to = {problem, design, first + seat, tile->frames + seat, half, 0, {0}};
-        for (int i = seat; i < seat + HALF && i < tile->instances; i++) {
-            if (tile->frames[i].status != UNROLLED_OK || !(best->scores[i][0] >= highest[i])) continue;
-            highest[i] = best->scores[i][0];
-            to.lanes[to.count++] = i % HALF;
-        }
-        if (to.count) FOR(s, S) finish(&to, s, best->rows, tile->spans + s, scratch);
-    }
-}
-
 static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolled_design *design, size_t first,
-                      const Plan *plan, Progress *progress, Scratch scratch) {
+                      const unrolled_design *start, const Pass *found, int count, Pool *pools, Progress *progress,
+                      Scratch scratch) {
     int result = UNROLLED_OK;
     /* A refused instance's seat stays zero; seats never mix, and its result is dropped. */
     memset(tile->settings, 0, sizeof tile->settings);
     if (REDUCED) memset(tile->spans, 0, sizeof tile->spans);
+    if (start) memset(&tile->warm, 0, sizeof tile->warm);
     FOR(i, tile->instances) {
         Frame *frame = tile->frames + i;
         frame->status = check(problem, first + i);
@@ -32,13 +19,18 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
     }
     FOR(s, S) complete(tile->settings + s, tile->spans + s, scratch);
     FOR(seat, SEATS) tile->held[seat] = seat < tile->instances ? seat : -1;
+    if (start) FOR(i, tile->instances) if (tile->frames[i].status == UNROLLED_OK)
+        tile->frames[i].status = load_start(problem, start, first + i, tile->frames + i, tile->spans, i, &tile->warm, scratch);
 
-    float highest[SEATS];
-    FOR(i, SEATS) highest[i] = -INFINITY;
-    for (; plan; plan = plan->rival) {
-        const Pool *best = search(tile, plan, progress, scratch);
-        if (progress->stopped) return UNROLLED_STOPPED;
-        deliver(tile, problem, design, first, best, highest, scratch);
+    pools[2] = emptied(pools[2], 1);
+    FOR(i, count) spend(tile, found + i, start != NULL, pools, progress, scratch);
+    if (progress->stopped) return UNROLLED_STOPPED;
+    FOR(half, 2) {
+        int seat = half * HALF % SEATS;
+        Outlet to = {problem, design, first + seat, tile->frames + seat, half, 0, {0}};
+        for (int i = seat; i < seat + HALF && i < tile->instances; i++)
+            if (tile->frames[i].status == UNROLLED_OK) to.lanes[to.count++] = i % HALF;
+        if (to.count) FOR(s, S) finish(&to, s, pools[2].rows, tile->spans + s, scratch);
     }
 
     FOR(i, tile->instances) {
@@ -50,19 +42,50 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
     return result;
 }
 
-size_t unrolled_workspace_bytes(void) { return ALIGNMENT - 1 + ALIGNED(sizeof(Tile)) + SCRATCH_BYTES; }
+/* The survivors, the winner of one pass, and the winner of all. */
+static size_t pool_rows(const Pass *found, int count) {
+    int rows = 1;
+    FOR(i, count) if (found[i].count > 1) rows = LARGER(rows, found[i].stages[1].width);
+    return (size_t)rows + 2;
+}
 
-int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
-                      const unrolled_design *design, size_t first, size_t count, int effort) {
-    if (!workspace || !workspace->memory || workspace->bytes < unrolled_workspace_bytes() || !problem || !problem->h ||
-        !problem->power.values || !problem->capacity.values || !problem->noise.values || !problem->weights.values ||
-        (UNROLLED_GIVEN_RF && !problem->rf) || (UNROLLED_GIVEN_ERROR && !problem->error) || !design || !design->rf ||
-        !design->digital || !design->quantization || !CANCELLATION_OF(design) ||
-        effort < 0 || effort >= (int)(sizeof PLANS / sizeof *PLANS))
+#define BYTES_WITH(rows) (ALIGNMENT - 1 + ALIGNED(sizeof(Tile)) + SCRATCH_BYTES + (rows) * (sizeof(Candidate) + sizeof(vf)))
+
+size_t unrolled_workspace_bytes_for(const unrolled_settings *settings) {
+    Pass found[4];
+    return BYTES_WITH(pool_rows(found, passes(settings, found)));
+}
+
+size_t unrolled_workspace_bytes(void) { return unrolled_workspace_bytes_for(&(unrolled_settings){UNROLLED_BEST, NULL, NULL}); }
+
+unrolled_budget unrolled_budget_of(int effort) { return rule(effort, UNROLLED_MULTIVARIATE); }
+
+int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                        const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings) {
+    Pass found[4];
+    int searches = settings ? passes(settings, found) : 0;
+    size_t rows = pool_rows(found, searches);
+    const unrolled_design *start = searches ? settings->start : NULL;
+    if (!searches || !problem || !problem->h || !problem->power.values || !problem->capacity.values ||
+        !problem->noise.values || !problem->weights.values || (UNROLLED_GIVEN_RF && !problem->rf) ||
+        (UNROLLED_GIVEN_ERROR && !problem->error) || !design || !design->rf || !design->digital || !design->quantization ||
+        !CANCELLATION_OF(design) || (start && !(start->rf && start->digital && start->quantization)))
         return UNROLLED_BAD_ARGUMENT;
+#ifndef UNROLLED_NO_MALLOC
+    if (!workspace) {
+        unrolled_workspace own = {malloc(BYTES_WITH(rows)), BYTES_WITH(rows), NULL, NULL};
+        int status = own.memory ? unrolled_solve_with(&own, problem, design, first, count, settings) : UNROLLED_NO_MEMORY;
+        free(own.memory);
+        return status;
+    }
+#endif
+    if (!workspace || !workspace->memory || workspace->bytes < BYTES_WITH(rows)) return UNROLLED_BAD_ARGUMENT;
     char *memory = (char *)workspace->memory + -(uintptr_t)workspace->memory % ALIGNMENT;
     Tile *tile = (Tile *)memory;
     Scratch scratch = memory + ALIGNED(sizeof(Tile));
+    Candidate *kept = (Candidate *)(scratch + SCRATCH_BYTES);
+    float *scores = (float *)(kept + rows);
+    Pool pools[] = {{kept + 2, scores + 2 * SEATS, 0}, {kept + 1, scores + SEATS, 0}, {kept, scores, 0}};
 #ifdef __SSE__
     /* Streams that die out pass through the subnormal range, which many processors handle slowly. */
     unsigned int mode = _mm_getcsr();
@@ -71,9 +94,9 @@ int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_proble
     int result = UNROLLED_OK;
     for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += SEATS) {
         tile->instances = count - done < SEATS ? (int)(count - done) : SEATS;
-        double share = (double)tile->instances / (double)count / ticks(PLANS[effort], tile->instances);
-        Progress progress = {workspace, (double)done / (double)count, share, 0};
-        int status = solve_tile(tile, problem, design, first + done, PLANS[effort], &progress, scratch);
+        double begun = (double)done / (double)count, share = (double)tile->instances / (double)count;
+        Progress progress = {workspace, begun, begun + share, share / ticks(found, searches, tile->instances), 0};
+        int status = solve_tile(tile, problem, design, first + done, start, found, searches, pools, &progress, scratch);
         if (result == UNROLLED_OK || status == UNROLLED_STOPPED) result = status;
     }
 #ifdef __SSE__
@@ -82,13 +105,15 @@ int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_proble
     return result;
 }
 
+int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                      const unrolled_design *design, size_t first, size_t count, int effort) {
+    if (!workspace || workspace->bytes < unrolled_workspace_bytes()) return UNROLLED_BAD_ARGUMENT;
+    return unrolled_solve_with(workspace, problem, design, first, count, &(unrolled_settings){effort, NULL, NULL});
+}
+
 #ifndef UNROLLED_NO_MALLOC
 int unrolled_solve(const unrolled_problem *problem, const unrolled_design *design, size_t first, size_t count, int effort) {
-    unrolled_workspace workspace = {malloc(unrolled_workspace_bytes()), unrolled_workspace_bytes(), NULL, NULL};
-    if (!workspace.memory) return UNROLLED_NO_MEMORY;
-    int status = unrolled_solve_in(&workspace, problem, design, first, count, effort);
-    free(workspace.memory);
-    return status;
+    return unrolled_solve_with(NULL, problem, design, first, count, &(unrolled_settings){effort, NULL, NULL});
 }
 #endif
 

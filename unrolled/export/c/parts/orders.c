@@ -6,7 +6,7 @@ INLINE void set_order(State *restrict states, int lane, int number, Scratch scra
     LOCAL(int, places, R);
     uint64_t digits = (uint64_t)(number / 2) * ORDER_STRIDE;
     FOR(r, R) {
-        if (r >= CLUSTER_RRHS) digits = (uint64_t)(number / 2) * ORDER_STRIDE * r >> 16;
+        if (r >= ORDERED_RRHS) digits = (uint64_t)(number / 2) * ORDER_STRIDE * r >> 16;
         int choices = r < 2 ? 1 : r + 1;
         places[r] = r - (int)(digits % choices);
         digits /= choices;

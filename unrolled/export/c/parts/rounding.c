@@ -1,71 +1,134 @@
-/* ---- Phase shifters of a few bits. ---- */
+/* ---- Phase shifters of a few bits: rounding, and then a search on their grid. rounding.py has the formulas. ---- */
 
-#if UNROLLED_PHASE_BITS
-#define GRID_STEP ((float)(2 * PI / (1 << UNROLLED_PHASE_BITS)))
+#define GRID_STEP (2 * PI / (1 << UNROLLED_PHASE_BITS))
 
-static vc nearest_on_grid(vc aim) {
+/* Without bits, the nearest number of unit modulus. */
+INLINE vc nearest_on_grid(vc value) {
+    if (!UNROLLED_PHASE_BITS) return unit(value);
     FOR(lane, LANES) {
-        float angle = nearbyintf(atan2f(aim.im[lane], aim.re[lane] + TINY) / GRID_STEP) * GRID_STEP;
-        aim.re[lane] = cosf(angle);
-        aim.im[lane] = sinf(angle);
+        float angle = nearbyintf(atan2f(value.im[lane], value.re[lane] + TINY) / (float)GRID_STEP) * (float)GRID_STEP;
+        value.re[lane] = cosf(angle), value.im[lane] = sinf(angle);
     }
-    return aim;
+    return value;
 }
 
-/* Round one column at a time, each making up for the others' errors, and project the beams on the new span.
- * `variant` says, for each lane, how far the columns are turned first. */
-static void round_phases(const Setting *settings, Candidate *restrict job, int r, vi variant, Scratch scratch) {
-    LOCAL(vc, sent, N * N);
-    LOCAL(vc, own, N * N);
-    LOCAL(vc, change, M * N);
-    LOCAL(vc, carry, N * N);
-    LOCAL(vc, twist, N);
-    LOCAL(vc, old, N);
-    LOCAL(vc, error, N);
-    Analog *analog = job->analog;
-    State *states = job->states;
-    vf total = all(0);
-    FOR(i, N * N) sent[i] = CZERO;
-    FOR(s, S) {
-        covariance(&states[s].rrh[r].streams, states[s].rrh[r].streams.beams, own, scratch);
-        FOR(i, N * N) sent[i] = cadd(sent[i], cscale(own[i], all(1.0f / S)));
-    }
-    FOR(n, N) {
-        total += sent[n * N + n].re;
-        twist[n] = CZERO;
-        FOR(lane, LANES) {
-            float angle = (float)(variant[lane] * (2 * n + 1)) / ROUNDINGS * GRID_STEP;
-            twist[n].re[lane] = cosf(angle);
-            twist[n].im[lane] = sinf(angle);
-        }
-    }
+enum { WIDTH = 2 * N + K };
+
+/* One sample's part in the search for one RRH. */
+typedef struct {
+    vc heard[M * K], asked[M * N]; /* C and Y */
+    vc rows[M * WIDTH], sums[WIDTH]; /* [W C U], and its conjugate transpose times the column */
+} Grid;
+
+#if UNROLLED_PHASE_BITS
+/* (A F)^H and the lower triangle of the damped F^H A F. */
+INLINE void cost_of(const vc *heard, const vc *rf, vc *restrict weighed, vc *restrict gram, Scratch scratch) {
+    LOCAL(vc, seen, N * K);
+    product(LEFT_H, N, M, K, rf, heard, seen);
+    FOR(n, N) FOR(m, M) weighed[n * M + m] = cconj(rf[m * N + n]);
+    product(RIGHT_H | ADD, N, K, M, seen, heard, weighed);
+    product(LOWER, N, M, N, weighed, rf, gram);
+    FOR(n, N) gram[n * N + n].re += GRID_DAMPING * M;
+}
+
+/* The rows for a column beside the `others`. */
+static void open_column(Grid *restrict g, const vc *others, const vc *phases, Scratch scratch) {
+    LOCAL(vc, taken, N * M);
+    LOCAL(vc, gram, N * N);
+    LOCAL(vc, met, N * N);
+    LOCAL(vf, inverse, N);
+    cost_of(g->heard, others, taken, gram, scratch);
+    product(LEFT_H, N, M, N, others, g->asked, met);
+    factor(N, gram, inverse);
+    forward(N, M, gram, taken);
+    forward(N, N, gram, met);
     FOR(m, M) {
-        vc *rf = analog[r].rf + m * N;
-        FOR(n, N) old[n] = rf[n], error[n] = CZERO;
-        FOR(sweep, 2) FOR(n, N) {
-            vc heard = CZERO;
-            FOR(j, N) if (j != n && !UNROLLED_SUBARRAY) heard = cmac(heard, error[j], sent[j * N + n]);
-            vc aim = csub(old[n], cscale(heard, 1.0f / (sent[n * N + n].re + ROUNDING_DAMPING * total + TINY)));
-            rf[n] = nearest_on_grid(cmul(aim, twist[n]));
-            error[n] = csub(cmul(rf[n], cconj(twist[n])), old[n]);
-        }
-        FOR(n, N) if (!WIRED(m, n)) rf[n] = CZERO;
-        FOR(n, N) change[m * N + n] = csub(old[n], rf[n]);
+        vc *row = g->rows + m * WIDTH;
+        memcpy(row, g->asked + m * N, N * sizeof(vc));
+        memcpy(row + N, g->heard + m * K, K * sizeof(vc));
+        FOR(n, N) FOR(j, N) row[j] = cmac(row[j], cscale(cconj(taken[n * M + m]), -inverse[n]), met[n * N + j]);
+        FOR(n, N) row[N + K + n] = cscale(cconj(taken[n * M + m]), vsqrt(inverse[n]));
     }
-    share_analog(settings, analog, states, S, r);
-    product(LEFT_H, N, M, N, analog[r].rf, change, carry);
-    memcpy(own, states->rrh[r].gram, sizeof states->rrh[r].gram);
-    solve(N, N, own, carry, scratch);
-    FOR(n, N) carry[n * N + n].re += 1;
+    product(LEFT_H, WIDTH, M, 1, g->rows, phases, g->sums);
+}
+
+/* What the column adds after this `change` at antenna m. `own` is its squared norm. */
+INLINE vf added(const Grid *grids, int m, vc change, vf own) {
+    vf total = all(0);
     FOR(s, S) {
-        Streams *streams = &states[s].rrh[r].streams;
-        product(RIGHT_H, N, N, N, streams->basis, carry, own);
-        memcpy(streams->basis, own, sizeof streams->basis);
-        memcpy(streams->previous, streams->beams, sizeof streams->beams);
-        vf power = streams->power;
-        streams->power = used_power(states[s].rrh + r, scratch);
-        set_power(streams, power);
-        PROBE_RRH("round_phases", analog + r, states[s].rrh + r, OWN_BYTES);
+        vf powers[3] = {all(0), own, all(0)};
+        FOR(i, WIDTH) powers[(i >= N) + (i >= N + K)] += csquared(cmac(grids[s].sums[i], cconj(grids[s].rows[m * WIDTH + i]), change));
+        total += powers[0] / (at_least(powers[1] - powers[2], 0) + GRID_DAMPING * M);
     }
+    return total;
+}
+
+/* Move each phase of column n to a neighbour on the grid, if that adds more. */
+static void sweep_column(Grid *restrict grids, vc *restrict rf, int n, Scratch scratch) {
+    LOCAL(vc, phases, M);
+    FOR(m, M) phases[m] = rf[m * N + n], rf[m * N + n] = CZERO;
+    FOR(s, S) open_column(grids + s, rf, phases, scratch);
+    vf own = norm_squared(M, phases);
+    FOR(m, M) {
+        vc best = CZERO;
+        vf most = added(grids, m, best, own);
+        FOR(way, SMALLER(UNROLLED_PHASE_BITS, 2)) {
+            vc change = cmul(phases[m], (vc){all((float)(cos(GRID_STEP) - 1)), all((float)sin(way ? -GRID_STEP : GRID_STEP))});
+            vf value = added(grids, m, change, own);
+            copy_where(value > most * 1.0001f, &best, &change, sizeof best);
+            most = vmax(value, most);
+        }
+        rf[m * N + n] = cadd(phases[m], best);
+        FOR(s, S) FOR(i, WIDTH) grids[s].sums[i] = cmac(grids[s].sums[i], cconj(grids[s].rows[m * WIDTH + i]), best);
+    }
+}
+
+/* Put the phases on their grid, with the precoder that sends most nearly what it did. */
+static void round_phases(Setting *settings, Candidate *restrict job, Scratch scratch) {
+    LOCAL(Reception, now, UNROLLED_PHASE_BITS ? S : 0);
+    LOCAL(Fairness, found, 1);
+    LOCAL(Multipliers, p, UNROLLED_PHASE_BITS ? S : 0);
+    LOCAL(Grid, grids, UNROLLED_PHASE_BITS ? S : 0);
+    LOCAL(vc, amplitudes, K * K);
+    LOCAL(vc, wanted, K * N);
+    LOCAL(vc, change, M * N);
+    LOCAL(vc, weighed, N * M);
+    LOCAL(vc, gram, N * N);
+    LOCAL(vc, carry, N * N);
+    observe(settings, job->analog, job->states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
+    FOR(s, S) multipliers_at(settings + s, job->states + s, now + s, p + s, scratch);
+    FOR(r, R) {
+        vc *rf = job->analog[r].rf;
+        FOR(s, S) {
+            const Streams *streams = &job->states[s].rrh[r].streams;
+            const vf *curvature = p[s].terms.curvature;
+            vf mu = vmax(p[s].power[r], p[s].energy[r]) / streams->power;
+            FOR(k, K) mu += GRID_USER_DAMPING * curvature[k] * settings[s].gains[r][k];
+            FOR(k, K) FOR(m, M) grids[s].heard[m * K + k] = cscale(settings[s].h[r][m * K + k], vsqrt(curvature[k] / mu + TINY));
+            product(LEFT_H, K, N, K, now[s].channel[r], streams->precoder, amplitudes);
+            FOR(i, K * K) amplitudes[i] = cadd(cscale(amplitudes[i], curvature[i / K]), p[s].terms.by_amplitude[i]);
+            product(RIGHT_H, K, K, N, amplitudes, streams->precoder, wanted);
+            FOR(i, K * N) wanted[i] = cscale(wanted[i], vrsqrt(mu * (row_power(streams, i % N) + streams->noise[i % N]) + TINY));
+            product(PLAIN, M, K, N, settings[s].h[r], wanted, grids[s].asked);
+        }
+        FOR(i, M * N) change[i] = rf[i], rf[i] = WIRED(i / N, i % N) ? nearest_on_grid(rf[i]) : CZERO;
+        FOR(index, GRID_SWEEPS * N) sweep_column(grids, rf, index % N, scratch);
+        FOR(i, M * N) change[i] = csub(change[i], rf[i]);
+        share_analog(settings, job->analog, job->states, S, r);
+        FOR(s, S) {
+            Streams *streams = &job->states[s].rrh[r].streams;
+            cost_of(grids[s].heard, rf, weighed, gram, scratch);
+            product(PLAIN, N, M, N, weighed, change, carry);
+            solve(N, N, gram, carry, scratch);
+            FOR(n, N) carry[n * N + n].re += 1;
+            product(RIGHT_H, N, N, N, streams->basis, carry, gram);
+            memcpy(streams->basis, gram, sizeof streams->basis);
+            memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
+            vf power = streams->power;
+            streams->power = used_power(job->states[s].rrh + r, scratch);
+            set_power(streams, power);
+        }
+    }
+    FOR(s, S) FOR(r, R) PROBE_RRH("round_phases", job->analog + r, job->states[s].rrh + r, OWN_BYTES);
 }
 #endif

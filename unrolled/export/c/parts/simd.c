@@ -11,8 +11,8 @@
 #define SEATS (LANES / SIDES)
 #define R (RRHS / SIDES) /* a lane's RRH r is number r * SIDES + side */
 
-#ifdef UNROLLED_SINGLE
-#define USEFUL_LANES (FAST_WIDTH * SIDES)
+#if defined(UNROLLED_SINGLE) && defined(FAST_STARTS)
+#define USEFUL_LANES (FAST_STARTS * SIDES)
 #else
 #define USEFUL_LANES 16
 #endif
@@ -52,6 +52,12 @@
 #define UNROLL _Pragma("clang loop unroll(full)")
 #else
 #define UNROLL _Pragma("GCC unroll 32")
+#endif
+
+#if defined(__clang__) || __GNUC__ >= 9
+#define CONVERT(count, from, to) to = __builtin_convertvector(from, __typeof__(to))
+#else
+#define CONVERT(count, from, to) FOR(lane, count) to[lane] = (from)[lane]
 #endif
 
 typedef float vf __attribute__((vector_size(4 * LANES)));
@@ -130,7 +136,8 @@ INLINE vf vexp(vf x) {
 /* For x > 0: x = 2^n m with m in [1/sqrt(2), sqrt(2)), and ln m = 2 atanh((m - 1) / (m + 1)). */
 INLINE vf vlog(vf x) {
     vi offset = ((vi)x & 0x7fffffff) - 0x3f3504f3;
-    vf m = (vf)((offset & 0x007fffff) + 0x3f3504f3), n = __builtin_convertvector(offset >> 23, vf);
+    vf m = (vf)((offset & 0x007fffff) + 0x3f3504f3), n = {0};
+    CONVERT(LANES, offset >> 23, n);
     vf s = (m - 1) / (m + 1), t = s * s;
     return n * 0.693147181f + s * (2 + t * (2 / 3.0f + t * (2 / 5.0f + t * (2 / 7.0f))));
 }

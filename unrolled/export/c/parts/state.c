@@ -13,6 +13,7 @@ typedef struct {
     vc error[R][K][N * N]; /* F^H E F */
 #endif
     vf gains[R][K]; /* its diagonal */
+    vf floor[K];    /* the gain below which a link counts as blocked */
     vf capacity[R], cost[R], all_cost, given_weights[USERS];
     vf weights[K]; /* those of a fair objective follow the rates */
 } Setting;
@@ -26,7 +27,7 @@ typedef struct {
 /* N streams that are quantized one by one: V = T Z and Omega = T diag(noise) T^H. */
 typedef struct {
     vc basis[N * N]; /* T^H */
-    vc beams[N * K]; /* Z */
+    vc precoder[N * K]; /* Z */
     vc previous[N * K];
     vf noise[N], power;
 #if UNROLLED_MULTIVARIATE
@@ -66,12 +67,12 @@ typedef struct {
 #define ERRORS_OF(streams) ((streams)->errors)
 #else
 #define CANCELS(streams) 0
-#define ERRORS_OF(streams) ((streams)->beams)
+#define ERRORS_OF(streams) ((streams)->precoder)
 #endif
 
 /* The power of all that stream n quantizes. */
 INLINE vf row_power(const Streams *streams, int n) {
-    vf power = norm_squared(K, streams->beams + n * K);
+    vf power = norm_squared(K, streams->precoder + n * K);
     return CANCELS(streams) ? power + norm_squared(R * N, ERRORS_OF(streams) + n * R * N) : power;
 }
 
@@ -103,9 +104,9 @@ static void share_analog(const Setting *settings, const Analog *analog, State *r
 #define PROBE_RRH(step, analog, rrh, bytes) \
     (PROBE(step, analog, sizeof(Analog)), PROBE(step, rrh, offsetof(Rrh, streams) + (bytes)))
 
-/* Z Z^H + diag(noise), with these beams: the covariance in the streams' basis. */
-INLINE void stream_covariance(const Streams *streams, const vc *beams, vc *restrict own) {
-    product(RIGHT_H | HERMITIAN, N, K, N, beams, beams, own);
+/* Z Z^H + diag(noise), with this precoder: the covariance in the streams' basis. */
+INLINE void stream_covariance(const Streams *streams, const vc *precoder, vc *restrict own) {
+    product(RIGHT_H | HERMITIAN, N, K, N, precoder, precoder, own);
     if (CANCELS(streams)) product(RIGHT_H | HERMITIAN | ADD, N, R * N, N, ERRORS_OF(streams), ERRORS_OF(streams), own);
     FOR(n, N) own[n * N + n].re += streams->noise[n];
 }
@@ -124,9 +125,9 @@ INLINE void in_basis(const Streams *streams, const vc *a, vc *restrict out, Scra
     product(RIGHT_H | HERMITIAN, N, N, N, half, streams->basis, out);
 }
 
-/* Sigma = V V^H + Omega, with these beams. */
-INLINE void covariance(const Streams *streams, const vc *beams, vc *restrict sent, Scratch scratch) {
+/* Sigma = V V^H + Omega, with this precoder. */
+INLINE void covariance(const Streams *streams, const vc *precoder, vc *restrict sent, Scratch scratch) {
     LOCAL(vc, own, N * N);
-    stream_covariance(streams, beams, own);
+    stream_covariance(streams, precoder, own);
     out_of_basis(streams, own, sent, scratch);
 }

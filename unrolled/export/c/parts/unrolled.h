@@ -1,6 +1,6 @@
 /* Hybrid beamforming and fronthaul quantization for the C-RAN downlink, from channel to feasible design.
  *
- * Written by `unrolled export`. It needs C11 with the vector extensions of GCC or Clang, and libm:
+ * Written by `unrolled export`. It needs C11 with the vector extensions of GCC (8 or later) or Clang, and libm:
  *
  *     cc -O3 -march=native -fno-math-errno -fno-tree-vectorize unrolled.c example.c -lm -o example
  *
@@ -25,10 +25,11 @@ enum unrolled_status {
     UNROLLED_OK = 0,
     UNROLLED_BAD_CHANNEL = 1,  /* h, rf or error is not finite, or the modulus of rf is not 1 (0 off a sub-array) */
     UNROLLED_BAD_LIMIT = 2,    /* a power, capacity or noise is not above zero, or no weight is, or one is negative */
-    UNROLLED_BAD_ARGUMENT = 3, /* a null pointer, an unknown effort or too small a workspace; nothing was written */
+    UNROLLED_BAD_ARGUMENT = 3, /* a null pointer, a bad effort or budget, or too small a workspace; nothing was written */
     UNROLLED_OUT_OF_RANGE = 4, /* the numbers were too large or too small to work with */
     UNROLLED_NO_MEMORY = 5,    /* unrolled_solve could not allocate its workspace; nothing was written */
-    UNROLLED_STOPPED = 6       /* the workspace's `progress` asked to stop; some designs were not written */
+    UNROLLED_STOPPED = 6,      /* the workspace's `progress` asked to stop; some designs were not written */
+    UNROLLED_BAD_START = 7     /* the start is not finite, or its quantization is no covariance */
 };
 
 /* Values for each RRH or user. `stride` is the step from one instance's to the next's; with 0, all share them. */
@@ -83,6 +84,28 @@ size_t unrolled_workspace_bytes(void);
 /* As unrolled_solve, but in the caller's workspace. It allocates nothing. */
 int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
                       const unrolled_design *design, size_t first, size_t count, int effort);
+
+/* What is spent on each instance. Each of the `starts` gets as many of the layers and L-BFGS steps as UNROLLED_INSTANT
+ * has, the best `survivors` get the other layers and a third of the other steps, and the winner gets the rest. */
+typedef struct {
+    int starts, survivors, layers, steps;
+} unrolled_budget;
+
+/* UNROLLED_BEST also runs UNROLLED_FAST, and keeps the better design. */
+unrolled_budget unrolled_budget_of(int effort);
+
+typedef struct {
+    int effort;
+    const unrolled_budget *budget; /* NULL, or in place of the effort; a field below zero is as in UNROLLED_FAST */
+    /* NULL, or designs to go on from, such as the last slot's. It may be the `design` that is written. Where a start is
+     * feasible, the result is not below it. Its `cancellation` may be NULL, and arrays of zeros stand for no start. */
+    const unrolled_design *start;
+} unrolled_settings;
+
+/* The general call. A `workspace` needs unrolled_workspace_bytes_for(settings); with NULL, the call allocates one. */
+int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                        const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings);
+size_t unrolled_workspace_bytes_for(const unrolled_settings *settings);
 
 /* How many instances are solved side by side: the SIMD width in floats, or fewer with -DUNROLLED_SINGLE.
  * Batches are fastest in multiples of it. */

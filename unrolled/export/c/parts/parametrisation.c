@@ -1,0 +1,260 @@
+/* ---- Designs as unconstrained variables, and the objective's gradient in them. ----
+ *
+ * V = c T Z and Omega = c^2 tau T T^H, where tau fills the fronthaul and c^2 = 1 / (their power without c + slack^2). */
+
+typedef struct {
+    vc basis[N * N]; /* T^H */
+    vc precoder[N * K]; /* Z */
+    vf slack;
+#if UNROLLED_MULTIVARIATE
+    vc errors[N * R * N];
+#endif
+} Digital;
+
+/* One value for each variable. */
+typedef struct {
+    Digital digital[S][R];
+    vf phases[R][MOVES_RF ? M * N : 1];
+} Vector;
+
+/* How many of a Vector's values are in use. */
+INLINE size_t variables(int move_rf) { return (move_rf ? sizeof(Vector) : offsetof(Vector, phases)) / sizeof(vf); }
+
+typedef struct {
+    Digital digital[S][R];
+    vf level[S][R]; /* a guess of 1 / tau */
+    vc rf[R][MOVES_RF ? M * N : 1];
+} Point;
+
+/* The point of a candidate, but with at least LEAST_SLACK of each RRH's power unused. */
+INLINE void point_of(const Candidate *job, Point *restrict point) {
+    FOR(s, S) FOR(r, R) {
+        const Streams *streams = &job->states[s].rrh[r].streams;
+        Digital *d = &point->digital[s][r];
+        FOR(n, N) {
+            vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
+            FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);
+            FOR(k, K) d->precoder[n * K + k] = cscale(streams->precoder[n * K + k], inverse);
+#if UNROLLED_MULTIVARIATE
+            for (int i = n * R * N; i < (n + 1) * R * N; i++) d->errors[i] = cscale(streams->errors[i], inverse);
+#endif
+        }
+        d->slack = vsqrt(at_least(1 - streams->power, LEAST_SLACK));
+        point->level[s][r] = all(1);
+    }
+    FOR(r, R) memcpy(point->rf[r], job->analog[r].rf, sizeof point->rf[r]);
+}
+
+INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *restrict to) {
+    for (size_t i = 0; i < variables(0); i++) ((vf *)to)[i] = ((const vf *)from)[i] + ((const vf *)step)[i];
+    memcpy(to->level, from->level, sizeof to->level);
+    if (MOVES_RF && move_rf) FOR(r, R) FOR(i, M * N) to->rf[r][i] = cmul(from->rf[r][i], rotation(step->phases[r][i]));
+}
+
+/* Make `job` the design that `point` stands for, and give each c in `scales`. Newton's method finds tau.
+ * The streams' rates are then scaled to the capacity, which holds however far it got. */
+static void realise(const Setting *settings, Point *restrict point, int move_rf, Candidate *restrict job,
+                    vf *restrict scales, Scratch scratch) {
+    LOCAL(vf, signal, N);
+    LOCAL(vf, rates, N);
+    State *states = job->states;
+    if (MOVES_RF && move_rf) FOR(r, R) {
+        memcpy(job->analog[r].rf, point->rf[r], sizeof point->rf[r]);
+        share_analog(settings, job->analog, states, S, r);
+    }
+    FOR(s, S) FOR(r, R) {
+        const Digital *d = &point->digital[s][r];
+        Streams *streams = &states[s].rrh[r].streams;
+        vf level = point->level[s][r], capacity = at_most(settings[s].capacity[r], MAX_STREAM_NATS * N);
+        memcpy(streams->basis, d->basis, sizeof d->basis);
+        memcpy(streams->precoder, d->precoder, sizeof d->precoder);
+#if UNROLLED_MULTIVARIATE
+        memcpy(streams->errors, d->errors, sizeof d->errors);
+#endif
+        stream_signals(streams, signal);
+        FOR(step, NEWTON_STEPS) {
+            vf load = all(0), slope = all(0);
+            FOR(n, N) {
+                vf ratio = signal[n] * level;
+                load += vlog1p(ratio);
+                slope += ratio / (1 + ratio);
+            }
+            level *= vexp(clamp((capacity - load) / slope, NEWTON_RANGE));
+        }
+        FOR(n, N) rates[n] = vlog1p(signal[n] * level);
+        noise_within(signal, rates, capacity, streams->noise);
+        vf used = used_power(states[s].rrh + r, scratch), scale = vrsqrt(used + d->slack * d->slack);
+        FOR(i, N * N) streams->basis[i] = cscale(streams->basis[i], scale);
+        streams->power = used * scale * scale;
+        point->level[s][r] = level;
+        scales[s * R + r] = scale;
+    }
+}
+
+/* What a unit of one stream's quantization noise costs at the users. */
+INLINE vf noise_cost(const Streams *s, const Reception *now, const Terms *t, int r, int n) {
+    if (CANCELS(s)) return -t->by_error[r][(n * R + r) * N + n].re * vrsqrt(s->noise[n]);
+    return heard_cost(now->channel[r] + n * K, t->curvature);
+}
+
+/* The derivative in the conjugate of one RRH's streams' channel. */
+INLINE void channel_gradient(const Streams *s, const Reception *now, const Terms *t, int r, vc *restrict by) {
+    product(RIGHT_H, N, K, K, s->precoder, t->by_amplitude, by);
+    if (CANCELS(s)) product(RIGHT_H | ADD, N, R * N, K, ERRORS_OF(s), t->by_error_amplitude, by);
+    FOR(n, N) FOR(k, K) {
+        vc own = CANCELS(s) ? cscale(cconj(t->by_error_amplitude[(k * R + r) * N + n]), vsqrt(s->noise[n]))
+                            : cscale(now->channel[r][n * K + k], -s->noise[n] * t->curvature[k]);
+        by[n * K + k] = cadd(by[n * K + k], own);
+    }
+}
+
+/* One RRH's part of a sample's gradient. With `move_rf`, its part of the derivatives in F is added to `heard` and
+ * `spent`: the one in the conjugate of F is heard + F spent. */
+INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Reception *now, const Terms *t, vf slack,
+                         vf scale, int move_rf, Digital *restrict by, vc *restrict heard, vc *restrict spent,
+                         Scratch scratch) {
+    LOCAL(vc, cost, N * N);
+    LOCAL(vc, weighed, N * N);
+    LOCAL(vc, sent, N * N);
+    LOCAL(vc, by_channel, N * K);
+    LOCAL(vc, mixing, K * N);
+    LOCAL(vf, lambdas, N);
+    const Streams *s = &rrh->streams;
+    vf share = now->share, energy = now->efficiency * setting->cost[r];
+    /* Power that T and Z take is paid for by a smaller c. */
+    vf gain = t->slope[r] - energy * s->power, mu = gain + energy;
+    by->slack = -slack * scale * scale * gain * share;
+
+    /* `cost` and `weighed` are negated, so that their products can be added. */
+    FOR(i, N * N) cost[i] = cscale(rrh->gram[i], -mu);
+#if UNROLLED_GIVEN_ERROR
+    error_cost(setting, r, t->curvature, sent);
+    FOR(i, N * N) cost[i] = csub(cost[i], sent[i]);
+#endif
+    product(PLAIN, N, N, N, s->basis, cost, weighed);
+    product(RIGHT_H | HERMITIAN, N, N, N, weighed, s->basis, cost);
+    FOR(n, N) lambdas[n] = noise_cost(s, now, t, r, n) - cost[n * N + n].re;
+    fronthaul_multiplier(s, 0, lambdas, scratch);
+    FOR(n, N) cost[n * N + n].re -= lambdas[n];
+    product(PLAIN, N, N, K, cost, s->precoder, by->precoder);
+    FOR(i, N * K) by->precoder[i] = cscale(cadd(by->precoder[i], t->by_precoder[r][i]), share);
+#if UNROLLED_MULTIVARIATE
+    product(PLAIN, N, N, R * N, cost, s->errors, by->errors);
+    if (CANCELS(s)) FOR(i, N * R * N) by->errors[i] = cscale(cadd(by->errors[i], t->by_error[r][i]), share);
+#endif
+
+    channel_gradient(s, now, t, r, by_channel);
+    stream_covariance(s, s->precoder, sent);
+    product(RIGHT_H, N, K, N, by_channel, rrh->channel, by->basis);
+    product(ADD, N, N, N, sent, weighed, by->basis);
+    FOR(i, N * N) by->basis[i] = cscale(by->basis[i], scale * share);
+
+    if (!move_rf) return;
+    out_of_basis(s, sent, cost, scratch);
+    FOR(i, N * N) spent[i] = csub(spent[i], cscale(cost[i], mu * share));
+    product(LEFT_H, K, N, N, by_channel, s->basis, mixing);
+    FOR(i, K * N) mixing[i] = cscale(mixing[i], share);
+    product(ADD, M, K, N, setting->h[r], mixing, heard);
+}
+
+/* Make `job` the design of `point`, and give its objective and half the gradient of the smoothed one, if
+ * that is wanted. */
+static void try_point(Setting *settings, Point *restrict point, Smoothing smoothing, int move_rf, Candidate *restrict job,
+                      Fairness *restrict found, Vector *restrict gradient, Scratch scratch) {
+    LOCAL(vf, scales, S * R);
+    LOCAL(Reception, now, S);
+    LOCAL(Terms, terms, S);
+    LOCAL(vc, heard, M * N);
+    LOCAL(vc, spent, N * N);
+    move_rf = MOVES_RF && move_rf;
+    State *states = job->states;
+    realise(settings, point, move_rf, job, scales, scratch);
+    observe(settings, job->analog, states, S, smoothing, now, found, scratch);
+    if (!gradient) return;
+    FOR(s, S) wmmse_terms(settings + s, states + s, now + s, terms + s);
+    FOR(r, R) {
+        if (move_rf) FOR(i, M * N) heard[i] = CZERO;
+        FOR(i, N * N) spent[i] = CZERO;
+        FOR(s, S)
+            rrh_gradient(settings + s, r, states[s].rrh + r, now + s, terms + s, point->digital[s][r].slack,
+                         scales[s * R + r], move_rf, &gradient->digital[s][r], heard, spent, scratch);
+        if (!move_rf) continue;
+        product(ADD, M, N, N, job->analog[r].rf, spent, heard);
+        FOR(i, M * N) gradient->phases[r][i] = ccross(job->analog[r].rf[i], heard[i]);
+    }
+    PROBE("gradient", gradient, variables(move_rf) * sizeof(vf));
+}
+
+/* Add a share of the sum to each, so that idle streams and chains do not race. */
+INLINE void raise_floor(vf *powers) {
+    vf sum = all(0);
+    FOR(n, N) sum += powers[n];
+    FOR(n, N) powers[n] += METRIC_FLOOR * sum;
+}
+
+INLINE vc inverse_curvature(vf curvature, vf share) {
+    vf inverse = 1.0f / (curvature * share + TINY);
+    return (vc){inverse, inverse};
+}
+
+/* One over the objective's rough curvature along each variable, at the `point` of the states.
+ * It is zero for what the order forbids, so that never moves. */
+static void metric_at(const Setting *settings, const State *states, const Reception *views, const Point *point, int move_rf,
+                      Vector *restrict metric, Scratch scratch) {
+    LOCAL(Multipliers, p, 1);
+    LOCAL(vc, square, N * N);
+    LOCAL(vf, spent, N);
+    LOCAL(vf, loud, N);
+    LOCAL(vf, powers, N);
+    move_rf = MOVES_RF && move_rf;
+    if (move_rf) FOR(r, R) FOR(i, M * N) metric->phases[r][i] = all(TINY);
+    FOR(s, S) {
+        const Reception *now = views + s;
+        multipliers_at(settings + s, states + s, now, p, scratch);
+        vf share = now->share;
+        FOR(r, R) {
+            const Rrh *rrh = states[s].rrh + r;
+            const Streams *streams = &rrh->streams;
+            const Digital *at = &point->digital[s][r];
+            Digital *out = &metric->digital[s][r];
+            vf marginal = vmax(p->power[r], p->energy[r]), mu = marginal / streams->power;
+            out->slack = inverse_curvature(marginal + HEARD_SHARE * p->coupling[r] * at->slack * at->slack, share).re;
+
+            in_basis(streams, rrh->gram, square, scratch);
+            FOR(n, N) {
+                spent[n] = mu * square[n * N + n].re;
+                loud[n] = heard_cost(now->channel[r] + n * K, p->terms.curvature);
+                powers[n] = spent[n] + loud[n];
+            }
+            fronthaul_multiplier(streams, 0, powers, scratch);
+            FOR(n, N) {
+                vc inverse = inverse_curvature((spent[n] + HEARD_SHARE * loud[n] + powers[n]) * streams->noise[n], share);
+                FOR(k, K) out->precoder[n * K + k] = inverse;
+#if UNROLLED_MULTIVARIATE
+                FOR(q, R) {
+                    vf allowed = choose(states[s].rrh[q].streams.order < streams->order, inverse.re, all(0));
+                    FOR(j, N) out->errors[(n * R + q) * N + j] = (vc){allowed, allowed};
+                }
+#endif
+                powers[n] = row_power(streams, n) / streams->noise[n] + 1;
+            }
+            raise_floor(powers);
+            FOR(j, N) {
+                vf heard = heard_cost(rrh->channel + j * K, p->terms.curvature);
+                vf chain = mu * rrh->gram[j * N + j].re + HEARD_SHARE * heard;
+                FOR(n, N) out->basis[n * N + j] = inverse_curvature(powers[n] * chain, share);
+            }
+
+            if (!move_rf) continue;
+            covariance(streams, streams->precoder, square, scratch);
+            FOR(n, N) powers[n] = square[n * N + n].re;
+            raise_floor(powers);
+            FOR(m, M) {
+                vf antenna = (mu + HEARD_SHARE * heard_cost(settings[s].h[r] + m * K, p->terms.curvature)) * share;
+                FOR(n, N) metric->phases[r][m * N + n] += antenna * powers[n];
+            }
+        }
+    }
+    if (move_rf) FOR(r, R) FOR(i, M * N) metric->phases[r][i] = 1.0f / metric->phases[r][i];
+    PROBE("metric", metric, variables(move_rf) * sizeof(vf));
+}

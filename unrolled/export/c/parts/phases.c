@@ -1,0 +1,116 @@
+/* ---- Moving the analog stage: a damped Gauss-Newton step on its phases. ---- */
+
+/* The phase of `value`; zero becomes 1. */
+INLINE vc unit(vc value) {
+    value.re += 1e-9f;
+    return cscale(value, vrsqrt(at_least(csquared(value), TINY)));
+}
+
+/* The number of unit modulus whose angle has this tangent. */
+INLINE vc rotation(vf tangent) {
+    tangent = clamp(tangent, TURN_RANGE);
+    vf cosine = vrsqrt(1 + tangent * tangent);
+    return (vc){cosine, tangent * cosine};
+}
+
+/* What one sample asks of one RRH's phases. Its surrogate's gradient in F is H mixing - mu F sent. */
+typedef struct {
+    vc mixing[K * N], sent[N * N];
+    vf curvature[K], mu, own_steps[RRH_OUTPUTS];
+} Wish;
+
+INLINE vf mean_step(const Wish *wishes, int own_steps) {
+    vf sum = wishes->own_steps[own_steps];
+    for (int s = 1; s < S; s++) sum += wishes[s].own_steps[own_steps];
+    return sum * (1.0f / S);
+}
+
+/* The turn of one antenna's N phases that comes closest to `pull`. */
+INLINE void turn_for(const vf *inverse, const vc *rf, const vc *pull, vf *restrict turn) {
+    FOR(n, N) turn[n] = inverse[n * N] * ccross(rf[0], pull[0]);
+    for (int j = 1; j < N; j++) FOR(n, N) turn[n] += inverse[n * N + j] * ccross(rf[j], pull[j]);
+}
+
+/* pull = (I + mean of H diag(curvature) H^H)^-1 pull: shorten the moves that users would hear as interference.
+ * One sample takes the K x K form, and many the M x M form. */
+INLINE void soften(const Setting *settings, int r, const Wish *wishes, vc *restrict pull, Scratch scratch) {
+    LOCAL(vc, system, S > 1 ? M * M : K * K);
+    LOCAL(vc, heard, K * (S > 1 ? M : N));
+    LOCAL(vf, root, K);
+    if (S > 1) {
+        FOR(m, M) FOR(j, m + 1) system[m * M + j] = (vc){all(m == j), all(0)};
+        FOR(s, S) {
+            FOR(m, M) FOR(k, K) heard[m * K + k] = cscale(settings[s].h[r][m * K + k], wishes[s].curvature[k] * (1.0f / S));
+            product(RIGHT_H | LOWER | ADD, M, K, M, heard, settings[s].h[r], system);
+        }
+        solve(M, N, system, pull, scratch);
+        return;
+    }
+    FOR(k, K) root[k] = vsqrt(wishes->curvature[k] + TINY);
+    product(LEFT_H, K, M, N, settings->h[r], pull, heard);
+    FOR(k, K) {
+        FOR(l, k + 1) system[k * K + l] = cscale(settings->overlaps[r][MOVES_RF ? k * K + l : 0], root[k] * root[l]);
+        system[k * K + k].re += 1;
+        FOR(n, N) heard[k * N + n] = cscale(heard[k * N + n], root[k]);
+    }
+    solve(K, N, system, heard, scratch);
+    FOR(k, K) FOR(n, N) heard[k * N + n] = cscale(heard[k * N + n], -root[k]);
+    product(ADD, M, K, N, settings->h[r], heard, pull);
+}
+
+/* Turn the phases of RRH r as all samples wish. The wishes are overwritten. */
+static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, Analog *restrict own, Scratch scratch) {
+    LOCAL(vc, metric, N * N);
+    LOCAL(vc, pull, M * N);
+    LOCAL(vf, inverses, M * N * N);
+    LOCAL(vc, move, N);
+    LOCAL(vf, turn, N);
+    vf mu = all(0), size = all(TINY), loudness = all(0);
+    FOR(i, N * N) metric[i] = CZERO;
+    FOR(s, S) {
+        mu += wishes[s].mu * (1.0f / S);
+        FOR(i, N * N) metric[i] = cadd(metric[i], cscale(wishes[s].sent[i], wishes[s].mu * (1.0f / S)));
+    }
+    FOR(n, N) size += metric[n * N + n].re;
+    vf shrink = 1.0f / size, damping = vexp(mean_step(wishes, RRH_PHASE_DAMPING)) + LEAST_PHASE_DAMPING;
+    FOR(i, N * N) metric[i] = cscale(metric[i], shrink);
+    product(PLAIN, M, N, N, own->rf, metric, pull);
+    FOR(i, M * N) pull[i] = cneg(pull[i]);
+    FOR(s, S) {
+        FOR(i, K * N) wishes[s].mixing[i] = cscale(wishes[s].mixing[i], shrink * (1.0f / S));
+        product(ADD, M, K, N, settings[s].h[r], wishes[s].mixing, pull);
+    }
+
+    /* Softening only what the phases can do keeps the stationary points where they are. */
+    FOR(m, M) {
+        const vc *rf = own->rf + m * N;
+        vf *inverse = inverses + (size_t)m * N * N;
+        FOR(n, N) {
+            FOR(j, n) inverse[n * N + j] = inverse[j * N + n] = cdot(metric[n * N + j], cmul(cconj(rf[n]), rf[j]));
+            inverse[n * N + n] = metric[n * N + n].re + damping;
+        }
+        invert_real(inverse);
+        turn_for(inverse, rf, pull + m * N, turn);
+        FOR(n, N) move[n] = (vc){-rf[n].im * turn[n], rf[n].re * turn[n]};
+        product(PLAIN, 1, N, N, move, metric, pull + m * N);
+    }
+    FOR(s, S) {
+        vf boost = vexp(wishes[s].own_steps[RRH_USER_CURVATURE]);
+        FOR(k, K) loudness += (wishes[s].curvature[k] *= boost) * settings[s].gains[r][k] * (1.0f / S);
+    }
+    vf soft = 1.0f / (mu + (vexp(mean_step(wishes, RRH_USER_DAMPING)) + LEAST_USER_DAMPING) * loudness + TINY);
+    FOR(s, S) FOR(k, K) wishes[s].curvature[k] *= soft;
+    soften(settings, r, wishes, pull, scratch);
+
+    vf length = vexp(mean_step(wishes, RRH_PHASE_STEP)) * (mu * soft);
+    vf momentum = mean_step(wishes, RRH_PHASE_MOMENTUM);
+    FOR(m, M) {
+        vc *rf = own->rf + m * N;
+        turn_for(inverses + (size_t)m * N * N, rf, pull + m * N, turn);
+        FOR(n, N) {
+            vc step = rotation(length * turn[n] + momentum * own->turn[m * N + n]);
+            own->turn[m * N + n] = step.im;
+            rf[n] = cmul(rf[n], step);
+        }
+    }
+}

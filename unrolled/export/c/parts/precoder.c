@@ -1,0 +1,119 @@
+/* ---- The quadratic WMMSE surrogate of the rates, its multipliers, and the precoder that maximises it. ---- */
+
+/* One RRH's part, in its streams' basis. */
+typedef struct {
+    vc channel[N * K]; /* G, with A = G G^H + leak */
+    vc gram[N * N];
+#if UNROLLED_GIVEN_ERROR
+    vc leak[N * N];
+#endif
+    vf mu, lambdas[N];
+} Part;
+
+typedef struct {
+    vc scale[K]; /* sqrt(a) u, with a learned factor */
+    vf target[K];
+    Part parts[R];
+    vf curvature[K]; /* |scale|^2 */
+} Surrogate;
+
+/* The maximum of a surrogate. */
+typedef struct {
+    vc precoder[R][N * K]; /* Z */
+    vc residual[K * K]; /* diag(target) - G^H Z */
+} Update;
+
+/* What the streams cost in power and estimation error. */
+INLINE vc local_cost(const Part *part, int entry, vf mu) {
+#if UNROLLED_GIVEN_ERROR
+    return cadd(cscale(part->gram[entry], mu), part->leak[entry]);
+#else
+    return cscale(part->gram[entry], mu);
+#endif
+}
+
+/* The surrogate at the current point, with the multipliers at which that would be stationary, all with learned factors. */
+INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Reception *now, const Multipliers *p,
+                       const Steps *steps, Surrogate *restrict surrogate, Scratch scratch) {
+    LOCAL(vc, leak, UNROLLED_GIVEN_ERROR ? N * N : 1);
+    FOR(k, K) {
+        surrogate->scale[k] = cscale(p->terms.receiver[k], p->terms.strength[k] * vexp(steps->user[k][USER_CURVATURE]));
+        surrogate->target[k] = p->terms.strength[k] * vexp(steps->user[k][USER_TARGET]);
+        surrogate->curvature[k] = csquared(surrogate->scale[k]);
+    }
+    FOR(r, R) {
+        const Streams *s = &state->rrh[r].streams;
+        const vf *own_steps = steps->rrh[r];
+        Part *part = surrogate->parts + r;
+        FOR(n, N) FOR(k, K) part->channel[n * K + k] = cmul(now->channel[r][n * K + k], surrogate->scale[k]);
+        in_basis(s, state->rrh[r].gram, part->gram, scratch);
+#if UNROLLED_GIVEN_ERROR
+        error_cost(setting, r, surrogate->curvature, leak);
+        in_basis(s, leak, part->leak, scratch);
+#else
+        (void)setting;
+#endif
+        vf slope = vmax(vmin(p->terms.slope[r], p->all_power), p->energy[r]), marginal = vmax(p->power[r], p->energy[r]);
+        part->mu = (vexp(own_steps[RRH_SLOPE_FACTOR]) * slope + vexp(own_steps[RRH_SHARE_FACTOR]) * marginal) / s->power;
+        FOR(n, N) part->lambdas[n] = norm_squared(K, part->channel + n * K);
+        FOR(n, N) part->lambdas[n] += local_cost(part, n * N + n, part->mu).re;
+        fronthaul_multiplier(s, LEAST_STREAM_SHARE, part->lambdas, scratch);
+        FOR(n, N) part->lambdas[n] *= vexp(steps->stream[r][n][STREAM_FRONTHAUL_FACTOR]);
+    }
+    PROBE("wmmse_surrogate", surrogate, offsetof(Surrogate, curvature));
+}
+
+/* Z = (G G^H + blockdiag penalty)^-1 G diag(target), through a K x K system. */
+static void update_precoder(const Surrogate *surrogate, Update *restrict update, Scratch scratch) {
+    LOCAL(vc, system, K * K);
+    LOCAL(vc, penalty, N * N);
+    LOCAL(vc, spread, R * N * K);
+    FOR(k, K) FOR(l, K) {
+        system[k * K + l] = (vc){all(k == l), all(0)};
+        update->residual[k * K + l] = (vc){k == l ? surrogate->target[k] : all(0), all(0)};
+    }
+    FOR(r, R) {
+        const Part *part = surrogate->parts + r;
+        vc *own = spread + r * N * K;
+        FOR(i, N * N) penalty[i] = local_cost(part, i, part->mu);
+        FOR(n, N) penalty[n * N + n].re += part->lambdas[n];
+        FOR(i, N * K) own[i] = part->channel[i];
+        solve(N, K, penalty, own, scratch);
+        product(LEFT_H | LOWER | GATHER, K, N, K, part->channel, own, system);
+    }
+    solve(K, K, system, update->residual, scratch);
+    product(PLAIN, R * N, K, K, spread, update->residual, (vc *)update->precoder);
+    PROBE("update_precoder", best, sizeof *best);
+}
+
+/* A step of dual ascent on mu: higher where the update asks for more power than the other RRHs' do. */
+INLINE void balance(Surrogate *restrict surrogate, const Update *update, const State *state, const Multipliers *p,
+                    const Steps *steps, Scratch scratch) {
+    LOCAL(vc, sent, N * N);
+    LOCAL(vf, found, R);
+    vf usual = all(0);
+    FOR(r, R) {
+        stream_covariance(&state->rrh[r].streams, update->precoder[r], sent);
+        found[r] = at_least(inner(N * N, surrogate->parts[r].gram, sent), FAINT);
+        FOR(side, SIDES) usual += on(side, p->power[r]) * on(side, found[r]);
+    }
+    usual = choose(p->all_energy > 0, all(0), vlog(usual / p->all_power));
+    FOR(r, R) {
+        vf mu = surrogate->parts[r].mu, least = vmin(mu, p->energy[r] / state->rrh[r].streams.power);
+        vf change = vexp(steps->rrh[r][RRH_BALANCE] * clamp(vlog(found[r]) - usual, EXCESS_RANGE));
+        surrogate->parts[r].mu = vmax(mu * change, least);
+    }
+    PROBE("balance", surrogate, offsetof(Surrogate, curvature));
+}
+
+/* The same surrogate behind the state's new analog stage. */
+INLINE void follow_analog(Surrogate *restrict surrogate, const State *state, Scratch scratch) {
+    FOR(r, R) {
+        const Rrh *rrh = state->rrh + r;
+        Part *part = surrogate->parts + r;
+        product(PLAIN, N, N, K, rrh->streams.basis, rrh->channel, part->channel);
+        FOR(n, N) FOR(k, K) part->channel[n * K + k] = cmul(part->channel[n * K + k], surrogate->scale[k]);
+        in_basis(&rrh->streams, rrh->gram, part->gram, scratch);
+    }
+    PROBE("follow_analog", surrogate, offsetof(Surrogate, curvature));
+}

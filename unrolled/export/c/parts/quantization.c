@@ -1,0 +1,122 @@
+/* ---- The best quantization for a given precoder, and scaling onto the power limit. ---- */
+
+/* Each stream's signal power, rounded up so that none is zero. */
+INLINE void stream_signals(const Streams *s, vf *restrict signal) {
+    vf total = all(0);
+    FOR(n, N) total += signal[n] = row_power(s, n);
+    FOR(n, N) signal[n] += FAINT * total + TINY;
+}
+
+/* The noises with which the streams share the capacity in the proportions `rates`. */
+INLINE void noise_within(const vf *signal, const vf *rates, vf capacity, vf *restrict noise) {
+    vf load = all(0);
+    FOR(n, N) load += rates[n];
+    vf fit = capacity * (1 - FRONTHAUL_MARGIN) / load;
+    FOR(n, N) noise[n] = signal[n] / vexpm1(at_most(rates[n] * fit, MAX_STREAM_NATS));
+}
+
+/* Noises of nearly least sum that fill the capacity. The last scaling keeps the limit wherever Newton's method ended. */
+INLINE void allocate(const vf *signal, vf capacity, vf *restrict noise, Scratch scratch) {
+    LOCAL(vf, amplitude, N);
+    LOCAL(vf, rates, N);
+    vf total = all(0);
+    FOR(n, N) total += signal[n];
+    FOR(n, N) amplitude[n] = vsqrt(signal[n] / total);
+    vf half = at_most(capacity, MAX_STREAM_NATS) * 0.5f, level = vexpm1(half) * (1 + vexp(-half)) * 0.5f;
+    FOR(step, NEWTON_STEPS + 1) {
+        vf slope = all(0), load = all(0);
+        FOR(n, N) {
+            vf ratio = amplitude[n] * level, root = vsqrt(1 + ratio * ratio);
+            rates[n] = 2 * choose(ratio < 0.01f, ratio, vlog(ratio + root));
+            load += rates[n];
+            slope += 2 * ratio / root;
+        }
+        if (step < NEWTON_STEPS) level = at_most(level * vexp(clamp((capacity - load) / slope, NEWTON_RANGE)), MAX_LEVEL);
+    }
+    noise_within(signal, rates, capacity, noise);
+}
+
+/* Inlined, it would share products with `stream_signals` in some builds only, and those would round differently. */
+static __attribute__((noinline)) vf used_power(const Rrh *rrh, Scratch scratch) {
+    LOCAL(vc, sent, N * N);
+    covariance(&rrh->streams, rrh->streams.precoder, sent, scratch);
+    return at_least(inner(N * N, rrh->gram, sent), TINY);
+}
+
+/* One Jacobi sweep that makes the streams' signals uncorrelated. It rotates the rows of any `turned` alike. */
+INLINE void decorrelate(Streams *s, vc *turned) {
+    FOR(turn, N) for (int n = turn % 2; n + 1 < N; n += 2) {
+        vc *a = s->precoder + n * K, *b = a + K, overlap;
+        vf power_a = norm_squared(K, a), power_b = norm_squared(K, b), share = 1.0f / (power_a + power_b + TINY);
+        product(RIGHT_H, 1, K, 1, a, b, &overlap);
+        vc *errors = turned ? ERRORS_OF(s) + n * R * N : NULL;
+        if (turned) {
+            power_a = row_power(s, n), power_b = row_power(s, n + 1), share = 1.0f / (power_a + power_b + TINY);
+            product(RIGHT_H | ADD, 1, R * N, 1, errors, errors + R * N, &overlap);
+        }
+        overlap = cscale(overlap, share);
+        vf gap = (power_a - power_b) * share * 0.5f, root = vsqrt(gap * gap + csquared(overlap) + FAINT);
+        vc tangent = cscale(overlap, 1.0f / (gap + choose(gap < 0, -root, root)));
+        vf cosine = vrsqrt(1 + csquared(tangent));
+        vc sine = cscale(tangent, cosine);
+        rotate(K, a, b, cosine, sine);
+        rotate(K, s->previous + n * K, s->previous + (n + 1) * K, cosine, sine);
+        rotate(N, s->basis + n * N, s->basis + (n + 1) * N, cosine, sine);
+        if (turned) rotate(R * N, errors, errors + R * N, cosine, sine), rotate(N, turned + n * N, turned + (n + 1) * N, cosine, sine);
+    }
+}
+
+/* Keep V, and choose the Omega of least tr(cost Omega) that fills the fronthaul. `cost` is overwritten. */
+static void requantize(Rrh *restrict rrh, vc *restrict cost, vf capacity, int sweeps, Scratch scratch) {
+    Streams *s = &rrh->streams;
+    LOCAL(vf, inverse, N);
+    LOCAL(vf, root, N);
+    LOCAL(vf, signal, N);
+    vf size = all(0);
+    factor(N, cost, inverse);
+    forward(N, N, cost, s->basis);
+    FOR(n, N) size += norm_squared(N, s->basis + n * N) * inverse[n];
+    FOR(n, N) root[n] = vsqrt(inverse[n]) * vrsqrt(size);
+    FOR(n, N) {
+        vf gain = 1.0f / root[n];
+        FOR(c, N) s->basis[n * N + c] = cscale(s->basis[n * N + c], root[n]);
+        FOR(k, K) {
+            vc beam = s->precoder[n * K + k], previous = s->previous[n * K + k];
+            for (int j = n + 1; j < N; j++) {
+                beam = cmac(beam, cconj(cost[j * N + n]), s->precoder[j * K + k]);
+                previous = cmac(previous, cconj(cost[j * N + n]), s->previous[j * K + k]);
+            }
+            s->precoder[n * K + k] = cscale(beam, gain);
+            s->previous[n * K + k] = cscale(previous, gain);
+        }
+    }
+    FOR(sweep, sweeps) decorrelate(s, NULL);
+    stream_signals(s, signal);
+    allocate(signal, capacity, s->noise, scratch);
+    s->power = used_power(rrh, scratch);
+}
+
+/* Turn the cost of a unit of each stream's noise into lambda over that stream's total power. */
+INLINE void fronthaul_multiplier(const Streams *s, float least_share, vf *restrict cost, Scratch scratch) {
+    LOCAL(vf, total, N);
+    vf sum = all(0), mu = all(0), active = all(1e-6f);
+    FOR(n, N) {
+        vf signal = row_power(s, n);
+        sum += total[n] = signal + s->noise[n] + TINY;
+        active += signal / total[n];
+        mu += s->noise[n] * cost[n];
+    }
+    mu /= active;
+    FOR(n, N) cost[n] = mu / (total[n] + least_share * sum);
+}
+
+/* Scale V and Omega together, which leaves the fronthaul load as it is. */
+INLINE void set_power(Streams *s, vf power) {
+    vf amplitude = vsqrt(power) * vrsqrt(s->power);
+    FOR(i, N * K) {
+        s->precoder[i] = cscale(s->precoder[i], amplitude);
+        s->previous[i] = cscale(s->previous[i], amplitude);
+    }
+    FOR(n, N) s->noise[n] = s->noise[n] * amplitude * amplitude;
+    s->power = power;
+}

@@ -1,0 +1,85 @@
+/* ---- The learned part of a layer: three small perceptrons that set its step sizes. ---- */
+
+typedef struct {
+    vf user[K][USER_OUTPUTS], rrh[R][RRH_OUTPUTS], stream[R][N][STREAM_OUTPUTS];
+} Steps;
+
+/* The last inputs are zero for the paper's model, which then skips them. */
+static void step_sizes(const float *parameters, const Setting *setting, const State *state, const Reception *now,
+                   const Multipliers *p, int move_rf, int samples, Steps *restrict steps, Scratch scratch) {
+    LOCAL(vf, signal, N);
+    LOCAL(vf, carried, N);
+    vf rates = all(1e-6f), squares = all(0), curvature = all(0);
+    FOR(k, K) {
+        rates += now->rates[k];
+        squares += now->rates[k] * now->rates[k];
+        curvature += p->terms.curvature[k];
+    }
+    vf mean_rate = squares / rates, mean_weight = now->sum_rate / rates + 1e-6f;
+    FOR(k, K) {
+        vf distortion = all(0), quiet = 1.0f / now->interference[k];
+        FOR(r, R) FOR(side, SIDES) distortion += on(side, now->distortion[r][k]);
+        vf x[USER_INPUTS] = {
+            squash(now->rates[k], all(2)),
+            quiet,
+            distortion * quiet,
+            squash(setting->weights[k], all(1)),
+            squash(now->rates[k], mean_rate + 1e-6f),
+            trend(now->rates[k], state->rates[k]),
+            squash(p->terms.curvature[k], curvature * (1.0f / K) + FAINT),
+            squash(setting->weights[k], mean_weight),
+            all(A > 1),
+            all(FAIR),
+            all(UNROLLED_MAX_MIN),
+            UNROLLED_MAX_MIN ? squash(setting->weights[k] * now->rates[k], now->sum_rate * (1.0f / K) + 1e-6f) : all(0),
+        };
+        perceptron(PERCEPTRON(USER, parameters + USER_OFFSET), USER_INPUTS - (FAIR ? 0 : 4 - (A > 1)), x, NULL, steps->user[k]);
+    }
+    FOR(r, R) {
+        const Streams *s = &state->rrh[r].streams;
+        vf load = all(1e-6f), spread = all(0), pressure = all(0), marginal = p->power[r];
+        FOR(n, N) {
+            signal[n] = norm_squared(K, s->precoder + n * K) + TINY;
+            load += carried[n] = vlog(signal[n] / s->noise[n] + 1);
+            spread += carried[n] * carried[n];
+        }
+        FOR(k, K) pressure += p->terms.curvature[k] * now->distortion[r][k];
+        pressure = squash(pressure, marginal);
+        vf capacity = squash(setting->capacity[r], all(4)), noise_limited = squash(marginal, all(0.3f));
+        vf coupled = squash(p->coupling[r], all(1));
+        vf x[RRH_INPUTS] = {
+            capacity,
+            squash(mean_rate, all(2)),
+            pressure,
+            noise_limited,
+            vlog(marginal) * 0.1f,
+            (p->terms.slope[r] - p->energy[r]) / (vabs(p->terms.slope[r]) + marginal + p->energy[r]),
+            squash(p->energy[r], marginal),
+            s->power,
+            vlog(at_least(s->power, LEAST_POWER_FEATURE)) * 0.1f,
+            coupled,
+            vlog(p->coupling[r] + 1) * 0.1f,
+            spread / (load * load),
+            all(1.0f / N),
+            all((float)K / (K + RRHS * N)),
+            all((float)move_rf),
+            all((float)(move_rf && samples > 1)),
+            all(A > 1),
+            all(FAIR),
+        };
+        perceptron(PERCEPTRON(RRH, parameters + RRH_OFFSET), RRH_INPUTS - (FAIR ? 0 : 2 - (A > 1)), x, NULL, steps->rrh[r]);
+        vf context[] = {pressure, noise_limited, coupled, capacity}, prepared[STREAM_HIDDEN];
+        enum { OWN_INPUTS = STREAM_INPUTS - sizeof context / sizeof(vf) };
+        prepare(PERCEPTRON(STREAM, parameters + STREAM_OFFSET), OWN_INPUTS, context, prepared);
+        FOR(n, N) {
+            vf y[OWN_INPUTS] = {
+                squash(signal[n], s->noise[n]),
+                carried[n] / load,
+                squash(carried[n], all(2)),
+                trend(signal[n], norm_squared(K, s->previous + n * K)),
+            };
+            perceptron(PERCEPTRON(STREAM, parameters + STREAM_OFFSET), OWN_INPUTS, y, prepared, steps->stream[r][n]);
+        }
+    }
+    PROBE("step_sizes", steps, sizeof *steps);
+}

@@ -1,0 +1,117 @@
+/* ---- One layer: one WMMSE iteration over F, V and Omega with no inner loop. ---- */
+
+/* What a layer works out for one sample. */
+typedef struct {
+    Multipliers multipliers;
+    Steps steps;
+    Surrogate surrogate;
+    Update update;
+} Work;
+
+/* Turn the phases to suit the updated precoder of all samples. */
+INLINE void move_analog(const Setting *settings, Analog *restrict analog, State *restrict states, const Work *work,
+                        Scratch scratch) {
+    LOCAL(Wish, wishes, S);
+    LOCAL(vc, pull, K * N);
+    FOR(r, R) {
+        FOR(s, S) {
+            const Streams *streams = &states[s].rrh[r].streams;
+            const Surrogate *surrogate = &work[s].surrogate;
+            product(RIGHT_H, K, K, N, work[s].update.residual, work[s].update.precoder[r], pull);
+            FOR(k, K) FOR(n, N) {
+                vc noise = cscale(cconj(surrogate->parts[r].channel[n * K + k]), streams->noise[n]);
+                pull[k * N + n] = cmul(csub(pull[k * N + n], noise), surrogate->scale[k]);
+            }
+            product(PLAIN, K, N, N, pull, streams->basis, wishes[s].mixing);
+            covariance(streams, work[s].update.precoder[r], wishes[s].sent, scratch);
+            FOR(k, K) wishes[s].curvature[k] = surrogate->curvature[k];
+            FOR(i, RRH_OUTPUTS) wishes[s].own_steps[i] = work[s].steps.rrh[r][i];
+            wishes[s].mu = surrogate->parts[r].mu;
+        }
+        turn_phases(settings, r, wishes, analog + r, scratch);
+        share_analog(settings, analog, states, S, r);
+    }
+    FOR(s, S) FOR(r, R) PROBE_RRH("move_analog", analog + r, states[s].rrh + r, 0);
+}
+
+/* Where streams cancel each other's interference, anything that one does alone must be small. */
+INLINE vf trust_in(const Work *work, int r) {
+    return 1.0f / (1 + vexp(work->steps.rrh[r][RRH_CAUTION]) * work->multipliers.coupling[r]);
+}
+
+/* Step to the updated precoder and beyond, and quantize it anew. The power may then exceed its limit. */
+INLINE void move_digital(const Setting *setting, State *restrict state, const Work *work, Scratch scratch) {
+    LOCAL(vc, cost, N * N);
+    FOR(r, R) {
+        Streams *s = &state->rrh[r].streams;
+        const Part *part = work->surrogate.parts + r;
+        const vc *best = work->update.precoder[r];
+        const vf *own_steps = work->steps.rrh[r];
+        vf trust = trust_in(work, r), step = trust * own_steps[RRH_PRECODER_STEP], momentum = trust * own_steps[RRH_PRECODER_MOMENTUM];
+        FOR(n, N) {
+            vf gain = vexp(trust * work->steps.stream[r][n][STREAM_GAIN]);
+            for (int i = n * K; i < (n + 1) * K; i++) {
+                vc beam = cadd(best[i], cscale(csub(best[i], s->precoder[i]), step));
+                beam = cadd(beam, cscale(csub(s->precoder[i], s->previous[i]), momentum));
+                s->previous[i] = s->precoder[i];
+                s->precoder[i] = cscale(beam, gain);
+            }
+        }
+        vf noise_mu = part->mu * vexp(own_steps[RRH_NOISE_FACTOR]);
+        product(RIGHT_H | HERMITIAN, N, K, N, part->channel, part->channel, cost);
+        FOR(i, N * N) cost[i] = cadd(cost[i], local_cost(part, i, noise_mu));
+        requantize(state->rrh + r, cost, setting->capacity[r], 1, scratch);
+        PROBE("move_digital", s, OWN_BYTES);
+    }
+}
+
+/* Set each RRH's power, at most its limit, from the one that its streams happen to have and the one `before`. */
+INLINE void move_power(State *restrict state, const vf *before, const Work *work, Scratch scratch) {
+    LOCAL(vf, levels, R);
+    const Multipliers *p = &work->multipliers;
+    vf highest = all(-INFINITY), common = all(0);
+    FOR(r, R) {
+        const vf *own_steps = work->steps.rrh[r];
+        vf level = vlog(state->rrh[r].streams.power), trust = trust_in(work, r);
+        vf change = clamp(level - vlog(before[r]), POWER_TREND_RANGE);
+        level += trust * (own_steps[RRH_POWER_STEP] * change + own_steps[RRH_POWER_PUSH]);
+        levels[r] = level - trust * own_steps[RRH_POWER_CLIP] * at_least(level, 0);
+        FOR(side, SIDES) {
+            highest = vmax(highest, on(side, levels[r]));
+            common += on(side, own_steps[RRH_COMMON_STEP]) * (1.0f / RRHS);
+        }
+    }
+    /* Raising all powers together always raises the rates, so only energy efficiency stops short of a limit. */
+    common *= clamp(vlog(p->all_power) - vlog(p->all_energy + TINY), COMMON_RANGE);
+    common = choose(p->all_energy > 0, vmin(common, -highest), -highest);
+    FOR(r, R) {
+        set_power(&state->rrh[r].streams, vexp(clamp(levels[r] + common, POWER_RANGE)));
+        PROBE("move_power", &state->rrh[r].streams, OWN_BYTES);
+    }
+}
+
+/* `now` is the reception of the states. The analog stage moves only with all S samples. */
+static void layer(const float *parameters, const Setting *settings, Analog *restrict analog, State *restrict states,
+                  const Reception *now, int samples, int move_rf, Scratch scratch) {
+    LOCAL(Work, work, S);
+    LOCAL(vf, before, R);
+    move_rf = MOVES_RF && move_rf;
+    FOR_SAMPLES(s, samples) {
+        Work *w = work + s;
+        multipliers_at(settings + s, states + s, now + s, &w->multipliers, scratch);
+        step_sizes(parameters, settings + s, states + s, now + s, &w->multipliers, move_rf, samples, &w->steps, scratch);
+        wmmse_surrogate(settings + s, states + s, now + s, &w->multipliers, &w->steps, &w->surrogate, scratch);
+        update_precoder(&w->surrogate, &w->update, scratch);
+    }
+    if (move_rf) move_analog(settings, analog, states, work, scratch);
+    FOR_SAMPLES(s, samples) {
+        Work *w = work + s;
+        balance(&w->surrogate, &w->update, states + s, &w->multipliers, &w->steps, scratch);
+        if (move_rf) follow_analog(&w->surrogate, states + s, scratch);
+        update_precoder(&w->surrogate, &w->update, scratch);
+        FOR(r, R) before[r] = states[s].rrh[r].streams.power;
+        move_digital(settings + s, states + s, w, scratch);
+        move_power(states + s, before, w, scratch);
+        FOR(k, K) states[s].rates[k] = now[s].rates[k];
+    }
+}

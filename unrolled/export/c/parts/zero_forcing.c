@@ -1,0 +1,165 @@
+/* ---- Starts: an analog and a digital stage that serve the scheduled users. ---- */
+
+/* Slot n is the partner of slot N - 1 - n. If only one is active, their two columns add up to its beam exactly.
+ * If neither is, they are Fourier shifts of the first beam. Sub-arrays share no antenna, so there an idle slot just
+ * extends its partner's or the first beam. */
+INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scratch scratch) {
+    LOCAL(vc, mixing, K * N);
+    LOCAL(vc, beams, M * N);
+    LOCAL(vc, shift, ANTENNAS);
+    FOR(k, K) FOR(n, N) {
+        mixing[k * N + n] = CZERO;
+        FOR(l, K) mixing[k * N + n] = cadd(mixing[k * N + n], cscale(plan->rows[(K + k) * K + l], plan->picks[n][l]));
+    }
+    product(PLAIN, M, K, N, h, mixing, beams);
+    FOR(n, N) {
+        vf own = plan->active[n], partner = plan->active[N - 1 - n], side = UNROLLED_SUBARRAY ? all(0) : own - partner;
+        vf paired = side * side;
+        fourier(UNROLLED_SUBARRAY ? 0 : n, 1, shift);
+        vf peak = all(0), shifted_peak = all(0);
+        FOR(m, M) {
+            vc beam = cadd(cscale(beams[m * N + n], own), cscale(beams[m * N + N - 1 - n], (1 - own) * partner));
+            rf[m * N + n] = cadd(beam, cscale(cmul(beams[m * N], shift[m]), (1 - own) * (1 - partner)));
+            peak = vmax(peak, csquared(rf[m * N + n]));
+        }
+        peak = vrsqrt(peak + TINY);
+        FOR(m, M) {
+            rf[m * N + n] = cadd(cscale(rf[m * N + n], peak), cscale(shift[m], all(FOURIER_SHARE)));
+            shifted_peak = vmax(shifted_peak, csquared(rf[m * N + n]));
+        }
+        vf per_peak = 1.0f / shifted_peak;
+        vf contrast = 1 / (1 + vexp(-clamp(all(START[START_CONTRAST]), CONTRAST_RANGE)));
+        FOR(m, M) {
+            vc beam = rf[m * N + n];
+            vf cosine = vsqrt(csquared(beam) * per_peak + FAINT) * contrast;
+            beam = cmul(unit(beam), (vc){1 - paired + paired * cosine, side * vsqrt(1 - cosine * cosine)});
+            rf[m * N + n] = WIRED(m, n) ? beam : CZERO;
+        }
+    }
+}
+
+/* The scheduled beams within the span of F, and a share for every other link. */
+INLINE void digital_start(const Setting *setting, int r, const vc *matched, const Schedule *plan, vf leak,
+                          Rrh *restrict rrh, Scratch scratch) {
+    Streams *s = &rrh->streams;
+    LOCAL(vc, pushed, N * K);
+    LOCAL(vc, cost, N * N);
+    LOCAL(vf, own, K);
+    LOCAL(vf, shares, K);
+    product(PLAIN, N, K, K, matched, plan->rows + K * K, s->precoder);
+    product(PLAIN, N, N, K, rrh->gram, s->precoder, pushed);
+    FOR(k, K) own[k] = all(0);
+    FOR(n, N) FOR(k, K) own[k] += plan->picks[n][k] * plan->active[n];
+    link_shares(setting, r, own, plan->served, shares);
+    leak = vexp(clamp(leak, START_RANGE));
+    FOR(k, K) {
+        vf norm = all(0), amplitude = own[k] + shares[k] * leak;
+        FOR(n, N) {
+            norm += cdot(s->precoder[n * K + k], pushed[n * K + k]);
+            amplitude += plan->picks[n][k] * (1 - plan->active[n]) * expf(START[START_IDLE]);
+        }
+        amplitude *= vrsqrt(at_least(norm, 0) + (setting->floor[k] * csquared(plan->rows[(K + k) * K + k]) + TINY));
+        FOR(n, N) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], amplitude);
+    }
+    FOR(i, N * N) {
+        s->basis[i] = (vc){all(i / N == i % N), all(0)};
+        cost[i] = rrh->gram[i];
+    }
+#if UNROLLED_MULTIVARIATE
+    memset(s->errors, 0, sizeof s->errors);
+    s->order = all(-1);
+#endif
+    requantize(rrh, cost, setting->capacity[r], N <= 2 ? 1 : 2, scratch);
+    set_power(s, start_power(setting));
+}
+
+/* For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue. */
+static void typical_channel(const Setting *settings, int r, vc *restrict typical, Scratch scratch) {
+    LOCAL(vc, sums, M * K);
+    LOCAL(vc, shares, K);
+    LOCAL(vf, norms, K);
+    /* One pass over the samples for each iteration, since many of them outgrow the caches. */
+    FOR(iteration, POWER_ITERATIONS + 1) {
+        FOR(i, M * K) sums[i] = CZERO;
+        FOR(k, K) norms[k] = all(TINY);
+        FOR(s, S) {
+            const vc *h = settings[s].h[r];
+            FOR(k, K) shares[k] = (vc){all(iteration ? 0 : 1.0f / (1 + s)), all(0)};
+            if (iteration) FOR(m, M) FOR(k, K) shares[k] = cmac(shares[k], cconj(h[m * K + k]), typical[m * K + k]);
+            FOR(k, K) norms[k] += csquared(shares[k]);
+            FOR(m, M) FOR(k, K) sums[m * K + k] = cmac(sums[m * K + k], h[m * K + k], shares[k]);
+        }
+        FOR(k, K) norms[k] = iteration ? vrsqrt(norms[k]) : all(1);
+        FOR(m, M) FOR(k, K) typical[m * K + k] = cscale(sums[m * K + k], norms[k]);
+    }
+    FOR(i, M * K) typical[i] = cscale(typical[i], all(1 / sqrtf(S)));
+}
+
+/* Schedule a cluster on its own channels, or its samples' typical ones, and point its phases at the scheduled users. */
+INLINE void propose_analog(const Setting *settings, int cluster, const vf *biases, Schedule *restrict plans,
+                           Analog *restrict analog, State *restrict states, Scratch scratch) {
+    LOCAL(vc, typical, S > 1 ? MEMBERS * M * K : 1);
+    FOR_MEMBERS(member, r, cluster) {
+        vc *h = typical + (S > 1 ? member * M * K : 0);
+        if (S > 1) typical_channel(settings, r, h, scratch);
+        if (S > 1) product(LEFT_H | HERMITIAN, K, M, K, h, h, plans[member].rows);
+        else memcpy(plans[member].rows, settings->overlaps[r], sizeof settings->overlaps[r]);
+    }
+    schedule(settings, cluster, -1, biases, plans, scratch);
+    FOR_MEMBERS(member, r, cluster) {
+        analog_start(S > 1 ? typical + member * M * K : settings->h[r], plans + member, analog[r].rf, scratch);
+        FOR(i, M * N) analog[r].turn[i] = all(0);
+        share_analog(settings, analog, states, S, r);
+    }
+}
+
+/* The digital stages of a cluster behind its analog ones. Unless `scheduled`, it is scheduled on what those see. */
+static void propose_digital(const Setting *setting, int cluster, int sample, const vf *biases, int scheduled,
+                            Schedule *restrict plans, State *restrict state, Scratch scratch) {
+    LOCAL(vc, matched, MEMBERS * N * K);
+    LOCAL(vc, gram, N * N);
+    FOR_MEMBERS(member, r, cluster) {
+        const Rrh *rrh = state->rrh + r;
+        vc *filters = matched + member * N * K;
+        memcpy(gram, rrh->gram, sizeof rrh->gram);
+        memcpy(filters, rrh->channel, sizeof rrh->channel);
+        solve(N, K, gram, filters, scratch);
+        if (!scheduled) product(LEFT_H | HERMITIAN, K, N, K, rrh->channel, filters, plans[member].rows);
+    }
+    if (!scheduled) schedule(setting, cluster, sample, biases, plans, scratch);
+    FOR_MEMBERS(member, r, cluster)
+        digital_start(setting, r, matched + member * N * K, plans + member, biases[BIAS_LEAK], state->rrh + r, scratch);
+    FOR(k, K) state->rates[k] = all(0);
+}
+
+/* One feasible start in each lane, from its biases. Unless `move_rf`, the analog stages are in place already. */
+static void propose(const Setting *settings, int samples, const vf *biases, int move_rf, Analog *restrict analog,
+                    State *restrict states, Scratch scratch) {
+    LOCAL(Schedule, plans, MEMBERS);
+    FOR(cluster, CLUSTERS) {
+        if (MOVES_RF && move_rf) propose_analog(settings, cluster, biases, plans, analog, states, scratch);
+        FOR_SAMPLES(s, samples)
+            propose_digital(settings + s, cluster, s, biases, MOVES_RF && S == 1, plans, states + s, scratch);
+    }
+    FOR_SAMPLES(s, samples) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
+}
+
+/* The analog stage where there is none to design: the given one, or for N = M the wired part of the Fourier matrix. */
+INLINE void fix_analog(const Setting *settings, Candidate *restrict job, Scratch scratch) {
+    LOCAL(vc, column, ANTENNAS);
+    FOR(r, R) {
+        Analog *own = job->analog + r;
+#if REDUCED
+        FOR(i, N * N) own->rf[i] = (vc){all(i / N == i % N ? sqrtf(N) : 0), all(0)};
+#elif UNROLLED_GIVEN_RF
+        memcpy(own->rf, settings->rf[r], sizeof own->rf);
+#else
+        FOR(n, N) {
+            fourier(n, 0, column);
+            FOR(m, M) own->rf[m * N + n] = column[m];
+        }
+#endif
+        FOR(i, M * N) own->turn[i] = all(0);
+        share_analog(settings, job->analog, job->states, S, r);
+    }
+}

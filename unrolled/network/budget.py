@@ -1,0 +1,127 @@
+"""What a search spends, the rule that gives each effort its budget, and the stages in which it is spent."""
+
+import math
+from dataclasses import astuple, dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+from unrolled.errors import InputError
+from unrolled.network.constants import MOST_LAYERS, MOST_STARTS, MOST_STEPS, RESTARTS
+from unrolled.network.signature import Signature
+from unrolled.system import checks
+
+EFFORTS = ("fast", "best", "instant")
+"""In the order of C's `unrolled_effort`."""
+BY_COST = ("instant", "fast", "best")
+RANGES = {
+    "starts": (1, MOST_STARTS),
+    "survivors": (1, MOST_STARTS),
+    "layers": (0, MOST_LAYERS),
+    "steps": (0, MOST_STEPS),
+}
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What the network spends on each instance, as an `effort`. What is left out is as in `fast`.
+
+    Attributes:
+        starts: First guesses at who serves whom. Each gets as many of the layers and steps as `instant` has.
+        survivors: How many of the best go on, through the other layers and a third of the other steps.
+        layers: WMMSE layers. Beyond the network's own, its last one is repeated.
+        steps: L-BFGS steps in all, for the design that wins.
+    """
+
+    starts: int | None = None
+    survivors: int | None = None
+    layers: int | None = None
+    steps: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None:
+                object.__setattr__(self, name, checks.whole_number(f"the budget's {name}", value, *RANGES[name]))
+        if self.starts and (self.survivors or 1) > self.starts:
+            raise InputError(f"{self} has more survivors than starts; set survivors to {self.starts} or less")
+
+
+Effort = str | Budget
+
+
+def check_effort(effort: Effort) -> None:
+    """Refuse an unknown effort."""
+    if not isinstance(effort, Budget) and effort not in BY_COST:
+        raise InputError(f"effort is {effort!r}; set it to instant, fast or best, or to a Budget")
+
+
+def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]:
+    """An effort's budget for a network of `depth` layers. `docs/method.md` gives the reasons."""
+    streams, rrhs, chains = kind.users * kind.streams, kind.rrhs, kind.reduced.rf_chains
+    size = math.log2(max(1, streams * rrhs * chains / 16))
+    spread = math.log2(max(1, rrhs / 2))
+    # Weights or combiners that change from layer to layer slow the layers down.
+    work = 4 + 1.5 * size + 2 * spread + 12 * kind.fair + 6 * (kind.user_antennas > 1) + 12 * kind.multivariate
+    work = max(int(work), depth if kind.phase_bits else 0)
+    layers = min(depth, 3) if kind.multivariate else depth
+    screening = 2 * max(0, work - layers)
+    if effort == "instant":
+        return 1, 1, min(work, layers), screening
+    starts = 7 * (1 + 3 * kind.multivariate)
+    steps = screening + int(12 + 4 * size + 8 * spread + 48 * kind.fair + 24 * (kind.subcarriers > 1))
+    if effort == "best":
+        starts, steps = 16 + 8 * starts, 200 + 3 * steps
+    return starts, max(1, starts // 4), layers, steps
+
+
+def spent(effort: Effort, kind: Signature, depth: int) -> tuple[int, int, int, int]:
+    """The starts, survivors, layers and steps of an effort, for problems of that kind."""
+    check_effort(effort)
+    if not isinstance(effort, Budget):
+        return _rule(effort, kind, depth)
+    own = zip(astuple(effort), _rule("fast", kind, depth), strict=True)
+    starts, survivors, layers, steps = (usual if given is None else given for given, usual in own)
+    starts = max(starts, effort.survivors or 1)
+    return starts, min(starts, survivors), layers, steps
+
+
+class Stage(NamedTuple):
+    """What each of `width` candidates goes through, in this order. The best of them are the next stage's."""
+
+    width: int
+    layers: range
+    restarts: int  # starts of each sample's own, behind the candidate's analog stage
+    steps: int
+
+
+class Pass(NamedTuple):
+    """One search from fresh starts."""
+
+    cancels: bool  # whether RRHs cancel each other's quantization errors
+    stages: tuple[Stage, ...]
+
+
+def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
+    """The first stage does to each start what `instant` does to its only one, so no effort ends below that."""
+    starts, survivors, layers, steps = spent(effort, kind, depth)
+    *_, cut, screening = _rule("instant", kind, depth)
+    screening = min(steps, screening)
+    # No layer can follow L-BFGS, the phases' grid or cancellation.
+    cut = layers if screening or kind.phase_bits or kind.multivariate else min(layers, cut)
+    racing = (steps - screening) // 24 * 8
+    # Under a fair objective, a sample's own starts would chase the weights.
+    restarts = min(starts, RESTARTS) * (starts > 1 and kind.subcarriers > 1 and not (kind.fair or kind.multivariate))
+    later = (
+        Stage(survivors, range(cut, layers), restarts if racing else 0, racing),
+        Stage(1, range(0), restarts, steps - screening - racing),
+    )
+    return Stage(starts, range(cut), 0, screening), *(s for s in later if s.layers or s.restarts or s.steps)
+
+
+@lru_cache(256)
+def passes(effort: Effort, kind: Signature, depth: int) -> tuple[Pass, ...]:
+    """An effort's searches. So that they never lose to those, `best` runs `fast` and cancelling runs without, too."""
+    return tuple(
+        Pass(each.multivariate, _stages(part, each, depth))
+        for part in (("fast", effort) if effort == "best" else (effort,))
+        for each in dict.fromkeys((replace(kind, multivariate=False), kind))
+    )

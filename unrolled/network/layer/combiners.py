@@ -1,0 +1,66 @@
+"""Users with several antennas. Each stream is a single-antenna user, whose channel `H_k u` follows the design."""
+
+from dataclasses import replace
+
+import torch
+
+from unrolled.network.algebra import RRH, Complex, fourier, identity, joint_product, orthonormal, solve
+from unrolled.network.constants import FAINT, MODE_DAMPING, POWER_ITERATIONS, TINY
+from unrolled.network.state import Setting, State
+
+
+def _by_user(rows: Complex, users: int) -> Complex:
+    """`[K·A, c, 1, S, P, B]` as `[A, c, K, S, P, B]`, so that users take the place of RRHs in the algebra."""
+    return rows.map(lambda part: part.reshape(users, -1, part.shape[1], *part.shape[3:]).movedim(0, 2))
+
+
+def _unit_columns(columns: Complex) -> Complex:
+    size = (columns.real.abs() + columns.imag.abs()).sum(0).detach()
+    # The direction of a stream that has died is rounding noise, and its derivative would overflow.
+    columns = columns.map(lambda part: torch.where(size > FAINT, part, part.detach()) / size.clamp_min(1e-30))
+    return columns * (columns.squared().sum(0) + TINY).rsqrt()
+
+
+def _through(rows: Complex, combiners: Complex) -> Complex:
+    """`H_k u` `[n, K·D, ...]` from `rows [n, K·A, ...]` and `combiners [A, D, K, S, P, B]`."""
+    antennas, _, users = combiners.shape[:3]
+    rows = rows.map(lambda part: part.reshape(part.shape[0], users, antennas, 1, *part.shape[2:]))
+    return (rows * combiners.map(lambda part: part.movedim(2, 0)[:, :, :, None])).sum(2).map(lambda x: x.flatten(1, 2))
+
+
+def _own_blocks(by_user: Complex, width: int) -> Complex:
+    """Of `[A, K·width, K, S, P, B]`, each user's own `width` columns."""
+    users = by_user.shape[2]
+    own = identity(users, by_user.real)[:, None, :, 0]
+    return by_user.map(lambda x: (x.reshape(x.shape[0], users, width, *x.shape[2:]) * own).sum(1))
+
+
+def strongest_modes(rows: Complex, users: int, streams: int) -> Complex:
+    """The streams' channels `[M, K·D, ...]` behind the leading eigenvectors of each user's `H_k^H H_k`."""
+    antennas = rows.shape[1] // users
+    gram = _own_blocks(_by_user(joint_product(rows, rows), users), antennas)
+    gram = (gram / (gram.real.abs().sum((0, 1)) + 1e-30)).plus_diagonal(MODE_DAMPING / antennas)
+    modes = fourier(antennas, streams, rows.real)
+    for _ in range(POWER_ITERATIONS):
+        modes = orthonormal((gram @ modes).H).H
+    return _through(rows, _unit_columns(modes))
+
+
+def combine(setting: Setting, state: State) -> tuple[Setting, State]:
+    """Both, with the streams' channels behind the MMSE combiners for `state`."""
+    if setting.rows is None:
+        return setting, state
+    kind, streams = setting.kind, state.streams
+    seen = state.analog.rf.H @ setting.rows
+    channel = streams.basis @ seen
+    sources = streams.sources()
+    heard = _by_user(joint_product(channel, sources), kind.users)
+    total = heard @ heard.H
+    if not streams.cancels:
+        noises = (channel * streams.noise.sqrt()[:, None]).map(lambda x: x.movedim(RRH, 0).flatten(0, 1)[:, :, None])
+        noises = _by_user(noises.H, kind.users)
+        total = total + noises @ noises.H
+    signal = _own_blocks(heard[:, : kind.users * kind.streams], kind.streams)
+    combiners = _unit_columns(solve(total.plus_diagonal(1.0), signal))
+    analog = replace(state.analog, channel=_through(seen, combiners))
+    return setting.hearing(_through(setting.rows, combiners)), replace(state, analog=analog)

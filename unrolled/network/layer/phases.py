@@ -1,0 +1,71 @@
+"""Moving the analog stage: a damped Gauss-Newton step on its phases."""
+
+from torch import Tensor
+
+from unrolled.network.algebra import Complex, diagonal, identity, over_samples, real_inverse, solve
+from unrolled.network.constants import LEAST_PHASE_DAMPING, LEAST_USER_DAMPING, TINY, TURN_RANGE
+from unrolled.network.layer.step_sizes import RrhSteps
+from unrolled.network.state import Setting, State
+
+
+def unit(value: Complex) -> Complex:
+    """The phases of `value`; zero becomes 1."""
+    value = Complex(value.real + 1e-9, value.imag)
+    return value * value.squared().clamp_min(TINY).rsqrt()
+
+
+def rotation(tangent: Tensor) -> Complex:
+    """The numbers of unit modulus whose angles have these tangents."""
+    tangent = tangent.clamp(*TURN_RANGE)
+    cosine = (1 + tangent * tangent).rsqrt()
+    return Complex(cosine, tangent * cosine)
+
+
+def _soften(setting: Setting, curvature: Tensor, pull: Complex) -> Complex:
+    """`(I + H diag(curvature) H^H)⁻¹ pull`: shorten the moves that users would hear as interference."""
+    h = setting.h
+    if setting.overlaps is None:
+        return solve(((h * curvature) @ h.H).map(over_samples).plus_diagonal(1.0), pull)
+    root = (curvature + TINY).sqrt()
+    heard = solve((setting.overlaps * (root[:, None] * root)).plus_diagonal(1.0), (h.H @ pull) * root[:, None])
+    return pull - h @ (heard * root[:, None])
+
+
+def turn_phases(
+    setting: Setting, state: State, mixing: Complex, sent: Complex, curvature: Tensor, mu: Tensor, rrh: RrhSteps
+) -> tuple[Complex, Tensor]:
+    """The new F and the turn of its phases.
+
+    The surrogate's gradient in F is `H mixing − mu F sent`, and its Hessian within one RRH is about
+    `(mu I + H diag(curvature) H^H) ⊗ sent`.
+
+    Args:
+        mixing: `[K, N, ...]`.
+        sent: Σ `[N, N, ...]`.
+        curvature: `[K, ...]`.
+        mu: μ `[...]`.
+    """
+    rf = state.analog.rf
+    metric = (sent * mu).map(over_samples)
+    size = diagonal(metric.real).sum(0) + TINY
+    metric = metric / size
+    gradient = (setting.h @ (mixing / size)).map(over_samples) - rf @ metric
+
+    # Each antenna's N phases reach two real dimensions per stream, and this N × N system says how.
+    columns = rf.T
+    local = metric[:, :, None].dot(columns[:, None].conj() * columns)
+    damping = (over_samples(rrh.phase_damping).exp() + LEAST_PHASE_DAMPING) * identity(rf.shape[1], size)[:, :, None]
+    inverse = real_inverse(local + damping)
+
+    def turn_for(pull: Complex) -> Tensor:
+        return (inverse * rf.cross(pull).transpose(0, 1)).sum(1).transpose(0, 1)
+
+    # Softening only what the phases can do keeps the stationary points where they are.
+    reachable = (Complex(-rf.imag, rf.real) * turn_for(gradient)) @ metric
+    curvature = curvature * rrh.user_curvature.exp()
+    heard = over_samples((curvature * setting.gains).sum(0))
+    damped = over_samples(mu) + (over_samples(rrh.user_damping).exp() + LEAST_USER_DAMPING) * heard + TINY
+    length = over_samples(rrh.phase_step).exp() * (over_samples(mu) / damped)
+    turn = length * turn_for(_soften(setting, curvature / damped, reachable))
+    step = rotation(turn + over_samples(rrh.phase_momentum) * state.turn)
+    return rf * step, step.imag

@@ -1,0 +1,98 @@
+"""The best quantization for a given precoder, and scaling onto the power limit: what makes every iterate feasible."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unrolled.network.algebra import Complex, decorrelate, join, whiten
+from unrolled.network.constants import (
+    FAINT,
+    FRONTHAUL_MARGIN,
+    MAX_LEVEL,
+    MAX_STREAM_NATS,
+    NEWTON_RANGE,
+    NEWTON_STEPS,
+    TINY,
+)
+from unrolled.network.state import Streams
+
+
+def _expm1(value: Tensor) -> Tensor:
+    """Accurate for small values too; ONNX has no such operator."""
+    series = value * (1 + value * (1 / 2 + value * (1 / 6 + value * (1 / 24 + value * (1 / 120)))))
+    return torch.where(value < 0.125, series, value.exp() - 1)
+
+
+def stream_signals(precoder: Complex) -> Tensor:
+    """Each stream's signal power `[N, ...]`, rounded up so that none is zero."""
+    signal = precoder.squared().sum(1)
+    return signal + FAINT * signal.sum(0) + TINY
+
+
+def noise_within(signal: Tensor, rates: Tensor, capacity: Tensor) -> Tensor:
+    """The noises `[N, ...]` with which streams of power `signal` share `capacity` nats in the proportions `rates`."""
+    return signal / _expm1((rates * (capacity * (1 - FRONTHAUL_MARGIN) / rates.sum(0))).clamp_max(MAX_STREAM_NATS))
+
+
+def allocate(signal: Tensor, capacity: Tensor) -> Tensor:
+    """Quantization noises `[N, ...]` of nearly least sum that carry streams of power `signal` in `capacity` nats.
+
+    At the optimum stream n takes `2 asinh(level · √signal_n)` nats. Two Newton steps find the level, and the rates are
+    then scaled to the capacity, so the limit holds however far those steps got.
+    """
+    amplitude = (signal / signal.sum(0)).sqrt()
+    half = capacity.clamp_max(MAX_STREAM_NATS) / 2
+    level = _expm1(half) * (1 + (-half).exp()) / 2
+    for step in range(NEWTON_STEPS + 1):
+        ratio = amplitude * level
+        root = (1 + ratio * ratio).sqrt()
+        rates = 2 * torch.where(ratio < 0.01, ratio, (ratio + root).log())
+        if step < NEWTON_STEPS:
+            change = ((capacity - rates.sum(0)) / (2 * (ratio / root).sum(0))).clamp(*NEWTON_RANGE)
+            level = (level * change.exp()).clamp_max(MAX_LEVEL)
+    return noise_within(signal, rates, capacity)
+
+
+def used_power(streams: Streams, gram: Complex) -> Tensor:
+    """`tr(F^H F Σ)` `[...]`."""
+    return gram.dot(streams.covariance()).sum((0, 1)).clamp_min(TINY)
+
+
+def requantize(streams: Streams, cost: Complex, gram: Complex, capacity: Tensor, sweeps: int = 1) -> Streams:
+    """Keep V, and choose the Ω of least `tr(cost Ω)` that fills the fronthaul. `cost` is in the streams' basis.
+
+    The new basis makes both the cost and the signal's covariance diagonal. The result's power may exceed the limit.
+    """
+    users = streams.precoder.shape[1]
+    upper, basis = whiten(cost, streams.basis)
+    # Any common factor of the basis would do; this one keeps the streams' powers near the RRH's.
+    size = basis.squared().sum((0, 1)).sqrt()
+    rows = join([(upper * size) @ join([streams.precoder, streams.previous], 1), basis / size], 1)
+    for _ in range(sweeps):
+        rows = decorrelate(rows, users)
+    precoder = rows[:, :users]
+    noise = allocate(stream_signals(precoder), capacity)
+    streams = Streams(rows[:, 2 * users :], precoder, rows[:, users : 2 * users], noise, streams.power)
+    return replace(streams, power=used_power(streams, gram))
+
+
+def fronthaul_multiplier(streams: Streams, noise_cost: Tensor, least_share: float = 0.0) -> Tensor:
+    """λ over each stream's total power `[N, ...]`: what its signal costs through the noise that it forces on all.
+
+    `noise_cost [N, ...]` is the cost of a unit of each stream's noise. A stream counts as having at least
+    `least_share` of all streams' power.
+    """
+    signal = streams.precoder.squared().sum(1)
+    total = signal + streams.noise + TINY
+    mu = (streams.noise * noise_cost).sum(0) / ((signal / total).sum(0) + 1e-6)
+    return mu / (total + least_share * total.sum(0))
+
+
+def with_power(streams: Streams, power: Tensor) -> Streams:
+    """Scale V and Ω together to `power [...]`, which leaves the fronthaul load as it is."""
+    amplitude = power.sqrt() * streams.power.rsqrt()
+    noise = streams.noise * amplitude * amplitude
+    return replace(
+        streams, precoder=streams.precoder * amplitude, previous=streams.previous * amplitude, noise=noise, power=power
+    )

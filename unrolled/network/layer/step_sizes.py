@@ -1,0 +1,176 @@
+"""The learned part of a layer: three small perceptrons that set its step sizes.
+
+One is shared by all users, one by all RRHs and one by all streams, and their inputs are ratios without units, so the
+parameters do not depend on K, R, M or N.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unrolled.network.algebra import over_rrhs
+from unrolled.network.constants import FAINT, LEAST_POWER_FEATURE, TINY
+from unrolled.network.layer.receivers import Multipliers, View
+from unrolled.network.perceptron import Output, Perceptron, squash, stacked, trend
+
+
+class UserSteps(NamedTuple):
+    """Logarithms of factors, `[K, ...]` each."""
+
+    curvature: Tensor
+    target: Tensor
+
+
+class RrhSteps(NamedTuple):
+    """`[...]` each. Those down to `caution` are logarithms of factors; the rest act as they are."""
+
+    slope_factor: Tensor
+    share_factor: Tensor
+    phase_step: Tensor
+    phase_damping: Tensor
+    user_curvature: Tensor
+    user_damping: Tensor
+    noise_factor: Tensor
+    caution: Tensor
+    phase_momentum: Tensor
+    precoder_step: Tensor
+    precoder_momentum: Tensor
+    power_step: Tensor
+    power_push: Tensor
+    power_clip: Tensor
+    common_step: Tensor
+    balance: Tensor
+
+
+class StreamSteps(NamedTuple):
+    """Logarithms of factors, `[N, ...]` each."""
+
+    fronthaul_factor: Tensor
+    gain: Tensor
+
+
+class Steps(NamedTuple):
+    """A layer's step sizes."""
+
+    user: UserSteps
+    rrh: RrhSteps
+    stream: StreamSteps
+
+
+_RRH_OUTPUTS = {
+    "slope_factor": Output(-0.7, -6, 3),
+    "share_factor": Output(-0.7, -6, 3),
+    "phase_step": Output(0),
+    "phase_damping": Output(-3),
+    "user_curvature": Output(-1),
+    "user_damping": Output(-3),
+    "noise_factor": Output(0, -3, 3),
+    "caution": Output(-1),
+    "phase_momentum": Output(0.3),
+    "precoder_step": Output(0),
+    "precoder_momentum": Output(0.2),
+    "power_step": Output(0),
+    "power_push": Output(0.3),
+    "power_clip": Output(1, 0, 1),
+    "common_step": Output(0.5, 0.1),
+    "balance": Output(0.4, -1, 1),
+}
+PERCEPTRONS = (
+    Perceptron("user", 12, 12, {"curvature": Output(0, -3, 3), "target": Output(0, -3, 3)}),
+    Perceptron("rrh", 18, 20, _RRH_OUTPUTS),
+    Perceptron("stream", 8, 12, {"fronthaul_factor": Output(0, -4, 4), "gain": Output(0, -4, 4)}),
+)
+
+
+class StepSizes(nn.Module):
+    """From the features of each user, RRH and stream, one row each, to their step sizes.
+
+    Any module with the same inputs and outputs can stand in for this one, or for one of its three parts.
+
+    Attributes:
+        user: `[n, 12]` to `[n, 2]`, the fields of `UserSteps`.
+        rrh: `[n, 18]` to `[n, 16]`, those of `RrhSteps`.
+        stream: `[n, 8]` to `[n, 2]`, those of `StreamSteps`.
+    """
+
+    def __init__(self, source: np.random.Generator | None = None) -> None:
+        super().__init__()
+        source = source or np.random.default_rng(0)
+        self.user, self.rrh, self.stream = (each.module(source) for each in PERCEPTRONS)
+
+    def forward(self, user: Tensor, rrh: Tensor, stream: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.user(user), self.rrh(rrh), self.stream(stream)
+
+
+def _steps(user: dict[str, Tensor], rrh: dict[str, Tensor], stream: dict[str, Tensor]) -> Steps:
+    return Steps(UserSteps(**user), RrhSteps(**rrh), StreamSteps(**stream))
+
+
+def untrained_steps(like: Tensor) -> Steps:
+    """Those of a plain WMMSE step, as scalars of the type of `like`."""
+    return _steps(*({name: like.new_tensor(o.untrained) for name, o in each.outputs.items()} for each in PERCEPTRONS))
+
+
+def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf: bool) -> Steps:
+    """What a `StepSizes` makes of the current point."""
+    setting, state, now = view.setting, view.state, view.now
+    streams, curvature, slope = state.streams, multipliers.terms.curvature, multipliers.terms.slope
+    chains, users, rrhs, samples = streams.precoder.shape[:4]
+    signal = streams.precoder.squared().sum(1) + TINY
+    carried = (signal / streams.noise + 1).log()
+    load = carried.sum(0) + 1e-6
+    pressure = (curvature * now.distortion).sum(0)
+    pressure = squash(pressure, multipliers.power)
+    noise_limited = squash(multipliers.power, 0.3)
+    mean_rate = (now.rates * now.rates).sum(0) / (now.rates.sum(0) + 1e-6)
+    coupled = squash(multipliers.coupling)
+    one, kind, weighted = torch.ones_like(setting.capacity), setting.kind, setting.weights * now.rates
+    kinds = one[:1] * float(kind.user_antennas > 1), one[:1] * float(kind.fair)
+
+    user = [
+        squash(now.rates, 2.0),
+        1 / now.interference,
+        over_rrhs(now.distortion) / now.interference,
+        squash(setting.weights),
+        squash(now.rates, mean_rate + 1e-6),
+        trend(now.rates, state.rates),
+        squash(curvature, curvature.mean(0) + FAINT),
+        squash(setting.weights, view.sum_rate / (now.rates.sum(0) + 1e-6) + 1e-6),
+        *kinds,
+        one[:1] * float(kind.max_min),
+        squash(weighted, weighted.mean(0) + 1e-6) * float(kind.max_min),
+    ]
+    rrh = [
+        squash(setting.capacity, 4.0),
+        squash(mean_rate, 2.0),
+        pressure,
+        noise_limited,
+        multipliers.power.log() / 10,
+        (slope - multipliers.energy) / (slope.abs() + multipliers.power + multipliers.energy),
+        squash(multipliers.energy, multipliers.power),
+        streams.power,
+        streams.power.clamp_min(LEAST_POWER_FEATURE).log() / 10,
+        coupled,
+        (multipliers.coupling + 1).log() / 10,
+        (carried * carried).sum(0) / (load * load),
+        one / chains,
+        one * (users / (users + rrhs * chains)),
+        one * float(move_rf),
+        one * float(move_rf and samples > 1),
+        *kinds,
+    ]
+    stream = [
+        squash(signal, streams.noise),
+        carried / load,
+        squash(carried, 2.0),
+        trend(signal, streams.previous.squared().sum(1)),
+        pressure,
+        noise_limited,
+        coupled,
+        rrh[0],
+    ]
+    features = [stacked(each) for each in (user, rrh, stream)]
+    rows = module(*(each.flatten(1).T for each in features))
+    return _steps(*map(Perceptron.named, PERCEPTRONS, rows, features))

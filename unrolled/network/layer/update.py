@@ -1,0 +1,82 @@
+"""One layer: one WMMSE iteration over F, V and Ω with no inner loop. `docs/method.md` has its equations."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unrolled.network.algebra import RRH, over_rrhs
+from unrolled.network.constants import COMMON_RANGE, POWER_RANGE, POWER_TREND_RANGE, TINY
+from unrolled.network.layer.phases import turn_phases
+from unrolled.network.layer.precoder import Surrogate, Update, balance, follow_analog, update_precoder, wmmse_surrogate
+from unrolled.network.layer.quantization import requantize, with_power
+from unrolled.network.layer.receivers import Multipliers, multipliers_at, observe
+from unrolled.network.layer.step_sizes import RrhSteps, Steps, StepSizes, step_sizes
+from unrolled.network.state import Analog, Setting, State, Streams
+
+
+class Layer(nn.Module):
+    """All that it learns is in `step_sizes`."""
+
+    def __init__(self, source: np.random.Generator) -> None:
+        super().__init__()
+        self.step_sizes: nn.Module = StepSizes(source)
+
+    def forward(self, setting: Setting, state: State, move_rf: bool) -> tuple[State, Tensor]:
+        """The next state, which is feasible for any step sizes, and the objective `[P, B]` of the given one."""
+        view = observe(setting, state)
+        setting, state = view.setting, view.state
+        multipliers = multipliers_at(view)
+        steps = step_sizes(self.step_sizes, view, multipliers, move_rf)
+        surrogate = wmmse_surrogate(view, multipliers, steps)
+        update = update_precoder(surrogate)
+        if move_rf:
+            state = move_analog(setting, state, surrogate, update, steps.rrh)
+        surrogate = balance(surrogate, update, state.streams, multipliers, steps.rrh)
+        if move_rf:
+            surrogate = follow_analog(surrogate, state.streams, state.analog)
+        update = update_precoder(surrogate)
+        streams = move_digital(setting, state, surrogate, update, multipliers, steps)
+        streams = move_power(streams, state.streams.power, multipliers, steps.rrh)
+        return replace(state, streams=streams, rates=view.now.rates), view.score
+
+
+def move_analog(setting: Setting, state: State, surrogate: Surrogate, update: Update, rrh: RrhSteps) -> State:
+    """Turn the phases to suit the updated precoder."""
+    streams, scale = state.streams, surrogate.scale
+    pull = (update.residual @ update.precoder.H - surrogate.channel.H * streams.noise) * scale[:, None]
+    sent = streams.covariance(update.precoder)
+    rf, turn = turn_phases(setting, state, pull @ streams.basis, sent, scale.squared(), surrogate.mu, rrh)
+    return replace(state, analog=Analog.of(rf, setting.h), turn=turn)
+
+
+def _trust(multipliers: Multipliers, rrh: RrhSteps) -> Tensor:
+    """Where streams cancel each other's interference, anything that one does alone must be small."""
+    return 1 / (1 + rrh.caution.exp() * multipliers.coupling)
+
+
+def move_digital(
+    setting: Setting, state: State, surrogate: Surrogate, update: Update, multipliers: Multipliers, steps: Steps
+) -> Streams:
+    """Step to the updated precoder and beyond, and quantize it anew. The power may then exceed its limit."""
+    streams, rrh, trust = state.streams, steps.rrh, _trust(multipliers, steps.rrh)
+    precoder = update.precoder + (update.precoder - streams.precoder) * (trust * rrh.precoder_step)
+    precoder = precoder + (streams.precoder - streams.previous) * (trust * rrh.precoder_momentum)
+    streams = replace(
+        streams, precoder=precoder * (trust * steps.stream.gain).exp()[:, None], previous=streams.precoder
+    )
+    cost = surrogate.channel @ surrogate.channel.H + surrogate.local_cost(surrogate.mu * rrh.noise_factor.exp())
+    return requantize(streams, cost, state.analog.gram, setting.capacity)
+
+
+def move_power(streams: Streams, before: Tensor, multipliers: Multipliers, rrh: RrhSteps) -> Streams:
+    """Set each RRH's power, at most its limit, from the one that `streams` happen to have and the one `before`."""
+    level, trust, energy = streams.power.log(), _trust(multipliers, rrh), over_rrhs(multipliers.energy)
+    level = level + trust * (rrh.power_step * (level - before.log()).clamp(*POWER_TREND_RANGE) + rrh.power_push)
+    level = level - trust * rrh.power_clip * level.relu()
+    # Raising all powers together always raises the rates, so only energy efficiency stops short of a limit.
+    wanted = (over_rrhs(multipliers.power).log() - (energy + TINY).log()).clamp(*COMMON_RANGE)
+    room = -level.amax(RRH, keepdim=True)
+    efficient = torch.minimum(wanted * rrh.common_step.mean(RRH, keepdim=True), room)
+    return with_power(streams, (level + torch.where(energy > 0, efficient, room)).clamp(*POWER_RANGE).exp())

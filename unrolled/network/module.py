@@ -1,0 +1,150 @@
+"""The network: a scheduler that makes a start, and WMMSE layers with learned step sizes."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import nn
+
+from unrolled import progress
+from unrolled.errors import InputError
+from unrolled.network import checkpoint, model, units, work
+from unrolled.network.budget import Effort, passes
+from unrolled.network.constants import MOST_LAYERS
+from unrolled.network.derivative import following
+from unrolled.network.layer.receivers import observe
+from unrolled.network.layer.update import Layer
+from unrolled.network.loop import Loop
+from unrolled.network.refine.orders import with_orders, without_order
+from unrolled.network.refine.rounding import round_phases
+from unrolled.network.search import Search
+from unrolled.network.signature import Signature
+from unrolled.network.starts.scheduler import Scheduler
+from unrolled.network.starts.warm import warm_state
+from unrolled.network.starts.zero_forcing import propose
+from unrolled.network.state import Setting, State, leaves, select
+from unrolled.storage import digest
+from unrolled.system import checks
+from unrolled.system.design import Design
+from unrolled.system.draws import Seed, Stream, generator
+from unrolled.system.problem import Problem
+
+REVISION = 4
+"""Raise this when the same parameters give other results, so that cached results are made again."""
+
+
+class UnrolledWMMSE(nn.Module, model.Model):
+    """Unrolled WMMSE for problems of any size. Its designs are feasible whatever its parameters are.
+
+    Calling it runs one start through the layers, differentiably. As the `model` of `solve` or `compile`, it also
+    gets the search: more starts, and L-BFGS. It computes in the type of its parameters, which is float32 at first.
+
+    Args:
+        layers: How many. Untrained, each is a plain WMMSE step.
+        seed: Of the hidden units, and of the biases that make further starts differ.
+
+    Attributes:
+        scheduler: Chooses who serves whom in a start.
+        layers: A `ModuleList`. Each has `step_sizes`, a `StepSizes` that can be replaced whole or in part.
+        config: The settings with which `unrolled train` made it, if it did.
+    """
+
+    name = "torch"
+
+    def __init__(self, layers: int = 8, seed: Seed = 0) -> None:
+        super().__init__()
+        source = generator(seed, Stream.WEIGHTS)
+        self.scheduler = Scheduler(source)
+        self.layers = nn.ModuleList(Layer(source) for _ in range(checks.whole_number("layers", layers, 1, MOST_LAYERS)))
+        self.config: dict[str, Any] = {}
+
+    def forward(self, problem: Problem, start: Design | None = None) -> Design:
+        """The design after the last layer, from the scheduler's start or from `start`, which it is never below."""
+        return self._designs(problem, start, slice(-1, None))[0]
+
+    def trajectory(self, problem: Problem, start: Design | None = None) -> list[Design]:
+        """The start, and then the design after each layer. All are differentiable, but not in `start`."""
+        return self._designs(problem, start, slice(None))
+
+    def _designs(self, problem: Problem, start: Design | None, which: slice) -> list[Design]:
+        part, start = model.apart(problem, model.checked_start(problem, start))
+        setting, frame = units.normalize(units.Inputs.of(part), Signature.of(part), self.scheduler.scalars.dtype)
+        warm = None if start is None else warm_state(setting, frame, start)
+        states = [propose(self.scheduler, setting, frame.rf, 1) if warm is None else without_order(setting, warm)]
+        for layer in self.layers:
+            states.append(layer(setting, states[-1], setting.kind.moves_rf)[0])
+        found = [units.finish(setting, _feasible(setting, state, warm), frame) for state in states[which]]
+        return [model.together(problem, model.as_design(part, outputs)) for outputs in found]
+
+    @property
+    def depth(self) -> int:  # type: ignore[override]
+        return len(self.layers)
+
+    def solve(self, problem: Problem, effort: Effort = "fast", start: Design | None = None) -> Design:
+        device = problem.h.device
+        own = self if self.scheduler.scalars.device == device else copy.deepcopy(self).to(device)
+        part, start = model.apart(problem, model.checked_start(problem, start))
+        return model.together(problem, self.in_slices(part, effort, start, partial(own._search, effort)))
+
+    def _search(self, effort: Effort, problem: Problem, start: Design | None) -> Design:
+        kind, inputs = Signature.of(problem), units.Inputs.of(problem)
+        plans = passes(effort, kind, self.depth)
+        setting, frame = units.normalize(inputs, kind, self.scheduler.scalars.dtype, fixed_span=True)
+        with torch.no_grad(), progress.steps(work.depth(plans, self.depth), "solving") as advance:
+            warm, loop = None if start is None else warm_state(setting, frame, start), Loop(advance)
+            found = Search(self.scheduler, list(self.layers), loop).run(setting, frame.rf, plans, warm)
+            history = torch.stack([*loop.history, found.score[0]], 1) * units.objective_unit(problem)[..., None]
+        state = found.state
+        if torch.is_grad_enabled() and any(array.requires_grad for array in leaves(tuple(inputs))):
+            state = following(setting, frame.rf, state)
+        return replace(model.as_design(problem, units.finish(setting, state, frame)), history=history.double())
+
+    @property
+    def fingerprint(self) -> str:  # type: ignore[override]
+        return digest(REVISION, *(x.float().numpy(force=True) for x in self.state_dict().values()))
+
+    def require_own_modules(self, action: str) -> None:
+        """Refuse an `action` that stores numbers alone, if a user's module has replaced one of ours."""
+        ours, found = (
+            {
+                name: (type(part), [x.shape for x in part.parameters(False)])
+                for name, part in net.named_modules()
+                if name
+            }
+            for net in (UnrolledWMMSE(self.depth), self)
+        )
+        if other := next((name for name in found | ours if found.get(name) != ours.get(name)), None):
+            raise InputError(
+                f"{action} takes only the parameters of the built-in modules, and {other} is a module of your own; "
+                "solve with this network in torch, and store it with state_dict()"
+            )
+
+    def save(self, path: str | Path) -> None:
+        """Write a safetensors checkpoint, atomically."""
+        self.require_own_modules("a checkpoint")
+        checkpoint.write(Path(path), self.state_dict(), self.config)
+
+    @classmethod
+    def load(cls, path: str | Path | None = None) -> Self:
+        """Read a checkpoint of any release, or the one in a training folder; with no path, the shipped one."""
+        return cls.of(*checkpoint.read(path))
+
+    @classmethod
+    def of(cls, tensors: dict[str, torch.Tensor], config: dict[str, Any], path: Path) -> Self:
+        """The network whose `state_dict` is the `tensors` from the file `path`."""
+        net = cls(min(max(1, checkpoint.depth_of(tensors)), MOST_LAYERS))
+        net.load_state_dict(checkpoint.checked(path, tensors, net.state_dict()))
+        net.config = config
+        return net
+
+
+def _feasible(setting: Setting, state: State, warm: State | None) -> State:
+    """`state` with its phases on their grid; or `warm`, in the instances where that is better."""
+    if setting.kind.phase_bits:
+        state = round_phases(setting, state, Loop())
+    if setting.kind.multivariate:
+        state = with_orders(state)
+    return state if warm is None else select(observe(setting, warm).score > observe(setting, state).score, warm, state)

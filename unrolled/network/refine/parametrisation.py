@@ -1,0 +1,194 @@
+"""Designs as unconstrained variables, and the objective's gradient in them.
+
+Every point stands for a feasible design: `V = c T Z` and `Ω = c² τ T T^H`, where τ fills the fronthaul and
+`c² = 1 / (power of T Z and τ T T^H + slack²)`. So power and precoder can move together, and no step needs a projection.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unrolled.network.algebra import SAMPLE, Complex, diagonal
+from unrolled.network.constants import (
+    HEARD_SHARE,
+    LEAST_SLACK,
+    MAX_STREAM_NATS,
+    METRIC_FLOOR,
+    NEWTON_RANGE,
+    NEWTON_STEPS,
+    TINY,
+)
+from unrolled.network.layer.phases import rotation
+from unrolled.network.layer.quantization import fronthaul_multiplier, noise_within, stream_signals, used_power
+from unrolled.network.layer.receivers import Terms, View, error_cost, multipliers_at, observe, wmmse_terms
+from unrolled.network.objectives import Smoothing
+from unrolled.network.state import Analog, Setting, State, Streams
+
+
+@dataclass(frozen=True)
+class Point:
+    """The variables."""
+
+    analog: Analog
+    basis: Complex  # T^H [N, N, ...]
+    precoder: Complex  # Z [N, columns, ...]
+    slack: Tensor  # [...]
+    level: Tensor  # a guess of 1 / τ [...]
+
+    @staticmethod
+    def of(state: State) -> "Point":
+        """The point of a state, but with at least `LEAST_SLACK` of each RRH's power unused."""
+        streams = state.streams
+        root, slack = streams.noise.sqrt()[:, None], (1 - streams.power).clamp_min(LEAST_SLACK).sqrt()
+        return Point(state.analog, streams.basis * root, streams.precoder / root, slack, torch.ones_like(slack))
+
+
+def _vector(basis: Complex, precoder: Complex, slack: Tensor, phases: Tensor | None) -> Tensor:
+    """One value for each real variable, `[n, P, B]`."""
+    parts = [basis.real, basis.imag, precoder.real, precoder.imag, slack, phases]
+    return torch.cat([part.flatten(0, SAMPLE) for part in parts if part is not None])
+
+
+def moved(setting: Setting, point: Point, step: Tensor, move_rf: bool) -> Point:
+    """`point` after `step [n, P, B]`."""
+    likes = [point.basis.real, point.basis.imag, point.precoder.real, point.precoder.imag, point.slack]
+    if move_rf:
+        likes.append(point.analog.rf.real)
+    parts = step.split([like.shape[:-2].numel() for like in likes])
+    parts = tuple(part.reshape(like.shape) for part, like in zip(parts, likes, strict=True))
+    return Point(
+        Analog.of(point.analog.rf * rotation(parts[5]), setting.h) if move_rf else point.analog,
+        point.basis + Complex(*parts[:2]),
+        point.precoder + Complex(*parts[2:4]),
+        point.slack + parts[4],
+        point.level,
+    )
+
+
+@dataclass(frozen=True)
+class Realised:
+    """The design that a point stands for."""
+
+    streams: Streams
+    scale: Tensor  # c [...]
+    level: Tensor  # 1 / τ [...]
+
+
+def realise(setting: Setting, point: Point, order: Tensor | None) -> Realised:
+    """Newton's method finds τ. The streams' rates are then scaled to the capacity, which holds however far it got."""
+    signal, level = stream_signals(point.precoder), point.level
+    capacity = setting.capacity.clamp_max(MAX_STREAM_NATS * signal.shape[0])
+    for _ in range(NEWTON_STEPS):
+        ratio = signal * level
+        change = (capacity - ratio.log1p().sum(0)) / (ratio / (1 + ratio)).sum(0)
+        level = level * change.clamp(*NEWTON_RANGE).exp()
+    noise = noise_within(signal, (signal * level).log1p(), capacity)
+    streams = Streams(point.basis, point.precoder, point.precoder, noise, point.slack, order)
+    used = used_power(streams, point.analog.gram)
+    scale = (used + point.slack * point.slack).rsqrt()
+    return Realised(replace(streams, basis=point.basis * scale, power=used * scale * scale), scale, level)
+
+
+def _noise_cost(view: View, terms: Terms) -> Tensor:
+    """What a unit of each stream's quantization noise costs at the users `[N, ...]`."""
+    streams = view.state.streams
+    if streams.cancels:
+        return -(terms.by_precoder.real * streams.own_errors()).sum(1) * streams.noise.rsqrt()
+    return (view.now.channel.squared() * terms.curvature).sum(1)
+
+
+def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor:
+    """Half the gradient `[n, P, B]` of the smoothed objective. `view` is that of the design that was `found`.
+
+    The combiners are the best ones, so their change adds nothing to it.
+    """
+    setting, now, share = view.setting, view.now, view.share
+    streams, analog, terms = view.state.streams, view.state.analog, wmmse_terms(view)
+    energy = view.efficiency * setting.cost
+    gain = terms.slope - energy * streams.power
+    # Power that T and Z take is paid for by a smaller c.
+    mu, leak = gain + energy, error_cost(setting, terms.curvature)
+    weighed = streams.basis @ (analog.gram * mu if leak is None else analog.gram * mu + leak)
+    local = weighed @ streams.basis.H
+    lambdas = fronthaul_multiplier(streams, _noise_cost(view, terms) + diagonal(local.real))
+    by_precoder = terms.by_precoder - local.plus_diagonal(lambdas) @ streams.precoder
+
+    by_channel = streams.sources() @ terms.by_amplitude.H
+    if not streams.cancels:
+        by_channel = by_channel - now.channel * (streams.noise[:, None] * terms.curvature)
+    sent = (streams.precoder @ streams.precoder.H).plus_diagonal(streams.noise)
+    by_basis = by_channel @ analog.channel.H - sent @ weighed
+    by_phases = None
+    if move_rf:
+        spent = (streams.basis.H @ sent @ streams.basis * (mu * share)).sum(SAMPLE, keepdim=True)
+        heard = (setting.h @ (by_channel.H @ streams.basis * share)).sum(SAMPLE, keepdim=True)
+        by_phases = analog.rf.cross(heard - analog.rf @ spent)
+    by_slack = -point.slack * found.scale * found.scale * gain
+    return _vector(by_basis * (found.scale * share), by_precoder * share, by_slack * share, by_phases)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A point with its objective `[P, B]`, as it is and smoothed, and half the gradient `[n, P, B]` of the latter."""
+
+    point: Point
+    score: Tensor
+    height: Tensor
+    gradient: Tensor
+    shares: Tensor | None  # for max-min, each user's part in the gradient [K, ...]
+
+
+def try_point(setting: Setting, state: State, point: Point, step: Tensor, smoothing: Smoothing, move_rf: bool) -> Trial:
+    """Evaluate `point` after `step`. `state` supplies what a point does not hold."""
+    point = moved(setting, point, step, move_rf)
+    found = realise(setting, point, state.streams.order)
+    view = observe(setting, replace(state, analog=point.analog, streams=found.streams), smoothing)
+    shares = view.fairness.shares if view.fairness and setting.kind.max_min else None
+    slopes = gradient(point, found, view, move_rf)
+    return Trial(replace(point, level=found.level), view.score, view.smoothed, slopes, shares)
+
+
+def _may_cancel(streams: Streams) -> Tensor:
+    """`[columns, ...]`: 1 for the users' columns, and for the errors of the RRHs that are quantized earlier."""
+    assert streams.order is not None
+    chains, columns, rrhs = streams.precoder.shape[:3]
+    earlier = (streams.order[:, None] < streams.order).to(streams.order.dtype)
+    errors = torch.stack([earlier] * chains, 1).flatten(0, 1)
+    return torch.cat([torch.ones_like(errors[:1]).expand(columns - rrhs * chains, -1, -1, -1, -1), errors])
+
+
+def metric(view: View, point: Point, move_rf: bool) -> Tensor:
+    """One over the objective's rough curvature along each variable `[n, P, B]`, at the `point` of `view`.
+
+    A variable costs power, and disturbs the users who hear it. Both differ by orders of magnitude between RRHs.
+    It is zero for what the order forbids, so that never moves.
+    """
+    setting, state, now, share = view.setting, view.state, view.now, view.share
+    multipliers, streams = multipliers_at(view), state.streams
+    marginal = torch.maximum(multipliers.power, multipliers.energy)
+    mu, curvature = marginal / streams.power, multipliers.terms.curvature
+
+    def heard(channel: Complex) -> Tensor:
+        return (channel.squared() * curvature).sum(1)
+
+    def floored(powers: Tensor) -> Tensor:
+        return powers + METRIC_FLOOR * powers.sum(0)
+
+    def inverse(value: Tensor) -> Complex:
+        value = 1 / (value * share + TINY)
+        return Complex(value, value)
+
+    spent, loud = mu * diagonal(streams.in_basis(state.analog.gram).real), heard(now.channel)
+    precoder = (spent + HEARD_SHARE * loud + fronthaul_multiplier(streams, spent + loud)) * streams.noise
+    chains = mu * diagonal(state.analog.gram.real) + HEARD_SHARE * heard(state.analog.channel)
+    basis = floored(point.precoder.squared().sum(1) + 1)[:, None] * chains
+    slack = marginal + HEARD_SHARE * multipliers.coupling * point.slack * point.slack
+    phases = None
+    if move_rf:
+        sent = floored(diagonal(streams.covariance().real))
+        phases = 1 / (
+            ((mu + HEARD_SHARE * heard(setting.h))[:, None] * (sent * share)).sum(SAMPLE, keepdim=True) + TINY
+        )
+    movable = _may_cancel(streams) if streams.cancels else torch.ones_like(point.precoder.real[0])
+    return _vector(inverse(basis), inverse(precoder[:, None]) * movable, inverse(slack).real, phases)

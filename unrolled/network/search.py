@@ -1,0 +1,126 @@
+"""The search: many starts go through the layers and L-BFGS, and after each stage only the best go on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from unrolled.network.algebra import SAMPLE, Complex
+from unrolled.network.budget import Pass, Stage
+from unrolled.network.constants import LAST_LAYERS, RESTART_LAYERS
+from unrolled.network.layer.receivers import observe
+from unrolled.network.loop import Loop
+from unrolled.network.refine.lbfgs import lbfgs
+from unrolled.network.refine.orders import with_orders
+from unrolled.network.refine.rounding import round_phases
+from unrolled.network.starts.scheduler import Scheduler
+from unrolled.network.starts.zero_forcing import propose
+from unrolled.network.state import Candidates, Setting, State, map_tensors, select, take_starts
+
+
+@dataclass(frozen=True)
+class _Progress:
+    state: State  # after the last layer
+    best: Candidates  # before any layer so far
+
+    @property
+    def score(self) -> Tensor:
+        return self.best.score
+
+
+def _one_layer(layer: nn.Module, carry: _Progress, setting: Setting, *, move_rf: bool) -> _Progress:
+    state, score = layer(setting, carry.state, move_rf)
+    # An analog stage that all starts share stays shared, so that the loop's values keep their shapes.
+    met = carry.state if move_rf else replace(carry.best.state, streams=carry.state.streams, rates=carry.state.rates)
+    return _Progress(state, Candidates(met, score).or_else(carry.best))
+
+
+@dataclass(frozen=True)
+class Search:
+    """A network's parts, with the loop that runs them."""
+
+    scheduler: Scheduler
+    layers: Sequence[nn.Module]
+    loop: Loop
+
+    def through_layers(self, setting: Setting, state: State, numbers: range, move_rf: bool) -> Candidates:
+        """The best state that each start meets on its way through the layers of those `numbers`."""
+        carry = _Progress(state, Candidates(state, -torch.ones_like(state.rates[0, 0, 0])))
+        if layers := [self.layers[min(number, len(self.layers) - 1)] for number in numbers]:
+            carry = self.loop.through(partial(_one_layer, move_rf=move_rf), layers, carry, setting)
+        return Candidates(carry.state, observe(setting, carry.state).score).or_else(carry.best)
+
+    def _feasible(self, setting: Setting, state: State, numbers: range) -> Candidates:
+        """The same from a start. Phases of few bits then go to their grid, and the last layers adapt the rest."""
+        found = self.through_layers(setting, state, numbers, setting.kind.moves_rf)
+        if not setting.kind.phase_bits:
+            return found
+        return self.through_layers(
+            setting, round_phases(setting, found.state, self.loop), numbers[-LAST_LAYERS:], False
+        )
+
+    def _warmed(self, setting: Setting, found: Candidates, warm: State, count: int) -> Candidates:
+        """`found`, whose first start gives way to `warm` where that is better: as it is, or after the last layers."""
+        aside, numbers = self._aside(), range(len(self.layers))[::-1][: min(count, LAST_LAYERS)][::-1]
+        own = aside.through_layers(setting, warm, range(0), False)
+        if not warm.streams.cancels:
+            own = aside._feasible(setting, warm, numbers).or_else(own)
+        first = torch.arange(len(found.score), device=own.score.device)[:, None] == 0
+        return select(first & (own.score > found.score), own, found)
+
+    def _restarted(self, setting: Setting, state: State, starts: int) -> State:
+        """`state`, with each sample's digital stage replaced where its own starts find a better one behind the same F.
+
+        Within a start all samples share their biases, which suit few of them.
+        """
+        shape, depth = state.rates.shape[SAMPLE:], len(self.layers)
+
+        def as_instances(value: Tensor) -> Tensor:
+            return value.expand(*value.shape[:SAMPLE], *shape[:2], -1).reshape(*value.shape[:SAMPLE], 1, 1, -1)
+
+        narrow, rf = map_tensors(as_instances, (setting, state.analog.rf))
+        narrow = replace(narrow, kind=replace(setting.kind, given_rf=True, phase_bits=None, subcarriers=1))
+        stages = Stage(starts, range(RESTART_LAYERS), 0, 0), Stage(1, range(RESTART_LAYERS, depth), 0, 0)
+        fresh = self._aside()._spend(narrow, rf, Pass(False, stages), None)
+        found = map_tensors(lambda x: x.reshape(*x.shape[:SAMPLE], *shape), (fresh.state.streams, fresh.state.rates))
+        better = fresh.score.reshape(shape) > observe(setting, state).efficiency[0]
+        streams, rates = select(better, found, (state.streams, state.rates))
+        return replace(state, streams=streams, rates=rates)
+
+    def _spend(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
+        """Each instance's best design after the stages of one pass."""
+        kind, first = setting.kind, plan.stages[0]
+        move_rf = kind.moves_rf and not kind.phase_bits
+        found = self._feasible(setting, propose(self.scheduler, setting, rf, first.width), first.layers)
+        if plan.cancels:
+            found = replace(found, state=with_orders(found.state))
+        if warm is not None and plan.cancels == warm.streams.cancels:
+            found = self._warmed(setting, found, warm, len(first.layers))
+        for stage, keep in zip(plan.stages, (*(stage.width for stage in plan.stages[1:]), 1), strict=True):
+            if stage.layers and stage is not first:
+                found = self.through_layers(setting, found.state, stage.layers, move_rf)
+            if stage.restarts:
+                found = self.through_layers(
+                    setting, self._restarted(setting, found.state, stage.restarts), range(0), False
+                )
+            if stage.steps:
+                found = lbfgs(setting, found.state, stage.steps, move_rf, self.loop)
+            if keep < stage.width:
+                found = take_starts(found, found.score.topk(keep, 0).indices)
+        return found
+
+    def _aside(self) -> "Search":
+        return replace(self, loop=self.loop.aside())
+
+    def run(self, setting: Setting, rf: Complex | None, plans: Sequence[Pass], warm: State | None = None) -> Candidates:
+        """Each instance's best design from all passes; `rf` is the analog stage if that is given."""
+        best = None
+        for plan in plans:
+            found = (self if plan is plans[-1] else self._aside())._spend(setting, rf, plan, warm)
+            if setting.kind.multivariate and not plan.cancels:
+                found = replace(found, state=with_orders(found.state))
+            best = found if best is None else found.or_else(best)
+        assert best is not None
+        return best

@@ -1,0 +1,125 @@
+"""The learned part of who serves whom: scores for what a greedy choice overlooks, and each link's share of power.
+
+The greedy merit is the rate that a user would get now. It misses what nulling that user costs the streams that are
+scheduled already and those still to come, and whether another RRH needs the user more.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unrolled.network.algebra import RRH, Complex, identity, over_rrhs
+from unrolled.network.constants import FAIR_LEAK, LEAK, LINK_FLOOR, SCORE_SCALE, TINY
+from unrolled.network.perceptron import Output, Perceptron, squash, trend
+from unrolled.network.state import Setting
+
+SCORES = Perceptron("scores", 24, 12, {"merit": Output(0, -40, 40), "stream": Output(0, -40, 40)})
+SHARES = Perceptron("shares", 10, 8, {"share": Output(0, -6, 3)})
+
+
+@dataclass(frozen=True)
+class Prospects:
+    """What the next stream of each RRH would be worth if it went to each user, `[K, ...]` each."""
+
+    snr: Tensor  # once the scheduled users are nulled
+    noisy: Tensor  # the share of the stream's interference that is noise, not quantization
+    rate: Tensor  # weighted
+    total: Tensor  # with the rates that the RRH's other streams would keep
+
+
+@dataclass(frozen=True)
+class Board:
+    """How far a cluster's schedule has got."""
+
+    rows: Complex  # the overlaps with the scheduled users nulled, above the nulling matrix [2K, K, ...]
+    served: Tensor  # each user's streams in the whole cluster [K, ...]
+    stakes: Tensor  # the rate that an RRH's streams to a user lose for each unit of 1 / SNR [K, ...]
+    count: Tensor  # of each RRH's streams [...]
+    utility: Tensor  # their weighted rates [...]
+    waiting: Tensor  # 1 where an RRH has yet to fill the present slot [...]
+
+
+class Scores(NamedTuple):
+    """Logarithms of factors, `[K, ...]` each."""
+
+    merit: Tensor  # on the user's claim to the slot
+    stream: Tensor  # on the RRH's rate with that stream, which decides whether the slot idles
+
+
+def score_choices(
+    module: nn.Module, board: Board, prospects: Prospects, gains: Tensor, ridge: Tensor, context: list[Tensor]
+) -> Scores:
+    """What `module` adds to the greedy merits in one turn.
+
+    Args:
+        gains: Each user's SNR before any nulling `[K, ...]`.
+        ridge: Of the nulling `[K, ...]`.
+        context: Eight features `[...]` that stay the same within a slot.
+    """
+    users, others = len(gains), max(1, gains.shape[RRH] - 1)
+    snr, inverse = prospects.snr, 1 / (prospects.snr + ridge)
+    fresh = 1 / (1 + board.served)
+    claim = snr * (prospects.rate * fresh)
+    claim = claim / (claim.sum(0) + TINY)
+    powers = board.rows.squared()
+    apart = 1 - identity(users, snr)
+    harm = (powers[users:] * apart * board.stakes[:, None]).sum(0) * inverse
+    crowding = (powers[:users] * apart * (claim * inverse)[:, None]).sum(0) * inverse
+    features = [
+        prospects.noisy,
+        snr / (gains + snr),
+        fresh,
+        claim,
+        snr / over_rrhs(snr),
+        (over_rrhs(claim) - claim) / others,
+        squash(harm, 0.1 * prospects.rate + TINY),
+        squash((over_rrhs(harm) - harm).clamp_min(0), 0.1 * prospects.rate + TINY),
+        crowding,
+        (over_rrhs(crowding) - crowding) / others,
+        trend(prospects.total, board.utility),
+        squash(prospects.rate, 2.0),
+        squash(over_rrhs(snr), 0.2 * over_rrhs(gains)),
+        1 / (1 + board.count),
+        (over_rrhs(board.waiting) - 1) / others,
+        (claim * prospects.noisy).sum(0),
+        *context,
+    ]
+    found = SCORES(module, [feature.detach() for feature in features])
+    return Scores(SCORE_SCALE * found["merit"], SCORE_SCALE * found["stream"])
+
+
+def link_floor(setting: Setting) -> Tensor:
+    """The gain `[K, ...]` below which a link of each user counts as blocked."""
+    usual = setting.gains.mean(RRH, keepdim=True)
+    return LINK_FLOOR * (usual + LINK_FLOOR * usual.mean(0)) + TINY
+
+
+def shares(module: nn.Module, setting: Setting, own: Tensor, served: Tensor, usual: Tensor) -> Tensor:
+    """The amplitude `[K, ...]` that each link gets beside the schedule, relative to a scheduled stream's.
+
+    WMMSE revives no silent user and is slow to drop a served one, so this decides much. Spare RRHs can serve all users
+    together, and a fair objective must.
+
+    Args:
+        own, served: Each user's streams at the RRH, and in its cluster `[K, ...]`.
+        usual: What every link gets at least, before the learned factor.
+    """
+    kind, gains, floor = setting.kind, setting.gains, link_floor(setting)
+    one = torch.ones_like(setting.capacity)
+    features = [
+        squash(own),
+        1 / (1 + served),
+        squash(gains, floor / LINK_FLOOR),
+        squash(gains, gains.mean(0) + floor),
+        (1 + gains).log() / 10,
+        squash(setting.weights),
+        squash(setting.capacity, 4.0),
+        one * kind.crowding,
+        one * (len(gains) / (len(gains) + kind.rrhs * kind.rf_chains)),
+        one * float(kind.fair),
+    ]
+    return (usual + (FAIR_LEAK if kind.fair else LEAK * (1 - kind.crowding) ** 2)) * SHARES(module, features)[
+        "share"
+    ].exp()

@@ -1,0 +1,92 @@
+"""A caller's design as a start."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unrolled.errors import InputError
+from unrolled.network.algebra import Complex
+from unrolled.network.layer.quantization import noise_within, stream_signals, used_power
+from unrolled.network.layer.receivers import observe
+from unrolled.network.state import Analog, Setting, State, Streams, map_tensors
+from unrolled.network.units import Frame
+from unrolled.system import checks
+from unrolled.system.design import Design
+from unrolled.system.limits import floored
+from unrolled.system.phases import project_phases, wiring
+
+
+def _matrices(value: Complex) -> Tensor:
+    """`[rows, columns, R, S, 1, B]` as complex128 `[B, S, R, rows, columns]`."""
+    return torch.complex(value.real.double(), value.imag.double())[..., 0, :].permute(4, 3, 2, 0, 1)
+
+
+def _streams(digital: Tensor, quantization: Tensor, cancellation: Tensor | None) -> tuple[Tensor, Tensor]:
+    """T and Z with `V = T Z`, `Ω = T T^H` and orthogonal rows in Z, for which Hadamard's bound is the true load."""
+    root, failed = torch.linalg.cholesky_ex(floored(digital, quantization + 1e-30 * torch.eye(digital.shape[-2])))
+    if bad := (failed.bool() | ~root.isfinite().all(-1).all(-1)).flatten(1).any(1).nonzero()[:, 0].tolist():
+        raise InputError(f"start is not finite, or its quantization is no covariance, in instances {checks.some(bad)}")
+
+    def precoder(basis: Tensor) -> Tensor:
+        columns = digital
+        if cancellation is not None:
+            errors = torch.linalg.solve(basis.conj(), cancellation.permute(0, 1, 4, 5, 2, 3).flatten(-2))
+            columns = torch.cat([digital, errors.flatten(2, 3).mT.unflatten(2, digital.shape[2:4])], -1)
+        return torch.linalg.solve(basis, columns)
+
+    white = precoder(root)
+    basis = root @ torch.linalg.eigh(white @ white.mH).eigenvectors
+    return basis, precoder(basis)
+
+
+@torch.no_grad()
+def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
+    """`start`, in the network's form and moved onto this problem's limits."""
+    kind, rrhs, users = setting.kind, frame.rrhs[:, 0, 0].T, frame.users[:, 0, 0, 0].T
+
+    def sorted_by(order: Tensor, array: Tensor, axis: int) -> Tensor:
+        return array.take_along_dim(
+            order.reshape(len(order), *[1] * (axis - 1), -1, *[1] * (array.ndim - axis - 1)), axis
+        )
+
+    def own(array: Tensor, axes: int = 5) -> Tensor:
+        array = checks.as_complex("start", array, rrhs.device)
+        return sorted_by(rrhs, array if array.ndim == axes else array[:, None], 2)
+
+    rf = own(start.rf)
+    digital = sorted_by(users, own(start.digital).unflatten(-1, (kind.users, -1)), 4).flatten(-2)
+    # `into` takes the start's chains to the network's, at a power limit of 1.
+    into = torch.eye(rf.shape[-1], device=rf.device).to(rf.dtype)
+    if frame.span:
+        into = _matrices(frame.span.lift) @ _matrices(frame.span.rf).mH @ rf / kind.rf_chains
+    elif frame.rf and not kind.given_rf:
+        into = _matrices(frame.rf).mH @ rf / (1 if kind.subarray else kind.antennas)
+    into = into * frame.power[:, 0, 0].T.rsqrt()[:, None, :, None, None]
+    quantization, cancellation, order = own(start.quantization) @ into.mH, None, None
+    if kind.multivariate:
+        given = rf.new_zeros(*quantization.shape[:-1], kind.rrhs, rf.shape[-1])
+        given = given if start.cancellation is None else sorted_by(rrhs, own(start.cancellation, 6), 4)
+        # An RRH's place follows from how many it waits for.
+        order = given.ne(0).any(-1).any(-2).any(1).sum(-1) + torch.arange(kind.rrhs, device=rf.device) / kind.rrhs
+        given = given * (order[:, None, :, None, None, None] > order[:, None, None, None, :, None])
+        cancellation = torch.einsum("bsrin,bsrnqp,bsqpj->bsriqj", into, given, quantization)
+        order = order.T[:, None, None].to(setting.capacity.dtype)
+    basis, precoder = _streams(into @ digital, into @ quantization, cancellation)
+
+    def ours(array: Tensor) -> Complex:
+        parts = Complex(array.real, array.resolve_conj().imag)
+        return map_tensors(lambda x: x.permute(3, 4, 2, 1, 0)[..., None, :].to(setting.capacity.dtype), parts)
+
+    wired = wiring(rf.shape[-2], rf.shape[-1], kind.subarray, rf.device)
+    stage = ours(project_phases(rf, kind.phase_bits, wired) if frame.rf is None else _matrices(frame.rf))
+    analog, columns = Analog.of(stage, setting.h), ours(precoder)
+    signal = stream_signals(columns)
+    streams = Streams(
+        ours(basis.mH), columns, columns, noise_within(signal, signal.log1p(), setting.capacity), signal, order
+    )
+    used = used_power(streams, analog.gram)
+    streams = replace(streams, basis=streams.basis * used.clamp_min(1).rsqrt(), power=used.clamp_max(1))
+    state = State(analog, streams, torch.zeros_like(stage.real), signal)
+    view = observe(setting, state)
+    return replace(view.state, rates=view.now.rates)

@@ -1,0 +1,86 @@
+"""Starts: an analog and a digital stage that serve the scheduled users."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from unrolled.network.algebra import SAMPLE, Complex, diagonal, diagonal_matrix, fourier, solve
+from unrolled.network.constants import CONTRAST_RANGE, FAINT, FOURIER_SHARE, POWER_ITERATIONS, START_RANGE, TINY
+from unrolled.network.layer.combiners import combine
+from unrolled.network.layer.phases import unit
+from unrolled.network.layer.quantization import requantize, with_power
+from unrolled.network.starts.scheduler import Biases, Chooser, Scalars, Schedule, Scheduler, schedule, start_power
+from unrolled.network.starts.scores import link_floor, shares
+from unrolled.network.state import Analog, Setting, State, Streams
+
+
+def _analog_start(h: Complex, plan: Schedule, learned: Scalars, subarray: bool) -> Complex:
+    """Phases that point at the scheduled users.
+
+    Slot n is the partner of slot N − 1 − n. If only one of them is active, their columns `exp(j(∠x ± arccos|x|))` add
+    up to its beam x exactly. If neither is, they are Fourier shifts of the first beam, which keeps F at full rank.
+    Sub-arrays share no antenna, so there an idle slot just extends its partner's or the first beam.
+    """
+    antennas, chains = h.shape[0], plan.picks.shape[0]
+    beams = h @ (plan.nulling[:, None] * plan.picks).sum(2)
+    own, partner = plan.active, plan.active.flip(0)
+    borrowed, spare = (1 - own) * partner, (1 - own) * (1 - partner)
+    shifts = fourier(antennas, 1 if subarray else chains, own)
+    beams = beams * own + beams.map(lambda part: part.flip(1)) * borrowed + beams[:, :1] * shifts * spare
+    beams = beams * (beams.squared().amax(0) + TINY).rsqrt() + shifts * FOURIER_SHARE
+    if subarray:
+        return unit(beams)
+    power = beams.squared()
+    cosine = (power / power.amax(0) + FAINT).sqrt() * learned.contrast.clamp(*CONTRAST_RANGE).sigmoid()
+    side = own - partner
+    paired = side * side
+    return unit(beams) * Complex(1 - paired + paired * cosine, side * (1 - cosine * cosine).sqrt())
+
+
+def _digital_start(
+    setting: Setting, analog: Analog, matched: Complex, plan: Schedule, scheduler: Scheduler, biases: Biases
+) -> Streams:
+    """The scheduled beams within the span of F, and a share for every other link."""
+    learned, precoder = scheduler.learned, matched @ plan.nulling
+    floor = link_floor(setting) * diagonal(plan.nulling.squared()) + TINY
+    precoder = precoder * (precoder.dot(analog.gram @ precoder).sum(0).clamp_min(0) + floor).rsqrt()
+    own, idle = ((plan.picks * slots[:, None]).sum(0) for slots in (plan.active, 1 - plan.active))
+    others = shares(scheduler.shares, setting, own, plan.served, learned.leak.exp())
+    precoder = precoder * (own + idle * learned.idle.exp() + others * biases.leak.clamp(*START_RANGE).exp())
+    ones = torch.ones_like(precoder.real[:, 0])
+    streams = Streams(diagonal_matrix(ones), precoder, precoder, ones, ones[0])
+    cost = analog.gram.map(lambda part: part * ones[0])
+    streams = requantize(streams, cost, analog.gram, setting.capacity, sweeps=1 if len(ones) <= 2 else 2)
+    return with_power(streams, ones[0] * start_power(setting, learned))
+
+
+def _typical_channel(h: Complex) -> Complex:
+    """For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue."""
+    shares = 1 / (1 + torch.arange(h.shape[SAMPLE], device=h.real.device).to(h.real.dtype))[:, None, None]
+    typical = (h * shares).sum(SAMPLE, keepdim=True)
+    for _ in range(POWER_ITERATIONS):
+        along = (h.conj() * typical).sum(0)
+        typical = (h * (along * (along.squared().sum(SAMPLE, keepdim=True) + TINY).rsqrt())).sum(SAMPLE, keepdim=True)
+    return typical * h.shape[SAMPLE] ** -0.5
+
+
+def propose(
+    scheduler: Scheduler, setting: Setting, rf: Complex | None, starts: int | Tensor, chooser: Chooser | None = None
+) -> State:
+    """So many feasible `starts`, or one for each of those rows of biases; `rf` is the analog stage if that is fixed."""
+    rows = scheduler.rows(setting.kind, starts) if isinstance(starts, int) else starts
+    plan, biases = None, Biases.of(rows, *setting.h.shape[1:3])
+    scheduled = partial(schedule, setting, scheduler=scheduler, biases=biases, chooser=chooser or Chooser())
+    if rf is None:
+        h = _typical_channel(setting.h) if setting.h.shape[SAMPLE] > 1 else setting.h
+        plan = scheduled(h.H @ h if setting.overlaps is None else setting.overlaps, given=False)
+        rf = setting.wired(_analog_start(h, plan, scheduler.learned, setting.kind.subarray))
+    analog = Analog.of(rf.map(lambda part: part.to(rows.dtype)), setting.h)
+    matched = solve(analog.gram.map(lambda part: part + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
+    if plan is None or setting.h.shape[SAMPLE] > 1:
+        plan = scheduled(analog.channel.H @ matched, given=True)
+    streams = _digital_start(setting, analog, matched, plan, scheduler, biases)
+    state = State(analog, streams, torch.zeros_like(analog.rf.real), torch.zeros_like(streams.precoder.real[0, :, :1]))
+    # This gives the channels an axis of starts, which the loops need from their first step on.
+    return combine(setting, state)[1]

@@ -1,0 +1,179 @@
+"""One step of training: the scheduler learns from schedules that it tries, and the layers from where they end."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from unrolled.network.algebra import Complex
+from unrolled.network.budget import spent
+from unrolled.network.constants import BIASED_STARTS, LAST_LAYERS
+from unrolled.network.layer.receivers import observe
+from unrolled.network.module import UnrolledWMMSE
+from unrolled.network.starts.zero_forcing import propose
+from unrolled.network.state import Analog, Setting, State, map_tensors, take_starts
+from unrolled.system.draws import Stream, generator
+from unrolled.training import biases, data
+from unrolled.training.exploring import Explorer
+from unrolled.training.settings import Settings
+
+_STEP_CLIP = 0.03
+_EVERY_LAYER, _TRACKING = 0.15, 0.5
+"""Shares of the loss, beside 1 for the last layer and 1 for the last that `instant` uses."""
+_TRACKED_STEPS = 3
+"""One step in so many also follows a channel that fades."""
+
+
+def _gain(score: Tensor, scale: Tensor) -> Tensor:
+    """The mean of `score [1, B]` over `scale [B]`; logarithmic above 1, so that no lucky instance dominates."""
+    ratio = (score[0] + 1e-9) / (scale + 1e-9)
+    return torch.where(ratio > 1, 1 + ratio.clamp_min(1).log(), ratio).mean()
+
+
+def _faded(setting: Setting, source: np.random.Generator) -> Setting:
+    """`setting` one slot later."""
+    rows, change = setting.rows or setting.h, 10 ** source.uniform(-2.5, -1.3)
+    noise = Complex(*torch.from_numpy(source.normal(size=(2, *rows.shape))).to(rows.real))
+    rows = rows * math.sqrt(1 - change) + noise * (rows.squared().mean(0) * change / 2).sqrt()
+    return replace(setting, rows=rows) if setting.rows else setting.hearing(rows)
+
+
+class Learner(LightningModule):
+    """Trains `net` on the `pools`, from step `done` on, with Adam's `moments` if they were stored."""
+
+    def __init__(
+        self, net: UnrolledWMMSE, pools: list[data.Pool], settings: Settings, done: int = 0, moments: Any = None
+    ) -> None:
+        super().__init__()
+        self.net, self.pools, self.settings, self.done, self.moments = net, pools, settings, done, moments
+
+    @property
+    def step(self) -> int:
+        """How many steps the whole run has taken."""
+        return self.done + self.global_step
+
+    def _groups(self) -> list[tuple[list[nn.Parameter], float, float]]:
+        """Parameters, the limit on their gradient's norm, and their factor on the learning rate."""
+        scheduler = self.net.scheduler
+        return [
+            (list(self.net.layers.parameters()), 0.07, 1.0),
+            ([scheduler.scalars], 0.02, 0.6),
+            (list(scheduler.shares.parameters()), 0.02, 1.0),
+            (list(scheduler.scores.parameters()), 1.0, 1.8),
+        ]
+
+    def configure_optimizers(self) -> Any:
+        rate, steps = self.settings.learning_rate, self.settings.total_steps
+        groups = [{"params": group, "lr": rate * factor} for group, _, factor in self._groups()]
+        optimizer = torch.optim.Adam(groups, rate, betas=(0.9, 0.98))
+        if self.moments:
+            optimizer.load_state_dict(self.moments)
+
+        def factor(step: int) -> float:
+            step += self.done
+            return min(1, (step + 1) / (0.03 * steps)) * (1 + math.cos(math.pi * step / steps)) / 2
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def configure_gradient_clipping(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
+        for group, limit, _ in self._groups():
+            for parameter in group:
+                assert parameter.grad is not None
+                parameter.grad.nan_to_num_(0, 0, 0).clamp_(-1e3, 1e3)
+            nn.utils.clip_grad_norm_(group, limit)
+
+    def train_dataloader(self) -> Iterable[int]:
+        return range(self.settings.validate_every)
+
+    def _clipping(self, limit: float) -> list[Any]:
+        """Hooks with which gradients skip the features, and are bounded at each step size and share.
+
+        The few instances that sit between two local optima would otherwise drown all the others.
+        """
+
+        def clip(_: nn.Module, __: Any, outputs: Any) -> None:
+            for output in outputs if isinstance(outputs, tuple) else [outputs]:
+                if output.requires_grad:
+                    output.register_hook(lambda gradient: gradient.nan_to_num(0).clamp(-limit, limit))
+
+        modules: list[Any] = [self.net.scheduler.shares, *(layer.step_sizes for layer in self.net.layers)]
+        hooks = [each.register_forward_pre_hook(lambda _, x: map_tensors(Tensor.detach, x)) for each in modules]
+        return hooks + [each.register_forward_hook(clip) for each in modules]
+
+    def _gains(
+        self, layers: Iterable[nn.Module], setting: Setting, state: State, scale: Tensor
+    ) -> tuple[State, Tensor]:
+        """The state after the `layers`, and the gain after each of them."""
+        scores = []
+        for layer in layers:
+            state, score = layer(setting, state, setting.kind.moves_rf)
+            scores.append(score)
+        return state, torch.stack([_gain(score, scale) for score in (*scores[1:], observe(setting, state).score)])
+
+    def loss(self, batch: data.Batch, source: np.random.Generator, *, tracks: bool) -> tuple[Tensor, Tensor]:
+        """The loss, and the last layer's objective as a share of the best that any tried schedule reached.
+
+        That best is the only scale, so training needs no labels. Half of the instances teach the layers the first
+        schedule, good or bad, as `instant` has no other. The rest teach them the best, as in a search.
+        """
+        net, setting, explorer = self.net, batch.setting, Explorer(source)
+        hooks = self._clipping(_STEP_CLIP / len(batch))
+        try:
+            starts = propose(net.scheduler, setting, batch.rf, biases.practice(source).to(self.device), explorer)
+            reached = biases.screened(net, setting, starts)
+            scale, best = reached.max(0)
+            chosen = best * (torch.arange(len(batch), device=self.device) % 2)
+            state, gains = self._gains(net.layers, setting, take_starts(starts, chosen[None]), scale)
+            cut = spent("instant", setting.kind, net.depth)[2]
+            loss = explorer.loss(reached / (scale + 1e-20)) - gains[-1] - gains[cut - 1] - _EVERY_LAYER * gains.mean()
+            if tracks:
+                later, state = _faded(setting, source), map_tensors(Tensor.detach, state)
+                streams = replace(state.streams, previous=state.streams.precoder)
+                state = State(Analog.of(state.analog.rf, later.h), streams, 0 * state.turn, state.rates)
+                state = replace(state, rates=observe(later, state).now.rates)
+                loss = loss - _TRACKING * self._gains(net.layers[-LAST_LAYERS:], later, state, scale)[1][-1]
+        finally:
+            for hook in hooks:
+                hook.remove()
+        return loss, gains[-1].detach()
+
+    def training_step(self, _: int) -> Tensor:
+        pool, index, source = data.draw(self.pools, self.settings, self.step, self.global_rank)
+        batch = pool.train.take(index, self.device)
+        loss, share = self.loss(batch, source, tracks=self.step % _TRACKED_STEPS == 0)
+        if self.logger and self.step % 10 == 0:
+            self.logger.log_metrics({"train/percent_of_best_schedule": 100 * float(share)}, self.step)
+        return loss
+
+    def on_train_batch_end(self, *_: object) -> None:
+        if self.settings.recipe_candidates and self.step == self.settings.total_steps:
+            self.choose_biases()
+
+    @torch.no_grad()
+    def choose_biases(self) -> None:
+        """Choose among the present biases and new random ones. Each process scores its own instances."""
+        settings, table, ranks = self.settings, self.net.scheduler.biases, self.trainer.world_size
+        source = generator((settings.seed, 1), Stream.WEIGHTS)
+        fresh = biases.bold(settings.recipe_candidates, source).to(self.device)
+        searched = [pool for pool in self.pools if spent("fast", pool.train.setting.kind, self.net.depth)[0] > 1]
+        total = sum(pool.source.share * pool.source.batch for pool in searched) * ranks
+        for fixed in (0, 1):
+            candidates, scores = torch.cat([table[fixed], fresh]), []
+            candidates[0] = 0
+            for pool in (pool for pool in searched if pool.train.setting.kind.moves_rf != fixed):
+                # Pools with a fixed analog stage are few, and they alone choose their biases.
+                count = math.ceil(
+                    settings.recipe_instances * (1 + fixed) * pool.source.share * pool.source.batch / total
+                )
+                index = source.integers(len(pool.train), size=(ranks, count))[self.global_rank]
+                own = biases.scores(self.net, candidates, pool.train.take(torch.from_numpy(index), self.device))
+                shared: Any = self.all_gather(own)
+                scores.append(shared.reshape(-1, *own.shape).transpose(0, 1).flatten(1))
+            if scores:
+                table[fixed] = candidates[biases.cover(torch.cat(scores, 1), BIASED_STARTS)]
