@@ -21,7 +21,7 @@ short_steps: 0                                                   # for earlier c
 label_rounds: null                                               # for earlier commands: has no effect
 
 # A family is one size and kind of system. Beside the four sizes, it may set:
-#   kind         perfect (the default), estimated, wideband, cell_free, massive or mmwave
+#   kind         perfect (the default), estimated, wideband, cell_free, massive, mmwave or plain
 #   share        how often it is trained on, relative to the others [1]
 #   batch        its batch size, relative to batch_size [1]
 #   objective, user_antennas, streams, connection and compression, as in system.yaml
@@ -52,44 +52,45 @@ presets:
       - {users: 4, rrhs: 2, antennas: 8, rf_chains: 4, batch: 0.5}
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, kind: estimated}
   full:
-    steps: 5000
-    batch_size: 160
-    learning_rate: 0.005
+    steps: 2600
+    batch_size: 256
+    learning_rate: 0.007
     instances: 120000
-    validation_instances: 32
-    validate_every: 500
-    recipe_candidates: 224
+    validation_instances: 8
+    validate_every: 650
+    recipe_candidates: 160
     recipe_instances: 1500
     families:
-      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, share: 22}
-      - {users: 4, rrhs: 2, antennas: 8, rf_chains: 1, share: 2.5}
-      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 4, share: 2, batch: 0.4}
-      - {users: 8, rrhs: 4, antennas: 12, rf_chains: 2, share: 2.5, batch: 0.2}
-      - {users: 3, rrhs: 3, antennas: 5, rf_chains: 2, batch: 0.6}
-      - {users: 6, rrhs: 1, antennas: 24, rf_chains: 3, batch: 0.4}
-      - {users: 2, rrhs: 4, antennas: 6, rf_chains: 3, batch: 0.3}
-      - {users: 4, rrhs: 1, antennas: 4, rf_chains: 4, batch: 0.6}
-      - {users: 4, rrhs: 2, antennas: 8, rf_chains: 8, batch: 0.3}
+      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, share: 17}
+      - {users: 4, rrhs: 2, antennas: 8, rf_chains: 1, share: 2}
+      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 4, share: 2, batch: 0.25}
+      - {users: 8, rrhs: 4, antennas: 12, rf_chains: 2, share: 2.5, batch: 0.125}
+      - {users: 3, rrhs: 3, antennas: 5, rf_chains: 2, batch: 0.5}
+      - {users: 6, rrhs: 1, antennas: 24, rf_chains: 3, batch: 0.25}
+      - {users: 4, rrhs: 2, antennas: 8, rf_chains: 8, batch: 0.2}
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, kind: estimated, share: 2}
-      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, kind: wideband, batch: 0.1}
-      - {users: 4, rrhs: 2, antennas: 16, rf_chains: 2, kind: mmwave, batch: 0.1}
-      - {users: 5, rrhs: 6, antennas: 3, rf_chains: 3, kind: cell_free, share: 2, batch: 0.2}
-      - {users: 8, rrhs: 6, antennas: 2, rf_chains: 2, kind: cell_free, share: 3, batch: 0.2}
-      - {users: 11, rrhs: 8, antennas: 4, rf_chains: 3, kind: cell_free, share: 1, batch: 0.06}
-      - {users: 13, rrhs: 10, antennas: 3, rf_chains: 3, kind: cell_free, share: 2, batch: 0.05}
-      - {users: 8, rrhs: 14, antennas: 1, rf_chains: 1, kind: cell_free, share: 1, batch: 0.25}
-      - {users: 9, rrhs: 15, antennas: 4, rf_chains: 4, kind: cell_free, share: 2, batch: 0.05}
-      - {users: 16, rrhs: 32, antennas: 2, rf_chains: 2, kind: cell_free, share: 1.5, batch: 0.025}
-      - {users: 12, rrhs: 1, antennas: 24, rf_chains: 6, kind: massive, share: 1.5, batch: 0.1}
-      - {users: 9, rrhs: 1, antennas: 28, rf_chains: 9, kind: massive, share: 1.5, batch: 0.08}
-      - {users: 10, rrhs: 1, antennas: 8, rf_chains: 8, kind: massive, batch: 0.15}
-      - {users: 5, rrhs: 2, antennas: 8, rf_chains: 3, kind: massive, batch: 0.3}
-      - {users: 4, rrhs: 2, antennas: 12, rf_chains: 3, connection: subarray, batch: 0.3}
-      - {users: 3, rrhs: 2, antennas: 8, rf_chains: 3, user_antennas: 2, share: 2, batch: 0.2}
-      - {users: 5, rrhs: 1, antennas: 8, rf_chains: 8, kind: massive, user_antennas: 2, batch: 0.1}
-      - {users: 2, rrhs: 1, antennas: 16, rf_chains: 4, kind: massive, user_antennas: 4, streams: 3, batch: 0.2}
-      - {users: 4, rrhs: 2, antennas: 8, rf_chains: 2, objective: max_min, share: 2.5, batch: 0.5}
-      - {users: 6, rrhs: 3, antennas: 5, rf_chains: 2, objective: max_min, share: 1.5, batch: 0.25}
+      - {users: 4, rrhs: 2, antennas: 16, rf_chains: 2, kind: mmwave, share: 2, batch: 0.1}
+      - {users: 5, rrhs: 6, antennas: 3, rf_chains: 3, kind: cell_free, share: 2, batch: 0.125}
+      - {users: 8, rrhs: 6, antennas: 2, rf_chains: 2, kind: cell_free, share: 3.5, batch: 0.2}
+      - {users: 13, rrhs: 10, antennas: 3, rf_chains: 3, kind: cell_free, share: 2.5, batch: 0.03}
+      - {users: 8, rrhs: 14, antennas: 1, rf_chains: 1, kind: cell_free, batch: 0.15}
+      - {users: 9, rrhs: 15, antennas: 4, rf_chains: 4, kind: cell_free, share: 2, batch: 0.03}
+      - {users: 16, rrhs: 32, antennas: 2, rf_chains: 2, kind: cell_free, share: 1.5, batch: 0.015}
+      - {users: 12, rrhs: 1, antennas: 24, rf_chains: 6, kind: massive, share: 1.5, batch: 0.06}
+      - {users: 9, rrhs: 1, antennas: 28, rf_chains: 9, kind: massive, share: 1.5, batch: 0.04}
+      - {users: 5, rrhs: 2, antennas: 8, rf_chains: 3, kind: massive, batch: 0.25}
+      - {users: 4, rrhs: 2, antennas: 12, rf_chains: 3, connection: subarray, batch: 0.25}
+      - {users: 3, rrhs: 2, antennas: 8, rf_chains: 3, user_antennas: 2, share: 2, batch: 0.15}
+      - {users: 2, rrhs: 1, antennas: 16, rf_chains: 4, kind: massive, user_antennas: 4, streams: 3, batch: 0.15}
+      - {users: 4, rrhs: 2, antennas: 8, rf_chains: 2, objective: max_min, share: 3, batch: 0.5}
+      - {users: 6, rrhs: 3, antennas: 5, rf_chains: 2, objective: max_min, share: 2, batch: 0.25}
       - {users: 5, rrhs: 7, antennas: 2, rf_chains: 2, kind: cell_free, objective: max_min, batch: 0.15}
-      - {users: 6, rrhs: 2, antennas: 8, rf_chains: 2, objective: proportional_fair, share: 1.5, batch: 0.4}
-      - {users: 3, rrhs: 2, antennas: 6, rf_chains: 2, kind: mmwave, user_antennas: 2, objective: proportional_fair, batch: 0.05}
+      - {users: 6, rrhs: 2, antennas: 8, rf_chains: 2, objective: proportional_fair, share: 1.5, batch: 0.3}
+      - {users: 3, rrhs: 2, antennas: 6, rf_chains: 2, kind: mmwave, user_antennas: 2, objective: proportional_fair, share: 0.7, batch: 0.04}
+      - {users: 4, rrhs: 1, antennas: 4, rf_chains: 4, kind: plain, share: 3}
+      - {users: 9, rrhs: 1, antennas: 9, rf_chains: 9, kind: plain, share: 2.5, batch: 0.15}
+      - {users: 12, rrhs: 1, antennas: 6, rf_chains: 6, kind: plain, share: 1.5, batch: 0.15}
+      - {users: 6, rrhs: 1, antennas: 18, rf_chains: 18, kind: plain, batch: 0.25}
+      - {users: 5, rrhs: 1, antennas: 7, rf_chains: 7, kind: plain, user_antennas: 2, share: 2, batch: 0.12}
+      - {users: 3, rrhs: 1, antennas: 12, rf_chains: 12, kind: plain, user_antennas: 4, share: 1.5, batch: 0.06}
+      - {users: 5, rrhs: 1, antennas: 5, rf_chains: 5, kind: plain, objective: max_min, batch: 0.3}

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from unrolled.link.simulation import simulate
     from unrolled.network.budget import Budget
     from unrolled.plotting.view import plot
+    from unrolled.precoding import precode
     from unrolled.reference.textbook.feasible import make_feasible
     from unrolled.solving import compile, load_model, solve
     from unrolled.system.bounds import upper_bound
@@ -43,6 +44,7 @@ __all__ = [
     "make_feasible",
     "nn",
     "plot",
+    "precode",
     "random_channels",
     "random_covariances",
     "save_design",
@@ -65,6 +67,7 @@ _HOMES = {
     "link.simulation": ("simulate",),
     "network.budget": ("Budget",),
     "plotting.view": ("plot",),
+    "precoding": ("precode",),
     "reference.textbook.feasible": ("make_feasible",),
     "solving": ("compile", "load_model", "solve"),
     "system.bounds": ("upper_bound",),

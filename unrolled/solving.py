@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
-from unrolled import progress
+import torch
+
+from unrolled import backends, progress
 from unrolled.errors import InputError
 from unrolled.network.budget import Effort
 from unrolled.network.model import Model
@@ -16,15 +17,11 @@ from unrolled.reference.alternation import Schedule
 from unrolled.reference.methods import METHODS, solve_by_name
 from unrolled.system.design import Design
 from unrolled.system.draws import Seed
+from unrolled.system.fields import ARRAYS, LIMITS
 from unrolled.system.problem import Problem
 
 ALL_METHODS = ("network", *METHODS)
 _BUILD_SECONDS = 10
-
-
-@cache
-def _shipped() -> Model:
-    return load_model()
 
 
 def load_model(path: str | Path | None = None) -> Model:
@@ -35,11 +32,12 @@ def load_model(path: str | Path | None = None) -> Model:
     return UnrolledWMMSE.load(path) if manifest is None else open_export(manifest)
 
 
-def _opened(model: Model | str | Path | None) -> Model:
+def opened(model: Model | str | Path | None) -> Model:
+    """What `solve` makes of its `model`."""
     if isinstance(model, Model):
         return model
     if model is None:
-        return _shipped()
+        return backends.shipped()
     if not isinstance(model, str | Path):
         raise InputError(
             f"model is a {type(model).__name__}; give a path, an UnrolledWMMSE, or the result of load_model or compile"
@@ -68,7 +66,7 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
     from unrolled.export.manifest import network_of
 
     _check_problem("compile", problem)
-    return CachedExport(network_of(_opened(model)), Signature.of(problem)).open()
+    return CachedExport(network_of(opened(model)), Signature.of(problem)).open()
 
 
 def check_method(method: str) -> None:
@@ -94,12 +92,17 @@ def announce_method(problem: Problem, method: str, schedule: Schedule, count: in
     progress.announce(f"method={method}", progress.Cost(seconds * count / len(problem), peak))
 
 
+def _needs_torch(problem: Problem) -> bool:
+    arrays = (getattr(problem, name) for name in ARRAYS + LIMITS)
+    return not problem.h.is_cpu or torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in arrays)
+
+
 def _hybrids(problem: Problem, schedule: Schedule) -> Iterator[Design]:
     """The designs that `fully_digital` must reach, made only if it asks. A solver that refuses the sizes has none."""
     with suppress(InputError):
         yield solve_by_name(problem, "reference", schedule)
     with suppress(InputError):
-        yield _shipped().solve(problem)
+        yield backends.shipped().solve(problem)
 
 
 def solve(
@@ -114,6 +117,7 @@ def solve(
     seed: Seed = 0,
     uplink_noise: float = 1.0,
     start: Design | None = None,
+    backend: str | None = None,
 ) -> Design:
     """Design F, V and Ω for each instance of `problem`.
 
@@ -133,16 +137,23 @@ def solve(
         start: For the network, any design of these sizes, such as the last slot's; it competes with the network's
             own starts. For the reference and the iterative baselines, a feasible design to run from. The result is
             never below a start that is feasible.
+        backend: For the network, `c` compiles it on first use, as `compile` does, and gives no gradient. `auto` is
+            `c` unless a gradient is needed, the problem is on a GPU or there is no compiler; then it is `torch`.
+            By default the model runs as it is.
     """
     _check_problem("solve", problem)
     if method == "network":
-        model = _opened(model)
-        if not progress.is_watched():
+        model, watched = opened(model), progress.is_watched()
+        if backend is not None or model.name == "torch" and not watched:
+            model = backends.chosen(model, Signature.of(problem), backend, needs_torch=_needs_torch(problem))
+        if not watched:
             announce_network(problem, model, effort, len(problem))
         return model.solve(problem, effort, start)
     check_method(method)
     if model is not None:
         raise InputError(f"method={method} uses no model; leave model out or set method=network")
+    if backend == "c" or backend not in (None, *backends.BACKENDS):
+        raise InputError(f"method={method} runs in torch alone; leave backend out or set method=network")
     schedule = Schedule(rounds, digital_steps, analog_steps)
     if not progress.is_watched():
         announce_method(problem, method, schedule, len(problem))

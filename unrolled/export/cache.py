@@ -1,6 +1,7 @@
 """Exports that are made on first use and kept in the cache."""
 
 import shutil
+import sys
 import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -12,13 +13,25 @@ from safetensors import SafetensorError
 from unrolled.errors import InputError
 from unrolled.export import manifest as manifests
 from unrolled.export.c import compiler, source
+from unrolled.export.c.plain import Precoder
 from unrolled.export.exporting import export
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
-from unrolled.storage import cache_folder, digest
+from unrolled.storage import cache_folder, digest, write_text
 
 _LOCK_SECONDS = 900
 """A lock that is held for longer may be that of a killed process."""
+
+
+def _no_compiler() -> InputError:
+    return InputError(f"{compiler.MISSING}, or fill {cache_folder()} on a machine with the same processor and CC")
+
+
+def _unstorable(error: Exception) -> InputError:
+    return InputError(
+        f"the solver cannot be stored in and run from {cache_folder()} ({error}); "
+        "set UNROLLED_CACHE to a folder that can be written and has free space"
+    )
 
 
 def _opened(folder: Path) -> manifests.ExportedModel | None:
@@ -29,44 +42,64 @@ def _opened(folder: Path) -> manifests.ExportedModel | None:
     return None
 
 
+def _announce(kind: Signature) -> None:
+    print(f"note: building the C solver for {kind}; later calls find it in the cache", file=sys.stderr, flush=True)
+
+
+def cached_precoder(network: UnrolledWMMSE, kind: Signature) -> Precoder:
+    """The solver for a plain `kind` alone, which builds in a fraction of a whole export's time."""
+    folder, name = cache_folder().absolute() / "precoders", digest(source.identity(network, kind), compiler.processor())
+    path, can_build = folder / f"{name}-{compiler.identity()}.so", compiler.find_compiler() is not None
+    for each in (path, *(() if can_build or compiler.chosen() else folder.glob(f"{name}-*.so"))):
+        with suppress(OSError):
+            # Loading a truncated library would crash the process.
+            if each.with_suffix(".sha256").read_text() == manifests.checksum(each):
+                return Precoder(each, kind, network.fingerprint, network.depth)
+    if not can_build:
+        raise _no_compiler()
+    _announce(kind)
+    try:
+        with tempfile.TemporaryDirectory() as aside:
+            for file, text in source.sources(network, kind).items():
+                (Path(aside) / file).write_text(text, encoding="utf-8")
+            compiler.build([Path(aside) / "precode.c"], path, "library", compiler.QUICK)
+        write_text(path.with_suffix(".sha256"), manifests.checksum(path))
+        return Precoder(path, kind, network.fingerprint, network.depth)
+    except OSError as error:
+        raise _unstorable(error) from None
+
+
 class CachedExport:
     """The place of one export in the cache. Its name changes with anything that changes its source or its build."""
 
     def __init__(
         self, network: UnrolledWMMSE, signature: Signature, kind: str = "c", effort: str | None = None
     ) -> None:
-        self.network, self.signature, self.kind, self.effort = network, signature, kind, effort
+        self.network, self.signature, self.kind, self.effort = network, signature.general, kind, effort
         self._can_build = manifests.backend(kind).can_run()
-        name = digest(source.identity(network, signature), compiler.processor(), torch.__version__, kind, effort)
+        name = digest(source.identity(network, self.signature), compiler.processor(), torch.__version__, kind, effort)
         solvers = cache_folder().absolute() / "solvers"
         self.folder = solvers / f"{name}-{compiler.identity() if kind == 'c' else kind}"
         # A node that cannot build, and asks for no particular compiler, can run what any other has built.
         self._stand_ins = [] if compiler.chosen() else [each.parent for each in solvers.glob(f"{name}-*/export.json")]
         if not (self._can_build or self.folder.exists()):
             if not self._stand_ins:
-                raise self._no_compiler()
+                raise _no_compiler()
             self.folder = self._stand_ins[0]
 
-    def open(self) -> manifests.ExportedModel:
+    def open(self, *, announce: bool = False) -> manifests.ExportedModel:
         """The export, made and checked first if it is missing or damaged."""
-        model, fault = _opened(self.folder), self._no_compiler()
+        model, fault = _opened(self.folder), _no_compiler()
         if model is None and self._can_build:
             try:
-                model = self._built()
+                model = self._built(announce)
             except (OSError, SafetensorError) as error:
-                fault = InputError(
-                    f"the solver cannot be stored in and run from {cache_folder()} ({error}); "
-                    "set UNROLLED_CACHE to a folder that can be written and has free space"
-                )
+                fault = _unstorable(error)
         if model := model or next(filter(None, map(_opened, self._stand_ins)), None):
             return model
         raise fault
 
-    @staticmethod
-    def _no_compiler() -> InputError:
-        return InputError(f"{compiler.MISSING}, or fill {cache_folder()} on a machine with the same processor and CC")
-
-    def _built(self) -> manifests.ExportedModel:
+    def _built(self, announce: bool) -> manifests.ExportedModel:
         """Each process builds aside and renames, so the lock only saves work and a file system may lack locks."""
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
@@ -74,6 +107,8 @@ class CachedExport:
                 stack.enter_context(FileLock(self.folder.with_suffix(".lock"), _LOCK_SECONDS))
             if model := _opened(self.folder):
                 return model
+            if announce:
+                _announce(self.signature)
             aside = tempfile.TemporaryDirectory(prefix=".partial", dir=self.folder.parent, ignore_cleanup_errors=True)
             draft, checked = Path(stack.enter_context(aside)) / "export", (self.effort or "fast",)
             export(self.network, self.signature, self.kind, draft, self.effort, checked=checked)

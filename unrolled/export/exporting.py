@@ -71,7 +71,7 @@ def export(
     checked: tuple[str, ...] = EFFORTS,
 ) -> Outcome:
     """Write an export of that `kind` into `folder`, for one effort or for all. `checked` narrows the self-check."""
-    backend = manifests.backend(kind)
+    backend, signature = manifests.backend(kind), signature.general
     if effort is not None:
         check_effort(effort)
     efforts = EFFORTS if effort is None or kind == "c" else (effort,)

@@ -159,7 +159,7 @@ class ExportedModel(model.Model):
         signature = Signature.of(problem)
         # Comparing the fields of two signatures takes longer than some whole solves.
         if signature is not self._fitted:
-            if signature != built.signature:
+            if signature.general != built.signature:
                 raise InputError(
                     f"{built.folder} was built for {built.signature} and the problem has {signature}; "
                     "export again for that"

@@ -98,8 +98,7 @@ class Complex:
 
 def identity(size: int, like: Tensor) -> Tensor:
     """The identity `[size, size, 1, 1, 1, 1]`."""
-    index = torch.arange(size, device=like.device)
-    return (index[:, None] == index).to(like.dtype)[..., None, None, None, None]
+    return torch.eye(size, dtype=like.dtype, device=like.device).view(size, size, 1, 1, 1, 1)
 
 
 def fourier(size: int, columns: int, like: Tensor) -> Complex:

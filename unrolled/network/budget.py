@@ -61,6 +61,8 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     spread = math.log2(max(1, rrhs / 2))
     # Weights or combiners that change from layer to layer slow the layers down.
     work = 4 + 1.5 * size + 2 * spread + 12 * kind.fair + 6 * (kind.user_antennas > 1) + 12 * kind.multivariate
+    if kind.plain:
+        work = depth + 12 * kind.fair + 6 * (kind.user_antennas > 1)
     work = max(int(work), depth if kind.phase_bits else 0)
     layers = min(depth, 3) if kind.multivariate else depth
     screening = 2 * max(0, work - layers)

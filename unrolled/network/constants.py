@@ -79,6 +79,8 @@ BIAS_USERS, BIAS_RRHS = 8, 4
 BIASES, BIASED_STARTS = BIAS_USERS * BIAS_RRHS + BIAS_RRHS + 4, 96
 FAIR_BIAS, SAMPLE_BIAS = 1.5, 0.1
 """Under a fair objective: towards more streams and new users, and towards another user on each sample."""
+TWIN_LIKENESS, TWIN_PENALTY = 0.9, 8.0
+"""Above this squared correlation two users count as twins, and a start that serves one avoids the other."""
 START_RANGE = (-8.0, 8.0)
 """Of the start's learned scalars."""
 CONTRAST_RANGE = (-6.0, 6.0)
@@ -88,6 +90,8 @@ SCORE_SCALE = 0.2
 """Of the learned scores, since the merits of good choices differ by a few percent."""
 LEAK = 0.7
 """With many more RRHs than users, every beam of a start gets this, relative to a scheduled one's amplitude."""
+EASY_SHARE, EASY_SINR = 0.5, 1.5
+"""A plain instance is easy if nulling leaves each user this share of its gain, and this SINR at equal powers."""
 LINK_FLOOR = 1e-3
 """On a link this much weaker than its user's others, a start's beam fades out, which keeps it smooth in h."""
 FOURIER_SHARE = 1e-3
@@ -126,5 +130,7 @@ SCALE_RANGE = (0.25, 4.0)
 """Of the factor by which one step changes the metric's scale."""
 LEAST_CURVATURE = 1e-3
 """A step whose slope fell by a smaller share than this tells nothing about the curvature."""
+SETTLED_GAIN = 5e-4
+"""On a plain instance L-BFGS stops once all its steps, at the pace that it expects, would gain a smaller share."""
 LENGTHEN, SHORTEN = 2.0, 0.4
 """The factors on the step length after a gain and after a loss."""

@@ -25,9 +25,10 @@ def following(setting: Setting, rf: Complex | None, state: State) -> State:
     update = update_precoder(follow_analog(surrogate, streams, moved.state.analog)).precoder
     change = update.map(lambda part: part - part.detach())
     precoder = streams.precoder + join([change, streams.precoder[:, change.shape[1] :] * 0.0], 1)
-    signal = stream_signals(precoder)
-    noise = noise_within(signal, (signal.detach() / streams.noise).log1p(), setting.capacity)
-    streams = replace(streams, precoder=precoder, noise=streams.noise * _unit(noise))
+    streams, signal = replace(streams, precoder=precoder), stream_signals(precoder)
+    if not setting.kind.plain:
+        noise = noise_within(signal, (signal.detach() / streams.noise).log1p(), setting.capacity)
+        streams = replace(streams, noise=streams.noise * _unit(noise))
     return replace(
         state, streams=replace(streams, basis=streams.basis * _unit(used_power(streams, analog.gram)).rsqrt())
     )

@@ -1,7 +1,8 @@
 """The kind of a problem: all that decides which steps solve it."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from operator import attrgetter
 from typing import Any
 
@@ -10,7 +11,12 @@ from unrolled.system.problem import Problem
 
 @dataclass(frozen=True)
 class Signature:
-    """What is fixed when a solver is exported. `subcarriers` counts those that are solved together."""
+    """What is fixed when a solver is exported.
+
+    Attributes:
+        subcarriers: Those that are solved together.
+        plain: One fully digital transmitter without a fronthaul limit, which needs no analog stage and no quantization.
+    """
 
     users: int
     rrhs: int
@@ -26,6 +32,7 @@ class Signature:
     multivariate: bool = False
     proportional_fair: bool = False
     max_min: bool = False
+    plain: bool = False
 
     @staticmethod
     def of(problem: Problem) -> "Signature":
@@ -33,7 +40,18 @@ class Signature:
 
         Behind a fixed analog stage, subcarriers have nothing in common unless the objective is a fair one.
         """
-        return _signature(problem.rf is not None, problem.error is not None, *_DECIDING(problem))
+        found = _signature(problem.rf is not None, problem.error is not None, *_DECIDING(problem))
+        return found if not found.plain or bool(problem.capacity.min() == math.inf) else found.general
+
+    @cached_property
+    def general(self) -> "Signature":
+        """This kind with any capacity, as every export serves it."""
+        return replace(self, plain=False) if self.plain else self
+
+    @property
+    def can_be_plain(self) -> bool:
+        """Whether problems of this kind are `plain` if their capacity is infinite."""
+        return self.rrhs == 1 and not (self.moves_rf or self.given_rf or self.subarray or self.multivariate)
 
     def instances(self, problem: Problem, count: int) -> int:
         """How many problems of this kind `count` instances of `problem` are: one, or one for each subcarrier."""
@@ -105,4 +123,4 @@ def _signature(given_rf: bool, given_error: bool, *values: Any) -> Signature:
         proportional_fair=aim == "proportional_fair",
         max_min=aim == "max_min",
     )
-    return replace(found, subcarriers=subcarriers) if found.moves_rf or found.fair else found
+    return replace(found, subcarriers=subcarriers if found.moves_rf or found.fair else 1, plain=found.can_be_plain)

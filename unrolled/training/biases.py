@@ -51,7 +51,7 @@ def bold(count: int, source: np.random.Generator) -> Tensor:
     return _forcing(rows, np.where(source.random((count, 1)) < 0.7, alike, own))
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def screened(net: UnrolledWMMSE, setting: Setting, starts: State, *, whole: bool = False) -> Tensor:
     """Each start's objective `[P, B]` about where a search compares them, or after the `whole` of the layers."""
     *_, layers, steps = spent("instant", setting.kind, net.depth)

@@ -126,7 +126,7 @@ class Learner(LightningModule):
         hooks = self._clipping(_STEP_CLIP / len(batch))
         try:
             starts = propose(net.scheduler, setting, batch.rf, biases.practice(source).to(self.device), explorer)
-            reached = biases.screened(net, setting, starts)
+            reached = biases.screened(net, setting, starts).clone()
             scale, best = reached.max(0)
             chosen = best * (torch.arange(len(batch), device=self.device) % 2)
             state, gains = self._gains(net.layers, setting, take_starts(starts, chosen[None]), scale)

@@ -53,9 +53,7 @@ class _Keep(Callback):
             slow = validation.seconds > _PROMPT_SECONDS
             if slow and not patient:
                 layers, fast = (float(x.mean().exp()) for x in (self.waiting[-1].by_layer[-1], self.waiting[-1].fast))
-                _say(
-                    f"step {step} of {self.total}: objective {layers:.4g} by the layers alone, {fast:.4g} at effort=fast"
-                )
+                _say(f"step {step} of {self.total}: objective {layers:.4g} by the layers alone, {fast:.4g} by fast")
                 return
             if slow:
                 count, seconds = len(validation.names), validation.seconds

@@ -12,11 +12,11 @@ from unrolled.channels.clustered import clustered_channels
 from unrolled.errors import InputError
 from unrolled.reference.baselines import covariance_stage
 from unrolled.system import checks
-from unrolled.system.draws import Stream, generator
+from unrolled.system.draws import Stream, gaussian, generator
 from unrolled.system.estimation import estimate_channels
 from unrolled.system.problem import Problem
 
-KINDS = ("perfect", "estimated", "wideband", "cell_free", "massive", "mmwave")
+KINDS = ("perfect", "estimated", "wideband", "cell_free", "massive", "mmwave", "plain")
 WIDER = ("objective", "user_antennas", "streams", "connection", "compression")
 _WIDEBAND_SAMPLES = 8
 
@@ -27,7 +27,8 @@ class Family:
 
     Attributes:
         kind: One-ring channels that are `perfect`ly known, `estimated` behind a given analog stage, or `wideband`;
-            or channels like those of the scenario `cell_free`, `massive` or `mmwave`.
+            channels like those of the scenario `cell_free`, `massive` or `mmwave`; or `plain`: Rayleigh or clustered
+            channels without a fronthaul limit.
         share: How often it is trained on, relative to the others.
         batch: Its batch size, relative to the configured one.
         objective: The only one to train for; by default both the sum rate and the energy efficiency.
@@ -103,6 +104,11 @@ def generate(family: Family, count: int, objective: str, seed: tuple[int, ...]) 
         h = clustered_channels(*sizes, path_loss_db=20, user_antennas=each, seed=seed) * (3 * gain).sqrt()[..., None]
         capacity = np.where(chance(0.5), math.inf, capacity * family.rf_chains / 2)
         return Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective, **model)
+    if family.kind == "plain":
+        h = clustered_channels(*sizes, user_antennas=each, seed=seed)
+        h = torch.where(torch.from_numpy(chance(0.3))[..., None, None], h, gaussian(source, *h.shape))
+        gain = gain * torch.from_numpy(10 ** (~wild * uniform(0, 1, 1)))[..., None]
+        return Problem(h * gain.sqrt()[..., None], family.rf_chains, power, math.inf, 1.0, weights, objective, **model)
     if family.kind == "mmwave":
         h = (
             clustered_channels(*sizes, subcarriers=_WIDEBAND_SAMPLES, user_antennas=each, seed=seed)

@@ -1,6 +1,7 @@
 """Calling a compiled solver from Python, on all cores."""
 
 import ctypes
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 
 from unrolled import progress
+from unrolled.errors import InputError
 from unrolled.network.budget import EFFORTS, RANGES, Budget, Effort
 from unrolled.network.units import circuit_power
 from unrolled.system import checks
@@ -20,12 +22,17 @@ from unrolled.system.fields import FIELDS, Field, names
 from unrolled.system.problem import Problem
 
 NO_MEMORY, BAD_START = 5, 7
-GLANCE_SECONDS = 0.1
-_TILES_PER_TASK = 4
+FLOPS_PER_LANE = 3e9
+"""In a second, roughly."""
+_GLANCE_SECONDS, _WATCHED_SECONDS = 0.1, 0.5
+_TASKS_PER_THREAD = 4
 _COMPLEX = np.dtype(np.complex128)
 _HUGE_BYTES = 2**25
 """From this size on, `malloc` maps fresh small pages in every call."""
-
+Note = Callable[[object, float], int] | None
+"""Hears the share of a call that is done, and returns whether to stop."""
+Run = Callable[[int, int, Note], int]
+"""Solves from one instance on so many, and returns C's status."""
 
 _POINTED = [FIELDS[name] for name in names("array", "limit")]
 
@@ -61,6 +68,11 @@ class WorkspaceStruct(ctypes.Structure):
         ("progress", _PROGRESS),
         ("context", ctypes.c_void_p),
     ]
+
+
+def workspace_in(memory: np.ndarray, note: Note) -> WorkspaceStruct:
+    """A workspace in these bytes, which must outlive it."""
+    return WorkspaceStruct(memory.ctypes.data, memory.size, _PROGRESS(note) if note else _PROGRESS())
 
 
 class BudgetStruct(ctypes.Structure):
@@ -151,10 +163,10 @@ class Library:
         self,
         given: ProblemStruct,
         wanted: DesignStruct,
+        settings: SettingsStruct,
         first: int,
         count: int,
-        settings: SettingsStruct,
-        note: Callable[[object, float], int] | None = None,
+        note: Note = None,
     ) -> int:
         """The status of one call, which `note` can watch and stop. A large workspace is NumPy's, for its huge pages."""
         workspace = None
@@ -163,7 +175,7 @@ class Library:
                 memory = np.empty(self.bytes_for(settings) if self.adjustable else self.workspace_bytes, np.uint8)
             except MemoryError:
                 return NO_MEMORY
-            workspace = WorkspaceStruct(memory.ctypes.data, memory.size, _PROGRESS(note) if note else _PROGRESS())
+            workspace = workspace_in(memory, note)
         if self.adjustable:
             return self.solve_with(workspace, given, wanted, first, count, settings)
         solve = partial(self.solve_in, workspace) if workspace else self.solve
@@ -181,59 +193,64 @@ def _workers(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count)
 
 
-class Job:
-    """`count` instances with those `settings`, in tasks of a few tiles that `threads` threads take in turn."""
+class _Job:
+    """`count` instances, in tasks of `step` that `threads` threads take in turn."""
 
-    def __init__(
-        self,
-        library: Library,
-        given: ProblemStruct,
-        wanted: DesignStruct,
-        count: int,
-        settings: SettingsStruct,
-        threads: int,
-    ) -> None:
-        self.library, self.given, self.wanted, self.count, self.settings = library, given, wanted, count, settings
-        self.step = library.lanes * max(1, min(_TILES_PER_TASK, count // (library.lanes * threads)))
-        self.firsts = iter(range(0, count, self.step))
-        self.done = [0.0] * threads
-        self.stopped = False
+    def __init__(self, run: Run, count: int, step: int, threads: int, *, closely: bool) -> None:
+        self.run, self.count, self.step, self.closely = run, count, step, closely
+        self.firsts, self.done, self.stopped = iter(range(0, count, self.step)), [0.0] * threads, False
 
-    def _task(self, thread: int, first: int, size: int, closely: bool) -> int:
-        before = self.done[thread]
+    def _note(self, thread: int, before: float, size: int, _: object, share: float) -> int:
+        self.done[thread] = before + share * size
+        return self.stopped
 
-        def note(_: object, share: float) -> int:
-            self.done[thread] = before + share * size
-            return self.stopped
-
-        return self.library.run(self.given, self.wanted, first, size, self.settings, note if closely else None)
-
-    def _work(self, thread: int, closely: bool) -> int:
+    def work(self, thread: int) -> int:
         status = 0
         while not self.stopped and (first := next(self.firsts, None)) is not None:
             size, before = min(self.step, self.count - first), self.done[thread]
-            status = max(status, self._task(thread, first, size, closely))
+            status = max(
+                status, self.run(first, size, partial(self._note, thread, before, size) if self.closely else None)
+            )
             self.done[thread] = before + size
         return status
 
-    def run(self, *, watched: bool, closely: bool) -> int:
-        """The highest status.
 
-        Args:
-            watched: The calling thread only shows progress, so that it sees an interrupt at once.
-            closely: Progress and stopping go by layer and step rather than by task.
-        """
-        pool = _workers(len(self.done), os.getpid())
-        helpers = [pool.submit(self._work, n, closely) for n in range(0 if watched else 1, len(self.done))]
-        try:
-            status, shown = 0 if watched else self._work(0, closely), 0.0
-            with progress.steps(self.count, "solving") as advance:
-                while wait(helpers, GLANCE_SECONDS).not_done:
-                    done = sum(self.done)
-                    advance(done - shown)
-                    shown = done
-        finally:
-            # Even after an interrupt, no thread may write to the design once it is freed.
-            self.stopped = True
-            wait(helpers)
-        return max([status, *(helper.result() for helper in helpers)])
+def spread(run: Run, count: int, lanes: int, threads: int, tile_seconds: float) -> int:
+    """The highest status of `run` over `count` instances, on `threads` threads.
+
+    In a long job the calling thread only shows progress, so that it sees an interrupt at once. Where even one tile
+    is long, progress and stopping go by layer and step.
+    """
+    watched = tile_seconds * math.ceil(count / (lanes * threads)) > _WATCHED_SECONDS
+    if not watched and (count <= lanes or threads == 1):
+        return run(0, count, None)
+    tiles = max(1, min(count // (lanes * threads * _TASKS_PER_THREAD), int(_GLANCE_SECONDS / tile_seconds)))
+    job = _Job(run, count, lanes * tiles, threads, closely=watched and tile_seconds > _GLANCE_SECONDS)
+    helpers = [_workers(threads, os.getpid()).submit(job.work, n) for n in range(0 if watched else 1, threads)]
+    try:
+        status, shown = 0 if watched else job.work(0), 0.0
+        with progress.steps(count, "solving") as advance:
+            while wait(helpers, _GLANCE_SECONDS).not_done:
+                done = sum(job.done)
+                advance(done - shown)
+                shown = done
+    finally:
+        # Even after an interrupt, no thread may write to the design once it is freed.
+        job.stopped = True
+        wait(helpers)
+    return max([status, *(helper.result() for helper in helpers)])
+
+
+def raise_for(status: int, statuses: Any, design: Design) -> None:
+    """Raise for a `status` of C. The error names the instances by their `statuses`, and holds the others' `design`."""
+    if status == NO_MEMORY:
+        raise InputError("the C solver could not get its workspace; use fewer threads or smaller sizes")
+    if status:
+        cause = "start is not finite, or its quantization is no covariance,"
+        cause = cause if status == BAD_START else "the numbers are too large or too small to work with"
+        error: Any = InputError(
+            f"{cause} in instances {checks.some(np.flatnonzero(statuses).tolist())} (status {status} from C); "
+            "mend or remove them, or take the others' designs from this error's `design`"
+        )
+        error.design = design
+        raise error

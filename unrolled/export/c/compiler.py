@@ -26,6 +26,8 @@ FLAGS = {
     "windows": [_COMMON],
 }
 """By platform, the flags to try in turn until the compiler takes them. The MATLAB export builds with them too."""
+QUICK = ("-O1", "-fexpensive-optimizations", "-fstrict-aliasing", "-fno-schedule-insns")
+"""After those, for a third of GCC's time. The second keeps the fused multiply-adds."""
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 

@@ -3,7 +3,7 @@
 import re
 import textwrap
 from collections.abc import Iterable
-from dataclasses import fields
+from dataclasses import asdict, fields
 from functools import cache
 from importlib.resources import files
 
@@ -25,8 +25,15 @@ from unrolled.system.problem import UNREACHABLE_SNR
 _PARTS = (
     *("simd", "memory", "algebra", "state", "span", "quantization", "combiners", "objectives", "receivers"),
     *("perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders", "scores", "scheduler"),
-    *("zero_forcing", "loop", "parametrisation", "lbfgs", "units", "finish", "warm", "budget", "search", "interface"),
+    *("zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain", "finish", "warm", "budget"),
+    *("search", "interface"),
 )
+_ONLY_IF = {"plain": "PLAIN", "finish": "!PLAIN", "warm": "!PLAIN"}
+PRECODE_SOURCE = """/* The same network without its analog and fronthaul stages; see unrolled_precode in unrolled.h. */
+#define PLAIN 1
+#include "unrolled.c"
+"""
+_MACROS = {field.name: f"UNROLLED_{field.name.upper()}" for field in fields(Signature) if field.name != "plain"}
 _DOUBLES = ("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY", "DOUBLE_RIDGE")
 
 
@@ -89,15 +96,22 @@ def _perceptrons() -> str:
     return "\n".join([_defines(values), *parts])
 
 
+def _guarded(part: str, text: str) -> str:
+    return f"#if {_ONLY_IF[part]}\n{text}#endif\n" if part in _ONLY_IF else text
+
+
 @cache
 def _code() -> str:
     """What is the same in every solver."""
-    code = "\n".join(_part(f"{name}.c") for name in _PARTS)
-    # Only a declaration at the top level of a function is counted once for certain.
-    arrays = re.findall(r"^    LOCAL\((\w+), \w+, (.+)\);$", code, re.MULTILINE)
-    assert len(arrays) == code.count(" LOCAL(") - code.count("#define LOCAL(")
-    total = " + \\\n".join(f"    LOCAL_BYTES({kind}, {count})" for kind, count in arrays)
-    return code.replace("/* @SCRATCH_BYTES@ */", f"#define SCRATCH_BYTES ( \\\n{total})")
+    parts = {name: _part(f"{name}.c") for name in _PARTS}
+    code = "\n".join(_guarded(name, part) for name, part in parts.items())
+    total = "static const size_t SCRATCH_BYTES = 0\n"
+    for name, part in parts.items():
+        # Only a declaration at the top level of a function is counted once for certain.
+        arrays = re.findall(r"^    LOCAL\((\w+), \w+, (.+)\);$", part, re.MULTILINE)
+        assert len(arrays) == part.count(" LOCAL(") - part.count("#define LOCAL(")
+        total += _guarded(name, "".join(f"    + LOCAL_BYTES({kind}, {count})\n" for kind, count in arrays))
+    return code.replace("/* @SCRATCH_BYTES@ */", total + ";")
 
 
 def _program() -> list[str]:
@@ -106,7 +120,7 @@ def _program() -> list[str]:
 
 def identity(network: UnrolledWMMSE, signature: Signature) -> list[object]:
     """Values that change whenever the source does, and are quicker to make than it is."""
-    return [*_program(), _code(), _part("unrolled.h"), network.fingerprint, vars(signature)]
+    return [*_program(), _code(), _part("unrolled.h"), network.fingerprint, asdict(signature)]
 
 
 @torch.no_grad()
@@ -124,13 +138,14 @@ def _sources(network: UnrolledWMMSE, sizes: str, hints: str) -> dict[str, str]:
 
 
 def sources(network: UnrolledWMMSE, signature: Signature) -> dict[str, str]:
-    """The text of `unrolled.h`, `unrolled.c` and `example.c`."""
-    sizes = _defines({f"UNROLLED_{name.upper()}": int(value or 0) for name, value in vars(signature).items()})
+    """The text of `unrolled.h`, `unrolled.c` and `example.c`, and of `precode.c` where the sizes allow it."""
+    sizes = _defines({macro: int(getattr(signature, name) or 0) for name, macro in _MACROS.items()})
     hints = _defines({"FAST_STARTS": spent("fast", signature, network.depth)[0]})
-    return _sources(network, sizes, hints) | {"example.c": _part("example.c")}
+    plain = {"precode.c": PRECODE_SOURCE} if signature.can_be_plain else {}
+    return _sources(network, sizes, hints) | {"example.c": _part("example.c")} | plain
 
 
 def generic_sources(network: UnrolledWMMSE) -> dict[str, str]:
     """`unrolled.h` and `unrolled.c` for any size. Whoever builds them defines a macro for each field of `Signature`."""
-    names = [f"UNROLLED_{field.name.upper()}" for field in fields(Signature)]
-    return _sources(network, "".join(f'#ifndef {name}\n#error "define {name}"\n#endif\n' for name in names), "")
+    demands = "".join(f'#ifndef {name}\n#error "define {name}"\n#endif\n' for name in _MACROS.values())
+    return _sources(network, demands, "")

@@ -169,6 +169,7 @@ class _Builder:
             "arange": lambda end: constant(range(end), dtype),
             "argmax": lambda _, axis: op("ArgMax", x, axis=axis, keepdims=0),
             "clamp": lambda _, low, high: op("Clip", x, typed(low), typed(high)),
+            "eye": lambda size: constant(np.eye(size), dtype),
             "linear": lambda _, weight, bias: op("Gemm", x, typed(weight), typed(bias), transB=1),
             "log1p": lambda _: self._log1p(x, typed(1)),
             "matmul": lambda _, other: op("MatMul", x, typed(other)),
@@ -229,6 +230,7 @@ class _Builder:
             "transpose": lambda _, *axes: permuted(lambda t: t.transpose(*axes)),
             "unbind": lambda _: [op("Gather", x, constant(index)) for index in range(len(result))],
             "unsqueeze": lambda _, axis: unsqueezed(x, axis),
+            "view": reshaped,
         }
 
 

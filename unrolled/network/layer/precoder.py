@@ -39,14 +39,13 @@ def wmmse_surrogate(view: View, multipliers: Multipliers, steps: Steps) -> Surro
     leak = error_cost(setting, scale.squared())
     # At a stationary point no slope exceeds the sum of all; far from one, at high SNR, it can be a thousand times that.
     slope = torch.maximum(torch.minimum(terms.slope, over_rrhs(multipliers.power)), multipliers.energy)
-    marginal = torch.maximum(multipliers.power, multipliers.energy)
     surrogate = Surrogate(
         scale=scale,
         target=terms.strength * user.target.exp(),
         channel=now.channel * scale,
         gram=streams.in_basis(state.analog.gram),
         leak=None if leak is None else streams.in_basis(leak),
-        mu=(rrh.slope_factor.exp() * slope + rrh.share_factor.exp() * marginal) / streams.power,
+        mu=(rrh.slope_factor.exp() * slope + rrh.share_factor.exp() * multipliers.marginal) / streams.power,
         lambdas=stream.fronthaul_factor.exp(),
     )
     noise_cost = surrogate.channel.squared().sum(1) + diagonal(surrogate.local_cost(surrogate.mu).real)

@@ -15,7 +15,7 @@ from unrolled.network.constants import (
     NEWTON_STEPS,
     TINY,
 )
-from unrolled.network.state import Streams
+from unrolled.network.state import Setting, Streams
 
 
 def _expm1(value: Tensor) -> Tensor:
@@ -59,11 +59,14 @@ def used_power(streams: Streams, gram: Complex) -> Tensor:
     return gram.dot(streams.covariance()).sum((0, 1)).clamp_min(TINY)
 
 
-def requantize(streams: Streams, cost: Complex, gram: Complex, capacity: Tensor, sweeps: int = 1) -> Streams:
+def requantize(setting: Setting, streams: Streams, cost: Complex, gram: Complex, sweeps: int = 1) -> Streams:
     """Keep V, and choose the Ω of least `tr(cost Ω)` that fills the fronthaul. `cost` is in the streams' basis.
 
     The new basis makes both the cost and the signal's covariance diagonal. The result's power may exceed the limit.
     """
+    if setting.kind.plain:
+        streams = replace(streams, noise=torch.zeros_like(streams.noise))
+        return replace(streams, power=used_power(streams, gram))
     users = streams.precoder.shape[1]
     upper, basis = whiten(cost, streams.basis)
     # Any common factor of the basis would do; this one keeps the streams' powers near the RRH's.
@@ -72,7 +75,7 @@ def requantize(streams: Streams, cost: Complex, gram: Complex, capacity: Tensor,
     for _ in range(sweeps):
         rows = decorrelate(rows, users)
     precoder = rows[:, :users]
-    noise = allocate(stream_signals(precoder), capacity)
+    noise = allocate(stream_signals(precoder), setting.capacity)
     streams = Streams(rows[:, 2 * users :], precoder, rows[:, users : 2 * users], noise, streams.power)
     return replace(streams, power=used_power(streams, gram))
 

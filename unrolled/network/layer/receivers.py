@@ -132,6 +132,11 @@ class Multipliers:
     energy: Tensor  # for energy efficiency, η times the power
     coupling: Tensor  # the cost of the interference that this RRH's streams would cause if nothing cancelled it
 
+    @property
+    def marginal(self) -> Tensor:
+        """What the RRH's power is worth or costs, whichever is more."""
+        return torch.maximum(self.power, self.energy)
+
 
 def multipliers_at(view: View) -> Multipliers:
     """The power multipliers that the WMMSE terms imply."""

@@ -19,6 +19,7 @@ from unrolled.network.constants import (
     MOST_SHARPNESS,
     ROUND_STEPS,
     SCALE_RANGE,
+    SETTLED_GAIN,
     SHORTEN,
     TINY,
 )
@@ -109,7 +110,7 @@ def _next_round(index: Tensor, iterate: _Iterate, rounds: _Rounds) -> _Iterate:
     )
 
 
-def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool) -> _Iterate:
+def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool, least_gain: float) -> _Iterate:
     """Try one point. A loss costs no second evaluation: the next step is shorter instead."""
     rounds = iterate.rounds
     smoothing = _FIRST_SMOOTHING if rounds is None else Smoothing(rounds.sharpness, rounds.priorities)
@@ -123,6 +124,9 @@ def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool) -> 
     reached = torch.where(record, trial.score, iterate.reached)
     iterate = replace(iterate, point=point, height=height, gradient=gradient, length=length, reached=reached)
     iterate = replace(iterate, step=direction(iterate, fixed.metric), score=torch.maximum(iterate.score, reached))
+    if least_gain:
+        going = _dot(iterate.step, gradient) > least_gain * height * length
+        iterate = replace(iterate, step=torch.where(going, iterate.step, 0.0), length=torch.where(going, length, 0.0))
     if rounds is None or trial.shares is None:
         return iterate
     kept = rounds.kept if move_rf else replace(rounds.kept, analog=trial.point.analog)
@@ -132,14 +136,18 @@ def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool) -> 
 
 def lbfgs(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
     """Each start after `steps` evaluations, of which the first is at its own point. None gets worse."""
-    start, view = Point.of(state), observe(setting, state, _FIRST_SMOOTHING)
+    view = observe(setting, state, _FIRST_SMOOTHING)
+    start = Point.of(view)
     metric, rounds = parametrisation.metric(view, start, move_rf), None
     nothing, one = torch.zeros_like(metric), torch.ones_like(view.score)
     if view.fairness and setting.kind.max_min:
         rounds = _Rounds(one * FIRST_SHARPNESS, torch.zeros_like(view.fairness.shares), view.fairness.shares, start)
     pairs = (_Pair(nothing, nothing, torch.zeros_like(one)),) * MEMORY
     iterate = _Iterate(start, -one, nothing, nothing, pairs, one * FIRST_SCALE, one, -one, view.score, rounds)
-    iterate = loop(partial(_step, move_rf=move_rf), steps, iterate, _Fixed(setting, state, metric))
+    least_gain = SETTLED_GAIN / steps * (setting.kind.plain and not setting.kind.max_min)
+    iterate = loop(
+        partial(_step, move_rf=move_rf, least_gain=least_gain), steps, iterate, _Fixed(setting, state, metric)
+    )
     end = iterate.point if iterate.rounds is None else iterate.rounds.kept
     streams = parametrisation.realise(setting, end, state.streams.order).streams
     risen = replace(state, analog=end.analog if move_rf else state.analog, streams=streams)

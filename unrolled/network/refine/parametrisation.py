@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, Complex, diagonal
+from unrolled.network.algebra import SAMPLE, Complex, diagonal, whiten
 from unrolled.network.constants import (
     HEARD_SHARE,
     LEAST_SLACK,
@@ -37,11 +37,21 @@ class Point:
     level: Tensor  # a guess of 1 / τ [...]
 
     @staticmethod
-    def of(state: State) -> "Point":
-        """The point of a state, but with at least `LEAST_SLACK` of each RRH's power unused."""
-        streams = state.streams
+    def of(view: View) -> "Point":
+        """The point of a state, but with at least `LEAST_SLACK` of each RRH's power unused.
+
+        Without quantization any T will do, so it is the one in which all directions of Z cost the same.
+        """
+        analog, streams = view.state.analog, view.state.streams
         root, slack = streams.noise.sqrt()[:, None], (1 - streams.power).clamp_min(LEAST_SLACK).sqrt()
-        return Point(state.analog, streams.basis * root, streams.precoder / root, slack, torch.ones_like(slack))
+        if not view.setting.kind.plain:
+            return Point(analog, streams.basis * root, streams.precoder / root, slack, torch.ones_like(slack))
+        multipliers, channel = multipliers_at(view), view.now.channel
+        cost = (channel * (HEARD_SHARE * multipliers.terms.curvature)) @ channel.H
+        upper, basis = whiten(
+            cost + streams.in_basis(analog.gram) * (multipliers.marginal / streams.power), streams.basis
+        )
+        return Point(analog, basis, upper @ streams.precoder, slack, torch.ones_like(slack))
 
 
 def _vector(basis: Complex, precoder: Complex, slack: Tensor, phases: Tensor | None) -> Tensor:
@@ -79,11 +89,11 @@ def realise(setting: Setting, point: Point, order: Tensor | None) -> Realised:
     """Newton's method finds τ. The streams' rates are then scaled to the capacity, which holds however far it got."""
     signal, level = stream_signals(point.precoder), point.level
     capacity = setting.capacity.clamp_max(MAX_STREAM_NATS * signal.shape[0])
-    for _ in range(NEWTON_STEPS):
+    for _ in range(0 if setting.kind.plain else NEWTON_STEPS):
         ratio = signal * level
         change = (capacity - ratio.log1p().sum(0)) / (ratio / (1 + ratio)).sum(0)
         level = level * change.clamp(*NEWTON_RANGE).exp()
-    noise = noise_within(signal, (signal * level).log1p(), capacity)
+    noise = 0 * signal if setting.kind.plain else noise_within(signal, (signal * level).log1p(), capacity)
     streams = Streams(point.basis, point.precoder, point.precoder, noise, point.slack, order)
     used = used_power(streams, point.analog.gram)
     scale = (used + point.slack * point.slack).rsqrt()
@@ -162,12 +172,11 @@ def metric(view: View, point: Point, move_rf: bool) -> Tensor:
     """One over the objective's rough curvature along each variable `[n, P, B]`, at the `point` of `view`.
 
     A variable costs power, and disturbs the users who hear it. Both differ by orders of magnitude between RRHs.
-    It is zero for what the order forbids, so that never moves.
+    It is zero for what must not move: what the order forbids, and T without quantization.
     """
     setting, state, now, share = view.setting, view.state, view.now, view.share
     multipliers, streams = multipliers_at(view), state.streams
-    marginal = torch.maximum(multipliers.power, multipliers.energy)
-    mu, curvature = marginal / streams.power, multipliers.terms.curvature
+    mu, curvature = multipliers.marginal / streams.power, multipliers.terms.curvature
 
     def heard(channel: Complex) -> Tensor:
         return (channel.squared() * curvature).sum(1)
@@ -183,7 +192,9 @@ def metric(view: View, point: Point, move_rf: bool) -> Tensor:
     precoder = (spent + HEARD_SHARE * loud + fronthaul_multiplier(streams, spent + loud)) * streams.noise
     chains = mu * diagonal(state.analog.gram.real) + HEARD_SHARE * heard(state.analog.channel)
     basis = floored(point.precoder.squared().sum(1) + 1)[:, None] * chains
-    slack = marginal + HEARD_SHARE * multipliers.coupling * point.slack * point.slack
+    slack = multipliers.marginal + HEARD_SHARE * multipliers.coupling * point.slack * point.slack
+    if setting.kind.plain:
+        precoder, basis = torch.ones_like(precoder), torch.full_like(basis, torch.inf)
     phases = None
     if move_rf:
         sent = floored(diagonal(streams.covariance().real))

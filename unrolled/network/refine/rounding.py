@@ -80,7 +80,7 @@ def round_phases(setting: Setting, state: State, loop: Loop) -> State:
     assert bits
     multipliers, old, streams = multipliers_at(view), state.analog.rf, state.streams
     terms, h, precoder = multipliers.terms, view.setting.h, streams.precoder
-    mu = torch.maximum(multipliers.power, multipliers.energy) / streams.power
+    mu = multipliers.marginal / streams.power
     mu = mu + GRID_USER_DAMPING * (terms.curvature * view.setting.gains).sum(0)
     heard = h * (terms.curvature / mu + TINY).sqrt()
     wanted = ((view.now.channel.H @ precoder) * terms.curvature[:, None] + terms.by_amplitude) @ precoder.H

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrolled.network.algebra import RRH, SAMPLE, Complex, diagonal, diagonal_matrix, join, over_rrhs
+from unrolled.network.algebra import RRH, SAMPLE, Complex, diagonal, diagonal_matrix, identity, join, over_rrhs
 from unrolled.network.constants import (
     BIAS_RRHS,
     BIAS_USERS,
@@ -25,6 +25,8 @@ from unrolled.network.constants import (
     SAMPLE_BIAS,
     START_RANGE,
     TINY,
+    TWIN_LIKENESS,
+    TWIN_PENALTY,
 )
 from unrolled.network.perceptron import squash
 from unrolled.network.signature import Signature
@@ -152,6 +154,15 @@ def _null(rows: Complex, user: Tensor, ridge: Tensor) -> Complex:
     return rows - column * (column[: len(user)].H / pivot)
 
 
+def _twins(overlaps: Complex) -> Tensor:
+    """`[K, K, ...]`: near 1 where not even all RRHs together tell two users apart. To serve both is a saddle."""
+    joint = overlaps.map(over_rrhs)
+    gains = diagonal(joint.real)
+    likeness = (joint.squared() / (gains[:, None] * gains + TINY) - identity(len(gains), gains)).clamp_max(1)
+    excess = (likeness - TWIN_LIKENESS).relu() / (1 - TWIN_LIKENESS)
+    return (excess * excess / (1 + (1 - likeness) * gains[:, None])).detach()
+
+
 def _fill_slots(
     setting: Setting, cluster: _Cluster, biases: Biases, scheduler: Scheduler, chooser: Chooser, given: bool
 ) -> Schedule:
@@ -165,6 +176,7 @@ def _fill_slots(
     zero = torch.zeros_like(ridge)
     rows = join([cluster.overlaps.map(lambda part: part + zero), diagonal_matrix(zero + 1)], 0)
     board = Board(rows, over_rrhs(zero), zero, zero[0], zero[0], zero[0])
+    penalties = identity(users, gains) * reuse + _twins(cluster.overlaps) * (TWIN_PENALTY * (not kind.fair))
     picks, active, snrs, weights = (list[Tensor]() for _ in range(4))
     for slot in range(chains):
         board, streams = replace(board, waiting=zero[0] + cluster.present), board.count + 1
@@ -180,7 +192,8 @@ def _fill_slots(
             rate = setting.weights * rate
             prospects = Prospects(residual, noisy, rate, rate + kept)
             scores = score_choices(scheduler.scores, board, prospects, gains, ridge, context)
-            merit = (rate + 1e-30).log() + biases.greed * residual.log() + cluster.pairs - reuse * board.served
+            merit = (rate + 1e-30).log() + biases.greed * residual.log() + cluster.pairs
+            merit = merit - (penalties * board.served).sum(1)
             chosen = chooser.pick(merit + scores.merit - 1e4 * (1 - board.waiting)) * board.waiting
             here, total = chosen.sum(0), (chosen * prospects.total).sum(0)
             taken = here

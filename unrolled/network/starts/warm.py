@@ -73,6 +73,8 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
         cancellation = torch.einsum("bsrin,bsrnqp,bsqpj->bsriqj", into, given, quantization)
         order = order.T[:, None, None].to(setting.capacity.dtype)
     basis, precoder = _streams(into @ digital, into @ quantization, cancellation)
+    if kind.plain:
+        basis, precoder = torch.eye(basis.shape[-1], device=rf.device).to(basis).expand_as(basis), into @ digital
 
     def ours(array: Tensor) -> Complex:
         parts = Complex(array.real, array.resolve_conj().imag)
@@ -82,9 +84,8 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
     stage = ours(project_phases(rf, kind.phase_bits, wired) if frame.rf is None else _matrices(frame.rf))
     analog, columns = Analog.of(stage, setting.h), ours(precoder)
     signal = stream_signals(columns)
-    streams = Streams(
-        ours(basis.mH), columns, columns, noise_within(signal, signal.log1p(), setting.capacity), signal, order
-    )
+    noise = 0 * signal if kind.plain else noise_within(signal, signal.log1p(), setting.capacity)
+    streams = Streams(ours(basis.mH), columns, columns, noise, signal, order)
     used = used_power(streams, analog.gram)
     streams = replace(streams, basis=streams.basis * used.clamp_min(1).rsqrt(), power=used.clamp_max(1))
     state = State(analog, streams, torch.zeros_like(stage.real), signal)

@@ -51,7 +51,7 @@ def _digital_start(
     ones = torch.ones_like(precoder.real[:, 0])
     streams = Streams(diagonal_matrix(ones), precoder, precoder, ones, ones[0])
     cost = analog.gram.map(lambda part: part * ones[0])
-    streams = requantize(streams, cost, analog.gram, setting.capacity, sweeps=1 if len(ones) <= 2 else 2)
+    streams = requantize(setting, streams, cost, analog.gram, sweeps=1 if len(ones) <= 2 else 2)
     return with_power(streams, ones[0] * start_power(setting, learned))
 
 

@@ -36,7 +36,7 @@ INLINE vf inner(int count, const vc *a, const vc *b) {
 
 /* LEFT_H and RIGHT_H take a factor's conjugate transpose. LOWER gives only the lower triangle of a square result, and
  * HERMITIAN mirrors that. ADD adds the product to what is there, and GATHER adds that of each side. */
-enum { PLAIN = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, MIRROR = 8, HERMITIAN = LOWER | MIRROR, ADD = 16, GATHER = 32 };
+enum { AS_IS = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, MIRROR = 8, HERMITIAN = LOWER | MIRROR, ADD = 16, GATHER = 32 };
 
 typedef struct {
     int form, rows, depth, columns;
@@ -106,6 +106,24 @@ INLINE void forward(int n, int columns, const vc *lower, vc *restrict x) {
         x[i * columns + c] = cmac(x[i * columns + c], cneg(lower[i * n + j]), x[j * columns + c]);
 }
 
+/* x = D^-1/2 L^-1 x */
+INLINE void whiten(int n, int columns, const vc *lower, const vf *inverse, vc *restrict x) {
+    forward(n, columns, lower, x);
+    FOR(i, n) {
+        vf root = vsqrt(inverse[i]);
+        FOR(c, columns) x[i * columns + c] = cscale(x[i * columns + c], root);
+    }
+}
+
+/* x = L^-H diag(scale) x */
+INLINE void backward(int n, int columns, const vc *lower, const vf *scale, vc *restrict x) {
+    for (int i = n - 1; i >= 0; i--) FOR(c, columns) {
+        vc sum = cscale(x[i * columns + c], scale[i]);
+        for (int j = i + 1; j < n; j++) sum = cmac(sum, cneg(cconj(lower[j * n + i])), x[j * columns + c]);
+        x[i * columns + c] = sum;
+    }
+}
+
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
 #define SMALLER(a, b) ((a) < (b) ? (a) : (b))
 #define WIDEST_SOLVE LARGER(ROWS, S > 1 ? M : N)
@@ -115,25 +133,14 @@ INLINE void solve(int n, int columns, vc *restrict a, vc *restrict x, Scratch sc
     LOCAL(vf, inverse, WIDEST_SOLVE);
     factor(n, a, inverse);
     forward(n, columns, a, x);
-    for (int i = n - 1; i >= 0; i--) FOR(c, columns) {
-        vc sum = cscale(x[i * columns + c], inverse[i]);
-        for (int j = i + 1; j < n; j++) sum = cmac(sum, cneg(cconj(a[j * n + i])), x[j * columns + c]);
-        x[i * columns + c] = sum;
-    }
+    backward(n, columns, a, inverse, x);
 }
 
-/* Rows of the same span that are orthonormal, but for those that the ridge shortens because they add nothing. */
-INLINE void orthonormal(int n, int columns, vc *restrict rows, Scratch scratch) {
-    LOCAL(vc, overlaps, REDUCED ? N * N : D * D);
-    LOCAL(vf, inverse, REDUCED ? N : D);
-    product(RIGHT_H | LOWER, n, columns, n, rows, rows, overlaps);
+/* The factors that `whiten` takes to make rows with these `overlaps` orthonormal, but for those that the ridge
+ * shortens because they add nothing. */
+INLINE void factor_overlaps(int n, vc *restrict overlaps, vf *restrict inverse) {
     FOR(i, n) overlaps[i * n + i].re += FAINT;
     factor(n, overlaps, inverse);
-    forward(n, columns, overlaps, rows);
-    FOR(i, n) {
-        vf root = vsqrt(inverse[i]);
-        FOR(c, columns) rows[i * columns + c] = cscale(rows[i * columns + c], root);
-    }
 }
 
 /* Invert a well-conditioned real positive definite N x N matrix in place. */

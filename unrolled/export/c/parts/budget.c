@@ -6,6 +6,7 @@ static unrolled_budget rule(int effort, int cancels) {
     double size = log2(fmax(1, K * RRHS * N / 16.0)), spread = log2(fmax(1, RRHS / 2.0));
     /* Weights or combiners that change from layer to layer slow the layers down. */
     int work = (int)(4 + 1.5 * size + 2 * spread + 12 * FAIR + 6 * (A > 1) + 12 * cancels);
+    if (PLAIN) work = DEPTH + 12 * FAIR + 6 * (A > 1);
     work = LARGER(work, UNROLLED_PHASE_BITS ? DEPTH : 0);
     int layers = cancels ? SMALLER(DEPTH, 3) : DEPTH, screening = 2 * LARGER(0, work - layers);
     if (effort == UNROLLED_INSTANT) return (unrolled_budget){1, 1, SMALLER(work, layers), screening};

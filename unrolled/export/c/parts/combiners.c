@@ -22,7 +22,7 @@ INLINE void unit_columns(vc *restrict combiner) {
 
 /* One user's columns of out [count x K], from those of rows [count x ROWS] and its combiner [A x D]. */
 INLINE void through(int count, int user, const vc *rows, const vc *combiner, vc *restrict out) {
-    FOR(i, count) product(PLAIN, 1, A, D, rows + i * ROWS + user * A, combiner, out + i * K + user * D);
+    FOR(i, count) product(AS_IS, 1, A, D, rows + i * ROWS + user * A, combiner, out + i * K + user * D);
 }
 
 /* Set the channels behind the leading eigenvectors of each user's H_k^H H_k. */
@@ -30,6 +30,8 @@ static void strongest_modes(Setting *restrict setting, Scratch scratch) {
     LOCAL(vc, gram, A * A);
     LOCAL(vc, modes, A * D);
     LOCAL(vc, pushed, D * A);
+    LOCAL(vc, overlaps, D * D);
+    LOCAL(vf, inverse, D);
     FOR(user, USERS) {
         vf size = all(1e-30f);
         FOR(i, A * A) gram[i] = CZERO;
@@ -43,7 +45,9 @@ static void strongest_modes(Setting *restrict setting, Scratch scratch) {
         FOR(a, A) FOR(d, D) modes[a * D + d] = (vc){all(cosf(2 * PI / A * a * d)), all(sinf(2 * PI / A * a * d))};
         FOR(iteration, POWER_ITERATIONS) {
             product(LEFT_H, D, A, A, modes, gram, pushed);
-            orthonormal(D, A, pushed, scratch);
+            product(RIGHT_H | LOWER, D, A, D, pushed, pushed, overlaps);
+            factor_overlaps(D, overlaps, inverse);
+            whiten(D, A, overlaps, inverse, pushed);
             FOR(a, A) FOR(d, D) modes[a * D + d] = cconj(pushed[d * A + a]);
         }
         unit_columns(modes);
@@ -51,36 +55,36 @@ static void strongest_modes(Setting *restrict setting, Scratch scratch) {
     }
 }
 
-/* Put the channels of the setting and the state behind the MMSE combiners. */
+/* Put the channels of the setting and the state behind the MMSE combiners. Only layers need `hearing` then. */
 static void combine(Setting *restrict setting, const Analog *analog, State *restrict state, Scratch scratch) {
-    LOCAL(vc, seen, R * N * ROWS);
-    LOCAL(vc, channel, R * N * ROWS);
+    LOCAL(vc, seen, UNLESS_PLAIN(R * N * ROWS));
+    LOCAL(vc, channel, UNLESS_PLAIN(R * N * ROWS));
     LOCAL(vc, heard, ROWS * K);
     LOCAL(vc, noises, ROWS * R * N);
     LOCAL(vc, total, A * A);
     LOCAL(vc, combiner, A * D);
     FOR(i, ROWS * K) heard[i] = CZERO;
-    FOR(r, R) {
+    if (PLAIN) product(LEFT_H, ROWS, N, K, setting->rows[0], state->rrh->streams.precoder, heard);
+    else FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
         product(LEFT_H, N, M, ROWS, analog[r].rf, setting->rows[r], seen + r * N * ROWS);
-        product(PLAIN, N, N, ROWS, s->basis, seen + r * N * ROWS, channel + r * N * ROWS);
+        product(AS_IS, N, N, ROWS, s->basis, seen + r * N * ROWS, channel + r * N * ROWS);
         product(LEFT_H | ADD, ROWS, N, K, channel + r * N * ROWS, s->precoder, heard);
     }
-    hear_errors(state, ROWS, channel, noises);
+    if (!PLAIN) hear_errors(state, ROWS, channel, noises);
     FOR(user, USERS) {
         const vc *own = heard + user * A * K, *noise = noises + user * A * R * N;
         product(RIGHT_H | LOWER, A, K, A, own, own, total);
-        product(RIGHT_H | LOWER | ADD, A, R * N, A, noise, noise, total);
+        if (!PLAIN) product(RIGHT_H | LOWER | ADD, A, R * N, A, noise, noise, total);
         FOR(a, A) total[a * A + a].re += 1;
         FOR(a, A) FOR(d, D) combiner[a * D + d] = own[a * K + user * D + d];
         solve(A, D, total, combiner, scratch);
         unit_columns(combiner);
         FOR(r, R) {
-            through(N, user, seen + r * N * ROWS, combiner, state->rrh[r].channel);
-            through(M, user, setting->rows[r], combiner, setting->h[r]);
+            through(N, user, PLAIN ? setting->rows[r] : seen + r * N * ROWS, combiner, state->rrh[r].channel);
+            if (MOVES_RF) through(M, user, setting->rows[r], combiner, setting->h[r]);
         }
     }
-    hearing(setting);
 }
 #endif
 

@@ -162,7 +162,7 @@ INLINE void write_analog(const Outlet *to, int r, const Analog *own, wc *restric
 }
 
 /* Write the designs for one sample. The power limit is enforced here. A design that is not finite gets its status. */
-static void finish(const Outlet *to, int sample, const Candidate *best, const Span *span, Scratch scratch) {
+static void finish_half(const Outlet *to, int sample, const Candidate *best, const Span *span, Scratch scratch) {
     LOCAL(Sent, sent, UNROLLED_MULTIVARIATE ? R : 1);
     LOCAL(vd, amplitudes, R);
     LOCAL(wc, estimate, UNROLLED_MULTIVARIATE ? CHAINS * N : 1);
@@ -200,6 +200,18 @@ static void finish(const Outlet *to, int sample, const Candidate *best, const Sp
         }
     }
 #endif
+}
+
+/* The same for each seat that is not refused. */
+INLINE void finish(const unrolled_problem *problem, const unrolled_design *design, size_t first, int count, Frame *frames,
+                   int sample, const Candidate *best, const Span *span, Scratch scratch) {
+    FOR(half, 2) {
+        int seat = half * HALF % SEATS;
+        Outlet to = {problem, design, first + seat, frames + seat, half, 0, {0}};
+        for (int i = seat; i < seat + HALF && i < count; i++)
+            if (frames[i].status == UNROLLED_OK) to.lanes[to.count++] = i % HALF;
+        if (to.count) finish_half(&to, sample, best, span, scratch);
+    }
 }
 
 static void send_nothing(const unrolled_design *design, size_t b) {

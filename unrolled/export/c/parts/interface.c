@@ -25,14 +25,7 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
     pools[2] = emptied(pools[2], 1);
     FOR(i, count) spend(tile, found + i, start != NULL, pools, progress, scratch);
     if (progress->stopped) return UNROLLED_STOPPED;
-    FOR(half, 2) {
-        int seat = half * HALF % SEATS;
-        Outlet to = {problem, design, first + seat, tile->frames + seat, half, 0, {0}};
-        for (int i = seat; i < seat + HALF && i < tile->instances; i++)
-            if (tile->frames[i].status == UNROLLED_OK) to.lanes[to.count++] = i % HALF;
-        if (to.count) FOR(s, S) finish(&to, s, pools[2].rows, tile->spans + s, scratch);
-    }
-
+    FOR(s, S) finish(problem, design, first, tile->instances, tile->frames, s, pools[2].rows, tile->spans + s, scratch);
     FOR(i, tile->instances) {
         int status = tile->frames[i].status;
         if (status != UNROLLED_OK) send_nothing(design, first + i);
@@ -51,17 +44,13 @@ static size_t pool_rows(const Pass *found, int count) {
 
 #define BYTES_WITH(rows) (ALIGNMENT - 1 + ALIGNED(sizeof(Tile)) + SCRATCH_BYTES + (rows) * (sizeof(Candidate) + sizeof(vf)))
 
-size_t unrolled_workspace_bytes_for(const unrolled_settings *settings) {
+static size_t bytes_for(const unrolled_settings *settings) {
     Pass found[4];
     return BYTES_WITH(pool_rows(found, passes(settings, found)));
 }
 
-size_t unrolled_workspace_bytes(void) { return unrolled_workspace_bytes_for(&(unrolled_settings){UNROLLED_BEST, NULL, NULL}); }
-
-unrolled_budget unrolled_budget_of(int effort) { return rule(effort, UNROLLED_MULTIVARIATE); }
-
-int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_problem *problem,
-                        const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings) {
+static int solve_all(const unrolled_workspace *workspace, const unrolled_problem *problem, const unrolled_design *design,
+                     size_t first, size_t count, const unrolled_settings *settings) {
     Pass found[4];
     int searches = settings ? passes(settings, found) : 0;
     size_t rows = pool_rows(found, searches);
@@ -71,14 +60,6 @@ int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_prob
         (UNROLLED_GIVEN_ERROR && !problem->error) || !design || !design->rf || !design->digital || !design->quantization ||
         !CANCELLATION_OF(design) || (start && !(start->rf && start->digital && start->quantization)))
         return UNROLLED_BAD_ARGUMENT;
-#ifndef UNROLLED_NO_MALLOC
-    if (!workspace) {
-        unrolled_workspace own = {malloc(BYTES_WITH(rows)), BYTES_WITH(rows), NULL, NULL};
-        int status = own.memory ? unrolled_solve_with(&own, problem, design, first, count, settings) : UNROLLED_NO_MEMORY;
-        free(own.memory);
-        return status;
-    }
-#endif
     if (!workspace || !workspace->memory || workspace->bytes < BYTES_WITH(rows)) return UNROLLED_BAD_ARGUMENT;
     char *memory = (char *)workspace->memory + -(uintptr_t)workspace->memory % ALIGNMENT;
     Tile *tile = (Tile *)memory;
@@ -105,6 +86,42 @@ int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_prob
     return result;
 }
 
+#if PLAIN
+size_t unrolled_precode_bytes(const unrolled_budget *budget) { return bytes_for(&(unrolled_settings){UNROLLED_BEST, budget, NULL}); }
+
+int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w, size_t first,
+                     size_t count, int effort) {
+    static const double unlimited = INFINITY;
+    if (!downlink) return UNROLLED_BAD_ARGUMENT;
+    void *given = (void *)downlink->start, *wanted = w;
+    unrolled_problem problem = {(const void *)downlink->h, downlink->power, {&unlimited, 0}, downlink->noise,
+                                downlink->weights, downlink->circuit_power, NULL, NULL};
+    unrolled_design start = {given, given, given, NULL}, design = {wanted, wanted, wanted, downlink->status};
+    return solve_all(workspace, &problem, &design, first, count, &(unrolled_settings){effort, downlink->budget, given ? &start : NULL});
+}
+
+int unrolled_precode_lanes(void) { return SEATS; }
+#else
+size_t unrolled_workspace_bytes_for(const unrolled_settings *settings) { return bytes_for(settings); }
+
+size_t unrolled_workspace_bytes(void) { return bytes_for(&(unrolled_settings){UNROLLED_BEST, NULL, NULL}); }
+
+unrolled_budget unrolled_budget_of(int effort) { return rule(effort, UNROLLED_MULTIVARIATE); }
+
+int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                        const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings) {
+#ifndef UNROLLED_NO_MALLOC
+    if (!workspace && settings) {
+        size_t bytes = bytes_for(settings);
+        unrolled_workspace own = {malloc(bytes), bytes, NULL, NULL};
+        int status = own.memory ? solve_all(&own, problem, design, first, count, settings) : UNROLLED_NO_MEMORY;
+        free(own.memory);
+        return status;
+    }
+#endif
+    return solve_all(workspace, problem, design, first, count, settings);
+}
+
 int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
                       const unrolled_design *design, size_t first, size_t count, int effort) {
     if (!workspace || workspace->bytes < unrolled_workspace_bytes()) return UNROLLED_BAD_ARGUMENT;
@@ -118,3 +135,4 @@ int unrolled_solve(const unrolled_problem *problem, const unrolled_design *desig
 #endif
 
 int unrolled_lanes(void) { return SEATS; }
+#endif

@@ -115,8 +115,9 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
     move_rf = MOVES_RF && move_rf;
     size_t point_bytes = move_rf ? sizeof(Point) : offsetof(Point, rf);
     memcpy(risen, job, sizeof *job);
-    point_of(job, &iterate->point);
     observe(settings, risen->analog, risen->states, S, smoothing, now, found, scratch);
+    point_of(settings, risen, now, &iterate->point, scratch);
+    if (PLAIN) iterate->trial = iterate->point;
     vf score = found->value;
     if (UNROLLED_MAX_MIN) memcpy(iterate->shares, found->shares, sizeof found->shares), iterate->kept = iterate->point;
     metric_at(settings, risen->states, now, &iterate->point, move_rf, &iterate->metric, scratch);
@@ -127,6 +128,14 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
         Pair *pair = PAIR(iterate, tried);
         int last = tried == steps - 1;
         if (tried) direction(iterate, tried, move_rf);
+        if (PLAIN && !UNROLLED_MAX_MIN && tried) {
+            /* A lane that has settled keeps its point, whatever the others still do. */
+            vf expected = advance(&pair->step, all(1), NULL, all(1), NULL, &iterate->gradient, 0, NULL);
+            vi going = expected > SETTLED_GAIN / steps * iterate->height * iterate->length;
+            if (!any(going)) break;
+            iterate->length = choose(going, iterate->length, all(0));
+            if (any(~going)) FOR_BLOCKS(first, 0) FOR_BLOCK(i, first) AT(pair->step, i) = choose(going, AT(pair->step, i), all(0));
+        }
         if (UNROLLED_MAX_MIN && tried && tried % ROUND_STEPS == 0) next_round(iterate, &smoothing, &pair->step);
         moved(&iterate->point, &pair->step, move_rf, &iterate->trial);
         try_point(settings, &iterate->trial, smoothing, move_rf, risen, found, last ? NULL : &pair->difference, scratch);

@@ -3,7 +3,7 @@
  * V = c T Z and Omega = c^2 tau T T^H, where tau fills the fronthaul and c^2 = 1 / (their power without c + slack^2). */
 
 typedef struct {
-    vc basis[N * N]; /* T^H */
+    vc basis[PLAIN ? 0 : N * N]; /* T^H */
     vc precoder[N * K]; /* Z */
     vf slack;
 #if UNROLLED_MULTIVARIATE
@@ -24,14 +24,37 @@ typedef struct {
     Digital digital[S][R];
     vf level[S][R]; /* a guess of 1 / tau */
     vc rf[R][MOVES_RF ? M * N : 1];
+    vc fixed_basis[S][PLAIN ? N * N : 1];
 } Point;
 
+/* Without quantization any T will do, so it is the one in which all directions of Z cost the same. */
+INLINE void whitened(const Setting *setting, const State *state, const Reception *now, vc *restrict basis,
+                     vc *restrict precoder, Scratch scratch) {
+    LOCAL(Multipliers, p, 1);
+    LOCAL(vc, cost, N * N);
+    LOCAL(vf, inverse, N);
+    const Streams *streams = &state->rrh->streams;
+    multipliers_at(setting, state, now, p, scratch);
+    FOR(n, N) FOR(k, K) precoder[n * K + k] = cscale(now->channel[0][n * K + k], HEARD_SHARE * p->terms.curvature[k]);
+    product(RIGHT_H | LOWER, N, K, N, precoder, now->channel[0], cost);
+    FOR(n, N) cost[n * N + n].re += vmax(p->power[0], p->energy[0]) / streams->power;
+    FOR(i, N * N) basis[i] = (vc){all(i / N == i % N), all(0)};
+    memcpy(precoder, streams->precoder, sizeof streams->precoder);
+    factor(N, cost, inverse);
+    whiten(N, N, cost, inverse, basis);
+    FOR(n, N) FOR(k, K) {
+        for (int j = n + 1; j < N; j++) precoder[n * K + k] = cmac(precoder[n * K + k], cconj(cost[j * N + n]), precoder[j * K + k]);
+        precoder[n * K + k] = cscale(precoder[n * K + k], vrsqrt(inverse[n]));
+    }
+}
+
 /* The point of a candidate, but with at least LEAST_SLACK of each RRH's power unused. */
-INLINE void point_of(const Candidate *job, Point *restrict point) {
+INLINE void point_of(const Setting *settings, const Candidate *job, const Reception *now, Point *restrict point, Scratch scratch) {
     FOR(s, S) FOR(r, R) {
         const Streams *streams = &job->states[s].rrh[r].streams;
         Digital *d = &point->digital[s][r];
-        FOR(n, N) {
+        if (PLAIN) whitened(settings + s, job->states + s, now + s, point->fixed_basis[s], d->precoder, scratch);
+        else FOR(n, N) {
             vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
             FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);
             FOR(k, K) d->precoder[n * K + k] = cscale(streams->precoder[n * K + k], inverse);
@@ -65,6 +88,13 @@ static void realise(const Setting *settings, Point *restrict point, int move_rf,
     FOR(s, S) FOR(r, R) {
         const Digital *d = &point->digital[s][r];
         Streams *streams = &states[s].rrh[r].streams;
+        if (PLAIN) {
+            product(LEFT_H, N, N, K, point->fixed_basis[s], d->precoder, streams->precoder);
+            vf used = streams->power = used_power(states[s].rrh, scratch);
+            set_power(streams, used / (used + d->slack * d->slack));
+            scales[s] = vrsqrt(used + d->slack * d->slack);
+            continue;
+        }
         vf level = point->level[s][r], capacity = at_most(settings[s].capacity[r], MAX_STREAM_NATS * N);
         memcpy(streams->basis, d->basis, sizeof d->basis);
         memcpy(streams->precoder, d->precoder, sizeof d->precoder);
@@ -111,8 +141,8 @@ INLINE void channel_gradient(const Streams *s, const Reception *now, const Terms
 /* One RRH's part of a sample's gradient. With `move_rf`, its part of the derivatives in F is added to `heard` and
  * `spent`: the one in the conjugate of F is heard + F spent. */
 INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Reception *now, const Terms *t, vf slack,
-                         vf scale, int move_rf, Digital *restrict by, vc *restrict heard, vc *restrict spent,
-                         Scratch scratch) {
+                         vf scale, const vc *fixed_basis, int move_rf, Digital *restrict by, vc *restrict heard,
+                         vc *restrict spent, Scratch scratch) {
     LOCAL(vc, cost, N * N);
     LOCAL(vc, weighed, N * N);
     LOCAL(vc, sent, N * N);
@@ -124,6 +154,12 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     /* Power that T and Z take is paid for by a smaller c. */
     vf gain = t->slope[r] - energy * s->power, mu = gain + energy;
     by->slack = -slack * scale * scale * gain * share;
+    if (PLAIN) {
+        product(AS_IS, N, K, K, now->channel[r], t->by_amplitude, by_channel);
+        FOR(i, N * K) by_channel[i] = cscale(csub(by_channel[i], cscale(s->precoder[i], mu)), scale * share);
+        product(AS_IS, N, N, K, fixed_basis, by_channel, by->precoder);
+        return;
+    }
 
     /* `cost` and `weighed` are negated, so that their products can be added. */
     FOR(i, N * N) cost[i] = cscale(rrh->gram[i], -mu);
@@ -131,15 +167,15 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     error_cost(setting, r, t->curvature, sent);
     FOR(i, N * N) cost[i] = csub(cost[i], sent[i]);
 #endif
-    product(PLAIN, N, N, N, s->basis, cost, weighed);
+    product(AS_IS, N, N, N, s->basis, cost, weighed);
     product(RIGHT_H | HERMITIAN, N, N, N, weighed, s->basis, cost);
     FOR(n, N) lambdas[n] = noise_cost(s, now, t, r, n) - cost[n * N + n].re;
     fronthaul_multiplier(s, 0, lambdas, scratch);
     FOR(n, N) cost[n * N + n].re -= lambdas[n];
-    product(PLAIN, N, N, K, cost, s->precoder, by->precoder);
+    product(AS_IS, N, N, K, cost, s->precoder, by->precoder);
     FOR(i, N * K) by->precoder[i] = cscale(cadd(by->precoder[i], t->by_precoder[r][i]), share);
 #if UNROLLED_MULTIVARIATE
-    product(PLAIN, N, N, R * N, cost, s->errors, by->errors);
+    product(AS_IS, N, N, R * N, cost, s->errors, by->errors);
     if (CANCELS(s)) FOR(i, N * R * N) by->errors[i] = cscale(cadd(by->errors[i], t->by_error[r][i]), share);
 #endif
 
@@ -177,7 +213,7 @@ static void try_point(Setting *settings, Point *restrict point, Smoothing smooth
         FOR(i, N * N) spent[i] = CZERO;
         FOR(s, S)
             rrh_gradient(settings + s, r, states[s].rrh + r, now + s, terms + s, point->digital[s][r].slack,
-                         scales[s * R + r], move_rf, &gradient->digital[s][r], heard, spent, scratch);
+                         scales[s * R + r], point->fixed_basis[s], move_rf, &gradient->digital[s][r], heard, spent, scratch);
         if (!move_rf) continue;
         product(ADD, M, N, N, job->analog[r].rf, spent, heard);
         FOR(i, M * N) gradient->phases[r][i] = ccross(job->analog[r].rf[i], heard[i]);
@@ -220,6 +256,8 @@ static void metric_at(const Setting *settings, const State *states, const Recept
             vf marginal = vmax(p->power[r], p->energy[r]), mu = marginal / streams->power;
             out->slack = inverse_curvature(marginal + HEARD_SHARE * p->coupling[r] * at->slack * at->slack, share).re;
 
+            if (PLAIN) FOR(i, N * K) out->precoder[i] = inverse_curvature(all(1), share);
+            if (PLAIN) continue;
             in_basis(streams, rrh->gram, square, scratch);
             FOR(n, N) {
                 spent[n] = mu * square[n * N + n].re;

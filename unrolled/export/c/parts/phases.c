@@ -74,7 +74,7 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, A
     FOR(n, N) size += metric[n * N + n].re;
     vf shrink = 1.0f / size, damping = vexp(mean_step(wishes, RRH_PHASE_DAMPING)) + LEAST_PHASE_DAMPING;
     FOR(i, N * N) metric[i] = cscale(metric[i], shrink);
-    product(PLAIN, M, N, N, own->rf, metric, pull);
+    product(AS_IS, M, N, N, own->rf, metric, pull);
     FOR(i, M * N) pull[i] = cneg(pull[i]);
     FOR(s, S) {
         FOR(i, K * N) wishes[s].mixing[i] = cscale(wishes[s].mixing[i], shrink * (1.0f / S));
@@ -92,7 +92,7 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, A
         invert_real(inverse);
         turn_for(inverse, rf, pull + m * N, turn);
         FOR(n, N) move[n] = (vc){-rf[n].im * turn[n], rf[n].re * turn[n]};
-        product(PLAIN, 1, N, N, move, metric, pull + m * N);
+        product(AS_IS, 1, N, N, move, metric, pull + m * N);
     }
     FOR(s, S) {
         vf boost = vexp(wishes[s].own_steps[RRH_USER_CURVATURE]);

@@ -3,7 +3,7 @@
 /* One RRH's part, in its streams' basis. */
 typedef struct {
     vc channel[N * K]; /* G, with A = G G^H + leak */
-    vc gram[N * N];
+    vc gram[UNLESS_PLAIN(N * N)];
 #if UNROLLED_GIVEN_ERROR
     vc leak[N * N];
 #endif
@@ -46,7 +46,7 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
         const vf *own_steps = steps->rrh[r];
         Part *part = surrogate->parts + r;
         FOR(n, N) FOR(k, K) part->channel[n * K + k] = cmul(now->channel[r][n * K + k], surrogate->scale[k]);
-        in_basis(s, state->rrh[r].gram, part->gram, scratch);
+        if (!PLAIN) in_basis(s, state->rrh[r].gram, part->gram, scratch);
 #if UNROLLED_GIVEN_ERROR
         error_cost(setting, r, surrogate->curvature, leak);
         in_basis(s, leak, part->leak, scratch);
@@ -55,6 +55,7 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
 #endif
         vf slope = vmax(vmin(p->terms.slope[r], p->all_power), p->energy[r]), marginal = vmax(p->power[r], p->energy[r]);
         part->mu = (vexp(own_steps[RRH_SLOPE_FACTOR]) * slope + vexp(own_steps[RRH_SHARE_FACTOR]) * marginal) / s->power;
+        if (PLAIN) continue;
         FOR(n, N) part->lambdas[n] = norm_squared(K, part->channel + n * K);
         FOR(n, N) part->lambdas[n] += local_cost(part, n * N + n, part->mu).re;
         fronthaul_multiplier(s, LEAST_STREAM_SHARE, part->lambdas, scratch);
@@ -75,15 +76,17 @@ static void update_precoder(const Surrogate *surrogate, Update *restrict update,
     FOR(r, R) {
         const Part *part = surrogate->parts + r;
         vc *own = spread + r * N * K;
-        FOR(i, N * N) penalty[i] = local_cost(part, i, part->mu);
-        FOR(n, N) penalty[n * N + n].re += part->lambdas[n];
-        FOR(i, N * K) own[i] = part->channel[i];
-        solve(N, K, penalty, own, scratch);
+        FOR(i, N * K) own[i] = PLAIN ? cscale(part->channel[i], 1.0f / (part->mu + TINY)) : part->channel[i];
+        if (!PLAIN) {
+            FOR(i, N * N) penalty[i] = local_cost(part, i, part->mu);
+            FOR(n, N) penalty[n * N + n].re += part->lambdas[n];
+            solve(N, K, penalty, own, scratch);
+        }
         product(LEFT_H | LOWER | GATHER, K, N, K, part->channel, own, system);
     }
     solve(K, K, system, update->residual, scratch);
-    product(PLAIN, R * N, K, K, spread, update->residual, (vc *)update->precoder);
-    PROBE("update_precoder", best, sizeof *best);
+    product(AS_IS, R * N, K, K, spread, update->residual, (vc *)update->precoder);
+    PROBE("update_precoder", update, sizeof *update);
 }
 
 /* A step of dual ascent on mu: higher where the update asks for more power than the other RRHs' do. */
@@ -93,8 +96,9 @@ INLINE void balance(Surrogate *restrict surrogate, const Update *update, const S
     LOCAL(vf, found, R);
     vf usual = all(0);
     FOR(r, R) {
-        stream_covariance(&state->rrh[r].streams, update->precoder[r], sent);
-        found[r] = at_least(inner(N * N, surrogate->parts[r].gram, sent), FAINT);
+        if (!PLAIN) stream_covariance(&state->rrh[r].streams, update->precoder[r], sent);
+        found[r] = PLAIN ? norm_squared(N * K, update->precoder[r]) : inner(N * N, surrogate->parts[r].gram, sent);
+        found[r] = at_least(found[r], FAINT);
         FOR(side, SIDES) usual += on(side, p->power[r]) * on(side, found[r]);
     }
     usual = choose(p->all_energy > 0, all(0), vlog(usual / p->all_power));
@@ -111,7 +115,7 @@ INLINE void follow_analog(Surrogate *restrict surrogate, const State *state, Scr
     FOR(r, R) {
         const Rrh *rrh = state->rrh + r;
         Part *part = surrogate->parts + r;
-        product(PLAIN, N, N, K, rrh->streams.basis, rrh->channel, part->channel);
+        product(AS_IS, N, N, K, rrh->streams.basis, rrh->channel, part->channel);
         FOR(n, N) FOR(k, K) part->channel[n * K + k] = cmul(part->channel[n * K + k], surrogate->scale[k]);
         in_basis(&rrh->streams, rrh->gram, part->gram, scratch);
     }

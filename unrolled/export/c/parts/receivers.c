@@ -19,7 +19,8 @@ static void receive(const Setting *setting, const State *state, Reception *restr
     FOR(i, K * K) now->amplitudes[i] = CZERO;
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
-        product(PLAIN, N, N, K, s->basis, state->rrh[r].channel, now->channel[r]);
+        if (PLAIN) memcpy(now->channel, state->rrh->channel, sizeof now->channel);
+        else product(AS_IS, N, N, K, s->basis, state->rrh[r].channel, now->channel[r]);
         if (JOINED > 1 && r < R / JOINED * JOINED) {
             memcpy(precoder + r % JOINED * N * K, s->precoder, sizeof s->precoder);
             if (r % JOINED == JOINED - 1)
@@ -28,7 +29,7 @@ static void receive(const Setting *setting, const State *state, Reception *restr
         } else product(LEFT_H | GATHER, K, N, K, now->channel[r], s->precoder, now->amplitudes);
         FOR(k, K) {
             vf sum = all(0);
-            if (!CANCELS(s)) FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
+            if (!PLAIN && !CANCELS(s)) FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
             now->distortion[r][k] = sum;
         }
 #if UNROLLED_GIVEN_ERROR
@@ -103,12 +104,14 @@ static void wmmse_terms(const Setting *setting, const State *state, const Recept
             for (int i = k * R * N; i < (k + 1) * R * N; i++)
                 t->by_error_amplitude[i] = cscale(now->errors[i], -t->curvature[k]);
     }
-    FOR(r, R) {
+    /* More power is then the same as less noise. */
+    if (PLAIN) FOR(k, K) t->slope[0] = (k ? t->slope[0] : all(0)) + t->curvature[k];
+    else FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
-        product(PLAIN, N, K, K, now->channel[r], t->by_amplitude, t->by_precoder[r]);
+        product(AS_IS, N, K, K, now->channel[r], t->by_amplitude, t->by_precoder[r]);
         vf slope = inner(N * K, t->by_precoder[r], s->precoder);
         if (CANCELS(s)) {
-            product(PLAIN, N, K, R * N, now->channel[r], t->by_error_amplitude, t->by_error[r]);
+            product(AS_IS, N, K, R * N, now->channel[r], t->by_error_amplitude, t->by_error[r]);
             slope += inner(N * R * N, t->by_error[r], ERRORS_OF(s));
             FOR(n, N) slope += t->by_error[r][(n * R + r) * N + n].re * vsqrt(s->noise[n]);
         }

@@ -96,6 +96,7 @@ static void round_phases(Setting *settings, Candidate *restrict job, Scratch scr
     LOCAL(vc, gram, N * N);
     LOCAL(vc, carry, N * N);
     observe(settings, job->analog, job->states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
+    if (A > 1) FOR(s, S) hearing(settings + s);
     FOR(s, S) multipliers_at(settings + s, job->states + s, now + s, p + s, scratch);
     FOR(r, R) {
         vc *rf = job->analog[r].rf;
@@ -109,7 +110,7 @@ static void round_phases(Setting *settings, Candidate *restrict job, Scratch scr
             FOR(i, K * K) amplitudes[i] = cadd(cscale(amplitudes[i], curvature[i / K]), p[s].terms.by_amplitude[i]);
             product(RIGHT_H, K, K, N, amplitudes, streams->precoder, wanted);
             FOR(i, K * N) wanted[i] = cscale(wanted[i], vrsqrt(mu * (row_power(streams, i % N) + streams->noise[i % N]) + TINY));
-            product(PLAIN, M, K, N, settings[s].h[r], wanted, grids[s].asked);
+            product(AS_IS, M, K, N, settings[s].h[r], wanted, grids[s].asked);
         }
         FOR(i, M * N) change[i] = rf[i], rf[i] = WIRED(i / N, i % N) ? nearest_on_grid(rf[i]) : CZERO;
         FOR(index, GRID_SWEEPS * N) sweep_column(grids, rf, index % N, scratch);
@@ -118,7 +119,7 @@ static void round_phases(Setting *settings, Candidate *restrict job, Scratch scr
         FOR(s, S) {
             Streams *streams = &job->states[s].rrh[r].streams;
             cost_of(grids[s].heard, rf, weighed, gram, scratch);
-            product(PLAIN, N, M, N, weighed, change, carry);
+            product(AS_IS, N, M, N, weighed, change, carry);
             solve(N, N, gram, carry, scratch);
             FOR(n, N) carry[n * N + n].re += 1;
             product(RIGHT_H, N, N, N, streams->basis, carry, gram);

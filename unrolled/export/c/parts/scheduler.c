@@ -32,7 +32,7 @@ INLINE void null_user(vc *restrict rows, const vf *user, const vf *ridge, Scratc
 }
 
 /* Give this slot of one RRH that still waits to the user who would gain most. Marks that user unless the slot idles. */
-INLINE void take_turn(const Setting *setting, int cluster, int slot, int favoured, const vf *biases, const vf *served,
+INLINE void take_turn(const Setting *setting, int cluster, int slot, int favoured, const vf *biases, const vf *penalties,
                       Schedule *restrict plans, vf *restrict user) {
     vf best = all(-INFINITY), best_user = all(0), best_rrh = choose(lane_numbers() < SEATS, all(0), all(-1));
     vf taken_anywhere = all(0), snr = all(0), noisy = all(0), rate = all(0), weight = all(0), scores = all(0);
@@ -40,8 +40,7 @@ INLINE void take_turn(const Setting *setting, int cluster, int slot, int favoure
         const Prospect *p = plans[member].prospects + k;
         if (!any(plans[member].waiting > 0)) continue;
         vf merit = vlog(p->rate + 1e-30f) + biases[BIAS_GREED] * vlog(p->snr) +
-                   of_rrh(biases + k % BIAS_USERS * BIAS_RRHS, BIAS_RRHS, r) -
-                   (FAIR ? biases[BIAS_REUSE] + FAIR_BIAS : biases[BIAS_REUSE]) * served[k] + SCORE_SCALE * p->scores[SCORES_MERIT];
+                   of_rrh(biases + k % BIAS_USERS * BIAS_RRHS, BIAS_RRHS, r) - penalties[k] + SCORE_SCALE * p->scores[SCORES_MERIT];
         if (k == favoured) merit += SAMPLE_BIAS;
         FOR(side, SIDES) {
             /* Only the winner's own side uses its prospect. */
@@ -83,15 +82,35 @@ INLINE void open_slot(Schedule *restrict plan, int slot, vf capacity) {
     FOR(n, slot) plan->kept += plan->weights[n] * lone_stream(plan->snrs[n], plan, &noisy);
 }
 
+/* What each user's merit loses for each stream that user l gets, in row l: for a second stream, and for being a twin
+ * whom not even all RRHs together can tell from l. To serve both is a saddle. */
+INLINE void penalties_for(const Schedule *plans, int cluster, vf reuse, vf *restrict rows, Scratch scratch) {
+    LOCAL(vf, gains, K);
+    FOR(k, K) for (int l = k; l >= 0; l--) {
+        vc joint = CZERO;
+        FOR_MEMBERS(member, r, cluster) FOR(side, SIDES) {
+            vc own = plans[member].rows[k * K + l];
+            joint = cadd(joint, (vc){on(side, own.re), on(side, own.im)});
+        }
+        if (l == k) gains[k] = joint.re;
+        vf likeness = at_most(csquared(joint) / (gains[k] * gains[l] + TINY), 1);
+        vf excess = at_least(likeness - TWIN_LIKENESS, 0) * (1 / (1 - TWIN_LIKENESS));
+        excess *= excess * (TWIN_PENALTY * !FAIR);
+        rows[l * K + k] = excess / (1 + (1 - likeness) * gains[k]);
+        rows[k * K + l] = l == k ? reuse + FAIR_BIAS * FAIR : excess / (1 + (1 - likeness) * gains[l]);
+    }
+}
+
 /* The first K rows of each member's plan hold its overlaps on entry: those of a `sample` behind its analog stage,
  * or with -1 those before there is one. */
 static void schedule(const Setting *setting, int cluster, int sample, const vf *biases, Schedule *restrict plans,
                      Scratch scratch) {
     LOCAL(vf, served, K);
     LOCAL(vf, user, K);
+    LOCAL(vf, penalties, K + K * K);
     vf relative = vexp(at_most(START[START_GAIN_RIDGE] + biases[BIAS_RIDGE], MAX_GAIN_RIDGE)) + LEAST_RELATIVE_RIDGE;
     vf power = start_power(setting);
-    FOR(k, K) served[k] = all(0);
+    FOR(k, K) served[k] = penalties[k] = all(0);
     FOR_MEMBERS(member, r, cluster) {
         Schedule *plan = plans + member;
         plan->count = plan->utility = all(0);
@@ -103,6 +122,7 @@ static void schedule(const Setting *setting, int cluster, int sample, const vf *
             FOR(l, K) plan->rows[(K + k) * K + l] = (vc){all(k == l), all(0)};
         }
     }
+    penalties_for(plans, cluster, biases[BIAS_REUSE], penalties + K, scratch);
     FOR(slot, N) {
         FOR_MEMBERS(member, r, cluster) open_slot(plans + member, slot, setting->capacity[r]);
         FOR_MEMBERS(turn, waiting, cluster) FOR(side, SIDES) {
@@ -113,8 +133,9 @@ static void schedule(const Setting *setting, int cluster, int sample, const vf *
                 p->rate = setting->weights[k] * lone_stream(p->snr, plan, &p->noisy);
             }
             score_choices(setting, cluster, slot, sample >= 0, biases + BIAS_STREAMS, served, plans, scratch);
-            take_turn(setting, cluster, slot, FAIR && S > 1 ? sample % K - (sample < 0) : -1, biases, served, plans, user);
+            take_turn(setting, cluster, slot, FAIR && S > 1 ? sample % K - (sample < 0) : -1, biases, penalties, plans, user);
             FOR(k, K) served[k] += user[k];
+            FOR(l, K) if (K <= LANES || any(user[l] > 0)) FOR(k, K) penalties[k] += user[l] * penalties[K + l * K + k];
             FOR_MEMBERS(member, r, cluster) null_user(plans[member].rows, user, plans[member].ridge, scratch);
         }
     }

@@ -117,6 +117,22 @@ INLINE void take_instances(Tile *tile, int first) {
     if (any(moves)) take_seats(tile->settings, tile->settings, from, sizeof tile->settings);
 }
 
+/* Make `job` the caller's start, within the problem's limits, and return its score. */
+static vf resume(Tile *tile, Candidate *restrict job, Scratch scratch) {
+    LOCAL(Reception, now, S);
+    LOCAL(Fairness, found, 1);
+    *job = tile->warm;
+    if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
+    else FOR(r, R) {
+        FOR(i, M * N) job->analog[r].rf[i] = WIRED(i / N, i % N) ? nearest_on_grid(job->analog[r].rf[i]) : CZERO;
+        share_analog(tile->settings, job->analog, job->states, S, r);
+    }
+    FOR(s, S) FOR(r, R) fit_start(tile->settings + s, tile->spans + s, r, job->states + s, scratch);
+    observe(tile->settings, job->analog, job->states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
+    FOR(s, S) memcpy(job->states[s].rates, now[s].rates, sizeof now[s].rates);
+    return found->value;
+}
+
 /* The starts from `first` on, after the first stage's layers. Each instance's first start gives way to the caller's,
  * where that is better: as it is, or after the last layers. */
 static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *progress, Scratch scratch) {
@@ -126,14 +142,23 @@ static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *pro
     vi seats = lane_numbers() % SEATS, numbers = (first + seats) / tile->instances % pass->stages->width;
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
     if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
-    biases_of(!MOVES_RF, numbers, biases);
-    propose(tile->settings, S, biases, MOVES_RF, job->analog, job->states, scratch);
-    vf score = feasible(0, pass->stages->last, tile->settings, job, progress, scratch);
+    vi easy = is_easy(tile->settings);
+    vf score = all(0);
+    if (any(~easy)) {
+        biases_of(!MOVES_RF, numbers, biases);
+        propose(tile->settings, S, biases, MOVES_RF, job->analog, job->states, scratch);
+        score = feasible(0, pass->stages->last, tile->settings, job, progress, scratch);
+    }
+    if (PLAIN && any(easy)) {
+        Candidate *at = any(~easy) ? memcpy(own, job, sizeof *job) : job;
+        regularised(tile->settings, at->states, scratch);
+        score = choose(easy, through_layers(0, 0, tile->settings, at->analog, at->states, S, 0, progress, scratch), score);
+        if (at == own) copy_where(easy, job, own, sizeof *job);
+    }
     if (pass->cancels) FOR(lane, LANES) set_order(job->states, lane, numbers[lane], scratch);
     if (warm && !first && pass->cancels == UNROLLED_MULTIVARIATE) FOR(moved, pass->cancels ? 1 : 2) {
         int from = DEPTH - SMALLER(SMALLER(pass->stages->last, LAST_LAYERS), DEPTH);
-        vf found = moved ? feasible(from, DEPTH, tile->settings, own, progress, scratch)
-                         : resume(tile->settings, memcpy(own, &tile->warm, sizeof *own), scratch);
+        vf found = moved ? feasible(from, DEPTH, tile->settings, own, progress, scratch) : resume(tile, own, scratch);
         vi better = (seats < tile->instances) & (found > score);
         copy_where(better, job, own, sizeof *job);
         score = choose(better, found, score);
@@ -155,12 +180,14 @@ static void spend(Tile *tile, const Pass *pass, int warm, const Pool *pools, Pro
             if (number) take_seats(job, pools[number - 1].rows + first / SEATS, seats % (jobs - first), sizeof *job);
             if (number && stage->first < stage->last)
                 score = through_layers(stage->first, stage->last, tile->settings, job->analog, job->states, S, 1, progress, scratch);
-            if (S > 1 && !FAIR && stage->restarts) {
+            if (S > 1 && !FAIR && !PLAIN && stage->restarts) {
                 FOR(s, S) restart(stage->restarts, tile->settings + s, job->analog, job->states + s, progress, scratch);
                 score = through_layers(0, 0, tile->settings, job->analog, job->states, S, 0, progress, scratch);
             }
             if (stage->steps) score = lbfgs(tile->settings, job, stage->steps, !UNROLLED_PHASE_BITS, progress, scratch);
             offer(tile, out, first, jobs, score);
+            /* All starts of an easy instance are the same. */
+            if (PLAIN && !number && first + SEATS >= out.keep * tile->instances && !any(~is_easy(tile->settings))) break;
         }
     }
 }

@@ -27,11 +27,17 @@
 #define LANES 4
 #endif
 
-#if defined(__SSE__)
+/* Reading immintrin.h takes GCC a fifth of a small build, so it gets its own built-in functions where they suffice. */
+#if defined(__SSE__) && (defined(__clang__) || LANES != 8)
 #include <immintrin.h>
+#elif defined(__SSE__)
+#include <xmmintrin.h>
 #endif
 #if LANES == 16 && defined(__AVX512F__)
 #define X86(operation) _mm512_##operation##_ps
+#elif LANES == 8 && defined(__AVX__) && !defined(__clang__)
+#define X86(operation) __builtin_ia32_##operation##ps256
+#define __builtin_ia32_movemaskps256 __builtin_ia32_movmskps256
 #elif LANES == 8 && defined(__AVX__)
 #define X86(operation) _mm256_##operation##_ps
 #elif LANES == 4 && defined(__SSE__)

@@ -13,12 +13,35 @@ INLINE void fourier(int n, int whole, vc *restrict column) {
 typedef struct {
     vc rows[R][REDUCED ? ANTENNAS * ROWS : 1];
     vc rf[R][REDUCED && UNROLLED_GIVEN_RF ? ANTENNAS * CHAINS : 1];
-    vc lift[R][REDUCED ? N * CHAINS : 1]; /* the true T^H is the smaller problem's times this */
+    vc lift[R][REDUCED && !PLAIN ? N * CHAINS : 1]; /* the true T^H is the smaller problem's times this */
+    vc lower[REDUCED ? N * N : 1];                           /* with `inverse`, what makes the last `rows` orthonormal */
+    vf inverse[N];
 } Span;
 
 #if REDUCED
+/* Give `out` the channels `seen` [CHAINS x N] in an orthonormal basis of their span. That basis is left to be formed
+ * from `seen` and the span's factors; where the channels nearly agree, `seen` is made nearly orthonormal first. */
+static void in_own_basis(vc *restrict seen, Span *restrict span, vc *restrict out, Scratch scratch) {
+    LOCAL(vc, rows, N * CHAINS);
+    LOCAL(vc, again, N * N);
+    vi close = {0};
+    product(LEFT_H | HERMITIAN, N, CHAINS, N, seen, seen, out);
+    factor_overlaps(N, memcpy(span->lower, out, sizeof span->lower), span->inverse);
+    FOR(n, N) close |= span->inverse[n] * out[n * N + n].re > 100;
+    if (any(close)) {
+        FOR(n, N) FOR(c, CHAINS) rows[n * CHAINS + c] = cconj(seen[c * N + n]);
+        whiten(N, CHAINS, span->lower, span->inverse, rows);
+        product(AS_IS, N, CHAINS, N, rows, seen, again);
+        copy_where(close, out, again, sizeof span->lower);
+        FOR(n, N) FOR(c, CHAINS) copy_where(close, seen + c * N + n, &(vc){rows[n * CHAINS + c].re, -rows[n * CHAINS + c].im}, sizeof(vc));
+        product(LEFT_H | LOWER, N, CHAINS, N, seen, seen, span->lower);
+        factor_overlaps(N, span->lower, span->inverse);
+    }
+    whiten(N, N, span->lower, span->inverse, out);
+}
+
 /* Give the setting the channels of RRH r in an orthonormal basis of what the users can hear. */
-static void reduce(Span *restrict span, int r, Setting *restrict setting, Scratch scratch) {
+INLINE void reduce(Span *restrict span, int r, Setting *restrict setting, Scratch scratch) {
     LOCAL(vc, seen, CHAINS * N);
     LOCAL(vc, gram, UNROLLED_GIVEN_RF ? CHAINS * CHAINS : 1);
     LOCAL(vf, scales, CHAINS);
@@ -29,21 +52,18 @@ static void reduce(Span *restrict span, int r, Setting *restrict setting, Scratc
         product(LEFT_H | LOWER, CHAINS, ANTENNAS, CHAINS, span->rf[r], span->rf[r], gram);
         FOR(n, CHAINS) gram[n * CHAINS + n].re += GRAM_DAMPING * ANTENNAS;
         factor(CHAINS, gram, scales);
-        forward(CHAINS, N, gram, seen);
     } else FOR(n, CHAINS) { /* the full stage's columns are orthogonal already */
         fourier(n, 0, column);
         product(LEFT_H, 1, ANTENNAS, N, column, span->rows[r], seen + n * N);
         scales[n] = all(UNROLLED_SUBARRAY ? 1 : 1.0f / ANTENNAS);
     }
-    FOR(n, CHAINS) {
-        scales[n] = vsqrt(scales[n]);
-        FOR(k, N) directions[k * CHAINS + n] = cconj(seen[n * N + k] = cscale(seen[n * N + k], scales[n]));
-    }
-    /* One pass leaves directions short in which the users' channels nearly agree. */
-    FOR(pass, 2) orthonormal(N, CHAINS, directions, scratch);
-    product(PLAIN, N, CHAINS, N, directions, seen, ROWS_OF(setting, r));
+    if (UNROLLED_GIVEN_RF) whiten(CHAINS, N, gram, scales, seen);
+    else FOR(i, CHAINS * N) seen[i] = cscale(seen[i], vsqrt(scales[0]));
+    in_own_basis(seen, span, ROWS_OF(setting, r), scratch);
+    FOR(k, N) FOR(n, CHAINS) directions[k * CHAINS + n] = cconj(seen[n * N + k]);
+    whiten(N, CHAINS, span->lower, span->inverse, directions);
     FOR(k, N) for (int n = CHAINS - 1; n >= 0; n--) {
-        vc *row = directions + k * CHAINS, sum = cscale(row[n], scales[n] * sqrtf(N));
+        vc *row = directions + k * CHAINS, sum = cscale(row[n], vsqrt(scales[n] * (float)N));
         for (int j = n + 1; UNROLLED_GIVEN_RF && j < CHAINS; j++) sum = cmac(sum, cneg(row[j]), gram[j * CHAINS + n]);
         row[n] = sum;
     }

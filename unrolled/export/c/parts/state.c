@@ -26,7 +26,7 @@ typedef struct {
 
 /* N streams that are quantized one by one: V = T Z and Omega = T diag(noise) T^H. */
 typedef struct {
-    vc basis[N * N]; /* T^H */
+    vc basis[UNLESS_PLAIN(N * N)]; /* T^H */
     vc precoder[N * K]; /* Z */
     vc previous[N * K];
     vf noise[N], power;
@@ -39,8 +39,8 @@ typedef struct {
 #define OWN_BYTES (offsetof(Streams, power) + sizeof(vf)) /* what independent compression uses */
 
 typedef struct {
-    vc gram[N * N];    /* F^H F, damped */
-    vc channel[N * K]; /* F^H H */
+    vc gram[UNLESS_PLAIN(N * N)]; /* F^H F, damped */
+    vc channel[N * K];            /* F^H H */
     Streams streams;
 } Rrh;
 
@@ -51,8 +51,8 @@ typedef struct {
 
 /* One RRH's analog stage. */
 typedef struct {
-    vc rf[M * N];
-    vf turn[M * N]; /* the last change of the phases */
+    vc rf[UNLESS_PLAIN(M * N)];
+    vf turn[UNLESS_PLAIN(M * N)]; /* the last change of the phases */
 } Analog;
 
 /* A design in the making. The analog stages are held once, since copies in each sample would crowd the caches. */
@@ -92,6 +92,8 @@ INLINE void hear_errors(const State *state, int count, const vc *channel, vc *re
 /* Give each sample what its digital stage sees of RRH r's analog one. */
 static void share_analog(const Setting *settings, const Analog *analog, State *restrict states, int samples, int r) {
     Rrh *first = states->rrh + r;
+    if (PLAIN) FOR_SAMPLES(s, samples) memcpy(states[s].rrh->channel, settings[s].h, sizeof first->channel);
+    if (PLAIN) return;
     product(LEFT_H | HERMITIAN, N, M, N, analog[r].rf, analog[r].rf, first->gram);
     FOR(n, N) first->gram[n * N + n].re += GRAM_DAMPING * M;
     FOR_SAMPLES(s, samples) {
@@ -114,14 +116,14 @@ INLINE void stream_covariance(const Streams *streams, const vc *precoder, vc *re
 /* T a T^H */
 INLINE void out_of_basis(const Streams *streams, const vc *a, vc *restrict out, Scratch scratch) {
     LOCAL(vc, half, N * N);
-    product(PLAIN, N, N, N, a, streams->basis, half);
+    product(AS_IS, N, N, N, a, streams->basis, half);
     product(LEFT_H | HERMITIAN, N, N, N, streams->basis, half, out);
 }
 
 /* T^H a T */
 INLINE void in_basis(const Streams *streams, const vc *a, vc *restrict out, Scratch scratch) {
     LOCAL(vc, half, N * N);
-    product(PLAIN, N, N, N, streams->basis, a, half);
+    product(AS_IS, N, N, N, streams->basis, a, half);
     product(RIGHT_H | HERMITIAN, N, N, N, half, streams->basis, out);
 }
 

@@ -2,6 +2,22 @@
 
 INLINE dc load(const double *array, size_t index) { return (dc){array[2 * index], array[2 * index + 1]}; }
 
+/* unrolled_precode gives the channel in float and as H, which is the conjugate. */
+#if PLAIN
+typedef float Given;
+#else
+typedef double Given;
+#endif
+
+typedef struct {
+    const Given *row;
+    Given amplitude;
+} Source;
+
+INLINE const Given *channel_of(const unrolled_problem *problem, size_t b, int s, int user) {
+    return (const Given *)(const void *)problem->h + ((b * S + s) * USERS + user) * 2 * A * RRHS * ANTENNAS;
+}
+
 INLINE void store(double *array, size_t index, dc value, double scale) {
     array[2 * index] = value.re * scale;
     array[2 * index + 1] = value.im * scale;
@@ -79,21 +95,27 @@ static void effective_error(const double *error, const double *rf, double gain, 
 /* Add each RRH's SNR at user k on one sample to `snrs`, and return the noise that the network assumes there. */
 INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, double *restrict snrs, Scratch scratch) {
     LOCAL(double, received, RRHS);
-    const double *h = problem->h + ((b * S + s) * USERS + k) * 2 * A * RRHS * ANTENNAS, *power = row(problem->power, b);
+    const double *power = row(problem->power, b);
+    const Given *h = channel_of(problem, b, s, k);
     size_t error = ((b * S + s) * K + k) * RRHS * ANTENNAS;
     double heard = 0;
     FOR(r, RRHS) {
         received[r] = 0;
         FOR(a, A) {
-            dc sum = {0, 0};
-            double gain = 0;
-            FOR(m, ANTENNAS) {
-                dc entry = load(h, (a * RRHS + r) * ANTENNAS + m);
-                gain += entry.re * entry.re + entry.im * entry.im;
-                sum.re += entry.re, sum.im += entry.im;
+            const Given *own = h + 2 * (a * RRHS + r) * ANTENNAS;
+            /* Two antennas at a time, since a single sum would wait for each term. */
+            double sums __attribute__((vector_size(32))) = {0}, squares __attribute__((vector_size(32))) = {0};
+            for (int i = 0; i < 2 * ANTENNAS; i += 4) {
+                Given two __attribute__((vector_size(4 * sizeof(Given)))) = {0};
+                __typeof__(sums) wide = {0};
+                if (i + 4 <= 2 * ANTENNAS) memcpy(&two, own + i, sizeof two);
+                else memcpy(&two, own + i, sizeof two / 2);
+                CONVERT(4, two, wide);
+                sums += wide, squares += wide * wide;
             }
             /* The second term tells apart channels that were scaled to equal norms. */
-            received[r] += (gain + 1e-3 / ANTENNAS * (sum.re * sum.re + sum.im * sum.im)) * power[r];
+            double re = sums[0] + sums[2], im = sums[1] + sums[3], gain = squares[0] + squares[1] + squares[2] + squares[3];
+            received[r] += (gain + 1e-3 / ANTENNAS * (re * re + im * im)) * power[r];
         }
         heard += received[r];
         if (UNROLLED_GIVEN_ERROR)
@@ -113,6 +135,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
     LOCAL(double, snrs, RRHS);
     LOCAL(double, capacity, RRHS);
     LOCAL(double, rrh_key, RRHS);
+    LOCAL(Source, sources, ROWS);
     const double *power = row(problem->power, b);
     double mean_weight = 0, best_snr = 0;
     FOR(k, USERS) mean_weight += row(problem->weights, b)[k] / USERS;
@@ -121,7 +144,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
         user_key[k] = 0;
         FOR(r, RRHS) snrs[r] = 0;
         FOR(s, S) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch)))
-            return is_finite(problem->h, b, (size_t)S * ROWS * RRHS * ANTENNAS) ? UNROLLED_OUT_OF_RANGE : UNROLLED_BAD_CHANNEL;
+            return !PLAIN && is_finite(problem->h, b, (size_t)S * ROWS * RRHS * ANTENNAS) ? UNROLLED_OUT_OF_RANGE
+                                                                                                   : UNROLLED_BAD_CHANNEL;
         FOR(r, RRHS) user_key[k] += snrs[r], rrh_key[r] += snrs[r];
         if (FAIR) best_snr = fmax(best_snr, user_key[k]);
     }
@@ -139,7 +163,6 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
 
     FOR(s, S) {
         Setting *setting = settings + s;
-        const double *h = problem->h + (b * S + s) * 2 * ROWS * RRHS * ANTENNAS;
         FOR(r, R) FOR(side, SIDES) {
             int rrh = frame->rrhs[r * SIDES + side], lane = side * SEATS + seat;
             if (r == 0) FOR(k, USERS) setting->given_weights[k][lane] = (float)weights[frame->users[k]];
@@ -152,15 +175,16 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
             vc *rows = REDUCED ? spans[s].rows[r] : ROWS_OF(setting, r);
             FOR(k, USERS) {
                 int user = frame->users[k];
-                double gain = power[rrh] / noise[s * USERS + user], amplitude = sqrt(gain);
-                FOR(a, A) {
-                    const double *own = h + ((user * A + a) * RRHS + rrh) * 2 * ANTENNAS;
-                    FOR(m, ANTENNAS) to_lane(rows + m * ROWS + k * A + a, lane, load(own, m), amplitude);
-                }
+                double gain = power[rrh] / noise[s * USERS + user];
+                FOR(a, A) sources[k * A + a] = (Source){channel_of(problem, b, s, user) + 2 * (a * RRHS + rrh) * ANTENNAS, (Given)sqrt(gain)};
 #if UNROLLED_GIVEN_ERROR
                 const double *error = problem->error + (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
                 effective_error(error, rf, gain, setting->error[r][k], lane, scratch);
 #endif
+            }
+            FOR(m, ANTENNAS) FOR(k, ROWS) {
+                rows[m * ROWS + k].re[lane] = (float)(sources[k].row[2 * m] * sources[k].amplitude);
+                rows[m * ROWS + k].im[lane] = (float)(sources[k].row[2 * m + 1] * (PLAIN ? -sources[k].amplitude : sources[k].amplitude));
             }
         }
     }
@@ -170,7 +194,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
 /* The rest of a setting, for all lanes at once. */
 INLINE void complete(Setting *restrict setting, Span *restrict span, Scratch scratch) {
 #if REDUCED
-    FOR(r, R) reduce(span, r, setting, scratch);
+    if (PLAIN) in_own_basis(span->rows[0], span, ROWS_OF(setting, 0), scratch);
+    else FOR(r, R) reduce(span, r, setting, scratch);
 #else
     (void)span;
 #endif

@@ -111,6 +111,28 @@ size_t unrolled_workspace_bytes_for(const unrolled_settings *settings);
  * Batches are fastest in multiples of it. */
 int unrolled_lanes(void);
 
+#if UNROLLED_RRHS == 1 && UNROLLED_RF_CHAINS == UNROLLED_ANTENNAS
+/* ---- The plain downlink: one fully digital transmitter, no fronthaul limit, y = H W s, and single precision. ----
+ *
+ * These functions are in precode.c, which builds alone or beside unrolled.c. */
+typedef struct {
+    const float *h;                /* complex [B][S][K][A][M] */
+    unrolled_limit power;          /* [1] */
+    unrolled_limit noise, weights; /* [K] */
+    double circuit_power;          /* as in unrolled_problem */
+    const float *start;            /* NULL, or a W to go on from, which may be the one that is written */
+    const unrolled_budget *budget; /* NULL, or in place of the effort */
+    int *status;                   /* NULL, or [B] */
+} unrolled_downlink;
+
+/* Write W, complex [B][S][M][K][D], for `count` instances from `first` on. It allocates nothing, and returns as
+ * unrolled_solve does. The workspace needs unrolled_precode_bytes(downlink->budget), for any count. */
+int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w, size_t first,
+                     size_t count, int effort);
+size_t unrolled_precode_bytes(const unrolled_budget *budget);
+int unrolled_precode_lanes(void);
+#endif
+
 #ifdef __cplusplus
 }
 #endif

@@ -22,7 +22,7 @@ INLINE void move_analog(const Setting *settings, Analog *restrict analog, State 
                 vc noise = cscale(cconj(surrogate->parts[r].channel[n * K + k]), streams->noise[n]);
                 pull[k * N + n] = cmul(csub(pull[k * N + n], noise), surrogate->scale[k]);
             }
-            product(PLAIN, K, N, N, pull, streams->basis, wishes[s].mixing);
+            product(AS_IS, K, N, N, pull, streams->basis, wishes[s].mixing);
             covariance(streams, work[s].update.precoder[r], wishes[s].sent, scratch);
             FOR(k, K) wishes[s].curvature[k] = surrogate->curvature[k];
             FOR(i, RRH_OUTPUTS) wishes[s].own_steps[i] = work[s].steps.rrh[r][i];
@@ -49,7 +49,7 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
         const vf *own_steps = work->steps.rrh[r];
         vf trust = trust_in(work, r), step = trust * own_steps[RRH_PRECODER_STEP], momentum = trust * own_steps[RRH_PRECODER_MOMENTUM];
         FOR(n, N) {
-            vf gain = vexp(trust * work->steps.stream[r][n][STREAM_GAIN]);
+            vf gain = PLAIN ? all(1) : vexp(trust * work->steps.stream[r][n][STREAM_GAIN]);
             for (int i = n * K; i < (n + 1) * K; i++) {
                 vc beam = cadd(best[i], cscale(csub(best[i], s->precoder[i]), step));
                 beam = cadd(beam, cscale(csub(s->precoder[i], s->previous[i]), momentum));
@@ -58,8 +58,8 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
             }
         }
         vf noise_mu = part->mu * vexp(own_steps[RRH_NOISE_FACTOR]);
-        product(RIGHT_H | HERMITIAN, N, K, N, part->channel, part->channel, cost);
-        FOR(i, N * N) cost[i] = cadd(cost[i], local_cost(part, i, noise_mu));
+        if (!PLAIN) product(RIGHT_H | HERMITIAN, N, K, N, part->channel, part->channel, cost);
+        if (!PLAIN) FOR(i, N * N) cost[i] = cadd(cost[i], local_cost(part, i, noise_mu));
         requantize(state->rrh + r, cost, setting->capacity[r], 1, scratch);
         PROBE("move_digital", s, OWN_BYTES);
     }
@@ -91,7 +91,7 @@ INLINE void move_power(State *restrict state, const vf *before, const Work *work
 }
 
 /* `now` is the reception of the states. The analog stage moves only with all S samples. */
-static void layer(const float *parameters, const Setting *settings, Analog *restrict analog, State *restrict states,
+static void layer(const float *parameters, Setting *settings, Analog *restrict analog, State *restrict states,
                   const Reception *now, int samples, int move_rf, Scratch scratch) {
     LOCAL(Work, work, S);
     LOCAL(vf, before, R);
@@ -103,12 +103,15 @@ static void layer(const float *parameters, const Setting *settings, Analog *rest
         wmmse_surrogate(settings + s, states + s, now + s, &w->multipliers, &w->steps, &w->surrogate, scratch);
         update_precoder(&w->surrogate, &w->update, scratch);
     }
+    if (move_rf && A > 1) FOR(s, S) hearing(settings + s);
     if (move_rf) move_analog(settings, analog, states, work, scratch);
     FOR_SAMPLES(s, samples) {
         Work *w = work + s;
-        balance(&w->surrogate, &w->update, states + s, &w->multipliers, &w->steps, scratch);
+        /* A lone RRH has no other to balance against, unless its power has a price. */
+        int balances = RRHS > 1 || any(w->multipliers.all_energy > 0);
+        if (balances) balance(&w->surrogate, &w->update, states + s, &w->multipliers, &w->steps, scratch);
         if (move_rf) follow_analog(&w->surrogate, states + s, scratch);
-        update_precoder(&w->surrogate, &w->update, scratch);
+        if (balances || move_rf) update_precoder(&w->surrogate, &w->update, scratch);
         FOR(r, R) before[r] = states[s].rrh[r].streams.power;
         move_digital(settings + s, states + s, w, scratch);
         move_power(states + s, before, w, scratch);

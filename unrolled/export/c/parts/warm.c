@@ -112,36 +112,24 @@ static int load_start(const unrolled_problem *problem, const unrolled_design *st
     return UNROLLED_OK;
 }
 
-/* Move a loaded start onto the problem's limits, and return its score. With orthogonal rows in Z, Hadamard's bound is
- * the true load. */
-static vf resume(Setting *settings, Candidate *restrict job, Scratch scratch) {
-    LOCAL(Reception, now, S);
-    LOCAL(Fairness, found, 1);
+/* Move one RRH of a loaded start onto the problem's limits. With orthogonal rows in Z, Hadamard's bound is the true load. */
+INLINE void fit_start(const Setting *setting, const Span *span, int r, State *restrict state, Scratch scratch) {
     LOCAL(vc, turned, 2 * N * N);
     LOCAL(vf, signal, 2 * N);
-    if (!MOVES_RF) fix_analog(settings, job, scratch);
-    else FOR(r, R) {
-        FOR(i, M * N) job->analog[r].rf[i] = WIRED(i / N, i % N) ? nearest_on_grid(job->analog[r].rf[i]) : CZERO;
-        share_analog(settings, job->analog, job->states, S, r);
+    Streams *streams = &state->rrh[r].streams;
+    (void)span;
+    FOR(i, N * N) turned[i] = (vc){all(i / N == i % N), all(0)};
+    for (int pairs = 1; pairs < N * N / 2; pairs *= 2) decorrelate(streams, UNROLLED_MULTIVARIATE ? turned : NULL);
+    if (UNROLLED_MULTIVARIATE) FOR(q, R) FOR(n, N) {
+        vc *errors = ERRORS_OF(&state->rrh[q].streams) + (n * R + r) * N;
+        product(RIGHT_H, 1, N, N, errors, turned, turned + N * N);
+        memcpy(errors, turned + N * N, N * sizeof(vc));
     }
-    FOR(s, S) FOR(r, R) {
-        Streams *streams = &job->states[s].rrh[r].streams;
-        FOR(i, N * N) turned[i] = (vc){all(i / N == i % N), all(0)};
-        for (int pairs = 1; pairs < N * N / 2; pairs *= 2) decorrelate(streams, UNROLLED_MULTIVARIATE ? turned : NULL);
-        if (UNROLLED_MULTIVARIATE) FOR(q, R) FOR(n, N) {
-            vc *errors = ERRORS_OF(&job->states[s].rrh[q].streams) + (n * R + r) * N;
-            product(RIGHT_H, 1, N, N, errors, turned, turned + N * N);
-            memcpy(errors, turned + N * N, N * sizeof(vc));
-        }
-        memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
-        stream_signals(streams, signal);
-        FOR(n, N) signal[N + n] = vlog1p(signal[n]);
-        noise_within(signal, signal + N, settings[s].capacity[r], streams->noise);
-        vf used = used_power(job->states[s].rrh + r, scratch), scale = vrsqrt(at_least(used, 1));
-        FOR(i, N * N) streams->basis[i] = cscale(streams->basis[i], scale);
-        streams->power = at_most(used, 1);
-    }
-    observe(settings, job->analog, job->states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
-    FOR(s, S) memcpy(job->states[s].rates, now[s].rates, sizeof now[s].rates);
-    return found->value;
+    memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
+    stream_signals(streams, signal);
+    FOR(n, N) signal[N + n] = vlog1p(signal[n]);
+    noise_within(signal, signal + N, setting->capacity[r], streams->noise);
+    vf used = used_power(state->rrh + r, scratch), scale = vrsqrt(at_least(used, 1));
+    FOR(i, N * N) streams->basis[i] = cscale(streams->basis[i], scale);
+    streams->power = at_most(used, 1);
 }

@@ -11,7 +11,7 @@ INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scr
         mixing[k * N + n] = CZERO;
         FOR(l, K) mixing[k * N + n] = cadd(mixing[k * N + n], cscale(plan->rows[(K + k) * K + l], plan->picks[n][l]));
     }
-    product(PLAIN, M, K, N, h, mixing, beams);
+    product(AS_IS, M, K, N, h, mixing, beams);
     FOR(n, N) {
         vf own = plan->active[n], partner = plan->active[N - 1 - n], side = UNROLLED_SUBARRAY ? all(0) : own - partner;
         vf paired = side * side;
@@ -46,8 +46,8 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
     LOCAL(vc, cost, N * N);
     LOCAL(vf, own, K);
     LOCAL(vf, shares, K);
-    product(PLAIN, N, K, K, matched, plan->rows + K * K, s->precoder);
-    product(PLAIN, N, N, K, rrh->gram, s->precoder, pushed);
+    product(AS_IS, N, K, K, matched, plan->rows + K * K, s->precoder);
+    if (!PLAIN) product(AS_IS, N, N, K, rrh->gram, s->precoder, pushed);
     FOR(k, K) own[k] = all(0);
     FOR(n, N) FOR(k, K) own[k] += plan->picks[n][k] * plan->active[n];
     link_shares(setting, r, own, plan->served, shares);
@@ -55,13 +55,13 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
     FOR(k, K) {
         vf norm = all(0), amplitude = own[k] + shares[k] * leak;
         FOR(n, N) {
-            norm += cdot(s->precoder[n * K + k], pushed[n * K + k]);
+            norm += cdot(s->precoder[n * K + k], (PLAIN ? s->precoder : pushed)[n * K + k]);
             amplitude += plan->picks[n][k] * (1 - plan->active[n]) * expf(START[START_IDLE]);
         }
         amplitude *= vrsqrt(at_least(norm, 0) + (setting->floor[k] * csquared(plan->rows[(K + k) * K + k]) + TINY));
         FOR(n, N) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], amplitude);
     }
-    FOR(i, N * N) {
+    FOR(i, UNLESS_PLAIN(N * N)) {
         s->basis[i] = (vc){all(i / N == i % N), all(0)};
         cost[i] = rrh->gram[i];
     }
@@ -123,7 +123,7 @@ static void propose_digital(const Setting *setting, int cluster, int sample, con
         vc *filters = matched + member * N * K;
         memcpy(gram, rrh->gram, sizeof rrh->gram);
         memcpy(filters, rrh->channel, sizeof rrh->channel);
-        solve(N, K, gram, filters, scratch);
+        if (!PLAIN) solve(N, K, gram, filters, scratch);
         if (!scheduled) product(LEFT_H | HERMITIAN, K, N, K, rrh->channel, filters, plans[member].rows);
     }
     if (!scheduled) schedule(setting, cluster, sample, biases, plans, scratch);
@@ -144,13 +144,47 @@ static void propose(const Setting *settings, int samples, const vf *biases, int 
     FOR_SAMPLES(s, samples) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
 }
 
+/* The lanes of a plain downlink whose users are all strong and nearly orthogonal. The diagonal of the channel is what
+ * nulling leaves each of them. */
+INLINE vi is_easy(const Setting *setting) {
+    vi easy = (vi){0};
+    if (PLAIN && REDUCED && A == 1 && !FAIR) FOR(k, K) {
+        vf left = csquared(setting->h[0][k * K + k]);
+        easy = (k ? easy : setting->cost[0] == 0) & (left > EASY_SHARE * setting->gains[0][k]) &
+               (left * at_most(setting->weights[k], 1) > EASY_SINR * K);
+    }
+    return easy;
+}
+
+/* For those, regularised zero forcing with water-filling. */
+INLINE void regularised(const Setting *setting, State *restrict state, Scratch scratch) {
+    LOCAL(vc, system, N * N);
+    LOCAL(vf, norms, K);
+    LOCAL(vf, floors, K);
+    Streams *s = &state->rrh->streams;
+    vf level = all(1);
+    product(RIGHT_H | LOWER, N, K, N, setting->h[0], setting->h[0], system);
+    FOR(n, N) system[n * N + n].re += K, s->noise[n] = all(0);
+    solve(N, K, system, memcpy(s->precoder, setting->h[0], sizeof s->precoder), scratch);
+    FOR(k, K) {
+        vf heard = all(0);
+        norms[k] = all(TINY), state->rates[k] = all(0);
+        FOR(n, N) norms[k] += csquared(s->precoder[n * K + k]), heard += cdot(setting->h[0][n * K + k], s->precoder[n * K + k]);
+        level += floors[k] = norms[k] / (heard * heard + TINY);
+    }
+    FOR(k, K) norms[k] = vsqrt(at_least(setting->weights[k] * level * (1.0f / K) - floors[k], 0) / norms[k]);
+    FOR(n, N) FOR(k, K) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], norms[k]);
+    s->power = used_power(state->rrh, scratch);
+    set_power(s, all(1));
+}
+
 /* The analog stage where there is none to design: the given one, or for N = M the wired part of the Fourier matrix. */
 INLINE void fix_analog(const Setting *settings, Candidate *restrict job, Scratch scratch) {
     LOCAL(vc, column, ANTENNAS);
     FOR(r, R) {
         Analog *own = job->analog + r;
-#if REDUCED
-        FOR(i, N * N) own->rf[i] = (vc){all(i / N == i % N ? sqrtf(N) : 0), all(0)};
+#if REDUCED || PLAIN
+        FOR(i, UNLESS_PLAIN(N * N)) own->rf[i] = (vc){all(i / N == i % N ? sqrtf(N) : 0), all(0)};
 #elif UNROLLED_GIVEN_RF
         memcpy(own->rf, settings->rf[r], sizeof own->rf);
 #else
@@ -159,7 +193,7 @@ INLINE void fix_analog(const Setting *settings, Candidate *restrict job, Scratch
             FOR(m, M) own->rf[m * N + n] = column[m];
         }
 #endif
-        FOR(i, M * N) own->turn[i] = all(0);
+        memset(own->turn, 0, sizeof own->turn);
         share_analog(settings, job->analog, job->states, S, r);
     }
 }

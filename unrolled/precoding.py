@@ -1,0 +1,194 @@
+"""`precode`: the plain downlink, from H to W in one call."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled import backends
+from unrolled.errors import InputError
+from unrolled.export.c.plain import Limit, Precoder
+from unrolled.network import units
+from unrolled.network.budget import Effort, check_effort
+from unrolled.network.model import Model
+from unrolled.network.signature import Signature
+from unrolled.solving import opened, solve
+from unrolled.system import checks
+from unrolled.system.design import Design
+from unrolled.system.fields import FIELDS, OTHER_UNITS, SIZE_LIMITS
+from unrolled.system.problem import Problem
+
+_SETTINGS = ("objective", "streams", "user_circuit_power", "chain_circuit_power")
+_KEYWORDS = ("weights", *_SETTINGS, "error", *OTHER_UNITS)
+_BY_USER = ("noise", "noise_dbm", "weights")
+_SINGLE, _PIECE_ENTRIES = np.dtype(np.complex64), 2**18
+_USUAL_RANGE = 1e-30, 1e30
+"""Of a power or noise with which single precision holds H and W. `solve` takes any other."""
+
+
+class _Kind(NamedTuple):
+    signature: Signature
+    circuit_power: float
+
+
+@lru_cache(256)
+def _kind(rows: int, antennas: int, user_antennas: int, settings: tuple[tuple[str, Any], ...]) -> _Kind:
+    """A problem of one antenna checks the settings."""
+    if rows > SIZE_LIMITS["users"] or antennas > SIZE_LIMITS["antennas"]:
+        raise InputError(
+            f"H has {rows} rows and {antennas} columns, and the limits are {SIZE_LIMITS['users']} and "
+            f"{SIZE_LIMITS['antennas']}; give it the shape [..., K·A, M], with the instances first"
+        )
+    if isinstance(user_antennas, int) and user_antennas > 0 and rows % user_antennas:
+        raise InputError(f"H has {rows} rows, no multiple of user_antennas={user_antennas}; give K·A rows")
+    small = Problem(np.ones((1, rows, 1, 1)), 1, capacity=math.inf, user_antennas=user_antennas, **dict(settings))
+    circuit_power = units.circuit_power(small) + (antennas - 1) * small.chain_circuit_power
+    return _Kind(replace(Signature.of(small), antennas=antennas, rf_chains=antennas), circuit_power)
+
+
+def _rows(name: str, value: Any, lead: tuple[int, ...], *tail: int) -> Any:
+    """`value` with one row of shape `tail` for each instance."""
+    array = checks.as_array(name, value)
+    try:
+        spread = array.expand(*lead, *tail) if isinstance(array, Tensor) else np.broadcast_to(array, (*lead, *tail))
+    except (ValueError, RuntimeError):
+        raise InputError(
+            f"{name} has shape {list(array.shape)}, which does not broadcast to {[*lead, *tail]}; "
+            f"give one value, or one for each {'user' if tail else 'instance'}"
+        ) from None
+    return spread.reshape(-1, *(tail or (1,)))
+
+
+def _limit(name: str, value: Any, lead: tuple[int, ...], *tail: int) -> Limit | None:
+    """`value` as C takes it, if it is a usual one."""
+    low, high = (0, _USUAL_RANGE[1]) if name == "weights" else _USUAL_RANGE
+    if type(value) in (float, int):
+        return float(value) if low <= value <= high else None
+    rows = _rows(name, value, lead, *tail)
+    rows = rows.numpy(force=True) if isinstance(rows, Tensor) else rows
+    usual = rows.dtype.kind in "iuf" and low <= rows.min() and rows.max() <= high
+    return np.ascontiguousarray(rows, float) if usual else None
+
+
+def _directly(solver: Precoder, h: np.ndarray, kind: _Kind, limits: Any, effort: Effort, start: Any) -> Any:
+    """W from `unrolled_precode`, or None if that refuses anything. Double precision passes through it in pieces."""
+    shape = len(h), h.shape[2], kind.signature.users * kind.signature.streams
+    if h.dtype == _SINGLE and h.flags.c_contiguous:
+        w = np.empty(shape, _SINGLE)
+        start = None if start is None else np.ascontiguousarray(start, _SINGLE)
+        return None if solver.precode(h, w, limits, kind.circuit_power, effort, start) else w
+    w = np.empty(shape, _SINGLE if h.dtype.char in "efF" else complex)
+    step = solver.lanes * solver.threads * math.ceil(_PIECE_ENTRIES / (h[0].size * solver.lanes))
+    for part in (slice(first, first + step) for first in range(0, len(h), step)):
+        own = [limit if isinstance(limit, float) else limit[part] for limit in limits]
+        with np.errstate(over="ignore"):
+            piece = np.ascontiguousarray(h[part], _SINGLE)
+        if (found := _directly(solver, piece, kind, own, effort, None if start is None else start[part])) is None:
+            return None
+        w[part] = found
+    return w
+
+
+def _through_solve(h: Any, lead: tuple[int, ...], system: dict[str, Any], start: Any, **how: Any) -> Tensor:
+    """W by way of a `Problem`, which names what is wrong with any input."""
+    h = checks.as_complex("H", h)
+    users, antennas, basis = h.shape[1] // system["user_antennas"], h.shape[2], None
+    for name in system.keys() & {"power", *_BY_USER, *OTHER_UNITS}:
+        if checks.as_array(name, system[name]).ndim:
+            system[name] = _rows(name, system[name], lead, *(users,) * (name in _BY_USER))
+    if "error" in system:
+        system["error"] = _rows("error", system["error"], lead, users, antennas, antennas)[:, :, None]
+    elif antennas > SIZE_LIMITS["rf_chains"]:
+        # Only the span of the channels matters.
+        basis = torch.linalg.qr(h.mH).Q
+        h, system["chain_circuit_power"] = h @ basis, system.get("chain_circuit_power", 1) * antennas / h.shape[1]
+    problem = Problem(h.conj()[:, :, None], h.shape[2], capacity=math.inf, **system)
+    if start is not None:
+        start = checks.as_complex("start", start, h.device)
+        unit = torch.eye(h.shape[2], dtype=h.dtype, device=h.device).expand(len(h), 1, -1, -1)
+        rf = unit if problem.rf is None else problem.rf
+        start = Design(rf, torch.linalg.solve(rf, (start if basis is None else basis.mH @ start)[:, None]), 0 * unit)
+    w = solve(problem, start=start, **how).precoder[:, 0]
+    return w if basis is None else basis @ w
+
+
+def precode(
+    H: Any,
+    power: Any = None,
+    noise: Any = 1.0,
+    effort: Effort = "fast",
+    backend: str = "auto",
+    user_antennas: int = 1,
+    *,
+    model: Model | str | Path | None = None,
+    start: Any = None,
+    **system: Any,
+) -> Any:
+    """The precoder W `[..., M, K·D]` of one fully digital transmitter without a fronthaul limit, for `y = H W s + n`.
+
+    W is of H's kind (NumPy or torch) and precision, and is found in single precision. Each leading index, such as a
+    subcarrier, is an instance of its own.
+
+    Args:
+        H: Channels `[..., K·A, M]`. With `user_antennas`, A consecutive rows belong to one user.
+        power: The limit on `‖W‖²`, in any linear unit; one value or `[...]`.
+        noise: In that unit; one value, `[K]` or `[..., K]`.
+        effort: `instant`, `fast`, `best` or a `Budget`.
+        backend: `c` compiles the network on first use of a size, and gives no gradient. `auto` is `c` unless a
+            gradient is needed, H is on a GPU or there is no compiler; then it is `torch`.
+        user_antennas: A.
+        model: Whose weights to use, as for `solve`.
+        start: An earlier W to go on from. If it is within the power limit, the result is not below it.
+        system: As for `Problem`: `weights`, `objective`, `streams` (D), `user_circuit_power`, `chain_circuit_power`,
+            `power_dbm`, `noise_dbm`, `snr_db`, and `error`, the covariances `[..., K, M, M]` of the errors in `H^H`.
+    """
+    if system:
+        system = {name: value for name, value in system.items() if value is not None}
+        if other := next((name for name in system if name not in _KEYWORDS), None):
+            remedy = "use unrolled.Problem and solve for it" if other in FIELDS else f"it takes {', '.join(_KEYWORDS)}"
+            raise InputError(f"precode has no {other}; {remedy}")
+    if power is None and not system.keys() & {"power_dbm", "snr_db"}:
+        raise InputError("precode needs the transmit power; pass power, power_dbm or snr_db")
+    H = checks.as_array("H", H)
+    if H.ndim < 2 or 0 in H.shape[-2:]:
+        raise InputError(f"H has shape {list(H.shape)}; give it the shape [..., K·A, M], with a row for each user")
+    lead, (rows, antennas) = tuple(H.shape[:-2]), H.shape[-2:]
+    settings = tuple((name, system[name]) for name in _SETTINGS if name in system)
+    try:
+        kind = _kind(rows, antennas, user_antennas, settings)
+    except TypeError:
+        kind = _kind.__wrapped__(rows, antennas, user_antennas, settings)
+    signature, h, w = kind.signature, H.reshape(-1, rows, antennas), None
+    shape = (*lead, antennas, signature.users * signature.streams)
+    check_effort(effort)
+    if start is not None:
+        checks.check_shape("start", start, shape, "..., M, K·D")
+        start = checks.as_array("start", start).reshape(-1, *shape[-2:])
+    given = [x for x in (H, power, noise, *system.values()) if isinstance(x, Tensor)]
+    needs_torch = any(not x.is_cpu or x.requires_grad and torch.is_grad_enabled() for x in given)
+    solver = backends.chosen(opened(model), signature, backend, needs_torch=needs_torch or "error" in system)
+    if not len(h):
+        w = np.empty(shape, complex)
+    elif isinstance(solver, Precoder) and len(system) == len(settings) + ("weights" in system):
+        limits = (
+            _limit("power", power, lead),
+            _limit("noise", noise, lead, signature.users),
+            _limit("weights", system.get("weights", 1.0), lead, signature.users),
+        )
+        if all(limit is not None for limit in limits):
+            arrays = (x.numpy(force=True) if isinstance(x, Tensor) else x for x in (h, start))
+            w = _directly(solver, next(arrays), kind, limits, effort, next(arrays))
+    if w is None:
+        levels = {"power": power, "noise": None if "noise_dbm" in system and noise == 1.0 else noise}
+        system |= {name: x for name, x in levels.items() if x is not None} | {"user_antennas": signature.user_antennas}
+        w = _through_solve(h, lead, system, start, model=opened(model), effort=effort, backend=backend)
+    if isinstance(H, Tensor):
+        wide = H.dtype in (torch.complex128, torch.float64) or not (H.is_complex() or H.is_floating_point())
+        return torch.as_tensor(w).to(H.device, torch.complex128 if wide else torch.complex64).reshape(shape)
+    w = w.numpy(force=True) if isinstance(w, Tensor) else w
+    return w.astype(_SINGLE if H.dtype.char in "efF" else complex, copy=False).reshape(shape)
