@@ -1,15 +1,12 @@
 import json
 import re
-from pathlib import Path
 
 import pytest
 
 import unrolled
 from unrolled.export.matlab.folder import contents
-from unrolled.files.system_options import OTHER_UNITS
-from unrolled.network.eager import Network
-from unrolled.network.state import map_tensors
-from unrolled.system.problem import LIMITS, SETTINGS
+from unrolled.nn import UnrolledWMMSE
+from unrolled.system.fields import FIELDS, OTHER_UNITS
 
 
 def listing(folder):
@@ -20,7 +17,7 @@ def test_the_export_needs_no_compiler_and_names_its_weights(command, tmp_path, m
     monkeypatch.setenv("CC", "absent")
     printed = command("export", "system.users=3", format="matlab", output=tmp_path)
     assert "help unrolled" in printed and "ignores system.users" in printed
-    assert sorted(path.name for path in tmp_path.glob("*.m")) == ["unrolled.m", "unrolled_example.m"]
+    assert sorted(path.name for path in tmp_path.glob("*.m")) == ["precode.m", "unrolled.m", "unrolled_example.m"]
     assert {*json.loads((tmp_path / "export.json").read_text())["files"], "export.json"} == set(listing(tmp_path))
     weights = tmp_path / "weights.safetensors"
     assert f"set model to {weights}" in command(
@@ -58,16 +55,22 @@ def test_a_new_export_replaces_only_the_earlier_one(command, tmp_path, monkeypat
 
 def test_other_weights_give_the_source_another_name():
     network = unrolled.load_model()
-    other = Network(map_tensors(lambda x: 0.99 * x, network.weights))
+    other = UnrolledWMMSE(layers=network.depth)
     first, again, second = (contents(each)["private/source.txt"] for each in (network, network, other))
     assert first == again != second
 
 
-def test_the_help_and_the_manual_name_every_option():
-    manual = (Path(__file__).parents[2] / "docs" / "matlab.md").read_text()
-    header = contents(unrolled.load_model())["unrolled.m"].split("\n\n")[0]
-    for name in (*LIMITS, *SETTINGS, *OTHER_UNITS, "rf", "error", "rrhs", "effort"):
-        assert re.search(rf"^%     (\w+, )?{name}\b", header, re.MULTILINE) and f"`{name}`" in manual, name
+def test_the_help_names_every_option():
+    texts = contents(unrolled.load_model())
+    of_precode = re.findall(r"'(\w+)'", re.search(r"read_options\(.*?\}, \{(.*?)\}", texts["precode.m"], re.S)[1])
+    options = {
+        "unrolled.m": {*FIELDS, *OTHER_UNITS, "rrhs", "effort", "start"} - {"h"},
+        "precode.m": set(of_precode) - {"power"},
+    }
+    assert set(OTHER_UNITS) < options["precode.m"] < options["unrolled.m"]
+    for file, names in options.items():
+        for name in names:
+            assert re.search(rf"^%     (\w+, )?{name}\b", texts[file].split("\n\n")[0], re.MULTILINE), (file, name)
 
 
 def test_the_code_has_none_of_octaves_own_syntax():

@@ -8,7 +8,7 @@ import shutil
 import signal
 import subprocess
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +20,10 @@ import unrolled
 from unrolled.export.c.compiler import FLAGS
 from unrolled.export.matlab.folder import export_matlab
 from unrolled.export.samples import sample_problem
-from unrolled.network.eager import Network
 from unrolled.network.signature import Signature
-from unrolled.network.state import map_tensors
+from unrolled.nn import UnrolledWMMSE
 from unrolled.system.design import Design
-from unrolled.system.problem import LIMITS, SETTINGS
+from unrolled.system.fields import LIMITS, SETTINGS
 
 pytestmark = pytest.mark.skipif(
     not (shutil.which("octave-cli") and shutil.which("mkoctfile")),
@@ -33,6 +32,8 @@ pytestmark = pytest.mark.skipif(
 SCRIPTS = Path(__file__).parent / "matlab"
 SOLVE = "d = unrolled([1 2i; 3 -1]); assert(d.feasible); fprintf('%.9f', d.sum_rate);"
 """The size that the tests share, where size does not matter."""
+PRECODE = "W = precode([1 2i 0; 1 1i 1], 10, 'effort', struct('steps', 0)); fprintf('%.9f', norm(W));"
+"""Where the solver does not matter either: it builds sooner. Near-orthogonal users would skip the layers."""
 BUILDING = "building a solver"
 
 
@@ -73,13 +74,9 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def copy(folder, tmp_path):
-    """A folder of the test's own, with the shared size built."""
-    octave(folder, SOLVE)
+    """A folder of the test's own, with the shared sizes built."""
+    octave(folder, SOLVE + PRECODE)
     return shutil.copytree(folder, tmp_path / "copy")
-
-
-def shared_solver(folder):
-    return next((folder / "cache").glob("unrolled_K2_R1_M2_N2_*"))
 
 
 def as_matlab(problem, **more):
@@ -98,7 +95,7 @@ def as_matlab(problem, **more):
 def as_python(problem, d):
     """Each array of a result, with Python's axes."""
     axes = {"precoder": "BS01", "rf": "B201", "digital": "BS201", "quantization": "BS201", "cancellation": "BS2031"}
-    axes |= {"combiner": "BS201", "rates": "BS0", "power": "BS0", "fronthaul": "BS0"}
+    axes |= {"combiner": "BS201", "sinr": "BS0", "rates": "BS0", "power": "BS0", "fronthaul": "BS0"}
     arrays = {}
     for name in d.dtype.names:
         if name in axes and d[name].size:
@@ -117,7 +114,7 @@ def padded(array, axes):
     return array.reshape(array.shape + (1,) * (len(axes) - array.ndim))
 
 
-PLAIN = Signature(3, 2, 4, 2, False, False, None)
+USUAL = Signature(3, 2, 4, 2, False, False, None)
 WIDE = Signature(2, 3, 4, 2, False, False, None, 2, 3, 2, subarray=True, multivariate=True, proportional_fair=True)
 ESTIMATED = Signature(3, 2, 4, 2, True, True, None, 3)
 SINGLE = Signature(2, 3, 1, 1, False, False, 2, max_min=True)
@@ -126,12 +123,12 @@ SINGLE = Signature(2, 3, 1, 1, False, False, 2, max_min=True)
 @pytest.mark.parametrize(
     ("signature", "count", "runs"),
     [
-        (PLAIN, 24, [("sum_rate", "fast"), ("energy_efficiency", "instant"), ("sum_rate", "best")]),
+        (USUAL, 24, [("sum_rate", "fast"), ("energy_efficiency", "instant"), ("sum_rate", "best")]),
         (WIDE, 5, [("proportional_fair", "instant")]),
         (ESTIMATED, 5, [("energy_efficiency", "fast")]),
         (SINGLE, 16, [("max_min", "instant")]),
     ],
-    ids=["plain", "wide", "estimated", "single"],
+    ids=["usual", "wide", "estimated", "single"],
 )
 def test_designs_are_pythons_and_achieve_what_they_report(folder, tmp_path, signature, count, runs):
     problems = {
@@ -147,63 +144,88 @@ def test_designs_are_pythons_and_achieve_what_they_report(folder, tmp_path, sign
         design = replace(design, **{name: value.cdouble() for name, value in design.arrays().items()})
         report = unrolled.evaluate(problem, design)
         assert report.feasible.all() and d["feasible"].all()
-        for name in ("rates", "power", "fronthaul", "combiner", "sum_rate", "energy_efficiency", "objective"):
+        for name in ["sinr", "rates", "power", "fronthaul", "combiner", "sum_rate", "energy_efficiency", "objective"]:
             # Where Ω is nearly singular, its Cholesky factor has fewer digits.
             close = {"rtol": 1e-6 if name == "fronthaul" else 1e-9, "atol": 1e-10}
             torch.testing.assert_close(d[name], getattr(report, name), check_dtype=False, **close)
-        rf = design.rf[:, None] if problem.wideband else design.rf
-        torch.testing.assert_close(d["precoder"], (rf @ design.digital).flatten(-3, -2))
+        torch.testing.assert_close(d["precoder"], design.precoder.flatten(-3, -2))
         expected = unrolled.evaluate(problem, unrolled.solve(problem, effort=effort)).objective
         # Rounding tips single instances into other local optima.
         assert (d["objective"] / expected - 1).abs().median() < 2e-3
         assert float(d["objective"].mean()) == pytest.approx(float(expected.mean()), rel=2e-2)
 
 
-def test_signatures_are_pythons(folder, tmp_path):
+def test_precode_is_pythons(folder: Path, tmp_path: Path) -> None:
+    draw = np.random.default_rng(0)
+    h = draw.normal(size=(12, 4, 5)) + 1j * draw.normal(size=(12, 4, 5))
+    levels = {"power": draw.uniform(1, 20, 12), "noise": draw.uniform(0.5, 2, (12, 2)), "weights": np.array([1, 1.5])}
+    settings = {"user_antennas": 2, "streams": 1, "objective": "energy_efficiency", "chain_circuit_power": 0.3}
+    budget = {"starts": 3, "layers": 2, "steps": 0}
+    options = {name: x.T for name, x in levels.items()} | settings | {"effort": budget}
+    savemat(tmp_path / "case.mat", {"H": h.transpose(1, 2, 0), "options": options})
+    octave(folder, "load case.mat; W = precode(H, options); save -v7 W.mat W", tmp_path)
+    found = loadmat(tmp_path / "W.mat")["W"].transpose(2, 0, 1)
+    expected = unrolled.precode(h, **levels, **settings, effort=unrolled.Budget(**budget), backend="torch")
+    # Each beam's phase is free.
+    found, expected = np.abs(h @ found), np.abs(h @ expected)
+    assert (
+        np.quantile(np.linalg.norm(found - expected, axis=(1, 2)) / np.linalg.norm(expected, axis=(1, 2)), 0.8) < 1e-3
+    )
+
+
+def test_signatures_and_the_stages_of_digital_estimates_are_pythons(folder, tmp_path):
     problems = []
     for chains, bits, given, objective in itertools.product((1, 2), (None, 1), (False, True), ("sum_rate", "max_min")):
         rf = torch.ones(1, 1, 2, chains) if given else None
         problems.append(unrolled.Problem(np.ones((1, 3, 2, 1, 2)) + 0j, chains, objective=objective, rf=rf))
         problems[-1] = problems[-1].replace(phase_bits=bits)
-    problems += [sample_problem(signature, 1) for signature in (PLAIN, WIDE, ESTIMATED, SINGLE)]
-    savemat(tmp_path / "cases.mat", {f"c{n:02}": as_matlab(each) for n, each in enumerate(problems)})
-    code = "for c = struct2cell(orderfields(load('cases.mat'))).', "
-    code += "s = signature_of(checked_problem(c{1}.H, read_options({c{1}.options}))); "
-    code += "s = [fieldnames(s), struct2cell(s)].'; fprintf('%s=%d ', s{:}); fprintf('\\n'); end"
+    problems += [sample_problem(signature, 1) for signature in (USUAL, WIDE, ESTIMATED, SINGLE)]
+    cases = [as_matlab(each) for each in problems]
+    for bits, connection in itertools.product((None, 1), ("full", "subarray")):
+        more = {"error": np.tile(np.eye(3), (1, 2, 2, 1, 1)), "phase_bits": bits, "connection": connection}
+        problems.append(unrolled.Problem(np.ones((1, 2, 2, 3)) + 0j, 3, **more))
+        cases.append(as_matlab(problems[-1]))
+        cases[-1]["stage"] = cases[-1]["options"].pop("rf")
+    savemat(tmp_path / "cases.mat", {f"c{n:02}": each for n, each in enumerate(cases)})
+    code = """for c = struct2cell(orderfields(load('cases.mat'))).'
+        p = checked_problem(c{1}.H, read_options({c{1}.options}, {}), false);
+        if isfield(c{1}, 'stage'), assert(p.rf, c{1}.stage, 1e-12); end
+        s = signature_of(p); s = [fieldnames(s), struct2cell(s)].'; fprintf('%s=%d ', s{:}); fprintf('\\n');
+    end"""
     printed = octave(shutil.copytree(folder / "private", tmp_path / "opened"), code)
-    expected = ["".join(f"{name}={int(x or 0)} " for name, x in vars(Signature.of(p)).items()) for p in problems]
+    expected = ["".join(f"{name}={int(x or 0)} " for name, x in asdict(Signature.of(p)).items()) for p in problems]
     assert printed.splitlines() == expected
 
 
 def test_the_help_the_example_and_the_manual_run(folder):
     manual = "\n".join(re.findall(r"```matlab\n(.*?)```", (SCRIPTS.parents[2] / "docs/matlab.md").read_text(), re.S))
-    example = (folder / "unrolled.m").read_text().split("Example:\n")[1].split("%\n")[0].replace("%", "")
-    code = f"help unrolled; unrolled_example; assert(norm(rates - d.rates(:, 1)) < 1e-8);\n{example}"
+    helps = [(folder / name).read_text() for name in ("unrolled.m", "precode.m")]
+    examples = "".join(text.split("Example:\n")[1].split("%\n")[0].replace("%", "") for text in helps)
+    code = f"help unrolled; help precode; unrolled_example; assert(norm(rates - d.rates(:, 1)) < 1e-8);\n{examples}"
     code += re.sub(r"addpath\(.*", "", manual) + "assert(all(d.feasible))"
     printed = octave(folder, code, UNROLLED_CFLAGS="")
-    assert "y = H*x" in printed and printed.count("200 of 200 feasible") == 5
-    assert printed.count(BUILDING) == 1 and "warning:" not in printed
+    assert "y = H*x" in printed and "y = H*W*s" in printed and printed.count("200 of 200 feasible") == 5
+    assert printed.count(BUILDING) == 2 and "warning:" not in printed
 
 
-@pytest.mark.parametrize("script", ["check_good_input", "check_bad_input"])
+@pytest.mark.parametrize("script", ["check_good_input", "check_bad_input", "check_precode"])
 def test_input(folder, script):
     octave(folder, script)
 
 
 def test_no_call_of_the_gateway_crashes(copy):
-    octave(copy, "check_gateway(getenv('SOLVER'))", SOLVER=shared_solver(copy))
+    octave(copy, "check_gateway(getenv('SOLVER'))", SOLVER=next(copy.glob("cache/unrolled_K2_R1_M2_N2_*")))
 
 
 def test_the_cache_lasts_until_the_solver_is_damaged_or_exported_again(copy, tmp_path):
-    first = octave(copy, f"{SOLVE} clear all; {SOLVE}")
+    first = octave(copy, f"{SOLVE} {PRECODE} clear all; {SOLVE} {PRECODE}")
     assert BUILDING not in first and first[: len(first) // 2] * 2 == first
-    library = next(shared_solver(copy).glob("*.mex"))
+    library = next(copy.glob("cache/precode_K2_R1_M3_*/*.mex"))
     library.write_bytes(library.read_bytes()[:5000])
     # The new export arrives while the session runs.
-    other = Network(map_tensors(lambda x: 0.5 * x, unrolled.load_model().weights))
-    export_matlab(other, tmp_path / "other")
+    export_matlab(UnrolledWMMSE(layers=1), tmp_path / "other")
     renew = "for n = {'unrolled.c', 'source.txt'}, rename(['other/private/' n{1}], ['copy/private/' n{1}]); end;"
-    printed = octave(copy, f"{SOLVE} old = d; {renew} {SOLVE} assert(~isequal(old, d));")
+    printed = octave(copy, f"{PRECODE} old = W; {renew} {PRECODE} assert(~isequal(old, W));")
     assert printed.count(BUILDING) == 2
 
 
@@ -211,9 +233,9 @@ def test_two_sessions_share_the_users_cache_if_the_folder_cannot_be_written(tmp_
     folder, cache = tmp_path / "export", tmp_path / "user's cache"
     export_matlab(unrolled.load_model(), folder)
     (folder / "cache").write_text("Permissions would not stop root, but a file in the way does.")
-    sessions = [start(folder, SOLVE, UNROLLED_CACHE=cache.name) for _ in range(2)]
+    sessions = [start(folder, PRECODE, UNROLLED_CACHE=cache.name) for _ in range(2)]
     results = {finish(session).splitlines()[-1] for session in sessions}
-    assert results == {octave(folder, SOLVE, UNROLLED_CACHE=cache)}
+    assert results == {octave(folder, PRECODE, UNROLLED_CACHE=cache)}
     assert len(list((cache / "matlab").iterdir())) == 1
     octave(folder, "expect_error('cache', 'UNROLLED_CACHE', @() unrolled(1))", UNROLLED_CACHE=folder / "cache")
 
@@ -243,7 +265,7 @@ def test_any_refusal_of_a_tuning_flag_is_retried_and_windows_is_not_tuned(tmp_pa
     build.write_text(
         build.read_text().replace("mex.getCompilerConfigurations('C', 'Selected')", "struct('Name', 'cc')")
     )
-    call = "build_solver('.', 'a', struct('users', 1, 'rrhs', 1, 'antennas', 1, 'rf_chains', 1));"
+    call = "build_solver('.', 'a', struct('users', 1, 'rrhs', 1, 'antennas', 1, 'rf_chains', 1, 'plain', 0));"
     printed = octave(private, f"{call} setenv('PC', '1'); {call}", UNROLLED_CFLAGS="")
     assert re.findall("COPTIMFLAGS=(.*)", printed) == [*FLAGS["unix"][:3], *FLAGS["windows"]]
 
@@ -261,7 +283,7 @@ def test_matlabs_branch_refuses_msvc_and_calls_mex(tmp_path):
         setenv('COMPILER', 'Microsoft Visual C++ 2022 (C)'); expect_error('compiler', 'MinGW', @() unrolled(1));
         setenv('COMPILER', 'gcc');
     """
-    assert BUILDING in octave(folder, code + SOLVE)
+    assert BUILDING in octave(folder, code + PRECODE)
 
 
 def test_an_interrupt_ends_a_long_batch(copy):

@@ -3,6 +3,7 @@ function check_bad_input()
 H = [1 2i; 3 -1];
 F = [1 1; 1 -1];
 E = repmat(eye(2), [1 1 1 2]);
+d = unrolled(H);
 mistakes = {
     'channel', 'H is missing', {}
     'channel', 'H is ''H.mat''', {'H.mat'}
@@ -27,13 +28,22 @@ mistakes = {
     'option', 'power has no value', {H, 'power'}
     'option', 'power and snr_db', {H, 'snr_db', 1, 'power', 1}
     'option', 'noise and noise_dbm', {H, 'noise', 1, 'noise_dbm', 1}
-    'option', 'error needs rf', {H, 'error', E}
+    'option', 'error needs rf', {H, 'error', E, 'rf_chains', 1}
     'option', 'user_antennas above 1', {H, 'rf', F, 'error', E, 'user_antennas', 2}
     'value', 'rrhs is 1.5', {H, 'rrhs', 1.5}
     'value', 'from 1 to 1', {H, 'streams', 2}
     'value', 'from 1 to 16', {H, 'phase_bits', 17}
     'value', 'max_min', {H, 'objective', 'rate'}
     'value', 'instant', {H, 'effort', 2}
+    'value', 'field ''depth''', {H, 'effort', struct('depth', 1)}
+    'value', 'effort.starts is 0', {H, 'effort', struct('starts', 0)}
+    'value', 'from 0 to', {H, 'effort', struct('layers', 1.5)}
+    'value', 'more survivors', {H, 'effort', struct('starts', 2, 'survivors', 3)}
+    'value', 'earlier result', {H, 'start', d.precoder}
+    'value', 'earlier result', {H, 'start', rmfield(d, 'rf')}
+    'size', 'start.rf is a 2 x 2 double, not numbers of size 2 x 2 x 1 x 3', {repmat(H, [1 1 3]), 'start', d}
+    'value', 'start.digital holds NaN', {H, 'start', setfield(d, 'digital', NaN(2))}
+    'value', 'no covariance', {H, 'start', setfield(d, 'quantization', -eye(2))}
     'value', 'above zero', {H, 'power', 0}
     'value', 'above zero', {H, 'capacity', -1}
     'value', 'noise is infinite', {H, 'noise', Inf}
@@ -57,7 +67,8 @@ end
 % Whatever else is passed gives a feasible design, or one of our errors. Values that need another build are left out.
 warning('off', 'unrolled:units');
 names = {'rrhs', 'power', 'power_dbm', 'snr_db', 'capacity', 'noise', 'noise_dbm', 'weights', 'objective', 'effort', ...
-    'connection', 'compression', 'user_antennas', 'streams', 'error', 'user_circuit_power', 'chain_circuit_power'};
+    'connection', 'compression', 'user_antennas', 'streams', 'error', 'start', 'user_circuit_power', ...
+    'chain_circuit_power'};
 for value = odd_values()
     for name = names
         survive(H, name{1}, value{1});
@@ -66,7 +77,9 @@ for value = odd_values()
     survive(H, 'rf', value{1});
     survive(H, 'rf_chains', value{1}, 'effort', 'none');
     survive(H, 'phase_bits', value{1}, 'power', -1);
-    survive(value{1}, 'error', 1);
+    survive(H, 'effort', struct('steps', value));
+    survive(H, 'start', struct('rf', d.rf, 'digital', value, 'quantization', d.quantization));
+    survive(value{1}, 'error', 'none');
 end
 end
 

@@ -3,12 +3,15 @@ function check_gateway(folder)
 addpath(folder);
 [~, name] = fileparts(folder);
 solver = str2func(name);
-good = {(1:8).', 10, 5, [1; 1], [1; 1], zeros(0, 1), zeros(0, 1), Inf, 0};
+none = zeros(0, 1);
+good = {(1:8).', 10, 5, [1; 1], [1; 1], none, none, none, none, none, none, Inf, 0, none};
 assert(status_of(solver, good) == 0);
 expect_error('gateway', 'number of', @() solver(good{:}));
 expect_error('gateway', 'number of', @() status_of(solver, {}));
 expect_error('gateway', 'number of', @() status_of(solver, [good, {1}]));
-expect_error('gateway', 'effort', @() status_of(solver, [good(1:8), {3}]));
+expect_error('gateway', 'effort', @() status_of(solver, [good(1:12), {3, none}]));
+expect_error('gateway', 'effort', @() status_of(solver, [good(1:13), {[1; 2; 0; 0]}]));
+expect_error('gateway', 'part of a start', @() status_of(solver, [good(1:8), {ones(8, 1)}, good(10:end)]));
 expect_error('gateway', 'wrong size', @() status_of(solver, [{ones(8, 2)}, good(2:end)]));
 assert(status_of(solver, [{NaN(8, 1)}, good(2:end)]) == 1);
 assert(status_of(solver, [good(1), {-1}, good(3:end)]) == 2);
@@ -26,7 +29,7 @@ end
 end
 
 function status = status_of(solver, inputs)
-outputs = cell(1, 11);
+outputs = cell(1, 12);
 [outputs{:}] = solver(inputs{:});
 status = outputs{1};
 end

@@ -24,7 +24,7 @@ from unrolled.system.problem import UNREACHABLE_SNR
 
 _PARTS = (
     *("simd", "memory", "algebra", "state", "span", "quantization", "combiners", "objectives", "receivers"),
-    *("perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders", "scores", "scheduler"),
+    *("perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders", "scores", "scheduler", "greedy"),
     *("zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain", "finish", "warm", "budget"),
     *("search", "interface"),
 )
@@ -138,14 +138,16 @@ def _sources(network: UnrolledWMMSE, sizes: str, hints: str) -> dict[str, str]:
 
 
 def sources(network: UnrolledWMMSE, signature: Signature) -> dict[str, str]:
-    """The text of `unrolled.h`, `unrolled.c` and `example.c`, and of `precode.c` where the sizes allow it."""
+    """The text of the solver, its report and `example.c` by file name, and of `precode.c` where the sizes allow it."""
     sizes = _defines({macro: int(getattr(signature, name) or 0) for name, macro in _MACROS.items()})
     hints = _defines({"FAST_STARTS": spent("fast", signature, network.depth)[0]})
     plain = {"precode.c": PRECODE_SOURCE} if signature.can_be_plain else {}
-    return _sources(network, sizes, hints) | {"example.c": _part("example.c")} | plain
+    copied = {name: _part(name) for name in ("unrolled_report.h", "unrolled_report.c", "example.c")}
+    return _sources(network, sizes, hints) | copied | plain
 
 
 def generic_sources(network: UnrolledWMMSE) -> dict[str, str]:
-    """`unrolled.h` and `unrolled.c` for any size. Whoever builds them defines a macro for each field of `Signature`."""
+    """Those but the example, for any size. Whoever builds them defines a macro for each field of `Signature`."""
     demands = "".join(f'#ifndef {name}\n#error "define {name}"\n#endif\n' for name in _MACROS.values())
-    return _sources(network, demands, "")
+    report = {name: _part(name) for name in ("unrolled_report.h", "unrolled_report.c")}
+    return _sources(network, demands, "") | report | {"precode.c": PRECODE_SOURCE}

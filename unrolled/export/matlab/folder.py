@@ -11,7 +11,7 @@ from unrolled.export import manifest
 from unrolled.export.c import compiler
 from unrolled.export.c.source import generic_sources
 from unrolled.export.draft import draft_for
-from unrolled.network.budget import EFFORTS
+from unrolled.network.budget import EFFORTS, RANGES
 from unrolled.network.model import Model
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.storage import digest
@@ -53,15 +53,16 @@ def _constants(sources: list[str]) -> str:
     effort = inspect.signature(Model.solve).parameters["effort"].default
     known = {
         # The default of rf_chains depends on the other inputs.
-        "defaults": defaults | dict.fromkeys(["rf_chains", *fields.OTHER_UNITS]) | {"effort": effort},
+        "defaults": defaults | dict.fromkeys(["rf_chains", *fields.OTHER_UNITS, "start"]) | {"effort": effort},
         "usual_rf_chains": defaults["rf_chains"],
         "choices": {name: FIELDS[name].choices for name in fields.names("choice")} | {"effort": EFFORTS},
+        "budget": RANGES,
         "fair_objectives": fields.FAIR_OBJECTIVES,
         "most": fields.SIZE_LIMITS | {"entries": checks.MAX_INSTANCE_ENTRIES, "phase_bits": fields.MAX_PHASE_BITS},
         "tolerance": checks.TOLERANCE,
         "unreachable_snr": problem.UNREACHABLE_SNR,
         "plausible_snr_db": advice._PLAUSIBLE_SNR_DB,
-        "flags": compiler.FLAGS,
+        "flags": compiler.FLAGS | {"quick": compiler.QUICK},
         "sources": sources,
     }
     head = "function known = exported()\n%EXPORTED Defaults and limits of the Python package that wrote this folder.\n"
@@ -79,7 +80,7 @@ def contents(network: UnrolledWMMSE) -> dict[str, str]:
 
 
 def export_matlab(network: UnrolledWMMSE, folder: Path) -> None:
-    """Write the function `unrolled` into `folder`. It builds its solvers itself, so this needs no compiler."""
+    """Write `unrolled` and `precode` into `folder`. They build their solvers themselves, so this needs no compiler."""
     with draft_for(folder) as draft:
         (draft.folder / _PRIVATE).mkdir()
         for name, text in contents(network).items():

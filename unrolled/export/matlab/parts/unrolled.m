@@ -23,7 +23,11 @@ function d = unrolled(H, varargin)
 %     weights        of the users' rates [1]
 %     objective      ['sum_rate'], 'energy_efficiency', 'proportional_fair'
 %                    or 'max_min'
-%     effort         'instant', ['fast'] or 'best'
+%     effort         'instant', ['fast'], 'best', or a budget: a struct with
+%                    any of starts, survivors (the best starts, which go on),
+%                    layers and steps (of L-BFGS); the rest is as in 'fast'
+%     start          an earlier D of the same sizes to go on from; where it is
+%                    feasible, the result is not below it
 %     phase_bits     resolution of the phase shifters [any phase]
 %     connection     ['full'], or 'subarray': antenna m is wired to RF chain
 %                    floor((m-1)*N/M) + 1 alone
@@ -32,8 +36,9 @@ function d = unrolled(H, varargin)
 %     user_antennas  A; H then has K*A rows, A in a row for each user [1]
 %     streams        D per user, at most A [A]
 %     rf             an analog stage that stays fixed, M x N x R (x B)
-%     error          with rf, H is an estimate: M x M x R x K x B x S, the
-%                    mean of e.'*conj(e) for the error e of H(k, RRH r's columns)
+%     error          H is an estimate: M x M x R x K x B x S, the mean of
+%                    e.'*conj(e) for the error e of H(k, RRH r's columns);
+%                    it needs rf unless N = M
 %     user_circuit_power, chain_circuit_power
 %                    per user and per RF chain, for energy efficiency [1]
 %
@@ -50,7 +55,10 @@ function d = unrolled(H, varargin)
 %     cancellation * N x N x R x R x B: RRH r also sends page (r, q) times
 %                    RRH q's error; empty for independent compression
 %     combiner     * A x D x K x B: U'*y estimates a user's symbols
-%     rates        * K x B in bit/s/Hz
+%     sinr         * KD x B, linear, for each column of precoder; a user
+%                    decodes its last stream first, by MMSE with successive
+%                    cancellation
+%     rates        * K x B in bit/s/Hz: log2(1 + sinr) over a user's streams
 %     power        * R x B, the transmit power
 %     fronthaul    * R x B, the load in bit/s/Hz
 %     objective, sum_rate, energy_efficiency
@@ -69,21 +77,16 @@ function d = unrolled(H, varargin)
 %     d = unrolled(H, 'rrhs', 2, 'rf_chains', 2, 'power', 10, 'capacity', 5);
 %     mean(d.sum_rate)
 %
-%   See also UNROLLED_EXAMPLE.
+%   See also PRECODE, UNROLLED_EXAMPLE.
 
 if nargin < 1
     refuse('channel', 'H is missing; call d = unrolled(H, ...), or see help unrolled');
 end
 try
-    problem = checked_problem(H, read_options(varargin));
+    problem = checked_problem(H, read_options(varargin, {}), false);
     warn_about(problem);
-    signature = signature_of(problem);
-    d = as_design(problem, solve_in_slices(cached_solver(signature), problem, signature));
+    d = as_design(problem, solve_in_slices(problem));
 catch failure
-    if any(strcmp(failure.identifier, {'Octave:bad-alloc', 'Octave:out-of-memory', 'MATLAB:nomem', ...
-            'MATLAB:array:SizeLimitExceeded'}))
-        refuse('memory', 'there is not enough memory; pass fewer instances at a time, or use smaller sizes');
-    end
-    rethrow(failure);
+    raise_again(failure);
 end
 end

@@ -13,7 +13,7 @@ if ~isempty(found.cancellation)
     d.cancellation = permute(joined(found.cancellation, [N, R, N, R, S, B]), [3 1 4 2 6 5]);
 end
 d.combiner = permute(joined(found.combiner, [D, A, K, S, B]), [2 1 3 5 4]);
-for name = {'rates', 'power', 'fronthaul'}
+for name = {'sinr', 'rates', 'power', 'fronthaul'}
     d.(name{1}) = permute(reshape(found.(name{1}), [], S, B), [1 3 2]);
 end
 
@@ -26,10 +26,6 @@ else
     d.objective = d.(p.objective);
 end
 d.feasible = all(reshape(found.excess, S, B) <= known.tolerance, 1);
-end
-
-function array = joined(parts, shape)
-array = reshape(complex(parts(1:2:end), parts(2:2:end)), shape);
 end
 
 function value = fair_value(objective, rates, weights)

@@ -13,8 +13,15 @@ else
     compile = matlab_compiler();
     screen = 1;   % MATLAB shows standard error as an error
 end
-fprintf(screen, 'unrolled: building a solver for K=%d, R=%d, M=%d, N=%d; later calls reuse it\n', ...
-    signature.users, signature.rrhs, signature.antennas, signature.rf_chains);
+if signature.plain
+    sizes = sprintf('K=%d, M=%d', signature.users, signature.antennas);
+    units = {'gateway.c', 'precode.c'};
+    extra = [known.flags.quick, extra];
+else
+    sizes = sprintf('K=%d, R=%d, M=%d, N=%d', signature.users, signature.rrhs, signature.antennas, signature.rf_chains);
+    units = {'gateway.c', 'unrolled.c', 'unrolled_report.c'};
+end
+fprintf(screen, 'unrolled: building a solver for %s; later calls reuse it\n', sizes);
 
 for file = known.sources
     write_text(fullfile(draft, file{1}), part_text(file{1}));
@@ -23,7 +30,6 @@ built = fullfile(draft, 'built');
 mkdir(built);
 macros = cellfun(@(field) sprintf('-DUNROLLED_%s=%d', upper(field), signature.(field)), fieldnames(signature).', ...
     'UniformOutput', false);
-units = known.sources(~cellfun('isempty', regexp(known.sources, '\.c$', 'once')));
 attempts = known.flags.unix;
 if ispc()
     attempts = known.flags.windows;

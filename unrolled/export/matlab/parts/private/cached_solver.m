@@ -18,8 +18,9 @@ elseif ~isempty(solvers{at}) && exist(files{at}, 'file')
 end
 solvers{at} = [];   % Octave loads no file anew while a handle holds the deleted one
 
-name = sprintf('unrolled_K%d_R%d_M%d_N%d_%s', signature.users, signature.rrhs, signature.antennas, ...
-    signature.rf_chains, hashed([key, version(), computer(), processor()]));
+callers = {'unrolled', 'precode'};
+name = sprintf('%s_K%d_R%d_M%d_N%d_%s', callers{1 + signature.plain}, signature.users, signature.rrhs, ...
+    signature.antennas, signature.rf_chains, hashed([key, version(), computer(), processor()]));
 caches = {fullfile(fileparts(here), 'cache'), fullfile(user_cache(), 'matlab')};
 % A folder with the path's separator in its name cannot go on the path.
 caches = caches(cellfun('isempty', strfind(caches, pathsep)));

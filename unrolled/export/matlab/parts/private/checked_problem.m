@@ -1,23 +1,30 @@
-function p = checked_problem(H, options)
+function p = checked_problem(H, options, plain)
 %CHECKED_PROBLEM The channels and options as one checked struct, like Python's Problem.
 %   H is K*A x RM x B x S, the limits are R x B or K x B, and rf and error are empty or have all their axes.
+%   A PLAIN problem is one of PRECODE, with an RF chain for each antenna.
 known = exported();
-p = checked_sizes(H, options, known);
+p = checked_sizes(H, options, plain, known);
+p.plain = plain;
 p.H = finite_array('H', 'channel', H, 3);
-for name = {'objective', 'connection', 'compression', 'effort'}
+for name = {'objective', 'connection', 'compression'}
     p.(name{1}) = one_of(name{1}, options.(name{1}), known.choices.(name{1}));
 end
+[p.effort, p.budget] = checked_effort(options.effort, known);
 p.fair = any(strcmp(p.objective, known.fair_objectives));
 p.phase_bits = 0;
 if ~isempty(options.phase_bits)
     p.phase_bits = whole_number('phase_bits', options.phase_bits, known.most.phase_bits);
 end
 p = with_limits(p, options);
+if isempty(options.rf) && ~isempty(options.error) && p.rf_chains == p.antennas
+    options.rf = repmat(invertible_stage(p), [1, 1, p.rrhs]);
+end
 p.rf = analog_stage(p, options.rf, known.tolerance);
 p.error = error_covariance(p, options.error);
+p.start = checked_start(p, options.start);
 end
 
-function p = checked_sizes(H, options, known)
+function p = checked_sizes(H, options, plain, known)
 % Sizes come before any copy, since a sparse H may be far too large to fill in.
 most = known.most;
 if ~is_array(H) || isempty(H) || ndims(H) > 4
@@ -42,7 +49,9 @@ p.streams = p.user_antennas;
 if ~isempty(options.streams)
     p.streams = whole_number('streams', options.streams, p.user_antennas);
 end
-if ~isempty(options.rf_chains)
+if plain
+    p.rf_chains = p.antennas;
+elseif ~isempty(options.rf_chains)
     p.rf_chains = whole_number('rf_chains', options.rf_chains, most.rf_chains);
 elseif ~isempty(options.rf)
     p.rf_chains = min([size(options.rf, 2), p.antennas, most.rf_chains]);
@@ -57,6 +66,47 @@ check_at_most(p.subcarriers * p.rrhs * max(rows, p.rf_chains) * max(p.antennas, 
     'entries S*R*max(K,N)*max(M,K) in one instance');
 end
 
+function [effort, budget] = checked_effort(value, known)
+% As C takes them: the effort's number, and no budget or one with -1 for what is left out.
+effort = 0;
+budget = zeros(0, 1);
+if ~isstruct(value) || ~isscalar(value)
+    effort = find(strcmp(one_of('effort', value, known.choices.effort), known.choices.effort)) - 1;
+    return
+end
+names = fieldnames(known.budget);
+budget = -ones(numel(names), 1);
+for field = fieldnames(value).'
+    name = field{1};
+    if ~isfield(known.budget, name)
+        refuse('value', 'effort has a field %s; a budget has any of %s', shown(name), strjoin(names.', ', '));
+    elseif ~isempty(value.(name))
+        range = known.budget.(name);
+        budget(strcmp(name, names)) = whole_number(['effort.' name], value.(name), range(2), range(1));
+    end
+end
+if budget(1) > 0 && budget(2) > budget(1)
+    refuse('value', 'effort has more survivors than starts; set survivors to %d or less', budget(1));
+end
+end
+
+function wired = wiring(p)
+wired = ones(p.antennas, p.rf_chains);
+if strcmp(p.connection, 'subarray')
+    wired = double(floor((0:p.antennas - 1).' * p.rf_chains / p.antennas) == 0:p.rf_chains - 1);
+end
+end
+
+function rf = invertible_stage(p)
+% It loses nothing. I plus a skew-symmetric matrix is never singular, and 1 and -1 lie on every grid.
+wired = wiring(p);
+if p.phase_bits
+    rf = 2 * triu(wired) - wired;
+else
+    rf = exp(2i * pi / p.antennas * ((0:p.antennas - 1).' * (0:p.antennas - 1))) .* wired;
+end
+end
+
 function rf = analog_stage(p, rf, tolerance)
 if isempty(rf)
     return
@@ -67,10 +117,9 @@ if ~has_shape(rf, shape) && ~has_shape(rf, shape(1:3))
         shown(rf), shape_text(shape));
 end
 rf = finite_array('rf', 'value', rf, 4);
-wired = true(p.antennas, p.rf_chains);
+wired = wiring(p);
 remedy = 'rf has entries whose modulus is not 1; pass exp(1i * angle(rf))';
 if strcmp(p.connection, 'subarray')
-    wired = floor((0:p.antennas - 1).' * p.rf_chains / p.antennas) == 0:p.rf_chains - 1;
     remedy = 'rf is no sub-array stage; give modulus 1 at (m, floor((m-1)*N/M) + 1) and zero elsewhere';
 end
 if nnz(abs(abs(rf) - wired) > tolerance)
@@ -88,7 +137,8 @@ if isempty(E)
     return
 end
 if isempty(p.rf)
-    refuse('option', 'error needs rf, the analog stage through which H was estimated; pass both');
+    refuse('option', 'error needs rf, the analog stage through which H was estimated, or rf_chains = %d', ...
+        p.antennas);
 end
 if p.user_antennas > 1
     refuse('option', 'estimation error is not supported with user_antennas above 1; leave error out');
@@ -111,25 +161,13 @@ for at = 1:numel(slack)
 end
 end
 
-function array = finite_array(name, kind, array, instance_axis)
-array = full(double(array));
-bad = find(~isfinite(array));
-if ~isempty(bad)
-    shape = [size(array), ones(1, instance_axis)];
-    instances = mod(floor((bad - 1) / prod(shape(1:instance_axis - 1))), shape(instance_axis)) + 1;
-    refuse(kind, '%s holds NaN or Inf in instances %s; remove or mend them', name, listed(unique(instances)));
+function number = whole_number(name, value, most, least)
+if nargin < 4
+    least = 1;
 end
-end
-
-function answer = has_shape(value, shape)
-% MATLAB drops trailing axes of length 1.
-answer = is_array(value) && ndims(value) <= numel(shape) && ...
-    all([size(value), ones(1, numel(shape) - ndims(value))] == shape);
-end
-
-function number = whole_number(name, value, most)
-if ~isnumeric(value) || ~isscalar(value) || ~isreal(value) || ~(value >= 1 && value <= most) || value ~= round(value)
-    refuse('value', '%s is %s; set it to a whole number from 1 to %d', name, shown(value), most);
+if ~isnumeric(value) || ~isscalar(value) || ~isreal(value) || ~(value >= least && value <= most) || ...
+        value ~= round(value)
+    refuse('value', '%s is %s; set it to a whole number from %d to %d', name, shown(value), least, most);
 end
 number = full(double(value));
 end
@@ -143,6 +181,7 @@ end
 
 function check_at_most(count, most, what)
 if count > most
-    refuse('size', 'H has %d %s and the limit is %d; use fewer, or check that H is K x RM x B', count, what, most);
+    refuse('size', ['H has %d %s and the limit is %d; use fewer, or check that its axes are users, antennas ' ...
+        'and instances'], count, what, most);
 end
 end

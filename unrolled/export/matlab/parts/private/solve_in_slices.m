@@ -1,29 +1,27 @@
-function found = solve_in_slices(solver, p, signature)
+function found = solve_in_slices(p)
 %SOLVE_IN_SLICES The outputs of gateway.c by name, with a column for each of the solver's instances.
 %   The interpreter sees Ctrl-C only between two calls of a MEX file, so each call is kept short.
-known = exported();
 slice_seconds = 0.2;
-names = {'status', 'rf', 'digital', 'quantization', 'cancellation', 'precoder', 'combiner', 'rates', 'power', ...
-    'fronthaul', 'excess'};
+names = {'status', 'rf', 'digital', 'quantization', 'cancellation', 'precoder', 'combiner', 'sinr', 'rates', ...
+    'power', 'fronthaul', 'excess'};
+signature = signature_of(p);
+solver = cached_solver(signature);
 
 % Subcarriers that are not solved together are instances of their own. C has y = h'*x and row-major arrays.
 apart = p.subcarriers / signature.subcarriers;
 count = p.instances * apart;
 owners = ceil((1:count) / apart);
-h = reshape(conj(permute(p.H, [2 1 4 3])), [], count);
-rf = zeros(0, p.instances);
-if signature.given_rf
-    rf = reshape(permute(p.rf, [2 1 3 4]), [], p.instances);
-end
-covariances = zeros(0, count);
-if signature.given_error
-    covariances = reshape(conj(permute(p.error, [2 1 3 4 6 5])), [], count);
-end
+h = in_columns(conj(p.H), [2 1 4 3], count);
+rf = in_columns(p.rf, [2 1 3 4], p.instances);
+covariances = in_columns(conj(p.error), [2 1 3 4 6 5], count);
+start_rf = in_columns(p.start.rf, [2 1 3 4], p.instances);
+digital = in_columns(p.start.digital, [2 1 3 5 4], count);
+quantization = in_columns(p.start.quantization, [2 1 3 5 4], count);
+cancellation = in_columns(p.start.cancellation, [2 4 1 3 6 5], count);
 circuit_power = Inf;
 if strcmp(p.objective, 'energy_efficiency')
     circuit_power = p.circuit_power;
 end
-effort = find(strcmp(p.effort, known.choices.effort)) - 1;
 
 % A slice is a whole number of SIMD tiles, so that no design depends on the clock.
 lanes = solver();
@@ -35,13 +33,11 @@ while done < count
     at = done + 1:min(done + tiles * lanes, count);
     own = owners(at);
     started = tic;
-    [outputs{:}] = solver(interleaved(h(:, at)), p.power(:, own), p.capacity(:, own), p.noise(:, own), ...
-        p.weights(:, own), interleaved(rf(:, own)), interleaved(covariances(:, at)), circuit_power, effort);
+    [outputs{:}] = solver(h(:, at), p.power(:, own), p.capacity(:, own), p.noise(:, own), p.weights(:, own), ...
+        rf(:, own), covariances(:, at), start_rf(:, own), digital(:, at), quantization(:, at), cancellation(:, at), ...
+        circuit_power, p.effort, p.budget);
     tiles = max(1, floor(tiles * min(16, slice_seconds / toc(started))));
-    if any(outputs{1})
-        refuse('range', ['the numbers of instances %s are too large or too small to work with; scale H, power, ' ...
-            'noise and weights towards 1'], listed(unique(own(outputs{1} ~= 0))));
-    end
+    check_statuses(outputs{1}, own);
     slices(end + 1, :) = outputs; %#ok<AGROW>
     done = at(end);
 end
@@ -51,6 +47,19 @@ end
 found.rf = found.rf(:, 1:apart:end);
 end
 
-function parts = interleaved(values)
-parts = reshape([real(values(:)), imag(values(:))].', 2 * size(values, 1), size(values, 2));
+function parts = in_columns(array, order, count)
+% Real and imaginary parts alternate. An empty array gives no rows.
+array = permute(array, order);
+parts = reshape([real(array(:)), imag(array(:))].', 2 * numel(array) / count, count);
+end
+
+function check_statuses(statuses, instances)
+bad_start = 7;
+if any(statuses == bad_start)
+    refuse('value', ['the start of instances %s is too large, or its quantization is no covariance; pass an ' ...
+        'earlier result'], listed(unique(instances(statuses == bad_start))));
+elseif any(statuses)
+    refuse('range', ['the numbers of instances %s are too large or too small to work with; scale H, power, ' ...
+        'noise and weights towards 1'], listed(unique(instances(statuses ~= 0))));
+end
 end

@@ -1,17 +1,26 @@
-/* See report.h. */
+/* See unrolled_report.h. */
 #include <complex.h>
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "report.h"
+#include "unrolled_report.h"
 
+#define K ((size_t)UNROLLED_USERS)
+#define A ((size_t)UNROLLED_USER_ANTENNAS)
+#define D ((size_t)UNROLLED_STREAMS)
+#define R ((size_t)UNROLLED_RRHS)
+#define M ((size_t)UNROLLED_ANTENNAS)
+#define N ((size_t)UNROLLED_RF_CHAINS)
+#define S ((size_t)UNROLLED_SUBCARRIERS)
+#define FORWARDED (UNROLLED_MULTIVARIATE ? R * N : 0) /* the errors that an RRH can cancel */
 #define FOR(index, count) for (size_t index = 0; index != (count); index++)
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define BEAMS (K * D)
 #define COLUMNS (BEAMS + FORWARDED)
 #define LN2 0.69314718055994530942
 #define PI 3.14159265358979323846
+#define ROUNDING 1e-12 /* how far from semidefinite a covariance may be, relative to its largest entry */
 
 typedef double _Complex dc;
 
@@ -27,7 +36,9 @@ typedef struct {
     dc heard[A * R * N], through[A * R * N], gains[A * BEAMS];
     dc signal[A * D], disturbance[A * A];
     dc square[MAX(A * A, N * N)], wide[MAX(A * A, N * MAX(COLUMNS, M))];
-    char waiting[R];
+    dc combiner[K][A * D];
+    double sinr[K][D], rates[K], power[R], fronthaul[R];
+    char waiting[R], semidefinite[R];
 } Work;
 
 /* ---- Row-major matrices. ---- */
@@ -56,11 +67,17 @@ static double trace(const dc *a, const dc *b, size_t size) {
     return sum;
 }
 
-/* Returns whether `a` is positive definite. If not, its root is zero. */
-static int cholesky(dc *root, const dc *a, size_t size) {
+static double largest(const dc *a, size_t count) {
+    double most = 0;
+    FOR(i, count) most = fmax(most, cabs(a[i]));
+    return most;
+}
+
+/* Returns whether a + lift I is positive definite. If not, its root is zero. */
+static int cholesky(dc *root, const dc *a, double lift, size_t size) {
     memset(root, 0, size * size * sizeof(dc));
     FOR(i, size) FOR(j, i + 1) {
-        dc rest = a[i * size + j];
+        dc rest = a[i * size + j] + (i == j ? lift : 0);
         FOR(k, j) rest -= root[i * size + k] * conj(root[j * size + k]);
         if (i == j && !(creal(rest) > 0)) {
             memset(root, 0, size * size * sizeof(dc));
@@ -85,11 +102,12 @@ static void divide(dc *a, dc *b, size_t size, size_t columns) {
     }
 }
 
-/* log2 det(I + a), which destroys a. Never adding the I keeps the digits of a small result. */
+/* log2 det(I + a), which leaves each pivot less 1 on a's diagonal. Never adding the I keeps a small result's digits. */
 static double bits(dc *a, size_t size) {
     double nats = 0;
     FOR(k, size) {
         double first = creal(a[k * size + k]) < 0 ? 0 : creal(a[k * size + k]);
+        a[k * size + k] = first;
         nats += log1p(first);
         for (size_t i = k + 1; i < size; i++)
             for (size_t j = k + 1; j < size; j++) a[i * size + j] -= a[i * size + k] * (a[k * size + j] / (1 + first));
@@ -99,11 +117,15 @@ static double bits(dc *a, size_t size) {
 
 /* ---- The RRHs. ---- */
 
-static void transmit(const Sample *x, Work *w, dc *precoder, double *power, double *fronthaul) {
-    FOR(r, R) fronthaul[r] = cholesky(w->roots[r], x->quantization + r * N * N, N) ? 0 : INFINITY;
+static void transmit(const Sample *x, Work *w) {
+    FOR(r, R) {
+        const dc *omega = x->quantization + r * N * N;
+        int definite = cholesky(w->roots[r], omega, 0, N);
+        w->semidefinite[r] = definite || cholesky(w->roots[r], omega, ROUNDING * largest(omega, N * N) + 1e-300, N);
+        w->fronthaul[r] = definite ? 0 : INFINITY;
+    }
     FOR(r, R) {
         const dc *rf = x->rf + r * M * N, *digital = x->digital + r * N * BEAMS;
-        product(precoder + r * M * BEAMS, rf, digital, M, N, BEAMS);
         FOR(n, N) {
             dc *row = w->columns[r] + n * COLUMNS;
             memcpy(row, digital + n * BEAMS, BEAMS * sizeof(dc));
@@ -113,8 +135,8 @@ static void transmit(const Sample *x, Work *w, dc *precoder, double *power, doub
         memcpy(w->sent[r], x->quantization + r * N * N, sizeof w->sent[r]);
         add_outer(w->sent[r], w->columns[r], N, COLUMNS);
         inner_product(w->square, rf, rf, M, N);
-        power[r] = trace(w->square, w->sent[r], N);
-        if (isinf(fronthaul[r])) continue;
+        w->power[r] = trace(w->square, w->sent[r], N);
+        if (isinf(w->fronthaul[r])) continue;
 
         /* Whitening first keeps the load accurate when Omega is nearly singular. */
         memcpy(w->square, w->roots[r], sizeof w->roots[r]);
@@ -122,7 +144,7 @@ static void transmit(const Sample *x, Work *w, dc *precoder, double *power, doub
         divide(w->square, w->wide, N, COLUMNS);
         memset(w->square, 0, sizeof w->square);
         add_outer(w->square, w->wide, N, COLUMNS);
-        fronthaul[r] = bits(w->square, N);
+        w->fronthaul[r] = bits(w->square, N);
     }
 }
 
@@ -162,16 +184,17 @@ static void receive(const Sample *x, Work *w, size_t k, double noise) {
     FOR(a, A) w->disturbance[a * A + a] += noise;
 }
 
-/* The rate of the user in `w`, and its MMSE combiner. */
-static double decode(Work *w, dc *combiner) {
+/* User k's MMSE combiner, rate and SINRs, from what it receives. */
+static void decode(Work *w, size_t k) {
     memcpy(w->square, w->disturbance, sizeof w->disturbance);
     add_outer(w->square, w->signal, A, D);
-    memcpy(combiner, w->signal, sizeof w->signal);
-    divide(w->square, combiner, A, D);
+    memcpy(w->combiner[k], w->signal, sizeof w->signal);
+    divide(w->square, w->combiner[k], A, D);
     memcpy(w->wide, w->signal, sizeof w->signal);
     divide(w->disturbance, w->wide, A, D);
     inner_product(w->square, w->signal, w->wide, A, D);
-    return bits(w->square, D);
+    w->rates[k] = bits(w->square, D);
+    FOR(d, D) w->sinr[k][d] = creal(w->square[d * D + d]);
 }
 
 /* ---- The constraints. ---- */
@@ -179,11 +202,12 @@ static double decode(Work *w, dc *combiner) {
 /* Unlike fmax, this keeps a NaN. */
 static double worse(double a, double b) { return isnan(a) || a > b ? a : b; }
 
-static double analog_excess(const dc *rf) {
+static double analog_excess(const dc *rf, const dc *given) {
     double worst = 0, step = 2 * PI / (1 << UNROLLED_PHASE_BITS);
     FOR(i, R * M * N) {
         int wired = !UNROLLED_SUBARRAY || i / N % M * N / M == i % N;
         worst = worse(worst, fabs(cabs(rf[i]) - wired));
+        if (UNROLLED_GIVEN_RF) worst = worse(worst, cabs(rf[i] - given[i]));
         if (UNROLLED_PHASE_BITS && wired) worst = worse(worst, fabs(remainder(carg(rf[i]), step)));
     }
     return worst;
@@ -206,10 +230,37 @@ static int has_order(const dc *cancellation, char *waiting) {
 
 static const double *row_of(unrolled_limit limit, size_t b) { return limit.values + b * limit.stride; }
 
-int unrolled_report(const unrolled_problem *problem, const unrolled_design *design, const Report *report, size_t count) {
+static double excess(const unrolled_problem *problem, size_t b, const Sample *x, Work *w) {
+    double worst = analog_excess(x->rf, UNROLLED_GIVEN_RF ? (const dc *)problem->rf + b * R * M * N : NULL);
+    FOR(r, R) {
+        const dc *omega = x->quantization + r * N * N;
+        double size = fmax(largest(omega, N * N), 1e-300), capacity = row_of(problem->capacity, b)[r];
+        FOR(i, N) FOR(j, i + 1) worst = worse(worst, cabs(omega[i * N + j] - conj(omega[j * N + i])) / size);
+        worst = worse(worst, w->power[r] / row_of(problem->power, b)[r] - 1);
+        /* An infinite capacity carries the infinite load of a singular covariance. */
+        if (!isinf(capacity) || !w->semidefinite[r]) worst = worse(worst, w->fronthaul[r] / capacity - 1);
+    }
+    return UNROLLED_MULTIVARIATE && !has_order(x->cancellation, w->waiting) ? INFINITY : worst;
+}
+
+/* ---- The report. ---- */
+
+static void hand_over(double *to, size_t at, const void *from, size_t bytes) {
+    if (to) memcpy((char *)to + at * bytes, from, bytes);
+}
+
+int unrolled_evaluate(const unrolled_problem *problem, const unrolled_design *design, const unrolled_report *report,
+                      size_t first, size_t count) {
+    if (!problem || !problem->h || !problem->power.values || !problem->capacity.values || !problem->noise.values ||
+        (UNROLLED_GIVEN_RF && !problem->rf) || (UNROLLED_GIVEN_ERROR && !problem->error) || !design || !design->rf ||
+        !design->digital || !design->quantization || !report)
+        return UNROLLED_BAD_ARGUMENT;
+#if UNROLLED_MULTIVARIATE
+    if (!design->cancellation) return UNROLLED_BAD_ARGUMENT;
+#endif
     Work *w = malloc(sizeof(Work));
     if (!w) return UNROLLED_NO_MEMORY;
-    FOR(at, count * S) {
+    for (size_t at = first * S; at != (first + count) * S; at++) {
         size_t b = at / S;
         Sample x = {
             .h = (const dc *)problem->h + at * K * A * R * M,
@@ -221,18 +272,21 @@ int unrolled_report(const unrolled_problem *problem, const unrolled_design *desi
             .cancellation = (const dc *)design->cancellation + at * R * N * R * N,
 #endif
         };
-        double *power = report->power + at * R, *fronthaul = report->fronthaul + at * R;
-        transmit(&x, w, (dc *)report->precoder + at * R * M * BEAMS, power, fronthaul);
+        transmit(&x, w);
         FOR(k, K) {
             receive(&x, w, k, row_of(problem->noise, b)[k]);
-            report->rates[at * K + k] = decode(w, (dc *)report->combiner + (at * K + k) * A * D);
+            decode(w, k);
         }
-        double worst = analog_excess(x.rf);
-        FOR(r, R) {
-            worst = worse(worst, power[r] / row_of(problem->power, b)[r] - 1);
-            worst = worse(worst, fronthaul[r] / row_of(problem->capacity, b)[r] - 1);
+        hand_over(report->sinr, at, w->sinr, sizeof w->sinr);
+        hand_over(report->rates, at, w->rates, sizeof w->rates);
+        hand_over(report->power, at, w->power, sizeof w->power);
+        hand_over(report->fronthaul, at, w->fronthaul, sizeof w->fronthaul);
+        hand_over(report->combiner, at, w->combiner, sizeof w->combiner);
+        if (report->excess) report->excess[at] = excess(problem, b, &x, w);
+        if (report->precoder) FOR(r, R) {
+            dc *precoder = (dc *)report->precoder + (at * R + r) * M * BEAMS;
+            product(precoder, x.rf + r * M * N, x.digital + r * N * BEAMS, M, N, BEAMS);
         }
-        report->excess[at] = UNROLLED_MULTIVARIATE && !has_order(x.cancellation, w->waiting) ? INFINITY : worst;
     }
     free(w);
     return UNROLLED_OK;
