@@ -26,7 +26,7 @@ from unrolled.system.problem import Problem
 _SETTINGS = ("objective", "streams", "user_circuit_power", "chain_circuit_power")
 _KEYWORDS = ("weights", *_SETTINGS, "error", *OTHER_UNITS)
 _BY_USER = ("noise", "noise_dbm", "weights")
-_SINGLE, _PIECE_ENTRIES = np.dtype(np.complex64), 2**18
+_SINGLE, _PIECE_ENTRIES = np.dtype(np.complex64), 2**16
 _USUAL_RANGE = 1e-30, 1e30
 """Of a power or noise with which single precision holds H and W. `solve` takes any other."""
 

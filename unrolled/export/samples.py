@@ -35,7 +35,7 @@ def sample_problem(signature: Signature, count: int, objective: str | None = Non
         h,
         chains,
         power,
-        capacity,
+        torch.inf if signature.plain else capacity,
         noise,
         weights,
         objective or signature.objectives[0],

@@ -90,6 +90,10 @@ SCORE_SCALE = 0.2
 """Of the learned scores, since the merits of good choices differ by a few percent."""
 LEAK = 0.7
 """With many more RRHs than users, every beam of a start gets this, relative to a scheduled one's amplitude."""
+GREEDY_LOAD, GREEDY_RIDGE = 0.85, 1e-5
+"""The share of its slots that a plain start expects to fill, and one over the highest SNR that it reckons with."""
+GREEDY_NOISE, GREEDY_LEAK = 0.25, 1e-3
+"""The nats by which biases move a user's merit, and the share of its power that a user outside the schedule gets."""
 EASY_SHARE, EASY_SINR = 0.5, 1.5
 """A plain instance is easy if nulling leaves each user this share of its gain, and this SINR at equal powers."""
 LINK_FLOOR = 1e-3

@@ -15,7 +15,7 @@ from unrolled.network.loop import Loop
 from unrolled.network.refine.lbfgs import lbfgs
 from unrolled.network.refine.orders import with_orders
 from unrolled.network.refine.rounding import round_phases
-from unrolled.network.starts.easy import can_be_easy, is_easy, regularised
+from unrolled.network.starts.greedy import is_easy
 from unrolled.network.starts.scheduler import Scheduler
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select, take_starts
@@ -94,10 +94,10 @@ class Search:
         """Each instance's best design after the stages of one pass."""
         kind, first = setting.kind, plan.stages[0]
         move_rf = kind.moves_rf and not kind.phase_bits
-        found = self._feasible(setting, propose(self.scheduler, setting, rf, first.width), first.layers)
-        if can_be_easy(kind):
-            easy = self._aside().through_layers(setting, regularised(setting, found.state), range(0), False)
-            found = select(is_easy(setting), easy, found)
+        starts = propose(self.scheduler, setting, rf, first.width)
+        found = self._feasible(setting, starts, first.layers)
+        if kind.plain:
+            found = select(is_easy(setting), self._aside().through_layers(setting, starts, range(0), False), found)
         if plan.cancels:
             found = replace(found, state=with_orders(found.state))
         if warm is not None and plan.cancels == warm.streams.cancels:

@@ -24,7 +24,18 @@ from unrolled.system.problem import UNREACHABLE_SNR
 
 _PARTS = (
     *("simd", "memory", "algebra", "state", "span", "quantization", "combiners", "objectives", "receivers"),
-    *("perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders", "scores", "scheduler", "greedy"),
+    *(
+        "perceptron",
+        "step_sizes",
+        "precoder",
+        "phases",
+        "update",
+        "rounding",
+        "orders",
+        "scores",
+        "scheduler",
+        "greedy",
+    ),
     *("zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain", "finish", "warm", "budget"),
     *("search", "interface"),
 )

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from unrolled.network.algebra import Complex, diagonal, join, over_samples, solve, whiten
 from unrolled.network.constants import GRID_DAMPING, GRID_SWEEPS, GRID_USER_DAMPING, TINY
+from unrolled.network.layer.combiners import combine
 from unrolled.network.layer.quantization import used_power, with_power
 from unrolled.network.layer.receivers import multipliers_at, observe
 from unrolled.network.loop import Loop
@@ -93,4 +94,4 @@ def round_phases(setting: Setting, state: State, loop: Loop) -> State:
     carry = solve(gram, weighed.H @ (old - analog.rf)).plus_diagonal(1.0)
     moved = replace(streams, basis=streams.basis @ carry.H, previous=precoder)
     moved = with_power(replace(moved, power=used_power(moved, analog.gram)), streams.power)
-    return observe(setting, State(analog, moved, state.turn, state.rates)).state
+    return combine(setting, State(analog, moved, state.turn, state.rates))[1]

@@ -147,7 +147,7 @@ class _Cluster:
     streams: Tensor
 
 
-def _null(rows: Complex, user: Tensor, ridge: Tensor) -> Complex:
+def null(rows: Complex, user: Tensor, ridge: Tensor) -> Complex:
     """A Schur complement takes the one-hot `user [K, ...]`, if any, out of every RRH's channels."""
     column = (rows * user).sum(1, keepdim=True)
     pivot = ((column.real[: len(user), 0].clamp_min(0) + ridge) * user).sum(0) + (1 - user.sum(0))
@@ -203,7 +203,7 @@ def _fill_slots(
             pick, on, snr = pick + chosen, on + taken, snr + (chosen * residual).sum(0)
             user = over_rrhs(chosen * taken)
             board = Board(
-                rows=_null(board.rows, user, ridge),
+                rows=null(board.rows, user, ridge),
                 served=board.served + user,
                 stakes=board.stakes + chosen * taken * residual * noisy * squash(rate),
                 count=board.count + taken,

@@ -10,6 +10,7 @@ from unrolled.network.constants import CONTRAST_RANGE, FAINT, FOURIER_SHARE, POW
 from unrolled.network.layer.combiners import combine
 from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
+from unrolled.network.starts.greedy import greedy_precoder, is_greedy
 from unrolled.network.starts.scheduler import Biases, Chooser, Scalars, Schedule, Scheduler, schedule, start_power
 from unrolled.network.starts.scores import link_floor, shares
 from unrolled.network.state import Analog, Setting, State, Streams
@@ -38,21 +39,25 @@ def _analog_start(h: Complex, plan: Schedule, learned: Scalars, subarray: bool) 
     return unit(beams) * Complex(1 - paired + paired * cosine, side * (1 - cosine * cosine).sqrt())
 
 
-def _digital_start(
+def _scheduled_precoder(
     setting: Setting, analog: Analog, matched: Complex, plan: Schedule, scheduler: Scheduler, biases: Biases
-) -> Streams:
+) -> Complex:
     """The scheduled beams within the span of F, and a share for every other link."""
     learned, precoder = scheduler.learned, matched @ plan.nulling
     floor = link_floor(setting) * diagonal(plan.nulling.squared()) + TINY
     precoder = precoder * (precoder.dot(analog.gram @ precoder).sum(0).clamp_min(0) + floor).rsqrt()
     own, idle = ((plan.picks * slots[:, None]).sum(0) for slots in (plan.active, 1 - plan.active))
     others = shares(scheduler.shares, setting, own, plan.served, learned.leak.exp())
-    precoder = precoder * (own + idle * learned.idle.exp() + others * biases.leak.clamp(*START_RANGE).exp())
+    return precoder * (own + idle * learned.idle.exp() + others * biases.leak.clamp(*START_RANGE).exp())
+
+
+def _quantized(setting: Setting, analog: Analog, precoder: Complex, power: Tensor) -> Streams:
     ones = torch.ones_like(precoder.real[:, 0])
     streams = Streams(diagonal_matrix(ones), precoder, precoder, ones, ones[0])
     cost = analog.gram.map(lambda part: part * ones[0])
-    streams = requantize(setting, streams, cost, analog.gram, sweeps=1 if len(ones) <= 2 else 2)
-    return with_power(streams, ones[0] * start_power(setting, learned))
+    return with_power(
+        requantize(setting, streams, cost, analog.gram, sweeps=1 if len(ones) <= 2 else 2), ones[0] * power
+    )
 
 
 def _typical_channel(h: Complex) -> Complex:
@@ -77,10 +82,15 @@ def propose(
         plan = scheduled(h.H @ h if setting.overlaps is None else setting.overlaps, given=False)
         rf = setting.wired(_analog_start(h, plan, scheduler.learned, setting.kind.subarray))
     analog = Analog.of(rf.map(lambda part: part.to(rows.dtype)), setting.h)
-    matched = solve(analog.gram.map(lambda part: part + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
-    if plan is None or setting.h.shape[SAMPLE] > 1:
-        plan = scheduled(analog.channel.H @ matched, given=True)
-    streams = _digital_start(setting, analog, matched, plan, scheduler, biases)
+    power = start_power(setting, scheduler.learned)
+    if is_greedy(setting.kind):
+        precoder = greedy_precoder(setting, analog, power, rows)
+    else:
+        matched = solve(analog.gram.map(lambda x: x + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
+        if plan is None or setting.h.shape[SAMPLE] > 1:
+            plan = scheduled(analog.channel.H @ matched, given=True)
+        precoder = _scheduled_precoder(setting, analog, matched, plan, scheduler, biases)
+    streams = _quantized(setting, analog, precoder, power)
     state = State(analog, streams, torch.zeros_like(analog.rf.real), torch.zeros_like(streams.precoder.real[0, :, :1]))
     # This gives the channels an axis of starts, which the loops need from their first step on.
     return combine(setting, state)[1]

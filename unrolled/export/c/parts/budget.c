@@ -43,7 +43,7 @@ typedef struct {
 static Pass stages(unrolled_budget b, int cancels) {
     unrolled_budget instant = rule(UNROLLED_INSTANT, cancels);
     int screening = SMALLER(b.steps, instant.steps), racing = (b.steps - screening) / 24 * 8;
-    int cut = screening || UNROLLED_PHASE_BITS || cancels ? b.layers : SMALLER(b.layers, instant.layers);
+    int cut = screening || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
     int restarts = b.starts > 1 && S > 1 && !FAIR && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
     Pass pass = {cancels, 1, {{b.starts, 0, cut, 0, screening}}};
     Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing}, {1, 0, 0, restarts, b.steps - screening - racing}};

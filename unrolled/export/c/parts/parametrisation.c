@@ -3,7 +3,7 @@
  * V = c T Z and Omega = c^2 tau T T^H, where tau fills the fronthaul and c^2 = 1 / (their power without c + slack^2). */
 
 typedef struct {
-    vc basis[PLAIN ? 0 : N * N]; /* T^H */
+    vc basis[UNLESS_PLAIN(N * N)]; /* T^H */
     vc precoder[N * K]; /* Z */
     vf slack;
 #if UNROLLED_MULTIVARIATE
@@ -53,7 +53,7 @@ INLINE void point_of(const Setting *settings, const Candidate *job, const Recept
     FOR(s, S) FOR(r, R) {
         const Streams *streams = &job->states[s].rrh[r].streams;
         Digital *d = &point->digital[s][r];
-        if (PLAIN) whitened(settings + s, job->states + s, now + s, point->fixed_basis[s], d->precoder, scratch);
+        if (PLAIN) d->basis[0] = CZERO, whitened(settings + s, job->states + s, now + s, point->fixed_basis[s], d->precoder, scratch);
         else FOR(n, N) {
             vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
             FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);
@@ -158,6 +158,7 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
         product(AS_IS, N, K, K, now->channel[r], t->by_amplitude, by_channel);
         FOR(i, N * K) by_channel[i] = cscale(csub(by_channel[i], cscale(s->precoder[i], mu)), scale * share);
         product(AS_IS, N, N, K, fixed_basis, by_channel, by->precoder);
+        by->basis[0] = CZERO;
         return;
     }
 
@@ -256,8 +257,11 @@ static void metric_at(const Setting *settings, const State *states, const Recept
             vf marginal = vmax(p->power[r], p->energy[r]), mu = marginal / streams->power;
             out->slack = inverse_curvature(marginal + HEARD_SHARE * p->coupling[r] * at->slack * at->slack, share).re;
 
-            if (PLAIN) FOR(i, N * K) out->precoder[i] = inverse_curvature(all(1), share);
-            if (PLAIN) continue;
+            if (PLAIN) {
+                FOR(i, N * K) out->precoder[i] = inverse_curvature(all(1), share);
+                out->basis[0] = CZERO;
+                continue;
+            }
             in_basis(streams, rrh->gram, square, scratch);
             FOR(n, N) {
                 spent[n] = mu * square[n * N + n].re;

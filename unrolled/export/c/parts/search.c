@@ -142,18 +142,15 @@ static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *pro
     vi seats = lane_numbers() % SEATS, numbers = (first + seats) / tile->instances % pass->stages->width;
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
     if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
-    vi easy = is_easy(tile->settings);
-    vf score = all(0);
-    if (any(~easy)) {
-        biases_of(!MOVES_RF, numbers, biases);
-        propose(tile->settings, S, biases, MOVES_RF, job->analog, job->states, scratch);
-        score = feasible(0, pass->stages->last, tile->settings, job, progress, scratch);
-    }
-    if (PLAIN && any(easy)) {
-        Candidate *at = any(~easy) ? memcpy(own, job, sizeof *job) : job;
-        regularised(tile->settings, at->states, scratch);
-        score = choose(easy, through_layers(0, 0, tile->settings, at->analog, at->states, S, 0, progress, scratch), score);
-        if (at == own) copy_where(easy, job, own, sizeof *job);
+    biases_of(!MOVES_RF, numbers, biases);
+    propose(tile->settings, S, biases, MOVES_RF, job->analog, job->states, scratch);
+    /* Easy instances skip the layers. */
+    vi easy = is_easy(tile->settings), mixed = (vi){0} - (any(easy) && any(~easy));
+    copy_where(mixed, own, job, sizeof *job);
+    vf score = feasible(0, any(~easy) ? pass->stages->last : 0, tile->settings, job, progress, scratch);
+    if (GREEDY && any(mixed)) {
+        score = choose(easy, feasible(0, 0, tile->settings, own, progress, scratch), score);
+        copy_where(easy, job, own, sizeof *job);
     }
     if (pass->cancels) FOR(lane, LANES) set_order(job->states, lane, numbers[lane], scratch);
     if (warm && !first && pass->cancels == UNROLLED_MULTIVARIATE) FOR(moved, pass->cancels ? 1 : 2) {

@@ -136,46 +136,13 @@ static void propose_digital(const Setting *setting, int cluster, int sample, con
 static void propose(const Setting *settings, int samples, const vf *biases, int move_rf, Analog *restrict analog,
                     State *restrict states, Scratch scratch) {
     LOCAL(Schedule, plans, MEMBERS);
-    FOR(cluster, CLUSTERS) {
+    if (GREEDY) greedy_start(settings, biases, states, scratch);
+    else FOR(cluster, CLUSTERS) {
         if (MOVES_RF && move_rf) propose_analog(settings, cluster, biases, plans, analog, states, scratch);
         FOR_SAMPLES(s, samples)
             propose_digital(settings + s, cluster, s, biases, MOVES_RF && S == 1, plans, states + s, scratch);
     }
     FOR_SAMPLES(s, samples) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
-}
-
-/* The lanes of a plain downlink whose users are all strong and nearly orthogonal. The diagonal of the channel is what
- * nulling leaves each of them. */
-INLINE vi is_easy(const Setting *setting) {
-    vi easy = (vi){0};
-    if (PLAIN && REDUCED && A == 1 && !FAIR) FOR(k, K) {
-        vf left = csquared(setting->h[0][k * K + k]);
-        easy = (k ? easy : setting->cost[0] == 0) & (left > EASY_SHARE * setting->gains[0][k]) &
-               (left * at_most(setting->weights[k], 1) > EASY_SINR * K);
-    }
-    return easy;
-}
-
-/* For those, regularised zero forcing with water-filling. */
-INLINE void regularised(const Setting *setting, State *restrict state, Scratch scratch) {
-    LOCAL(vc, system, N * N);
-    LOCAL(vf, norms, K);
-    LOCAL(vf, floors, K);
-    Streams *s = &state->rrh->streams;
-    vf level = all(1);
-    product(RIGHT_H | LOWER, N, K, N, setting->h[0], setting->h[0], system);
-    FOR(n, N) system[n * N + n].re += K, s->noise[n] = all(0);
-    solve(N, K, system, memcpy(s->precoder, setting->h[0], sizeof s->precoder), scratch);
-    FOR(k, K) {
-        vf heard = all(0);
-        norms[k] = all(TINY), state->rates[k] = all(0);
-        FOR(n, N) norms[k] += csquared(s->precoder[n * K + k]), heard += cdot(setting->h[0][n * K + k], s->precoder[n * K + k]);
-        level += floors[k] = norms[k] / (heard * heard + TINY);
-    }
-    FOR(k, K) norms[k] = vsqrt(at_least(setting->weights[k] * level * (1.0f / K) - floors[k], 0) / norms[k]);
-    FOR(n, N) FOR(k, K) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], norms[k]);
-    s->power = used_power(state->rrh, scratch);
-    set_power(s, all(1));
 }
 
 /* The analog stage where there is none to design: the given one, or for N = M the wired part of the Fourier matrix. */

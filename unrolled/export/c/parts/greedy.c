@@ -1,0 +1,81 @@
+/* ---- The start of a plain downlink: greedy scheduling, regularised zero forcing and water-filling. ---- */
+
+#define GREEDY (PLAIN && !FAIR)
+
+/* The lanes whose users are all strong and nearly orthogonal. The channel's diagonal is what nulling leaves each. */
+INLINE vi is_easy(const Setting *setting) {
+    vi easy = {0};
+    if (GREEDY && REDUCED && A == 1) FOR(k, K) {
+        vf left = csquared(setting->h[0][k * K + k]);
+        easy = (k ? easy : setting->cost[0] == 0) & (left > EASY_SHARE * setting->gains[0][k]) &
+               (left * at_most(setting->weights[k], 1) > EASY_SINR * K);
+    }
+    return easy;
+}
+
+/* The best user joins for as long as that gains more than its power costs. `rows` are as in a Schedule. */
+INLINE void join_users(const vf *weights, const vf *ridge, const vf *biases, vc *restrict rows, vf *restrict served,
+                       Scratch scratch) {
+    LOCAL(vf, inverse, K);
+    LOCAL(vf, merit, K);
+    enum { PAIRS = BIAS_USERS * BIAS_RRHS };
+    vf size = all(0);
+    FOR(i, PAIRS) size += biases[i] * biases[i];
+    size = GREEDY_NOISE * vrsqrt(size * (1.0f / PAIRS) + TINY);
+    FOR(slot, N) {
+        vf price = all(0), best = all(-INFINITY), chosen = all(0);
+        FOR(k, K) {
+            inverse[k] = 1.0f / (at_least(rows[k * K + k].re, 0) + ridge[k]);
+            merit[k] = weights[k] * (size * biases[k % PAIRS] - vlog(ridge[k] * inverse[k])) - 1e4f * served[k];
+        }
+        FOR(l, K) if (any(served[l] > 0)) {
+            vf error = at_least(rows[(K + l) * K + l].re, 1e-7f), stake = weights[l] * served[l], ratio = ridge[l] / error;
+            FOR(k, K) merit[k] -= stake * vlog(1 + csquared(rows[(K + l) * K + k]) * ratio * inverse[k]);
+            price += stake * (1 - error);
+        }
+        FOR(k, K) chosen = choose(merit[k] > best, all((float)k), chosen), best = vmax(merit[k], best);
+        if (slot) chosen = choose(best > price / (slot + 0.5f), chosen, all(-1));
+        if (!any(chosen >= 0)) break;
+        FOR(k, K) served[k] += merit[k] = choose(chosen == (float)k, all(1), all(0));
+        null_user(rows, merit, ridge, scratch);
+    }
+}
+
+static void greedy_start(const Setting *setting, const vf *biases, State *restrict state, Scratch scratch) {
+    LOCAL(vc, rows, GREEDY ? 2 * K * K : 1);
+    LOCAL(vc, whole, GREEDY ? 2 * K * K : 1);
+    LOCAL(vf, ridge, K);
+    LOCAL(vf, served, K);
+    LOCAL(vf, floors, K);
+    Streams *s = &state->rrh->streams;
+    vc *nulling = rows + K * K;
+    vi easy = is_easy(setting);
+    vf power = start_power(setting), level = all(1), weights = all(TINY);
+    product(LEFT_H | HERMITIAN, K, N, K, setting->h[0], setting->h[0], rows);
+    FOR(i, K * K) rows[i] = cscale(rows[i], power), nulling[i] = CZERO;
+    FOR(k, K) ridge[k] = GREEDY_LOAD * N + GREEDY_RIDGE * rows[k * K + k].re, served[k] = all(0), nulling[k * K + k].re = all(1);
+    /* An easy instance serves all users, and then one elimination gives X. */
+    if (any(easy)) {
+        memcpy(whole, rows, 2 * K * K * sizeof(vc));
+        FOR(k, K) whole[k * K + k].re += ridge[k], whole[(K + k) * K + k].re = ridge[k];
+        solve(K, K, whole, whole + K * K, scratch);
+    }
+    if (any(~easy)) join_users(setting->weights, ridge, biases, rows, served, scratch);
+    copy_where(easy, nulling, whole + K * K, K * K * sizeof(vc));
+    FOR(k, K) {
+        vf error = clamp(nulling[k * K + k].re, 1e-7f, 1 - 1e-6f);
+        served[k] = choose(easy, all(1), served[k]);
+        level += floors[k] = served[k] * error / (ridge[k] * (1 - error));
+        weights += served[k] * setting->weights[k];
+        ridge[k] = setting->floor[k] * error * error + TINY;
+    }
+    product(AS_IS, N, K, K, setting->h[0], nulling, s->precoder);
+    FOR(n, N) FOR(k, K) ridge[k] += csquared(s->precoder[n * K + k]);
+    FOR(k, K) {
+        vf share = vmax(served[k] * setting->weights[k] * level / weights - floors[k], GREEDY_LEAK / N * setting->weights[k]);
+        floors[k] = vsqrt((share + TINY) / ridge[k]), state->rates[k] = all(0);
+    }
+    FOR(n, N) FOR(k, K) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], floors[k]);
+    requantize(state->rrh, NULL, power, 0, scratch);
+    set_power(s, power);
+}

@@ -1,0 +1,78 @@
+"""The start of a plain downlink: greedy scheduling, regularised zero forcing and water-filling.
+
+With one transmitter and no quantization, what a user adds to the sum rate has a closed form, so no scores are needed.
+For the nulling matrix X, the rates `−ln X_kk` are those of MMSE receivers in the dual uplink.
+"""
+
+import torch
+from torch import Tensor
+
+from unrolled.network.algebra import Complex, diagonal, diagonal_matrix, join
+from unrolled.network.constants import (
+    BIAS_RRHS,
+    BIAS_USERS,
+    EASY_SHARE,
+    EASY_SINR,
+    GREEDY_LEAK,
+    GREEDY_LOAD,
+    GREEDY_NOISE,
+    GREEDY_RIDGE,
+    TINY,
+)
+from unrolled.network.signature import Signature
+from unrolled.network.starts.scheduler import Chooser, null
+from unrolled.network.starts.scores import link_floor
+from unrolled.network.state import Analog, Setting
+
+
+def is_greedy(kind: Signature) -> bool:
+    """Whether this is the start. A fair objective must serve all users, which the learned shares see to."""
+    return kind.plain and not kind.fair
+
+
+def is_easy(setting: Setting) -> Tensor:
+    """`[1, B]`: where all users are strong and nearly orthogonal, so that the start needs no schedule and no layers.
+
+    `span.py` has made the channel triangular, and its diagonal is what nulling leaves each user.
+    """
+    kind, free = setting.kind, setting.cost[0, 0] == 0
+    if not (is_greedy(kind) and kind.given_rf and kind.user_antennas == 1):
+        return torch.zeros_like(free)
+    left = diagonal(setting.h.squared())
+    strong = left * setting.weights.clamp_max(1) > EASY_SINR * len(left)
+    return ((left > EASY_SHARE * setting.gains) & strong).all(0)[0, 0] & free
+
+
+def _schedule(setting: Setting, overlaps: Complex, ridge: Tensor, noise: Tensor) -> tuple[Tensor, Complex]:
+    """Who is served `[K, ...]`, and X. The best user joins for as long as that gains more than its power costs."""
+    users, weights, served = len(ridge), setting.weights, torch.zeros_like(ridge + noise)
+    rows = join([overlaps.map(lambda part: part + served), diagonal_matrix(served + 1)], 0)
+    for slot in range(setting.kind.rf_chains):
+        inverse, errors = 1 / (diagonal(rows.real[:users]).relu() + ridge), diagonal(rows.real[users:]).clamp_min(1e-7)
+        losses = (1 + rows[users:].squared() * (ridge / errors)[:, None] * inverse).log()
+        merit = (
+            weights * (noise - (ridge * inverse).log()) - ((weights * served)[:, None] * losses).sum(0) - 1e4 * served
+        )
+        price = (weights * served * (1 - errors)).sum(0) / (slot + 0.5)
+        user = Chooser().pick(merit) * ((merit.amax(0) > price) | is_easy(setting) | (slot == 0))
+        rows, served = null(rows, user, ridge), served + user
+    return served, rows[users:]
+
+
+def greedy_precoder(setting: Setting, analog: Analog, power: Tensor, biases: Tensor) -> Complex:
+    """Z up to a factor, for the share `power [...]` of the limit and each start's row of `biases`."""
+    channel, kind = analog.channel, setting.kind
+    pairs = biases.T[: BIAS_USERS * BIAS_RRHS, None, None, :, None]
+    noise = (pairs * (pairs.square().mean(0) + TINY).rsqrt())[
+        torch.arange(channel.shape[1], device=pairs.device) % len(pairs)
+    ]
+    overlaps = channel.H @ channel * (power / analog.gram.real[0, 0])
+    ridge = GREEDY_LOAD * kind.rf_chains + GREEDY_RIDGE * diagonal(overlaps.real)
+    served, nulling = _schedule(setting, overlaps, ridge, GREEDY_NOISE * noise)
+    errors = diagonal(nulling.real).clamp(1e-7, 1 - 1e-6)
+    floors = served * errors / (ridge * (1 - errors))
+    level = (1 + floors.sum(0)) / ((served * setting.weights).sum(0) + TINY)
+    powers = torch.maximum(served * setting.weights * level - floors, GREEDY_LEAK * setting.weights / kind.rf_chains)
+    beams = channel @ nulling
+    floor = link_floor(setting) * errors.square() * analog.gram.real[0, 0] + TINY
+    return beams * ((powers + TINY) / (beams.squared().sum(0) + floor)).sqrt()
