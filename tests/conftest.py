@@ -7,6 +7,7 @@ from hypothesis import Phase, settings
 
 import unrolled
 from unrolled.cli.main import run
+from unrolled.export.c import compiler
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None, phases=[Phase.generate]
@@ -32,6 +33,20 @@ def private_cache(tmp_path_factory):
         patch.setenv("UNROLLED_CACHE", str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"))
         patch.setenv("OMP_NUM_THREADS", "1")
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def optimised_flags():
+    """Most solvers here run for a moment only, so they are built quickly. Yields the flags that users get."""
+    usual = compiler.FLAGS["unix"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(compiler.FLAGS, "unix", [" ".join([each, *compiler.QUICK]) for each in usual])
+        yield usual
+
+
+@pytest.fixture
+def optimised(optimised_flags, monkeypatch):
+    monkeypatch.setitem(compiler.FLAGS, "unix", optimised_flags)
 
 
 @pytest.fixture

@@ -5,12 +5,18 @@ import subprocess
 import sys
 
 import pytest
+import torch
+from objectives import value
+
+import unrolled
 
 CASES = ["paper", "low_snr", "high_snr", "thin_fronthaul", "wide_fronthaul", "one_chain", "four_chains", "energy"]
 CASES += ["uneven", "cluster", "estimated", "umi", "raytraced"]
 LARGE = ["single_antenna", "cell_free_small", "cell_free", "massive_hybrid", "massive_digital", "all_chains_energy"]
 LARGE += ["wideband"]
-WIDER = ["single_link", "multivariate_max_min", "everything"]
+WIDER = ["single_link", "fair_crowd", "max_min_exact", "multivariate_max_min", "everything"]
+
+BETWEEN = ["seven_rrhs", "nine_rrhs", "crowd_two_antennas", "fair_uneven", "one_bit"]
 
 
 @pytest.fixture
@@ -29,22 +35,31 @@ def score(shared, command, tmp_path):
 def test_the_shipped_network_meets_its_targets(score, case):
     instant, fast, best = (score(case, effort=effort) for effort in ("instant", "fast", "best"))
     assert instant["feasible"] and instant.get("vs_bcd", 1) >= (1 if case == "paper" else 0.995)
-    assert fast["feasible"] and fast.get("vs_bcd", 1) >= 1 and fast["vs_best_known"] >= 0.994
+    assert fast["feasible"] and fast.get("vs_bcd", 1) >= 1 and fast["vs_best_known"] >= 0.995
     assert best["feasible"] and best["vs_best_known"] >= 0.997
 
 
 @pytest.mark.parametrize("case", LARGE)
 def test_the_compiled_network_meets_its_targets_at_real_sizes(score, case):
     fast, best = (score(case, "large", effort=effort, compile=True) for effort in ("fast", "best"))
-    assert fast["feasible"] and fast["vs_bcd"] >= 1 and fast["vs_best_known"] >= 0.98
+    assert fast["feasible"] and fast["vs_bcd"] >= 1 and fast["vs_best_known"] >= 0.99
     assert best["feasible"] and best["vs_best_known"] >= 0.995
 
 
 @pytest.mark.parametrize("case", WIDER)
 def test_the_shipped_network_meets_its_targets_in_the_wider_model(score, case):
     fast, best = (score(case, "wider", effort=effort, compile=True) for effort in ("fast", "best"))
-    assert fast["feasible"] and fast["vs_best_known"] >= 0.98
+    assert fast["feasible"] and fast["vs_best_known"] >= 0.99
     assert best["feasible"] and best["vs_best_known"] >= 0.995
+
+
+@pytest.mark.parametrize("case", BETWEEN)
+def test_the_shipped_network_meets_its_targets_between_those_sizes(shared, case):
+    folder = shared / "bench" / "between"
+    known = torch.tensor(json.loads((folder / "targets.json").read_text())[case]["each"])
+    for effort, mean, worst in (("instant", 0.95, 0.85), ("fast", 0.99, 0.95)):
+        found = value(unrolled.load_problem(folder / f"{case}.npz"), effort=effort, backend="c")
+        assert found.mean() >= mean * known.mean() and (found >= worst * known).all()
 
 
 @pytest.mark.parametrize("case", ["one_chain", "energy", "raytraced"])

@@ -1,20 +1,31 @@
 """The C source as users build it into their own programs."""
 
 import os
+import random
 import shutil
 import subprocess
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
-from exported_solvers import EVERYTHING, FEW_BITS, REDUCED_AND_GIVEN, ROBUST, USUAL, WIDEBAND
+from exported_solvers import EVERYTHING, FEW_BITS, PLAIN, REDUCED_AND_GIVEN, ROBUST, USUAL, WIDEBAND, assert_alike
+from objectives import scored, value
 
 import unrolled
+from unrolled import Budget
+from unrolled.export.c import source
 from unrolled.export.c.source import generic_sources, sources
 from unrolled.export.samples import sample_problem
-from unrolled.network.plan import EFFORTS
+from unrolled.network.budget import EFFORTS, passes
 from unrolled.network.signature import Signature
-from unrolled.network.traits import Size
+
+STRICT = ["-std=c11", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Werror"]
+# Forced inlining would make the instrumented build take most of a minute.
+SANITIZED = ["-O1", "-U__OPTIMIZE__", "-fno-inline-functions-called-once", "-Wno-psabi", "-I."]
+SANITIZED += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+NO_LEAK_CHECK = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
 
 
 def write_sources(folder, signature):
@@ -27,25 +38,23 @@ def piped(program, problem, effort, like):
     arrays = [problem.h, problem.power, problem.capacity, problem.noise, problem.weights, problem.rf, problem.error]
     data = b"".join(array.numpy().tobytes() for array in arrays if array is not None)
     command = [program, str(len(problem)), str(EFFORTS.index(effort))]
-    raw = subprocess.check_output(command, input=data, env=os.environ | {"ASAN_OPTIONS": "detect_leaks=0"})
+    raw = subprocess.check_output(command, input=data, env=NO_LEAK_CHECK)
     names = ["rf", "digital", "quantization", *(["cancellation"] if like.cancellation is not None else [])]
     shapes = [getattr(like, name).shape for name in names]
     parts = torch.frombuffer(bytearray(raw), dtype=torch.complex128).split([shape.numel() for shape in shapes])
     return unrolled.Design(**dict(zip(names, map(torch.reshape, parts, shapes), strict=True)))
 
 
-def assert_program_matches_torch(program, signature, effort, least):
-    """Rounding can tip one instance into another optimum, so a sample that fails is enlarged, as in the self-check."""
-    for count in (least, 4 * least, 16 * least):
-        problem = sample_problem(signature, count)
-        problem.h[3] = 0
-        expected = unrolled.solve(problem, effort=effort)
-        report = unrolled.evaluate(problem, piped(program, problem, effort, expected))
-        assert report.feasible.all()
-        difference = abs(report.objective.mean() / unrolled.evaluate(problem, expected).objective.mean() - 1)
-        if difference <= 1e-4:
-            break
-    assert difference <= 1e-4, effort
+@cache
+def in_torch(signature, effort):
+    problem = sample_problem(signature, 21)
+    problem.h[3] = 0
+    return problem, unrolled.solve(problem, effort=effort)
+
+
+def assert_program_matches_torch(program, signature, effort):
+    problem, expected = in_torch(signature, effort)
+    assert_alike(scored(problem, piped(program, problem, effort, expected)), scored(problem, expected))
 
 
 @pytest.mark.parametrize("signature", [USUAL, ROBUST, EVERYTHING], ids=str)
@@ -54,7 +63,7 @@ def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_pa
     if not shutil.which(compiler):
         pytest.skip(f"{compiler} is not installed")
     write_sources(tmp_path, signature)
-    flags = [compiler, "-std=c11", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Werror", *target]
+    flags = [compiler, *STRICT, *target]
     subprocess.run([*flags, "-O0", "-DUNROLLED_NO_MALLOC", "-c", "unrolled.c"], cwd=tmp_path, check=True)
     assert "alloc" not in subprocess.check_output(["nm", "-u", "unrolled.o"], cwd=tmp_path, text=True)
     subprocess.run([*flags, "-c", "unrolled.c"], cwd=tmp_path, check=True)
@@ -70,7 +79,7 @@ def test_clang_finishes_a_larger_solver_that_matches_torch(tmp_path):
     write_sources(tmp_path, signature)
     command = ["clang", "-O3", "-march=native", "-Werror", "-I.", "unrolled.c", Path(__file__).with_name("pipe.c")]
     subprocess.run([*command, "-lm", "-o", "pipe"], cwd=tmp_path, check=True, timeout=300)
-    assert_program_matches_torch(tmp_path / "pipe", signature, "instant", 21)
+    assert_program_matches_torch(tmp_path / "pipe", signature, "instant")
 
 
 @pytest.mark.parametrize(
@@ -87,22 +96,12 @@ def test_clang_finishes_a_larger_solver_that_matches_torch(tmp_path):
 )
 def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes, single):
     write_sources(tmp_path, signature)
-    flags = [
-        # Forced inlining would make the instrumented build take most of a minute.
-        *("-O1", "-U__OPTIMIZE__", "-fno-inline-functions-called-once"),
-        "-fsanitize=address,undefined",
-        "-fno-sanitize-recover=all",
-        "-Wno-psabi",
-        f"-DUNROLLED_LANES={lanes}",
-        *(["-DUNROLLED_SINGLE"] if single else []),
-        "-I.",
-    ]
+    flags = [*SANITIZED, f"-DUNROLLED_LANES={lanes}", *(["-DUNROLLED_SINGLE"] if single else [])]
     subprocess.run(
         ["cc", *flags, "unrolled.c", Path(__file__).with_name("pipe.c"), "-lm", "-o", "pipe"], cwd=tmp_path, check=True
     )
     for effort in EFFORTS:
-        # Rounding tips instances of the wider model most often, so its mean needs more of them.
-        assert_program_matches_torch(tmp_path / "pipe", signature, effort, 45 if signature == EVERYTHING else 21)
+        assert_program_matches_torch(tmp_path / "pipe", signature, effort)
 
 
 def test_c_runs_on_threads_with_small_stacks_and_in_the_callers_workspace(tmp_path):
@@ -113,21 +112,66 @@ def test_c_runs_on_threads_with_small_stacks_and_in_the_callers_workspace(tmp_pa
     assert subprocess.check_output([tmp_path / "stacks"], text=True).split() == ["alike", "refused", "stopped"]
 
 
-def test_the_source_for_any_size_picks_the_plans_of_an_export_for_that_size(tmp_path):
-    sizes = [(4, 9, 2, 2), (16, 1, 16, 8), (4, 5, 4, 2), (6, 1, 8, 5), (4, 3, 4, 2), (4, 2, 4, 2), (2, 2, 16, 16)]
-    kinds = [Signature(*size, False, False, None) for size in sizes]
-    assert {Size.of(kind) for kind in kinds} == set(Size)
-    (tmp_path / "any").mkdir()
-    for name, text in generic_sources(unrolled.load_model()).items():
-        (tmp_path / "any" / name).write_text(text)
-    for signature in (*kinds, FEW_BITS, WIDEBAND, EVERYTHING, REDUCED_AND_GIVEN):
-        write_sources(tmp_path, signature)
-        macros = [f"-DUNROLLED_{name.upper()}={int(value or 0)}" for name, value in vars(signature).items()]
-        own, generic = (
-            subprocess.check_output(["cc", "-E", "-P", *words], cwd=tmp_path)
-            for words in (["unrolled.c"], [*macros, "any/unrolled.c"])
-        )
-        assert own.split() == generic.split()
+PRINT_STAGES = """
+#include <stdio.h>
+#define LARGER(a, b) ((a) > (b) ? (a) : (b))
+#define SMALLER(a, b) ((a) < (b) ? (a) : (b))
+#define FOR(index, count) for (int index = 0; index < (count); index++)
+static const float LAYERS[%d][1];
+%s
+int main(void) {
+    Pass found[4];
+    unrolled_budget own = {-1, 9, 5, 70};
+    FOR(effort, 4) FOR(i, passes(&(unrolled_settings){effort, effort < 3 ? NULL : &own}, found))
+        FOR(j, found[i].count) {
+            Stage s = found[i].stages[j];
+            printf("%%d %%d %%d %%d ", s.width, s.last - s.first, s.restarts, s.steps);
+        }
+}
+"""
+
+
+def test_c_spends_what_torch_does_at_any_size(tmp_path):
+    (tmp_path / "unrolled.h").write_text(generic_sources(unrolled.load_model())["unrolled.h"])
+    draw = random.Random(0)
+    for _ in range(40):
+        users, rrhs, chains = (round(most ** draw.random()) for most in (40, 120, 16))
+        each, fair = draw.choice([1, 1, 2]), draw.choice([{}, {}, {"max_min": True}, {"proportional_fair": True}])
+        sizes = users, rrhs, chains * draw.choice([1, 4]), chains, False, False, draw.choice([None, None, None, 2])
+        kind = Signature(*sizes, draw.choice([1, 1, 5]), each, each, multivariate=draw.random() < 0.2, **fair)
+        kind, depth = draw.choice([kind, kind, kind, replace(PLAIN, users=users, **fair)]), draw.choice([2, 8, 11])
+        (tmp_path / "main.c").write_text("".join(source._program()) + PRINT_STAGES % (depth, source._part("budget.c")))
+        macros = [f"-D{macro}={int(getattr(kind, name) or 0)}" for name, macro in source._MACROS.items()]
+        subprocess.run(["cc", *macros, f"-DPLAIN={int(kind.plain)}", "main.c", "-lm"], cwd=tmp_path, check=True)
+        stages = [s for e in (*EFFORTS, Budget(None, 9, 5, 70)) for p in passes(e, kind, depth) for s in p.stages]
+        expected = [number for s in stages for number in (s.width, len(s.layers), s.restarts, s.steps)]
+        assert list(map(int, subprocess.check_output([tmp_path / "a.out"]).split())) == expected, kind
+
+
+@pytest.mark.parametrize(
+    "signature", [PLAIN, replace(PLAIN, antennas=4, rf_chains=4, user_antennas=2, streams=2)], ids=str
+)
+def test_the_plain_entry_allocates_nothing_and_writes_only_w(tmp_path, signature):
+    write_sources(tmp_path, signature)
+    for compiler in filter(shutil.which, ("gcc", "clang")):
+        subprocess.run([compiler, *STRICT, "-c", "precode.c"], cwd=tmp_path, check=True)
+        assert "alloc" not in subprocess.check_output(["nm", "-u", "precode.o"], cwd=tmp_path, text=True)
+    program = Path(__file__).with_name("pipe_plain.c")
+    subprocess.run(["cc", *SANITIZED, "precode.c", program, "-lm", "-o", "pipe"], cwd=tmp_path, check=True)
+    problem = sample_problem(signature, 11).replace(power=10.0, noise=1.0, weights=1.0)
+    H = problem.h[:, :, 0].conj().to(torch.complex64).resolve_conj()
+    raw = subprocess.check_output([tmp_path / "pipe", "11"], input=H.numpy().tobytes(), env=NO_LEAK_CHECK)
+    W = torch.frombuffer(bytearray(raw), dtype=torch.complex64).reshape(11, 1, signature.antennas, -1)
+    unit = torch.eye(signature.antennas).expand(11, 1, -1, -1)
+    assert_alike(unrolled.evaluate(problem, unrolled.Design(unit, W, 0 * unit)).objective, value(problem))
+
+
+@pytest.mark.skipif(not (GCC_8 := os.environ.get("GCC_8") or shutil.which("gcc-8")), reason="set GCC_8 to a GCC 8")
+def test_gcc_8_builds_a_solver_that_matches_torch(tmp_path):
+    write_sources(tmp_path, USUAL)
+    command = [GCC_8, "-O1", "-mavx2", "-mfma", "-I.", "unrolled.c", Path(__file__).with_name("pipe.c")]
+    subprocess.run([*command, "-lm", "-o", "pipe"], cwd=tmp_path, check=True)
+    assert_program_matches_torch(tmp_path / "pipe", USUAL, "fast")
 
 
 @pytest.mark.parametrize("flag", ["-ffast-math", "-Ofast", "-ffinite-math-only"])

@@ -1,4 +1,4 @@
-"""C against torch after every step of a start, a layer and the ascent, so that a mismatch names its step."""
+"""C against torch after every step of a start, a layer and L-BFGS, so that a mismatch names its step."""
 
 import ctypes
 import subprocess
@@ -25,10 +25,13 @@ import unrolled
 from unrolled.export.c import calling
 from unrolled.export.c.source import sources
 from unrolled.export.samples import sample_problem
-from unrolled.network import ascent, parametrisation, layer, measure, stack
+from unrolled.network import search
 from unrolled.network.algebra import Complex
-from unrolled.network.eager import Network
-from unrolled.network.plan import Plan, Stage
+from unrolled.network.layer import receivers, update
+from unrolled.network.refine import lbfgs, parametrisation, rounding
+from unrolled.network.starts import zero_forcing
+
+BUDGET = unrolled.Budget(1, 1, 1, 3)
 
 
 def flat(value, rrh=None):
@@ -83,23 +86,23 @@ def terms(t):
 
 
 STEPS = {
-    "propose": ([stack], lambda state: by_rrh(*analog(state), *streams(state.streams))),
-    "receive": ([measure], reception),
-    "wmmse_terms": ([measure, parametrisation], terms),
-    "multipliers_at": ([layer, parametrisation], lambda p: whole(p.power, p.energy, p.coupling)),
-    "step_sizes": ([layer], steps),
-    "wmmse_surrogate": ([layer], surrogate),
-    "update_precoder": ([layer], lambda best: whole(*best)),
-    "move_analog": ([layer], lambda state: by_rrh(*analog(state))),
-    "balance": ([layer], surrogate),
-    "follow_analog": ([layer], surrogate),
-    "move_digital": ([layer], lambda found: by_rrh(*streams(found))),
-    "move_power": ([layer], lambda found: by_rrh(*streams(found))),
-    "round_phases": ([stack], lambda state: by_rrh(*analog(state), *streams(state.streams))),
+    "propose": ([search], lambda state: by_rrh(*analog(state), *streams(state.streams))),
+    "receive": ([receivers], reception),
+    "wmmse_terms": ([receivers, parametrisation], terms),
+    "multipliers_at": ([update, parametrisation, rounding], lambda p: whole(p.power, p.energy, p.coupling)),
+    "step_sizes": ([update], steps),
+    "wmmse_surrogate": ([update], surrogate),
+    "update_precoder": ([update], lambda best: whole(*best)),
+    "move_analog": ([update], lambda state: by_rrh(*analog(state))),
+    "balance": ([update], surrogate),
+    "follow_analog": ([update], surrogate),
+    "move_digital": ([update], lambda found: by_rrh(*streams(found))),
+    "move_power": ([update], lambda found: by_rrh(*streams(found))),
+    "round_phases": ([search], lambda state: by_rrh(*analog(state), *streams(state.streams))),
     # The twins order the variables differently, and C also has those that do not move yet.
     "metric": ([parametrisation], None),
     "gradient": ([parametrisation], None),
-    "direction": ([ascent], None),
+    "direction": ([lbfgs], None),
 }
 
 
@@ -114,10 +117,12 @@ def torch_steps(network, problem, monkeypatch):
 
         monkeypatch.setattr(module, name, call)
 
+    # C combines only when it first receives.
+    monkeypatch.setattr(zero_forcing, "combine", lambda *both: both)
     for name, (modules, arrange) in STEPS.items():
         for module in modules:
             spy(module, name, getattr(module, name), arrange)
-    unrolled.solve(problem, model=network)
+    unrolled.solve(problem, model=network, effort=BUDGET)
     return found
 
 
@@ -137,15 +142,8 @@ def c_steps(network, problem, signature, folder):
     pointer = ctypes.c_void_p.in_dll(ctypes.CDLL(str(folder / "probe.so")), "record")
     pointer.value = ctypes.cast(record, ctypes.c_void_p).value
     given, wanted, _design = calling.structures(problem)
-    assert calling.Library(folder / "probe.so").solve(given, wanted, 0, 1, 0) == 0
+    assert calling.Library(folder / "probe.so").run(given, wanted, calling.settings_of(BUDGET), 0, 1) == 0
     return found
-
-
-class OnePlan(Network):
-    def plan(self, effort, signature):
-        rounding = (Stage(1, rounds=True),) if signature.phase_bits else ()
-        cancelling = (Stage(1, steps=3, orders=1),) if signature.multivariate else ()
-        return Plan(1, (Stage(1, (0,), steps=3), *rounding, *cancelling))
 
 
 @pytest.mark.parametrize(
@@ -164,11 +162,11 @@ class OnePlan(Network):
     ids=str,
 )
 def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
-    network = OnePlan(unrolled.load_model().weights)
+    network = unrolled.load_model()
     problem = sample_problem(signature, 1, signature.objectives[-1]).replace(capacity=4 * signature.rf_chains)
     theirs = c_steps(network, problem, signature, tmp_path)
     steps = torch_steps(network, problem, monkeypatch)
-    # Each ascent in torch ends with terms, a gradient and a direction that it never uses.
+    # The last step of L-BFGS needs no terms, gradient or direction, and C never computes those.
     names = [name for name, _ in steps] + [""] * 3
     ends = [n for n, name in enumerate(names) if name == "direction" and names[n + 3] != "gradient"]
     steps = [step for n, step in enumerate(steps) if not any(end - 2 <= n <= end for end in ends)]

@@ -126,7 +126,7 @@ def test_a_full_disk_is_named(builds, monkeypatch, tmp_path):
         ("Windows", "a.c -shared", ["native", "-fPIC", "-lm"]),
     ],
 )
-def test_the_command_fits_the_platform(tmp_path, monkeypatch, system, wanted, unwanted):
+def test_the_command_fits_the_platform(optimised, tmp_path, monkeypatch, system, wanted, unwanted):
     def clang_on_arm(command, **_):
         Path(command[-1]).write_text(" ".join(command[1:-1]).replace(f"{tmp_path}/", ""))
         return subprocess.CompletedProcess(command, "-march=native" in command, "", "error: unknown target CPU")

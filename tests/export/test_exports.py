@@ -25,17 +25,15 @@ from exported_solvers import (
     exported,
 )
 from hard_cases import HARD
+from objectives import wild_network
 
 import unrolled
-from unrolled import InputError
+from unrolled import Budget, InputError
 from unrolled.export import exporting
 from unrolled.export.c import calling, compiler
 from unrolled.export.manifest import checksum
 from unrolled.export.samples import sample_problem
-from unrolled.network.eager import Network
-from unrolled.network.plan import plan_for
 from unrolled.network.signature import Signature
-from unrolled.network.weights import Depths
 
 
 @pytest.mark.parametrize("effort", ["instant", "fast", "best"])
@@ -106,19 +104,18 @@ def test_pt2_on_any_batch_and_hard_channels_and_a_plain_pickle_is_refused(tmp_pa
 
 
 def test_c_is_feasible_with_any_weights():
-    weights = unrolled.load_model().weights
-    source = torch.Generator().manual_seed(0)
-    wild = {name: 30 * torch.randn(x.shape, generator=source) for name, x in vars(weights).items() if name != "recipes"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(exporting, "TOLERANCE", math.inf)  # such layers are chaotic; only feasibility is at stake
-        model = unrolled.compile(sample_problem(USUAL, 1), Network(replace(weights, **wild)))
+        patch.setattr(exporting, "TOLERANCES", {0.5: math.inf})  # such layers are chaotic; feasibility is at stake
+        model = unrolled.compile(sample_problem(USUAL, 1), wild_network(30))
     for problem in [sample_problem(USUAL, 64, "energy_efficiency"), *hard_cases_of(USUAL)]:
         for effort in ("instant", "fast", "best"):
             assert unrolled.evaluate(problem, unrolled.solve(problem, model=model, effort=effort)).feasible.all()
 
 
-def test_c_gives_the_same_designs_on_any_threads_and_in_any_batch():
-    model, problem = unrolled.load_model(exported("c").manifest.folder), sample_problem(USUAL, 203)
+def test_c_gives_the_same_designs_on_any_threads_and_in_any_batch(optimised):
+    """With the flags that users get."""
+    problem = sample_problem(USUAL, 203)
+    model = unrolled.compile(problem)
     model.threads = 3
     shared = unrolled.solve(problem, model=model)
     model.threads = 1
@@ -144,6 +141,22 @@ def test_c_reports_bad_instances_and_solves_the_rest():
     assert unrolled.evaluate(sample_problem(USUAL, 7), design).feasible.all()
     assert torch.equal(design.digital[[0, 6]], expected.digital[[0, 6]])
     assert model.library.solve(given, wanted, 0, 7, 3) == model.library.solve(None, wanted, 0, 7, 0) == 3
+
+
+def test_an_error_names_the_failed_instances_and_keeps_the_others():
+    model, problem = exported("c"), sample_problem(USUAL, 4)
+    expected = unrolled.solve(problem, model=model)
+    problem.h[2] = 1e200
+    with pytest.raises(InputError, match=r"in instances 2 \(status 4") as caught:
+        unrolled.solve(problem, model=model)
+    assert torch.equal(caught.value.design.digital[[0, 1, 3]], expected.digital[[0, 1, 3]])
+
+
+@pytest.mark.parametrize("budget", [Budget(1, 1, 0, 0), Budget(starts=20, survivors=11), Budget(3, 2, 12, 30)], ids=str)
+def test_c_takes_any_budget_and_a_graph_none(budget):
+    assert_matches_on_samples(exported("c"), USUAL, effort=budget)
+    with pytest.raises(InputError, match="neither a Budget nor a start"):
+        unrolled.solve(sample_problem(USUAL, 1), model=exported("onnx"), effort=budget)
 
 
 def test_subcarriers_behind_a_given_stage_run_on_an_export():
@@ -180,7 +193,7 @@ def test_a_failed_check_or_a_foreign_file_leaves_the_folder_as_it_was(tmp_path, 
     with pytest.raises(InputError, match="would be lost"):
         exporting.export(unrolled.load_model(), signature, "c", tmp_path)
     (tmp_path / "example.c").rename(tmp_path / "mine.c")
-    monkeypatch.setattr(exporting, "TOLERANCE", -1)
+    monkeypatch.setattr(exporting, "TOLERANCES", {0.5: -1})
     with pytest.raises(InputError, match="failed its check"):
         exporting.export(unrolled.load_model(), signature, "c", tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["mine.c"]
@@ -207,24 +220,18 @@ def test_only_a_wideband_export_needs_format_version_2():
     assert [(m["format_version"], m["signature"].get("subcarriers")) for m in manifests] == [(1, None), (2, 3)]
 
 
-def test_an_export_knows_its_plans_without_its_weights(tmp_path):
-    manifest = exported("c").manifest
-    assert unrolled.load_model(manifest.folder).plan("fast") == unrolled.load_model().plan("fast", USUAL)
+def test_an_export_knows_its_budgets_without_its_weights(tmp_path):
+    manifest, problem = exported("c").manifest, sample_problem(USUAL, 1)
+    assert unrolled.load_model(manifest.folder).budget(problem) == unrolled.load_model().budget(problem)
     folder = shutil.copytree(manifest.folder, tmp_path / "copy")
     (folder / "weights.safetensors").unlink()
-    replace(manifest, folder=folder, depths=Depths(3, 0)).save()
-    assert unrolled.load_model(folder).plan("fast") == plan_for("fast", USUAL, Depths(3, 0))
-
-    record = json.loads((folder / "export.json").read_text())
-    del record["depths"]
-    (folder / "export.json").write_text(json.dumps(record))
-    assert unrolled.load_model(folder).plan("fast").starts == 16
+    replace(manifest, folder=folder, depth=3).save()
+    assert unrolled.load_model(folder).budget(problem).layers == 3
 
 
 def test_a_small_but_real_error_fails_the_self_check(monkeypatch):
     model = exported("c")
     solve = model.solve
     monkeypatch.setattr(model, "solve", lambda *a: replace(d := solve(*a), digital=d.digital * 0.999))
-    monkeypatch.setattr(exporting, "_QUICK", 0)
-    with pytest.raises(InputError, match="0 infeasible, mean objective off by"):
+    with pytest.raises(InputError, match="0 infeasible, objective off by"):
         exporting._difference(unrolled.load_model(), model, USUAL, "fast", "sum_rate")

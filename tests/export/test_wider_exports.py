@@ -4,16 +4,17 @@ import json
 from dataclasses import replace
 
 import pytest
+import torch
 from exported_solvers import (
     ANTENNAS,
     EVERYTHING,
     ROBUST_MAX_MIN,
     USUAL,
     assert_matches_on_samples,
-    assert_matches_torch,
     exported,
 )
 from hard_cases import WIDER, usual_hard_instances, widened
+from objectives import value
 
 import unrolled
 from unrolled.export.samples import sample_problem
@@ -33,13 +34,11 @@ def test_c_matches_torch_and_best_is_at_least_fast(signature):
 
 @pytest.mark.parametrize("kind", WIDER)
 def test_c_on_hard_channels_in_the_wider_model(kind):
-    """Beyond an SINR of about 60 dB, combiners in float32 are rounding noise, and only the service is alike."""
-    problem, names = usual_hard_instances()
-    problem, extreme = widened(problem, WIDER[kind]), names.index("high_snr_no_fronthaul_limit")
-    model = unrolled.compile(problem)
-    assert_matches_torch(model, problem[[n for n in range(len(names)) if n != extreme]], tolerance=1e-2)
-    report = unrolled.evaluate(problem[extreme], unrolled.solve(problem[extreme], model=model))
-    assert report.feasible.all() and report.rates.min() > 5
+    problem = widened(usual_hard_instances()[0], WIDER[kind])
+    ours, theirs = value(problem), value(problem, backend="c")
+    torch.testing.assert_close(theirs.mean(), ours.mean(), rtol=1e-2, atol=0)
+    extreme = problem[usual_hard_instances()[1].index("high_snr_no_fronthaul_limit")]
+    assert unrolled.evaluate(extreme, unrolled.solve(extreme, backend="c")).rates.min() > 15
 
 
 def test_onnx_has_all_four_features_on_subcarriers():

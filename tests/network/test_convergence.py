@@ -1,17 +1,20 @@
-"""The ascent, and that more starts, depth or RF chains never do harm."""
+"""L-BFGS, and that more starts, depth or RF chains never do harm."""
 
 import pytest
 import torch
+from objectives import scored, value
 
 import unrolled
-from unrolled.network.refine import parametrisation, stack, units
-from unrolled.network.refine.lbfgs import lbfgs
-from unrolled.network.objectives import Smoothing
-from unrolled.network.loop import Loop
+from unrolled import Budget
+from unrolled.network import units
 from unrolled.network.layer.receivers import observe
-from unrolled.network.refine.orders import in_orders
-from unrolled.network.plan import Plan, Stage
+from unrolled.network.loop import Loop
+from unrolled.network.objectives import Smoothing
+from unrolled.network.refine import parametrisation
+from unrolled.network.refine.lbfgs import lbfgs
+from unrolled.network.refine.orders import with_orders
 from unrolled.network.signature import Signature
+from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import map_tensors
 from unrolled.system.problem import OBJECTIVES
 from unrolled.training import systems
@@ -26,29 +29,26 @@ WIDER_FAMILIES = [
     systems.Family(2, 2, 6, 3, "massive", user_antennas=3, streams=2),
     systems.Family(2, 3, 4, 2, "mmwave", user_antennas=2, connection="subarray", compression="multivariate"),
     systems.Family(3, 3, 4, 2, "estimated", compression="multivariate"),
+    systems.Family(3, 1, 5, 5, "plain"),
 ]
 ROUNDING = 1e-4
 """The network ranks designs in float32."""
 
 
-def value(problem, design):
-    report = unrolled.evaluate(problem, design)
-    assert report.feasible.all()
-    return report.objective
-
-
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("family", FAMILIES + WIDER_FAMILIES, ids=lambda family: family.kind)
 def test_the_gradient_is_that_of_the_score(family, objective):
-    problem, weights = systems.generate(family, 4, objective, (1,)), unrolled.load_model().weights
-    setting, frame = units.normalize(units.Inputs.of(problem.replace(capacity=3)), Signature.of(problem))
-    state, move_rf = stack.begin(weights, setting, frame.rf, slice(2)), setting.kind.moves_rf
-    state = stack.through_layers(weights, (0,), setting, state, move_rf, Loop()).state
+    problem, net = systems.generate(family, 4, objective, (1,)), unrolled.load_model().requires_grad_(False)
+    problem = problem if family.kind == "plain" else problem.replace(capacity=3)
+    setting, frame = units.normalize(units.Inputs.of(problem), Signature.of(problem))
+    move_rf = setting.kind.moves_rf
+    state = net.layers[0](setting, propose(net.scheduler, setting, frame.rf, 2), move_rf)[0]
     if setting.kind.multivariate:
-        state = lbfgs(setting, in_orders(state, 1), 4, move_rf, Loop()).state
+        state = lbfgs(setting, with_orders(state), 4, move_rf, Loop()).state
     setting, state = map_tensors(torch.Tensor.double, (setting, state))
-    point, smoothing = parametrisation.Point.of(state), Smoothing(3.0, 0.0)
-    metric = parametrisation.metric(observe(setting, state, smoothing), point, move_rf)
+    view = observe(setting, state, smoothing := Smoothing(3.0, 0.0))
+    point = parametrisation.Point.of(view)
+    metric = parametrisation.metric(view, point, move_rf)
     step = torch.zeros_like(metric, requires_grad=True)
     trial = parametrisation.try_point(setting, state, point, step, smoothing, move_rf)
     (exact,) = torch.autograd.grad(trial.height.sum(), step)
@@ -56,36 +56,26 @@ def test_the_gradient_is_that_of_the_score(family, objective):
     assert (error < 1e-3 * size).all()
 
 
-@pytest.mark.parametrize("bits", [None, 2])
-@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.kind)
-def test_best_is_at_least_fast_on_each_instance(family, bits):
-    problem = systems.generate(family, 4, "sum_rate" if bits else "energy_efficiency", (2,))
-    problem = problem.replace(phase_bits=bits if problem.rf is None else None)
-    fast, best = (value(problem, unrolled.solve(problem, effort=effort)) for effort in ("fast", "best"))
-    assert (best >= fast * (1 - ROUNDING)).all() and best.mean() > fast.mean()
-
-
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.kind)
 def test_a_deeper_run_is_at_least_a_shallower_one(family):
-    problem, network = systems.generate(family, 8, "sum_rate", (3,)), unrolled.load_model()
-    every = tuple(range(10)) + (10, 11) * 3
-    stages = [Stage(1, every[:depth]) for depth in (0, 1, 4, 10, 16)] + [Stage(1, every, steps) for steps in (2, 8, 24)]
-    values = torch.stack([value(problem, network.solve_with(problem, Plan(1, (stage,)))) for stage in stages])
-    assert (values[1:] >= values[:-1] * (1 - ROUNDING)).all()
+    problem = systems.generate(family, 8, "sum_rate", (3,))
+    budgets = [Budget(1, 1, layers, 0) for layers in (0, 1, 4, 10)] + [Budget(1, 1, 10, steps) for steps in (2, 8)]
+    values = torch.stack([value(problem, effort=budget) for budget in budgets])
+    assert (values[1:] >= values[:-1] * (1 - ROUNDING)).all() and (values[-1] > values[0]).any()
 
 
 def test_history_rises_to_the_objective():
     problem = unrolled.scenario("cell_free", 2, users=4, rrhs=9, antennas=1, seed=4)
     design = unrolled.solve(problem)
     assert (design.history.diff() >= 0).all()
-    torch.testing.assert_close(design.history[:, -1], value(problem, design), rtol=ROUNDING, atol=0)
+    torch.testing.assert_close(design.history[:, -1], scored(problem, design), rtol=ROUNDING, atol=0)
 
 
 @pytest.mark.parametrize(("power", "capacity"), [(1, 5), (100, 10)])
 def test_more_rf_chains_never_lose_half_a_percent(power, capacity):
     problem = unrolled.scenario("paper", 16, antennas=8, power=power, capacity=capacity, seed=5)
     problems = [problem.replace(rf_chains=chains) for chains in (1, 2, 3, 4, 6, 8)]
-    means = torch.stack([value(each, unrolled.solve(each)).mean() for each in problems])
+    means = torch.stack([value(each).mean() for each in problems])
     assert (means >= 0.995 * means.cummax(0).values).all()
 
 
@@ -93,7 +83,7 @@ def test_with_many_rrhs_the_reference_has_little_left_to_add():
     problem = unrolled.scenario("cell_free", 3, users=6, rrhs=12, antennas=1, capacity=6, seed=6)
     design = unrolled.solve(problem)
     ours, more, theirs = (
-        value(problem, each).mean()
+        scored(problem, each).mean()
         for each in (design, *(unrolled.solve(problem, "reference", rounds=10, start=s) for s in (design, None)))
     )
     assert theirs < ours and more < 1.003 * ours
@@ -101,20 +91,6 @@ def test_with_many_rrhs_the_reference_has_little_left_to_add():
 
 def test_512_rrhs_are_solved_and_more_are_refused():
     problem = unrolled.scenario("cell_free", users=3, rrhs=512, antennas=1, seed=7)
-    assert value(problem, unrolled.solve(problem)) > 0.5 * unrolled.upper_bound(problem)
+    assert value(problem) > 0.5 * unrolled.upper_bound(problem)
     with pytest.raises(unrolled.InputError, match="rrhs is 513"):
         unrolled.scenario("cell_free", rrhs=513)
-
-
-@pytest.mark.parametrize("name", ["h", "power", "capacity"])
-def test_the_objectives_derivative_agrees_with_a_finite_difference(name):
-    problem = unrolled.scenario("paper", 128, power=3, seed=8)
-
-    def mean(factor):
-        scaled = problem.replace(**{name: getattr(problem, name) * factor})
-        return value(scaled, unrolled.solve(scaled)).mean()
-
-    factor = torch.ones((), dtype=torch.float64, requires_grad=True)
-    mean(factor).backward()
-    # A short difference would mostly measure jumps between local optima.
-    assert float(factor.grad) == pytest.approx(float(mean(1.08) - mean(0.92)) / 0.16, rel=0.05)

@@ -1,31 +1,28 @@
-"""The instant effort, the learned start, and the plans."""
+"""Efforts and budgets, and what training bought."""
 
-from dataclasses import replace
+import math
 
+import numpy as np
 import pytest
 import torch
 from hard_cases import HARD
+from objectives import value
 
 import unrolled
-from unrolled.network.eager import Network
-from unrolled.network.orders import places
-from unrolled.network.plan import BY_COST, Plan, Stage, plan_of
+from unrolled import Budget, InputError
+from unrolled.network.budget import BY_COST, passes, spent
+from unrolled.network.refine.orders import places
 from unrolled.network.signature import Signature
-from unrolled.network.traits import ALL_TRAITS
-from unrolled.network.weights import POLISH_LAYERS, Depths, untrained_weights
+from unrolled.nn import UnrolledWMMSE
 from unrolled.system.problem import OBJECTIVES
+from unrolled.training import systems
 
 SETTINGS = [{}, {"power": 1}, {"capacity": 2}, {"power": 100, "objective": "energy_efficiency"}, {"rf_chains": 4}]
+ROUNDING = 1e-4
 
 
-def value(problem, method="network", **options):
-    report = unrolled.evaluate(problem, unrolled.solve(problem, method, **options))
-    assert report.feasible.all(), report.excess
-    return report.objective
-
-
-def gain(model, other):
-    problems = [unrolled.scenario("paper", 128, seed=31, **settings) for settings in SETTINGS]
+def gain(model, other, settings=SETTINGS):
+    problems = [unrolled.scenario("paper", 128, seed=31, **each) for each in settings]
     ratios = [
         value(p, model=model, effort="instant").mean() / value(p, model=other, effort="instant").mean()
         for p in problems
@@ -39,19 +36,62 @@ def test_instant_matches_the_reference_and_each_effort_beats_the_one_before():
     assert means == sorted(means)
 
 
+@pytest.mark.parametrize(
+    ("family", "objective", "bits"),
+    [
+        (systems.Family(4, 2, 6, 2), "sum_rate", 2),
+        (systems.Family(3, 2, 4, 2, "estimated"), "energy_efficiency", None),
+        (systems.Family(3, 2, 5, 2, "wideband"), "sum_rate", 1),
+        (systems.Family(4, 11, 2, 2, "cell_free"), "energy_efficiency", None),
+        (systems.Family(5, 1, 4, 4, "plain"), "sum_rate", None),
+    ],
+)
+def test_more_effort_is_never_worse_on_any_instance(family, objective, bits):
+    problem = systems.generate(family, 6, objective, (2,)).replace(phase_bits=bits)
+    values = torch.stack([value(problem, effort=effort) for effort in BY_COST])
+    assert (values[1:] >= values[:-1] * (1 - ROUNDING)).all() and (values.mean(1).diff() > 0).all()
+
+
 def test_instant_owes_a_percent_to_training():
-    assert gain(None, Network(untrained_weights())) > 1.01
+    assert gain(None, UnrolledWMMSE()) > 1.01
 
 
-def test_the_adviser_improves_the_start():
-    assert gain(None, Network(replace(unrolled.load_model().weights, adviser=untrained_weights().adviser))) > 1.002
+@pytest.mark.parametrize("objective", ["max_min", "proportional_fair"])
+def test_training_helps_the_layers_under_fair_objectives(objective):
+    problem, layers = unrolled.scenario("paper", 64, seed=33, objective=objective), Budget(1, 1, 8, 0)
+    assert value(problem, effort=layers).mean() > 1.01 * value(problem, model=UnrolledWMMSE(), effort=layers).mean()
+
+
+def test_the_learned_scores_improve_the_start():
+    other = UnrolledWMMSE.load()
+    other.scheduler.scores = UnrolledWMMSE().scheduler.scores
+    assert gain(None, other) > 1.002
 
 
 @pytest.mark.parametrize("case", HARD)
 def test_instant_on_hard_channels(case):
-    """Where all users are alike, a lone start can sit on a saddle point between them."""
     problem = HARD[case]()
-    assert (value(problem, effort="instant") >= (0.3 if case == "all_ones" else 0.7) * value(problem)).all()
+    assert (value(problem, effort="instant") >= 0.7 * value(problem)).all()
+
+
+@pytest.mark.parametrize("sizes", [(4, 2, 6), (3, 3, 4), (5, 1, 8)])
+def test_equal_users_are_no_saddle(sizes):
+    problem = unrolled.Problem(np.ones((1, *sizes), complex))
+    assert value(problem, effort="instant") >= 0.95 * value(problem)
+
+
+@pytest.mark.parametrize("users", [2, 3])
+def test_equal_subcarriers_are_no_saddle(users):
+    """The best is one subcarrier for each user."""
+    problem = unrolled.Problem(np.ones((1, users, users, 1, 1)), 1, 100.0, math.inf, objective="max_min")
+    assert value(problem) >= 0.99 * math.log2(101) / users
+
+
+def test_instant_holds_under_max_min_and_under_a_looser_limit():
+    fair = unrolled.scenario("paper", 64, seed=34, objective="max_min")
+    assert (value(fair, effort="instant") >= 0.85 * value(fair)).all()
+    frugal = fair.replace(objective="energy_efficiency")
+    assert (value(frugal.replace(power=1e7), effort="instant") >= 0.95 * value(frugal, effort="instant")).all()
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
@@ -60,26 +100,40 @@ def test_instant_serves_the_wider_model_and_cancelling_never_loses(objective):
     problem = unrolled.scenario("mmwave", 4, seed=32, objective=objective, connection="subarray", phase_bits=3, **sizes)
     alone = value(problem, effort="instant")
     assert alone.min() > 0
-    assert (value(problem.replace(compression="multivariate"), effort="instant") >= alone * (1 - 1e-4)).all()
+    assert (value(problem.replace(compression="multivariate"), effort="instant") >= alone * (1 - ROUNDING)).all()
 
 
-@pytest.mark.parametrize("depths", [Depths(10), Depths(10, 0), Depths(1), Depths(1, 0)], ids=str)
-def test_every_plan_ends_in_one_design_and_uses_rows_that_exist(depths):
-    for traits in ALL_TRAITS:
-        for search in (search for effort in BY_COST for search in plan_of(effort, traits, depths).searches()):
-            stages = search.stages
-            assert stages[-1].keep == 1 and all(s.keep <= n for s, n in zip(stages, search.widths(), strict=True))
-            assert all(0 <= row < sum(depths) + POLISH_LAYERS for stage in stages for row in stage.layers)
-            assert any(stage.rounds for stage in stages) == traits.rounds
-            assert any(stage.orders for stage in stages) == traits.multivariate
+def test_a_budget_is_what_is_spent_and_the_rest_is_as_in_fast():
+    problem, net = unrolled.scenario("paper", 4), unrolled.load_model()
+    fast = net.budget(problem)
+    assert net.budget(problem, Budget(layers=3)) == Budget(fast.starts, fast.survivors, 3, fast.steps)
+    assert torch.equal(value(problem, effort=fast), value(problem))
+    assert unrolled.solve(problem, effort=Budget(4, 2, 11, 5)).history.shape == (4, 11 + 5 + 1)
 
 
-def test_the_cost_in_starts_and_layers_is_fixed():
-    problem = unrolled.scenario("paper")
-    instant, fast = (unrolled.load_model().plan(effort, Signature.of(problem)) for effort in BY_COST[:2])
-    assert instant == Plan(1, (Stage(1, (12, 13, 14, 15)),))
-    assert fast == Plan(6, (Stage(2, (0, 1, 2)), Stage(1, (3, 4, 6, 7, 8, 9)), Stage(1, steps=7)))
-    assert unrolled.solve(problem).history.shape == (1, 9 + 7 + 1)
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [({"starts": 0}, "starts is 0"), ({"steps": 1.5}, "whole number"), ({"starts": 2, "survivors": 3}, "survivors")],
+)
+def test_a_bad_budget_is_refused(fields, message):
+    with pytest.raises(InputError, match=message):
+        Budget(**fields)
+
+
+@pytest.mark.parametrize("effort", BY_COST)
+@pytest.mark.parametrize("sizes", [lambda n: (n, 8, 2, 2), lambda n: (12, n, 3, 3), lambda n: (16, 1, 64, n)])
+def test_one_more_user_rrh_or_chain_moves_a_budget_only_a_little(effort, sizes):
+    budgets = np.array([spent(effort, Signature(*sizes(n), False, False, None), 8) for n in range(4, 60)])
+    assert (abs(np.diff(budgets, axis=0)) <= 0.3 * budgets[1:] + (9 if effort == "best" else 4)).all()
+
+
+@pytest.mark.parametrize("depth", [1, 8, 20])
+@pytest.mark.parametrize("bits", [None, 1])
+def test_every_search_begins_as_instant_does(depth, bits):
+    for rrhs in (1, 2, 9, 100):
+        kind = Signature(6, rrhs, 4, 2, False, False, bits, multivariate=True)
+        firsts = [[each.stages[0][1:] for each in passes(effort, kind, depth)[:2]] for effort in BY_COST]
+        assert firsts[0] == firsts[1] == firsts[2]
 
 
 @pytest.mark.parametrize(("rrhs", "count"), [(2, 2), (3, 6), (5, 120), (12, 192)])

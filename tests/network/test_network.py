@@ -5,18 +5,11 @@ import numpy as np
 import pytest
 import torch
 from hard_cases import HARD
+from objectives import value
 
 import unrolled
-from unrolled.network.eager import Network
-from unrolled.network.weights import untrained_weights
 
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
-
-
-def value(problem, method="network", **options):
-    report = unrolled.evaluate(problem, unrolled.solve(problem, method, **options))
-    assert report.feasible.all(), report.excess
-    return report.objective
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
@@ -36,7 +29,7 @@ def test_beats_the_reference_and_more_effort_beats_that(objective):
 
 def test_training_beats_no_training_at_equal_cost():
     problem = unrolled.Problem(unrolled.random_channels(64, seed=78), power=100, capacity=10)
-    gain = value(problem) - value(problem, model=Network(untrained_weights()))
+    gain = value(problem) - value(problem, model=unrolled.nn.UnrolledWMMSE())
     assert gain.mean() > 3 * gain.std() / 8
 
 
@@ -49,28 +42,29 @@ def test_few_bits_beat_rounding_the_reference(bits):
 
 
 @cache
-def sample_average(objective, count=24):
+def sample_average(objective):
     covariance = unrolled.random_covariances(6, seed=80)
-    samples = unrolled.Problem(unrolled.draw_channels(covariance, count, seed=1), objective=objective)
-    return covariance, samples, unrolled.solve(samples, "reference").rf
+    samples = unrolled.Problem(unrolled.draw_channels(covariance, 24, seed=1), objective=objective)
+    return covariance, samples, unrolled.solve(samples).rf, unrolled.solve(samples, "reference").rf
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_analog_stage_from_covariances_serves_fresh_channels(objective):
-    covariance, samples, reference = sample_average(objective, 64)
-    fresh = samples.replace(h=unrolled.draw_channels(covariance, 128, seed=2))
-    ours, theirs, from_few = (
-        value(fresh.replace(rf=rf)).mean()
-        for rf in (unrolled.solve(samples).rf, reference, sample_average(objective)[2])
-    )
-    # On equal samples the two are level: six geometries resolve no less than a few tenths of a percent.
-    assert ours >= 0.998 * theirs and ours >= from_few
+    covariance, samples, ours, theirs = sample_average(objective)
+    fresh = samples.replace(h=unrolled.draw_channels(covariance, 48, seed=2))
+    assert value(fresh.replace(rf=ours)).mean() >= value(fresh.replace(rf=theirs)).mean()
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_analog_stage_fits_its_own_samples_as_well_as_the_reference(objective):
-    _, samples, reference = sample_average(objective)
-    assert value(samples.replace(rf=unrolled.solve(samples).rf)).mean() >= value(samples.replace(rf=reference)).mean()
+    _, samples, ours, theirs = sample_average(objective)
+    assert value(samples.replace(rf=ours)).mean() >= value(samples.replace(rf=theirs)).mean()
+
+
+def test_one_bit_keeps_most_of_what_free_phases_give():
+    """Rounding alone leaves the nulls shallow."""
+    problem = unrolled.Problem(unrolled.clustered_channels(8, 4, 1, 48, seed=81), 5, capacity=math.inf)
+    assert value(problem.replace(phase_bits=1)).mean() > 0.84 * value(problem).mean()
 
 
 def test_wideband_has_one_analog_stage_and_limits_on_each_subcarrier():
@@ -89,12 +83,6 @@ def test_wideband_has_one_analog_stage_and_limits_on_each_subcarrier():
 def test_a_large_system_beats_zero_forcing():
     problem = unrolled.Problem(unrolled.random_channels(1, 32, 8, 64), 4)
     assert value(problem) > value(problem, "zero_forcing")
-
-
-def test_designs_are_differentiable_in_the_channel():
-    h = unrolled.random_channels(2).requires_grad_()
-    value(unrolled.Problem(h, power=1)).sum().backward()
-    assert h.grad.isfinite().all() and (h.grad.conj() * h).real.sum() > 0
 
 
 def test_unknown_effort_and_method_are_refused():

@@ -4,44 +4,19 @@ import math
 from dataclasses import replace
 
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from objectives import value, wild_network
 
 import unrolled
-from unrolled.network.eager import Network
-from unrolled.network.plan import Plan
-from unrolled.network.weights import untrained_weights
 from unrolled.system.fields import COMPRESSIONS, CONNECTIONS
 from unrolled.system.problem import OBJECTIVES as ALL_OBJECTIVES
 from unrolled.training import systems
 
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
-LEARNED = ("layers", "start", "short", "adviser")
-
-
-def value(problem, method="network", **options):
-    report = unrolled.evaluate(problem, unrolled.solve(problem, method, **options))
-    assert report.feasible.all(), report.excess
-    return report.objective
-
-
-class Brief(Network):
-    """Every stage, but few steps of the ascent: these properties hold at any depth, and the wider plans are long."""
-
-    def plan(self, effort, signature):
-        def shortened(plan):
-            stages = tuple(replace(stage, steps=min(stage.steps, 4)) for stage in plan.stages)
-            return Plan(plan.starts, stages, plan.rival and shortened(plan.rival))
-
-        return shortened(super().plan(effort, signature))
-
-
 BOTH_MODELS = pytest.mark.parametrize("wider", [False, True], ids=["released", "wider"])
-
-
-def network(wider, weights=None):
-    return (Brief if wider else Network)(weights or unrolled.load_model().weights)
+BRIEF = unrolled.Budget(3, 2, 3, 3)
+"""These properties hold at any depth, and the wider model's budgets are large."""
 
 
 @st.composite
@@ -61,10 +36,9 @@ def problems(draw, wider=False):
 @BOTH_MODELS
 @given(data=st.data(), size=st.sampled_from([0.1, 1.0, 100.0]), seed=st.integers(0, 99))
 def test_any_weights_give_a_feasible_design_under_the_upper_bound(wider, data, size, seed):
-    problem, source, weights = data.draw(problems(wider)), torch.Generator().manual_seed(seed), untrained_weights(5)
-    wild = {name: size * torch.randn(getattr(weights, name).shape, generator=source) for name in LEARNED}
-    model, effort = network(wider, replace(weights, **wild)), data.draw(st.sampled_from(["fast", "fast", "instant"]))
-    assert (value(problem, model=model, effort=effort) <= unrolled.upper_bound(problem)).all()
+    problem, net = data.draw(problems(wider)), wild_network(size, seed)
+    assert (value(problem, model=net, effort=BRIEF) <= unrolled.upper_bound(problem)).all()
+    assert unrolled.evaluate(problem, net(problem)).feasible.all()
 
 
 @given(problems())
@@ -94,7 +68,7 @@ def test_reordering_reorders_the_design(wider, data, random):
         rf=None if problem.rf is None else problem.rf[:, rrhs],
         error=None if problem.error is None else problem.error[:, users][:, :, rrhs],
     )
-    a, b = (unrolled.solve(each, model=network(wider)) for each in (problem, other))
+    a, b = (unrolled.solve(each, effort=BRIEF) for each in (problem, other))
     digital = a.digital[..., rrhs, :, :][..., rows_of(users, problem.streams)]
     assert_same((b.rf, b.digital, b.quantization), (a.rf[:, rrhs], digital, a.quantization[..., rrhs, :, :]))
     if a.cancellation is not None:
@@ -114,5 +88,5 @@ def test_units_change_nothing(wider, data, gain, watt):
         user_circuit_power=watt,
         chain_circuit_power=watt,
     )
-    a, b = (unrolled.solve(each, model=network(wider)) for each in (problem, other))
+    a, b = (unrolled.solve(each, effort=BRIEF) for each in (problem, other))
     assert_same((b.rf, b.digital / math.sqrt(watt), b.quantization / watt), (a.rf, a.digital, a.quantization))

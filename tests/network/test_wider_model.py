@@ -42,7 +42,7 @@ def test_three_symmetric_cells_have_their_known_sum_rates(compression, known, ce
 def test_multivariate_compression_is_never_worse(rrhs, objective):
     problem = unrolled.scenario("paper", 8, rrhs=rrhs, antennas=3, power=100, objective=objective, seed=2)
     alone, together = (report(problem.replace(compression=c)).objective for c in ("independent", "multivariate"))
-    assert (together >= alone * (1 - 1e-5)).all() and (rrhs == 1 or together.mean() > alone.mean())
+    assert (together >= alone * (1 - 1e-5)).all() and (rrhs == 1 or together.mean() > 1.01 * alone.mean())
 
 
 def test_each_objective_is_served_best_by_its_own_design():

@@ -1,0 +1,37 @@
+"""The C solver on many instances of combined features: enough to meet a fault that strikes one in 500."""
+
+import pytest
+import torch
+from exported_solvers import ANTENNAS, EVERYTHING, FEW_BITS, PLAIN, REDUCED_AND_GIVEN, ROBUST_MAX_MIN, exported
+from objectives import value
+
+import unrolled
+from unrolled.export.samples import sample_problem
+from unrolled.network.budget import BY_COST
+from unrolled.network.signature import Signature
+
+FAIR_BEHIND_A_GIVEN_STAGE = Signature(3, 1, 5, 2, True, False, None, 3, proportional_fair=True)
+COUNT = 2500
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "signature",
+    [FAIR_BEHIND_A_GIVEN_STAGE, ANTENNAS, EVERYTHING, FEW_BITS, REDUCED_AND_GIVEN, ROBUST_MAX_MIN, PLAIN],
+    ids=str,
+)
+def test_every_instance_is_solved_feasibly_and_more_effort_never_loses(signature):
+    """Half are ordinary. The others have powers from -30 to 60 dB, and users and links that are weak or blocked."""
+    problem, source = sample_problem(signature, COUNT), torch.Generator().manual_seed(1)
+    odd = torch.arange(COUNT) % 2
+
+    def decibels(low, high, *shape):
+        levels = low + (high - low) * torch.rand(COUNT, *shape, generator=source, dtype=torch.float64)
+        return 10 ** (levels.movedim(0, -1) * odd / 20).movedim(-1, 0)
+
+    links = decibels(-40, 0, *problem.h.shape[1:-1], 1)
+    problem = problem.replace(h=problem.h * links * (links > 0.012), power=problem.power * decibels(-30, 60, 1) ** 2)
+    instant, fast = (value(problem, model=exported("c", signature), effort=effort) for effort in BY_COST[:2])
+    best = value(problem[:200], model=exported("c", signature), effort="best")
+    assert (fast >= instant * (1 - 1e-3) - 1e-6).all() and (best >= fast[:200] * (1 - 1e-3) - 1e-6).all()
+    assert (fast <= unrolled.upper_bound(problem)).all()

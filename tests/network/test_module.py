@@ -1,0 +1,107 @@
+"""`UnrolledWMMSE` as researchers use it."""
+
+import pytest
+import torch
+from hard_cases import HARD, WIDER, usual_hard_instances, widened
+from objectives import scored, value
+from safetensors.torch import load_file, save_file
+from torch import nn
+
+import unrolled
+from unrolled import Budget, InputError
+from unrolled.nn import UnrolledWMMSE
+
+
+def test_a_plain_loop_trains_it_from_nothing_with_a_loss_of_ones_own():
+    def loss(problem):
+        return -unrolled.evaluate(problem, net(problem)).rates.add(0.1).log().mean()
+
+    net, held_out = UnrolledWMMSE(layers=2), unrolled.scenario("paper", 256, seed=100)
+    before, optimizer = loss(held_out).item(), torch.optim.Adam(net.parameters(), 0.02)
+    for step in range(15):
+        optimizer.zero_grad()
+        loss(unrolled.scenario("paper", 32, seed=step)).backward()
+        optimizer.step()
+    assert loss(held_out).item() < before - 0.1
+
+
+def hard_problems():
+    usual, names = usual_hard_instances()
+    yield from (usual, usual.replace(objective="energy_efficiency"), usual.replace(phase_bits=1))
+    yield from (widened(usual, changes) for changes in WIDER.values())
+    yield usual.replace(h=usual.h[:, :, :1], rf_chains=6, power=usual.power[:, :1], capacity=torch.inf)
+    yield from (make() for name, make in HARD.items() if name not in names)
+
+
+@pytest.mark.filterwarnings("ignore:.*reach:UserWarning")
+@pytest.mark.parametrize("trained", [False, True])
+def test_gradients_are_finite_on_every_hard_case(trained):
+    net = UnrolledWMMSE.load() if trained else UnrolledWMMSE(3)
+    for problem in hard_problems():
+        h = problem.h.clone().requires_grad_()
+        net.zero_grad()
+        scored(problem.replace(h=h), net(problem.replace(h=h))).sum().backward()
+        gradients = [h.grad, *(each.grad for each in net.layers.parameters())]
+        assert all(each.isfinite().all() for each in gradients) and net.scheduler.scalars.grad.any(), problem
+
+
+def test_the_trajectory_has_the_start_and_a_differentiable_design_for_each_layer():
+    net, problem = UnrolledWMMSE(4), unrolled.scenario("paper", 32, seed=1)
+    values = torch.stack([scored(problem, design) for design in net.trajectory(problem)])
+    assert len(values) == 5 and (values.mean(1).diff() > 0).all()
+    assert torch.equal(values[-1], scored(problem, net(problem)))
+    values[2].sum().backward()
+    assert [bool(layer.step_sizes.rrh.output.bias.grad.any()) for layer in net.layers] == [True, True, False, False]
+
+
+def test_solve_runs_the_modules_own_layers():
+    net, problem = UnrolledWMMSE.load(), unrolled.scenario("paper", 8, seed=2)
+    best = torch.stack([scored(problem, design) for design in net.trajectory(problem)]).amax(0).detach()
+    torch.testing.assert_close(value(problem, model=net, effort=Budget(1, 1, net.depth, 0)), best, rtol=1e-4, atol=0)
+
+
+class Constant(nn.Module):
+    def __init__(self, values):
+        super().__init__()
+        self.values = nn.Parameter(values.detach().clone())
+
+    def forward(self, features):
+        return self.values.expand(len(features), -1)
+
+
+def test_a_step_size_module_of_ones_own_trains_and_solves_but_is_not_compiled(tmp_path):
+    net, problem = UnrolledWMMSE(2), unrolled.scenario("paper", 4)
+    before = value(problem, model=net)
+    net.layers[1].step_sizes.rrh = own = Constant(net.layers[1].step_sizes.rrh.output.bias)
+    torch.testing.assert_close(value(problem, model=net), before, rtol=1e-4, atol=0)
+    scored(problem, net(problem)).sum().backward()
+    assert own.values.grad.any()
+    for refused in (lambda: unrolled.compile(problem, net), lambda: net.save(tmp_path / "net.safetensors")):
+        with pytest.raises(InputError, match=r"layers\.1\.step_sizes\.rrh is a module of your own"):
+            refused()
+
+
+def test_what_is_saved_loads_the_same(tmp_path):
+    net, problem = UnrolledWMMSE(3, seed=5), unrolled.scenario("paper", 4)
+    with torch.no_grad():
+        net.layers[2].step_sizes.user.output.weight += 0.1
+    net.save(tmp_path / "mine.safetensors")
+    again = UnrolledWMMSE.load(tmp_path / "mine.safetensors")
+    assert again.fingerprint == net.fingerprint != UnrolledWMMSE(3, seed=5).fingerprint
+    assert torch.equal(value(problem, model=tmp_path / "mine.safetensors"), value(problem, model=net))
+
+
+def test_bad_checkpoints_are_neither_written_nor_read(tmp_path):
+    net, path = UnrolledWMMSE(1), tmp_path / "net.safetensors"
+    net.save(path)
+    tensors = load_file(path)
+    with torch.no_grad():
+        net.scheduler.scalars[0] = torch.nan
+    with pytest.raises(InputError, match="NaN"):
+        net.save(path)
+    assert UnrolledWMMSE.load(path).scheduler.scalars.isfinite().all()
+    del tensors["scheduler.scalars"]
+    for version, message in (("3", "missing.*scheduler.scalars"), ("4", "upgrade")):
+        save_file(tensors, tmp_path / "bad.safetensors", {"format": "unrolled.network", "format_version": version})
+        with pytest.raises(InputError, match=message):
+            UnrolledWMMSE.load(tmp_path / "bad.safetensors")
