@@ -61,15 +61,17 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     spread = math.log2(max(1, rrhs / 2))
     # Weights or combiners that change from layer to layer slow the layers down.
     work = 4 + 1.5 * size + 2 * spread + 12 * kind.fair + 6 * (kind.user_antennas > 1) + 12 * kind.multivariate
-    if kind.plain:
-        work = depth + 12 * kind.fair + 6 * (kind.user_antennas > 1)
     work = max(int(work), depth if kind.phase_bits else 0)
     layers = min(depth, 3) if kind.multivariate else depth
     screening = 2 * max(0, work - layers)
+    starts = 7 * (1 + 3 * kind.multivariate)
+    steps = int(12 + 4 * size + 8 * spread + 48 * kind.fair + 24 * (kind.subcarriers > 1))
+    if kind.plain and not kind.fair:
+        work = layers = min(depth, 2)
+        screening, steps = (18, 60) if kind.user_antennas > 1 else (0, 16)
     if effort == "instant":
         return 1, 1, min(work, layers), screening
-    starts = 7 * (1 + 3 * kind.multivariate)
-    steps = screening + int(12 + 4 * size + 8 * spread + 48 * kind.fair + 24 * (kind.subcarriers > 1))
+    steps += screening
     if effort == "best":
         starts, steps = 16 + 8 * starts, 200 + 3 * steps
     return starts, max(1, starts // 4), layers, steps

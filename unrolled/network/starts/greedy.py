@@ -7,7 +7,7 @@ For the nulling matrix X, the rates `−ln X_kk` are those of MMSE receivers in 
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import Complex, diagonal, diagonal_matrix, join
+from unrolled.network.algebra import Complex, diagonal, diagonal_matrix, join, solve
 from unrolled.network.constants import (
     BIAS_RRHS,
     BIAS_USERS,
@@ -17,6 +17,8 @@ from unrolled.network.constants import (
     GREEDY_LOAD,
     GREEDY_NOISE,
     GREEDY_RIDGE,
+    LEAST_SOFT_SHARE,
+    SOFT_SINR,
     TINY,
 )
 from unrolled.network.signature import Signature
@@ -62,13 +64,18 @@ def _schedule(setting: Setting, overlaps: Complex, ridge: Tensor, noise: Tensor)
 def greedy_precoder(setting: Setting, analog: Analog, power: Tensor, biases: Tensor) -> Complex:
     """Z up to a factor, for the share `power [...]` of the limit and each start's row of `biases`."""
     channel, kind = analog.channel, setting.kind
-    pairs = biases.T[: BIAS_USERS * BIAS_RRHS, None, None, :, None]
-    noise = (pairs * (pairs.square().mean(0) + TINY).rsqrt())[
-        torch.arange(channel.shape[1], device=pairs.device) % len(pairs)
-    ]
+    pairs, users = biases.T[: BIAS_USERS * BIAS_RRHS, None, None, :, None], channel.shape[1]
+    noise = pairs * (GREEDY_NOISE * (pairs.square().mean(0) + TINY).rsqrt())
+    noise = noise[torch.arange(users, device=pairs.device) % len(pairs)]
     overlaps = channel.H @ channel * (power / analog.gram.real[0, 0])
     ridge = GREEDY_LOAD * kind.rf_chains + GREEDY_RIDGE * diagonal(overlaps.real)
-    served, nulling = _schedule(setting, overlaps, ridge, GREEDY_NOISE * noise)
+    served, nulling = _schedule(setting, overlaps, ridge, noise)
+    if kind.user_antennas > 1:
+        # The combiners have yet to turn, and at a low SINR that changes which streams are worth serving.
+        usual = SOFT_SINR * (served * diagonal(nulling.real)).sum(0) / served.sum(0)
+        served = torch.maximum(served, usual.square().clamp(LEAST_SOFT_SHARE, 1)) * noise.exp()
+        ridge = ridge / served
+        nulling = solve(overlaps.plus_diagonal(ridge), diagonal_matrix(ridge))
     errors = diagonal(nulling.real).clamp(1e-7, 1 - 1e-6)
     floors = served * errors / (ridge * (1 - errors))
     level = (1 + floors.sum(0)) / ((served * setting.weights).sum(0) + TINY)

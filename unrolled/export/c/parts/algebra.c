@@ -35,8 +35,9 @@ INLINE vf inner(int count, const vc *a, const vc *b) {
 }
 
 /* LEFT_H and RIGHT_H take a factor's conjugate transpose. LOWER gives only the lower triangle of a square result, and
- * HERMITIAN mirrors that. ADD adds the product to what is there, and GATHER adds that of each side. */
-enum { AS_IS = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, MIRROR = 8, HERMITIAN = LOWER | MIRROR, ADD = 16, GATHER = 32 };
+ * HERMITIAN mirrors that. ADD adds the product to what is there, and GATHER adds that of each side.
+ * TRIANGLE says that the left factor is stored as a lower triangular matrix. */
+enum { AS_IS = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, HERMITIAN = LOWER | 8, ADD = 16, GATHER = 32, TRIANGLE = 64 };
 
 typedef struct {
     int form, rows, depth, columns;
@@ -54,7 +55,8 @@ typedef struct {
 INLINE void product_block(Factors f, int i, int height, int j, int width, vc *restrict out) {
     vc sums[TALL][2];
     UNROLL FOR(p, height) UNROLL FOR(q, width) sums[p][q] = CZERO;
-    FOR(d, f.depth) UNROLL FOR(p, height) UNROLL FOR(q, width) {
+    int from = f.form & TRIANGLE && f.form & LEFT_H ? i : 0, to = f.form & TRIANGLE && !(f.form & LEFT_H) ? i + height : f.depth;
+    for (int d = from; d < to; d++) UNROLL FOR(p, height) UNROLL FOR(q, width) {
         vc left = f.form & LEFT_H ? cconj(f.a[d * f.rows + i + p]) : f.a[(i + p) * f.depth + d];
         vc right = f.form & RIGHT_H ? cconj(f.b[(j + q) * f.depth + d]) : f.b[d * f.columns + j + q];
         sums[p][q] = cmac(sums[p][q], left, right);
@@ -64,7 +66,7 @@ INLINE void product_block(Factors f, int i, int height, int j, int width, vc *re
         if (f.form & ADD) sum = cadd(own, sum);
         if (f.form & GATHER) FOR(side, SIDES) sum = cadd((vc){on(side, own.re), on(side, own.im)}, sum);
         if (f.form & LOWER && i + p == j + q) sum.im = all(0);
-        if (f.form & MIRROR) out[(j + q) * f.columns + i + p] = cconj(sum);
+        if ((f.form & HERMITIAN) == HERMITIAN) out[(j + q) * f.columns + i + p] = cconj(sum);
         out[(i + p) * f.columns + j + q] = sum;
     }
 }
@@ -100,10 +102,24 @@ INLINE void factor(int n, vc *restrict a, vf *restrict inverse) {
     }
 }
 
+/* Row i of x, times any `scale`, less the other rows from `first` up to `last`, each times its entry of L or L^H.
+ * Four columns at a time share those entries and hide each other's latency. */
+INLINE void substitute(int n, int columns, const vc *lower, int i, int first, int last, const vf *scale, vc *restrict x) {
+    FOR(block, (columns + 3) / 4) {
+        vc sums[4], *at = x + 4 * block;
+        int width = columns % 4 && block == columns / 4 ? columns % 4 : 4;
+        UNROLL FOR(c, 4) sums[c] = c >= width ? CZERO : scale ? cscale(at[i * columns + c], scale[i]) : at[i * columns + c];
+        for (int j = first; j < last; j++) {
+            vc ratio = cneg(scale ? cconj(lower[j * n + i]) : lower[i * n + j]);
+            UNROLL FOR(c, 4) if (c < width) sums[c] = cmac(sums[c], ratio, at[j * columns + c]);
+        }
+        UNROLL FOR(c, 4) if (c < width) at[i * columns + c] = sums[c];
+    }
+}
+
 /* x = L^-1 x */
 INLINE void forward(int n, int columns, const vc *lower, vc *restrict x) {
-    FOR(i, n) FOR(j, i) FOR(c, columns)
-        x[i * columns + c] = cmac(x[i * columns + c], cneg(lower[i * n + j]), x[j * columns + c]);
+    for (int i = 1; i < n; i++) substitute(n, columns, lower, i, 0, i, NULL, x);
 }
 
 /* x = D^-1/2 L^-1 x */
@@ -117,11 +133,7 @@ INLINE void whiten(int n, int columns, const vc *lower, const vf *inverse, vc *r
 
 /* x = L^-H diag(scale) x */
 INLINE void backward(int n, int columns, const vc *lower, const vf *scale, vc *restrict x) {
-    for (int i = n - 1; i >= 0; i--) FOR(c, columns) {
-        vc sum = cscale(x[i * columns + c], scale[i]);
-        for (int j = i + 1; j < n; j++) sum = cmac(sum, cneg(cconj(lower[j * n + i])), x[j * columns + c]);
-        x[i * columns + c] = sum;
-    }
+    for (int i = n - 1; i >= 0; i--) substitute(n, columns, lower, i, i + 1, n, scale, x);
 }
 
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))

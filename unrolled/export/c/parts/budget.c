@@ -6,12 +6,12 @@ static unrolled_budget rule(int effort, int cancels) {
     double size = log2(fmax(1, K * RRHS * N / 16.0)), spread = log2(fmax(1, RRHS / 2.0));
     /* Weights or combiners that change from layer to layer slow the layers down. */
     int work = (int)(4 + 1.5 * size + 2 * spread + 12 * FAIR + 6 * (A > 1) + 12 * cancels);
-    if (PLAIN) work = DEPTH + 12 * FAIR + 6 * (A > 1);
     work = LARGER(work, UNROLLED_PHASE_BITS ? DEPTH : 0);
     int layers = cancels ? SMALLER(DEPTH, 3) : DEPTH, screening = 2 * LARGER(0, work - layers);
+    int starts = 7 * (1 + 3 * cancels), steps = (int)(12 + 4 * size + 8 * spread + 48 * FAIR + 24 * (S > 1));
+    if (PLAIN && !FAIR) work = layers = SMALLER(DEPTH, 2), screening = A > 1 ? 18 : 0, steps = A > 1 ? 60 : 16;
     if (effort == UNROLLED_INSTANT) return (unrolled_budget){1, 1, SMALLER(work, layers), screening};
-    int starts = 7 * (1 + 3 * cancels);
-    int steps = screening + (int)(12 + 4 * size + 8 * spread + 48 * FAIR + 24 * (S > 1));
+    steps += screening;
     if (effort == UNROLLED_BEST) starts = 16 + 8 * starts, steps = 200 + 3 * steps;
     return (unrolled_budget){starts, LARGER(1, starts / 4), layers, steps};
 }

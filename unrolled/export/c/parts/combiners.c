@@ -55,15 +55,17 @@ static void strongest_modes(Setting *restrict setting, Scratch scratch) {
     }
 }
 
-/* Put the channels of the setting and the state behind the MMSE combiners. Only layers need `hearing` then. */
-static void combine(Setting *restrict setting, const Analog *analog, State *restrict state, Scratch scratch) {
+/* Put the channels of the setting and the state behind the MMSE combiners, and give what those put out.
+ * Only layers need `hearing` then. */
+static void combine(Setting *restrict setting, const Analog *analog, State *restrict state, vc *restrict amplitudes,
+                    Scratch scratch) {
     LOCAL(vc, seen, UNLESS_PLAIN(R * N * ROWS));
     LOCAL(vc, channel, UNLESS_PLAIN(R * N * ROWS));
     LOCAL(vc, heard, ROWS * K);
     LOCAL(vc, noises, ROWS * R * N);
     LOCAL(vc, total, A * A);
     LOCAL(vc, combiner, A * D);
-    FOR(i, ROWS * K) heard[i] = CZERO;
+    if (!PLAIN) FOR(i, ROWS * K) heard[i] = CZERO;
     if (PLAIN) product(LEFT_H, ROWS, N, K, setting->rows[0], state->rrh->streams.precoder, heard);
     else FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
@@ -80,6 +82,7 @@ static void combine(Setting *restrict setting, const Analog *analog, State *rest
         FOR(a, A) FOR(d, D) combiner[a * D + d] = own[a * K + user * D + d];
         solve(A, D, total, combiner, scratch);
         unit_columns(combiner);
+        product(LEFT_H, D, A, K, combiner, own, amplitudes + user * D * K);
         FOR(r, R) {
             through(N, user, PLAIN ? setting->rows[r] : seen + r * N * ROWS, combiner, state->rrh[r].channel);
             if (MOVES_RF) through(M, user, setting->rows[r], combiner, setting->h[r]);

@@ -14,19 +14,15 @@ INLINE vi is_easy(const Setting *setting) {
 }
 
 /* The best user joins for as long as that gains more than its power costs. `rows` are as in a Schedule. */
-INLINE void join_users(const vf *weights, const vf *ridge, const vf *biases, vc *restrict rows, vf *restrict served,
+INLINE void join_users(const vf *weights, const vf *ridge, const vf *noise, vc *restrict rows, vf *restrict served,
                        Scratch scratch) {
     LOCAL(vf, inverse, K);
     LOCAL(vf, merit, K);
-    enum { PAIRS = BIAS_USERS * BIAS_RRHS };
-    vf size = all(0);
-    FOR(i, PAIRS) size += biases[i] * biases[i];
-    size = GREEDY_NOISE * vrsqrt(size * (1.0f / PAIRS) + TINY);
     FOR(slot, N) {
         vf price = all(0), best = all(-INFINITY), chosen = all(0);
         FOR(k, K) {
             inverse[k] = 1.0f / (at_least(rows[k * K + k].re, 0) + ridge[k]);
-            merit[k] = weights[k] * (size * biases[k % PAIRS] - vlog(ridge[k] * inverse[k])) - 1e4f * served[k];
+            merit[k] = weights[k] * (noise[k] - vlog(ridge[k] * inverse[k])) - 1e4f * served[k];
         }
         FOR(l, K) if (any(served[l] > 0)) {
             vf error = at_least(rows[(K + l) * K + l].re, 1e-7f), stake = weights[l] * served[l], ratio = ridge[l] / error;
@@ -45,26 +41,36 @@ static void greedy_start(const Setting *setting, const vf *biases, State *restri
     LOCAL(vc, rows, GREEDY ? 2 * K * K : 1);
     LOCAL(vc, whole, GREEDY ? 2 * K * K : 1);
     LOCAL(vf, ridge, K);
+    LOCAL(vf, noise, K);
     LOCAL(vf, served, K);
     LOCAL(vf, floors, K);
+    enum { PAIRS = BIAS_USERS * BIAS_RRHS };
     Streams *s = &state->rrh->streams;
-    vc *nulling = rows + K * K;
-    vi easy = is_easy(setting);
-    vf power = start_power(setting), level = all(1), weights = all(TINY);
-    product(LEFT_H | HERMITIAN, K, N, K, setting->h[0], setting->h[0], rows);
-    FOR(i, K * K) rows[i] = cscale(rows[i], power), nulling[i] = CZERO;
-    FOR(k, K) ridge[k] = GREEDY_LOAD * N + GREEDY_RIDGE * rows[k * K + k].re, served[k] = all(0), nulling[k * K + k].re = all(1);
-    /* An easy instance serves all users, and then one elimination gives X. */
-    if (any(easy)) {
-        memcpy(whole, rows, 2 * K * K * sizeof(vc));
-        FOR(k, K) whole[k * K + k].re += ridge[k], whole[(K + k) * K + k].re = ridge[k];
-        solve(K, K, whole, whole + K * K, scratch);
+    vi easy = is_easy(setting), solved = A > 1 ? ~easy : easy;
+    vc *nulling = (any(~easy) ? rows : whole) + K * K;
+    vf power = start_power(setting), size = all(0), level = all(1), weights = all(TINY), usual = all(0), count = all(0);
+    product(LEFT_H | HERMITIAN, K, N, K, setting->h[0], setting->h[0], whole);
+    FOR(i, K * K) whole[i] = cscale(whole[i], power), whole[K * K + i] = CZERO;
+    FOR(i, PAIRS) size += biases[i] * biases[i];
+    FOR(k, K) {
+        noise[k] = biases[k % PAIRS] * (GREEDY_NOISE * vrsqrt(size * (1.0f / PAIRS) + TINY));
+        ridge[k] = GREEDY_LOAD * N + GREEDY_RIDGE * whole[k * K + k].re;
+        served[k] = all(0), whole[(K + k) * K + k].re = all(1);
     }
-    if (any(~easy)) join_users(setting->weights, ridge, biases, rows, served, scratch);
-    copy_where(easy, nulling, whole + K * K, K * K * sizeof(vc));
+    if (any(~easy)) join_users(setting->weights, ridge, noise, memcpy(rows, whole, 2 * K * K * sizeof(vc)), served, scratch);
+    if (A > 1) FOR(k, K) usual += served[k] * nulling[k * K + k].re, count += served[k];
+    usual *= SOFT_SINR / count;
+    /* An easy instance serves all users. With several antennas the combiners have yet to turn, and at a low SINR that
+     * changes which streams are worth serving. Either way, one elimination gives X. */
+    FOR(k, K) {
+        served[k] = A > 1 ? vmax(served[k], clamp(usual * usual, LEAST_SOFT_SHARE, 1)) * vexp(noise[k]) : choose(easy, all(1), served[k]);
+        if (A > 1) ridge[k] /= served[k];
+        whole[k * K + k].re += whole[(K + k) * K + k].re = ridge[k];
+    }
+    if (any(solved)) solve(K, K, whole, whole + K * K, scratch);
+    if (any(~easy)) copy_where(solved, nulling, whole + K * K, K * K * sizeof(vc));
     FOR(k, K) {
         vf error = clamp(nulling[k * K + k].re, 1e-7f, 1 - 1e-6f);
-        served[k] = choose(easy, all(1), served[k]);
         level += floors[k] = served[k] * error / (ridge[k] * (1 - error));
         weights += served[k] * setting->weights[k];
         ridge[k] = setting->floor[k] * error * error + TINY;

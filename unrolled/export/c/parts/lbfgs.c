@@ -113,7 +113,7 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
     Smoothing smoothing = {FIRST_SHARPNESS, NULL};
     vf reached = all(-1);
     move_rf = MOVES_RF && move_rf;
-    size_t point_bytes = move_rf ? sizeof(Point) : offsetof(Point, rf);
+    size_t point_bytes = move_rf ? offsetof(Point, fixed_basis) : offsetof(Point, rf);
     memcpy(risen, job, sizeof *job);
     observe(settings, risen->analog, risen->states, S, smoothing, now, found, scratch);
     point_of(settings, risen, now, &iterate->point, scratch);

@@ -89,7 +89,7 @@ static void realise(const Setting *settings, Point *restrict point, int move_rf,
         const Digital *d = &point->digital[s][r];
         Streams *streams = &states[s].rrh[r].streams;
         if (PLAIN) {
-            product(LEFT_H, N, N, K, point->fixed_basis[s], d->precoder, streams->precoder);
+            product(LEFT_H | TRIANGLE, N, N, K, point->fixed_basis[s], d->precoder, streams->precoder);
             vf used = streams->power = used_power(states[s].rrh, scratch);
             set_power(streams, used / (used + d->slack * d->slack));
             scales[s] = vrsqrt(used + d->slack * d->slack);
@@ -157,7 +157,7 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     if (PLAIN) {
         product(AS_IS, N, K, K, now->channel[r], t->by_amplitude, by_channel);
         FOR(i, N * K) by_channel[i] = cscale(csub(by_channel[i], cscale(s->precoder[i], mu)), scale * share);
-        product(AS_IS, N, N, K, fixed_basis, by_channel, by->precoder);
+        product(TRIANGLE, N, N, K, fixed_basis, by_channel, by->precoder);
         by->basis[0] = CZERO;
         return;
     }

@@ -16,17 +16,17 @@ static void receive(const Setting *setting, const State *state, Reception *restr
     LOCAL(vc, sent, UNROLLED_GIVEN_ERROR ? N * N : 1);
     LOCAL(vc, precoder, JOINED * N * K);
     now->consumption = all(1);
-    FOR(i, K * K) now->amplitudes[i] = CZERO;
+    if (A == 1) FOR(i, K * K) now->amplitudes[i] = CZERO; /* else `combine` gave them */
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
         if (PLAIN) memcpy(now->channel, state->rrh->channel, sizeof now->channel);
         else product(AS_IS, N, N, K, s->basis, state->rrh[r].channel, now->channel[r]);
-        if (JOINED > 1 && r < R / JOINED * JOINED) {
+        if (A == 1 && JOINED > 1 && r < R / JOINED * JOINED) {
             memcpy(precoder + r % JOINED * N * K, s->precoder, sizeof s->precoder);
             if (r % JOINED == JOINED - 1)
                 product(LEFT_H | ADD, K, JOINED * N, K, (const vc *)now->channel + (r + 1 - JOINED) * N * K, precoder,
                         now->amplitudes);
-        } else product(LEFT_H | GATHER, K, N, K, now->channel[r], s->precoder, now->amplitudes);
+        } else if (A == 1) product(LEFT_H | GATHER, K, N, K, now->channel[r], s->precoder, now->amplitudes);
         FOR(k, K) {
             vf sum = all(0);
             if (!PLAIN && !CANCELS(s)) FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
@@ -58,7 +58,7 @@ INLINE void observe(Setting *restrict settings, const Analog *analog, State *res
     vf sum = all(0), mean = all(TINY);
     FOR_SAMPLES(s, samples) {
 #if A > 1
-        combine(settings + s, analog, states + s, scratch);
+        combine(settings + s, analog, states + s, now[s].amplitudes, scratch);
 #else
         (void)analog;
 #endif
