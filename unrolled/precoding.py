@@ -163,7 +163,7 @@ def precode(
         kind = _kind(rows, antennas, user_antennas, settings)
     except TypeError:
         kind = _kind.__wrapped__(rows, antennas, user_antennas, settings)
-    signature, h, w = kind.signature, H.reshape(-1, rows, antennas), None
+    signature, h = kind.signature, H.reshape(-1, rows, antennas)
     shape = (*lead, antennas, signature.users * signature.streams)
     check_effort(effort)
     if start is not None:
@@ -172,9 +172,8 @@ def precode(
     given = [x for x in (H, power, noise, *system.values()) if isinstance(x, Tensor)]
     needs_torch = any(not x.is_cpu or x.requires_grad and torch.is_grad_enabled() for x in given)
     solver = backends.chosen(opened(model), signature, backend, needs_torch=needs_torch or "error" in system)
-    if not len(h):
-        w = np.empty(shape, complex)
-    elif isinstance(solver, Precoder) and len(system) == len(settings) + ("weights" in system):
+    w: Any = None if len(h) else np.empty(shape, complex)
+    if w is None and isinstance(solver, Precoder) and len(system) == len(settings) + ("weights" in system):
         limits = (
             _limit("power", power, lead),
             _limit("noise", noise, lead, signature.users),

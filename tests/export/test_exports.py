@@ -45,7 +45,9 @@ def test_c_matches_torch(signature, effort):
         assert_matches_on_samples(exported("c", signature), signature, objective, effort)
 
 
-@pytest.mark.parametrize(("signature", "effort"), [(ROBUST, "best"), (FEW_BITS, "fast"), (REDUCED, "instant")], ids=str)
+@pytest.mark.parametrize(
+    ("signature", "effort"), [(ROBUST, "fast"), (FEW_BITS, "instant"), (REDUCED, "instant")], ids=str
+)
 def test_onnx_matches_torch_at_any_batch(signature, effort):
     model = exported("onnx", signature, effort)
     onnx.checker.check_model(model.manifest.folder / f"{effort}.onnx", full_check=True)

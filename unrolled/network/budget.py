@@ -57,21 +57,21 @@ def check_effort(effort: Effort) -> None:
 def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]:
     """An effort's budget for a network of `depth` layers. `docs/method.md` gives the reasons."""
     streams, rrhs, chains = kind.users * kind.streams, kind.rrhs, kind.reduced.rf_chains
-    size = math.log2(max(1, streams * rrhs * chains / 16))
-    spread = math.log2(max(1, rrhs / 2))
-    # Weights or combiners that change from layer to layer slow the layers down.
-    work = 4 + 1.5 * size + 2 * spread + 12 * kind.fair + 6 * (kind.user_antennas > 1) + 12 * kind.multivariate
-    work = max(int(work), depth if kind.phase_bits else 0)
-    layers = min(depth, 3) if kind.multivariate else depth
+    links = streams * rrhs * chains
+    cost = links * (streams + chains + kind.reduced.antennas)
+    size, spread = min(1, math.log2(max(1, links / 16))), min(2.5, math.log2(max(1, rrhs / 2)))
+    slowness = 6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.max_min + 12 * kind.multivariate
+    contest = size * min(3.5, math.log2(rrhs)) / (1 + (0.3 / kind.crowding) ** 4)
+    work, layers = int(4 + 4 * size + 5 * spread + slowness), min(depth, 3 if kind.multivariate else depth)
     screening = 2 * max(0, work - layers)
-    starts = 7 * (1 + 3 * kind.multivariate)
-    steps = int(12 + 4 * size + 8 * spread + 48 * kind.fair + 24 * (kind.subcarriers > 1))
+    starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + 2 * kind.multivariate) * (1 - kind.max_min / 4)
+    steps = 12 + 10 * size + 40 * min(1, spread) / (1 + cost / 6e4) + 3 * slowness + 24 * (kind.subcarriers > 1)
     if kind.plain and not kind.fair:
-        work = layers = min(depth, 2)
-        screening, steps = (18, 60) if kind.user_antennas > 1 else (0, 16)
+        work, layers, screening = 2, min(depth, 2), 3 * slowness
+        starts, steps = 2.1 + 8 / (1 + (links / 600) ** 2), 16 + 7 * slowness
     if effort == "instant":
-        return 1, 1, min(work, layers), screening
-    steps += screening
+        return 1, 1, layers if kind.phase_bits else min(work, layers), screening
+    starts, steps = max(1, int(starts)), screening + int(steps)
     if effort == "best":
         starts, steps = 16 + 8 * starts, 200 + 3 * steps
     return starts, max(1, starts // 4), layers, steps

@@ -95,7 +95,7 @@ GREEDY_LOAD, GREEDY_RIDGE = 0.85, 1e-5
 GREEDY_NOISE, GREEDY_LEAK = 0.25, 1e-3
 """The nats by which biases move a user's merit, and the share of its power that a user outside the schedule gets."""
 SOFT_SINR, LEAST_SOFT_SHARE = 12.0, 0.05
-"""With several user antennas, streams outside the schedule stay in: fully up to this SINR, and at least by this share."""
+"""With several user antennas, unscheduled streams stay in: fully up to this SINR, and at least by this share."""
 EASY_SHARE, EASY_SINR = 0.5, 1.5
 """A plain instance is easy if nulling leaves each user this share of its gain, and this SINR at equal powers."""
 LINK_FLOOR = 1e-3

@@ -133,7 +133,13 @@ class Learner(LightningModule):
             cut = spent("instant", setting.kind, net.depth)[2]
             # A plain start uses no scores, and all processes must give every parameter a gradient.
             unused = 0 * sum(parameter.sum() for parameter in net.scheduler.parameters())
-            loss = unused + explorer.loss(reached / (scale + 1e-20)) - gains[-1] - gains[cut - 1] - _EVERY_LAYER * gains.mean()
+            loss = (
+                unused
+                + explorer.loss(reached / (scale + 1e-20))
+                - gains[-1]
+                - gains[cut - 1]
+                - _EVERY_LAYER * gains.mean()
+            )
             if tracks:
                 later, state = _faded(setting, source), map_tensors(Tensor.detach, state)
                 streams = replace(state.streams, previous=state.streams.precoder)

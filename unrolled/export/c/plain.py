@@ -3,7 +3,7 @@
 import ctypes
 import math
 import threading
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +43,11 @@ class DownlinkStruct(ctypes.Structure):
 
 def _address(array: np.ndarray) -> int:
     return array.__array_interface__["data"][0]
+
+
+@lru_cache(64)
+def _repeated(value: float, count: int) -> np.ndarray:
+    return np.full(count, value)
 
 
 class Precoder(model.Model):
@@ -97,11 +102,10 @@ class Precoder(model.Model):
         `limits` are the power, the noise and the weights.
         """
         settings, _, seconds = self._plan(effort)
-        count, members, rows = len(h), [], []
-        for limit in limits:
-            shared = isinstance(limit, float)
-            rows.append(np.full(self.kind.users, limit) if shared else limit)
-            members += (_address(rows[-1]), 0 if shared else rows[-1].size // count)
+        count, members = len(h), list[int]()
+        rows = [_repeated(limit, self.kind.users) if isinstance(limit, float) else limit for limit in limits]
+        for row in rows:
+            members += (_address(row), row.shape[1] if row.ndim == 2 else 0)
         given = DownlinkStruct(_address(h), *members, circuit_power, None if start is None else _address(start))
         given.budget, given.status = settings.budget, _address(statuses) if len(statuses) else None
         run, tiles = partial(self._run, given, _address(w), effort), -(-count // self.lanes)

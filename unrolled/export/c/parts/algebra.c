@@ -55,7 +55,8 @@ typedef struct {
 INLINE void product_block(Factors f, int i, int height, int j, int width, vc *restrict out) {
     vc sums[TALL][2];
     UNROLL FOR(p, height) UNROLL FOR(q, width) sums[p][q] = CZERO;
-    int from = f.form & TRIANGLE && f.form & LEFT_H ? i : 0, to = f.form & TRIANGLE && !(f.form & LEFT_H) ? i + height : f.depth;
+    int from = f.form & TRIANGLE && f.form & LEFT_H ? i : 0;
+    int to = f.form & TRIANGLE && !(f.form & LEFT_H) ? i + height : f.depth;
     for (int d = from; d < to; d++) UNROLL FOR(p, height) UNROLL FOR(q, width) {
         vc left = f.form & LEFT_H ? cconj(f.a[d * f.rows + i + p]) : f.a[(i + p) * f.depth + d];
         vc right = f.form & RIGHT_H ? cconj(f.b[(j + q) * f.depth + d]) : f.b[d * f.columns + j + q];

@@ -3,17 +3,24 @@
 #define DEPTH ((int)(sizeof LAYERS / sizeof *LAYERS))
 
 static unrolled_budget rule(int effort, int cancels) {
-    double size = log2(fmax(1, K * RRHS * N / 16.0)), spread = log2(fmax(1, RRHS / 2.0));
-    /* Weights or combiners that change from layer to layer slow the layers down. */
-    int work = (int)(4 + 1.5 * size + 2 * spread + 12 * FAIR + 6 * (A > 1) + 12 * cancels);
-    work = LARGER(work, UNROLLED_PHASE_BITS ? DEPTH : 0);
-    int layers = cancels ? SMALLER(DEPTH, 3) : DEPTH, screening = 2 * LARGER(0, work - layers);
-    int starts = 7 * (1 + 3 * cancels), steps = (int)(12 + 4 * size + 8 * spread + 48 * FAIR + 24 * (S > 1));
-    if (PLAIN && !FAIR) work = layers = SMALLER(DEPTH, 2), screening = A > 1 ? 18 : 0, steps = A > 1 ? 60 : 16;
-    if (effort == UNROLLED_INSTANT) return (unrolled_budget){1, 1, SMALLER(work, layers), screening};
-    steps += screening;
-    if (effort == UNROLLED_BEST) starts = 16 + 8 * starts, steps = 200 + 3 * steps;
-    return (unrolled_budget){starts, LARGER(1, starts / 4), layers, steps};
+    double links = K * RRHS * N, cost = links * (K + N + M);
+    double size = fmin(1, log2(fmax(1, links / 16))), spread = fmin(2.5, log2(fmax(1, RRHS / 2.0)));
+    int slowness = 6 * (A > 1) + 8 * FAIR + 20 * UNROLLED_MAX_MIN + 12 * cancels;
+    double contest = size * fmin(3.5, log2(RRHS)) / (1 + pow(0.3 / CROWDING(1.0), 4));
+    int work = (int)(4 + 4 * size + 5 * spread + slowness), layers = SMALLER(DEPTH, cancels ? 3 : DEPTH);
+    int screening = 2 * LARGER(0, work - layers);
+    double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + 2 * cancels) * (1 - UNROLLED_MAX_MIN / 4.0);
+    double steps = 12 + 10 * size + 40 * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness + 24 * (S > 1);
+    if (PLAIN && !FAIR) {
+        work = 2, layers = SMALLER(DEPTH, 2), screening = 3 * slowness;
+        starts = 2.1 + 8 / (1 + pow(links / 600, 2)), steps = 16 + 7 * slowness;
+    }
+    if (effort == UNROLLED_INSTANT)
+        return (unrolled_budget){1, 1, UNROLLED_PHASE_BITS ? layers : SMALLER(work, layers), screening};
+    unrolled_budget b = {LARGER(1, (int)starts), 0, layers, screening + (int)steps};
+    if (effort == UNROLLED_BEST) b.starts = 16 + 8 * b.starts, b.steps = 200 + 3 * b.steps;
+    b.survivors = LARGER(1, b.starts / 4);
+    return b;
 }
 
 /* An effort's budget, but for the fields that `given` sets. */
@@ -46,7 +53,8 @@ static Pass stages(unrolled_budget b, int cancels) {
     int cut = screening || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
     int restarts = b.starts > 1 && S > 1 && !FAIR && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
     Pass pass = {cancels, 1, {{b.starts, 0, cut, 0, screening}}};
-    Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing}, {1, 0, 0, restarts, b.steps - screening - racing}};
+    Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing},
+                     {1, 0, 0, restarts, b.steps - screening - racing}};
     FOR(i, 2) if (later[i].first < later[i].last || later[i].restarts || later[i].steps) pass.stages[pass.count++] = later[i];
     return pass;
 }

@@ -63,7 +63,8 @@ static void greedy_start(const Setting *setting, const vf *biases, State *restri
     /* An easy instance serves all users. With several antennas the combiners have yet to turn, and at a low SINR that
      * changes which streams are worth serving. Either way, one elimination gives X. */
     FOR(k, K) {
-        served[k] = A > 1 ? vmax(served[k], clamp(usual * usual, LEAST_SOFT_SHARE, 1)) * vexp(noise[k]) : choose(easy, all(1), served[k]);
+        served[k] = A > 1 ? vmax(served[k], clamp(usual * usual, LEAST_SOFT_SHARE, 1)) * vexp(noise[k])
+            : choose(easy, all(1), served[k]);
         if (A > 1) ridge[k] /= served[k];
         whole[k * K + k].re += whole[(K + k) * K + k].re = ridge[k];
     }

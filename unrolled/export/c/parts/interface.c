@@ -87,7 +87,9 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
 }
 
 #if PLAIN
-size_t unrolled_precode_bytes(const unrolled_budget *budget) { return bytes_for(&(unrolled_settings){UNROLLED_BEST, budget, NULL}); }
+size_t unrolled_precode_bytes(const unrolled_budget *budget) {
+    return bytes_for(&(unrolled_settings){UNROLLED_BEST, budget, NULL});
+}
 
 int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w, size_t first,
                      size_t count, int effort) {
@@ -97,7 +99,8 @@ int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlin
     unrolled_problem problem = {(const void *)downlink->h, downlink->power, {&unlimited, 0}, downlink->noise,
                                 downlink->weights, downlink->circuit_power, NULL, NULL};
     unrolled_design start = {given, given, given, NULL}, design = {wanted, wanted, wanted, downlink->status};
-    return solve_all(workspace, &problem, &design, first, count, &(unrolled_settings){effort, downlink->budget, given ? &start : NULL});
+    unrolled_settings settings = {effort, downlink->budget, given ? &start : NULL};
+    return solve_all(workspace, &problem, &design, first, count, &settings);
 }
 
 int unrolled_precode_lanes(void) { return SEATS; }

@@ -80,13 +80,16 @@ INLINE void direction(Iterate *iterate, int tried, int move_rf) {
         for (int age = newest; age >= oldest; age--, in = step) {
             const Pair *pair = PAIR(iterate, age);
             vf share = shares[age % MEMORY] = pair->weight * inner;
-            if (age > oldest) inner = advance(in, -share, &pair->difference, one, NULL, &PAIR(iterate, age - 1)->step, move_rf, step);
-            else inner = advance(in, -share, &pair->difference, iterate->scale, &iterate->metric, &pair->difference, move_rf, step);
+            if (age > oldest)
+                inner = advance(in, -share, &pair->difference, one, NULL, &PAIR(iterate, age - 1)->step, move_rf, step);
+            else inner = advance(in, -share, &pair->difference, iterate->scale, &iterate->metric, &pair->difference,
+                move_rf, step);
         }
         for (int age = oldest; age <= newest; age++) {
             const Pair *pair = PAIR(iterate, age);
             vf share = shares[age % MEMORY] - pair->weight * inner;
-            if (age < newest) inner = advance(step, share, &pair->step, one, NULL, &PAIR(iterate, age + 1)->difference, move_rf, step);
+            if (age < newest)
+                inner = advance(step, share, &pair->step, one, NULL, &PAIR(iterate, age + 1)->difference, move_rf, step);
             else advance(step, share, &pair->step, iterate->length, NULL, NULL, move_rf, step);
         }
     }
@@ -134,7 +137,8 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
             vi going = expected > SETTLED_GAIN / steps * iterate->height * iterate->length;
             if (!any(going)) break;
             iterate->length = choose(going, iterate->length, all(0));
-            if (any(~going)) FOR_BLOCKS(first, 0) FOR_BLOCK(i, first) AT(pair->step, i) = choose(going, AT(pair->step, i), all(0));
+            if (any(~going)) FOR_BLOCKS(first, 0) FOR_BLOCK(i, first)
+                AT(pair->step, i) = choose(going, AT(pair->step, i), all(0));
         }
         if (UNROLLED_MAX_MIN && tried && tried % ROUND_STEPS == 0) next_round(iterate, &smoothing, &pair->step);
         moved(&iterate->point, &pair->step, move_rf, &iterate->trial);

@@ -43,17 +43,20 @@ INLINE void whitened(const Setting *setting, const State *state, const Reception
     factor(N, cost, inverse);
     whiten(N, N, cost, inverse, basis);
     FOR(n, N) FOR(k, K) {
-        for (int j = n + 1; j < N; j++) precoder[n * K + k] = cmac(precoder[n * K + k], cconj(cost[j * N + n]), precoder[j * K + k]);
+        for (int j = n + 1; j < N; j++)
+            precoder[n * K + k] = cmac(precoder[n * K + k], cconj(cost[j * N + n]), precoder[j * K + k]);
         precoder[n * K + k] = cscale(precoder[n * K + k], vrsqrt(inverse[n]));
     }
 }
 
 /* The point of a candidate, but with at least LEAST_SLACK of each RRH's power unused. */
-INLINE void point_of(const Setting *settings, const Candidate *job, const Reception *now, Point *restrict point, Scratch scratch) {
+INLINE void point_of(const Setting *settings, const Candidate *job, const Reception *now, Point *restrict point,
+                     Scratch scratch) {
     FOR(s, S) FOR(r, R) {
         const Streams *streams = &job->states[s].rrh[r].streams;
         Digital *d = &point->digital[s][r];
-        if (PLAIN) d->basis[0] = CZERO, whitened(settings + s, job->states + s, now + s, point->fixed_basis[s], d->precoder, scratch);
+        d->basis[0] = CZERO;
+        if (PLAIN) whitened(settings + s, job->states + s, now + s, point->fixed_basis[s], d->precoder, scratch);
         else FOR(n, N) {
             vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
             FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);

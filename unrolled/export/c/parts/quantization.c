@@ -65,7 +65,8 @@ INLINE void decorrelate(Streams *s, vc *turned) {
         rotate(K, a, b, cosine, sine);
         rotate(K, s->previous + n * K, s->previous + (n + 1) * K, cosine, sine);
         rotate(N, s->basis + n * N, s->basis + (n + 1) * N, cosine, sine);
-        if (turned) rotate(R * N, errors, errors + R * N, cosine, sine), rotate(N, turned + n * N, turned + (n + 1) * N, cosine, sine);
+        if (turned)
+            rotate(R * N, errors, errors + R * N, cosine, sine), rotate(N, turned + n * N, turned + (n + 1) * N, cosine, sine);
     }
 }
 

@@ -57,7 +57,8 @@ INLINE vf added(const Grid *grids, int m, vc change, vf own) {
     vf total = all(0);
     FOR(s, S) {
         vf powers[3] = {all(0), own, all(0)};
-        FOR(i, WIDTH) powers[(i >= N) + (i >= N + K)] += csquared(cmac(grids[s].sums[i], cconj(grids[s].rows[m * WIDTH + i]), change));
+        FOR(i, WIDTH)
+            powers[(i >= N) + (i >= N + K)] += csquared(cmac(grids[s].sums[i], cconj(grids[s].rows[m * WIDTH + i]), change));
         total += powers[0] / (at_least(powers[1] - powers[2], 0) + GRID_DAMPING * M);
     }
     return total;
@@ -105,11 +106,13 @@ static void round_phases(Setting *settings, Candidate *restrict job, Scratch scr
             const vf *curvature = p[s].terms.curvature;
             vf mu = vmax(p[s].power[r], p[s].energy[r]) / streams->power;
             FOR(k, K) mu += GRID_USER_DAMPING * curvature[k] * settings[s].gains[r][k];
-            FOR(k, K) FOR(m, M) grids[s].heard[m * K + k] = cscale(settings[s].h[r][m * K + k], vsqrt(curvature[k] / mu + TINY));
+            FOR(k, K) FOR(m, M)
+                grids[s].heard[m * K + k] = cscale(settings[s].h[r][m * K + k], vsqrt(curvature[k] / mu + TINY));
             product(LEFT_H, K, N, K, now[s].channel[r], streams->precoder, amplitudes);
             FOR(i, K * K) amplitudes[i] = cadd(cscale(amplitudes[i], curvature[i / K]), p[s].terms.by_amplitude[i]);
             product(RIGHT_H, K, K, N, amplitudes, streams->precoder, wanted);
-            FOR(i, K * N) wanted[i] = cscale(wanted[i], vrsqrt(mu * (row_power(streams, i % N) + streams->noise[i % N]) + TINY));
+            FOR(i, K * N)
+                wanted[i] = cscale(wanted[i], vrsqrt(mu * (row_power(streams, i % N) + streams->noise[i % N]) + TINY));
             product(AS_IS, M, K, N, settings[s].h[r], wanted, grids[s].asked);
         }
         FOR(i, M * N) change[i] = rf[i], rf[i] = WIRED(i / N, i % N) ? nearest_on_grid(rf[i]) : CZERO;

@@ -40,7 +40,8 @@ INLINE void take_turn(const Setting *setting, int cluster, int slot, int favoure
         const Prospect *p = plans[member].prospects + k;
         if (!any(plans[member].waiting > 0)) continue;
         vf merit = vlog(p->rate + 1e-30f) + biases[BIAS_GREED] * vlog(p->snr) +
-                   of_rrh(biases + k % BIAS_USERS * BIAS_RRHS, BIAS_RRHS, r) - penalties[k] + SCORE_SCALE * p->scores[SCORES_MERIT];
+                   of_rrh(biases + k % BIAS_USERS * BIAS_RRHS, BIAS_RRHS, r) - penalties[k] +
+                   SCORE_SCALE * p->scores[SCORES_MERIT];
         if (k == favoured) merit += SAMPLE_BIAS;
         FOR(side, SIDES) {
             /* Only the winner's own side uses its prospect. */

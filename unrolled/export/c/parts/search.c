@@ -32,7 +32,8 @@ static vf feasible(int first, int last, Setting *settings, Candidate *job, Progr
     vf score = through_layers(first, last, settings, job->analog, job->states, S, 1, progress, scratch);
 #if UNROLLED_PHASE_BITS
     round_phases(settings, job, scratch);
-    score = through_layers(LARGER(first, last - LAST_LAYERS), last, settings, job->analog, job->states, S, 0, progress, scratch);
+    score = through_layers(LARGER(first, last - LAST_LAYERS), last, settings, job->analog, job->states, S, 0, progress,
+        scratch);
 #endif
     return score;
 }
@@ -176,7 +177,8 @@ static void spend(Tile *tile, const Pass *pass, int warm, const Pool *pools, Pro
             vi seats = lane_numbers() % SEATS;
             if (number) take_seats(job, pools[number - 1].rows + first / SEATS, seats % (jobs - first), sizeof *job);
             if (number && stage->first < stage->last)
-                score = through_layers(stage->first, stage->last, tile->settings, job->analog, job->states, S, 1, progress, scratch);
+                score = through_layers(stage->first, stage->last, tile->settings, job->analog, job->states, S, 1,
+                    progress, scratch);
             if (S > 1 && !FAIR && !PLAIN && stage->restarts) {
                 FOR(s, S) restart(stage->restarts, tile->settings + s, job->analog, job->states + s, progress, scratch);
                 score = through_layers(0, 0, tile->settings, job->analog, job->states, S, 0, progress, scratch);

@@ -33,7 +33,8 @@ static void in_own_basis(vc *restrict seen, Span *restrict span, vc *restrict ou
         whiten(N, CHAINS, span->lower, span->inverse, rows);
         product(AS_IS, N, CHAINS, N, rows, seen, again);
         copy_where(close, out, again, sizeof span->lower);
-        FOR(n, N) FOR(c, CHAINS) copy_where(close, seen + c * N + n, &(vc){rows[n * CHAINS + c].re, -rows[n * CHAINS + c].im}, sizeof(vc));
+        FOR(n, N) FOR(c, CHAINS)
+            copy_where(close, seen + c * N + n, &(vc){rows[n * CHAINS + c].re, -rows[n * CHAINS + c].im}, sizeof(vc));
         product(LEFT_H | LOWER, N, CHAINS, N, seen, seen, span->lower);
         factor_overlaps(N, span->lower, span->inverse);
     }

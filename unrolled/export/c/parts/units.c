@@ -176,7 +176,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
             FOR(k, USERS) {
                 int user = frame->users[k];
                 double gain = power[rrh] / noise[s * USERS + user];
-                FOR(a, A) sources[k * A + a] = (Source){channel_of(problem, b, s, user) + 2 * (a * RRHS + rrh) * ANTENNAS, (Given)sqrt(gain)};
+                const Given *own = channel_of(problem, b, s, user) + 2 * rrh * ANTENNAS;
+                FOR(a, A) sources[k * A + a] = (Source){own + 2 * a * RRHS * ANTENNAS, (Given)sqrt(gain)};
 #if UNROLLED_GIVEN_ERROR
                 const double *error = problem->error + (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
                 effective_error(error, rf, gain, setting->error[r][k], lane, scratch);
@@ -184,7 +185,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
             }
             FOR(m, ANTENNAS) FOR(k, ROWS) {
                 rows[m * ROWS + k].re[lane] = (float)(sources[k].row[2 * m] * sources[k].amplitude);
-                rows[m * ROWS + k].im[lane] = (float)(sources[k].row[2 * m + 1] * (PLAIN ? -sources[k].amplitude : sources[k].amplitude));
+                rows[m * ROWS + k].im[lane] = (float)(sources[k].row[2 * m + 1] * sources[k].amplitude) * (PLAIN ? -1 : 1);
             }
         }
     }

@@ -47,7 +47,8 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
         const Part *part = work->surrogate.parts + r;
         const vc *best = work->update.precoder[r];
         const vf *own_steps = work->steps.rrh[r];
-        vf trust = trust_in(work, r), step = trust * own_steps[RRH_PRECODER_STEP], momentum = trust * own_steps[RRH_PRECODER_MOMENTUM];
+        vf trust = trust_in(work, r), step = trust * own_steps[RRH_PRECODER_STEP];
+        vf momentum = trust * own_steps[RRH_PRECODER_MOMENTUM];
         FOR(n, N) {
             vf gain = PLAIN ? all(1) : vexp(trust * work->steps.stream[r][n][STREAM_GAIN]);
             for (int i = n * K; i < (n + 1) * K; i++) {

@@ -23,7 +23,8 @@ INLINE void into_chains(const dc *rf, const dc *given, const vc *lift, int lane,
     FOR(n, N) FOR(m, ANTENNAS) {
         seen[n * ANTENNAS + m] = (dc){0, 0};
         FOR(c, CHAINS) if (WIRED(m, c) && (REDUCED || c == n)) {
-            dc share = {scale * (REDUCED ? lift[n * CHAINS + c].re[lane] : 1), REDUCED ? scale * lift[n * CHAINS + c].im[lane] : 0};
+            const vc *own = lift + (REDUCED ? n * CHAINS + c : 0);
+            dc share = {REDUCED ? scale * own->re[lane] : scale, REDUCED ? scale * own->im[lane] : 0};
             dc entry = UNROLLED_GIVEN_RF ? given[m * CHAINS + c] : roots[m * c % ANTENNAS];
             seen[n * ANTENNAS + m] = dmac(seen[n * ANTENNAS + m], share, dconj(entry));
         }
@@ -65,7 +66,8 @@ static void load_errors(const dc *given, const dc *quantization, const dc *white
     LOCAL(dc, half, N * CHAINS);
     LOCAL(dc, own, N * CHAINS);
     FOR(r, R) FOR(q, R) if (state->rrh[q].streams.order[lane] < state->rrh[r].streams.order[lane]) {
-        dproduct(N, CHAINS, CHAINS, white + r * N * CHAINS, given + (rrhs[r] * CHAINS * R + rrhs[q]) * CHAINS, R * CHAINS, 1, 0, sent);
+        dproduct(N, CHAINS, CHAINS, white + r * N * CHAINS, given + (rrhs[r] * CHAINS * R + rrhs[q]) * CHAINS,
+            R * CHAINS, 1, 0, sent);
         dproduct(N, CHAINS, CHAINS, sent, quantization + rrhs[q] * CHAINS * CHAINS, CHAINS, 1, 0, half);
         dproduct(N, CHAINS, N, half, white + q * N * CHAINS, 1, CHAINS, 1, own);
         FOR(i, N * N) to_lane(state->rrh[r].streams.errors + (i / N * R + q) * N + i % N, lane, own[i], 1);
@@ -90,8 +92,9 @@ static int load_start(const unrolled_problem *problem, const unrolled_design *st
             const dc *digital = (const dc *)start->digital + ((b * S + s) * RRHS + rrh) * CHAINS * K;
             Streams *streams = &warm->states[s].rrh[r].streams;
             if (MOVES_RF && !s) FOR(i, M * N) to_lane(warm->analog[r].rf + i, lane, rf[i], 1);
-            into_chains(rf, given, spans[s].lift[r], lane, row(problem->power, b)[rrh], white + at * N * CHAINS, scratch);
-            if (!whiten_start(digital, quantization + rrh * CHAINS * CHAINS, frame->users, lane, white + at * N * CHAINS, streams, scratch))
+            dc *into = white + at * N * CHAINS;
+            into_chains(rf, given, spans[s].lift[r], lane, row(problem->power, b)[rrh], into, scratch);
+            if (!whiten_start(digital, quantization + rrh * CHAINS * CHAINS, frame->users, lane, into, streams, scratch))
                 return UNROLLED_BAD_START;
 #if UNROLLED_MULTIVARIATE
             streams->order[lane] = (float)r / R;
@@ -106,7 +109,8 @@ static int load_start(const unrolled_problem *problem, const unrolled_design *st
 #endif
         }
 #if UNROLLED_MULTIVARIATE
-        if (errors) load_errors(errors + (b * S + s) * R * CHAINS * R * CHAINS, quantization, white, frame->rrhs, seat, warm->states + s, scratch);
+        const dc *own = errors ? errors + (b * S + s) * R * CHAINS * R * CHAINS : NULL;
+        if (own) load_errors(own, quantization, white, frame->rrhs, seat, warm->states + s, scratch);
 #endif
     }
     return UNROLLED_OK;
