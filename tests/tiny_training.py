@@ -1,19 +1,10 @@
 """Keys that make `unrolled train` end within seconds."""
 
-from unrolled.network.checkpoint import load_network
+from unrolled.nn import UnrolledWMMSE
 
-TINY = [
-    "preset=quick",
-    "layers=3",
-    "steps=12",
-    "short_steps=3",
-    "validate_every=3",
-    "batch_size=8",
-    "instances=24",
-    "validation_instances=4",
-]
-TINY += ["validation_rounds=2", "recipe_candidates=2", "recipe_instances=4"]
+TINY = ["preset=quick", "layers=2", "steps=6", "validate_every=3", "batch_size=8", "instances=24"]
+TINY += ["validation_instances=2", "validation_rounds=2", "recipe_candidates=2", "recipe_instances=4"]
 
 
 def same_weights(first, second):
-    return load_network(first).fingerprint == load_network(second).fingerprint
+    return UnrolledWMMSE.load(first).fingerprint == UnrolledWMMSE.load(second).fingerprint

@@ -16,7 +16,7 @@ from tiny_training import TINY, same_weights
 
 from unrolled import InputError
 from unrolled.cli import inputs
-from unrolled.network.checkpoint import load_network
+from unrolled.nn import UnrolledWMMSE
 from unrolled.training import processes
 
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
@@ -37,24 +37,21 @@ def slurm(**values):
 def test_two_processes_share_the_work_alike_under_srun_and_in_a_sweep(tmp_path, environment):
     environment.update(LOOPBACK, MASTER_PORT=str(find_free_network_port()))
     script = Path(__file__).with_name("two_processes.py")
-    ended = subprocess.run(
-        [sys.executable, script, *TINY, "steps=6"], cwd=tmp_path, capture_output=True, text=True, timeout=400
-    )
+    ended = subprocess.run([sys.executable, script, *TINY], cwd=tmp_path, capture_output=True, text=True, timeout=400)
     assert ended.returncode == 0, ended.stderr
     for launcher in ("srun", "sweep"):
-        labelled, batches = (
-            [(tmp_path / f"{launcher}.{kind}{rank}").read_text().splitlines() for rank in (0, 1)]
-            for kind in ("label", "batch")
+        labelled, *batches = (
+            (tmp_path / f"{launcher}.{kind}").read_text().splitlines() for kind in ("label0", "batch0", "batch1")
         )
-        assert all(labelled) and len(labelled[0] + labelled[1]) == len({*labelled[0], *labelled[1]}) == 28
-        assert len(batches[0] + batches[1]) == 18 and len({*batches[0][:6], *batches[1][:6]}) == 12
-    assert load_network(tmp_path / "srun").config["steps_done"] == 6
+        assert len(labelled) == len(set(labelled)) == 2 and not (tmp_path / f"{launcher}.label1").exists()
+        assert len(batches[0] + batches[1]) == len({*batches[0], *batches[1]}) == 12
+    assert UnrolledWMMSE.load(tmp_path / "srun").config["steps_done"] == 6
     assert same_weights(tmp_path / "srun", tmp_path / "sweep" / "0")
-    assert ended.stdout.count("Held-out instances") == ended.stderr.count("step 9 of 9") == 2
+    assert ended.stdout.count("Held-out instances") == ended.stderr.count("step 6 of 6") == 2
 
 
 def test_a_sweep_through_submitit_equals_serial_runs(tmp_path, command):
-    short = [*TINY, "steps=3"]
+    short = [*TINY, "steps=2"]
     sweep = ["--multirun", "seed=3,4", "hydra/launcher=submitit_local", f"output={tmp_path / 'sweep'}"]
     subprocess.run([sys.executable, "-m", "unrolled", "train", *short, *sweep], check=True, timeout=240, cwd=tmp_path)
     for number, seed in enumerate([3, 4]):

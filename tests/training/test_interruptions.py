@@ -6,11 +6,10 @@ import sys
 import pytest
 from tiny_training import TINY
 
-from unrolled import progress
 from unrolled.cli.main import run
-from unrolled.training import data, labels
+from unrolled.training import data, validation
 
-SHORT = [*TINY, "layers=1", "steps=6", "instances=8", "validation_instances=2", "recipe_candidates=0"]
+SHORT = [*TINY, "layers=1", "instances=8", "recipe_candidates=0"]
 
 
 @pytest.fixture(autouse=True)
@@ -26,23 +25,22 @@ def usual_handlers():
 def test_a_signal_says_how_to_go_on_and_the_next_run_says_that_it_does(tmp_path, capsys, monkeypatch, stop, status):
     arguments, draw = ["train", *SHORT, f"output={tmp_path}"], data.draw
     with monkeypatch.context() as patch:
-        patch.setattr(labels, "label", lambda *_: signal.raise_signal(stop))
+        patch.setattr(validation, "label", lambda *_: signal.raise_signal(stop))
         assert run(arguments) == status
-    assert capsys.readouterr().err.endswith("run the same command to go on with the labels made so far\n")
+    assert capsys.readouterr().err.endswith("run the same command to go on from step 0 of 6\n")
     with monkeypatch.context() as patch:
-        patch.setattr(data, "draw", lambda *a: signal.raise_signal(stop) if a[3] == 4 else draw(*a))
+        patch.setattr(data, "draw", lambda *a: signal.raise_signal(stop) if a[2] == 4 else draw(*a))
         assert run(arguments) == status
     last = capsys.readouterr().err.splitlines()[-1]
-    assert last.startswith("interrupted") and last.endswith("run the same command to go on from step 3 of 9")
+    assert last.startswith("interrupted") and last.endswith("run the same command to go on from step 3 of 6")
     assert run(arguments) == 0
-    assert f"Resuming {tmp_path} from step 3 of 9" in capsys.readouterr().err
+    assert f"Resuming {tmp_path} from step 3 of 6" in capsys.readouterr().err
 
 
 def test_a_pipe_gets_plain_lines_and_a_terminal_a_bar(tmp_path, command, monkeypatch):
-    monkeypatch.setattr(progress, "_LINE_AFTER", 0)
     text = command("train", *SHORT, output=tmp_path / "piped")
-    assert "reference labels: " in text and "step 3 of 9: " in text and "step 9 of 9: " in text
+    assert all(f"step {step} of 6: " in text for step in (0, 3, 6))
     assert "\r" not in text and "%|" not in text and "\x1b" not in text
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     text = command("train", *SHORT, "steps=3", output=tmp_path / "watched")
-    assert "%|" in text and "step 3 of 6" not in text
+    assert "%|" in text and "step 3 of 3: " in text

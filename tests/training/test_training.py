@@ -1,15 +1,16 @@
-import shutil
+import math
+import re
 import signal
 import subprocess
 import sys
 import time
-from dataclasses import replace
-from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from hard_cases import HARD
+from other_device import DEVICE, OtherDevice
 from safetensors.torch import save_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tiny_training import TINY, same_weights
@@ -17,116 +18,172 @@ from tiny_training import TINY, same_weights
 import unrolled
 from unrolled import InputError
 from unrolled.cli.config import configure
-from unrolled.network import units
-from unrolled.network.checkpoint import load_network, save_network
-from unrolled.network.signature import Signature
-from unrolled.network.weights import untrained_weights
+from unrolled.network import checkpoint
+from unrolled.nn import UnrolledWMMSE
 from unrolled.reference.alternation import Schedule
-from unrolled.training import data, labels
-from unrolled.training.deep import Deep
+from unrolled.training import data, run, states, validation
 from unrolled.training.exploring import Explorer
-from unrolled.training.short import Short
+from unrolled.training.learner import Learner
+
+SIZES = "users:2,rrhs:2,antennas:4,rf_chains:2"
+PLAIN = "users:2,rrhs:1,antennas:3,rf_chains:3,kind:plain"
+
+
+def families(*each):
+    return "families=[{" + "},{".join(each) + "}]"
+
+
+def largest_change(first, second):
+    return max((a - b).abs().max() for a, b in zip(first.parameters(), second.parameters(), strict=True))
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, command):
-    long = [*TINY, "steps=15", "short_steps=9"]
-    command("train", *long, output=tmp_path / "whole")
-    arguments = [sys.executable, "-m", "unrolled", "train", *long, f"output={tmp_path / 'broken'}"]
-    for state, steps in (("resume.ckpt", "steps"), ("resume_short.ckpt", "short_steps")):
-        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
-            while process.poll() is None and not (tmp_path / "broken" / state).exists():
-                time.sleep(0.01)
-            process.send_signal(signal.SIGKILL)
-        config = load_network(tmp_path / "broken").config
-        assert 0 < config[f"{steps}_done"] < config[steps]
+    keys = [*TINY, "steps=4", "validate_every=2"]
+    command("train", *keys, output=tmp_path / "whole")
+    arguments = [sys.executable, "-m", "unrolled", "train", *keys, f"output={tmp_path / 'broken'}"]
+    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (tmp_path / "broken" / "resume.ckpt").exists():
+            time.sleep(0.01)
+        process.send_signal(signal.SIGKILL)
+    assert 0 < UnrolledWMMSE.load(tmp_path / "broken").config["steps_done"] < 4
     for notice in ("Resuming", "is already trained"):
-        assert notice in command("train", *long, output=tmp_path / "broken")
+        assert notice in command("train", *keys, output=tmp_path / "broken")
         assert same_weights(tmp_path / "whole", tmp_path / "broken")
 
-    assert "other seed" in command("train", *long, output=tmp_path / "whole", seed=1, fails=True)
-    command("train", *long, output=tmp_path / "other", seed=1)
+    assert "other seed" in command("train", *keys, output=tmp_path / "whole", seed=1, fails=True)
+    command("train", *keys, output=tmp_path / "other", seed=1)
     assert not same_weights(tmp_path / "whole", tmp_path / "other")
     (tmp_path / "other" / "resume.ckpt").write_bytes(b"half")
-    assert "truncated" in command("train", *long, output=tmp_path / "other", seed=1, fails=True)
+    assert "truncated" in command("train", *keys, output=tmp_path / "other", seed=1, fails=True)
 
-    curves = EventAccumulator(str(tmp_path / "whole" / "tensorboard")).Reload()
-    assert {"percent_of_reference_by_layer/03", "step_size_phase_step/layer_01"} <= set(curves.Tags()["scalars"])
-    assert (
-        curves.Scalars("percent_of_reference")[-1].value > curves.Scalars("percent_of_reference_by_layer/00")[-1].value
-    )
+
+def test_a_folder_with_other_weights_or_a_later_state_is_refused(tmp_path, command):
+    UnrolledWMMSE(1).save(tmp_path / checkpoint.FILE_NAME)
+    assert "would be lost" in command("train", *TINY, output=tmp_path, fails=True)
+    later = {"state_dict": {}, "global_step": 1, "unrolled": {"format_version": states.FORMAT_VERSION + 1}}
+    torch.save(later, tmp_path / states.FILE_NAME)
+    assert "upgrade" in command("train", *TINY, output=tmp_path, fails=True)
+
+
+def test_validation_starts_at_step_0_and_shows_the_layers_alone_beside_fast(tmp_path, command, monkeypatch):
+    held, label = [], validation.label
+    monkeypatch.setattr(validation, "label", lambda *given: held.append((given[0], label(*given))) or held[-1][1])
+    text = command("train", *TINY, output=tmp_path)
+    lines = re.findall(r"(?m)^step (\d) of 6: the layers alone ([\d.]+)%, effort=fast ([\d.]+)% of the reference", text)
+    steps, layers, fast = np.array(lines, float).T
+    assert steps.tolist() == [0, 3, 6] and f"At step 0: the layers alone {lines[0][1]}%" in text
+
+    ((problem, reference),) = held
+    for at, net in ((0, UnrolledWMMSE(2)), (-1, UnrolledWMMSE.load(tmp_path))):
+        for printed, design in ((layers[at], net(problem)), (fast[at], net.solve(problem))):
+            ratios = unrolled.evaluate(problem, design).objective.detach() / reference
+            assert printed == pytest.approx(100 * float(ratios.log().mean().exp()), abs=0.006)
+
+    curves = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert {"percent_of_reference_by_layer/02", "step_size_phase_step/layer_01"} <= set(curves.Tags()["scalars"])
+    assert [point.step for point in curves.Scalars("percent_of_reference_layers_alone")] == [0, 3, 6]
+    assert fast[-1] > curves.Scalars("percent_of_reference_by_layer/00")[-1].value
 
 
 def test_fine_tuning_holds_part_of_the_file_out(tmp_path, command):
     problem = unrolled.Problem(unrolled.random_channels(20, 3, 2, 4))
     unrolled.save_problem(tmp_path / "own.npz", problem)
-    assert "Held-out instances" in command(
-        "train", *TINY, "steps=3", input=tmp_path / "own.npz", output=tmp_path / "run"
-    )
-    tuned, shipped = load_network(tmp_path / "run"), load_network()
-    for name in ("layers", "short", "adviser"):
-        assert 0 < (getattr(tuned.weights, name) - getattr(shipped.weights, name)).abs().max() < 0.02
+    keys = [*TINY, "steps=2", "recipe_candidates=0"]
+    assert "Held-out instances" in command("train", *keys, input=tmp_path / "own.npz", output=tmp_path / "run")
+    tuned, shipped = UnrolledWMMSE.load(tmp_path / "run"), UnrolledWMMSE.load()
+    for name in ("layers", "scheduler"):
+        assert 0 < largest_change(getattr(tuned, name), getattr(shipped, name)) < 0.02
 
-    source = data.file_source(
-        problem, type("Settings", (), {"holdout": 0.25, "seed": 0, "instances": 99, "validation_instances": 99})
-    )
+    source = data.file_source(problem, SimpleNamespace(holdout=0.25, seed=0, instances=99, validation_instances=99))
     used = [set(part[0].h[:, 0, 0, 0].tolist()) for part in (source.train, source.validation)]
     assert [len(part) for part in used] == [15, 5] and not used[0] & used[1]
 
 
-def test_training_takes_the_wider_model(tmp_path, command):
-    sizes = "users:2,rrhs:2,antennas:4,rf_chains:2"
-    families = [f"{sizes},objective:max_min,user_antennas:2", f"{sizes},connection:subarray,compression:multivariate"]
-    keys = ["steps=3", "instances=8", "validation_instances=2", "label_rounds=1", "validation_rounds=1"]
-    command("train", *TINY, *keys, "families=[{" + "},{".join(families) + "}]", output=tmp_path)
-    trained = load_network(tmp_path)
-    assert trained.config["families"][0]["objective"] == "max_min" and "objective" not in trained.config["families"][1]
-    assert (trained.weights.layers != untrained_weights(3).layers).any()
+def test_tuning_runs_no_slow_reference_before_its_first_gradient_step(tmp_path, command, monkeypatch, problem_file):
+    """The reference is forecast at 40 s for each instance, so one of the two held out is dropped, too."""
+    events, label, draw = [], validation.label, data.draw
+    monkeypatch.setattr(validation.methods, "cost", lambda problem, *_: (40 * len(problem), 0))
+    monkeypatch.setattr(validation, "label", lambda *given: events.append(len(given[0])) or label(*given))
+    monkeypatch.setattr(data, "draw", lambda *given: events.append("step") or draw(*given))
+    UnrolledWMMSE(2).save(model := tmp_path / "mine.safetensors")
+    text = command(
+        "train", *TINY, "steps=2", "validate_every=1", input=problem_file, model=model, output=tmp_path / "r"
+    )
+    assert events == ["step", 1, "step"]
+    order = ["step 0 of 2: objective", "1 held-out instances: roughly 40 s", "step 0 of 2: the layers", "step 1 of 2"]
+    assert sorted(order, key=text.index) == order
 
 
-def test_a_run_of_the_first_release_resumes_and_its_checkpoint_solves(tmp_path, command):
-    folder = shutil.copytree(Path(__file__).with_name("version_1"), tmp_path / "run")
-    problem, before = unrolled.scenario("paper", 2), load_network(folder)
-    assert before.weights.depths == (1, 0)
-    for effort in ("instant", "fast"):
-        assert unrolled.evaluate(problem, unrolled.solve(problem, model=before, effort=effort)).objective.min() > 8
-    save_network(tmp_path / "again.safetensors", before)
-    assert load_network(tmp_path / "again.safetensors").fingerprint == before.fingerprint
-    command("train", *TINY, "layers=1", "steps=9", output=folder)
-    assert before.config["steps_done"] < 9 == load_network(folder).config["steps_done"]
+def test_training_takes_the_wider_model_and_the_plain_downlink(tmp_path, command):
+    wider = f"{SIZES},objective:max_min,user_antennas:2", f"{SIZES},connection:subarray,compression:multivariate"
+    keys = ["steps=3", "instances=8", "validation_rounds=1", "recipe_candidates=0"]
+    command("train", *TINY, *keys, families(*wider, PLAIN), output=tmp_path)
+    trained = UnrolledWMMSE.load(tmp_path)
+    assert [family["objective"] for family in trained.config["families"]] == ["max_min", None, None]
+    assert largest_change(trained.layers, UnrolledWMMSE(2).layers) > 0
+
+
+def test_a_pool_is_plain_only_if_all_its_instances_are(monkeypatch):
+    monkeypatch.setattr(data, "_SLICE", 2)
+    problem = unrolled.Problem(unrolled.random_channels(3, 2, 1, 2), capacity=[[math.inf], [math.inf], [1]])
+    assert data.Batch.of([problem[:2]]).setting.kind.plain
+    for problems in ([problem], [problem[:2], problem[2:]]):
+        assert not data.Batch.of(problems).setting.kind.plain
+
+
+def test_the_keys_of_two_phases_are_still_accepted(tmp_path, command):
+    keys = ["steps=1", "short_steps=1", "label_rounds=2", "recipe_candidates=0", families(f"{SIZES},short_share:3")]
+    assert "step 2 of 2: " in command("train", *TINY, *keys, output=tmp_path)
+
+
+def test_training_runs_on_another_device(tmp_path, command, monkeypatch):
+    """Lightning knows no such device, so here the learner moves itself there."""
+    moved, fit = [], run._fit
+
+    def fit_there(learner, keep, device):
+        with OtherDevice():
+            return fit(learner, keep, device)
+
+    def move(learner):
+        for tensor in (*learner.parameters(), *learner.buffers()):
+            tensor._away = True
+            moved.append(tensor.device)
+
+    keys = [*TINY, "steps=2", "validation_rounds=1", families(SIZES, PLAIN)]
+    with monkeypatch.context() as patch:
+        patch.setenv("UNROLLED_CACHE", str(tmp_path / "cache"))
+        patch.setattr(run, "_fit", fit_there)
+        patch.setattr(Learner, "device", DEVICE)
+        patch.setattr(Learner, "on_fit_start", move)
+        patch.setattr(Learner, "cpu", lambda learner: learner)
+        command("train", *keys, output=tmp_path / "there")
+    command("train", *keys, output=tmp_path / "here")
+    there, here = (UnrolledWMMSE.load(tmp_path / name).state_dict() for name in ("there", "here"))
+    assert set(moved) == {DEVICE}
+    torch.testing.assert_close(there, here)
 
 
 def test_labels_are_reused_only_under_the_same_settings_and_when_whole(tmp_path, monkeypatch):
-    calls, solve = [], labels.solve_by_name
-    monkeypatch.setattr(labels, "solve_by_name", lambda *arguments: calls.append(1) or solve(*arguments))
-    problem, cpu = unrolled.Problem(unrolled.random_channels(2)), torch.device("cpu")
-    first = labels.label(problem, Schedule(1), tmp_path, cpu)
-    assert torch.equal(labels.label(problem, Schedule(1), tmp_path, cpu), first) and len(calls) == 1
+    calls, solve = [], validation.solve_by_name
+    monkeypatch.setattr(validation, "solve_by_name", lambda *arguments: calls.append(1) or solve(*arguments))
+    problem = unrolled.Problem(unrolled.random_channels(2))
+    first = validation.label(problem, Schedule(1), tmp_path)
+    assert torch.equal(validation.label(problem, Schedule(1), tmp_path), first) and len(calls) == 1
     next(tmp_path.iterdir()).write_bytes(b"PK half")
-    assert torch.equal(labels.label(problem, Schedule(1), tmp_path, cpu), first) and len(calls) == 2
-    for other, schedule in [
-        (problem, Schedule(2)),
-        (problem.replace(capacity=4), Schedule(1)),
-        (problem[:1], Schedule(1)),
-    ]:
-        labels.label(other, schedule, tmp_path, cpu)
+    assert torch.equal(validation.label(problem, Schedule(1), tmp_path), first) and len(calls) == 2
+    for other, rounds in [(problem, 2), (problem.replace(capacity=4), 1), (problem[:1], 1)]:
+        validation.label(other, Schedule(rounds), tmp_path)
     assert len(calls) == 5
 
 
 @pytest.mark.parametrize("objective", ["sum_rate", "energy_efficiency"])
 @pytest.mark.parametrize("case", HARD)
 def test_hard_channels_give_finite_gradients(case, objective):
-    problem = HARD[case]().replace(objective=objective)
-    reference = unrolled.evaluate(problem, unrolled.solve(problem, "reference", rounds=1)).objective
-    batch = data.Batch(
-        *units.normalize(units.Inputs.of(problem), Signature.of(problem)),
-        (reference / units.objective_unit(problem)).float(),
-    )
-    module = Deep(load_network().weights, [], None, None)
-    module.loss(batch, torch.arange(2), 1)[0].backward()
-    assert module.layers.grad.isfinite().all() and module.start.grad.isfinite().all() and module.layers.grad.any()
-    module = Short(load_network().weights, [], None, None)
-    module.loss(batch, np.random.default_rng(0))[0].backward()
-    assert all(each.grad.isfinite().all() for each in module.parameters()) and module.short.grad.any()
+    net, batch = UnrolledWMMSE.load(), data.Batch.of([HARD[case]().replace(objective=objective)])
+    net.layers = net.layers[:2]
+    Learner(net, [], None).loss(batch, np.random.default_rng(0), tracks=True)[0].backward()
+    assert all(each.grad.isfinite().all() for each in net.parameters())
+    assert any(each.grad.any() for each in net.layers.parameters())
 
 
 def test_exploring_draws_as_its_likelihood_says_and_learns_the_better_choice():
@@ -140,10 +197,9 @@ def test_exploring_draws_as_its_likelihood_says_and_learns_the_better_choice():
 
 
 def test_the_shipped_weights_come_from_the_full_preset():
-    shipped, preset = load_network(), configure("train", ["preset=full"])
-    assert shipped.config["steps_done"] == preset["steps"] and len(shipped.weights.layers) <= 10
-    assert shipped.config["short_steps_done"] == preset["short_steps"]
-    for name in set(shipped.config) - {"families", "steps_done", "short_steps_done"}:
+    shipped, preset = UnrolledWMMSE.load(), configure("train", ["preset=full"])
+    assert shipped.config["steps_done"] == preset["steps"] and shipped.depth == preset["layers"] <= 10
+    for name in set(shipped.config) - {"families", "steps_done"}:
         assert shipped.config[name] == preset[name]
     assert all(
         asked.items() <= used.items()
@@ -152,18 +208,21 @@ def test_the_shipped_weights_come_from_the_full_preset():
 
 
 def test_bad_checkpoints_get_one_line(tmp_path):
-    path, network = tmp_path / "weights.safetensors", load_network()
-    save_network(path, network)
-    assert load_network(path).fingerprint == network.fingerprint and load_network(path).config == network.config
+    path, network = tmp_path / "weights.safetensors", UnrolledWMMSE.load()
+    network.save(path)
+    again = UnrolledWMMSE.load(path)
+    assert again.fingerprint == network.fingerprint and again.config == network.config
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(InputError, match="truncated"):
         unrolled.load_model(path)
-    tensors = vars(replace(untrained_weights(), start=torch.tensor([np.nan] * 6)))
-    for metadata, message in [
-        ({}, "no unrolled network"),
-        ({"format": "unrolled.network", "format_version": "3"}, "upgrade"),
-        ({"format": "unrolled.network", "format_version": "1"}, "non-finite start"),
+    tensors = UnrolledWMMSE(1).state_dict()
+    tensors["scheduler.scalars"][0] = math.nan
+    for kind, version, message in [
+        ("other", checkpoint.FORMAT_VERSION, "no unrolled network"),
+        ("unrolled.network", checkpoint.FORMAT_VERSION + 1, "upgrade"),
+        ("unrolled.network", checkpoint.FORMAT_VERSION, "non-finite scheduler.scalars"),
+        ("unrolled.network", 1, "missing or misshapen"),
     ]:
-        save_file(tensors, path, metadata)
+        save_file(tensors, path, {"format": kind, "format_version": str(version)})
         with pytest.raises(InputError, match=message):
             unrolled.load_model(path)

@@ -1,7 +1,7 @@
 """`python two_processes.py KEY=VALUE ...` trains as two tasks of srun would, and then as a sweep.
 
-Each process notes in files which instances it labels and which batches it draws. The tasks are forked, which saves
-importing torch again.
+Each process notes in files which batches it draws and on which instances it runs the reference. The tasks are
+forked, which saves importing torch again.
 """
 
 import multiprocessing
@@ -11,7 +11,7 @@ import sys
 import lightning  # noqa: F401
 
 from unrolled.cli.main import run
-from unrolled.training import data, labels
+from unrolled.training import data, validation
 
 
 def note(kind, text):
@@ -27,8 +27,8 @@ def task(rank, arguments):
 
 
 # Workers import this file, so these hold in them too.
-solve, draw = labels.solve_by_name, data.draw
-labels.solve_by_name = lambda p, *a: ([note("label", x) for x in p.h[:, 0, 0, 0].tolist()], solve(p, *a))[1]
+solve, draw = validation.solve_by_name, data.draw
+validation.solve_by_name = lambda p, *a: ([note("label", x) for x in p.h[:, 0, 0, 0].tolist()], solve(p, *a))[1]
 data.draw = lambda *a: (note("batch", draw(*a)[1].tolist()), draw(*a))[1]
 
 if __name__ == "__main__":

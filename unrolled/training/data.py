@@ -79,11 +79,10 @@ class Batch:
 
     @staticmethod
     def of(problems: list[Problem]) -> "Batch":
-        parts = []
-        for part in (
-            model.apart(each[n : n + _SLICE], None)[0] for each in problems for n in range(0, len(each), _SLICE)
-        ):
-            setting, frame = units.normalize(units.Inputs.of(part), Signature.of(part))
+        # A slice can lack a fronthaul limit by chance, so the kind is that of all instances.
+        parts, kind = [], min(map(Signature.of, problems), key=lambda each: each.plain)
+        for part in (each[n : n + _SLICE] for each in problems for n in range(0, len(each), _SLICE)):
+            setting, frame = units.normalize(units.Inputs.of(model.apart(part, None)[0]), kind)
             parts.append(Batch(setting, frame.rf))
         return map_tensors(lambda *values: torch.cat(values, -1), *parts)
 
