@@ -1,12 +1,12 @@
 defaults: [system, _self_]
 
-output: outputs/benchmark
+output: outputs/benchmark                                # a folder, for JSON and plots
 preset: full                                             # full or quick
+part: all                                                # solvers, on this system; slot, of the plain downlink; or all
 effort: fast                                             # of torch, onnx, pt2, scaling and targets; C runs all
-seed: 0
-# A list out of cvxpy, reference, mrt, local_mmse, zero_forcing (or rzf), wmmse, torch, pt2, onnx and c.
-# By default, all that fit the limit.
-solvers: null
+seed: 0                                                  # of generated channels
+# The solvers are cvxpy, reference, mrt, local_mmse, zero_forcing (or rzf), wmmse, torch, pt2, onnx and c.
+solvers: null                                            # a list [all that fit the limit]
 limit: ${presets.${preset}.limit}                        # seconds, by forecast, for one batch or export; inf is allowed
 batch: ${presets.${preset}.batch}                        # for the throughput; the limit can lower this and the next two
 reference_batch: ${presets.${preset}.reference_batch}    # the reference's own, smaller batch

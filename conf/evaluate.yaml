@@ -1,6 +1,6 @@
 defaults: [system, _self_]
 
-output: outputs/evaluate
+output: outputs/evaluate     # a folder, for CSV and plots
 effort: fast                 # instant, fast or best
 method: null                 # a baseline to show as well, or a list such as [mrt,rzf,local_mmse,wmmse]
 instances: 128               # generated channels; of a file, at most this many

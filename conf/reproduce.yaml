@@ -1,10 +1,9 @@
-output: outputs/reproduce
+output: outputs/reproduce                          # a folder, for the figures and their finished points
 preset: quick                                      # quick or full
 model: null                                        # a checkpoint, a training folder or an export folder [the shipped weights]
-device: cpu
-seed: 0
-# The paper's figures by their numbers, and those on the wider model by name.
-figures: [2, 3, 4, 5, 6, 7, 8, 9, 10, user_antennas, fairness, subarray, multivariate]
+device: cpu                                        # where torch computes
+seed: 0                                            # of the channels
+figures: [2, 3, 4, 5, 6, 7, 8, 9, 10, user_antennas, fairness, subarray, multivariate]  # the paper's by number, others by name
 draws: ${presets.${preset}.draws}                  # channels per point under perfect CSI
 geometries: ${presets.${preset}.geometries}        # covariance draws per point under imperfect CSI
 samples: ${presets.${preset}.samples}              # per geometry, for every method's analog stage
@@ -12,13 +11,13 @@ slots: ${presets.${preset}.slots}                  # fresh channels per geometry
 rounds: ${presets.${preset}.rounds}                # of the reference
 feature_draws: ${presets.${preset}.feature_draws}  # channels per point of the named figures
 grid:
-  snr_db: ${presets.${preset}.grid.snr_db}
-  rf_chains: ${presets.${preset}.grid.rf_chains}
-  capacity: ${presets.${preset}.grid.capacity}
-  antennas: ${presets.${preset}.grid.antennas}
-  user_antennas: ${presets.${preset}.grid.user_antennas}
-  phase_bits: ${presets.${preset}.grid.phase_bits}
-  rrhs: ${presets.${preset}.grid.rrhs}
+  snr_db: ${presets.${preset}.grid.snr_db}         # the points of the figures' axes: power over noise
+  rf_chains: ${presets.${preset}.grid.rf_chains}   # N
+  capacity: ${presets.${preset}.grid.capacity}     # fronthaul in bit/s/Hz
+  antennas: ${presets.${preset}.grid.antennas}     # M
+  user_antennas: ${presets.${preset}.grid.user_antennas}  # A
+  phase_bits: ${presets.${preset}.grid.phase_bits}  # of the figure subarray
+  rrhs: ${presets.${preset}.grid.rrhs}             # R, of the figure multivariate
 
 launcher:
   name: processes                                  # processes, submitit_local or slurm

@@ -6,10 +6,10 @@ method: network              # or reference, fully_digital, reduced_rank, random
                              # or a textbook precoder: mrt, rzf, local_mmse, wmmse
 effort: fast                 # of the network: instant, fast or best
 budget:                      # what the network spends, where that is to differ from effort=fast
-  starts: null
-  survivors: null
-  layers: null
-  steps: null
+  starts: null               # first guesses at who serves whom
+  survivors: null            # how many of the best go on
+  layers: null               # WMMSE layers; beyond the network's own, its last is repeated
+  steps: null                # L-BFGS steps, for the design that wins
 compile: auto                # use a compiled solver: auto (for large jobs), true or false
 rounds: 40                   # of the reference and the baselines
 digital_steps: 5             # of the paper's Algorithm 1 in each round, and of wmmse

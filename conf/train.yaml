@@ -1,12 +1,12 @@
 defaults: [system, _self_]
 
-output: outputs/train
+output: outputs/train                                            # a folder; the same command resumes the run in it
 preset: default                                                  # quick, default or full
-seed: 0
+seed: 0                                                          # of the first weights, the channels and the batches
 layers: 8                                                        # how many, unless the weights are given
-steps: ${presets.${preset}.steps}
+steps: ${presets.${preset}.steps}                                # gradient steps
 batch_size: ${presets.${preset}.batch_size}                      # per process
-learning_rate: ${presets.${preset}.learning_rate}
+learning_rate: ${presets.${preset}.learning_rate}                # Adam's highest; given weights take 0.15 times it
 instances: ${presets.${preset}.instances}                        # to train on
 validation_instances: ${presets.${preset}.validation_instances}  # held out; fewer where the reference is slow
 validation_rounds: 40                                            # of the reference
@@ -16,7 +16,7 @@ recipe_instances: ${presets.${preset}.recipe_instances}          # instances tha
 families: ${presets.${preset}.families}                          # the generated problems; see below
 holdout: 0.2                                                     # share of `input` held out for validation
 processes: 1                                                     # DDP processes on each node
-nodes: 1
+nodes: 1                                                         # machines; several need srun or torchrun
 short_steps: 0                                                   # for earlier commands: added to steps
 label_rounds: null                                               # for earlier commands: has no effect
 

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ from scipy.io import loadmat
 
 import unrolled
 from unrolled import solving
+from unrolled.cli.config import configure
 from unrolled.cli.help import COMMANDS
 from unrolled.files import source
 
@@ -19,11 +21,20 @@ def test_help_fits_a_screen_and_its_example_parses(command, name):
     assert "output:" in command(*text.split("Example:")[1].split()[1:], "--cfg")
 
 
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_key_is_described(command, name):
+    def leaves(node):
+        return [leaf for key, value in node.items() for leaf in (leaves(value) if isinstance(value, dict) else [key])]
+
+    described = re.findall(r"(?m)^ *(\w+): .*# \S", command(name, "--keys"))
+    assert set(leaves(configure(name, []))) - {"timeout_min"} <= set(described) and "--keys" in command(name, "--help")
+
+
 def test_imports_stay_light():
     code = """
 import sys
 from unrolled.cli.main import run
-run(["--help"]), run(["train", "--help"])
+run(["--help"]), run(["train", "--help"]), run(["train", "--keys"])
 assert "torch" not in sys.modules
 from unrolled import *
 solve(Problem(random_channels(1)))
@@ -46,6 +57,8 @@ assert not {"lightning", "hydra", "cvxpy", "matplotlib"} & set(sys.modules)
         ("system=3", "system"),
         ("method=zf", "zero_forcing"),
         ("effort=slow", "fast or best"),
+        ("budget.starts=0", "the budget's starts"),
+        ("budget.steps=many", "the budget's steps"),
         ("rounds=many", "a number"),
         ("model=nowhere", "does not exist"),
         ("device=abacus", "device=cpu"),
@@ -74,6 +87,34 @@ def test_solve_in_slices_with_the_command_line_over_the_file(command, problem_fi
     assert report.feasible.all()
     for name in ("rates", "power", "fronthaul"):
         np.testing.assert_allclose(load(path)[name], getattr(report, name))
+
+
+def test_budget_keys_say_what_the_network_spends(command, problem_file, tmp_path):
+    keys = ["budget.starts=3", "budget.survivors=2", "budget.layers=1", "budget.steps=0"]
+    files = {"input": problem_file, "output": tmp_path / "d.npz"}
+    command("solve", *keys, **files)
+    expected = unrolled.solve(unrolled.load_problem(problem_file), effort=unrolled.Budget(3, 2, 1, 0))
+    assert unrolled.load_design(files["output"]).digital.equal(expected.digital)
+    assert "leave effort out" in command("solve", keys[0], effort="best", **files, fails=True)
+
+
+def test_a_plain_problem_gets_the_quick_build_unless_a_later_slice_has_a_limit(command, tmp_path, monkeypatch):
+    def whole_export(*_):
+        raise unrolled.InputError("the whole export was asked for")
+
+    monkeypatch.setattr("unrolled.export.cache.CachedExport.__init__", whole_export)
+    monkeypatch.setattr(source, "_SLICE_BYTES", 100)
+    problem = unrolled.Problem(unrolled.random_channels(3, 2, 1, 4), 4, capacity=np.inf)
+    keys = {"input": tmp_path / "p.npz", "output": tmp_path / "d.npz", "compile": True}
+    unrolled.save_problem(keys["input"], problem)
+    assert "compiled plain downlink" in command("solve", **keys)
+    found, expected = (
+        unrolled.evaluate(problem, x) for x in (unrolled.load_design(keys["output"]), unrolled.solve(problem))
+    )
+    assert found.feasible.all()
+    np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-4)
+    unrolled.save_problem(keys["input"], problem.replace(capacity=[[np.inf], [np.inf], [1]]))
+    assert "whole export" in command("solve", **keys, fails=True)
 
 
 def test_large_jobs_compile_once_or_fall_back_to_torch(command, problem_file, tmp_path, monkeypatch):

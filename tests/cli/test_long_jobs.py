@@ -7,7 +7,7 @@ from exported_solvers import USUAL, exported
 
 import unrolled
 from unrolled import progress
-from unrolled.export.c import backend, calling
+from unrolled.export.c import calling
 from unrolled.export.samples import sample_problem
 
 
@@ -31,9 +31,8 @@ def test_one_long_instance_shows_its_progress_in_plain_lines(command, tmp_path, 
 def test_a_watched_c_job_shows_progress_and_stops_at_an_interrupt(monkeypatch, capsys, impatient):
     model, problem = exported("c"), sample_problem(USUAL, 400)
     expected = unrolled.solve(problem, model=model, effort="best")
-    monkeypatch.setattr(backend, "_WATCHED_SECONDS", 0)
-    monkeypatch.setattr(backend, "GLANCE_SECONDS", 0)
-    monkeypatch.setattr(calling, "GLANCE_SECONDS", 1e-3)
+    monkeypatch.setattr(calling, "_WATCHED_SECONDS", 0)
+    monkeypatch.setattr(calling, "_GLANCE_SECONDS", 1e-3)
     assert (unrolled.solve(problem, model=model, effort="best").digital == expected.digital).all()
     assert any(0 < share < 100 for share in shares(capsys.readouterr().err))
 
@@ -42,10 +41,16 @@ def test_a_watched_c_job_shows_progress_and_stops_at_an_interrupt(monkeypatch, c
 
     monkeypatch.setattr(progress._Display, "refresh", interrupt)
     given, wanted, _design = calling.structures(problem)
-    job = calling.Job(model.library, given, wanted, len(problem), 1, 1)
+    solved, settings = [], calling.settings_of("best")
+
+    def run(first, count, note):
+        status = model.library.run(given, wanted, settings, first, count, note)
+        solved.append(0 if status else count)
+        return status
+
     with pytest.raises(KeyboardInterrupt):
-        job.run(watched=True, closely=True)
-    assert job.done[0] < len(problem) and not progress.is_watched()
+        calling.spread(run, len(problem), model.lanes, 1, tile_seconds=1)
+    assert sum(solved) < len(problem) and not progress.is_watched()
 
 
 def test_short_work_is_silent(capsys):
@@ -65,16 +70,22 @@ def test_forecasts_tell_a_large_job_from_a_small_one(capsys):
     progress.announce("it", network.cost(unrolled.scenario("paper"), "fast", 1000))
     assert capsys.readouterr().err == ""
     progress.announce("it", network.cost(unrolled.scenario("cell_free", users=128, rrhs=512), "best", 1), "wait")
-    assert re.fullmatch(r"note: it will need roughly \d+ min and [\d.]+ GiB of memory; wait\n", capsys.readouterr().err)
+    note = r"note: it will need roughly \d+ (min|hours) and [\d.]+ GiB of memory; wait\n"
+    assert re.fullmatch(note, capsys.readouterr().err)
 
 
-def test_the_reference_runs_from_a_design_file(command, problem_file):
+@pytest.mark.parametrize(
+    "how", [{"method": "reference", "rounds": 1}, {"budget.starts": 1, "budget.layers": 0, "budget.steps": 0}]
+)
+def test_a_method_runs_from_a_design_file(command, problem_file, how):
     first, second = problem_file.with_name("first.mat"), problem_file.with_name("second.npz")
     command("solve", input=problem_file, output=first)
-    keys = {"input": problem_file, "method": "reference", "rounds": 1, "start": first}
+    keys = {"input": problem_file, "start": first} | how
     command("solve", **keys, output=second)
     problem = unrolled.load_problem(problem_file)
     before, after = (unrolled.evaluate(problem, unrolled.load_design(path)).objective for path in (first, second))
-    assert (after >= before * (1 - 1e-9)).all()
+    assert (after >= before * (1 - (1e-9 if "method" in how else 1e-5))).all()  # the network has single precision
     assert "would be lost" in command("solve", **keys, output=first, fails=True)
-    assert "makes its own starts" in command("solve", input=problem_file, start=first, output=second, fails=True)
+    assert "9 instances and the problem 2" in command(
+        "solve", scenario="paper", instances=2, start=first, output=second, fails=True
+    )

@@ -11,10 +11,10 @@ from unrolled import solving
 from unrolled.cli import solve as solve_command
 from unrolled.cli.config import configure
 from unrolled.files import source
-from unrolled.network.eager import Network
+from unrolled.nn import UnrolledWMMSE
 from unrolled.studies.comparison import results, tradeoff
 from unrolled.studies.figures import features
-from unrolled.system.problem import SETTINGS
+from unrolled.system.fields import SETTINGS
 
 KEYS = [f"system.{name}={value}" for name, value in EVERYTHING.items()]
 
@@ -30,8 +30,8 @@ def stand_ins(monkeypatch):
     for module in (solving, tradeoff, features):
         monkeypatch.setattr(module, "solve", stand_in)
     monkeypatch.setattr(results, "solve_by_name", stand_in)
-    for name in ("solve", "solve_with"):
-        monkeypatch.setattr(Network, name, lambda _, problem, *args, **options: stand_in(problem))
+    monkeypatch.setattr(UnrolledWMMSE, "solve", lambda _, problem, *args, **options: stand_in(problem))
+    monkeypatch.setattr(UnrolledWMMSE, "trajectory", lambda _, problem: [stand_in(problem)] * 2)
     monkeypatch.setattr(solve_command, "_model", lambda *_: solving.load_model())
 
 
@@ -94,7 +94,8 @@ def test_evaluate_with_every_feature(command, tmp_path):
     assert float(summary[0]["percent_of_reference"]) == pytest.approx(100 * network / reference)
     assert "proportional fair" in text and max(network, reference) < bound <= 2.5
     assert all(
-        "proportional_fair" in rows(tmp_path / f"{name}.csv")[0] for name in ("instances", "tradeoff", "phase_bits")
+        "proportional_fair" in rows(tmp_path / f"{name}.csv")[0]
+        for name in ("instances", "layers", "tradeoff", "phase_bits")
     )
 
 

@@ -15,7 +15,7 @@ def benchmark(command, tmp_path):
     """Runs the command, and returns what it printed and its JSON."""
 
     def call(*arguments, **keys):
-        text = command("benchmark", *arguments, output=tmp_path, **keys)
+        text = command("benchmark", *arguments, part="solvers", output=tmp_path, **keys)
         return text, json.loads((tmp_path / "benchmark.json").read_text())
 
     return call
@@ -62,6 +62,17 @@ def test_each_solver_and_effort_is_scored_on_the_same_instances(benchmark, tmp_p
         assert solvers[key]["scored_objective"] == pytest.approx(expected, rel=1e-5)
     rates = [solvers[key]["objective"] for key in ("zero_forcing", "wmmse_10", "c")]
     assert rates == sorted(rates) and "not tested" in text and "MISSED" not in text
+
+
+def test_a_plain_problem_is_measured_on_its_own_build(benchmark, in_this_process, monkeypatch):
+    for name in ("time_bars", "rate_against_time"):
+        monkeypatch.setattr(plots, name, lambda *_: None)
+    system = {"users": 2, "rrhs": 1, "antennas": 4, "rf_chains": 4, "capacity": np.inf}
+    keys = [f"system.{name}={value}" for name, value in system.items()]
+    found = benchmark("solvers=[c]", *keys, preset="quick", batch=4, seconds=0)[1]["solvers"]["c"]
+    problem = unrolled.scenario("paper", 4, **system)
+    expected = unrolled.evaluate(problem, unrolled.solve(problem, backend="c")).objective.mean().item()
+    assert found["objective"] == pytest.approx(expected) and found["feasible"] and found["workspace_mib"] > 0
 
 
 def test_a_solver_runs_in_a_process_of_its_own_and_a_missing_compiler_costs_only_c(benchmark, monkeypatch):
@@ -123,7 +134,9 @@ def test_a_file_gives_no_more_instances_than_it_has(benchmark, slow_stand_ins, p
     assert {each["batch"] for each in found["solvers"].values()} == {9} and "smaller" not in text
 
 
-@pytest.mark.parametrize("key", ["solvers=[]", "solvers=c", "solvers=[cvx]", "limit=0", "seconds=-1", "effort=slow"])
+@pytest.mark.parametrize(
+    "key", ["solvers=[]", "solvers=c", "solvers=[cvx]", "limit=0", "seconds=-1", "effort=slow", "part=some"]
+)
 def test_a_bad_key_is_named(command, tmp_path, key):
     assert f"error: {key.partition('=')[0]} is" in command("benchmark", key, output=tmp_path, fails=True)
 

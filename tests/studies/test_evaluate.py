@@ -5,8 +5,7 @@ import pytest
 from matplotlib.text import Annotation
 
 import unrolled
-from unrolled.network.eager import Network
-from unrolled.network.weights import untrained_weights
+from unrolled.nn import UnrolledWMMSE
 from unrolled.studies import lettering, output
 from unrolled.studies.comparison import tradeoff
 
@@ -25,6 +24,16 @@ def test_a_dropped_constraint_is_named_in_every_output(command, problem_file, tm
     )
     assert label in {row["method"] for row in rows(tmp_path / "summary.csv")}
     assert [row["point"] for row in rows(tmp_path / "training.csv")] == ["effort=instant"] * 2
+
+
+def test_evaluate_gives_the_rate_after_each_layer_trained_and_untrained(command, problem_file, tmp_path):
+    command("evaluate", input=problem_file, output=tmp_path, effort="instant", rounds=1, tradeoff=False)
+    problem, net, table = unrolled.load_problem(problem_file), unrolled.load_model(), rows(tmp_path / "layers.csv")
+    for curve, model in (("trained", net), ("untrained", UnrolledWMMSE(net.depth))):
+        found = {int(row["layers"]): float(row["sum_rate"]) for row in table if row["curve"] == curve}
+        rates = [unrolled.evaluate(problem, design).sum_rate.mean().item() for design in model.trajectory(problem)]
+        assert found == pytest.approx(dict(enumerate(rates))) and len(found) == net.depth + 1
+    assert (tmp_path / "layers.png").exists()
 
 
 def test_evaluate_writes_tables_and_plots(command, tmp_path):
@@ -46,10 +55,11 @@ def test_evaluate_writes_tables_and_plots(command, tmp_path):
         line = next(line for line in text.splitlines() if line.startswith(effort))
         value, low, high = (float(word.strip("(),%")) for word in line.split()[-3:])
         assert value == pytest.approx(gain, abs=0.006) and low <= value <= high
-    assert "\r" not in text
+    assert "\r" not in text and "layers alone take one start from" in text
     assert {path.name for path in tmp_path.glob("*.png")} == {
         "comparison.png",
         "users.png",
+        "layers.png",
         "tradeoff.png",
         "phase_bits.png",
     }
@@ -89,9 +99,9 @@ def test_evaluate_writes_each_users_rate_for_every_method(command, tmp_path):
 
 
 def test_untrained_means_every_weight():
-    problem = unrolled.scenario("paper", 4)
-    results = tradeoff.with_and_without_training(problem, unrolled.load_model(), ["instant"])
-    for result, model in zip(results.values(), (unrolled.load_model(), Network(untrained_weights())), strict=True):
+    problem, net = unrolled.scenario("paper", 4), unrolled.load_model()
+    results = tradeoff.with_and_without_training(problem, net, ["instant"])
+    for result, model in zip(results.values(), (net, UnrolledWMMSE(net.depth)), strict=True):
         assert result.design.digital.equal(model.solve(problem, "instant").digital)
 
 

@@ -11,6 +11,7 @@ from unrolled.errors import InputError
 from unrolled.network.budget import check_effort
 from unrolled.reference.alternation import Schedule
 from unrolled.studies.benchmark import report as study
+from unrolled.studies.benchmark import slot, timing
 from unrolled.studies.benchmark.trials import SOLVERS, Settings
 from unrolled.system import checks
 from unrolled.system.problem import Problem
@@ -32,13 +33,8 @@ def _settings(config: Config) -> Settings:
     return Settings(**given, **counts, rounds=Schedule(config["rounds"]).rounds)
 
 
-def benchmark(config: Config) -> None:
-    """Measure the solvers, print the tables, and write JSON and plots."""
-    if inputs.device(config).type != "cpu":
-        raise InputError("benchmark compares solvers on the CPU's cores; set device=cpu")
-    if config["system"]["uplink_noise"] is not None:
-        raise InputError("benchmark takes no system.uplink_noise; give an input file with rf and error")
-    settings = _settings(config)
+def _solvers(config: Config, settings: Settings, folder: Path) -> list[str]:
+    """Print the solvers' tables for the configured system, and return the names of the files written."""
 
     def generated(count: int, **sizes: int) -> Problem:
         return inputs.generated_problem(config | {"system": config["system"] | sizes}, count, config["seed"])
@@ -48,7 +44,6 @@ def benchmark(config: Config) -> None:
         print(inputs.describe(generated(1), settings.batch), flush=True)
     else:
         settings = replace(settings, batch=len(read))
-    folder = Path(config["output"])
     folder.mkdir(parents=True, exist_ok=True)
     tables, written = study.benchmark(
         generated if read is None else lambda count: read[:count],
@@ -57,4 +52,28 @@ def benchmark(config: Config) -> None:
         generated if config["scaling"] else None,
         folder,
     )
-    print(f"\n{tables}\n\nWrote {', '.join(written)} to {folder}")
+    print(f"\n{tables}\n", flush=True)
+    return written
+
+
+def benchmark(config: Config) -> None:
+    """Measure the solvers and the slot, print the tables, and write JSON and plots."""
+    if inputs.device(config).type != "cpu":
+        raise InputError("benchmark compares solvers on the CPU's cores; set device=cpu")
+    if config["system"]["uplink_noise"] is not None:
+        raise InputError("benchmark takes no system.uplink_noise; give an input file with rf and error")
+    part, settings = checks.one_of("part", config["part"], ("all", "solvers", "slot")), _settings(config)
+    if part == "slot" and any(x is not None for x in (config["input"], config["scenario"], *config["system"].values())):
+        raise InputError("part=slot has its own system; leave out input, scenario and system.*, or set part=solvers")
+    folder = Path(config["output"])
+    written = [] if part == "slot" else _solvers(config, settings, folder)
+    if part != "solvers":
+        print("Measuring a slot of the plain downlink ...", flush=True)
+        try:
+            print(f"\n{slot.benchmark(slot.Slot(settings.model, settings.seconds, config['seed']), folder)}\n")
+            written.append(slot.FILE_NAME)
+        except timing.FAILURES as error:
+            if part == "slot":
+                raise
+            print(f"The slot was not measured: {timing.reason(error)}")
+    print(f"Wrote {', '.join(written)} to {folder}")

@@ -67,7 +67,7 @@ def check_keys(command: str, overrides: list[str], defaults: Config) -> None:
             raise InputError(f"{override!r} is not of the form key=value; see unrolled {command} --help")
         if key not in known and not key.startswith(_OPEN_KEYS):
             close = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
-            hint = f"did you mean {close[0]}?" if close else f"see unrolled {command} --cfg"
+            hint = f"did you mean {close[0]}?" if close else f"see unrolled {command} --keys"
             raise InputError(f"{command} has no key {key!r}; {hint}")
 
 

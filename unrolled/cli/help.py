@@ -1,6 +1,8 @@
 """The help texts. This module imports no array library, so that help answers at once."""
 
+import re
 from collections.abc import Iterable
+from importlib.resources import files
 
 from unrolled.system.fields import FIELDS, OTHER_UNITS, names
 
@@ -44,12 +46,12 @@ Design beamformers and quantization for each channel in a file.
   input=FILE     .mat, .npz, .npy, .h5, .pt, .xlsx or .csv; see unrolled inspect
   output=FILE    .npz, .mat or .h5; overwrite=true if it holds more than a design
   plot=FILE      .png, .pdf or .svg: a picture of one design; view.instance=0
-  method=network, or reference, fully_digital, reduced_rank, random_rf,
-                 zero_forcing, min_estimation_error; these can run from start=DESIGN
-                 or a textbook precoder: mrt, rzf, local_mmse, wmmse
+  method=network, or reference, fully_digital, reduced_rank, random_rf, zero_forcing,
+                 min_estimation_error, or a textbook precoder: mrt, rzf, local_mmse, wmmse
   simulate=true  measure the rates with symbols; iq_bits=9 for block floating point
   model=PATH     a checkpoint or an export; by default the shipped weights
-  effort=instant|fast|best   compile=auto|true|false   device=cpu
+  effort=instant|fast|best, or your own budget.starts=  .survivors=  .layers=  .steps=
+  start=FILE     a design to go on from   compile=auto|true|false   device=cpu
   scenario=paper|cell_free|massive|mmwave  instances=16   generates the input
 {_SYSTEM}
 {_FILE}
@@ -69,11 +71,11 @@ that you know: system.antennas, .users, .user_antennas, .rrhs and .subcarriers.
 Example:
   unrolled inspect H.mat system.antennas=16 system.users=4""",
     "train": f"""\
-Train the network against the reference. The same command resumes a stopped run.
+Train the network. The same command resumes a stopped run.
 
   output=DIR     gets network.safetensors and TensorBoard curves
   preset=quick|default|full   seed=0   device=cpu
-  steps=N        of the first phase, for the deep layers; short_steps=N of the second
+  steps=N   layers=N   batch_size=N   learning_rate=X   validate_every=N
   processes=1    on each of nodes=1; under srun, its --ntasks-per-node and --nodes
   input=FILE     fine-tune on these channels; holdout=0.2 of them validate
   model=PATH     the weights to begin with; with input, by default the shipped ones
@@ -85,6 +87,7 @@ Example:
   unrolled train preset=quick output=run""",
     "evaluate": f"""\
 Compare the network with the reference and an upper bound: a table, CSV and plots.
+They also show what the layers, training, the starts and L-BFGS each add.
 
   model=PATH     a checkpoint or an export; by default the shipped weights
   input=FILE     by default generated channels
@@ -126,6 +129,7 @@ Example:
 Time each effort in C beside WMMSE, zero forcing, the reference, CVXPY and torch.
 
   preset=full|quick   output=DIR   model=PATH
+  part=all|solvers|slot   the slot: precode on 273 resource blocks of 64 x 16, in seconds
   effort=instant|fast|best   of torch, onnx, pt2, the scaling and the targets
   'solvers=[cvxpy,reference,mrt,local_mmse,zero_forcing,wmmse,torch,pt2,onnx,c]'
   limit=60       seconds for a batch or an export; slower solvers run only if named
@@ -136,6 +140,20 @@ Time each effort in C beside WMMSE, zero forcing, the reference, CVXPY and torch
 Example:
   unrolled benchmark preset=quick output=timing""",
 }
+
+
+def usage(command: str) -> str:
+    """What `--help` prints."""
+    return f"usage: unrolled {command} [key=value ...]   (--keys describes every key)\n{COMMANDS[command]}"
+
+
+def keys(command: str) -> str:
+    """What `--keys` prints: the command's configuration files, whose comments describe each key, without presets."""
+    own, system = (files("unrolled.conf").joinpath(f"{name}.yaml").read_text("utf-8") for name in (command, "system"))
+    text = own.removeprefix("defaults: [system, _self_]\n").partition("\npresets:")[0].strip()
+    text = re.sub(r"\$\{presets\S*", lambda found: "(by preset)".ljust(len(found[0])), text)
+    return f"{text}\n\n{system.strip()}" if own.startswith("defaults") else text
+
 
 OVERVIEW = "\n".join(
     [
@@ -148,7 +166,8 @@ OVERVIEW = "\n".join(
             for name, text in COMMANDS.items()
         ),
         "",
-        "`unrolled COMMAND --help` gives the main keys, --cfg all of them, and --multirun sweeps them.",
+        "`unrolled COMMAND --help` gives the main keys, and --keys describes all of them.",
+        "--cfg prints their values, and --multirun sweeps them.",
         "",
         "Example:",
         "  unrolled solve input=problem.npz output=design.npz",

@@ -4,7 +4,7 @@ import os
 import sys
 
 from unrolled import __version__
-from unrolled.cli.help import COMMANDS, OVERVIEW
+from unrolled.cli.help import COMMANDS, OVERVIEW, keys, usage
 from unrolled.errors import InputError
 from unrolled.interruption import Interrupted
 
@@ -45,9 +45,11 @@ def run(arguments: list[str]) -> int:
         if command not in COMMANDS:
             raise InputError(f"{command!r} is no command; choose from {', '.join(COMMANDS)}")
         if "-h" in overrides or "--help" in overrides:
-            print(f"usage: unrolled {command} [key=value ...]\n{COMMANDS[command]}")
-            return 0
-        _dispatch(command, _with_input(command, overrides))
+            print(usage(command))
+        elif "--keys" in overrides:
+            print(keys(command))
+        else:
+            _dispatch(command, _with_input(command, overrides))
     except InputError as error:
         print("error:", " ".join(str(error).split()), file=sys.stderr)
         return 2

@@ -17,7 +17,8 @@ from unrolled.cli.drawing import Drawing, check_plot
 from unrolled.cli.measuring import Measuring
 from unrolled.cli.summary import Summary
 from unrolled.errors import InputError
-from unrolled.export.cache import CachedExport
+from unrolled.export.c.plain import Precoder
+from unrolled.export.cache import CachedExport, cached_precoder
 from unrolled.files import stored, writing
 from unrolled.network.budget import Budget, Effort, check_effort
 from unrolled.network.model import Model
@@ -81,7 +82,12 @@ def _model(config: Config, first: Problem, count: int) -> Model:
         print(f"Solving with the {model.name} network at effort={effort}", flush=True)
         return model
     try:
-        cached = CachedExport(model, Signature.of(first))
+        kind = Signature.of(first)
+        if kind.plain:
+            precoder = cached_precoder(model, kind)
+            print(f"Solving with the compiled plain downlink for {kind} at effort={effort}", flush=True)
+            return precoder
+        cached = CachedExport(model, kind)
         doing = "Using the cached" if cached.folder.exists() else "Building and caching the"
         print(f"{doing} compiled solver for {cached.signature} in {cached.folder}", flush=True)
         return cached.open()
@@ -100,6 +106,9 @@ def _solver(config: Config, first: Problem, count: int) -> Callable[..., Design]
     if method == "network":
         model = _model(config, first, count)
         solving.announce_network(first, model, _effort(config), count)
+        if isinstance(model, Precoder):
+            # A later slice may have a fronthaul limit, so `solve` chooses the build for each.
+            model, options["backend"] = solving.opened(config["model"]), "c"
     else:
         solving.announce_method(first[:_SLOW_SLICE], method, Schedule(**options), count)
     if config["system"]["uplink_noise"] is not None:

@@ -35,7 +35,7 @@ def train(config: Config) -> None:
     try:
         families = tuple(Family(**family) for family in config["families"])
     except TypeError:
-        raise InputError("a family needs users, rrhs, antennas and rf_chains; see unrolled train --cfg") from None
+        raise InputError("a family needs users, rrhs, antennas and rf_chains; see unrolled train --keys") from None
     values: Config = {field.name: config[field.name] for field in fields(Settings)} | {"families": families}
     start = None
     if config["model"] is not None or config["input"] is not None:

@@ -2,13 +2,7 @@
 #include <stddef.h>
 #include <time.h>
 
-#if defined(__AVX512F__)
-#define LANES 16
-#elif defined(__AVX__)
-#define LANES 8
-#else
-#define LANES 4
-#endif
+/* Build with -DLANES set to the solver's vector width. */
 #define CHAINS 12 /* enough independent sums to hide the latency, and few enough for 16 registers */
 
 typedef float vf __attribute__((vector_size(4 * LANES)));
@@ -32,7 +26,7 @@ void time_calls(Solver solve, const void *problem, const void *design, size_t in
 
 static volatile float unknown = 0.999f;
 
-/* Float32 operations per second of nothing but multiply-adds in the widest registers. */
+/* Float32 operations per second of nothing but multiply-adds on vectors of LANES. */
 double peak_flops(size_t steps) {
     vf sums[CHAINS], factor = unknown - (vf){0}, term = factor * 0.5f;
     for (int chain = 0; chain < CHAINS; chain++) sums[chain] = term * (float)chain;

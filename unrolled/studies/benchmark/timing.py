@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from importlib.resources import files
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ import torch
 from unrolled.errors import InputError
 from unrolled.export.c import backend as native
 from unrolled.export.c import calling, compiler
+from unrolled.export.c.plain import Precoder
 from unrolled.network.budget import EFFORTS
 from unrolled.studies.benchmark.trials import PEERS, Solve, Trial, ready
 from unrolled.system.design import Design, concatenate
@@ -26,6 +27,7 @@ from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
 
 Measured = dict[str, Any]
+Work = TypeVar("Work")
 FAILURES = (InputError, RuntimeError, OSError)
 """What a missing extra or compiler, or a process that dies, raises."""
 _STATUS = Path("/proc/self/status")
@@ -38,7 +40,7 @@ def reason(error: BaseException) -> str:
     return (str(error).splitlines() or [type(error).__name__])[0]
 
 
-def apart(function: Callable[[Trial], Any], trials: Sequence[Trial]) -> list[Any]:
+def apart(function: Callable[[Work], Any], trials: Sequence[Work]) -> list[Any]:
     """Run each trial in a new process, all at once. NumPy has one thread there."""
     with ExitStack() as stack:
         for name in _BLAS_THREADS:
@@ -85,29 +87,38 @@ def _latency(times: np.ndarray, prefix: str) -> dict[str, float]:
     }
 
 
+def helper(lanes: int) -> ctypes.CDLL:
+    """`timing.c`, built for a solver of so many lanes."""
+    # Windows cannot delete a library that is loaded.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        source, path = Path(str(files("unrolled.studies.benchmark") / "timing.c")), Path(folder) / "timing.so"
+        compiler.build([source], path, "library", [f"-DLANES={lanes}"])
+        return ctypes.CDLL(str(path))
+
+
+def peak_flops(library: ctypes.CDLL) -> float:
+    """One core's peak, by the `helper`. Of many short runs, some are not interrupted."""
+    library.peak_flops.restype = ctypes.c_double
+    return max(library.peak_flops(ctypes.c_size_t(10**6)) for _ in range(50))
+
+
 def _from_c(model: native.Exported, trial: Trial, latency: float) -> dict[str, float]:
     """The latency without Python, whose `latency` with it bounds the number of calls, and the processor's peak."""
     problem = trial.problem
     if problem.subcarriers > model.manifest.signature.subcarriers:
         return {}  # one call from C would solve only one of the subcarriers
-    # Windows cannot delete a library that is loaded.
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        compiler.build(
-            [Path(str(files("unrolled.studies.benchmark") / "timing.c"))], Path(folder) / "timing.so", "library"
-        )
-        helper = ctypes.CDLL(str(Path(folder) / "timing.so"))
+    library = helper(model.lanes)
     given, wanted, _design = calling.structures(problem)
     calls = max(trial.singles, int(trial.settings.seconds * min(_CALLS_PER_SECOND, 2 / latency)))
     times, size, level = np.empty(calls), ctypes.c_size_t, EFFORTS.index(trial.settings.effort)
     arguments = ctypes.byref(given), ctypes.byref(wanted), size(len(problem)), level
-    helper.time_calls(
+    library.time_calls(
         model.library_for(trial.settings.effort, 1).solve,
         *arguments,
         size(calls),
         ctypes.c_void_p(times.ctypes.data),
     )
-    helper.peak_flops.restype = ctypes.c_double
-    return _latency(times, "latency_from_c") | {"peak_flops": max(helper.peak_flops(size(10**7)) for _ in range(10))}
+    return _latency(times, "latency_from_c") | {"peak_flops": peak_flops(library)}
 
 
 def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
@@ -120,7 +131,7 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
 
     def batch_seconds(threads: int) -> tuple[np.ndarray, Design]:
         torch.set_num_threads(threads)
-        if isinstance(model, native.Exported):
+        if isinstance(model, native.Exported | Precoder):
             model.threads = threads
         times, (design,) = _repeat(run, [problem], seconds, trial.batches)
         return times / len(problem), design
@@ -141,6 +152,8 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
         results["all_cores_s"] = float(np.median(batch_seconds(calling.cores())[0]))
     peak = peak_mib()
     results |= {"peak_memory_mib": peak, "added_memory_mib": None if peak is None or idle is None else peak - idle}
+    if isinstance(model, Precoder):
+        results |= {"workspace_mib": model.cost(problem, trial.settings.effort, 1)[1] / 2**20, "lanes": model.lanes}
     if isinstance(model, native.Exported):
         results |= {"workspace_mib": model.library.workspace_bytes / 2**20, "lanes": model.lanes}
         if not one_core_batch_only:

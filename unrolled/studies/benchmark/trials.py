@@ -9,8 +9,8 @@ from pathlib import Path
 import torch
 
 from unrolled.export import graph
-from unrolled.export.cache import CachedExport
-from unrolled.export.manifest import ExportedModel, network_of
+from unrolled.export.cache import CachedExport, cached_precoder
+from unrolled.export.manifest import network_of
 from unrolled.export.pt2 import backend as program
 from unrolled.network.budget import BY_COST
 from unrolled.network.model import Model
@@ -123,9 +123,12 @@ def _package(folder: Path, effort: str) -> Path:
     return folder / f"{effort}.aoti.pt2"
 
 
-def _export(trial: Trial) -> ExportedModel:
-    effort = None if trial.solver == "c" else trial.settings.effort
-    return CachedExport(trial.network(), Signature.of(trial.problem), trial.solver, effort).open()
+def _export(trial: Trial) -> Model:
+    """In C, what `solve` builds for `backend="c"`."""
+    kind, effort = Signature.of(trial.problem), None if trial.solver == "c" else trial.settings.effort
+    if trial.solver == "c" and kind.plain:
+        return cached_precoder(trial.network(), kind)
+    return CachedExport(trial.network(), kind, trial.solver, effort).open()
 
 
 def prepare(trial: Trial) -> None:
@@ -133,8 +136,7 @@ def prepare(trial: Trial) -> None:
     if trial.solver not in ("c", "onnx", "pt2"):
         return
     model, effort = _export(trial), trial.settings.effort
-    package = _package(model.manifest.folder, effort)
-    if isinstance(model, program.Exported) and not package.exists():
+    if isinstance(model, program.Exported) and not (package := _package(model.manifest.folder, effort)).exists():
         traced = graph.trace(network_of(model), model.manifest.signature, effort, dynamic=True)
         with graph.quiet(), atomic_path(package) as draft:
             torch._inductor.aoti_compile_and_package(

@@ -31,8 +31,8 @@ _LEGEND = {
     _PARTS: ("effort=fast with parts left out", output.COLORS[2]),
     _CUT_SHORT: ("the paper's algorithm (reference), by rounds", output.COLORS[1]),
     _EXPORTED: ("unrolled, as exported", output.COLORS[3]),
-    _TRAINED_LAYERS: ("trained layers", output.COLORS[0]),
-    _UNTRAINED_LAYERS: ("untrained layers: plain WMMSE steps", output.COLORS[6]),
+    _TRAINED_LAYERS: ("trained start and layers", output.COLORS[0]),
+    _UNTRAINED_LAYERS: ("untrained: the layers are plain WMMSE steps", output.COLORS[6]),
     "network": ("unrolled, the network", output.COLORS[0]),
     _ROUNDED: ("the paper's algorithm (reference), rounded and refined", output.COLORS[1]),
 }
@@ -51,7 +51,10 @@ def _draw(rows: Sequence[dict[str, Any]], x: str, title: str, stem: Path, **axes
         at, value, low, high = (
             [row[name] for row in own] for name in (x, "percent_of_reference", "percent_low", "percent_high")
         )
-        panel.plot([at, at], [low, high], color=color, linewidth=1)
+        if x == _TIME:
+            panel.plot([at, at], [low, high], color=color, linewidth=1)
+        else:  # the curves share their x, where one's bars would hide the other's
+            panel.fill_between(at, low, high, color=color, alpha=0.15, linewidth=0)
         panel.plot(at, value, "o-", markersize=4, linewidth=1.2, color=color, label=label)
         points += [
             lettering.Point(row[x], row["percent_of_reference"], row["point"].removeprefix("effort="), color)
@@ -63,7 +66,7 @@ def _draw(rows: Sequence[dict[str, Any]], x: str, title: str, stem: Path, **axes
     panel.margins(0.1)
     if x == _TIME:
         lettering.time_axis(panel, 1e-3)
-    note = {"title": "vertical bars: 95% confidence intervals", "title_fontsize": 8}
+    note = {"title": f"{'vertical bars' if x == _TIME else 'bands'}: 95% confidence intervals", "title_fontsize": 8}
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9, **note)
     lettering.entitle(figure, title)
     lettering.name_points(panel, points)
@@ -129,9 +132,8 @@ def objective_against_layers(
         rows += own
         ends.append(f"from {own[0]['percent_of_reference']:.2f} to {own[-1]['percent_of_reference']:.2f}% {curve}")
     ylabel = f"{problem.objective.replace('_', ' ')}, percent of the reference"
-    _draw(
-        rows, "layers", title, folder / "layers", xlabel="layers after one start", ylabel=ylabel, xticks=range(len(own))
-    )
+    xlabel = "layers (0 is the start); one start, no L-BFGS"
+    _draw(rows, "layers", title, folder / "layers", xlabel=xlabel, ylabel=ylabel, xticks=range(len(own)))
     return f"The {network.depth} layers alone take one start {' and '.join(ends)}."
 
 
@@ -192,7 +194,7 @@ def phase_bit_loss(
     }
     rows = []
     with progress.steps(len(bits) * len(solvers), "phase bits") as advance:
-        for count in bits:
+        for count in sorted(bits):
             for curve, run in solvers.items():
                 values = timed(problem.replace(phase_bits=count), run).objective
                 rows.append(
@@ -209,4 +211,4 @@ def phase_bit_loss(
     lines = [
         [curve, *(f"{row['percent_of_reference']:.2f}" for row in rows if row["curve"] == curve)] for curve in solvers
     ]
-    return output.text_table(["% of the unrounded reference at bits:", *map(str, bits)], lines)
+    return output.text_table(["% of the unrounded reference at bits:", *map(str, sorted(bits))], lines)
