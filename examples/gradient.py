@@ -16,7 +16,7 @@ for _ in range(4):
     problem = unrolled.Problem(h, rf_chains=2, snr_db=10, capacity=capacity)
     sum_rate = unrolled.evaluate(problem, unrolled.solve(problem)).sum_rate.mean()
     optimizer.zero_grad()
-    sum_rate.backward()  # through the design, and so through every layer of the network
+    sum_rate.backward()  # the finished design moves with its limits; the search itself is not differentiated
     optimizer.step()
     capacities.append(capacity.tolist())
     sum_rates.append(sum_rate.item())

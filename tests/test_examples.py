@@ -45,6 +45,17 @@ def test_the_gradient_moves_fronthaul_to_the_strongest_rrh(example):
     assert near > 4 > far and names["sum_rates"][-1] > 1.1 * names["sum_rates"][0]
 
 
+def test_a_loss_and_a_module_of_ones_own_are_trained(example):
+    names = example("own_loss")
+    before, after = ((names["target"] - rates).relu().square().mean() for rates in names["rates"].values())
+    assert after < 0.8 * before and all(layer.step_sizes.user[-1].weight.any() for layer in names["net"].layers)
+
+
+def test_the_last_design_closes_half_of_the_gap_from_instant_to_fast(example):
+    fast, warm, cold = map(np.mean, example("tracking")["sum_rates"].values())
+    assert warm - cold > (fast - cold) / 2 > 0
+
+
 def test_sionna_measures_the_promised_sinr(example):
     pytest.importorskip("sionna.phy", reason="Sionna is absent; pip install '.[sionna]'")
     names = example("sionna_link")
