@@ -41,8 +41,9 @@ def test_gradients_are_finite_on_every_hard_case(trained):
         h = problem.h.clone().requires_grad_()
         net.zero_grad()
         scored(problem.replace(h=h), net(problem.replace(h=h))).sum().backward()
-        gradients = [h.grad, *(each.grad for each in net.layers.parameters())]
-        assert all(each.isfinite().all() for each in gradients) and net.scheduler.scalars.grad.any(), problem
+        gradients = [h.grad, net.scheduler.scalars.grad, *(each.grad for each in net.layers.parameters())]
+        assert all(each.isfinite().all() for each in gradients), problem
+        assert net.layers[0].step_sizes.rrh.output.bias.grad.any(), problem
 
 
 def test_the_trajectory_has_the_start_and_a_differentiable_design_for_each_layer():

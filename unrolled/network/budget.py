@@ -102,6 +102,7 @@ class Pass(NamedTuple):
 
     cancels: bool  # whether RRHs cancel each other's quantization errors
     stages: tuple[Stage, ...]
+    variety: int = 1  # how many starts take turns to be the first, beside a caller's own
 
 
 def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
@@ -125,7 +126,7 @@ def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
 def passes(effort: Effort, kind: Signature, depth: int) -> tuple[Pass, ...]:
     """An effort's searches. So that they never lose to those, `best` runs `fast` and cancelling runs without, too."""
     return tuple(
-        Pass(each.multivariate, _stages(part, each, depth))
+        Pass(each.multivariate, _stages(part, each, depth), _rule("fast", each, depth)[0])
         for part in (("fast", effort) if effort == "best" else (effort,))
         for each in dict.fromkeys((replace(kind, multivariate=False), kind))
     )

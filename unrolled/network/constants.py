@@ -63,8 +63,10 @@ GRID_DAMPING, GRID_USER_DAMPING = 1e-3, 1e-3
 # ---- The search ----
 
 MOST_STARTS, MOST_LAYERS, MOST_STEPS = 1024, 1000, 100000
-LAST_LAYERS = 3
-"""How many a design gets that is good already: a caller's start, or one whose phases were just rounded."""
+LAST_LAYERS, WARM_LAYERS = 3, 2
+"""How many of the first stage's last layers a design gets whose phases were just rounded, and a caller's start."""
+TURNS_PER_NAT = 97.0
+"""How fast the first link's gain moves on through the starts, while a channel is tracked."""
 RESTARTS, RESTART_LAYERS = 8, 3
 """The most starts that a sample gets of its own, and the layers after which the best is chosen."""
 ORDER_STRIDE, ORDERED_RRHS = 2654435761, 8

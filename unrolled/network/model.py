@@ -3,8 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,20 +65,23 @@ class Model:
         return progress.Cost(seconds, step * work.entries(kind, plans) * _BYTES_PER_ENTRY)
 
 
+@lru_cache(64)
+def _design_shapes(h: torch.Size, chains: int, streams: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    *lead, _, rrhs, antennas = h
+    rows = (*lead, rrhs, chains)
+    shapes = {"digital": (*rows, streams), "quantization": (*rows, chains), "rf": (h[0], rrhs, antennas, chains)}
+    return (*shapes.items(), ("cancellation", (*rows, rrhs, chains)))
+
+
 def checked_start(problem: Problem, start: Design | None) -> Design | None:
     """`start`, if it has the shapes of a design for `problem`. It need not be feasible."""
     if start is None:
         return None
     if not isinstance(start, Design):
         raise InputError(f"start takes a Design, not {type(start).__name__}; use the result of solve or load_design")
-    rrhs, chains = problem.rrhs, problem.rf_chains
-    rows = (*problem.h.shape[:-3], rrhs, chains)
-    shapes = {"digital": (*rows, problem.users * problem.streams), "quantization": (*rows, chains)}
-    shapes |= {"rf": (rows[0], rrhs, problem.antennas, chains), "cancellation": (*rows, rrhs, chains)}
-    for name, shape in shapes.items():
+    for name, shape in _design_shapes(problem.h.shape, problem.rf_chains, problem.users * problem.streams):
         array = getattr(start, name)
-        found = array.shape if isinstance(array, Tensor) else np.shape(array)
-        if found != shape and (array is not None or name != "cancellation"):
+        if (array is not None or name != "cancellation") and (found := getattr(array, "shape", ())) != shape:
             raise InputError(
                 f"start does not fit {problem}: its {name} has shape {list(found)}, not {list(shape)}; "
                 "pass a design for a problem of the same sizes"

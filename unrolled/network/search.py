@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unrolled.network.algebra import SAMPLE, Complex
 from unrolled.network.budget import Pass, Stage
-from unrolled.network.constants import LAST_LAYERS, RESTART_LAYERS
+from unrolled.network.constants import LAST_LAYERS, RESTART_LAYERS, TINY, TURNS_PER_NAT, WARM_LAYERS
 from unrolled.network.layer.receivers import observe
 from unrolled.network.loop import Loop
 from unrolled.network.refine.lbfgs import lbfgs
@@ -62,9 +62,19 @@ class Search:
             setting, round_phases(setting, found.state, self.loop), numbers[-LAST_LAYERS:], False
         )
 
-    def _warmed(self, setting: Setting, found: Candidates, warm: State, count: int) -> Candidates:
-        """`found`, whose first start gives way to `warm` where that is better: as it is, or after the last layers."""
-        aside, numbers = self._aside(), range(len(self.layers))[::-1][: min(count, LAST_LAYERS)][::-1]
+    def _biases(self, setting: Setting, plan: Pass, *, tracking: bool) -> Tensor:
+        """The starts' rows. While a channel is tracked they take turns, so that over the slots even one tries all."""
+        width = plan.stages[0].width
+        rows = self.scheduler.rows(setting.kind, max(width, plan.variety) if tracking else width)
+        if not tracking:
+            return rows
+        turn = (TURNS_PER_NAT * (setting.gains[0, 0, 0] + TINY).log().abs()).long()
+        numbers = torch.arange(width, device=turn.device)[:, None]
+        return rows[torch.where(numbers < plan.variety, (numbers + turn) % plan.variety, numbers)]
+
+    def _warmed(self, setting: Setting, found: Candidates, warm: State, numbers: range) -> Candidates:
+        """`found`, whose first start gives way to `warm` where that is better: as it is, or after those layers."""
+        aside = self._aside()
         own = aside.through_layers(setting, warm, range(0), False)
         if not warm.streams.cancels:
             own = aside._feasible(setting, warm, numbers).or_else(own)
@@ -94,14 +104,14 @@ class Search:
         """Each instance's best design after the stages of one pass."""
         kind, first = setting.kind, plan.stages[0]
         move_rf = kind.moves_rf and not kind.phase_bits
-        starts = propose(self.scheduler, setting, rf, first.width)
+        starts = propose(self.scheduler, setting, rf, self._biases(setting, plan, tracking=warm is not None))
         found = self._feasible(setting, starts, first.layers)
         if kind.plain:
             found = select(is_easy(setting), self._aside().through_layers(setting, starts, range(0), False), found)
         if plan.cancels:
             found = replace(found, state=with_orders(found.state))
         if warm is not None and plan.cancels == warm.streams.cancels:
-            found = self._warmed(setting, found, warm, len(first.layers))
+            found = self._warmed(setting, found, warm, first.layers[-WARM_LAYERS:])
         for stage, keep in zip(plan.stages, (*(stage.width for stage in plan.stages[1:]), 1), strict=True):
             if stage.layers and stage is not first:
                 found = self.through_layers(setting, found.state, stage.layers, move_rf)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from unrolled.network.algebra import Complex
 from unrolled.network.budget import spent
-from unrolled.network.constants import BIASED_STARTS, LAST_LAYERS
+from unrolled.network.constants import BIASED_STARTS, WARM_LAYERS
 from unrolled.network.layer.receivers import observe
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.starts.zero_forcing import propose
@@ -145,7 +145,7 @@ class Learner(LightningModule):
                 streams = replace(state.streams, previous=state.streams.precoder)
                 state = State(Analog.of(state.analog.rf, later.h), streams, 0 * state.turn, state.rates)
                 state = replace(state, rates=observe(later, state).now.rates)
-                loss = loss - _TRACKING * self._gains(net.layers[-LAST_LAYERS:], later, state, scale)[1][-1]
+                loss = loss - _TRACKING * self._gains(net.layers[:cut][-WARM_LAYERS:], later, state, scale)[1][-1]
         finally:
             for hook in hooks:
                 hook.remove()

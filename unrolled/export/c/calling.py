@@ -82,32 +82,34 @@ class BudgetStruct(ctypes.Structure):
 
 
 class SettingsStruct(ctypes.Structure):
-    """`unrolled_settings`."""
+    """`unrolled_settings`, followed by what it points to."""
 
     _fields_ = [
         ("effort", ctypes.c_int),
-        ("budget", ctypes.POINTER(BudgetStruct)),
-        ("start", ctypes.POINTER(DesignStruct)),
+        ("budget", ctypes.c_void_p),
+        ("start", ctypes.c_void_p),
+        ("own_budget", BudgetStruct),
+        *((name, ctypes.c_void_p) for name, *_ in DesignStruct._fields_),
     ]
 
 
 def settings_of(effort: Effort, start: Design | None = None) -> SettingsStruct:
     """C's settings, which keep the start's arrays alive. C checks their values."""
+    settings = SettingsStruct(0 if isinstance(effort, Budget) else EFFORTS.index(effort))
     if isinstance(effort, Budget):
-        settings = SettingsStruct(
-            0, ctypes.pointer(BudgetStruct(*(-1 if x is None else x for x in vars(effort).values())))
-        )
-    else:
-        settings = SettingsStruct(EFFORTS.index(effort))
+        settings.own_budget = BudgetStruct(*(-1 if x is None else x for x in vars(effort).values()))
+        settings.budget = ctypes.addressof(settings) + SettingsStruct.own_budget.offset
     if start is not None:
-        arrays = (start.rf, start.digital, start.quantization, None, start.cancellation)
-        settings.arrays = [None if x is None else _plain(x) for x in arrays]
-        settings.start = ctypes.pointer(DesignStruct(*(None if x is None else x.data_ptr() for x in settings.arrays)))
+        settings.arrays, settings.start = [], ctypes.addressof(settings) + SettingsStruct.rf.offset
+        for name in ("rf", "digital", "quantization", "cancellation"):
+            if (array := getattr(start, name)) is not None:
+                settings.arrays.append(array := _as_stored(array))
+                setattr(settings, name, array.data_ptr())
     return settings
 
 
-def _plain(array: Any) -> torch.Tensor:
-    if isinstance(array, torch.Tensor) and array.dtype is torch.complex128 and array.is_cpu and not array.is_conj():
+def _as_stored(array: Any) -> torch.Tensor:
+    if type(array) is torch.Tensor and array.dtype is torch.complex128 and array.is_cpu and not array.is_conj():
         return array.contiguous()
     return checks.as_complex("start", array, torch.device("cpu"))
 

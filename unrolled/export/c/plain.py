@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unrolled import progress
 from unrolled.export.c import calling
-from unrolled.export.c.calling import BudgetStruct, SettingsStruct, WorkspaceStruct
+from unrolled.export.c.calling import SettingsStruct, WorkspaceStruct
 from unrolled.network import model, units, work
 from unrolled.network.budget import Effort, check_effort, passes
 from unrolled.network.constants import MAX_COST, MAX_SNR
@@ -36,7 +36,7 @@ class DownlinkStruct(ctypes.Structure):
         *(each for name in _LIMITS for each in ((name, ctypes.c_void_p), (f"{name}_stride", ctypes.c_size_t))),
         ("circuit_power", ctypes.c_double),
         ("start", ctypes.c_void_p),
-        ("budget", ctypes.POINTER(BudgetStruct)),
+        ("budget", ctypes.c_void_p),
         ("status", ctypes.c_void_p),
     ]
 
@@ -63,7 +63,7 @@ class Precoder(model.Model):
         self._precode, self._bytes_for = library.unrolled_precode, library.unrolled_precode_bytes
         self._precode.argtypes = [ctypes.POINTER(WorkspaceStruct), ctypes.POINTER(DownlinkStruct), ctypes.c_void_p]
         self._precode.argtypes += (ctypes.c_size_t, ctypes.c_size_t, ctypes.c_int)
-        self._bytes_for.argtypes, self._bytes_for.restype = [ctypes.POINTER(BudgetStruct)], ctypes.c_size_t
+        self._bytes_for.argtypes, self._bytes_for.restype = [ctypes.c_void_p], ctypes.c_size_t
         self._plan = cache(self._planned)
 
     def _planned(self, effort: Effort) -> tuple[SettingsStruct, int, float]:

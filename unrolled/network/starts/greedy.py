@@ -62,9 +62,9 @@ def _schedule(setting: Setting, overlaps: Complex, ridge: Tensor, noise: Tensor)
 
 
 def greedy_precoder(setting: Setting, analog: Analog, power: Tensor, biases: Tensor) -> Complex:
-    """Z up to a factor, for the share `power [...]` of the limit and each start's row of `biases`."""
+    """Z up to a factor, for the share `power [...]` of the limit and the starts' `biases [P, B, BIASES]`."""
     channel, kind = analog.channel, setting.kind
-    pairs, users = biases.T[: BIAS_USERS * BIAS_RRHS, None, None, :, None], channel.shape[1]
+    pairs, users = biases.movedim(2, 0)[: BIAS_USERS * BIAS_RRHS, None, None], channel.shape[1]
     noise = pairs * (GREEDY_NOISE * (pairs.square().mean(0) + TINY).rsqrt())
     noise = noise[torch.arange(users, device=pairs.device) % len(pairs)]
     overlaps = channel.H @ channel * (power / analog.gram.real[0, 0])

@@ -57,8 +57,8 @@ class Biases(NamedTuple):
 
     @staticmethod
     def of(rows: Tensor, users: int, rrhs: int) -> "Biases":
-        """From `rows [P, BIASES]`."""
-        columns, rrh = rows.T[:, None, :, None], torch.arange(rrhs, device=rows.device) % BIAS_RRHS
+        """From `rows [P, B, BIASES]`."""
+        columns, rrh = rows.movedim(2, 0)[:, None], torch.arange(rrhs, device=rows.device) % BIAS_RRHS
         pair = torch.arange(users, device=rows.device)[:, None] % BIAS_USERS * BIAS_RRHS + rrh
         return Biases(columns[pair], columns[BIAS_USERS * BIAS_RRHS + rrh], *columns[-4:, None].unbind())
 

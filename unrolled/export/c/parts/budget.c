@@ -42,7 +42,7 @@ typedef struct {
 
 /* One search from fresh starts. */
 typedef struct {
-    int cancels, count;
+    int cancels, variety, count; /* so many starts take turns to be the first, beside a caller's own */
     Stage stages[3];
 } Pass;
 
@@ -52,7 +52,7 @@ static Pass stages(unrolled_budget b, int cancels) {
     int screening = SMALLER(b.steps, instant.steps), racing = (b.steps - screening) / 24 * 8;
     int cut = screening || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
     int restarts = b.starts > 1 && S > 1 && !FAIR && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
-    Pass pass = {cancels, 1, {{b.starts, 0, cut, 0, screening}}};
+    Pass pass = {cancels, rule(UNROLLED_FAST, cancels).starts, 1, {{b.starts, 0, cut, 0, screening}}};
     Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing},
                      {1, 0, 0, restarts, b.steps - screening - racing}};
     FOR(i, 2) if (later[i].first < later[i].last || later[i].restarts || later[i].steps) pass.stages[pass.count++] = later[i];

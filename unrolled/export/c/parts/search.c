@@ -143,7 +143,11 @@ static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *pro
     vi seats = lane_numbers() % SEATS, numbers = (first + seats) / tile->instances % pass->stages->width;
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
     if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
-    biases_of(!MOVES_RF, numbers, biases);
+    /* While a channel is tracked the starts take turns, so that over the slots even one tries all. */
+    vi rows = numbers;
+    vf turn = TURNS_PER_NAT * vabs(vlog(on(0, tile->settings->gains[0][0]) + TINY));
+    if (warm) FOR(lane, LANES) if (rows[lane] < pass->variety) rows[lane] = (rows[lane] + (int)turn[lane]) % pass->variety;
+    biases_of(!MOVES_RF, rows, biases);
     propose(tile->settings, S, biases, MOVES_RF, job->analog, job->states, scratch);
     /* Easy instances skip the layers. */
     vi easy = is_easy(tile->settings), mixed = (vi){0} - (any(easy) && any(~easy));
@@ -155,8 +159,8 @@ static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *pro
     }
     if (pass->cancels) FOR(lane, LANES) set_order(job->states, lane, numbers[lane], scratch);
     if (warm && !first && pass->cancels == UNROLLED_MULTIVARIATE) FOR(moved, pass->cancels ? 1 : 2) {
-        int from = DEPTH - SMALLER(SMALLER(pass->stages->last, LAST_LAYERS), DEPTH);
-        vf found = moved ? feasible(from, DEPTH, tile->settings, own, progress, scratch) : resume(tile, own, scratch);
+        int last = pass->stages->last, from = LARGER(0, last - WARM_LAYERS);
+        vf found = moved ? feasible(from, last, tile->settings, own, progress, scratch) : resume(tile, own, scratch);
         vi better = (seats < tile->instances) & (found > score);
         copy_where(better, job, own, sizeof *job);
         score = choose(better, found, score);
