@@ -6,7 +6,7 @@ DEMO := outputs/demo
 export PYTHONPYCACHEPREFIX := $(CURDIR)/.venv/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test
+.PHONY: run test quick lint
 
 run: .venv/installed
 	$(BIN)/unrolled train preset=quick output=$(DEMO)/train
@@ -15,11 +15,18 @@ run: .venv/installed
 	$(BIN)/python -c "import unrolled as u; u.save_problem('$(DEMO)/problem.npz', u.Problem(u.random_channels(1000)))"
 	$(BIN)/unrolled solve model=$(DEMO)/fast input=$(DEMO)/problem.npz output=$(DEMO)/design.npz
 
-test: .venv/installed
+test: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# The system model, the files, the module, and C against torch step by step.
+quick: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal tests/system tests/files tests/channels tests/test_imports.py \
+		tests/network/test_module.py tests/export/test_c_stages.py
+
+lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'unrolled needs Python 3.11 or newer; set PYTHON')"

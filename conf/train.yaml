@@ -1,7 +1,7 @@
 defaults: [system, _self_]
 
 output: outputs/train                                            # a folder; the same command resumes the run in it
-preset: default                                                  # quick, default or full
+preset: default                                                  # quick, default, full or shipped
 seed: 0                                                          # of the first weights, the channels and the batches
 layers: 8                                                        # how many, unless the weights are given
 steps: ${presets.${preset}.steps}                                # gradient steps
@@ -94,3 +94,13 @@ presets:
       - {users: 5, rrhs: 1, antennas: 7, rf_chains: 7, kind: plain, user_antennas: 2, share: 2, batch: 0.12}
       - {users: 3, rrhs: 1, antennas: 12, rf_chains: 12, kind: plain, user_antennas: 4, share: 1.5, batch: 0.06}
       - {users: 5, rrhs: 1, antennas: 5, rf_chains: 5, kind: plain, objective: max_min, batch: 0.3}
+  shipped:
+    steps: 500
+    batch_size: 256
+    learning_rate: 0.008
+    instances: 40000
+    validation_instances: 8
+    validate_every: 500
+    recipe_candidates: 96
+    recipe_instances: 1200
+    families: ${presets.full.families}

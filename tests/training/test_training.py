@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -196,8 +197,10 @@ def test_exploring_draws_as_its_likelihood_says_and_learns_the_better_choice():
     assert scores.grad[0] < 0 < scores.grad[1]
 
 
-def test_the_shipped_weights_come_from_the_full_preset():
-    shipped, preset = UnrolledWMMSE.load(), configure("train", ["preset=full"])
+def test_the_shipped_weights_come_from_the_documented_command():
+    shipped, preset = UnrolledWMMSE.load(), configure("train", ["preset=shipped"])
+    pretrained = UnrolledWMMSE.load(Path(__file__).parents[2] / "checkpoints/pretrained.safetensors")
+    preset |= {"model": pretrained.fingerprint, "learning_rate": 0.15 * preset["learning_rate"]}
     assert shipped.config["steps_done"] == preset["steps"] and shipped.depth == preset["layers"] <= 10
     for name in set(shipped.config) - {"families", "steps_done"}:
         assert shipped.config[name] == preset[name]

@@ -74,7 +74,7 @@ Example:
 Train the network. The same command resumes a stopped run.
 
   output=DIR     gets network.safetensors and TensorBoard curves
-  preset=quick|default|full   seed=0   device=cpu
+  preset=quick|default|full|shipped   seed=0   device=cpu
   steps=N   layers=N   batch_size=N   learning_rate=X   validate_every=N
   processes=1    on each of nodes=1; under srun, its --ntasks-per-node and --nodes
   input=FILE     fine-tune on these channels; holdout=0.2 of them validate

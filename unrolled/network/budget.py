@@ -64,8 +64,9 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     contest = size * min(3.5, math.log2(rrhs)) / (1 + (0.3 / kind.crowding) ** 4)
     work, layers = int(4 + 4 * size + 5 * spread + slowness), min(depth, 3 if kind.multivariate else depth)
     screening = 2 * max(0, work - layers)
-    starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + 2 * kind.multivariate) * (1 - kind.max_min / 4)
-    steps = 12 + 10 * size + 40 * min(1, spread) / (1 + cost / 6e4) + 3 * slowness + 24 * (kind.subcarriers > 1)
+    starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + 2 * kind.multivariate)
+    starts *= 1 + (kind.subcarriers > 1) / 4 - kind.max_min / 4
+    steps = 12 + 10 * size + 40 * min(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (kind.subcarriers > 1)
     if kind.plain and not kind.fair:
         work, layers, screening = 2, min(depth, 2), 3 * slowness
         starts, steps = 2.1 + 8 / (1 + (links / 600) ** 2), 16 + 7 * slowness

@@ -83,7 +83,7 @@ def _with_zeros(values: Tensor, at: int, count: int) -> Tensor:
 
 
 def migrated(path: Path, old: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The `state_dict` for version 1 or 2: the layers that `instant` used, and then the later deep ones."""
+    """The `state_dict` for version 1 or 2: the layers that `instant` used, and then four of the later deep ones."""
     try:
         deep, short, nothing = old["layers"], old.get("short", torch.empty(0)), torch.empty(0)
         if not short.numel():
@@ -95,7 +95,7 @@ def migrated(path: Path, old: Mapping[str, Tensor]) -> dict[str, Tensor]:
             name = "scheduler.scores.hidden.weight"
             found[name] = _with_zeros(_with_zeros(found[name], 21, 2), 12, 1)
         sizes = [(i + 1) * h + (h + 1) * o for i, h, o in _FLAT_LAYER.values()]
-        for number, row in enumerate(torch.cat([short, deep[math.ceil(0.4 * len(deep)) :]])):
+        for number, row in enumerate(torch.cat([short, deep[math.ceil(0.4 * len(deep)) :][:4]])):
             for (part, shape), values, more in zip(_FLAT_LAYER.items(), row.split(sizes), (4, 2, 0), strict=True):
                 name = f"layers.{number}.step_sizes.{part}"
                 found |= _unflattened(name, values, *shape)

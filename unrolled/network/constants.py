@@ -67,7 +67,7 @@ LAST_LAYERS, WARM_LAYERS = 3, 2
 """How many of the first stage's last layers a design gets whose phases were just rounded, and a caller's start."""
 TURNS_PER_NAT = 97.0
 """How fast the first link's gain moves on through the starts, while a channel is tracked."""
-RESTARTS, RESTART_LAYERS = 8, 3
+RESTARTS, RESTART_LAYERS = 6, 3
 """The most starts that a sample gets of its own, and the layers after which the best is chosen."""
 ORDER_STRIDE, ORDERED_RRHS = 2654435761, 8
 """A prime that steps through the orders of that many RRHs."""

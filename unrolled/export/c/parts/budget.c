@@ -9,8 +9,9 @@ static unrolled_budget rule(int effort, int cancels) {
     double contest = size * fmin(3.5, log2(RRHS)) / (1 + pow(0.3 / CROWDING(1.0), 4));
     int work = (int)(4 + 4 * size + 5 * spread + slowness), layers = SMALLER(DEPTH, cancels ? 3 : DEPTH);
     int screening = 2 * LARGER(0, work - layers);
-    double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + 2 * cancels) * (1 - UNROLLED_MAX_MIN / 4.0);
-    double steps = 12 + 10 * size + 40 * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness + 24 * (S > 1);
+    double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + 2 * cancels);
+    starts *= 1 + (S > 1) / 4.0 - UNROLLED_MAX_MIN / 4.0;
+    double steps = 12 + 10 * size + 40 * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (S > 1);
     if (PLAIN && !FAIR) {
         work = 2, layers = SMALLER(DEPTH, 2), screening = 3 * slowness;
         starts = 2.1 + 8 / (1 + pow(links / 600, 2)), steps = 16 + 7 * slowness;
