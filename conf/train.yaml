@@ -72,7 +72,8 @@ presets:
       - {users: 4, rrhs: 2, antennas: 16, rf_chains: 2, kind: mmwave, share: 2, batch: 0.1}
       - {users: 5, rrhs: 6, antennas: 3, rf_chains: 3, kind: cell_free, share: 2, batch: 0.125}
       - {users: 8, rrhs: 6, antennas: 2, rf_chains: 2, kind: cell_free, share: 3.5, batch: 0.2}
-      - {users: 13, rrhs: 10, antennas: 3, rf_chains: 3, kind: cell_free, share: 2.5, batch: 0.03}
+      - {users: 9, rrhs: 6, antennas: 3, rf_chains: 3, kind: cell_free, share: 4, batch: 0.1}
+      - {users: 13, rrhs: 10, antennas: 3, rf_chains: 3, kind: cell_free, share: 4, batch: 0.04}
       - {users: 8, rrhs: 14, antennas: 1, rf_chains: 1, kind: cell_free, batch: 0.15}
       - {users: 9, rrhs: 15, antennas: 4, rf_chains: 4, kind: cell_free, share: 2, batch: 0.03}
       - {users: 16, rrhs: 32, antennas: 2, rf_chains: 2, kind: cell_free, share: 1.5, batch: 0.015}
@@ -95,12 +96,12 @@ presets:
       - {users: 3, rrhs: 1, antennas: 12, rf_chains: 12, kind: plain, user_antennas: 4, share: 1.5, batch: 0.06}
       - {users: 5, rrhs: 1, antennas: 5, rf_chains: 5, kind: plain, objective: max_min, batch: 0.3}
   shipped:
-    steps: 500
+    steps: 2400
     batch_size: 256
-    learning_rate: 0.008
-    instances: 40000
+    learning_rate: 0.014
+    instances: 120000
     validation_instances: 8
-    validate_every: 500
-    recipe_candidates: 96
-    recipe_instances: 1200
+    validate_every: 800
+    recipe_candidates: 160
+    recipe_instances: 1500
     families: ${presets.full.families}
