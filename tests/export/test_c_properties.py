@@ -32,6 +32,6 @@ def test_every_instance_is_solved_feasibly_and_more_effort_never_loses(signature
     links = decibels(-40, 0, *problem.h.shape[1:-1], 1)
     problem = problem.replace(h=problem.h * links * (links > 0.012), power=problem.power * decibels(-30, 60, 1) ** 2)
     instant, fast = (value(problem, model=exported("c", signature), effort=effort) for effort in BY_COST[:2])
-    best = value(problem[:200], model=exported("c", signature), effort="best")
-    assert (fast >= instant * (1 - 1e-3) - 1e-6).all() and (best >= fast[:200] * (1 - 1e-3) - 1e-6).all()
+    best = value(problem[:500], model=exported("c", signature), effort="best")
+    assert (fast >= instant * (1 - 1e-3) - 1e-6).all() and (best >= fast[:500] * (1 - 1e-3) - 1e-6).all()
     assert (fast <= unrolled.upper_bound(problem)).all()

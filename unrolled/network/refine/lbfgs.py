@@ -116,7 +116,8 @@ def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool, lea
     smoothing = _FIRST_SMOOTHING if rounds is None else Smoothing(rounds.sharpness, rounds.priorities)
     trial = parametrisation.try_point(fixed.setting, fixed.state, iterate.point, iterate.step, smoothing, move_rf)
     iterate = remember(iterate, trial.gradient, fixed.metric)
-    gained, record = trial.height >= iterate.height, trial.score >= iterate.reached
+    # A tie is no gain. At a maximum, rounding noise would otherwise carry the point along its free scales to overflow.
+    gained, record = trial.height > iterate.height, trial.score > iterate.reached
     point, height, gradient = select(
         gained, (trial.point, trial.height, trial.gradient), (iterate.point, iterate.height, iterate.gradient)
     )
@@ -151,4 +152,5 @@ def lbfgs(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop)
     end = iterate.point if iterate.rounds is None else iterate.rounds.kept
     streams = parametrisation.realise(setting, end, state.streams.order).streams
     risen = replace(state, analog=end.analog if move_rf else state.analog, streams=streams)
-    return Candidates(risen, iterate.reached).or_else(Candidates(state, view.score))
+    reached = iterate.reached + 0 * streams.power.sum((0, 1))  # not a number if the design is none
+    return Candidates(risen, reached).or_else(Candidates(state, view.score))

@@ -13,6 +13,7 @@ INLINE vi is_easy(const Setting *setting) {
     return easy;
 }
 
+#if GREEDY
 /* The best user joins for as long as that gains more than its power costs. `rows` are as in a Schedule. */
 INLINE void join_users(const vf *weights, const vf *ridge, const vf *noise, vc *restrict rows, vf *restrict served,
                        Scratch scratch) {
@@ -38,8 +39,8 @@ INLINE void join_users(const vf *weights, const vf *ridge, const vf *noise, vc *
 }
 
 static void greedy_start(const Setting *setting, const vf *biases, State *restrict state, Scratch scratch) {
-    LOCAL(vc, rows, GREEDY ? 2 * K * K : 1);
-    LOCAL(vc, whole, GREEDY ? 2 * K * K : 1);
+    LOCAL(vc, rows, 2 * K * K);
+    LOCAL(vc, whole, 2 * K * K);
     LOCAL(vf, ridge, K);
     LOCAL(vf, noise, K);
     LOCAL(vf, served, K);
@@ -86,3 +87,4 @@ static void greedy_start(const Setting *setting, const vf *biases, State *restri
     requantize(state->rrh, NULL, power, 0, scratch);
     set_power(s, power);
 }
+#endif

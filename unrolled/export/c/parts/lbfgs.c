@@ -143,8 +143,8 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
         if (UNROLLED_MAX_MIN && tried && tried % ROUND_STEPS == 0) next_round(iterate, &smoothing, &pair->step);
         moved(&iterate->point, &pair->step, move_rf, &iterate->trial);
         try_point(settings, &iterate->trial, smoothing, move_rf, risen, found, last ? NULL : &pair->difference, scratch);
-        /* A loss costs no second evaluation: the next step is shorter instead. */
-        vi gained = found->smoothed >= iterate->height, record = found->value >= reached;
+        /* A loss costs no second evaluation: the next step is shorter instead. A tie is no gain. */
+        vi gained = found->smoothed > iterate->height, record = found->value > reached;
         copy_where(gained, &iterate->point, &iterate->trial, point_bytes);
         if (!last) remember(iterate, pair, gained, move_rf);
         iterate->height = choose(gained, found->smoothed, iterate->height);
@@ -157,6 +157,7 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
     FOR(s, S) FOR(r, R) {
         Streams *streams = &risen->states[s].rrh[r].streams;
         memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
+        FOR(side, SIDES) reached += 0 * on(side, streams->power); /* not a number if the design is none */
     }
     vi better = reached > score;
     copy_where(better, job, risen, sizeof *job);

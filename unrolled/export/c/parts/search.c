@@ -195,13 +195,14 @@ static void spend(Tile *tile, const Pass *pass, int warm, const Pool *pools, Pro
     }
 }
 
-/* About how often the passes tick. */
+/* How often the passes tick, but for a caller's start and for plain instances that settle early. */
 static double ticks(const Pass *found, int count, int instances) {
-    double sum = 1;
+    double sum = TINY;
     FOR(i, count) FOR(j, found[i].count) {
         Stage stage = found[i].stages[j];
-        double restart = stage.restarts ? S * (stage.restarts * RESTART_LAYERS + DEPTH) : 0;
-        sum += (stage.width * instances + SEATS - 1) / SEATS * (stage.last - stage.first + stage.steps + restart);
+        int more = stage.restarts ? S * (stage.restarts * RESTART_LAYERS + LARGER(0, DEPTH - RESTART_LAYERS)) : 0;
+        if (UNROLLED_PHASE_BITS > 0 && !j) more += SMALLER(stage.last, LAST_LAYERS);
+        sum += (stage.width * instances + SEATS - 1) / SEATS * (double)(stage.last - stage.first + stage.steps + more);
     }
     return sum;
 }

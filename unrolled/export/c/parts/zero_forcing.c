@@ -136,8 +136,10 @@ static void propose_digital(const Setting *setting, int cluster, int sample, con
 static void propose(const Setting *settings, int samples, const vf *biases, int move_rf, Analog *restrict analog,
                     State *restrict states, Scratch scratch) {
     LOCAL(Schedule, plans, MEMBERS);
-    if (GREEDY) greedy_start(settings, biases, states, scratch);
-    else FOR(cluster, CLUSTERS) {
+#if GREEDY
+    greedy_start(settings, biases, states, scratch);
+#endif
+    FOR(cluster, GREEDY ? 0 : CLUSTERS) {
         if (MOVES_RF && move_rf) propose_analog(settings, cluster, biases, plans, analog, states, scratch);
         FOR_SAMPLES(s, samples)
             propose_digital(settings + s, cluster, s, biases, MOVES_RF && S == 1, plans, states + s, scratch);
