@@ -15,7 +15,7 @@ from unrolled.cli.help import COMMANDS
 from unrolled.export.c.calling import ProblemStruct
 from unrolled.files import beside
 from unrolled.system import checks
-from unrolled.system.fields import FIELDS, LIMITS, OTHER_UNITS, SETTINGS, Field
+from unrolled.system.fields import FIELDS, LIMITS, MASKS, OTHER_UNITS, SETTINGS, Field
 from unrolled.system.problem import Stacked
 
 H = unrolled.random_channels(3, 3, 2, 4)
@@ -25,7 +25,7 @@ def test_the_signature_and_the_docstring_have_every_field():
     parameters = inspect.signature(Problem).parameters
     assert set(parameters) == {*FIELDS, *OTHER_UNITS}
     assert re.findall(r"^    (\w+): ", inspect.getdoc(Problem), re.MULTILINE) == list(parameters)
-    assert {field.name for field in dataclasses.fields(Stacked)} == {"h", "error", *LIMITS}
+    assert {field.name for field in dataclasses.fields(Stacked)} == {"h", "error", *LIMITS, *MASKS}
     for name in FIELDS.keys() - {"h", *OTHER_UNITS.values()}:
         assert parameters[name].default == FIELDS[name].default, name
     for name, value in Problem(H).arguments().items():

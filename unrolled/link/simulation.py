@@ -161,7 +161,8 @@ def simulate(
             "set compression=multivariate, and let each RRH cancel only the errors of those before it"
         )
     if true_channel is not None:
-        problem = problem.replace(h=checks.as_complex("true_channel", true_channel, problem.h.device), error=None)
+        truth = checks.as_complex("true_channel", true_channel, problem.h.device)
+        problem = problem.replace(h=truth, error=None, serving=problem.serving)
     if not progress.is_watched():
         progress.announce("the simulation", cost(problem, settings.symbols, len(problem)), "fewer symbols shorten it")
     whole, sources = _subcarriers(problem, design), generator(seed, Stream.LINK).spawn(2)

@@ -24,7 +24,8 @@ class Field:
 
     Attributes:
         kind: An `array` is complex, `[B, *axes]`. A `limit` is real, `[*axes]` or `[B, *axes]`, and one number stands
-            for all its entries. A `number`, a whole `count` and a `choice` hold for the whole batch.
+            for all its entries. A `mask` is boolean, with a limit's shapes. A `number`, a whole `count` and a `choice`
+            hold for the whole batch.
         default: None if the field may be absent.
         axes: Of one instance: S subcarriers if there are any, K users, R RRHs, M antennas and N RF chains.
         zero, infinite: Whether a limit or a number may be that. Otherwise it is finite and above zero.
@@ -33,7 +34,7 @@ class Field:
     """
 
     name: str
-    kind: Literal["array", "limit", "number", "count", "choice"]
+    kind: Literal["array", "limit", "mask", "number", "count", "choice"]
     default: Any
     help: str
     axes: str = ""
@@ -45,11 +46,13 @@ class Field:
 
     def by_instance(self, value: Any) -> bool:
         """Whether a problem's `value` of this field leads with the instances."""
-        return value is not None and (self.kind == "array" or self.kind == "limit" and value.ndim > len(self.axes))
+        if value is None:
+            return False
+        return self.kind == "array" or self.kind in ("limit", "mask") and value.ndim > len(self.axes)
 
 
 _ROWS = SIZE_LIMITS["users"]
-# Arrays and limits are in the order of C's `unrolled_problem`. Built solvers depend on that, so new ones go last.
+# Arrays, limits and masks are in the order of C's `unrolled_problem`. Built solvers depend on that: new ones go last.
 _TABLE = (
     Field("h", "array", None, "channels, with A rows for each user", "SKRM"),
     Field("power", "limit", 10.0, "transmit power limit, one value or one per RRH", "R"),
@@ -60,6 +63,14 @@ _TABLE = (
     Field("weights", "limit", 1.0, "one value or one per user", "K", zero=True),
     Field("rf", "array", None, "an analog stage that stays fixed", "RMN"),
     Field("error", "array", None, "the error covariances of the estimate h", "SKRMM"),
+    Field(
+        "serving",
+        "mask",
+        None,
+        "n for each user's n strongest RRHs, or a row of 0 and 1 per user; by default all serve all",
+        "KR",
+        since=3,
+    ),
     Field("rf_chains", "count", 2, "N per RRH", most=SIZE_LIMITS["rf_chains"]),
     Field(
         "objective",
@@ -105,3 +116,4 @@ def names(*kinds: str) -> tuple[str, ...]:
 
 
 ARRAYS, LIMITS, SETTINGS = names("array"), names("limit"), names("number", "count", "choice")
+MASKS = names("mask")

@@ -10,8 +10,9 @@ from torch import Tensor
 from unrolled.errors import InputError
 from unrolled.system import advice, arrays, checks, decibels
 from unrolled.system.batch import selected
-from unrolled.system.fields import ARRAYS, FAIR_OBJECTIVES, FIELDS, LIMITS, OBJECTIVES, OTHER_UNITS, SETTINGS
+from unrolled.system.fields import ARRAYS, FAIR_OBJECTIVES, FIELDS, LIMITS, MASKS, OBJECTIVES, OTHER_UNITS, SETTINGS
 from unrolled.system.phases import grid_distance, invertible_stage, wiring
+from unrolled.system.serving import resolved
 
 __all__ = ["LIMITS", "OBJECTIVES", "SETTINGS", "UNREACHABLE_SNR", "Problem", "Stacked"]
 
@@ -33,9 +34,12 @@ class Stacked:
     capacity: Tensor  # [B, 1, R]
     noise: Tensor  # [B, 1, K]
     weights: Tensor  # [B, 1, K]
+    serving: Tensor | None = None  # [B, 1, K, R] of booleans
 
 
 def _is_default(name: str, value: Any) -> bool:
+    if FIELDS[name].default is None:
+        return value is None
     same = value == FIELDS[name].default
     return bool(same.all()) and not value.requires_grad if isinstance(same, Tensor) else same
 
@@ -72,6 +76,9 @@ class Problem:
         connection: `full`, or `subarray`, where antenna m is wired to RF chain `m·N // M` alone.
         compression: `independent`, or `multivariate`, where each RRH also sends what cancels the quantization
             errors of the RRHs before it.
+        serving: Booleans `[K, R]` or `[B, K, R]`. Where false, RRH r carries none of user k's streams, but still
+            interferes. A whole number n means each user's n strongest RRHs, by the gain of `h` over all antennas and
+            subcarriers; the attribute `serving` is then that mask. By default every RRH serves every user.
     """
 
     h: Tensor
@@ -81,6 +88,7 @@ class Problem:
     weights: Tensor
     rf: Tensor | None
     error: Tensor | None
+    serving: Tensor | None
     objective: str
     phase_bits: int | None
     user_circuit_power: float
@@ -110,6 +118,7 @@ class Problem:
         streams: int | None = None,
         connection: str = "full",
         compression: str = "independent",
+        serving: Any = None,
     ) -> None:
         given = dict(locals())
         h = checks.as_array("h", h)
@@ -128,6 +137,7 @@ class Problem:
             setattr(
                 self, field.name, checks.checked(field, given[field.name], sizes, device, named.get(field.name, ""))
             )
+        self.serving, self._strongest = resolved(serving, self.h, sizes)
         self._check_together()
 
         self.rf_given = rf is not None
@@ -144,7 +154,10 @@ class Problem:
         rows, self.rrhs, self.antennas = shape[-3:]
         self.user_antennas = checks.whole_number("user_antennas", user_antennas, 1, FIELDS["user_antennas"].most)
         if rows % self.user_antennas:
-            raise InputError(f"h has {rows} rows, no multiple of user_antennas={self.user_antennas}; give K·A rows")
+            raise InputError(
+                f"h has {rows} rows, no multiple of user_antennas={self.user_antennas}; give K·A rows, with rows of "
+                "zeros for users who have fewer antennas"
+            )
         self.users = rows // self.user_antennas
         streams = self.user_antennas if streams is None else streams
         self.streams = checks.whole_number("streams", streams, 1, self.user_antennas)
@@ -190,10 +203,19 @@ class Problem:
         """`[M, N]`: 1 where a phase shifter joins an antenna to an RF chain, else 0."""
         return wiring(self.antennas, self.rf_chains, self.connection == "subarray", self.h.device).double()
 
-    def unreachable(self) -> Tensor:
-        """`[B, K]`: the users whom no RRH can reach. Solvers leave them out of a fair objective."""
+    def served_channel(self) -> Tensor:
+        """`[B, S, K·A, R, M]`: the channel that carries each user's own streams, zero where an RRH does not serve."""
         given = self.stacked()
-        heard = (given.h.detach().abs().square().sum(-1) * given.power.detach()[:, :, None]).sum(-1).mean(1)
+        if given.serving is None:
+            return given.h
+        return given.h * given.serving.repeat_interleave(self.user_antennas, 2)[..., None]
+
+    def unreachable(self) -> Tensor:
+        """`[B, K]`: the users whom no RRH that serves them can reach. Solvers leave them out of a fair objective."""
+        given = self.stacked()
+        heard = (
+            (self.served_channel().detach().abs().square().sum(-1) * given.power.detach()[:, :, None]).sum(-1).mean(1)
+        )
         snr = heard.unflatten(-1, (self.users, -1)).sum(-1) / given.noise.detach()[:, 0]
         return snr <= UNREACHABLE_SNR * snr.amax(-1, keepdim=True).clamp_max(1)
 
@@ -214,7 +236,7 @@ class Problem:
         With `numpy` they are NumPy's, and a limit that all instances share has 1 in place of B.
         """
         views: dict[str, Any] = {}
-        for name in ("h", "error", *LIMITS):
+        for name in ("h", "error", *LIMITS, *MASKS):
             field, value = FIELDS[name], getattr(self, name)
             if value is not None:
                 value = value.numpy() if numpy else value
@@ -234,10 +256,12 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """A checked copy with some constructor arguments changed. A stream for each antenna stays that.
 
-        A problem keeps its power and noise in linear units, so a new noise leaves the power as it is.
+        A problem keeps its power and noise in linear units, so a new noise leaves the power as it is. After
+        `serving=n`, a new `h` is served by its own n strongest RRHs; pass `serving=problem.serving` to keep the sets.
         """
-        changed = Problem(**decibels.overlaid(self.arguments(), changes))
-        if changes.keys() & {"h", "objective"}:
+        kept = self.arguments() | ({"serving": self._strongest} if self._strongest else {})
+        changed = Problem(**decibels.overlaid(kept, changes))
+        if changes.keys() & {"h", "objective", "serving"}:
             advice.warn_caller(changed)
         return changed
 
@@ -253,7 +277,7 @@ class Problem:
         if not isinstance(index, slice):
             index = selected(index, len(self))
         part = copy.copy(self)
-        for name in ARRAYS + LIMITS:
+        for name in ARRAYS + LIMITS + MASKS:
             if FIELDS[name].by_instance(value := getattr(self, name)):
                 setattr(part, name, value[index].contiguous())
         if not len(part):
@@ -268,4 +292,7 @@ class Problem:
         kinds = [
             kind for kind in (self.objective, self.connection, self.compression) if kind not in ("full", "independent")
         ]
+        if self.serving is not None:
+            low, high = (int(count) for count in self.serving.sum(-1).aminmax())
+            kinds.append(f"served by {low if low == high else f'{low} to {high}'}")
         return f"Problem(B={len(self)},{samples} {sizes}, {', '.join(kinds)})"

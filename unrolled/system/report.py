@@ -192,7 +192,8 @@ def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -
         raise InputError("evaluate takes a Problem and a Design, in that order")
     if true_channel is not None:
         checks.check_shape("true_channel", true_channel, tuple(problem.h.shape), "of h")
-        problem = problem.replace(h=checks.as_complex("true_channel", true_channel, problem.h.device), error=None)
+        truth = checks.as_complex("true_channel", true_channel, problem.h.device)
+        problem = problem.replace(h=truth, error=None, serving=problem.serving)
     matrices = _checked_design(problem, design)
     if arrays.suit_numpy(matrices + [getattr(problem, name) for name in ARRAYS + LIMITS]):
         # NumPy gives up a whole batch for one singular matrix, so torch takes those.
