@@ -24,6 +24,8 @@ from unrolled.network.units import Inputs
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
+_SAMPLED = ("h", "error")
+
 
 def output_names(signature: Signature) -> tuple[str, ...]:
     """The graph's outputs, in order."""
@@ -72,28 +74,17 @@ class _GraphLoop(Loop):
 
 
 class _Solver(nn.Module):
-    """`Inputs` in, and F, V, Ω and any G out. Only a wideband solver's arrays have an axis of samples."""
+    """The `Inputs` of those `names` in, and F, V, Ω and any G out. Only wideband arrays have an axis of samples."""
 
-    def __init__(self, network: UnrolledWMMSE, signature: Signature, effort: str) -> None:
+    def __init__(self, network: UnrolledWMMSE, signature: Signature, effort: str, names: Sequence[str]) -> None:
         super().__init__()
-        self.signature, self.passes = signature, passes(effort, signature, network.depth)
+        self.signature, self.names, self.passes = signature, names, passes(effort, signature, network.depth)
         self.network = copy.deepcopy(network).cpu().float().requires_grad_(False)
 
-    def forward(
-        self,
-        h: Tensor,
-        power: Tensor,
-        capacity: Tensor,
-        noise: Tensor,
-        weights: Tensor,
-        circuit_power: Tensor,
-        rf: Tensor | None = None,
-        error: Tensor | None = None,
-    ) -> tuple[Tensor, ...]:
+    def forward(self, *arrays: Tensor) -> tuple[Tensor, ...]:
         wideband = self.signature.subcarriers > 1
-        if not wideband:
-            h, error = h[:, None], None if error is None else error[:, None]
-        inputs = Inputs(h, power, capacity, noise, weights, circuit_power, rf, error)
+        named = zip(self.names, arrays, strict=True)
+        inputs = Inputs(**{name: x[:, None] if name in _SAMPLED and not wideband else x for name, x in named})
         setting, frame = units.normalize(inputs, self.signature)
         search = Search(self.network.scheduler, list(self.network.layers), _GraphLoop())
         stage, *rest = units.finish(setting, search.run(setting, frame.rf, self.passes).state, frame)
@@ -103,7 +94,7 @@ class _Solver(nn.Module):
 def graph_inputs(problem: Problem) -> dict[str, Tensor]:
     """A problem as the graph's inputs by name."""
     arrays = {name: x for name, x in Inputs.of(problem)._asdict().items() if x is not None}
-    sampled = () if problem.wideband else ("h", "error")
+    sampled = () if problem.wideband else _SAMPLED
     return {name: (x[:, 0] if name in sampled else x).detach().cpu().contiguous() for name, x in arrays.items()}
 
 
@@ -128,8 +119,9 @@ def quiet() -> Iterator[None]:
 
 def trace(network: UnrolledWMMSE, signature: Signature, effort: str, *, dynamic: bool) -> torch.export.ExportedProgram:
     """The graph, with a symbolic batch size if `dynamic`, which takes several times longer."""
-    arguments = tuple(graph_inputs(sample_problem(signature, 7)).values())
-    shapes = [{0: torch.export.Dim("batch", min=1)}] * len(arguments) if dynamic else None
+    inputs = graph_inputs(sample_problem(signature, 7))
+    solver = _Solver(network, signature, effort, list(inputs))
+    shapes = (({0: torch.export.Dim("batch", min=1)},) * len(inputs),) if dynamic else None
     # Stack traces would put this machine's paths into the file.
     with quiet(), torch.no_grad(), patch.object(torch.fx.config, "do_not_emit_stack_traces", True):
-        return torch.export.export(_Solver(network, signature, effort), arguments, dynamic_shapes=shapes)
+        return torch.export.export(solver, tuple(inputs.values()), dynamic_shapes=shapes)

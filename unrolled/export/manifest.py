@@ -19,8 +19,8 @@ from unrolled.storage import check_version, write_text
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
-FORMAT_VERSION = 2
-"""Version 2 adds the fields of `Signature` that have defaults. An export that sets none of them stays at version 1."""
+FORMAT_VERSION = 3
+"""Version 2 adds the fields of `Signature` that have defaults, and 3 `serving`. An export has the least that will do."""
 FILE_NAME = "export.json"
 WEIGHTS_NAME = "weights.safetensors"
 BACKENDS = ("c", "onnx", "pt2")
@@ -53,7 +53,8 @@ class Manifest:
         values["depths"] = [self.depth, 0]
         later = {field.name: field.default for field in fields(Signature) if field.default is not MISSING}
         values["signature"] = {name: x for name, x in values["signature"].items() if later.get(name, MISSING) != x}
-        save_record(self.folder, FORMAT_VERSION if later.keys() & values["signature"].keys() else 1, values)
+        version = 3 if self.signature.serving else 2 if later.keys() & values["signature"].keys() else 1
+        save_record(self.folder, version, values)
 
     def verified(self, name: str) -> Path:
         """The path of a file that is as it was exported."""

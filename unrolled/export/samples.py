@@ -31,6 +31,7 @@ def sample_problem(signature: Signature, count: int, objective: str | None = Non
         miss = random_channels(count, users, rrhs, antennas, seed=13)[..., None]
         error = 0.05 * miss @ miss.mH
         error = error[:, None].expand(*h.shape, antennas) if h.ndim == 5 else error
+    serving = torch.rand(count, users, rrhs, generator=source) < 0.6 if signature.serving else None
     return Problem(
         h,
         chains,
@@ -46,4 +47,5 @@ def sample_problem(signature: Signature, count: int, objective: str | None = Non
         streams=signature.streams,
         connection="subarray" if signature.subarray else "full",
         compression="multivariate" if signature.multivariate else "independent",
+        serving=serving,
     )

@@ -83,6 +83,8 @@ FAIR_BIAS, SAMPLE_BIAS = 1.5, 0.1
 """Under a fair objective: towards more streams and new users, and towards another user on each sample."""
 TWIN_LIKENESS, TWIN_PENALTY = 0.9, 8.0
 """Above this squared correlation two users count as twins, and a start that serves one avoids the other."""
+BARRED = 1e3
+"""What a user's merit loses at an RRH that may not serve it."""
 START_RANGE = (-8.0, 8.0)
 """Of the start's learned scalars."""
 CONTRAST_RANGE = (-6.0, 6.0)

@@ -108,12 +108,13 @@ def apart(problem: Problem, start: Design | None) -> tuple[Problem, Design | Non
     limits = {name: getattr(given, name).expand(-1, count, -1).flatten(0, 1) for name in LIMITS}
     error = None if given.error is None else given.error.flatten(0, 1)
     rf = None if problem.rf is None else problem.rf.repeat_interleave(count, 0)
+    serving = None if given.serving is None else given.serving[:, 0].repeat_interleave(count, 0)
     if start is not None:
         arrays = {
             name: torch.as_tensor(x).flatten(0, 1) for name, x in start.arrays().items() if name in _BY_SUBCARRIER
         }
         start = Design(torch.as_tensor(start.rf).repeat_interleave(count, 0), **arrays)  # type: ignore[arg-type]
-    return problem.replace(h=given.h.flatten(0, 1), rf=rf, error=error, **limits), start
+    return problem.replace(h=given.h.flatten(0, 1), rf=rf, error=error, serving=serving, **limits), start
 
 
 def together(problem: Problem, design: Design) -> Design:

@@ -15,6 +15,7 @@ class Signature:
 
     Attributes:
         subcarriers: Those that are solved together.
+        serving: Whether the problem says which RRHs may serve which users.
         plain: One fully digital transmitter without a fronthaul limit, which needs no analog stage and no quantization.
     """
 
@@ -32,6 +33,7 @@ class Signature:
     multivariate: bool = False
     proportional_fair: bool = False
     max_min: bool = False
+    serving: bool = False
     plain: bool = False
 
     @staticmethod
@@ -40,7 +42,9 @@ class Signature:
 
         Behind a fixed analog stage, subcarriers have nothing in common unless the objective is a fair one.
         """
-        found = _signature(problem.rf is not None, problem.error is not None, *_DECIDING(problem))
+        found = _signature(
+            problem.rf is not None, problem.error is not None, problem.serving is not None, *_DECIDING(problem)
+        )
         return found if not found.plain or bool(problem.capacity.min() == math.inf) else found.general
 
     @cached_property
@@ -51,7 +55,8 @@ class Signature:
     @property
     def can_be_plain(self) -> bool:
         """Whether problems of this kind are `plain` if their capacity is infinite."""
-        return self.rrhs == 1 and not (self.moves_rf or self.given_rf or self.subarray or self.multivariate)
+        features = self.moves_rf, self.given_rf, self.subarray, self.multivariate, self.serving
+        return self.rrhs == 1 and not any(features)
 
     def instances(self, problem: Problem, count: int) -> int:
         """How many problems of this kind `count` instances of `problem` are: one, or one for each subcarrier."""
@@ -96,6 +101,7 @@ class Signature:
             self.objectives[0]: self.fair,
             "sub-arrays": self.subarray,
             "multivariate compression": self.multivariate,
+            "serving sets": self.serving,
             "a given analog stage": self.given_rf,
             "error covariances": self.given_error,
             f"{self.phase_bits}-bit phases": self.phase_bits,
@@ -111,7 +117,7 @@ _DECIDING = attrgetter(
 
 
 @lru_cache(256)
-def _signature(given_rf: bool, given_error: bool, *values: Any) -> Signature:
+def _signature(given_rf: bool, given_error: bool, serving: bool, *values: Any) -> Signature:
     """Cached, since making one takes as long as the compiled solver does for an instance."""
     users, rrhs, antennas, chains, bits, subcarriers, user_antennas, streams, connection, compression, aim = values
     found = Signature(
@@ -122,5 +128,6 @@ def _signature(given_rf: bool, given_error: bool, *values: Any) -> Signature:
         multivariate=compression == "multivariate",
         proportional_fair=aim == "proportional_fair",
         max_min=aim == "max_min",
+        serving=serving,
     )
     return replace(found, subcarriers=subcarriers if found.moves_rf or found.fair else 1, plain=found.can_be_plain)

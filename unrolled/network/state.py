@@ -28,12 +28,20 @@ class Setting:
     error: Complex | None  # F^H E F for the given analog stage [K, N, N, ...]
     capacity: Tensor  # [...]
     weights: Tensor  # [K, ...]
+    serving: Tensor | None  # 1 where an RRH may carry a stream, else 0; None if all may [K, ...]
     cost: Tensor  # the power limit over the circuit power, or zero but for energy efficiency [...]
 
     def hearing(self, h: Complex) -> "Setting":
         """This setting with the channel `h`."""
         overlaps = h.H @ h if self.kind.moves_rf and h.shape[SAMPLE] == 1 else None
         return replace(self, h=h, gains=h.squared().sum(0), overlaps=overlaps)
+
+    def served(self, precoder: Complex) -> Complex:
+        """`precoder [N, columns, ...]` with zeros for the users whom an RRH may not serve."""
+        if self.serving is None:
+            return precoder
+        others = torch.ones_like(self.serving[:1]).expand(precoder.shape[1] - len(self.serving), -1, -1, -1, -1)
+        return precoder * (torch.cat([self.serving, others]) if len(others) else self.serving)
 
     def wired(self, rf: Complex) -> Complex:
         """`rf [M, N, ...]` with zeros where no phase shifter is."""

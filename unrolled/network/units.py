@@ -33,6 +33,7 @@ class Inputs(NamedTuple):
     circuit_power: Tensor  # [B]; infinite but for energy efficiency, so that transmit power costs nothing
     rf: Tensor | None = None  # [B, R, M, N, 2]
     error: Tensor | None = None  # [B, S, K, R, M, M, 2]
+    serving: Tensor | None = None  # [B, K, R] of 0 and 1
 
     @staticmethod
     def of(problem: Problem) -> "Inputs":
@@ -40,7 +41,8 @@ class Inputs(NamedTuple):
         limits = {name: getattr(given, name)[:, 0] for name in LIMITS}
         circuit = given.power.new_full((len(problem),), circuit_power(problem))
         rf, error = (None if x is None else torch.view_as_real(x) for x in (problem.rf, given.error))
-        return Inputs(torch.view_as_real(given.h), circuit_power=circuit, rf=rf, error=error, **limits)
+        serving = None if given.serving is None else given.serving[:, 0].double()
+        return Inputs(torch.view_as_real(given.h), circuit_power=circuit, rf=rf, error=error, serving=serving, **limits)
 
 
 def circuit_power(problem: Problem) -> float:
@@ -94,6 +96,8 @@ def normalize(
     heard = received if error is None else received + diagonal(error.real).sum(0) * power
     noise = torch.maximum(noise, heard.sum(RRH, keepdim=True) / MAX_SNR)
     snr = (received / noise).mean(2, keepdim=True)
+    serving = None if inputs.serving is None else inputs.serving.permute(1, 2, 0)[:, :, None, None]
+    snr = snr if serving is None else snr * serving
     reach = snr.sum(1, keepdim=True)
     if kind.fair:
         weights = torch.where(reach > UNREACHABLE_SNR * reach.amax(0).clamp_max(1), weights, 0.0)
@@ -102,6 +106,9 @@ def normalize(
 
     def sort(array: Tensor, user_axis: int) -> Tensor:
         return _take(_take(array, _each(users, kind.user_antennas), user_axis), rrhs, RRH)
+
+    def by_stream(array: Tensor) -> Tensor:
+        return torch.stack([_take(array, users, 0).to(dtype)] * kind.streams, 1).flatten(0, 1)
 
     gain = torch.stack([power / noise] * kind.user_antennas, 1).flatten(0, 1)
     h = (h * gain.sqrt()).map(lambda part: sort(part, 1).to(dtype).contiguous())
@@ -126,7 +133,8 @@ def normalize(
         rows=h if several else None,
         error=error,
         capacity=_take(capacity, rrhs, 0).clamp_min(LEAST_CAPACITY).to(dtype),
-        weights=torch.stack([_take(weights, users, 0).to(dtype)] * kind.streams, 1).flatten(0, 1),
+        weights=by_stream(weights),
+        serving=None if serving is None else by_stream(_take(serving, rrhs, RRH)),
         cost=(power / inputs.circuit_power).clamp_max(MAX_COST).to(dtype),
     )
     setting = setting.hearing(strongest_modes(h, kind.users, kind.streams) if several else h)

@@ -40,6 +40,7 @@ def _counts(signature: Signature) -> _Counts:
     change_basis = n**3 + square * n
     covariance = square * k + change_basis
     precoder = r * (_solve(n, k) + k * (k + 1) / 2 * n + n * k * k) + _solve(k, k)
+    precoder += signature.serving * k * (r * k * k / 4 + _solve(k, 1))
     requantize = r * (_solve(n, 0) + n * (n - 1) / 2 * (n + 7 * k + 2 * n) + covariance)
     see_through = r * (n * m * k + square * m)
     learned = sum(
@@ -96,6 +97,7 @@ def entries(signature: Signature, plans: Sequence[Pass]) -> int:
     k, m, n = signature.users * signature.user_antennas, signature.antennas, signature.rf_chains
     side = k if signature.subcarriers == 1 else max(k, m)
     each = signature.subcarriers * signature.rrhs * (side + n) * (side + m) * (n if signature.given_error else 1)
+    each += signature.serving * signature.subcarriers * k**3
     if signature.multivariate:
         each += signature.subcarriers * (signature.rrhs * n) ** 2 * max(k, n)
     return each * max(stage.width * max(1, stage.restarts) for plan in plans for stage in plan.stages)

@@ -34,14 +34,14 @@ Note = Callable[[object, float], int] | None
 Run = Callable[[int, int, Note], int]
 """Solves from one instance on so many, and returns C's status."""
 
-_POINTED = [FIELDS[name] for name in names("array", "limit")]
+_POINTED = [FIELDS[name] for name in names("array", "limit", "mask")]
 
 
 def _members(field: Field) -> list[tuple[str, Any]]:
     """The members of `unrolled_problem` for one field. `circuit_power`, which is none, stands before `rf`."""
     members: list[tuple[str, Any]] = [("circuit_power", ctypes.c_double)] if field.name == "rf" else []
     members.append((field.name, ctypes.c_void_p))
-    return [*members, (f"{field.name}_stride", ctypes.c_size_t)] if field.kind == "limit" else members
+    return [*members, (f"{field.name}_stride", ctypes.c_size_t)] if field.kind != "array" else members
 
 
 class ProblemStruct(ctypes.Structure):
@@ -124,7 +124,7 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     for field in _POINTED:
         if (value := getattr(problem, field.name)) is not None:
             setattr(given, field.name, value.data_ptr())
-            if field.kind == "limit" and field.by_instance(value):
+            if field.kind != "array" and field.by_instance(value):
                 setattr(given, f"{field.name}_stride", value.numel() // count)
     rows = (count, problem.subcarriers, rrhs, chains) if problem.wideband else (count, rrhs, chains)
     design = Design(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import Complex, diagonal, diagonal_matrix, joint_product, over_rrhs, solve
+from unrolled.network.algebra import RRH, Complex, diagonal, diagonal_matrix, joint_product, over_rrhs, solve
 from unrolled.network.constants import EXCESS_RANGE, FAINT, LEAST_STREAM_SHARE
 from unrolled.network.layer.quantization import fronthaul_multiplier
 from unrolled.network.layer.receivers import Multipliers, View, error_cost
@@ -25,6 +25,7 @@ class Surrogate:
     leak: Complex | None  # [N, N, ...]
     mu: Tensor  # μ [...]
     lambdas: Tensor  # λ over each stream's power [N, ...]
+    serving: Tensor | None  # as in the setting
 
     def local_cost(self, mu: Tensor) -> Complex:
         """What the streams cost in power and estimation error `[N, N, ...]`."""
@@ -47,6 +48,7 @@ def wmmse_surrogate(view: View, multipliers: Multipliers, steps: Steps) -> Surro
         leak=None if leak is None else streams.in_basis(leak),
         mu=(rrh.slope_factor.exp() * slope + rrh.share_factor.exp() * multipliers.marginal) / streams.power,
         lambdas=stream.fronthaul_factor.exp(),
+        serving=setting.serving,
     )
     noise_cost = surrogate.channel.squared().sum(1) + diagonal(surrogate.local_cost(surrogate.mu).real)
     return replace(surrogate, lambdas=surrogate.lambdas * fronthaul_multiplier(streams, noise_cost, LEAST_STREAM_SHARE))
@@ -59,14 +61,27 @@ class Update(NamedTuple):
     residual: Complex  # diag(target) − G^H Z [K, K, ...]
 
 
+def _exchanged(part: Tensor) -> Tensor:
+    """With the columns and the RRHs in each other's place."""
+    return part.transpose(1, RRH)
+
+
 def update_precoder(surrogate: Surrogate) -> Update:
     """`Z = (G G^H + blockdiag penalty)⁻¹ G diag(target)`.
 
     The K × K form stays accurate when users' gains differ by many orders of magnitude.
     """
     spread = solve(surrogate.local_cost(surrogate.mu).plus_diagonal(surrogate.lambdas), surrogate.channel)
-    residual = solve(joint_product(surrogate.channel, spread).plus_diagonal(1.0), diagonal_matrix(surrogate.target))
-    return Update(spread @ residual, residual)
+    targets, serving = diagonal_matrix(surrogate.target), surrogate.serving
+    if serving is None:
+        residual = solve(joint_product(surrogate.channel, spread).plus_diagonal(1.0), targets)
+        return Update(spread @ residual, residual)
+    # Each user's column has its own system, over the RRHs that serve it. Users take the RRHs' place in the algebra.
+    shares = (surrogate.channel.H @ spread).map(lambda part: part.flatten(0, 1)[:, :, None])
+    sets = serving.transpose(0, 1)[:, :, None]
+    systems = (shares @ Complex(sets, 0 * sets)).map(lambda x: x.reshape(*[len(serving)] * 3, *x.shape[3:]))
+    residual = solve(systems.plus_diagonal(1.0), targets.map(_exchanged)).map(_exchanged)
+    return Update((spread @ residual) * serving, residual)
 
 
 def balance(

@@ -172,7 +172,7 @@ def metric(view: View, point: Point, move_rf: bool) -> Tensor:
     """One over the objective's rough curvature along each variable `[n, P, B]`, at the `point` of `view`.
 
     A variable costs power, and disturbs the users who hear it. Both differ by orders of magnitude between RRHs.
-    It is zero for what must not move: what the order forbids, and T without quantization.
+    It is zero for what must not move: what the serving sets or the order forbid, and T without quantization.
     """
     setting, state, now, share = view.setting, view.state, view.now, view.share
     multipliers, streams = multipliers_at(view), state.streams
@@ -202,4 +202,4 @@ def metric(view: View, point: Point, move_rf: bool) -> Tensor:
             ((mu + HEARD_SHARE * heard(setting.h))[:, None] * (sent * share)).sum(SAMPLE, keepdim=True) + TINY
         )
     movable = _may_cancel(streams) if streams.cancels else torch.ones_like(point.precoder.real[0])
-    return _vector(inverse(basis), inverse(precoder[:, None]) * movable, inverse(slack).real, phases)
+    return _vector(inverse(basis), setting.served(inverse(precoder[:, None]) * movable), inverse(slack).real, phases)

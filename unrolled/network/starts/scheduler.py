@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from unrolled.network.algebra import RRH, SAMPLE, Complex, diagonal, diagonal_matrix, identity, join, over_rrhs
 from unrolled.network.constants import (
+    BARRED,
     BIAS_RRHS,
     BIAS_USERS,
     BIASED_STARTS,
@@ -137,7 +138,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class _Cluster:
-    """RRHs that are scheduled together; `[...]` each, and `[K, ...]` for the biases on `pairs`."""
+    """RRHs that are scheduled together; `[...]` each, and `[K, ...]` for the biases on `pairs` and for `serving`."""
 
     overlaps: Complex  # [K, K, ...]
     capacity: Tensor
@@ -145,6 +146,7 @@ class _Cluster:
     present: Tensor  # 0 for the RRHs that only pad it
     pairs: Tensor
     streams: Tensor
+    serving: Tensor | None
 
 
 def null(rows: Complex, user: Tensor, ridge: Tensor) -> Complex:
@@ -188,18 +190,22 @@ def _fill_slots(
         context += [cluster.streams / (1 + cluster.streams.abs()), zero[0] + kind.crowding, zero[0] + float(kind.fair)]
         for _ in range(rrhs):
             residual = diagonal(board.rows.real[:users]).detach().clamp_min(0) + 1e-6 * gains + TINY
+            if cluster.serving is not None:
+                residual = residual * cluster.serving + TINY
             rate, noisy = _lone_stream(residual, cluster.capacity, streams)
             rate = setting.weights * rate
             prospects = Prospects(residual, noisy, rate, rate + kept)
             scores = score_choices(scheduler.scores, board, prospects, gains, ridge, context)
             merit = (rate + 1e-30).log() + biases.greed * residual.log() + cluster.pairs
             merit = merit - (penalties * board.served).sum(1)
-            chosen = chooser.pick(merit + scores.merit - 1e4 * (1 - board.waiting)) * board.waiting
+            allowed = 1 if cluster.serving is None else cluster.serving
+            chosen = chooser.pick(merit + scores.merit - 1e4 * (1 - board.waiting) - BARRED * (1 - allowed))
+            chosen = chosen * board.waiting
             here, total = chosen.sum(0), (chosen * prospects.total).sum(0)
-            taken = here
+            taken = (chosen * allowed).sum(0)
             if slot:
                 growth = (total + 1e-30).log() - (board.utility + 1e-30).log()
-                taken = chooser.accept(growth + eagerness + (chosen * scores.stream).sum(0), here)
+                taken = chooser.accept(growth + eagerness + (chosen * scores.stream).sum(0), taken)
             pick, on, snr = pick + chosen, on + taken, snr + (chosen * residual).sum(0)
             user = over_rrhs(chosen * taken)
             board = Board(
@@ -235,7 +241,7 @@ def schedule(
         user, sample = (torch.arange(count, device=present.device) for count in (users, samples))
         pairs = pairs + SAMPLE_BIAS * (user[:, None] == sample % users).to(pairs.dtype)[:, None, :, None, None]
     overlaps = overlaps * start_power(setting, scheduler.learned)
-    whole = _Cluster(overlaps, setting.capacity, setting.cost, present, pairs, biases.streams)
+    whole = _Cluster(overlaps, setting.capacity, setting.cost, present, pairs, biases.streams, setting.serving)
     clusters = cluster_count(setting.kind)
     if clusters == 1:
         return _fill_slots(setting, whole, biases, scheduler, chooser, given)

@@ -82,7 +82,7 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
 
     wired = wiring(rf.shape[-2], rf.shape[-1], kind.subarray, rf.device)
     stage = ours(project_phases(rf, kind.phase_bits, wired) if frame.rf is None else _matrices(frame.rf))
-    analog, columns = Analog.of(stage, setting.h), ours(precoder)
+    analog, columns = Analog.of(stage, setting.h), setting.served(ours(precoder))
     signal = stream_signals(columns)
     noise = 0 * signal if kind.plain else noise_within(signal, signal.log1p(), setting.capacity)
     streams = Streams(ours(basis.mH), columns, columns, noise, signal, order)

@@ -48,7 +48,8 @@ def _scheduled_precoder(
     precoder = precoder * (precoder.dot(analog.gram @ precoder).sum(0).clamp_min(0) + floor).rsqrt()
     own, idle = ((plan.picks * slots[:, None]).sum(0) for slots in (plan.active, 1 - plan.active))
     others = shares(scheduler.shares, setting, own, plan.served, learned.leak.exp())
-    return precoder * (own + idle * learned.idle.exp() + others * biases.leak.clamp(*START_RANGE).exp())
+    amplitudes = own + idle * learned.idle.exp() + others * biases.leak.clamp(*START_RANGE).exp()
+    return setting.served(precoder * amplitudes)
 
 
 def _quantized(setting: Setting, analog: Analog, precoder: Complex, power: Tensor) -> Streams:
@@ -91,6 +92,9 @@ def propose(
         if plan is None or setting.h.shape[SAMPLE] > 1:
             plan = scheduled(analog.channel.H @ matched, given=True)
         precoder = _scheduled_precoder(setting, analog, matched, plan, scheduler, biases)
+    if setting.serving is not None:
+        # An RRH that serves nobody would send nothing but quantization noise.
+        power = power * (setting.serving.amax(0) + FAINT)
     streams = _quantized(setting, analog, precoder, power)
     state = State(analog, streams, torch.zeros_like(analog.rf.real), torch.zeros_like(streams.precoder.real[0, :, :1]))
     # This gives the channels an axis of starts, which the loops need from their first step on.

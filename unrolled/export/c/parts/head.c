@@ -21,6 +21,13 @@
 #define S UNROLLED_SUBCARRIERS
 #define FAIR (UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN)
 #define WIRED(m, n) (!UNROLLED_SUBARRAY || (m) * CHAINS / ANTENNAS == (n))
+#if UNROLLED_SERVING
+#define MAY_SERVE(problem, b, user, rrh) ((problem)->serving.values[(b) * (problem)->serving.stride + (user) * RRHS + (rrh)] != 0)
+#define HAS_MASKS(problem) ((problem)->serving.values != NULL)
+#else
+#define MAY_SERVE(problem, b, user, rrh) 1
+#define HAS_MASKS(problem) 1
+#endif
 #define PI 3.14159265358979323846
 
 /* precode.c sets PLAIN, which compiles out the analog stage and the fronthaul: F = T = I and Omega = 0. */

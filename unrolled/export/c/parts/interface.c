@@ -57,7 +57,8 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
     const unrolled_design *start = searches ? settings->start : NULL;
     if (!searches || !problem || !problem->h || !problem->power.values || !problem->capacity.values ||
         !problem->noise.values || !problem->weights.values || (UNROLLED_GIVEN_RF && !problem->rf) ||
-        (UNROLLED_GIVEN_ERROR && !problem->error) || !design || !design->rf || !design->digital || !design->quantization ||
+        (UNROLLED_GIVEN_ERROR && !problem->error) || !HAS_MASKS(problem) ||
+        !design || !design->rf || !design->digital || !design->quantization ||
         !CANCELLATION_OF(design) || (start && !(start->rf && start->digital && start->quantization)))
         return UNROLLED_BAD_ARGUMENT;
     if (!workspace || !workspace->memory || workspace->bytes < BYTES_WITH(rows)) return UNROLLED_BAD_ARGUMENT;

@@ -238,7 +238,7 @@ INLINE vc inverse_curvature(vf curvature, vf share) {
 }
 
 /* One over the objective's rough curvature along each variable, at the `point` of the states.
- * It is zero for what the order forbids, so that never moves. */
+ * It is zero for what the serving sets or the order forbid, so that never moves. */
 static void metric_at(const Setting *settings, const State *states, const Reception *views, const Point *point, int move_rf,
                       Vector *restrict metric, Scratch scratch) {
     LOCAL(Multipliers, p, 1);
@@ -274,7 +274,7 @@ static void metric_at(const Setting *settings, const State *states, const Recept
             fronthaul_multiplier(streams, 0, powers, scratch);
             FOR(n, N) {
                 vc inverse = inverse_curvature((spent[n] + HEARD_SHARE * loud[n] + powers[n]) * streams->noise[n], share);
-                FOR(k, K) out->precoder[n * K + k] = inverse;
+                FOR(k, K) out->precoder[n * K + k] = cscale(inverse, SERVES(settings, r, k));
 #if UNROLLED_MULTIVARIATE
                 FOR(q, R) {
                     vf allowed = choose(states[s].rrh[q].streams.order < streams->order, inverse.re, all(0));

@@ -64,15 +64,15 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
     PROBE("wmmse_surrogate", surrogate, offsetof(Surrogate, curvature));
 }
 
-/* Z = (G G^H + blockdiag penalty)^-1 G diag(target), through a K x K system. */
-static void update_precoder(const Surrogate *surrogate, Update *restrict update, Scratch scratch) {
-    LOCAL(vc, system, K * K);
+/* Z = (G G^H + blockdiag penalty)^-1 G diag(target), through a K x K system: one for all users, or with serving sets one
+ * for each, over the RRHs that serve it. */
+static void update_precoder(const Setting *setting, const Surrogate *surrogate, Update *restrict update, Scratch scratch) {
+    enum { SYSTEMS = UNROLLED_SERVING ? USERS : 1, WIDTH = K / SYSTEMS };
+    LOCAL(vc, systems, (UNROLLED_SERVING ? USERS : 1) * K * K);
+    LOCAL(vc, part_of, UNROLLED_SERVING ? K * K : 1);
     LOCAL(vc, penalty, N * N);
     LOCAL(vc, spread, R * N * K);
-    FOR(k, K) FOR(l, K) {
-        system[k * K + l] = (vc){all(k == l), all(0)};
-        update->residual[k * K + l] = (vc){k == l ? surrogate->target[k] : all(0), all(0)};
-    }
+    FOR(u, SYSTEMS) FOR(k, K) FOR(l, k + 1) systems[(u * K + k) * K + l] = (vc){all(k == l), all(0)};
     FOR(r, R) {
         const Part *part = surrogate->parts + r;
         vc *own = spread + r * N * K;
@@ -82,10 +82,21 @@ static void update_precoder(const Surrogate *surrogate, Update *restrict update,
             FOR(n, N) penalty[n * N + n].re += part->lambdas[n];
             solve(N, K, penalty, own, scratch);
         }
-        product(LEFT_H | LOWER | GATHER, K, N, K, part->channel, own, system);
+        product(LEFT_H | LOWER | (UNROLLED_SERVING ? 0 : GATHER), K, N, K, part->channel, own,
+                UNROLLED_SERVING ? part_of : systems);
+        if (UNROLLED_SERVING) FOR(u, USERS) FOR(k, K) FOR(l, k + 1) {
+            vc *sum = systems + (u * K + k) * K + l;
+            *sum = cadd(*sum, cscale(part_of[k * K + l], SERVES(setting, r, u * D)));
+        }
     }
-    solve(K, K, system, update->residual, scratch);
+    FOR(u, SYSTEMS) {
+        vc *columns = UNROLLED_SERVING ? part_of : update->residual;
+        FOR(k, K) FOR(l, WIDTH) columns[k * WIDTH + l] = (vc){k == u * WIDTH + l ? surrogate->target[k] : all(0), all(0)};
+        solve(K, WIDTH, systems + u * K * K, columns, scratch);
+        if (UNROLLED_SERVING) FOR(k, K) FOR(l, WIDTH) update->residual[k * K + u * WIDTH + l] = columns[k * WIDTH + l];
+    }
     product(AS_IS, R * N, K, K, spread, update->residual, (vc *)update->precoder);
+    FOR(r, R) keep_served(setting, r, update->precoder[r]);
     PROBE("update_precoder", update, sizeof *update);
 }
 

@@ -36,12 +36,14 @@ INLINE void take_turn(const Setting *setting, int cluster, int slot, int favoure
                       Schedule *restrict plans, vf *restrict user) {
     vf best = all(-INFINITY), best_user = all(0), best_rrh = choose(lane_numbers() < SEATS, all(0), all(-1));
     vf taken_anywhere = all(0), snr = all(0), noisy = all(0), rate = all(0), weight = all(0), scores = all(0);
+    vf allowed = all(1);
     FOR(k, K) FOR_MEMBERS(member, r, cluster) {
         const Prospect *p = plans[member].prospects + k;
         if (!any(plans[member].waiting > 0)) continue;
         vf merit = vlog(p->rate + 1e-30f) + biases[BIAS_GREED] * vlog(p->snr) +
                    of_rrh(biases + k % BIAS_USERS * BIAS_RRHS, BIAS_RRHS, r) - penalties[k] +
                    SCORE_SCALE * p->scores[SCORES_MERIT];
+        if (UNROLLED_SERVING) merit -= BARRED * (1 - SERVES(setting, r, k));
         if (k == favoured) merit += SAMPLE_BIAS;
         FOR(side, SIDES) {
             /* Only the winner's own side uses its prospect. */
@@ -52,6 +54,7 @@ INLINE void take_turn(const Setting *setting, int cluster, int slot, int favoure
             snr = choose(better, p->snr, snr), noisy = choose(better, p->noisy, noisy);
             rate = choose(better, p->rate, rate), scores = choose(better, p->scores[SCORES_STREAM], scores);
             weight = choose(better, setting->weights[k], weight);
+            if (UNROLLED_SERVING) allowed = choose(better, SERVES(setting, r, k), allowed);
         }
     }
     FOR(k, K) user[k] = choose(best_user == (float)k, all(1), all(0));
@@ -59,9 +62,9 @@ INLINE void take_turn(const Setting *setting, int cluster, int slot, int favoure
     FOR_MEMBERS(member, r, cluster) {
         /* The slot stays idle if one more stream would lower this RRH's rate. */
         Schedule *plan = plans + member;
-        vf here = choose(best_rrh == (float)r, all(1), all(0)), total = rate + plan->kept, taken = here;
+        vf here = choose(best_rrh == (float)r, all(1), all(0)), total = rate + plan->kept, taken = here * allowed;
         vf boost = of_rrh(biases + BIAS_STREAMS, BIAS_RRHS, r) + SCORE_SCALE * scores + FAIR_BIAS * FAIR;
-        if (slot) taken = choose((total + 1e-30f) * vexp(boost) > plan->utility + 1e-30f, here, all(0));
+        if (slot) taken = choose((total + 1e-30f) * vexp(boost) > plan->utility + 1e-30f, taken, all(0));
         plan->utility += taken * (total - plan->utility);
         plan->count += taken;
         plan->waiting -= here;
@@ -131,6 +134,7 @@ static void schedule(const Setting *setting, int cluster, int sample, const vf *
                 Schedule *plan = plans + member;
                 Prospect *p = plan->prospects + k;
                 p->snr = at_least(plan->rows[k * K + k].re, 0) + 1e-6f * plan->gains[k] + TINY;
+                if (UNROLLED_SERVING) p->snr = p->snr * SERVES(setting, r, k) + TINY;
                 p->rate = setting->weights[k] * lone_stream(p->snr, plan, &p->noisy);
             }
             score_choices(setting, cluster, slot, sample >= 0, biases + BIAS_STREAMS, served, plans, scratch);

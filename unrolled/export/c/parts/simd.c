@@ -3,7 +3,8 @@
  * A seat is one lane, which holds all RRHs. A single instance cannot fill the lanes like that, so UNROLLED_SINGLE gives
  * each seat a lane on either side of the vector, with every other RRH. What belongs to no RRH is the same on both. */
 
-#if defined(UNROLLED_SINGLE) && RRHS % 2 == 0 && RRHS <= FEW_RRHS && A == 1 && !UNROLLED_MULTIVARIATE
+#if defined(UNROLLED_SINGLE) && RRHS % 2 == 0 && RRHS <= FEW_RRHS && A == 1 && !UNROLLED_MULTIVARIATE && \
+    !UNROLLED_SERVING
 #define SIDES 2
 #else
 #define SIDES 1

@@ -16,13 +16,28 @@ typedef struct {
     vf floor[K];    /* the gain below which a link counts as blocked */
     vf capacity[R], cost[R], all_cost, given_weights[USERS];
     vf weights[K]; /* those of a fair objective follow the rates */
+#if UNROLLED_SERVING
+    vf serving[R][USERS];
+#endif
 } Setting;
+
+/* 1 where RRH r may carry stream k, else 0. */
+#if UNROLLED_SERVING
+#define SERVES(setting, r, k) ((setting)->serving[r][(k) / D])
+#else
+#define SERVES(setting, r, k) ((void)(setting), all(1))
+#endif
 
 #if A > 1
 #define ROWS_OF(setting, r) ((setting)->rows[r])
 #else
 #define ROWS_OF(setting, r) ((setting)->h[r])
 #endif
+
+/* Clear the beams [N x K] of the users whom RRH r may not serve. */
+INLINE void keep_served(const Setting *setting, int r, vc *precoder) {
+    if (UNROLLED_SERVING) FOR(n, N) FOR(k, K) precoder[n * K + k] = cscale(precoder[n * K + k], SERVES(setting, r, k));
+}
 
 /* N streams that are quantized one by one: V = T Z and Omega = T diag(noise) T^H. */
 typedef struct {

@@ -122,7 +122,7 @@ INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, do
             FOR(m, ANTENNAS) heard += load(problem->error, (error + r * ANTENNAS + m) * ANTENNAS + m).re * power[r];
     }
     double noise = isfinite(heard) ? LARGER(row(problem->noise, b)[k], heard * (1 / MAX_SNR)) : INFINITY;
-    FOR(r, RRHS) snrs[r] += received[r] / (noise * S);
+    FOR(r, RRHS) snrs[r] += MAY_SERVE(problem, b, k, r) * received[r] / (noise * S);
     return noise;
 }
 
@@ -178,6 +178,9 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
                 double gain = power[rrh] / noise[s * USERS + user];
                 const Given *own = channel_of(problem, b, s, user) + 2 * rrh * ANTENNAS;
                 FOR(a, A) sources[k * A + a] = (Source){own + 2 * a * RRHS * ANTENNAS, (Given)sqrt(gain)};
+#if UNROLLED_SERVING
+                setting->serving[r][k][lane] = MAY_SERVE(problem, b, user, rrh);
+#endif
 #if UNROLLED_GIVEN_ERROR
                 const double *error = problem->error + (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
                 effective_error(error, rf, gain, setting->error[r][k], lane, scratch);

@@ -38,6 +38,11 @@ typedef struct {
     size_t stride;
 } unrolled_limit;
 
+typedef struct {
+    const unsigned char *values;
+    size_t stride;
+} unrolled_mask;
+
 /* B instances with K users, R RRHs, M antennas and N RF chains. User k receives h_k^H x.
  * S subcarriers or samples share an analog stage, and the limits hold on each of them. Each user has A antennas and
  * D streams, side by side; MMSE combiners with successive cancellation reach its log-determinant rate. */
@@ -50,6 +55,9 @@ typedef struct {
     double circuit_power;    /* the total, to maximise energy efficiency; INFINITY for any other objective */
     const double *rf;        /* complex [B][R][M][N] if UNROLLED_GIVEN_RF, else unused */
     const double *error;     /* complex [B][S][K][R][M][M] if UNROLLED_GIVEN_ERROR, else unused */
+#if UNROLLED_SERVING
+    unrolled_mask serving;   /* [K][R]: where it is 0, the RRH carries none of the user's streams */
+#endif
 } unrolled_problem;
 
 /* Keep these in double: the quantization covariance is often nearly singular. */

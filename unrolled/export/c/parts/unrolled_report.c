@@ -240,6 +240,11 @@ static double excess(const unrolled_problem *problem, size_t b, const Sample *x,
         /* An infinite capacity carries the infinite load of a singular covariance. */
         if (!isinf(capacity) || !w->semidefinite[r]) worst = worse(worst, w->fronthaul[r] / capacity - 1);
     }
+#if UNROLLED_SERVING
+    double strongest = fmax(largest(x->digital, R * N * BEAMS), 1e-300);
+    FOR(i, R * N * BEAMS) if (!problem->serving.values[b * problem->serving.stride + i % BEAMS / D * R + i / (N * BEAMS)])
+        worst = worse(worst, cabs(x->digital[i]) / strongest);
+#endif
     return UNROLLED_MULTIVARIATE && !has_order(x->cancellation, w->waiting) ? INFINITY : worst;
 }
 
@@ -257,6 +262,9 @@ int unrolled_evaluate(const unrolled_problem *problem, const unrolled_design *de
         return UNROLLED_BAD_ARGUMENT;
 #if UNROLLED_MULTIVARIATE
     if (!design->cancellation) return UNROLLED_BAD_ARGUMENT;
+#endif
+#if UNROLLED_SERVING
+    if (!problem->serving.values) return UNROLLED_BAD_ARGUMENT;
 #endif
     Work *w = malloc(sizeof(Work));
     if (!w) return UNROLLED_NO_MEMORY;

@@ -102,7 +102,7 @@ static void layer(const float *parameters, Setting *settings, Analog *restrict a
         multipliers_at(settings + s, states + s, now + s, &w->multipliers, scratch);
         step_sizes(parameters, settings + s, states + s, now + s, &w->multipliers, move_rf, samples, &w->steps, scratch);
         wmmse_surrogate(settings + s, states + s, now + s, &w->multipliers, &w->steps, &w->surrogate, scratch);
-        update_precoder(&w->surrogate, &w->update, scratch);
+        update_precoder(settings + s, &w->surrogate, &w->update, scratch);
     }
     if (move_rf && A > 1) FOR(s, S) hearing(settings + s);
     if (move_rf) move_analog(settings, analog, states, work, scratch);
@@ -112,7 +112,7 @@ static void layer(const float *parameters, Setting *settings, Analog *restrict a
         int balances = RRHS > 1 || any(w->multipliers.all_energy > 0);
         if (balances) balance(&w->surrogate, &w->update, states + s, &w->multipliers, &w->steps, scratch);
         if (move_rf) follow_analog(&w->surrogate, states + s, scratch);
-        if (balances || move_rf) update_precoder(&w->surrogate, &w->update, scratch);
+        if (balances || move_rf) update_precoder(settings + s, &w->surrogate, &w->update, scratch);
         FOR(r, R) before[r] = states[s].rrh[r].streams.power;
         move_digital(settings + s, states + s, w, scratch);
         move_power(states + s, before, w, scratch);

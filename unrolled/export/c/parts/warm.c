@@ -122,6 +122,7 @@ INLINE void fit_start(const Setting *setting, const Span *span, int r, State *re
     LOCAL(vf, signal, 2 * N);
     Streams *streams = &state->rrh[r].streams;
     (void)span;
+    keep_served(setting, r, streams->precoder);
     FOR(i, N * N) turned[i] = (vc){all(i / N == i % N), all(0)};
     for (int pairs = 1; pairs < N * N / 2; pairs *= 2) decorrelate(streams, UNROLLED_MULTIVARIATE ? turned : NULL);
     if (UNROLLED_MULTIVARIATE) FOR(q, R) FOR(n, N) {

@@ -58,7 +58,7 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
             norm += cdot(s->precoder[n * K + k], (PLAIN ? s->precoder : pushed)[n * K + k]);
             amplitude += plan->picks[n][k] * (1 - plan->active[n]) * expf(START[START_IDLE]);
         }
-        amplitude *= vrsqrt(at_least(norm, 0) + (setting->floor[k] * csquared(plan->rows[(K + k) * K + k]) + TINY));
+        amplitude *= SERVES(setting, r, k) * vrsqrt(at_least(norm, 0) + (setting->floor[k] * csquared(plan->rows[(K + k) * K + k]) + TINY));
         FOR(n, N) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], amplitude);
     }
     FOR(i, UNLESS_PLAIN(N * N)) {
@@ -70,7 +70,10 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
     s->order = all(-1);
 #endif
     requantize(rrh, cost, setting->capacity[r], N <= 2 ? 1 : 2, scratch);
-    set_power(s, start_power(setting));
+    /* An RRH that serves nobody would send nothing but quantization noise. */
+    vf busy = all(!UNROLLED_SERVING);
+    if (UNROLLED_SERVING) FOR(k, K) busy = vmax(busy, SERVES(setting, r, k));
+    set_power(s, start_power(setting) * (busy + FAINT));
 }
 
 /* For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue. */

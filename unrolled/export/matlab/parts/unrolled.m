@@ -33,6 +33,8 @@ function d = unrolled(H, varargin)
 %                    floor((m-1)*N/M) + 1 alone
 %     compression    ['independent'], or 'multivariate': RRHs cancel each
 %                    other's quantization noise
+%     serving        K x R (x B), false where an RRH carries none of a user's
+%                    streams; or n, for each user's n strongest RRHs [all]
 %     user_antennas  A; H then has K*A rows, A in a row for each user [1]
 %     streams        D per user, at most A [A]
 %     rf             an analog stage that stays fixed, M x N x R (x B)

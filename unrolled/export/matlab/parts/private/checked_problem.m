@@ -21,6 +21,7 @@ if isempty(options.rf) && ~isempty(options.error) && p.rf_chains == p.antennas
 end
 p.rf = analog_stage(p, options.rf, known.tolerance);
 p.error = error_covariance(p, options.error);
+p.serving = serving_sets(p, options.serving);
 p.start = checked_start(p, options.start);
 end
 

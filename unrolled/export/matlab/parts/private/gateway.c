@@ -24,7 +24,7 @@
 #define UNLESS_PLAIN(rows) (UNROLLED_PLAIN ? 0 : (rows))
 
 enum {
-    H, POWER, CAPACITY, NOISE, WEIGHTS, RF, COVARIANCE,
+    H, POWER, CAPACITY, NOISE, WEIGHTS, RF, COVARIANCE, SERVING,
     START_ANALOG, START_DIGITAL, START_QUANTIZATION, START_CANCELLATION,
     CIRCUIT_POWER, EFFORT, BUDGET, INPUTS
 };
@@ -41,6 +41,7 @@ static const size_t INPUT_ROWS[INPUTS] = {
     [WEIGHTS] = K,
     [RF] = UNROLLED_GIVEN_RF ? 2 * R * M * N : 0,
     [COVARIANCE] = UNROLLED_GIVEN_ERROR ? 2 * S * K * R * M * M : 0,
+    [SERVING] = UNROLLED_SERVING ? K * R : 0,
     [CIRCUIT_POWER] = 1,
     [EFFORT] = 1,
     [BUDGET] = 4,
@@ -116,6 +117,10 @@ static unrolled_design design_in(double *const arrays[4], int *statuses) {
 
 static int solve(const Call *call) {
     double *const *in = call->in, *const *out = call->out;
+#if UNROLLED_SERVING
+    unsigned char *serving = mxMalloc(call->count * K * R);
+    for (size_t i = 0; i < call->count * K * R; i++) serving[i] = in[SERVING][i] != 0;
+#endif
     const unrolled_problem problem = {
         .h = in[H],
         .power = {in[POWER], R},
@@ -125,6 +130,9 @@ static int solve(const Call *call) {
         .circuit_power = *in[CIRCUIT_POWER],
         .rf = in[RF],
         .error = in[COVARIANCE],
+#if UNROLLED_SERVING
+        .serving = {serving, K * R},
+#endif
     };
     const unrolled_design design = design_in(out + ANALOG, call->statuses), start = design_in(in + START_ANALOG, NULL);
     const unrolled_settings settings = {call->effort, call->budget, start.digital ? &start : NULL};

@@ -22,5 +22,6 @@ s.subarray = strcmp(p.connection, 'subarray');
 s.multivariate = strcmp(p.compression, 'multivariate');
 s.proportional_fair = strcmp(p.objective, 'proportional_fair');
 s.max_min = strcmp(p.objective, 'max_min');
+s.serving = ~isempty(p.serving);
 s.plain = p.plain;
 end

@@ -18,6 +18,9 @@ if ~isempty(best)
 end
 
 if p.fair
+    if ~isempty(p.serving)
+        snr = snr .* reshape(p.serving, 1, K, 1, R, B);
+    end
     heard = reshape(sum(sum(sum(snr, 1), 4), 6), K, B) / p.subcarriers;
     lost = heard <= known.unreachable_snr * min(max(heard, [], 1), 1) & p.weights > 0;
     if any(lost(:))
