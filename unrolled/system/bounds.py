@@ -19,14 +19,20 @@ _UNLIMITED_NATS = 200
 def _modes(problem: Problem) -> tuple[Tensor, Tensor]:
     """The gain over noise of each user's usable eigenmodes, and the highest SNR of each, both `[B, S, K, modes]`."""
     given = problem.stacked()
-    h = given.h
+    h = problem.served_channel()
     if problem.rf is not None:
         h = metrics.effective_channel(h, torch.linalg.qr(problem.rf).Q[:, None])
     h = h.unflatten(2, (problem.users, -1)) / given.noise.sqrt()[..., None, None, None]
     gain = torch.linalg.svdvals(h.flatten(-2))[..., : min(problem.streams, problem.rrhs * problem.rf_chains)].square()
     by_rrh = torch.linalg.svdvals(h.transpose(-3, -2))[..., 0]
     alone = (by_rrh * given.power.sqrt()[..., None, :]).sum(-1, keepdim=True).square()
-    return gain.clamp_min(1e-200), alone / torch.arange(1, gain.shape[-1] + 1, device=gain.device)
+    places = torch.arange(1, gain.shape[-1] + 1, device=gain.device)
+    ceiling = alone / places
+    # With multivariate compression, the fronthaul of other RRHs helps a user too: they cancel its own RRHs' noise.
+    if given.serving is not None and problem.compression == "independent":
+        own = torch.where(given.serving, given.capacity[:, :, None], 0).sum(-1, keepdim=True) * math.log(2)
+        ceiling = ceiling.minimum((own / places).expm1())
+    return gain.clamp_min(1e-200), ceiling
 
 
 def _bisect(is_over: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, halvings: int) -> Tensor:
@@ -160,7 +166,7 @@ def upper_bound(problem: Problem) -> Tensor:
     """A value `[B]` that no feasible design exceeds.
 
     It joins the fronthaul cut-set bound with the radio link's: no interference, no quantization noise, and
-    water-filling of the total power over each user's eigenmodes, with no user above what all RRHs could give it alone.
+    water-filling of the total power over each user's eigenmodes, with no user above what its RRHs could give it alone.
     For a fair objective it also counts the interference and quantization noise that serving everyone must cause.
     """
     step = max(1, 2048 // (problem.subcarriers * problem.users * problem.streams))

@@ -12,7 +12,7 @@ from unrolled.system import advice, arrays, checks, decibels
 from unrolled.system.batch import selected
 from unrolled.system.fields import ARRAYS, FAIR_OBJECTIVES, FIELDS, LIMITS, MASKS, OBJECTIVES, OTHER_UNITS, SETTINGS
 from unrolled.system.phases import grid_distance, invertible_stage, wiring
-from unrolled.system.serving import resolved
+from unrolled.system.serving import resolved, set_sizes
 
 __all__ = ["LIMITS", "OBJECTIVES", "SETTINGS", "UNREACHABLE_SNR", "Problem", "Stacked"]
 
@@ -293,6 +293,5 @@ class Problem:
             kind for kind in (self.objective, self.connection, self.compression) if kind not in ("full", "independent")
         ]
         if self.serving is not None:
-            low, high = (int(count) for count in self.serving.sum(-1).aminmax())
-            kinds.append(f"served by {low if low == high else f'{low} to {high}'}")
+            kinds.append(f"served by {set_sizes(self.serving)}")
         return f"Problem(B={len(self)},{samples} {sizes}, {', '.join(kinds)})"

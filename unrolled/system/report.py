@@ -137,6 +137,13 @@ def _design_excesses(problem: Problem, rf: Tensor, quantization: Tensor, cancell
     return excesses
 
 
+def _unserved_beams(digital: Tensor, serving: Tensor) -> Tensor:
+    """`[B, S, R, K]`: the largest entry of V on each link that may carry nothing, over the instance's largest."""
+    beams = arrays.largest(arrays.reshaped(abs(digital), 1, serving.shape[-2], -1), (-3, -1))
+    size = arrays.at_least(arrays.largest(beams, (1, 2, 3)), 1e-300)
+    return beams * ~serving.swapaxes(-1, -2) / size[:, None, None, None]
+
+
 def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tuple[str, ...]) -> Report:
     """The report on the design's `matrices`. They and `given` are all torch's or all NumPy's."""
     rf, digital, quantization, cancellation = _with_samples(problem, *matrices)
@@ -167,6 +174,8 @@ def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tupl
         "fronthaul": _fronthaul_excess(fronthaul, given.capacity, quantization),
         **_design_excesses(problem, rf, quantization, cancellation),
     }
+    if given.serving is not None:
+        excesses["serving"] = _unserved_beams(digital, given.serving)
     worst = {name: arrays.largest(value.reshape(len(value), -1), 1) for name, value in excesses.items()}
     return Report(
         rates=shown(rates),

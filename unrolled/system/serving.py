@@ -20,6 +20,12 @@ def strongest(h: Tensor, users: int, count: int) -> Tensor:
     return gains.argsort(dim=-1, descending=True, stable=True).argsort(-1) < min(count, gains.shape[-1])
 
 
+def set_sizes(mask: Tensor) -> str:
+    """How many RRHs serve each user of `mask [..., K, R]`, such as `4` or `1 to 3`."""
+    low, high = (int(count) for count in mask.sum(-1).aminmax())
+    return str(low) if low == high else f"{low} to {high}"
+
+
 def resolved(value: Any, h: Tensor, sizes: Mapping[str, int]) -> tuple[Tensor | None, int | None]:
     """The mask `[K, R]` or `[B, K, R]` that `value` stands for, and n if it says "the n strongest".
 
