@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 K, R, N = 3, 2, 2
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
 ALL = {"user_antennas": 2, "connection": "subarray", "compression": "multivariate"}
+SETS = [[1, 0], [1, 1], [0, 1]]
 WIDER = {
     "antennas": {"objective": "sum_rate", "user_antennas": 3, "streams": 2},
     "proportional_fair": {"objective": "proportional_fair"},
@@ -136,6 +137,8 @@ def digital_sample(problem, at, ours, values):
         constraints.append((noise - pick[i].T @ fresh[i] @ pick[i] if knows else noise[b, b] - fresh[i]) >> 0)
     if problem.compression == "independent":
         constraints.append(noise[blocks[0], blocks[1]] == 0)
+    if problem.serving is not None:
+        constraints += [beams[blocks[i], at.own[k]] == 0 for k, i in (~problem.serving).nonzero().tolist()]
     return [bound(k) for k in range(K)], sum(powers), constraints
 
 
@@ -154,6 +157,9 @@ def assigning(values):
         *WIDER.values(),
         {"objective": "max_min", "samples": 2},
         {"objective": "proportional_fair", "samples": 2, "estimated": True, "compression": "multivariate"},
+        {"objective": "sum_rate", "serving": SETS},
+        {"objective": "energy_efficiency", "serving": SETS, "estimated": True},
+        {"objective": "max_min", "serving": SETS, **ALL},
     ],
     ids=str,
 )
@@ -258,12 +264,16 @@ def test_gradients_through_the_wider_model(model):
 
 @pytest.mark.parametrize(
     "model",
-    [*({"objective": name} for name in [*OBJECTIVES, "max_min"]), {"objective": "proportional_fair", **ALL}],
+    [
+        *({"objective": name} for name in [*OBJECTIVES, "max_min"]),
+        {"objective": "proportional_fair", **ALL},
+        {"serving": 1, "rf_chains": 4},
+    ],
     ids=str,
 )
 def test_the_benchmark_peer_runs_the_same_algorithm(model):
     h = unrolled.random_channels(1, seed=2)
-    problem = unrolled.Problem(h[..., :4] if "connection" in model else h, **model)
+    problem = unrolled.Problem(h[..., :4] if model.keys() & {"connection", "rf_chains"} else h, **model)
     ours, peer = solve_jointly(problem, Schedule(3)), solve_jointly(problem, Schedule(3), CONIC_STEPS)
     torch.testing.assert_close(peer.history, ours.history, rtol=2e-4, atol=0)
     assert unrolled.evaluate(problem, peer).feasible.all()

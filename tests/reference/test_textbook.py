@@ -7,7 +7,6 @@ from hard_cases import HARD, WIDER, widened
 from wider_designs import COMBINED, FEATURES, name_of, small
 
 import unrolled
-from unrolled.reference.textbook import downlink
 from unrolled.reference.textbook.precoders import CLOSED_FORMS, PRECODERS
 
 QUICK = {"rounds": 2, "digital_steps": 2}
@@ -24,10 +23,9 @@ def digital_problem(**changes):
 
 
 @pytest.fixture(params=["all", "sets"])
-def served(request, monkeypatch):
+def served(request):
     """Who serves whom `[K, R]` in `digital_problem`."""
     mask = torch.tensor([[1, 1, 0], [0, 1, 1], [0, 0, 1], [1, 1, 1]]).bool() | (request.param == "all")
-    monkeypatch.setattr(downlink, "serving", lambda problem: mask.expand(len(problem), -1, -1))
     return mask.numpy()
 
 
@@ -42,7 +40,7 @@ def assert_precoder(problem, method, expected):
 
 @pytest.mark.parametrize("method", ["mrt", "local_mmse"])
 def test_local_precoders_follow_their_definitions(method, served):
-    problem = digital_problem()
+    problem = digital_problem(serving=served)
     h, power, expected = whitened(problem), problem.power.numpy(), np.zeros((4, 3, 2), complex)
     for r in range(3):
         own = h[:, r].T
@@ -54,7 +52,7 @@ def test_local_precoders_follow_their_definitions(method, served):
 
 
 def test_rzf_follows_its_definition(served):
-    problem = digital_problem()
+    problem = digital_problem(serving=served)
     h, power, expected = whitened(problem), problem.power.numpy(), np.zeros((4, 3, 2), complex)
     for k in range(4):
         seen = (h * served[k, :, None]).reshape(4, -1).T
@@ -64,7 +62,7 @@ def test_rzf_follows_its_definition(served):
 
 
 def test_wmmse_ends_at_a_stationary_point_with_a_multiplier_for_each_rrh(served):
-    problem = digital_problem()
+    problem = digital_problem(serving=served)
     design = unrolled.solve(problem, "wmmse")
     beams = design.digital.clone().requires_grad_()
     report = unrolled.evaluate(problem, unrolled.Design(design.rf, beams, design.quantization))
@@ -77,7 +75,7 @@ def test_wmmse_ends_at_a_stationary_point_with_a_multiplier_for_each_rrh(served)
 
 @pytest.mark.parametrize("changes", [{"capacity": 3.0}, {"rf_chains": 1}, {"user_antennas": 2, "capacity": 6.0}])
 def test_no_stream_leaves_its_serving_set(served, changes):
-    problem = small(2, users=4, rrhs=3, subcarriers=2, **changes)
+    problem = small(2, users=4, rrhs=3, subcarriers=2, serving=served, **changes)
     outside = torch.from_numpy(~served).repeat_interleave(problem.streams, 0)
     designs = [unrolled.solve(problem, method, **QUICK) for method in PRECODERS]
     for design in (*designs, unrolled.make_feasible(problem, problem.h.movedim(-3, -1))):

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from wider_designs import feasible_design, small
 
 import unrolled
 from unrolled import InputError, Problem
+from unrolled.system.fields import OBJECTIVES
 
 H = unrolled.random_channels(5, 3, 4, 2)
 MASK = torch.tensor([[1, 0, 0, 1], [0, 1, 0, 0], [0, 1, 1, 1]]).bool()
@@ -63,3 +65,50 @@ def test_only_serving_rrhs_reach_a_user():
 def test_bad_serving_sets_are_refused_with_a_remedy(given, message):
     with pytest.raises(InputError, match=message):
         Problem(H, serving=given)
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_a_beam_on_a_link_that_is_not_served_is_infeasible(gradient):
+    free = small(users=3, rrhs=4, user_antennas=2, subcarriers=2)
+    design, problem = feasible_design(free), free.replace(serving=MASK)
+    design.digital[1:] *= MASK.T.repeat_interleave(2, 1)[:, None]
+    design.digital[2, 1, 2, 0, 1] = 1e-3 * design.digital[2].abs().max()
+    design.digital.requires_grad_(gradient)
+    report = unrolled.evaluate(problem, design)
+    assert report.broken == ["serving"] and report.feasible.tolist() == [False, True, False]
+    assert report.excess["serving"][1:].tolist() == pytest.approx([0, 1e-3])
+    assert "serving" not in unrolled.evaluate(free, design).excess
+
+
+def test_the_true_channel_keeps_the_sets_of_the_estimate():
+    problem, truth = Problem(H, serving=1), H.flip(2)
+    design = unrolled.solve(problem, "rzf")
+    report = unrolled.evaluate(problem, design, true_channel=truth)
+    measured = unrolled.simulate(problem, design, true_channel=truth)
+    assert report.feasible.all() and measured.sum_rate.mean().item() == pytest.approx(
+        report.sum_rate.mean().item(), rel=0.03
+    )
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_bound_counts_only_the_links_and_fronthaul_that_serve(objective):
+    h = H[:, :1]
+    for capacity in (np.inf, 0.5):
+        served = Problem(h, capacity=capacity, objective=objective, serving=[[0, 1, 0, 0]])
+        alone = Problem(h[:, :, 1:2], capacity=capacity, objective=objective, chain_circuit_power=4)
+        bound, own = unrolled.upper_bound(served), unrolled.upper_bound(alone)
+        # The other RRHs' power is pooled, which leaves energy efficiency a coarser grid.
+        torch.testing.assert_close(bound, own, rtol=0.02 if objective == "energy_efficiency" else 1e-3, atol=0)
+
+
+@pytest.mark.parametrize("options", [{"method": "wmmse", "rounds": 4}, {"effort": "instant"}], ids=["wmmse", "network"])
+def test_rows_of_zeros_stand_for_antennas_that_a_user_lacks(options):
+    single = small(users=3, antennas=3, rf_chains=3, capacity=np.inf)
+    padded = single.replace(h=torch.stack([single.h, 0 * single.h], 2).flatten(1, 2), user_antennas=2)
+    mixed = padded.replace(h=padded.h.index_copy(1, torch.tensor([1]), single.h[:, :1].flip(0)))
+    one, same, more = (unrolled.evaluate(p, unrolled.solve(p, **options)) for p in (single, padded, mixed))
+    assert same.feasible.all() and more.feasible.all()
+    assert same.objective.mean().item() == pytest.approx(one.objective.mean().item(), rel=0.02)
+    assert more.objective.mean() > same.objective.mean()
+    with pytest.raises(InputError, match="rows of zeros"):
+        Problem(mixed.h[:, :5], user_antennas=2)

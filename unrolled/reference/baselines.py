@@ -84,7 +84,8 @@ def sample_covariance(problem: Problem) -> Tensor:
 def zero_forcing(problem: Problem, rf: Tensor) -> Design:
     """Regularised zero forcing, with Algorithm 1's update of Ω for those beams; V changes only by a common factor."""
     given, rf = problem.stacked(), rf[:, None]
-    digital = starts.zero_forcing_beams(problem, rf, torch.ones_like(given.weights))
+    shares = torch.ones_like(given.weights) if given.serving is None else given.serving.any(-1).double()
+    digital = starts.zero_forcing_beams(problem, rf, shares)
     # An RRH that sends nothing keeps this Ω, so it must be negligible.
     white = 1e-12 * given.power[..., None, None] * starts.inverse_gram(rf).expand(*digital.shape[:-1], -1)
     point = best = starts.at_full_power(problem, rf, digital, white, together=True)

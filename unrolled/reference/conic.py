@@ -49,7 +49,7 @@ def _program(losses: list[Any], power: Any, constraints: list[Any], objective: s
 
 @cache
 def _digital_program(
-    streams: int, rrhs: int, chains: int, sums: int, groups: int, objective: str
+    streams: int, rrhs: int, chains: int, sums: int, groups: int, objective: str, restricted: bool
 ) -> tuple[Any, Any, list[Any]]:
     cp = _cvxpy()
     size, width = rrhs * chains, rrhs * chains // groups
@@ -63,6 +63,8 @@ def _digital_program(
         for j in range(sums)
     ]
     constraints = [power <= 1]
+    if restricted:
+        constraints.append(cp.multiply(cp.Parameter(beams.shape, name="barred"), beams) == 0)
     for i in range(rrhs):
         group, first = divmod(i * chains, width)
         own, rest = beams[i * chains : (i + 1) * chains], noises[group][first:, first:] if first else noises[group]
@@ -126,9 +128,11 @@ def _digital_step(problem: Problem, point: Point, surrogate: Surrogate, _: Tenso
     scaled = bounds(problem, surrogate)
     frame, data = digital.prepare(problem, point, surrogate, scaled)
     streams, (sums, groups) = cancelling.stream_count(problem), data.blocks.shape[1:3]
-    program, beams, noises = _digital_program(streams, problem.rrhs, problem.rf_chains, sums, groups, problem.objective)
+    sizes, restricted = (streams, problem.rrhs, problem.rf_chains, sums, groups), problem.serving is not None
+    program, beams, noises = _digital_program(*sizes, problem.objective, restricted)
+    allowed = data.served[0].repeat_interleave(problem.streams, 0).T.double() if restricted else torch.ones(())
     values = {"capacity": data.capacity[0], "price": data.price[0], "constant": data.constant[0]}
-    values["demand"] = scaled.demand[0, 0]
+    values |= {"demand": scaled.demand[0, 0], "barred": 1 - allowed}
     for j in range(sums):
         values |= {f"root{j}": _root(data.quadratic[0, j]), f"linear{j}": data.linear[0, j].mH}
         values |= {f"block{j}_{g}": block for g, block in enumerate(data.blocks[0, j])}
@@ -140,7 +144,7 @@ def _digital_step(problem: Problem, point: Point, surrogate: Surrogate, _: Tenso
     flipped, failed = torch.linalg.cholesky_ex(covariance.flip(-1, -2))
     if failed.any():
         return point, None
-    found = digital.from_basis(problem, point, frame, torch.from_numpy(beams.value), flipped.flip(-1, -2))
+    found = digital.from_basis(problem, point, frame, torch.from_numpy(beams.value) * allowed, flipped.flip(-1, -2))
     # Clarabel meets the fronthaul limit only to its tolerance.
     filled = limits.fill_fronthaul(found.digital, found.quantization, problem.stacked().capacity)
     larger = filled[..., :1, :1].real > found.quantization[..., :1, :1].real

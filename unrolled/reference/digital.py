@@ -61,6 +61,10 @@ def prepare(problem: Problem, point: Point, surrogate: Surrogate, scaled: Bounds
     linear = times_root(channel, surrogate.root.mH * scaled.factor[..., None, None])
     in_sum = torch.eye(sums, device=basis.device).repeat_interleave(linear.shape[-1] // sums, 1)
     beams = point.rf @ basis
+    served = basis.new_ones((*basis.shape[:2], 0, channel.shape[2]), dtype=torch.bool)
+    if given.serving is not None:
+        sets = arranged(given.serving.expand(-1, basis.shape[1], -1, -1), order, 3)
+        served = sets.repeat_interleave(basis.shape[-1], -1)
     efficiency = problem.objective == "energy_efficiency"
     data = Data(
         quadratic=quadratic,
@@ -70,6 +74,7 @@ def prepare(problem: Problem, point: Point, surrogate: Surrogate, scaled: Bounds
         capacity=arranged(limits.usable_capacity(given.capacity, basis.shape[-1]).expand(basis.shape[:3]), order),
         price=arranged(given.power / surrogate.consumption[..., None] * efficiency, order),
         constant=scaled.constant.expand(-1, basis.shape[1], -1) / (basis.shape[1] if problem.fair else 1),
+        served=served,
     )
     return Frame(basis, order), Data(*(x.flatten(0, 1) for x in data))
 

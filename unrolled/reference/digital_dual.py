@@ -5,6 +5,9 @@ the power, and a price η on power for energy efficiency:
 
     D_i = λ_i I + (μ_i + η) Γ_i        M = Σ κ_j A_j + blockdiag D        V = M⁻¹ Σ κ_j B_j
 
+With serving sets, each user's columns of V solve that system in the rows and columns of its own RRHs, and are zero in
+the others.
+
 RRHs that are compressed together form a group, and with independent compression each is its own. If `L L^H` is a
 group's block of M, its quantization noise has the upper triangular root `T = L^-H diag √λ`. So `Ω_i = T_ii T_ii^H`, and
 RRH i forwards `T_iq` of the error of each RRH q after it in the group, which is quantized before it.
@@ -30,6 +33,7 @@ class Data(NamedTuple):
     capacity: Tensor  # nats [P, R]
     price: Tensor  # η [P, R]
     constant: Tensor  # [P, J]
+    served: Tensor  # whether an RF chain may carry a user [P, K, RN]; without serving sets [P, 0, RN]
 
 
 class Primal(NamedTuple):
@@ -37,7 +41,7 @@ class Primal(NamedTuple):
 
     digital: Tensor  # [P, RN, K·D]
     root: Tensor  # T [P, G, W, W]
-    factor: Tensor  # of M [P, RN, RN]
+    factor: Tensor  # of M within each user's set [P, K, RN, RN], or [P, 1, RN, RN] for all
     failed: Tensor  # [P]
 
 
@@ -73,6 +77,13 @@ def _weighted(array: Tensor, weights: Tensor) -> Tensor:
     return (array * weights.reshape(*weights.shape, *[1] * (array.ndim - 2))).sum(1)
 
 
+def _by_set(data: Data, columns: Tensor) -> Tensor:
+    """`columns [P, RN, X, K·D]` as the right sides of each set's system, `[P, K or 1, RN, X, D or K·D]`."""
+    if not data.served.shape[1]:
+        return columns[:, None]
+    return columns.unflatten(-1, (data.served.shape[1], -1)).movedim(3, 1) * data.served[..., None, None]
+
+
 def primal(data: Data, multipliers: Tensor) -> Primal:
     """The closed form for `multipliers [P, 2R (+ J)]`, ordered λ, μ (and κ)."""
     (count, rrhs, chains, _), (groups, width) = data.gram.shape, data.blocks.shape[2:4]
@@ -81,24 +92,32 @@ def primal(data: Data, multipliers: Tensor) -> Primal:
     penalty = (power_price + data.price)[..., None, None] * data.gram
     penalty = penalty + fronthaul_price[..., None, None] * identity[:chains, :chains]
 
-    factor, failed = torch.linalg.cholesky_ex(_weighted(data.quadratic, weights) + block_diagonal(penalty))
-    local = factor[:, None]
-    if groups > 1:
-        local, local_failed = torch.linalg.cholesky_ex(_weighted(data.blocks, weights) + penalty)
+    whole = systems = (_weighted(data.quadratic, weights) + block_diagonal(penalty))[:, None]
+    if data.served.shape[1]:
+        inside = data.served[..., None] & data.served[..., None, :]
+        systems = torch.where(inside, whole, torch.eye(rrhs * chains, device=whole.device))
+    factor, failed = torch.linalg.cholesky_ex(systems)
+    local, failed = factor, failed.sum(1)
+    if groups > 1 or systems is not whole:
+        local, local_failed = torch.linalg.cholesky_ex(
+            _weighted(data.blocks, weights) + penalty if groups > 1 else whole
+        )
         failed = failed + local_failed.sum(1)
     levels = fronthaul_price.sqrt().unsqueeze(2).expand(-1, -1, chains).reshape(count, groups, 1, width)
     root = torch.linalg.solve_triangular(local.mH, identity * levels, upper=True)
-    return Primal(torch.cholesky_solve(_weighted(data.linear, weights), factor), root, factor, failed > 0)
+    digital = torch.cholesky_solve(_by_set(data, _weighted(data.linear, weights)[:, :, None])[:, :, :, 0], factor)
+    return Primal(digital.movedim(1, 2).flatten(2), root, factor, failed > 0)
 
 
-def _beam_curvature(layout: _Layout, found: Primal, by_rrh: Tensor, by_bound: Tensor | None) -> Tensor:
+def _beam_curvature(data: Data, layout: _Layout, found: Primal, by_rrh: Tensor, by_bound: Tensor | None) -> Tensor:
     """V's part of minus the Hessian, from the gradients in V of the RRHs' limits `[P, R, N, 2, K·D]` and bounds."""
     count, rrhs, chains = by_rrh.shape[:3]
     pulls = (by_rrh[..., None, :] * layout.own).reshape(count, rrhs * chains, 2 * rrhs, -1)
     if by_bound is not None:
         pulls = torch.cat([pulls, by_bound.transpose(1, 2)], 2)
-    white = torch.linalg.solve_triangular(found.factor, pulls.flatten(2), upper=False).unflatten(2, pulls.shape[2:])
-    white = torch.view_as_real(white.transpose(1, 2).contiguous()).flatten(2)
+    pulls = _by_set(data, pulls)
+    white = torch.linalg.solve_triangular(found.factor, pulls.flatten(3), upper=False).unflatten(3, pulls.shape[3:])
+    white = torch.view_as_real(white.movedim(3, 1).contiguous()).flatten(2)
     return 2 * white @ white.mT
 
 
@@ -144,7 +163,7 @@ def dual(data: Data, multipliers: Tensor) -> Dual:
         magnitude = magnitude + (fronthaul_price * (data.capacity + chains)).sum(1) + 1
         beams, noise = by_rrh.tensor_split([streams], -1)
         layout = _layout(rrhs, chains, found.root.shape[1], multipliers.shape[1], multipliers.device)
-        curvature = _beam_curvature(layout, found, beams, pushed - data.linear if priced else None)
+        curvature = _beam_curvature(data, layout, found, beams, pushed - data.linear if priced else None)
         _add_noise_curvature(curvature, layout, found, noise, spread if priced else None, fronthaul_price)
         curvature *= multipliers[:, None] * multipliers[..., None]
     return Dual(value, 10 * magnitude, constraints, curvature)

@@ -18,6 +18,7 @@ _FAULTS = {
     "fronthaul": "exceeds the fronthaul limit or has a singular quantization covariance",
     "hermitian": "has a quantization covariance that is not Hermitian",
     "order": "cancels quantization errors in a cycle, or although compression is independent",
+    "serving": "sends a user's streams from an RRH that does not serve it",
     "rf_chains": "has more RF chains than the problem",
     "modulus": "has analog entries whose modulus is not allowed",
     "phase_grid": "has phases off the grid of phase_bits",
@@ -34,7 +35,8 @@ def check_start(problem: Problem, method: str, start: Design) -> None:
     except InputError as error:
         raise InputError(f"start does not fit {problem}: {error}") from None
     if method == "fully_digital":
-        excess = {name: excess[name] for name in ("power", "fronthaul", "hermitian", "order") if name in excess}
+        kept = ("power", "fronthaul", "hermitian", "order", "serving")
+        excess = {name: excess[name] for name in kept if name in excess}
     elif method == "reduced_rank":
         excess["modulus"] = (as_point(problem, start).rf.detach().abs() - problem.wiring()).flatten(1).amax(1)
         excess.pop("phase_grid", None)

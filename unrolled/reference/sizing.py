@@ -25,6 +25,9 @@ def digital_load(problem: Problem, chains: int) -> Load:
     if problem.error is not None:
         entries += rows * size * antennas
     products = size**2 * (size / 3 + pulls) + 2 * (2 * rrhs + bounds) * size * pulls + 3 * size * chains**2
+    if problem.serving is not None:
+        entries += problem.users * size**2
+        products += problem.users * size**3 / 3
     if problem.compression == "multivariate":
         entries += (2 * rrhs + bounds) * size**2
         products += size**2 * ((2 * rrhs + bounds) ** 2 + (3 + 2 * bounds) * size)
@@ -39,6 +42,8 @@ def start_load(problem: Problem, chains: int) -> Load:
     entries = rrhs * (users + antennas) * (users + chains)
     if problem.user_antennas > 1:
         entries += users * problem.user_antennas * rrhs * antennas
+    if problem.serving is not None:
+        entries += users**3
     seconds = 6e-7 * table * min(users, rrhs * chains) + 1e-6 * entries
     return Load(problem.subcarriers * seconds, 80 * problem.subcarriers * (table + entries))
 

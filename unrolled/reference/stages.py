@@ -21,9 +21,8 @@ def divided(value: Tensor, size: Tensor) -> Tensor:
 
 
 def channel_columns(problem: Problem) -> Tensor:
-    """Each RRH's channels of all users and samples over the noise amplitude, `[B, R, M, S·K]`."""
-    given = problem.stacked()
-    return (given.h / given.noise.sqrt()[..., None, None]).flatten(1, 2).movedim(1, -1)
+    """The channels of the users that each RRH serves, over the noise amplitude and else zero, `[B, R, M, S·K]`."""
+    return (problem.served_channel() / problem.stacked().noise.sqrt()[..., None, None]).flatten(1, 2).movedim(1, -1)
 
 
 def _leading_vectors(columns: Tensor, count: int) -> Tensor:
@@ -81,12 +80,17 @@ def streams_as_users(problem: Problem) -> Problem:
     if problem.user_antennas == 1:
         return problem
     given, each = problem.stacked(), problem.streams
-    heard = (given.h * given.power.sqrt()[:, :, None, :, None]).flatten(-2).unflatten(2, (problem.users, -1))
+    heard = (
+        (problem.served_channel() * given.power.sqrt()[:, :, None, :, None])
+        .flatten(-2)
+        .unflatten(2, (problem.users, -1))
+    )
     h = behind(_leading_vectors(heard, each).conj(), given.h)
     return problem.replace(
         h=h if problem.wideband else h[:, 0],
         noise=given.noise[:, 0].repeat_interleave(each, 1),
         weights=given.weights[:, 0].repeat_interleave(each, 1),
+        serving=None if problem.serving is None else problem.serving.repeat_interleave(each, -2),
         user_circuit_power=problem.user_circuit_power / each,
         user_antennas=1,
         streams=1,
@@ -95,12 +99,12 @@ def streams_as_users(problem: Problem) -> Problem:
 
 def single_user_gains(problem: Problem) -> Tensor:
     """Each link's power gain over the noise `[B, S, R, K]`, were the analog stage made for it alone."""
-    given = problem.stacked()
+    given, h = problem.stacked(), problem.served_channel()
     if problem.connection == "subarray":
         wired = problem.wiring()
-        gain = ((given.h.abs() @ wired).square() / wired.sum(0)).sum(-1)
+        gain = ((h.abs() @ wired).square() / wired.sum(0)).sum(-1)
     elif problem.rf_chains == 1:
-        gain = given.h.abs().sum(-1).square() / problem.antennas
+        gain = h.abs().sum(-1).square() / problem.antennas
     else:
-        gain = metrics.squared(given.h).sum(-1)
+        gain = metrics.squared(h).sum(-1)
     return (gain / given.noise[..., None]).mT

@@ -12,6 +12,8 @@ from unrolled.system import limits, metrics
 from unrolled.system.problem import Problem
 
 _BACKOFFS_DB = range(0, 162, 2)
+_IDLE = 1e-20
+"""The share of its power that keeps Ω positive definite at an RRH that sends nothing."""
 _OFF_BEAM = 1e-8
 """Quantization noise outside the beams' span only wastes power, and Algorithm 1 is slow to remove it."""
 
@@ -50,6 +52,18 @@ def backed_off(problem: Problem, point: Point) -> Point:
     return Point(point.rf, *limits.scaled(*point[1:], factors[best, None]))
 
 
+def _served(problem: Problem, links: Tensor) -> Tensor:
+    """`links [B, S, R, X, K]`, and zero where the RRH does not serve the user."""
+    serving = problem.stacked().serving
+    return links if serving is None else links * serving.mT[:, :, :, None]
+
+
+def _at_work(problem: Problem, users: Tensor) -> Tensor:
+    """A factor `[B, S or 1, R]` on the power that silences the RRHs which serve none of `users [B, S or 1, K]`."""
+    links = _served(problem, users[:, :, None, None].double())
+    return links.amax((-1, -2)).clamp_min(_IDLE)
+
+
 def _matched_filter(problem: Problem, rf: Tensor) -> tuple[Tensor, Tensor]:
     """`F^H h` in units where noise and power limits are 1, and the matched filter in F's span, `[B, S, R, N, K]`."""
     given = problem.stacked()
@@ -65,18 +79,19 @@ def _root(value: Tensor) -> Tensor:
 
 def matched_start(problem: Problem, rf: Tensor) -> Point:
     """The matched filter for all users, with white quantization noise, on both limits."""
-    digital = _matched_filter(problem, rf)[1]
+    digital = _served(problem, _matched_filter(problem, rf)[1])
     quantization = inverse_gram(rf).expand(*digital.shape[:-1], -1)
     if rf.shape[-1] > problem.users:
         beams = divided(digital, digital.abs().amax(-2, keepdim=True))
         quantization = beams @ inverse_gram(rf @ beams) @ beams.mH + _OFF_BEAM * quantization
-    return backed_off(problem, at_full_power(problem, rf, digital, quantization))
+    point, everyone = at_full_power(problem, rf, digital, quantization), torch.ones_like(problem.stacked().weights)
+    return backed_off(problem, Point(rf, *limits.scaled(*point[1:], _at_work(problem, everyone))))
 
 
 def _along_beams(problem: Problem, rf: Tensor, digital: Tensor, *, together: bool) -> Point:
     """On both limits with Ω shaped as `V V^H`: all streams get equal bits, and nulls hold for their noise too."""
     # An RRH that sends nothing keeps its Ω, so that must be negligible.
-    level = metrics.squared(rf @ digital).sum((-1, -2)) + 1e-20 * problem.stacked().power
+    level = metrics.squared(rf @ digital).sum((-1, -2)) + _IDLE * problem.stacked().power
     quantization = metrics.sent_covariance(digital, _OFF_BEAM * level[..., None, None] * inverse_gram(rf))
     return at_full_power(problem, rf, digital, quantization, together=together)
 
@@ -99,27 +114,35 @@ def served_alone(problem: Problem, snr: Tensor) -> tuple[Tensor, Tensor]:
 
 def single_user_start(problem: Problem, rf: Tensor) -> Point:
     """In each sample, the best design that serves one user."""
-    channel, matched = _matched_filter(problem, rf)
+    channel, matched = (_served(problem, x) for x in _matched_filter(problem, rf))
     rates, shares = served_alone(problem, (channel.conj() * matched).real.sum(-2))
     chosen = torch.nn.functional.one_hot(rates.argmax(-1), problem.users)[:, :, None]
     point = _along_beams(problem, rf, matched * chosen[..., None, :], together=False)
-    return backed_off(problem, Point(rf, *limits.scaled(*point[1:], (shares * chosen).sum(-1))))
+    factor = (shares * chosen).sum(-1) * _at_work(problem, chosen[:, :, 0])
+    return backed_off(problem, Point(rf, *limits.scaled(*point[1:], factor)))
 
 
 def zero_forcing_beams(problem: Problem, rf: Tensor, shares: Tensor) -> Tensor:
-    """Regularised zero forcing across all RRHs, among the users whose `shares [B, S, K]` of the power are not zero."""
-    served = (shares > 0)[:, :, None, None]
+    """Regularised zero forcing among the users whose `shares [B, S, K]` of the power are not zero.
+
+    Each user's beam nulls the others with the RRHs that serve it alone.
+    """
+    served, sets = (shares > 0)[:, :, None, None], problem.stacked().serving
     channel, matched = (x * served for x in _matched_filter(problem, rf))
-    gram = (channel.mH @ matched).sum(2)
-    ridge = (shares > 0).sum(-1, keepdim=True).double() / problem.rrhs + 1e-13 * gram.diagonal(dim1=-2, dim2=-1).real
-    beams = matched @ torch.linalg.inv(gram + torch.diag_embed(ridge))[:, :, None]
+    grams = channel.mH @ matched
+    # One system for each user's set, or one for all.
+    gram = grams.sum(2, keepdim=True) if sets is None else torch.einsum("bukr,bsrij->bskij", sets.to(grams), grams)
+    count = (shares > 0).sum(-1).clamp_min(1).double()[..., None, None]
+    ridge = count / problem.rrhs + 1e-13 * gram.diagonal(0, -2, -1).real
+    inverses = torch.linalg.inv(gram + torch.diag_embed(ridge)).expand(-1, -1, problem.users, -1, -1)
+    beams = _served(problem, matched @ inverses.diagonal(dim1=2, dim2=4)[:, :, None])
     beams = divided(beams, _root(metrics.squared(rf @ beams).sum((2, 3), keepdim=True)))
     return beams * _root(problem.stacked().power[..., None, None] * shares[:, :, None, None]) * served
 
 
 def zero_forcing_starts(problem: Problem, rf: Tensor) -> Iterator[Point]:
     """Zero forcing with powers in the ratio of the weights: among chosen users, and among all if streams suffice."""
-    given, (channel, matched) = problem.stacked(), _matched_filter(problem, rf)
+    given, (channel, matched) = problem.stacked(), (_served(problem, x) for x in _matched_filter(problem, rf))
     served = served_users(problem, (channel.mH @ matched).sum(2), rf.shape[-1])
     for users in [served, torch.ones_like(served)] if problem.users <= problem.rrhs * rf.shape[-1] else [served]:
         weights = given.weights * users

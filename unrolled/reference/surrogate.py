@@ -81,7 +81,7 @@ def sample_values(problem: Problem, bits: Tensor, weights: Tensor, power: Tensor
     return metrics.energy_efficiency(total, power, problem.circuit_power(rf_chains))
 
 
-def _only(weights: Tensor, users: Tensor) -> Tensor:
+def weights_among(weights: Tensor, users: Tensor) -> Tensor:
     """The weights of `users` alone, unless that leaves none."""
     kept = weights * users
     return torch.where(kept.any(-1, keepdim=True), kept, weights)
@@ -109,7 +109,7 @@ def linearize(problem: Problem, point: Point) -> Surrogate:
     root = torch.linalg.cholesky_ex(ratios + torch.eye(problem.streams, device=ratios.device)).L
     receiver = torch.linalg.solve_triangular(root.mH, filtered, upper=True, left=False)
     gain, bits = metrics.squared(receiver).sum((-1, -2)), metrics.stream_rates(ratios)
-    weights = _only(given.weights, ~problem.unreachable()[:, None]) if problem.fair else given.weights
+    weights = weights_among(given.weights, ~problem.unreachable()[:, None]) if problem.fair else given.weights
     power, chains = metrics.transmit_power(*point).sum(-1), point.rf.shape[-1]
     return Surrogate(
         receiver=receiver,
@@ -140,7 +140,7 @@ def bounds(problem: Problem, surrogate: Surrogate) -> Bounds:
     """The sums for `problem`'s objective. A fair one leaves out a user without any rate, whom no step can help."""
     weights, axis = surrogate.weights, 1 if problem.fair else 2
     if problem.fair:
-        weights = _only(weights, surrogate.rates.sum(1, keepdim=True) > _NO_RATE)
+        weights = weights_among(weights, surrogate.rates.sum(1, keepdim=True) > _NO_RATE)
     inside = (weights > 0).double() if problem.fair else weights
     rate, constant = ((inside * x).sum(axis, keepdim=True) for x in (surrogate.rates, surrogate.constant))
     size = rate + _NO_RATE * inside.sum(-1, keepdim=True).detach()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unrolled.reference import stages
 from unrolled.reference.cancelling import block_diagonal
+from unrolled.reference.surrogate import weights_among
 from unrolled.reference.textbook import analog
 from unrolled.system import metrics
 from unrolled.system.problem import Problem
@@ -16,7 +17,8 @@ from unrolled.system.problem import Problem
 
 def serving(problem: Problem) -> Tensor:
     """Who may serve whom `[B, K, R]`. Everything in this package takes it from here."""
-    return torch.ones(len(problem), problem.users, problem.rrhs, dtype=torch.bool, device=problem.h.device)
+    sets = torch.ones((), dtype=torch.bool, device=problem.h.device) if problem.serving is None else problem.serving
+    return sets.expand(len(problem), problem.users, problem.rrhs)
 
 
 def stream_mask(problem: Problem) -> Tensor:
@@ -74,9 +76,10 @@ class Downlink:
     def of(problem: Problem, rf: Tensor | None = None) -> "Downlink":
         """Behind `rf [B, 1, R, M, N]`; by default behind a stage for the channels of the users that each RRH serves."""
         given, simple, mask = problem.stacked(), stages.streams_as_users(problem), stream_mask(problem)
-        weights = simple.stacked().weights
+        # A user whom no RRH serves deserves no null either.
+        weights = weights_among(simple.stacked().weights, mask.any(2)[:, :, 0])
         if rf is None:
-            wanted = (mask[:, 0] & (weights > 0)[:, None]).repeat(1, 1, 1, problem.subcarriers)
+            wanted = (weights > 0)[:, None].repeat(1, 1, 1, problem.subcarriers)
             rf = analog.stage_for(problem, stages.channel_columns(simple) * wanted)[:, None]
         lift, total = analog.whitener(rf), given.power.sum(-1, keepdim=True)
         basis, gain = rf @ lift, total / given.noise

@@ -53,7 +53,7 @@ def make_feasible(problem: Problem, digital: Any, rf: Any = None, *, scaling: st
     down, to the power limits. For energy efficiency they are backed off by the best multiple of 2 dB.
 
     Args:
-        problem: Gives the limits.
+        problem: Gives the limits. Beams on links outside its `serving` are set to zero.
         digital: Beams of any scale, of which user k receives `h_k^H` times the sent signal. Behind `rf` or the
             problem's own, they are V `[B, (S,) R, N, K·D]`. Otherwise they are a precoder at the antennas,
             `[B, (S,) R, M, K·D]`. That is kept exactly if N = M, and else fitted by least squares, behind the

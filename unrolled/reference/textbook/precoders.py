@@ -55,7 +55,7 @@ def solve(problem: Problem, method: str, schedule: Schedule, start: Point | None
 def load(problem: Problem, method: str, schedule: Schedule) -> tuple[float, sizing.Load]:
     """The seconds for a slice however small, and what each instance adds."""
     users, rrhs, antennas, chains = problem.sizes.values()
-    rows, sets = users * problem.user_antennas, serving(problem[:1])
+    rows, sets = users * problem.user_antennas, serving(problem)
     size = chains if problem.error is not None else min(chains, rows)
     systems = 1 if (sets == sets[:, :1]).all() else users + rrhs
     step = rrhs * size * (rows + size * (1 + users * (problem.error is not None))) + systems * rows**2

@@ -35,7 +35,7 @@ class _Target(NamedTuple):
 def _is_like(problem: Problem, usual: Problem) -> bool:
     same_kind = Signature.of(problem) == Signature.of(usual) and problem.h.shape[1:] == usual.h.shape[1:]
     limits = (bool((getattr(problem, name) == getattr(usual, name)).all()) for name in LIMITS)
-    return same_kind and problem.objective == usual.objective and all(limits)
+    return same_kind and problem.objective == usual.objective and problem.serving is None and all(limits)
 
 
 def _paper(results: Mapping[str, Measured], settings: Settings, operations: float) -> Iterator[_Target]:
