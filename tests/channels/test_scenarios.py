@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import unrolled
+from unrolled.channels import multi_cell
 from unrolled.channels.scenarios import SCENARIOS
 
 
@@ -17,6 +18,23 @@ def test_cell_free_gains_follow_the_path_loss_law():
     law = -30.5 - 36.7 * np.log10(np.sqrt(x[:, None] ** 2 + x**2 + 100))
     assert float(decibels.mean()) == pytest.approx(law.mean(), abs=0.5)
     assert float(decibels.std()) == pytest.approx(math.hypot(law.std(), 4), abs=0.5)
+
+
+def test_users_of_multi_cell_fill_their_own_hexagons():
+    offsets = multi_cell._in_hexagon((20000,), 0)
+    sites = multi_cell._sites(19)
+    assert np.abs(sites).round().tolist() == [0] + [200] * 6 + [346] * 6 + [400] * 6
+    assert (np.abs(offsets[:, None] - sites).argmin(1) == 0).all() and abs(offsets.mean()) < 2
+    assert np.mean(np.abs(offsets) ** 2) == pytest.approx(5 / 36 * 200**2, rel=0.02)
+
+
+def test_multi_cell_is_coordinated_unless_told_otherwise():
+    problem = unrolled.scenario("multi_cell", 50)
+    assert (problem.serving.sum(-1) == 1).all() and problem.capacity.isinf().all() and problem.rf_chains == 8
+    # Shadowing hands some users to a neighbour.
+    assert 0.8 < problem.serving[:, range(12), np.arange(12) // 4].double().mean() < 1
+    assert unrolled.scenario("multi_cell", serving=None).serving is None
+    assert unrolled.scenario("multi_cell", serving=3).serving.all()
 
 
 def test_clustered_channels_have_unit_gain_few_paths_and_correlated_subcarriers():

@@ -22,16 +22,23 @@ _SPACING, _HEIGHT = 100.0, 10.0
 _GAIN_AT_ONE_METRE_DB, _LOSS_PER_DECADE_DB, _SHADOWING_DB = -30.5, 36.7, 4.0
 
 
-def _gains(count: int, users: int, rrhs: int, side: float | None, seed: Seed) -> Tensor:
-    """Each link's mean power gain `[B, K, R]`, from its distance and shadowing."""
+def _squared_distances(count: int, users: int, rrhs: int, side: float | None, seed: Seed) -> np.ndarray:
+    """`[B, K, R]` in square metres, along the ground."""
     side = _SPACING * math.sqrt(rrhs) if side is None else side
     if not isinstance(side, int | float) or not 0 < side < math.inf:
         raise InputError(f"side is {side!r}; set it to the side of the square in metres, above zero")
     drawn = generator(seed, Stream.GEOMETRY).uniform(0, side, (count, users + rrhs, 2))
     offset = np.abs(drawn[:, :users, None] - drawn[:, None, users:])
-    distance = np.sqrt((np.minimum(offset, side - offset) ** 2).sum(-1) + _HEIGHT**2)
+    return (np.minimum(offset, side - offset) ** 2).sum(-1)
+
+
+def channels_across(squared: np.ndarray, tones: int, user_antennas: int, antennas: int, seed: Seed) -> Tensor:
+    """`[B, S, K·A, R, M]` with path loss, shadowing and fading, from `squared` ground distances `[B, K, R]` in m²."""
+    (count, users, rrhs), distance = squared.shape, np.sqrt(squared + _HEIGHT**2)
     shadowing = generator(seed, Stream.PATH_LOSS).normal(0, _SHADOWING_DB, distance.shape)
-    return torch.from_numpy(10 ** ((_GAIN_AT_ONE_METRE_DB - _LOSS_PER_DECADE_DB * np.log10(distance) + shadowing) / 10))
+    gains = 10 ** ((_GAIN_AT_ONE_METRE_DB - _LOSS_PER_DECADE_DB * np.log10(distance) + shadowing) / 10)
+    fading = gaussian(generator(seed, Stream.FADING), count, tones, users * user_antennas, rrhs, antennas)
+    return fading * torch.from_numpy(gains).sqrt().repeat_interleave(user_antennas, 1)[:, None, ..., None]
 
 
 def cell_free_channels(
@@ -57,6 +64,5 @@ def cell_free_channels(
     count, users, rrhs, antennas, tones, each = checks.generated_sizes(
         count, users, rrhs, antennas, subcarriers, user_antennas
     )
-    fading = gaussian(generator(seed, Stream.FADING), count, tones, users * each, rrhs, antennas)
-    h = fading * _gains(count, users, rrhs, side, seed).sqrt().repeat_interleave(each, 1)[:, None, ..., None]
+    h = channels_across(_squared_distances(count, users, rrhs, side, seed), tones, each, antennas, seed)
     return h[:, 0] if subcarriers is None else h

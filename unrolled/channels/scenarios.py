@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unrolled.channels import cell_free, one_ring
 from unrolled.channels.clustered import clustered_channels
+from unrolled.channels.multi_cell import multi_cell_channels
 from unrolled.errors import InputError
 from unrolled.system.decibels import overlaid
 from unrolled.system.draws import Seed
@@ -65,6 +66,12 @@ SCENARIOS = {
     "mmwave": Scenario(
         "clustered", clustered_channels, (4, 2, 16, 24), {"rf_chains": 2, "power": 3.0, "capacity": 8.0}
     ),
+    "multi_cell": Scenario(
+        "multi-cell",
+        multi_cell_channels,
+        (12, 3, 8, None),
+        {"power": cell_free.POWER, "capacity": math.inf, "noise": cell_free.NOISE, "serving": 1},
+    ),
 }
 
 
@@ -79,7 +86,7 @@ def scenario(name: str, count: int = 1, *, seed: Seed = 0, **changes: Any) -> Pr
     """`count` generated instances of a typical system.
 
     Args:
-        name: `paper`, `cell_free`, `massive` or `mmwave`; `docs/commands.md` describes each.
+        name: `paper`, `cell_free`, `massive`, `mmwave` or `multi_cell`; `docs/commands.md` describes each.
         changes: Other `users`, `rrhs`, `antennas`, `subcarriers` or `user_antennas`, and any arguments of `Problem`.
     """
     h, settings = find_scenario(name).draw(count, seed, changes)
