@@ -8,6 +8,7 @@ system:
   noise: null                # one value or one per user [1]
   noise_dbm: null            # instead of noise, which is then in watts
   weights: null              # one value or one per user [1]
+  serving: null              # n for each user's n strongest RRHs, or a row of 0 and 1 per user; by default all serve all
   objective: null            # sum_rate, energy_efficiency, proportional_fair or max_min [sum_rate]
   user_antennas: null        # A per user; in a file, A consecutive rows unless file.layout has the letter a [1]
   streams: null              # D per user, at most A and by default A
@@ -23,7 +24,7 @@ system:
   subcarriers: null          # S that share an analog stage [none]
   uplink_noise: null         # set it, even to 0, for estimated channels behind a given analog stage
 
-scenario: null               # instead of input: paper, cell_free, massive or mmwave [paper]
+scenario: null               # instead of input: paper, cell_free, massive, mmwave or multi_cell [paper]
 input: null                  # a file of channels; the keys under file say how to read it
 file:
   variable: null             # H, s.H, 'cells{2}', 'H{k,r}', group/H, or '[h1,h2]' for one variable per user

@@ -258,8 +258,8 @@ def test_problems_and_designs_survive_a_round_trip(tmp_path, suffix):
 
 
 def test_newer_formats_are_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", h=H, format_version=3)
-    for load in (load_problem, unrolled.load_design):
+    for load, version in ((load_problem, 4), (unrolled.load_design, 3)):
+        np.savez(tmp_path / "new.npz", h=H, format_version=version)
         with pytest.raises(InputError, match="upgrade unrolled"):
             load(tmp_path / "new.npz")
 

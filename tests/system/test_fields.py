@@ -35,8 +35,8 @@ def test_the_signature_and_the_docstring_have_every_field():
 def test_each_key_has_its_help_and_default():
     text = (files("unrolled.conf") / "system.yaml").read_text(encoding="utf-8").split("# Generated")[0]
     comments = dict(re.findall(r"^  (\w+): null +# (.*)", text, re.MULTILINE))
-    assert set(comments) == {*LIMITS, *SETTINGS, *OTHER_UNITS}
-    for field in (FIELDS[name] for name in LIMITS + SETTINGS):
+    assert set(comments) == {*LIMITS, *MASKS, *SETTINGS, *OTHER_UNITS}
+    for field in (FIELDS[name] for name in LIMITS + MASKS + SETTINGS):
         default = "" if field.default is None else f" [{str(field.default).removesuffix('.0')}]"
         assert comments[field.name].startswith(field.help) and comments[field.name].endswith(default)
         assert all(choice in field.help for choice in field.choices)

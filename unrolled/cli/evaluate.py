@@ -48,9 +48,10 @@ def _problem(config: Config, network: UnrolledWMMSE) -> tuple[Problem, Any]:
         covariance = random_covariances(count, problem.users, problem.rrhs, problem.antennas, seed=seed).to(
             problem.h.device
         )
-        rf = network.solve(problem.replace(h=draw_channels(covariance, config["samples"], seed=(*seed, 1)))).rf
-        truth = draw_channels(covariance, seed=seed)
-        problem = estimated_problem(problem.replace(h=truth), covariance, rf, noise, seed)
+        sampled = problem.replace(h=draw_channels(covariance, config["samples"], seed=(*seed, 1)))
+        rf, truth = network.solve(sampled).rf, draw_channels(covariance, seed=seed)
+        # The serving sets stay those for which the analog stage was made.
+        problem = estimated_problem(problem.replace(h=truth, serving=sampled.serving), covariance, rf, noise, seed)
         print("Every method gets the analog stage that the network designed from the covariances.")
     print(f"Generated {inputs.scenario(config).description} channels\n{inputs.describe(problem, count)}")
     inputs.warn_about_units(problem)

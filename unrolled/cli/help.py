@@ -30,14 +30,15 @@ def _system_keys(fields: Iterable[str]) -> str:
 
 _SYSTEM = f"""\
 System (the command line beats the file, and the file beats the paper's setting):
-{_system_keys(names("limit", "count", "choice"))}"""
+{_system_keys(names("limit", "mask", "count", "choice"))}"""
 _FILE = """\
 Other people's files:
   file.variable=H  .layout=mkb|sionna|sionna_uplink|deepmimo  .convention=hermitian|plain
   file.rrhs=2  '.users=[0,1,2,3]'  .imag=H_im|FILE  .skip_nan=true"""
-_SIZES = """\
-  scenario=paper|cell_free|massive|mmwave   system.users=4  .rrhs=2  .antennas=10
-  system.subcarriers=  .uplink_noise= (estimated channels)"""
+_SCENARIO = "scenario=paper|cell_free|massive|mmwave|multi_cell"
+_SIZES = f"""\
+  {_SCENARIO}   system.users=4  .rrhs=2
+  system.antennas=10  .subcarriers=  .uplink_noise= (estimated channels)"""
 
 COMMANDS = {
     "solve": f"""\
@@ -52,7 +53,7 @@ Design beamformers and quantization for each channel in a file.
   model=PATH     a checkpoint or an export; by default the shipped weights
   effort=instant|fast|best, or your own budget.starts=  .survivors=  .layers=  .steps=
   start=FILE     a design to go on from   compile=auto|true|false   device=cpu
-  scenario=paper|cell_free|massive|mmwave  instances=16   generates the input
+  {_SCENARIO}  instances=16   generates the input
 {_SYSTEM}
 {_FILE}
 
@@ -79,7 +80,7 @@ Train the network. The same command resumes a stopped run.
   processes=1    on each of nodes=1; under srun, its --ntasks-per-node and --nodes
   input=FILE     fine-tune on these channels; holdout=0.2 of them validate
   model=PATH     the weights to begin with; with input, by default the shipped ones
-  scenario=paper|cell_free|massive|mmwave   train for that one system
+  {_SCENARIO}   train for that one system
 {_SYSTEM}
 {_FILE}
 
@@ -108,8 +109,9 @@ Write the whole solver as C, ONNX or pt2 for fixed sizes, or as a MATLAB functio
   model=PATH     a checkpoint; by default the shipped weights
   input=FILE     take the sizes from this file, or else from:
 {_SIZES}
-{_system_keys(name for name in names("count", "choice") if name != "objective")}
-Power, capacity, noise, weights and sum rate or energy efficiency stay its inputs.
+{_system_keys(name for name in names("mask", "count", "choice") if name != "objective")}
+Power, capacity, noise, weights, any serving sets, and sum rate or energy efficiency
+stay its inputs.
 format=matlab takes no sizes: its function serves all.
 {_FILE}
 

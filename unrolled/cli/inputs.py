@@ -15,6 +15,7 @@ from unrolled.files.system_options import UNITS_REMEDY, resolve_system
 from unrolled.system import advice
 from unrolled.system.draws import Seed
 from unrolled.system.problem import Problem
+from unrolled.system.serving import set_sizes
 
 
 def device(config: dict[str, Any]) -> torch.device:
@@ -103,6 +104,8 @@ def describe(problem: Problem, count: int) -> str:
         sizes.append(f"A={problem.user_antennas} antennas and D={problem.streams} streams per user")
     settings = [problem.objective, *(f"{name} {values(name)}" for name in ("power", "noise", "capacity", "weights"))]
     settings += [f"{problem.phase_bits}-bit phases"] * bool(problem.phase_bits)
+    if problem.serving is not None:
+        settings.append(f"each user served by {set_sizes(problem.serving)} of the RRHs")
     if problem.connection == "subarray":
         settings.append("sub-arrays")
     if problem.compression == "multivariate":

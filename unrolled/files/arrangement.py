@@ -8,6 +8,7 @@ import numpy as np
 
 from unrolled.errors import InputError
 from unrolled.files import parts
+from unrolled.files.marks import padded
 from unrolled.files.options import FileOptions
 from unrolled.files.tree import Leaf
 from unrolled.files.twins import Form
@@ -26,7 +27,8 @@ def _user_antennas(name: str, sizes: dict[str, int], stated: Any) -> int:
     if "a" not in sizes and sizes.get("k", 1) % each:
         raise InputError(
             f"{name!r} has {sizes.get('k', 1)} rows, no multiple of user_antennas={each}; "
-            "give each user that many consecutive rows, or mark their axis with a in file.layout"
+            "give each user that many consecutive rows, zero for antennas that it lacks, or mark their axis with a "
+            "in file.layout"
         )
     return each
 
@@ -103,6 +105,18 @@ class Arrangement:
             self.size("r") * self.rrhs,
             self.size("m") // self.rrhs,
         )
+
+    def links(self, array: np.ndarray) -> np.ndarray:
+        """One value for each stored user and RRH as `[K, R]` or `[B, K, R]`. Any other shape stays as it is."""
+        instances, _, users, rrhs, _ = self.shape
+        shapes = [(self.stored_users, rrhs), (self.size("b"), self.stored_users, rrhs)]
+        if not (shape := next((shape for shape in shapes if padded(array.shape, len(shape)) == shape), None)):
+            return array
+        array = array.reshape(shape)[..., self.users or slice(None), :]
+        if array.shape == (users, rrhs):
+            return array
+        dealt = array[..., : array.shape[-2] // users * users, :].reshape(-1, 1, array.shape[-2] // users, users, rrhs)
+        return np.broadcast_to(dealt, (self.size("b"), self.size("t"), *dealt.shape[2:])).reshape(instances, -1, rrhs)
 
     def read(self, leaf: Leaf, first: int, last: int) -> np.ndarray:
         """Instances `first` to `last` as `[B, S, K·A, R, M]`, or `[B, K·A, R, M, M]` for covariances."""

@@ -19,7 +19,8 @@ from unrolled.files.channel import Channel
 from unrolled.files.marks import padded
 from unrolled.files.options import CONVENTIONS
 from unrolled.files.tree import Leaf
-from unrolled.system.problem import LIMITS, SETTINGS, Problem
+from unrolled.system.fields import LIMITS, MASKS, SETTINGS
+from unrolled.system.problem import Problem
 
 COMPANIONS = ("rf", "error", "h_true")
 _PER_USER = ("noise", "noise_dbm", "weights")
@@ -71,6 +72,8 @@ def user_antennas(channel: Channel, sizes: Mapping[str, int], system: Mapping[st
 
 def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
     """A stored setting, for the users and instances that the arrangement makes."""
+    if name in MASKS and leaf.numeric:
+        return arrangement.links(leaf.whole())
     value = leaf.value()
     if name not in _PER_ITEM or leaf.kind == "text" or leaf.size == 1:
         return value
@@ -90,7 +93,7 @@ def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
 def _objection(name: str, value: Any, arrangement: Arrangement) -> str | None:
     """Why `value` cannot be this setting."""
     instances, _, users, rrhs, antennas = arrangement.shape
-    row = value[:1] if np.ndim(value) == 2 and len(value) == instances else value
+    row = value[:1] if np.ndim(value) == 2 + (name in MASKS) and len(value) == instances else value
     each = arrangement.user_antennas
     if name == "user_antennas" and not np.array_equal(value, each):
         return f"it does not fit the channel, which was read with {each} for each user"
@@ -118,7 +121,7 @@ def _take_settings(
     path: Path,
 ) -> None:
     taken = dict[str, str]()
-    for key in (key for key in (*LIMITS, *SETTINGS, *system_options.OTHER_UNITS) if key in near):
+    for key in (key for key in (*LIMITS, *MASKS, *SETTINGS, *system_options.OTHER_UNITS) if key in near):
         (name, leaf), setting = near[key], system_options.OTHER_UNITS.get(key, key)
         found.seen.add(name)
         if setting in given or leaf.size == 0 or (leaf.kind == "text" and not leaf.value()):
@@ -130,9 +133,9 @@ def _take_settings(
         most = arrangement.shape[0] * max(items, arrangement.stored_users) if key in _PER_ITEM else 1
         longest = 2 * items if key in _PER_ITEM else 1
         typical = leaf.kind == "text" if key in _TEXT else leaf.kind == "real" and leaf.size <= longest
-        if own and (marked or typical):  # surely meant as the setting, so `Problem` judges it
+        if own and (marked or typical or key in MASKS):  # surely meant as the setting, so `Problem` judges it
             value, objection = _value(key, leaf, arrangement), None
-        elif leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most):
+        elif leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most and key not in MASKS):
             value, objection = None, f"it is {leaf.kind} of shape {list(leaf.shape)}"
         else:
             value = _value(key, leaf, arrangement)

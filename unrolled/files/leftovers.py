@@ -10,7 +10,7 @@ from unrolled.files.arrangement import Arrangement
 from unrolled.files.channel import Channel
 from unrolled.files.layout import LETTERS
 from unrolled.files.tree import Leaf
-from unrolled.system.problem import LIMITS, SETTINGS
+from unrolled.system.fields import LIMITS, MASKS, SETTINGS
 
 _UNIT = "(db|dbm|dbw|w|mw|watts?|lin|linear)?"
 _ALIASES = {
@@ -20,6 +20,7 @@ _ALIASES = {
     f"|sigma[n2]*(sq|sqr|squared?)?|[np]0|no|pn|nvar){_UNIT}",
     "capacity": "(fronthaul|backhaul|fh)?(capacity|cap)|fronthaul(rate|limit)?|c(fh|max|r)?",
     "weights": "(user|rate)?weights?|priorit(y|ies)",
+    "serving": "serving(sets?|mask|matrix|aps?|bs|rrhs?|cells?)?|(user)?association",
     "rf_chains": "(n|num|no)?(rf)?chains?|(n|num|nt)rf",
     "phase_bits": "(n|num|phase)bits|phaseresolution",
     "objective": "objective",
@@ -61,7 +62,7 @@ def stated_sizes(found: Mapping[str, Leaf]) -> dict[str, int]:
 
 
 def _settings(words: Mapping[str, str], left: Mapping[str, Leaf], settled: set[str]) -> Iterator[str]:
-    for key in (key for key in (*LIMITS, *SETTINGS) if key not in settled):
+    for key in (key for key in (*LIMITS, *MASKS, *SETTINGS) if key not in settled):
         pattern = re.compile(_ALIASES.get(key, key.replace("_", "")))
         names = [
             name

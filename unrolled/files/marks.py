@@ -7,7 +7,7 @@ from unrolled.errors import InputError
 from unrolled.files.tree import Leaf
 from unrolled.storage import check_version
 
-VERSIONS = {"problem": 2, "design": 2}
+VERSIONS = {"problem": 3, "design": 2}
 """The newest that can be read."""
 
 

@@ -20,7 +20,8 @@ from unrolled.files.marks import check_format, marked_kind
 from unrolled.files.options import CONVENTIONS, FileOptions
 from unrolled.files.tree import Leaf, leaves, listing
 from unrolled.system import advice, checks
-from unrolled.system.problem import LIMITS, Problem
+from unrolled.system.fields import FIELDS, LIMITS, MASKS
+from unrolled.system.problem import Problem
 
 _SLICE_BYTES = 2**24
 _OWN_NAMES = {"h": (4, 5), "covariance": (5,)}
@@ -178,9 +179,10 @@ class ProblemFile:
         if self.arrangement.covariance:
             arrays["h"] = draw_channels(arrays["h"], self.subcarriers, seed=seed)
         settings = dict(self.settings)
-        for name in LIMITS:
-            if np.ndim(settings[name]) == 2 and len(settings[name]) == self.instances:
-                settings[name] = np.asarray(settings[name])[indices]
+        for name in (name for name in LIMITS + MASKS if name in settings):
+            value = checks.as_array(name, settings[name])
+            if value.ndim == len(FIELDS[name].axes) + 1 and len(value) == self.instances:
+                settings[name] = value[indices]
         truth = arrays.pop("h_true", None)
         return Slice(Problem(**arrays, **settings), indices, truth)
 

@@ -21,7 +21,7 @@ from unrolled.files.writing import write_arrays
 from unrolled.system import advice, checks
 from unrolled.system.arrays import as_numpy
 from unrolled.system.design import Design
-from unrolled.system.fields import ARRAYS, FIELDS
+from unrolled.system.fields import ARRAYS, FIELDS, MASKS
 from unrolled.system.phases import wiring
 from unrolled.system.problem import Problem
 from unrolled.system.report import Report, evaluate
@@ -61,7 +61,8 @@ def _version(problem: Problem | None, design: Design | None = None) -> int:
     """The first version whose readers do not take the problem or the design for another."""
     versions = [1]
     if problem is not None:
-        versions += [2 if problem.fair else 1, *(FIELDS[name].since for name in problem.arguments())]
+        stated = problem.arguments().keys() - (() if design is None else MASKS)  # a mask only puts zeros in a design
+        versions += [2 if problem.fair else 1, *(FIELDS[name].since for name in stated)]
     if design is not None:
         rf, (antennas, chains) = torch.as_tensor(design.rf), design.rf.shape[-2:]
         subarrays = chains > 1 and bool(((rf != 0) == wiring(antennas, chains, True, rf.device)).all())

@@ -8,11 +8,11 @@ import numpy as np
 
 from unrolled.errors import InputError
 from unrolled.system import decibels
-from unrolled.system.fields import FIELDS, LIMITS, OTHER_UNITS, SETTINGS, names
+from unrolled.system.fields import FIELDS, LIMITS, MASKS, OTHER_UNITS, SETTINGS, names
 
 PAPER = {name: FIELDS[name].default for name in ("rf_chains", *LIMITS)}
 PAPER_SIZES = {"users": 4, "rrhs": 2, "antennas": 10}
-KEYS = (*LIMITS, *SETTINGS, *OTHER_UNITS, *PAPER_SIZES)
+KEYS = (*LIMITS, *MASKS, *SETTINGS, *OTHER_UNITS, *PAPER_SIZES)
 UNITS_REMEDY = "set system.power and system.noise in watts, or system.power_dbm and system.noise_dbm"
 _NUMERIC = (*names("limit", "number"), *OTHER_UNITS)
 _WITH_UNIT = re.compile(r"(?i)\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*([a-z]+)\s*")

@@ -120,7 +120,7 @@ def stack(selection: Selection, parts: Sequence[Leaf]) -> Leaf:
         name = selection.parts[0][0]
         raise InputError(
             f"the arrays to stack differ in shape or have too many axes: {listing(dict(selection.parts))}; "
-            f"choose one, as in 'file.variable={name}'"
+            f"choose one, as in 'file.variable={name}', or pad users who have fewer antennas with rows of zeros"
         )
     grid = cells(parts, selection.shape)
 
