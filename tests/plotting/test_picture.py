@@ -35,6 +35,16 @@ def matched(h):
     return unrolled.Problem(h[None, None, None], 1), unrolled.Design(h.sgn()[None, None, :, None], one / 2, one * 1e-9)
 
 
+def test_links_that_may_not_serve_are_hatched():
+    problem = small(rrhs=4, serving=2)
+    figure = unrolled.plot(problem, unrolled.solve(problem, "mrt"), 1)
+    (hatched,) = panels(figure)["service"].patches
+    cells = [[hatched.get_path().contains_point((rrh, user)) for rrh in range(4)] for user in range(3)]
+    assert cells == (~problem.serving[1]).tolist()
+    assert "may not serve" in words(figure) and "served by 2" in words(figure) and "infeasible" not in words(figure)
+    assert "infeasible (serving)" in words(unrolled.plot(problem, feasible_design(problem)))
+
+
 def test_the_panels_show_the_report_of_the_chosen_instance():
     problem = small(subcarriers=3, rrhs=3, capacity=[3, 9, 5], power=[[1, 2, 3]] * 2 + [[4, 5, 6]], **EVERYTHING)
     design = feasible_design(problem)

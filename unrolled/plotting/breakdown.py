@@ -20,6 +20,7 @@ class Breakdown:
         unserved: `[K]`, the users who have no rate worth the name.
         service: `[K, R]`: the power at which each RRH alone would deliver a user's signal, over the sum of those.
             It is zero for the unserved.
+        barred: `[K, R]`, the links outside the problem's `serving`.
         power: `[S, R]`, of which `signal_power [K, R]` is each user's mean part and the rest quantization noise.
         fronthaul: `[S, R]`.
         power_limit: `[R]`, as is `capacity`.
@@ -36,6 +37,7 @@ class Breakdown:
         )
         self.power_limit, self.capacity = (as_numpy(limit[0, 0]) for limit in (given.power, given.capacity))
         self.unserved = advice.unserved(problem, report.rates)[0].numpy()
+        self.barred = np.zeros((users, problem.rrhs), bool) if given.serving is None else ~given.serving[0, 0].numpy()
 
         rf, digital, quantization, cancellation = stacked_design(problem, design)
         self._rf, self._beams = rf[0, 0].detach(), digital[0].detach().unflatten(-1, (users, -1))

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from unrolled.system.problem import Problem
+from unrolled.system.serving import set_sizes
 
 OBJECTIVE_NAMES = {
     "sum_rate": "sum rate",
@@ -52,6 +53,8 @@ def system(problem: Problem, rf_chains: int | None = None) -> str:
     ]
     if (problem.weights != 1).any():
         limits.append(f"weights {_span('w', problem.weights)}")
+    if problem.serving is not None:
+        limits.append(f"each user served by {set_sizes(problem.serving)} of the RRHs")
     hybrid = rf_chains in (None, problem.rf_chains)
     streams = counted("D", problem.streams, "stream")
     extras = {

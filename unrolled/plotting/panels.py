@@ -6,6 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import PowerNorm
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from unrolled.plotting import captions
@@ -19,6 +21,7 @@ _LABELLED_USERS, _LABELLED_RRHS, _MOST_TICKS = 16, 16, 25
 """Up to so many, cells and bars bear their values; and up to so many, each has its tick."""
 _HIGHEST_PERCENT = 150
 _DEPTH_DB = 35
+_CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
 _SPREAD: dict[str, Any] = {"color": "black", "linewidth": 0.8, "label": "range over subcarriers"}
 
 
@@ -39,6 +42,10 @@ def service(panel: Axes, scale: Axes, parts: Breakdown) -> None:
     image = panel.imshow(percent, cmap="Blues", norm=PowerNorm(0.5, 0, 100), aspect="auto", interpolation="nearest")
     bar = panel.figure.colorbar(image, scale, orientation="horizontal", ticks=[0, 1, 10, 25, 50, 100])
     bar.set_label("share of the user's signal (%)")
+    if parts.barred.any():
+        # One path for all cells, since there may be thousands.
+        cells = Path.make_compound_path_from_polys(np.argwhere(parts.barred)[:, None, ::-1] + _CORNERS)
+        panel.add_artist(PathPatch(cells, fill=False, hatch="xx", color=_PALE, linewidth=0, label="may not serve"))
     if users <= _LABELLED_USERS and rrhs <= _LABELLED_RRHS:
         for (user, rrh), value in np.ndenumerate(percent):
             if value >= 0.5:

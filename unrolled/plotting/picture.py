@@ -36,7 +36,7 @@ def _heading(parts: Breakdown, method: str, instance: int) -> str:
     value = f"${captions.number(report.objective.item())}$ bit/s/Hz"
     value += " per unit power" if problem.objective == "energy_efficiency" else ""
     # What a baseline drops on purpose is in its name already.
-    broken = [name for name in report.broken if not report.relaxed or name in ("power", "fronthaul")]
+    broken = [name for name in report.broken if not report.relaxed or name in ("power", "fronthaul", "serving")]
     value += f"; infeasible ({', '.join(broken)})" if broken else ""
     name = _METHODS.get(method, f"Design by {captions.literal(method)}")
     return f"{name} for {captions.OBJECTIVE_NAMES[problem.objective]}, instance {instance}: objective {value}"
@@ -56,7 +56,7 @@ def _draw_allocation(area: SubFigure, parts: Breakdown, service_height: float) -
     panels.service(service, key.inset_axes((0.03, 0.94, 0.94, 0.05)), parts)
     entries = {
         label: handle
-        for panel in (power, fronthaul, rates)
+        for panel in (service, power, fronthaul, rates)
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
     key.legend(entries.values(), entries.keys(), loc="lower left", fontsize=9, **_KEY)
