@@ -39,6 +39,12 @@ def test_each_objective_buys_what_it_asks_for(example):
     assert reports["sum_rate"].sum_rate > reports["max_min"].sum_rate
 
 
+def test_larger_serving_sets_give_more_rate(example):
+    reports = example("coordination")["reports"]
+    assert all(report.feasible.all() and "serving" in report.excess for report in reports.values())
+    assert reports[1].sum_rate.mean() < reports[3].sum_rate.mean() < reports[7].sum_rate.mean()
+
+
 def test_the_gradient_moves_fronthaul_to_the_strongest_rrh(example):
     names = example("gradient")
     near, *_, far = names["capacities"][-1]
