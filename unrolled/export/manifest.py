@@ -20,7 +20,7 @@ from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
 FORMAT_VERSION = 3
-"""Version 2 adds the fields of `Signature` that have defaults, and 3 `serving`. An export has the least that will do."""
+"""Version 2 adds the fields of `Signature` that have defaults, and 3 its limits. An export has the lowest it can."""
 FILE_NAME = "export.json"
 WEIGHTS_NAME = "weights.safetensors"
 BACKENDS = ("c", "onnx", "pt2")
@@ -53,7 +53,7 @@ class Manifest:
         values["depths"] = [self.depth, 0]
         later = {field.name: field.default for field in fields(Signature) if field.default is not MISSING}
         values["signature"] = {name: x for name, x in values["signature"].items() if later.get(name, MISSING) != x}
-        version = 3 if self.signature.serving else 2 if later.keys() & values["signature"].keys() else 1
+        version = 3 if self.signature.limited else 2 if later.keys() & values["signature"].keys() else 1
         save_record(self.folder, version, values)
 
     def verified(self, name: str) -> Path:

@@ -1,5 +1,7 @@
 """Problems to trace and check an export with."""
 
+from typing import Any
+
 import torch
 
 from unrolled.channels.clustered import clustered_channels
@@ -7,6 +9,24 @@ from unrolled.channels.one_ring import random_channels
 from unrolled.network.signature import Signature
 from unrolled.system.phases import project_phases, wiring
 from unrolled.system.problem import Problem
+
+
+def _further_limits(kind: Signature, power: torch.Tensor, source: torch.Generator) -> dict[str, Any]:
+    """Limits that bind, and minimum rates that most instances can meet."""
+
+    def drawn(*shape: int) -> torch.Tensor:
+        return torch.rand(len(power), *shape, generator=source, dtype=torch.float64)
+
+    links, wires = drawn(kind.users, kind.rrhs), drawn(kind.rrhs, kind.antennas, kind.rf_chains)
+    limits = {
+        "serving": links >= links.amax(-1, keepdim=True).clamp_max(0.4),
+        "antenna_power": power / kind.antennas * (0.8 + drawn(kind.rrhs)),
+        "total_power": power.sum(-1) * (0.3 + 0.6 * drawn()),
+        "min_rates": (0.2 + drawn(kind.users)) * kind.rrhs / kind.users,
+    }
+    mask = wires >= wires.amax((-1, -2), keepdim=True).clamp_max(0.3)
+    connection = mask if kind.masked else "subarray" if kind.subarray else "full"
+    return {name: value for name, value in limits.items() if getattr(kind, name)} | {"connection": connection}
 
 
 def sample_problem(signature: Signature, count: int, objective: str | None = None) -> Problem:
@@ -24,14 +44,14 @@ def sample_problem(signature: Signature, count: int, objective: str | None = Non
         for middle, size in ((5, rrhs), (4, rrhs), (1, users), (1, users))
     )
     rf = error = None
+    limits = _further_limits(signature, power, source)
     if signature.given_rf:
         rf = project_phases(random_channels(count, chains, rrhs, antennas, seed=12).movedim(1, -1))
-        rf = rf * wiring(antennas, chains, signature.subarray)
+        rf = rf * (limits["connection"] if signature.masked else wiring(antennas, chains, signature.subarray))
     if signature.given_error:
         miss = random_channels(count, users, rrhs, antennas, seed=13)[..., None]
         error = 0.05 * miss @ miss.mH
         error = error[:, None].expand(*h.shape, antennas) if h.ndim == 5 else error
-    serving = torch.rand(count, users, rrhs, generator=source) < 0.6 if signature.serving else None
     return Problem(
         h,
         chains,
@@ -45,7 +65,7 @@ def sample_problem(signature: Signature, count: int, objective: str | None = Non
         phase_bits=signature.phase_bits,
         user_antennas=signature.user_antennas,
         streams=signature.streams,
-        connection="subarray" if signature.subarray else "full",
         compression="multivariate" if signature.multivariate else "independent",
-        serving=serving,
+        pooled=signature.pooled,
+        **limits,
     )

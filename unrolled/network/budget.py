@@ -60,7 +60,9 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     links = streams * rrhs * chains
     cost = links * (streams + chains + kind.reduced.antennas)
     size, spread = min(1, math.log2(max(1, links / 16))), min(2.5, math.log2(max(1, rrhs / 2)))
-    slowness = 6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.max_min + 12 * kind.multivariate
+    slowness = (
+        6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.smooths + 12 * kind.multivariate + 12 * kind.pooled
+    )
     contest = size * min(3.5, math.log2(rrhs)) / (1 + (0.3 / kind.crowding) ** 4)
     work, layers = int(4 + 4 * size + 5 * spread + slowness), min(depth, 3 if kind.multivariate else depth)
     screening = 2 * max(0, work - layers)
@@ -114,8 +116,9 @@ def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
     # No layer can follow L-BFGS, the phases' grid or cancellation.
     cut = layers if screening or kind.phase_bits or kind.multivariate else min(layers, cut)
     racing = (steps - screening) // 24 * 8
-    # Under a fair objective, a sample's own starts would chase the weights.
-    restarts = min(starts, RESTARTS) * (starts > 1 and kind.subcarriers > 1 and not (kind.fair or kind.multivariate))
+    # A sample's own starts would chase the multipliers that all samples share.
+    tied = kind.fair or kind.multivariate or kind.loaded or kind.pooled
+    restarts = min(starts, RESTARTS) * (starts > 1 and kind.subcarriers > 1 and not tied)
     later = (
         Stage(survivors, range(cut, layers), restarts if racing else 0, racing),
         Stage(1, range(0), restarts, steps - screening - racing),

@@ -111,17 +111,23 @@ POWER_ITERATIONS = 8
 MODE_DAMPING = 1e-2
 """Keeps a user's modes apart where its channel has fewer than it has streams."""
 
-# ---- Fair objectives ----
+# ---- Fair objectives, and the limits of `constraints.py` ----
 
 LEAST_RATE = 1e-15
 IGNORED = 40.0
-"""The logarithm of the rate that max-min assumes for a user without weight."""
+"""The logarithm of the rate that is assumed for a user without weight, or without a minimum rate."""
 LAYER_SHARPNESS = 1.0
 """Of max-min in the layers, which would swing between users if it were sharp."""
 FIRST_SHARPNESS, MOST_SHARPNESS = 4.0, 64.0
 ROUND_STEPS = 12
-"""After this many steps of L-BFGS, max-min renews its multipliers and doubles its sharpness."""
+"""After this many steps of L-BFGS, each smoothed maximum renews its multipliers and doubles its sharpness."""
 LEAST_PRIORITY = 1e-3
+"""Of its first value, added to a renewed multiplier, so that one whose limit was idle can come back."""
+RATE_MARGIN, FLOOR_AIM = 1e-4, 2e-3
+"""Above a minimum rate: the share that covers float32 rounding, and the one at which L-BFGS aims."""
+FLOOR_WEIGHT, FLOOR_PRIORITY = 100.0, 0.5
+"""The most that the multipliers of the minimum rates add up to, and what they do at first."""
+BACKOFF_STEPS = 3
 FAIR_LEAK = 0.5
 """What every beam of a start gets, relative to a scheduled one's amplitude."""
 

@@ -27,10 +27,13 @@ def following(setting: Setting, rf: Complex | None, state: State) -> State:
     precoder = streams.precoder + join([change, streams.precoder[:, change.shape[1] :] * 0.0], 1)
     streams, signal = replace(streams, precoder=precoder), stream_signals(precoder)
     if not setting.kind.plain:
-        noise = noise_within(signal, (signal.detach() / streams.noise).log1p(), setting.capacity)
+        noise = noise_within(
+            signal, (signal.detach() / streams.noise).log1p(), setting.capacity, pooled=setting.kind.pooled
+        )
         streams = replace(streams, noise=streams.noise * _unit(noise))
     return replace(
-        state, streams=replace(streams, basis=streams.basis * _unit(used_power(streams, analog.gram)).rsqrt())
+        state,
+        streams=replace(streams, basis=streams.basis * _unit(setting.pooled(used_power(streams, analog.gram))).rsqrt()),
     )
 
 

@@ -14,7 +14,7 @@ from unrolled.network import work
 from unrolled.network.budget import Budget, Effort, passes, spent
 from unrolled.network.signature import Signature
 from unrolled.system.design import Design, concatenate
-from unrolled.system.fields import LIMITS
+from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS
 from unrolled.system.problem import Problem
 
 _SLICE_ENTRIES = 2**22
@@ -105,16 +105,18 @@ def apart(problem: Problem, start: Design | None) -> tuple[Problem, Design | Non
     if _stays_whole(problem):
         return problem, start
     given, count = problem.stacked(), problem.subcarriers
-    limits = {name: getattr(given, name).expand(-1, count, -1).flatten(0, 1) for name in LIMITS}
+    own = {name: getattr(given, name) for name in (*LIMITS, *MASKS, *OPTIONAL_LIMITS)}
+    limits = {name: x[:, 0].repeat_interleave(count, 0) for name, x in own.items() if x is not None}
+    if problem.mask is not None and problem.mask.ndim == 4:
+        limits["connection"] = problem.mask.repeat_interleave(count, 0)
     error = None if given.error is None else given.error.flatten(0, 1)
     rf = None if problem.rf is None else problem.rf.repeat_interleave(count, 0)
-    serving = None if given.serving is None else given.serving[:, 0].repeat_interleave(count, 0)
     if start is not None:
         arrays = {
             name: torch.as_tensor(x).flatten(0, 1) for name, x in start.arrays().items() if name in _BY_SUBCARRIER
         }
         start = Design(torch.as_tensor(start.rf).repeat_interleave(count, 0), **arrays)  # type: ignore[arg-type]
-    return problem.replace(h=given.h.flatten(0, 1), rf=rf, error=error, serving=serving, **limits), start
+    return problem.replace(h=given.h.flatten(0, 1), rf=rf, error=error, **limits), start
 
 
 def together(problem: Problem, design: Design) -> Design:

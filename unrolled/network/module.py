@@ -96,7 +96,7 @@ class UnrolledWMMSE(nn.Module, model.Model):
         with torch.no_grad(), progress.steps(work.depth(plans, self.depth), "solving") as advance:
             warm, loop = None if start is None else warm_state(setting, frame, start), Loop(advance)
             found = Search(self.scheduler, list(self.layers), loop).run(setting, frame.rf, plans, warm)
-            history = torch.stack([*loop.history, found.score[0]], 1) * units.objective_unit(problem)[..., None]
+            history = torch.stack([*loop.history, found.score[0]], 1).relu() * units.objective_unit(problem)[..., None]
         state = found.state
         if torch.is_grad_enabled() and any(array.requires_grad for array in leaves(tuple(inputs))):
             state = following(setting, frame.rf, state)

@@ -1,48 +1,87 @@
-"""Fair objectives, as weighted sum rates whose weights follow the rates."""
+"""Each objective with its derivatives, so that the steps can treat it as a weighted sum rate with a price on power."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import over_samples
-from unrolled.network.constants import IGNORED, LEAST_RATE, TINY
+from unrolled.network.algebra import SAMPLE, over_samples
+from unrolled.network.constants import FLOOR_AIM, FLOOR_PRIORITY, FLOOR_WEIGHT, IGNORED, LEAST_RATE, RATE_MARGIN, TINY
+from unrolled.network.constraints import Peak, Smoothing, by_user
 from unrolled.network.state import Setting
 
 
 @dataclass(frozen=True)
-class Smoothing:
-    """Max-min is smoothed to the power mean `(Σ λ (r / w)^−p)^(−1/p)`. With the right λ, any p has its optimum."""
+class Objective:
+    """An objective `[...]`. A fair one is times K, so that its derivatives are near 1."""
 
-    sharpness: Tensor | float  # p
-    priorities: Tensor | float  # ln λ [K, ...]
-
-
-@dataclass(frozen=True)
-class Fairness:
-    """A fair objective, times K so that its derivatives are near 1."""
-
-    value: Tensor  # [...]
-    smoothed: Tensor  # [...]
-    shares: Tensor  # each user's part in the derivative of the logarithm of `smoothed` [K, ...]
-    weights: Tensor  # the derivative of `smoothed` in the mean rate of each stream [K·D, ...]
+    value: Tensor
+    smoothed: Tensor  # what the steps maximise
+    slopes: Tensor  # its derivative in the rate of each stream, times the number of samples [K·D, ...]
+    price: Tensor  # the same for the consumption, negated
+    users: Peak | None = None  # of max-min
+    floors: Peak | None = None
 
 
-def fairness(setting: Setting, rates: Tensor, smoothing: Smoothing) -> Fairness:
-    """The objective for the streams' `rates [K·D, ...]`. A user without weight does not count."""
-    users, streams = setting.kind.users, setting.kind.streams
-    rates = over_samples(rates.reshape(users, streams, *rates.shape[1:]).sum(1)) + LEAST_RATE
-    weights = setting.weights[::streams]
+def _by_stream(setting: Setting, values: Tensor) -> Tensor:
+    return torch.stack([values] * setting.kind.streams, 1).flatten(0, 1)
+
+
+def _shortfalls(rates: Tensor, wanted: Tensor) -> Tensor:
+    """`ln(wanted / rates)`. A user who wants nothing does not count."""
+    return torch.where(wanted > 0, (wanted + TINY).log() - rates.log(), -IGNORED)
+
+
+def _fairness(setting: Setting, rates: Tensor, smoothing: Smoothing) -> Objective:
+    """For the users' mean `rates [K, ...]`."""
+    users, weights, worst = setting.kind.users, setting.weights[:: setting.kind.streams], None
     if setting.kind.max_min:
-        levels = torch.where(weights > 0, rates.log() - (weights + TINY).log(), IGNORED)
-        lowest = -(-levels).amax(0)
-        shares = (smoothing.priorities - smoothing.sharpness * (levels - lowest)).exp()
-        total = shares.sum(0)
-        value, smoothed, shares = lowest.exp(), (lowest - total.log() / smoothing.sharpness).exp(), shares / total
+        priorities = smoothing.priorities.users
+        priorities = torch.ones_like(rates) if priorities is None else priorities
+        worst = Peak.of(_shortfalls(rates, weights), priorities, smoothing.sharpness)
+        level, smoothed, shares = -worst.value, -worst.smoothed, worst.shares
     else:
         shares = weights / (weights.sum(0) + TINY) + torch.zeros_like(rates)
-        value = smoothed = (shares * rates.log()).sum(0).exp()
+        level = smoothed = (shares * rates.log()).sum(0)
     # A quotient's derivative would overflow where a rate is next to zero.
-    slopes = users * shares * (smoothed.log() - rates.log()).exp()
-    by_stream = torch.stack([slopes] * streams, 1).flatten(0, 1)
-    return Fairness(users * value, users * smoothed, shares, by_stream)
+    slopes = _by_stream(setting, users * shares * (smoothed - rates.log()).exp())
+    return Objective(users * level.exp(), users * smoothed.exp(), slopes, 0 * level.detach(), worst)
+
+
+def _without_floors(setting: Setting, rates: Tensor, consumption: Tensor, smoothing: Smoothing) -> Objective:
+    if setting.kind.proportional_fair or setting.kind.max_min:
+        return _fairness(setting, by_user(setting, rates) + LEAST_RATE, smoothing)
+    if setting.kind.min_power:
+        value = 1 / (over_samples(consumption) + TINY)
+        return Objective(value, value, 0 * rates.detach(), value * value)
+    efficiency = (setting.weights * rates).sum(0) / consumption
+    value = efficiency.mean(SAMPLE, keepdim=True)
+    return Objective(value, value, setting.weights / consumption, efficiency / consumption)
+
+
+def objective(setting: Setting, rates: Tensor, consumption: Tensor, smoothing: Smoothing) -> Objective:
+    """The objective for the streams' `rates [K·D, ...]`.
+
+    Where minimum rates are missed, its value is below zero, and rises with the share of them that all users reach.
+    The steps then maximise its logarithm, less a multiple of the worst shortfall so high that the share comes first.
+    """
+    found, floors = _without_floors(setting, rates, consumption, smoothing), setting.floors
+    if floors is None:
+        return found
+    rates, priorities = by_user(setting, rates) + LEAST_RATE, smoothing.priorities.floors
+    shortfalls = _shortfalls(rates, floors)
+    nothing = torch.zeros_like(shortfalls[:1])
+    if priorities is None:
+        # Power is exponential in the rates, so their multipliers grow with them.
+        usual = 1 + floors if setting.kind.min_power else FLOOR_PRIORITY
+        priorities = torch.cat([nothing + 1, 0 * shortfalls.detach() + usual / (len(rates) * FLOOR_WEIGHT)])
+    worst = Peak.of(torch.cat([nothing, shortfalls + FLOOR_AIM]), priorities, smoothing.sharpness)
+    missed, level = shortfalls.amax(0), found.smoothed + LEAST_RATE
+    return replace(
+        found,
+        value=torch.where(missed < -RATE_MARGIN / 2, found.value, ((-missed).clamp_max(1).exp() - 1.001) / 2),
+        smoothed=level.log() - FLOOR_WEIGHT * worst.smoothed,
+        slopes=found.slopes / level + _by_stream(setting, FLOOR_WEIGHT * worst.shares[1:] / rates),
+        price=found.price / level,
+        floors=worst,
+    )

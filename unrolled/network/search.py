@@ -96,7 +96,8 @@ class Search:
         stages = Stage(starts, range(RESTART_LAYERS), 0, 0), Stage(1, range(RESTART_LAYERS, depth), 0, 0)
         fresh = self._aside()._spend(narrow, rf, Pass(False, stages), None)
         found = map_tensors(lambda x: x.reshape(*x.shape[:SAMPLE], *shape), (fresh.state.streams, fresh.state.rates))
-        better = fresh.score.reshape(shape) > observe(setting, state).efficiency[0]
+        view = observe(setting, state)
+        better = fresh.score.reshape(shape) > (view.sum_rate / view.now.consumption)[0]
         streams, rates = select(better, found, (state.streams, state.rates))
         return replace(state, streams=streams, rates=rates)
 

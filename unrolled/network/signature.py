@@ -15,7 +15,8 @@ class Signature:
 
     Attributes:
         subcarriers: Those that are solved together.
-        serving: Whether the problem says which RRHs may serve which users.
+        serving, antenna_power, total_power, min_rates: Whether the problem has them.
+        masked: Whether `connection` is a mask.
         plain: One fully digital transmitter without a fronthaul limit, which needs no analog stage and no quantization.
     """
 
@@ -34,17 +35,21 @@ class Signature:
     proportional_fair: bool = False
     max_min: bool = False
     serving: bool = False
+    masked: bool = False
+    antenna_power: bool = False
+    total_power: bool = False
+    min_rates: bool = False
+    pooled: bool = False
+    min_power: bool = False
     plain: bool = False
 
     @staticmethod
     def of(problem: Problem) -> "Signature":
         """A given analog stage is on its grid already.
 
-        Behind a fixed analog stage, subcarriers have nothing in common unless the objective is a fair one.
+        Behind a fixed analog stage, subcarriers have nothing in common unless they share rates or limits.
         """
-        found = _signature(
-            problem.rf is not None, problem.error is not None, problem.serving is not None, *_DECIDING(problem)
-        )
+        found = _signature(tuple([x is not None for x in _OPTIONAL(problem)]), *_DECIDING(problem))
         return found if not found.plain or bool(problem.capacity.min() == math.inf) else found.general
 
     @cached_property
@@ -55,7 +60,7 @@ class Signature:
     @property
     def can_be_plain(self) -> bool:
         """Whether problems of this kind are `plain` if their capacity is infinite."""
-        features = self.moves_rf, self.given_rf, self.subarray, self.multivariate, self.serving
+        features = self.moves_rf, self.given_rf, self.subarray, self.multivariate, self.limited
         return self.rrhs == 1 and not any(features)
 
     def instances(self, problem: Problem, count: int) -> int:
@@ -65,15 +70,15 @@ class Signature:
     @property
     def moves_rf(self) -> bool:
         """Whether there is an analog stage to design. With N = M and free phases, one fixed stage is the best."""
-        return not self.given_rf and (self.rf_chains < self.antennas or bool(self.phase_bits))
+        return not self.given_rf and (self.rf_chains < self.antennas or bool(self.phase_bits) or self.masked)
 
     @property
     def reduced(self) -> "Signature":
         """The kind that the layers see, which can have fewer antennas and RF chains; `span.py` says why."""
         rows = self.users * self.user_antennas
-        if self.moves_rf or self.given_error or self.rf_chains <= rows:
+        if self.moves_rf or self.given_error or self.antenna_power or self.rf_chains <= rows:
             return self
-        return replace(self, antennas=rows, rf_chains=rows, given_rf=True, subarray=False)
+        return replace(self, antennas=rows, rf_chains=rows, given_rf=True, subarray=False, masked=False)
 
     @property
     def crowding(self) -> float:
@@ -82,14 +87,29 @@ class Signature:
 
     @property
     def fair(self) -> bool:
-        return self.proportional_fair or self.max_min
+        """Whether all users must be served, so that their weights follow their rates."""
+        return self.proportional_fair or self.max_min or self.min_rates
+
+    @property
+    def loaded(self) -> bool:
+        """Whether there are power limits beside each RRH's own."""
+        return self.antenna_power or self.total_power
+
+    @property
+    def smooths(self) -> bool:
+        """Whether the steps see a smoothed maximum, whose multipliers they renew."""
+        return self.max_min or self.min_rates or self.loaded
+
+    @property
+    def limited(self) -> bool:
+        """Whether it has any limit beyond the paper's."""
+        return self.serving or self.masked or self.loaded or self.min_rates or self.pooled
 
     @property
     def objectives(self) -> tuple[str, ...]:
         """Those that a solver of this kind serves."""
-        if self.fair:
-            return ("max_min",) if self.max_min else ("proportional_fair",)
-        return "sum_rate", "energy_efficiency"
+        own = tuple(name for name in ("proportional_fair", "max_min", "min_power") if getattr(self, name))
+        return own or ("sum_rate", "energy_efficiency")
 
     def __str__(self) -> str:
         sizes = f"K={self.users}, R={self.rrhs}, M={self.antennas}, N={self.rf_chains}"
@@ -98,10 +118,13 @@ class Signature:
         if self.user_antennas > 1:
             sizes += f", A={self.user_antennas}, D={self.streams}"
         extras = {
-            self.objectives[0]: self.fair,
+            self.objectives[0]: len(self.objectives) == 1,
             "sub-arrays": self.subarray,
             "multivariate compression": self.multivariate,
             "serving sets": self.serving,
+            "a connection mask": self.masked,
+            **{name: getattr(self, name) for name in ("antenna_power", "total_power", "min_rates")},
+            "pooled limits": self.pooled,
             "a given analog stage": self.given_rf,
             "error covariances": self.given_error,
             f"{self.phase_bits}-bit phases": self.phase_bits,
@@ -112,22 +135,33 @@ class Signature:
 
 _DECIDING = attrgetter(
     *("users", "rrhs", "antennas", "rf_chains", "phase_bits", "subcarriers", "user_antennas", "streams"),
-    *("connection", "compression", "objective"),
+    *("subarray", "compression", "objective", "pooled"),
 )
+_OPTIONAL = attrgetter("rf", "error", "serving", "mask", "antenna_power", "total_power", "min_rates")
 
 
 @lru_cache(256)
-def _signature(given_rf: bool, given_error: bool, serving: bool, *values: Any) -> Signature:
+def _signature(present: tuple[bool, ...], *values: Any) -> Signature:
     """Cached, since making one takes as long as the compiled solver does for an instance."""
-    users, rrhs, antennas, chains, bits, subcarriers, user_antennas, streams, connection, compression, aim = values
+    users, rrhs, antennas, chains, bits, subcarriers, user_antennas, streams, subarray, compression, aim, pooled = (
+        values
+    )
+    given_rf, given_error, serving, masked, antenna_power, total_power, min_rates = present
     found = Signature(
         *(users, rrhs, antennas, chains, given_rf, given_error, None if given_rf else bits),
         user_antennas=user_antennas,
         streams=streams,
-        subarray=connection == "subarray",
+        subarray=subarray,
         multivariate=compression == "multivariate",
         proportional_fair=aim == "proportional_fair",
         max_min=aim == "max_min",
         serving=serving,
+        masked=masked,
+        antenna_power=antenna_power,
+        total_power=total_power,
+        min_rates=min_rates,
+        pooled=pooled and subcarriers > 1,
+        min_power=aim == "min_power",
     )
-    return replace(found, subcarriers=subcarriers if found.moves_rf or found.fair else 1, plain=found.can_be_plain)
+    tied = found.moves_rf or found.fair or found.pooled
+    return replace(found, subcarriers=subcarriers if tied else 1, plain=found.can_be_plain)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, START, Complex, identity
+from unrolled.network.algebra import SAMPLE, START, Complex, identity, over_samples
 from unrolled.network.constants import GRAM_DAMPING
 from unrolled.network.signature import Signature
 from unrolled.system.phases import wiring
@@ -28,8 +28,16 @@ class Setting:
     error: Complex | None  # F^H E F for the given analog stage [K, N, N, ...]
     capacity: Tensor  # [...]
     weights: Tensor  # [K, ...]
-    serving: Tensor | None  # 1 where an RRH may carry a stream, else 0; None if all may [K, ...]
     cost: Tensor  # the power limit over the circuit power, or zero but for energy efficiency [...]
+    serving: Tensor | None = None  # 1 where an RRH may carry a stream, else 0 [K, ...]
+    mask: Tensor | None = None  # 1 where a phase shifter is, else 0 [M, N, ...]
+    antenna: Tensor | None = None  # the RRH's power limit over that of each of its antennas [...]
+    total: Tensor | None = None  # the same over the limit of all RRHs together [...]
+    floors: Tensor | None = None  # each user's minimum rate [users, ...]
+
+    def pooled(self, value: Tensor) -> Tensor:
+        """What a limit holds for: each sample's `value`, or their mean."""
+        return over_samples(value) if self.kind.pooled else value
 
     def hearing(self, h: Complex) -> "Setting":
         """This setting with the channel `h`."""
@@ -46,7 +54,7 @@ class Setting:
     def wired(self, rf: Complex) -> Complex:
         """`rf [M, N, ...]` with zeros where no phase shifter is."""
         if not self.kind.subarray:
-            return rf
+            return rf if self.mask is None else rf * self.mask
         return (
             rf * wiring(rf.shape[0], rf.shape[1], True, rf.real.device).to(rf.real.dtype)[..., None, None, None, None]
         )
@@ -100,6 +108,10 @@ class Streams:
         """`Σ = V V^H + Ω` `[N, N, ...]`, with another `precoder` if given."""
         precoder = precoder or self.precoder
         return self.basis.H @ (precoder @ precoder.H).plus_diagonal(self.noise) @ self.basis
+
+    def scaled(self, share: Tensor) -> "Streams":
+        """With V and Ω at `share [...]` of their power."""
+        return replace(self, basis=self.basis * share.sqrt(), power=self.power * share)
 
     def in_basis(self, matrix: Complex) -> Complex:
         """`T^H matrix T`."""

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from unrolled.network.algebra import RRH, Complex, diagonal, solve
 from unrolled.network.constants import DOUBLE_RIDGE, LEAST_CAPACITY, MAX_COST, MAX_SNR, MOST_CAPACITY, TINY
+from unrolled.network.constraints import usage
 from unrolled.network.layer.combiners import strongest_modes
+from unrolled.network.layer.receivers import settled
 from unrolled.network.signature import Signature
 from unrolled.network.span import Span, full_stage, reduce
 from unrolled.network.state import Setting, State
-from unrolled.system.fields import LIMITS
+from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import UNREACHABLE_SNR, Problem
 
@@ -34,15 +36,21 @@ class Inputs(NamedTuple):
     rf: Tensor | None = None  # [B, R, M, N, 2]
     error: Tensor | None = None  # [B, S, K, R, M, M, 2]
     serving: Tensor | None = None  # [B, K, R] of 0 and 1
+    antenna_power: Tensor | None = None  # [B, R]
+    total_power: Tensor | None = None  # [B]
+    min_rates: Tensor | None = None  # [B, K]
+    connection: Tensor | None = None  # [B, R, M, N] of 0 and 1
 
     @staticmethod
     def of(problem: Problem) -> "Inputs":
         given = problem.stacked()
-        limits = {name: getattr(given, name)[:, 0] for name in LIMITS}
+        arrays = {name: getattr(given, name) for name in (*LIMITS, *MASKS, *OPTIONAL_LIMITS)}
+        limits = {name: x[:, 0].double() for name, x in arrays.items() if x is not None}
+        if problem.mask is not None:
+            limits["connection"] = problem.wiring().expand(len(problem), -1, -1, -1)
         circuit = given.power.new_full((len(problem),), circuit_power(problem))
         rf, error = (None if x is None else torch.view_as_real(x) for x in (problem.rf, given.error))
-        serving = None if given.serving is None else given.serving[:, 0].double()
-        return Inputs(torch.view_as_real(given.h), circuit_power=circuit, rf=rf, error=error, serving=serving, **limits)
+        return Inputs(torch.view_as_real(given.h), circuit_power=circuit, rf=rf, error=error, **limits)
 
 
 def circuit_power(problem: Problem) -> float:
@@ -86,9 +94,14 @@ def normalize(
     """Scale and sort a problem. With `fixed_span`, the basis of `span.py` has no derivative."""
     power, capacity = (x.T[:, None, None] for x in (inputs.power, inputs.capacity))
     noise, weights = (x.T[:, None, None, None] for x in (inputs.noise, inputs.weights))
-    weights = weights / weights.mean(0)
+    weights, circuit = weights / weights.mean(0), power.sum(0) if kind.min_power else inputs.circuit_power
+    antenna = None if inputs.antenna_power is None else inputs.antenna_power.T[:, None, None]
+    power = power if antenna is None else torch.minimum(power, antenna * kind.antennas)
+    power = power if inputs.total_power is None else torch.minimum(power, inputs.total_power)
     capacity = (capacity * math.log(2)).clamp_max(MOST_CAPACITY)
     h = _parts(inputs.h, 4, 2, 3, 1, 0)
+    mask = None if inputs.connection is None else inputs.connection.permute(2, 3, 1, 0)[:, :, :, None, None]
+    h = h if mask is None else h * mask.amax(1, keepdim=True)
     error = None if inputs.error is None else _parts(inputs.error, 4, 5, 2, 3, 1, 0)
     # The second term tells apart channels that were scaled to equal norms.
     received = (h.squared().sum(0) + 1e-3 * h.sum(0).squared() / h.shape[0]) * power
@@ -107,6 +120,9 @@ def normalize(
     def sort(array: Tensor, user_axis: int) -> Tensor:
         return _take(_take(array, _each(users, kind.user_antennas), user_axis), rrhs, RRH)
 
+    def by_rrh(array: Tensor) -> Tensor:
+        return _take(array, rrhs, RRH).to(dtype)
+
     def by_stream(array: Tensor) -> Tensor:
         return torch.stack([_take(array, users, 0).to(dtype)] * kind.streams, 1).flatten(0, 1)
 
@@ -119,6 +135,15 @@ def normalize(
         error = (error * gain).map(lambda part: sort(part, 2))
         error = (error[:, :, None] * rf[:, :, None]).sum(1)
         error = (rf.conj()[:, :, None, None] * error[:, None]).sum(0).map(lambda part: part.movedim(2, 0).to(dtype))
+    limits = {
+        "serving": None if serving is None else by_stream(by_rrh(serving)),
+        "mask": None if mask is None else by_rrh(mask),
+        "antenna": None if antenna is None else by_rrh(power / antenna),
+        "total": None if inputs.total_power is None else by_rrh(power / inputs.total_power),
+    }
+    if inputs.min_rates is not None:
+        floors = (inputs.min_rates.T[:, None, None, None] * math.log(2)).clamp_max(MOST_CAPACITY)
+        limits["floors"] = _take(floors, users, 0).to(dtype)
     power = _take(power, rrhs, 0)
     several, span = kind.user_antennas > 1, None
     if kind.reduced != kind:
@@ -134,8 +159,8 @@ def normalize(
         error=error,
         capacity=_take(capacity, rrhs, 0).clamp_min(LEAST_CAPACITY).to(dtype),
         weights=by_stream(weights),
-        serving=None if serving is None else by_stream(_take(serving, rrhs, RRH)),
-        cost=(power / inputs.circuit_power).clamp_max(MAX_COST).to(dtype),
+        cost=(power / circuit).clamp_max(MAX_COST).to(dtype),
+        **limits,
     )
     setting = setting.hearing(strongest_modes(h, kind.users, kind.streams) if several else h)
     return setting, Frame(users, rrhs, power, rf, span)
@@ -158,9 +183,9 @@ def _cancellation(errors: Complex, root: Complex, quantization: Complex, factor:
 def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     """F, V, Ω and any G of a state with one start, in the problem's order and units, shaped as `Inputs` are.
 
-    Ω gets its floor and the power limit is enforced here, in float64, where a nearly singular Ω keeps its digits.
+    Ω gets its floor and the power limits are enforced here, in float64, where a nearly singular Ω keeps its digits.
     """
-    rf, streams, count = frame.rf, state.streams, setting.h.shape[1]
+    rf, streams, count = frame.rf, settled(setting, state).streams, setting.h.shape[1]
     if rf is None:
         rf = state.analog.rf.map(torch.Tensor.double)
         rf = setting.wired(rf / rf.squared().clamp_min(TINY).sqrt())
@@ -173,7 +198,11 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     level = diagonal(signal.real + quantization.real).mean(0)
     quantization = ((quantization + quantization.H) * 0.5).plus_diagonal(QUANTIZATION_FLOOR * level + 1e-30)
     used = (rf.H @ rf).dot(signal + quantization).sum((0, 1))
-    factor = frame.power / used.clamp_min(1)
+    factor = 1 / setting.pooled(used).clamp_min(1)
+    if setting.kind.loaded:
+        radiated = rf.dot(rf @ (signal + quantization)).sum(1) * factor
+        factor = factor / usage(setting, radiated, used * factor).amax(0)
+    factor = factor * frame.power
     users, rrhs = _each(_order(-frame.users.double()), setting.kind.streams), _order(-frame.rrhs.double())
     digital = (columns[:, :count] * factor.sqrt()).map(lambda part: _take(part, users, 1))
 
@@ -190,6 +219,8 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
 
 def objective_unit(problem: Problem) -> Tensor:
     """The problem's objective when the network's is 1; a scalar or `[B]`."""
+    if problem.objective == "min_power":
+        return 1 / problem.power.sum(-1)
     if problem.fair:
         unit = 1 / (problem.users * math.log(2))
         return unit / problem.weights.mean(-1) if problem.objective == "max_min" else problem.weights.new_tensor(unit)

@@ -156,6 +156,10 @@ def checked(field: Field, value: Any, sizes: Mapping[str, int], device: torch.de
         return None
     if field.kind == "choice":
         return one_of(name, value, field.choices)
+    if field.kind == "flag":
+        if not isinstance(value, int | float | np.bool_ | np.number) or value not in (0, 1):
+            raise InputError(f"{name} is {value!r:.40}; set it to true or false")
+        return bool(value)
     if field.kind == "count":
         return whole_number(name, value, 1, field.most)
     shape = tuple([sizes[axis] for axis in field.axes if axis in sizes])

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 SIZE_LIMITS = {"users": 256, "rrhs": 512, "antennas": 4096, "rf_chains": 256, "subcarriers": 8192}
 MAX_PHASE_BITS = 16
-OBJECTIVES = ("sum_rate", "energy_efficiency", "proportional_fair", "max_min")
+OBJECTIVES = ("sum_rate", "energy_efficiency", "proportional_fair", "max_min", "min_power")
 FAIR_OBJECTIVES = ("proportional_fair", "max_min")
 CONNECTIONS = ("full", "subarray")
 COMPRESSIONS = ("independent", "multivariate")
@@ -24,8 +24,8 @@ class Field:
 
     Attributes:
         kind: An `array` is complex, `[B, *axes]`. A `limit` is real, `[*axes]` or `[B, *axes]`, and one number stands
-            for all its entries. A `mask` is boolean, with a limit's shapes. A `number`, a whole `count` and a `choice`
-            hold for the whole batch.
+            for all its entries. A `mask` is boolean, with a limit's shapes. A `number`, a whole `count`, a `choice` and
+            a boolean `flag` hold for the whole batch. A choice that has `axes` may also be a mask.
         default: None if the field may be absent.
         axes: Of one instance: S subcarriers if there are any, K users, R RRHs, M antennas and N RF chains.
         zero, infinite: Whether a limit or a number may be that. Otherwise it is finite and above zero.
@@ -34,7 +34,7 @@ class Field:
     """
 
     name: str
-    kind: Literal["array", "limit", "mask", "number", "count", "choice"]
+    kind: Literal["array", "limit", "mask", "number", "count", "choice", "flag"]
     default: Any
     help: str
     axes: str = ""
@@ -46,9 +46,7 @@ class Field:
 
     def by_instance(self, value: Any) -> bool:
         """Whether a problem's `value` of this field leads with the instances."""
-        if value is None:
-            return False
-        return self.kind == "array" or self.kind in ("limit", "mask") and value.ndim > len(self.axes)
+        return value is not None and (self.kind == "array" or getattr(value, "ndim", 0) > len(self.axes))
 
 
 _ROWS = SIZE_LIMITS["users"]
@@ -71,12 +69,18 @@ _TABLE = (
         "KR",
         since=3,
     ),
+    Field(
+        "antenna_power", "limit", None, "limit for each antenna, one value or one per RRH", "R", infinite=True, since=3
+    ),
+    Field("total_power", "limit", None, "limit for all RRHs together", infinite=True, since=3),
+    Field("min_rates", "limit", None, "in bit/s/Hz, one value or one per user", "K", zero=True, since=3),
+    Field("pooled", "flag", False, "true: limits on power and fronthaul hold for the mean over subcarriers", since=3),
     Field("rf_chains", "count", 2, "N per RRH", most=SIZE_LIMITS["rf_chains"]),
     Field(
         "objective",
         "choice",
         "sum_rate",
-        "sum_rate, energy_efficiency, proportional_fair or max_min",
+        "sum_rate, energy_efficiency, proportional_fair, max_min or min_power",
         choices=OBJECTIVES,
     ),
     Field("phase_bits", "count", None, "phase shifter resolution, by default unlimited", most=MAX_PHASE_BITS),
@@ -94,7 +98,8 @@ _TABLE = (
         "connection",
         "choice",
         "full",
-        "full, or subarray: each antenna is wired to one RF chain",
+        "full, subarray (each antenna is wired to one RF chain), or 0 and 1 for each RRH, antenna and chain",
+        "RMN",
         choices=CONNECTIONS,
         since=2,
     ),
@@ -115,5 +120,7 @@ def names(*kinds: str) -> tuple[str, ...]:
     return tuple(field.name for field in _TABLE if field.kind in kinds)
 
 
-ARRAYS, LIMITS, SETTINGS = names("array"), names("limit"), names("number", "count", "choice")
-MASKS = names("mask")
+ARRAYS, MASKS, SETTINGS = names("array"), names("mask"), names("number", "count", "choice", "flag")
+LIMITS = tuple(name for name in names("limit") if FIELDS[name].default is not None)
+"""Those that every problem has."""
+OPTIONAL_LIMITS = tuple(name for name in names("limit") if name not in LIMITS)

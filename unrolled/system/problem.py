@@ -8,9 +8,19 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.system import advice, arrays, checks, decibels
+from unrolled.system import advice, arrays, checks, connection, decibels
 from unrolled.system.batch import selected
-from unrolled.system.fields import ARRAYS, FAIR_OBJECTIVES, FIELDS, LIMITS, MASKS, OBJECTIVES, OTHER_UNITS, SETTINGS
+from unrolled.system.fields import (
+    ARRAYS,
+    FAIR_OBJECTIVES,
+    FIELDS,
+    LIMITS,
+    MASKS,
+    OBJECTIVES,
+    OPTIONAL_LIMITS,
+    OTHER_UNITS,
+    SETTINGS,
+)
 from unrolled.system.phases import grid_distance, invertible_stage, wiring
 from unrolled.system.serving import resolved, set_sizes
 
@@ -19,9 +29,11 @@ __all__ = ["LIMITS", "OBJECTIVES", "SETTINGS", "UNREACHABLE_SNR", "Problem", "St
 UNREACHABLE_SNR = 1e-10
 """Below this, or this share of the best user's SNR if that is under 1, no RRH reaches a user."""
 _USUAL_LEVELS = {name: FIELDS[name].default for name in ("noise", "power")}
-_SIZING = ("h", "user_antennas", "streams", "rf_chains")
+_APART = ("h", "user_antennas", "streams", "rf_chains", "connection")
+_EVERY = dict.fromkeys([*SETTINGS, "noise", *LIMITS, *OPTIONAL_LIMITS, *ARRAYS])
 # Noise comes before power, which may follow from it.
-_SIZED = [FIELDS[name] for name in dict.fromkeys([*SETTINGS, "noise", *LIMITS, *ARRAYS]) if name not in _SIZING]
+_SIZED = [FIELDS[name] for name in _EVERY if name not in _APART]
+_wired = connection.resolved
 
 
 @dataclass(frozen=True)
@@ -35,11 +47,16 @@ class Stacked:
     noise: Tensor  # [B, 1, K]
     weights: Tensor  # [B, 1, K]
     serving: Tensor | None = None  # [B, 1, K, R] of booleans
+    antenna_power: Tensor | None = None  # [B, 1, R]
+    total_power: Tensor | None = None  # [B, 1]
+    min_rates: Tensor | None = None  # [B, 1, K]
 
 
 def _is_default(name: str, value: Any) -> bool:
     if FIELDS[name].default is None:
         return value is None
+    if isinstance(value, Tensor) and value.dtype == torch.bool:
+        return False
     same = value == FIELDS[name].default
     return bool(same.all()) and not value.requires_grad if isinstance(same, Tensor) else same
 
@@ -60,7 +77,8 @@ class Problem:
         noise: Noise power per user; by default 1.
         weights: Rate weights w per user.
         objective: `sum_rate`, `energy_efficiency`, `proportional_fair` (the weighted geometric mean of the rates) or
-            `max_min` (the least rate over its weight). The last two take each user's mean rate over the S.
+            `max_min` (the least rate over its weight). The last two take each user's mean rate over the S. Or
+            `min_power`, the least total power that meets `min_rates`; a report's objective is then one over that.
         power_dbm: Instead of `power`, which is then in watts.
         noise_dbm: Instead of `noise`, which is then in watts.
         snr_db: Instead of `power`: `10 log10(power / noise)`, with the mean noise of all users and instances. It
@@ -73,12 +91,18 @@ class Problem:
         chain_circuit_power: Circuit power per RF chain, for energy efficiency.
         user_antennas: A, the receive antennas of each user.
         streams: D, the data streams of each user, at most A and by default A.
-        connection: `full`, or `subarray`, where antenna m is wired to RF chain `m·N // M` alone.
+        connection: `full`, or `subarray`, where antenna m is wired to RF chain `m·N // M` alone. Or booleans
+            `[R, M, N]`, true where a phase shifter is, so that RRHs can differ in antennas and RF chains.
         compression: `independent`, or `multivariate`, where each RRH also sends what cancels the quantization
             errors of the RRHs before it.
         serving: Booleans `[K, R]` or `[B, K, R]`. Where false, RRH r carries none of user k's streams, but still
             interferes. A whole number n means each user's n strongest RRHs, by the gain of `h` over all antennas and
             subcarriers; the attribute `serving` is then that mask. By default every RRH serves every user.
+        antenna_power: Per RRH, a limit on the power of each of its antennas.
+        total_power: A limit on the sum over RRHs; one value, or one per instance.
+        min_rates: Per user, a floor on its mean rate over the S, in bit/s/Hz. Where they cannot be met, all users get
+            the largest common share of them, and a report's `satisfied` says so.
+        pooled: Whether the limits on power and fronthaul hold for the mean over the S, and not for each.
     """
 
     h: Tensor
@@ -89,11 +113,15 @@ class Problem:
     rf: Tensor | None
     error: Tensor | None
     serving: Tensor | None
+    antenna_power: Tensor | None
+    total_power: Tensor | None
+    min_rates: Tensor | None
+    pooled: bool
     objective: str
     phase_bits: int | None
     user_circuit_power: float
     chain_circuit_power: float
-    connection: str
+    connection: str | Tensor
     compression: str
 
     def __init__(
@@ -116,16 +144,20 @@ class Problem:
         chain_circuit_power: float = 1.0,
         user_antennas: int = 1,
         streams: int | None = None,
-        connection: str = "full",
+        connection: Any = "full",
         compression: str = "independent",
         serving: Any = None,
+        antenna_power: Any = None,
+        total_power: Any = None,
+        min_rates: Any = None,
+        pooled: bool = False,
     ) -> None:
         given = dict(locals())
         h = checks.as_array("h", h)
         sizes = self._take_sizes(tuple(h.shape), user_antennas, streams, rf_chains)
         self.h = checks.as_complex("h", h)
         if error is not None:
-            if rf is None and self.rf_chains < self.antennas:
+            if rf is None and (self.rf_chains < self.antennas or not isinstance(connection, str)):
                 raise InputError("error needs rf, the analog stage through which h was estimated; pass both")
             checks.check_estimable(self.user_antennas, "error")
 
@@ -137,6 +169,7 @@ class Problem:
             setattr(
                 self, field.name, checks.checked(field, given[field.name], sizes, device, named.get(field.name, ""))
             )
+        self.connection = _wired(connection, sizes, device)
         self.serving, self._strongest = resolved(serving, self.h, sizes)
         self._check_together()
 
@@ -174,16 +207,31 @@ class Problem:
             raise InputError("all weights are zero; give at least one user a weight above zero")
         if self.objective == "energy_efficiency" and self.circuit_power() == 0:
             raise InputError("energy efficiency has no maximum without circuit power; set one of them above zero")
+        if self.min_rates is not None and self.serving is not None:
+            self._check_served(self.min_rates, self.serving)
+        if self.objective == "min_power" and (self.min_rates is None or not self.min_rates.any(-1).all()):
+            raise InputError("min_power needs min_rates, or it would send nothing; give some user a rate above zero")
         if self.rf is not None:
             self._check_analog_stage(self.rf)
         if self.error is not None:
             # The error of a perfect estimate is nothing but rounding.
             checks.check_covariance("error", self.error, 1e-6 * self.h.detach().abs().amax(-1)[..., None, None] ** 2)
 
+    def _check_served(self, min_rates: Tensor, serving: Tensor) -> None:
+        lost = ((min_rates > 0) & ~serving.any(-1)).expand(len(self), -1)
+        if lost.any():
+            users, instances = (checks.some(lost.any(axis).nonzero()[:, 0].tolist()) for axis in (0, 1))
+            raise InputError(
+                f"users {users} have a minimum rate, but no RRH serves them in some of the instances {instances}; "
+                "add an RRH to their serving sets, or set their min_rates to 0"
+            )
+
     def _check_analog_stage(self, rf: Tensor) -> None:
         wired = self.wiring()
         if ((rf.abs() - wired).abs() > checks.TOLERANCE).any():
-            if self.connection == "subarray":
+            if self.mask is not None:
+                raise InputError("rf does not fit connection; give modulus 1 where that is true and zero elsewhere")
+            if self.subarray:
                 raise InputError("rf is no sub-array stage; give modulus 1 at [m, m·N // M] and zero elsewhere")
             raise InputError("rf has entries whose modulus is not 1; pass exp(1j * angle(rf))")
         if self.phase_bits and (wired * grid_distance(rf, self.phase_bits) > checks.TOLERANCE).any():
@@ -199,9 +247,20 @@ class Problem:
         """Whether the objective needs every user served. It then ties the subcarriers together."""
         return self.objective in FAIR_OBJECTIVES
 
+    @property
+    def subarray(self) -> bool:
+        return isinstance(self.connection, str) and self.connection == "subarray"
+
+    @property
+    def mask(self) -> Tensor | None:
+        """`connection`, if that is one."""
+        return None if isinstance(self.connection, str) else self.connection
+
     def wiring(self) -> Tensor:
-        """`[M, N]`: 1 where a phase shifter joins an antenna to an RF chain, else 0."""
-        return wiring(self.antennas, self.rf_chains, self.connection == "subarray", self.h.device).double()
+        """`[M, N]`, or a mask's `[(B,) R, M, N]`: 1 where a phase shifter joins an antenna to an RF chain, else 0."""
+        if self.mask is not None:
+            return self.mask.double()
+        return wiring(self.antennas, self.rf_chains, self.subarray, self.h.device).double()
 
     def served_channel(self) -> Tensor:
         """`[B, S, K·A, R, M]`: the channel that carries each user's own streams, zero where an RRH does not serve."""
@@ -236,7 +295,7 @@ class Problem:
         With `numpy` they are NumPy's, and a limit that all instances share has 1 in place of B.
         """
         views: dict[str, Any] = {}
-        for name in ("h", "error", *LIMITS, *MASKS):
+        for name in ("h", "error", *LIMITS, *MASKS, *OPTIONAL_LIMITS):
             field, value = FIELDS[name], getattr(self, name)
             if value is not None:
                 value = value.numpy() if numpy else value
@@ -277,7 +336,7 @@ class Problem:
         if not isinstance(index, slice):
             index = selected(index, len(self))
         part = copy.copy(self)
-        for name in ARRAYS + LIMITS + MASKS:
+        for name in (*ARRAYS, *LIMITS, *MASKS, *OPTIONAL_LIMITS, "connection"):
             if FIELDS[name].by_instance(value := getattr(self, name)):
                 setattr(part, name, value[index].contiguous())
         if not len(part):
@@ -289,9 +348,9 @@ class Problem:
         sizes = f"K={self.users}, R={self.rrhs}, M={self.antennas}, N={self.rf_chains}"
         if self.user_antennas > 1:
             sizes += f", A={self.user_antennas}, D={self.streams}"
-        kinds = [
-            kind for kind in (self.objective, self.connection, self.compression) if kind not in ("full", "independent")
-        ]
+        named = self.objective, self.connection if self.mask is None else "own wiring", self.compression
+        kinds = [str(kind) for kind in named if kind not in ("full", "independent")]
+        kinds += [name for name in OPTIONAL_LIMITS if getattr(self, name) is not None] + ["pooled"] * self.pooled
         if self.serving is not None:
             kinds.append(f"served by {set_sizes(self.serving)}")
         return f"Problem(B={len(self)},{samples} {sizes}, {', '.join(kinds)})"

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from unrolled.network.algebra import RRH, Complex, fourier, identity, joint_product, orthonormal, solve
 from unrolled.network.constants import FAINT, MODE_DAMPING, POWER_ITERATIONS, TINY
@@ -46,7 +47,7 @@ def strongest_modes(rows: Complex, users: int, streams: int) -> Complex:
     return _through(rows, _unit_columns(modes))
 
 
-def combine(setting: Setting, state: State) -> tuple[Setting, State]:
+def combine(setting: Setting, state: State, noise: Tensor | float = 1.0) -> tuple[Setting, State]:
     """Both, with the streams' channels behind the MMSE combiners for `state`."""
     if setting.rows is None:
         return setting, state
@@ -61,6 +62,6 @@ def combine(setting: Setting, state: State) -> tuple[Setting, State]:
         noises = _by_user(noises.H, kind.users)
         total = total + noises @ noises.H
     signal = _own_blocks(heard[:, : kind.users * kind.streams], kind.streams)
-    combiners = _unit_columns(solve(total.plus_diagonal(1.0), signal))
+    combiners = _unit_columns(solve(total.plus_diagonal(noise), signal))
     analog = replace(state.analog, channel=_through(seen, combiners))
     return setting.hearing(_through(setting.rows, combiners)), replace(state, analog=analog)

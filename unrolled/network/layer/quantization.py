@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import Complex, decorrelate, join, whiten
+from unrolled.network.algebra import Complex, decorrelate, join, over_samples, whiten
 from unrolled.network.constants import (
     FAINT,
     FRONTHAUL_MARGIN,
@@ -30,9 +30,10 @@ def stream_signals(precoder: Complex) -> Tensor:
     return signal + FAINT * signal.sum(0) + TINY
 
 
-def noise_within(signal: Tensor, rates: Tensor, capacity: Tensor) -> Tensor:
+def noise_within(signal: Tensor, rates: Tensor, capacity: Tensor, *, pooled: bool = False) -> Tensor:
     """The noises `[N, ...]` with which streams of power `signal` share `capacity` nats in the proportions `rates`."""
-    return signal / _expm1((rates * (capacity * (1 - FRONTHAUL_MARGIN) / rates.sum(0))).clamp_max(MAX_STREAM_NATS))
+    load = over_samples(rates.sum(0)) if pooled else rates.sum(0)
+    return signal / _expm1((rates * (capacity * (1 - FRONTHAUL_MARGIN) / load)).clamp_max(MAX_STREAM_NATS))
 
 
 def allocate(signal: Tensor, capacity: Tensor) -> Tensor:
@@ -80,15 +81,18 @@ def requantize(setting: Setting, streams: Streams, cost: Complex, gram: Complex,
     return replace(streams, power=used_power(streams, gram))
 
 
-def fronthaul_multiplier(streams: Streams, noise_cost: Tensor, least_share: float = 0.0) -> Tensor:
+def fronthaul_multiplier(
+    streams: Streams, noise_cost: Tensor, least_share: float = 0.0, pooling: Tensor | None = None
+) -> Tensor:
     """λ over each stream's total power `[N, ...]`: what its signal costs through the noise that it forces on all.
 
     `noise_cost [N, ...]` is the cost of a unit of each stream's noise. A stream counts as having at least
-    `least_share` of all streams' power.
+    `least_share` of all streams' power. If samples share the fronthaul, `pooling [...]` weighs their costs.
     """
     signal = streams.precoder.squared().sum(1)
     total = signal + streams.noise + TINY
-    mu = (streams.noise * noise_cost).sum(0) / ((signal / total).sum(0) + 1e-6)
+    cost, active = (streams.noise * noise_cost).sum(0), (signal / total).sum(0) + 1e-6
+    mu = cost / active if pooling is None else over_samples(cost * pooling) / (over_samples(active) * pooling)
     return mu / (total + least_share * total.sum(0))
 
 

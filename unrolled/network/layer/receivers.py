@@ -9,12 +9,13 @@ from torch import Tensor
 
 from unrolled.network.algebra import SAMPLE, Complex, diagonal, identity, joint_product, over_rrhs
 from unrolled.network.constants import FAINT, LAYER_SHARPNESS, TINY
+from unrolled.network.constraints import Load, Peak, Smoothing, backoff, least_noise, load_of
 from unrolled.network.layer.combiners import combine
-from unrolled.network.objectives import Fairness, Smoothing, fairness
+from unrolled.network.objectives import Objective, objective
 from unrolled.network.state import Setting, State
 from unrolled.system import metrics
 
-_LAYER_SMOOTHING = Smoothing(LAYER_SHARPNESS, 0.0)
+_LAYER_SMOOTHING = Smoothing(LAYER_SHARPNESS)
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Reception:
     interference: Tensor  # ζ, interference plus noise [K, ...]
     rates: Tensor  # [K, ...]
     consumption: Tensor  # all power over the circuit power, or 1 but for energy efficiency [...]
+    crosstalk: Tensor  # ζ without the noise [K, ...]
+    noise: Tensor | float  # 1, or the load [...]
 
 
 def _own(amplitudes: Complex) -> Tensor:
@@ -35,7 +38,11 @@ def _own(amplitudes: Complex) -> Tensor:
     return identity(amplitudes.shape[1], amplitudes.real)[: amplitudes.shape[0]]
 
 
-def receive(setting: Setting, state: State) -> Reception:
+def _consumption(setting: Setting, power: Tensor) -> Tensor:
+    return over_rrhs(setting.cost * power) + (0 if setting.kind.min_power else 1)
+
+
+def receive(setting: Setting, state: State, noise: Tensor | float = 1.0) -> Reception:
     """The rates of `state`."""
     streams = state.streams
     channel = streams.basis @ state.analog.channel
@@ -45,12 +52,11 @@ def receive(setting: Setting, state: State) -> Reception:
         distortion = torch.zeros_like(distortion)
     if setting.error is not None:
         distortion = distortion + setting.error.dot(streams.covariance()).sum((1, 2)).clamp_min(0)
-    interference = (amplitudes.squared() * (1 - _own(amplitudes))).sum(1) + over_rrhs(distortion) + 1
+    crosstalk = (amplitudes.squared() * (1 - _own(amplitudes))).sum(1) + over_rrhs(distortion)
+    interference, consumption = crosstalk + noise, _consumption(setting, streams.power / noise)
     signal: Any = amplitudes[:, : channel.shape[1]].map(diagonal)
     rates = metrics.rates(signal, interference) * math.log(2)
-    return Reception(
-        channel, amplitudes, signal, distortion, interference, rates, over_rrhs(setting.cost * streams.power) + 1
-    )
+    return Reception(channel, amplitudes, signal, distortion, interference, rates, consumption, crosstalk, noise)
 
 
 @dataclass(frozen=True)
@@ -63,31 +69,60 @@ class View:
     setting: Setting
     state: State
     now: Reception
+    load: Load | None
+    objective: Objective  # at the smoothed load
     sum_rate: Tensor  # of each sample [...]
     share: Tensor  # the derivative of `smoothed` in that [...]
-    score: Tensor  # the objective [P, B]
-    smoothed: Tensor  # what the steps maximise; it differs from `score` for max-min [P, B]
-    fairness: Fairness | None = None
+    price: Tensor  # what a unit of consumption costs of it [...]
+    score: Tensor  # the true objective [P, B]
+    excess: Tensor | None  # by what factor the state's power is too high for that [...]
 
     @property
-    def efficiency(self) -> Tensor:
-        """Each sample's weighted sum rate over its consumption."""
-        return self.sum_rate / self.now.consumption
+    def smoothed(self) -> Tensor:
+        """What the steps maximise `[P, B]`."""
+        return self.objective.smoothed[0, 0]
+
+    @property
+    def peaks(self) -> tuple[Peak | None, ...]:
+        """The smoothed maxima, in the order of `Priorities`."""
+        return self.objective.users, self.objective.floors, self.load and self.load.peak
+
+
+def _scored(setting: Setting, power: Tensor, now: Reception, load: Load | None) -> tuple[Tensor, Tensor]:
+    """The true objective, and the noise at which it holds: the true load, or more where less power will do."""
+    signal, kind = now.signal.squared(), setting.kind
+    if kind.min_power:
+        noise = least_noise(setting, power, load)
+        noise = noise * backoff(setting, signal, now.crosstalk, noise)
+    else:
+        assert load is not None
+        noise = load.peak.value.exp()
+    rates = (signal / (now.crosstalk + noise)).log1p()
+    return objective(setting, rates, _consumption(setting, power / noise), _LAYER_SMOOTHING).value, noise
 
 
 def observe(setting: Setting, state: State, smoothing: Smoothing = _LAYER_SMOOTHING) -> View:
     """Combine, receive and weigh."""
-    setting, state = combine(setting, state)
-    now, samples = receive(setting, state), setting.h.shape[SAMPLE]
-    if not setting.kind.fair:
-        sum_rate = (setting.weights * now.rates).sum(0)
-        score = (sum_rate / now.consumption).mean(SAMPLE)[0]
-        return View(setting, state, now, sum_rate, 1 / (now.consumption * samples), score, score)
-    fair = fairness(setting, now.rates, smoothing)
-    mean = fair.weights.mean(0) + TINY
-    setting = replace(setting, weights=fair.weights / mean)
-    sum_rate = (setting.weights * now.rates).sum(0)
-    return View(setting, state, now, sum_rate, mean / samples, fair.value[0, 0], fair.smoothed[0, 0], fair)
+    load = load_of(setting, state, smoothing)
+    noise = 1.0 if load is None else load.peak.smoothed.exp()
+    setting, state = combine(setting, state, noise)
+    now = receive(setting, state, noise)
+    found = objective(setting, now.rates, now.consumption, smoothing)
+    score, excess = found.value, None
+    if load is not None or setting.kind.min_power:
+        score, excess = _scored(setting, state.streams.power, now, load)
+    share = 1 / now.consumption
+    if setting.kind.fair:
+        share = found.slopes.mean(0) + TINY
+        setting = replace(setting, weights=found.slopes / share)
+    sum_rate, price, share = (setting.weights * now.rates).sum(0), found.price / share, share / setting.h.shape[SAMPLE]
+    return View(setting, state, now, load, found, sum_rate, share, price, score[0, 0], excess)
+
+
+def settled(setting: Setting, state: State) -> State:
+    """`state` at the power for which its score holds."""
+    excess = observe(setting, state).excess if setting.kind.loaded or setting.kind.min_power else None
+    return state if excess is None else replace(state, streams=state.streams.scaled(1 / excess))
 
 
 @dataclass(frozen=True)
@@ -100,6 +135,8 @@ class Terms:
     by_amplitude: Complex  # the derivative in the conjugate of each amplitude [K, columns, ...]
     by_precoder: Complex  # the derivative in the conjugate of each beam, through the amplitudes [N, columns, ...]
     slope: Tensor  # the derivative in the logarithm of an RRH's power [...]
+    energy: Tensor  # what a unit of an RRH's power costs in consumption and in the total limit [...]
+    radiation: Tensor | None  # what one at each antenna costs in its own limit [M, ...]
 
 
 def wmmse_terms(view: View) -> Terms:
@@ -113,9 +150,16 @@ def wmmse_terms(view: View) -> Terms:
     by_amplitude = (receiver * setting.weights)[:, None] * own - now.amplitudes * (curvature[:, None] * (1 - own))
     by_precoder = now.channel @ by_amplitude
     slope = by_precoder.dot(view.state.streams.sources()).sum((0, 1)) - (curvature * now.distortion).sum(0)
-    return Terms(
-        receiver, setting.weights.clamp_min(TINY).sqrt() * weight.sqrt(), curvature, by_amplitude, by_precoder, slope
-    )
+    energy, radiation, load = view.price * setting.cost / now.noise, None, view.load
+    if load is not None:
+        by_load = curvature.sum(0) * now.noise - over_rrhs(energy * view.state.streams.power)
+        by_load = setting.pooled(by_load * view.share) / view.share
+        energy, radiation = (
+            energy + by_load * load.by_power,
+            None if load.by_antenna is None else by_load * load.by_antenna,
+        )
+    strength = setting.weights.clamp_min(TINY).sqrt() * weight.sqrt()
+    return Terms(receiver, strength, curvature, by_amplitude, by_precoder, slope, energy, radiation)
 
 
 def error_cost(setting: Setting, curvature: Tensor) -> Complex | None:
@@ -129,7 +173,7 @@ class Multipliers:
 
     terms: Terms
     power: Tensor  # the RRH's share of the sum of all slopes, which unlike its own is positive
-    energy: Tensor  # for energy efficiency, η times the power
+    energy: Tensor  # what the power costs: η times it for energy efficiency, or through a total limit
     coupling: Tensor  # the cost of the interference that this RRH's streams would cause if nothing cancelled it
 
     @property
@@ -145,7 +189,7 @@ def multipliers_at(view: View) -> Multipliers:
     share, sent = (now.channel.conj() * precoder).sum(0).squared() + FAINT, precoder.squared()
     return Multipliers(
         terms=terms,
-        power=(terms.curvature * share / over_rrhs(share)).sum(0) + FAINT,
-        energy=view.efficiency * view.setting.cost * streams.power,
+        power=(terms.curvature * share / over_rrhs(share)).sum(0) * now.noise + FAINT,
+        energy=terms.energy.relu() * streams.power,
         coupling=(terms.curvature * now.channel.squared() * (sent.sum(1, keepdim=True) - sent)).sum((0, 1)),
     )

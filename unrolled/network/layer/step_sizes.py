@@ -131,7 +131,7 @@ def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf:
 
     user = [
         squash(now.rates, 2.0),
-        1 / now.interference,
+        now.noise / now.interference,
         over_rrhs(now.distortion) / now.interference,
         squash(setting.weights),
         squash(now.rates, mean_rate + 1e-6),

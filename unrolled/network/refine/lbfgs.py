@@ -23,14 +23,15 @@ from unrolled.network.constants import (
     SHORTEN,
     TINY,
 )
-from unrolled.network.layer.receivers import observe
+from unrolled.network.constraints import Priorities, Smoothing
+from unrolled.network.layer.receivers import observe, settled
 from unrolled.network.loop import Loop
-from unrolled.network.objectives import Smoothing
 from unrolled.network.refine import parametrisation
 from unrolled.network.refine.parametrisation import Point
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select
 
-_FIRST_SMOOTHING = Smoothing(FIRST_SHARPNESS, 0.0)
+_FIRST_SMOOTHING = Smoothing(FIRST_SHARPNESS)
+_LOWEST = -1e30
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,12 @@ class _Pair:
 
 @dataclass(frozen=True)
 class _Rounds:
-    """For max-min, the method of multipliers around L-BFGS."""
+    """For smoothed maxima, the method of multipliers around L-BFGS."""
 
     sharpness: Tensor  # [P, B]
-    priorities: Tensor  # [K, ...]
-    shares: Tensor  # at the highest point: the next round's λ [K, ...]
+    priorities: Priorities
+    least: Priorities
+    shares: Priorities  # at the highest point: the next round's λ
     kept: Point  # with the best true objective
 
 
@@ -103,8 +105,8 @@ def _next_round(index: Tensor, iterate: _Iterate, rounds: _Rounds) -> _Iterate:
     """Where a round ends, the objective changes, so the next step only measures the highest point again."""
     ends = (index + 1) % ROUND_STEPS == 0
     sharpness = torch.where(ends, (2 * rounds.sharpness).clamp_max(MOST_SHARPNESS), rounds.sharpness)
-    priorities = torch.where(ends, (rounds.shares + LEAST_PRIORITY).log(), rounds.priorities)
-    step, height = torch.where(ends, 0.0, iterate.step), torch.where(ends, -1.0, iterate.height)
+    priorities = select(ends, map_tensors(torch.add, rounds.shares, rounds.least), rounds.priorities)
+    step, height = torch.where(ends, 0.0, iterate.step), torch.where(ends, _LOWEST, iterate.height)
     return replace(
         iterate, step=step, height=height, rounds=replace(rounds, sharpness=sharpness, priorities=priorities)
     )
@@ -128,7 +130,7 @@ def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool, lea
     if least_gain:
         going = _dot(iterate.step, gradient) > least_gain * height * length
         iterate = replace(iterate, step=torch.where(going, iterate.step, 0.0), length=torch.where(going, length, 0.0))
-    if rounds is None or trial.shares is None:
+    if rounds is None:
         return iterate
     kept = rounds.kept if move_rf else replace(rounds.kept, analog=trial.point.analog)
     shares, kept = select(gained, trial.shares, rounds.shares), select(record, trial.point, kept)
@@ -137,14 +139,16 @@ def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool, lea
 
 def lbfgs(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
     """Each start after `steps` evaluations, of which the first is at its own point. None gets worse."""
+    state = settled(setting, state) if setting.kind.min_power else state
     view = observe(setting, state, _FIRST_SMOOTHING)
     start = Point.of(view)
     metric, rounds = parametrisation.metric(view, start, move_rf), None
     nothing, one = torch.zeros_like(metric), torch.ones_like(view.score)
-    if view.fairness and setting.kind.max_min:
-        rounds = _Rounds(one * FIRST_SHARPNESS, torch.zeros_like(view.fairness.shares), view.fairness.shares, start)
+    if setting.kind.smooths:
+        first, shares = (Priorities(*(p and getattr(p, name) for p in view.peaks)) for name in ("priorities", "shares"))
+        rounds = _Rounds(one * FIRST_SHARPNESS, first, map_tensors(lambda x: x * LEAST_PRIORITY, first), shares, start)
     pairs = (_Pair(nothing, nothing, torch.zeros_like(one)),) * MEMORY
-    iterate = _Iterate(start, -one, nothing, nothing, pairs, one * FIRST_SCALE, one, -one, view.score, rounds)
+    iterate = _Iterate(start, one * _LOWEST, nothing, nothing, pairs, one * FIRST_SCALE, one, -one, view.score, rounds)
     least_gain = SETTLED_GAIN / steps * (setting.kind.plain and not setting.kind.max_min)
     iterate = loop(
         partial(_step, move_rf=move_rf, least_gain=least_gain), steps, iterate, _Fixed(setting, state, metric)

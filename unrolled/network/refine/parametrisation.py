@@ -2,6 +2,7 @@
 
 Every point stands for a feasible design: `V = c T Z` and `Ω = c² τ T T^H`, where τ fills the fronthaul and
 `c² = 1 / (power of T Z and τ T T^H + slack²)`. So power and precoder can move together, and no step needs a projection.
+Samples that pool their limits share τ and c.
 """
 
 from dataclasses import dataclass, replace
@@ -19,10 +20,10 @@ from unrolled.network.constants import (
     NEWTON_STEPS,
     TINY,
 )
+from unrolled.network.constraints import Priorities, Smoothing
 from unrolled.network.layer.phases import rotation
 from unrolled.network.layer.quantization import fronthaul_multiplier, noise_within, stream_signals, used_power
 from unrolled.network.layer.receivers import Terms, View, error_cost, multipliers_at, observe, wmmse_terms
-from unrolled.network.objectives import Smoothing
 from unrolled.network.state import Analog, Setting, State, Streams
 
 
@@ -43,7 +44,11 @@ class Point:
         Without quantization any T will do, so it is the one in which all directions of Z cost the same.
         """
         analog, streams = view.state.analog, view.state.streams
-        root, slack = streams.noise.sqrt()[:, None], (1 - streams.power).clamp_min(LEAST_SLACK).sqrt()
+        root, slack = (
+            streams.noise.sqrt()[:, None],
+            (1 - view.setting.pooled(streams.power)).clamp_min(LEAST_SLACK).sqrt(),
+        )
+        slack = slack.expand_as(streams.power)
         if not view.setting.kind.plain:
             return Point(analog, streams.basis * root, streams.precoder / root, slack, torch.ones_like(slack))
         multipliers, channel = multipliers_at(view), view.now.channel
@@ -91,12 +96,13 @@ def realise(setting: Setting, point: Point, order: Tensor | None) -> Realised:
     capacity = setting.capacity.clamp_max(MAX_STREAM_NATS * signal.shape[0])
     for _ in range(0 if setting.kind.plain else NEWTON_STEPS):
         ratio = signal * level
-        change = (capacity - ratio.log1p().sum(0)) / (ratio / (1 + ratio)).sum(0)
+        change = (capacity - setting.pooled(ratio.log1p().sum(0))) / setting.pooled((ratio / (1 + ratio)).sum(0))
         level = level * change.clamp(*NEWTON_RANGE).exp()
-    noise = 0 * signal if setting.kind.plain else noise_within(signal, (signal * level).log1p(), capacity)
+    rates = (signal * level).log1p()
+    noise = 0 * signal if setting.kind.plain else noise_within(signal, rates, capacity, pooled=setting.kind.pooled)
     streams = Streams(point.basis, point.precoder, point.precoder, noise, point.slack, order)
     used = used_power(streams, point.analog.gram)
-    scale = (used + point.slack * point.slack).rsqrt()
+    scale = setting.pooled(used + point.slack * point.slack).rsqrt()
     return Realised(replace(streams, basis=point.basis * scale, power=used * scale * scale), scale, level)
 
 
@@ -115,13 +121,17 @@ def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor
     """
     setting, now, share = view.setting, view.now, view.share
     streams, analog, terms = view.state.streams, view.state.analog, wmmse_terms(view)
-    energy = view.efficiency * setting.cost
-    gain = terms.slope - energy * streams.power
+    gain, pooling = terms.slope - terms.energy * streams.power, share if setting.kind.pooled else None
+    if terms.radiation is not None and view.load is not None:
+        gain = gain - (terms.radiation * view.load.radiated).sum(0)
+    gain = gain if pooling is None else setting.pooled(gain * share) / share
     # Power that T and Z take is paid for by a smaller c.
-    mu, leak = gain + energy, error_cost(setting, terms.curvature)
-    weighed = streams.basis @ (analog.gram * mu if leak is None else analog.gram * mu + leak)
+    mu, leak = gain + terms.energy, error_cost(setting, terms.curvature)
+    cost = analog.gram * mu if leak is None else analog.gram * mu + leak
+    radiating = None if terms.radiation is None else analog.rf * terms.radiation[:, None]
+    weighed = streams.basis @ (cost if radiating is None else cost + analog.rf.H @ radiating)
     local = weighed @ streams.basis.H
-    lambdas = fronthaul_multiplier(streams, _noise_cost(view, terms) + diagonal(local.real))
+    lambdas = fronthaul_multiplier(streams, _noise_cost(view, terms) + diagonal(local.real), pooling=pooling)
     by_precoder = terms.by_precoder - local.plus_diagonal(lambdas) @ streams.precoder
 
     by_channel = streams.sources() @ terms.by_amplitude.H
@@ -131,9 +141,10 @@ def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor
     by_basis = by_channel @ analog.channel.H - sent @ weighed
     by_phases = None
     if move_rf:
-        spent = (streams.basis.H @ sent @ streams.basis * (mu * share)).sum(SAMPLE, keepdim=True)
-        heard = (setting.h @ (by_channel.H @ streams.basis * share)).sum(SAMPLE, keepdim=True)
-        by_phases = analog.rf.cross(heard - analog.rf @ spent)
+        covariance = streams.basis.H @ sent @ streams.basis * share
+        heard = setting.h @ (by_channel.H @ streams.basis * share)
+        heard = (heard if radiating is None else heard - radiating @ covariance).sum(SAMPLE, keepdim=True)
+        by_phases = analog.rf.cross(heard - analog.rf @ (covariance * mu).sum(SAMPLE, keepdim=True))
     by_slack = -point.slack * found.scale * found.scale * gain
     return _vector(by_basis * (found.scale * share), by_precoder * share, by_slack * share, by_phases)
 
@@ -146,7 +157,7 @@ class Trial:
     score: Tensor
     height: Tensor
     gradient: Tensor
-    shares: Tensor | None  # for max-min, each user's part in the gradient [K, ...]
+    shares: Priorities  # each limit's part in the gradient
 
 
 def try_point(setting: Setting, state: State, point: Point, step: Tensor, smoothing: Smoothing, move_rf: bool) -> Trial:
@@ -154,7 +165,7 @@ def try_point(setting: Setting, state: State, point: Point, step: Tensor, smooth
     point = moved(setting, point, step, move_rf)
     found = realise(setting, point, state.streams.order)
     view = observe(setting, replace(state, analog=point.analog, streams=found.streams), smoothing)
-    shares = view.fairness.shares if view.fairness and setting.kind.max_min else None
+    shares = Priorities(*(peak and peak.shares for peak in view.peaks))
     slopes = gradient(point, found, view, move_rf)
     return Trial(replace(point, level=found.level), view.score, view.smoothed, slopes, shares)
 

@@ -102,8 +102,9 @@ class Scheduler(nn.Module):
 
 
 def start_power(setting: Setting, learned: Scalars) -> Tensor:
-    """The share of its limit `[...]` with which each RRH starts: all of it, but for energy efficiency."""
-    return 1 / (1 + learned.backoff.exp() * over_rrhs(setting.cost))
+    """The share of its limit `[...]` with which each RRH starts: all of it, unless power costs or is shared."""
+    share = 1 / (1 + learned.backoff.exp() * over_rrhs(setting.cost))
+    return share if setting.total is None else share / over_rrhs(setting.total).clamp_min(1)
 
 
 def _lone_stream(snr: Tensor, capacity: Tensor, streams: Tensor) -> tuple[Tensor, Tensor]:
@@ -147,6 +148,7 @@ class _Cluster:
     pairs: Tensor
     streams: Tensor
     serving: Tensor | None
+    chains: Tensor | None  # 1 where an RF chain is wired to any antenna [N, ...]
 
 
 def null(rows: Complex, user: Tensor, ridge: Tensor) -> Complex:
@@ -202,7 +204,7 @@ def _fill_slots(
             chosen = chooser.pick(merit + scores.merit - 1e4 * (1 - board.waiting) - BARRED * (1 - allowed))
             chosen = chosen * board.waiting
             here, total = chosen.sum(0), (chosen * prospects.total).sum(0)
-            taken = (chosen * allowed).sum(0)
+            taken = (chosen * allowed).sum(0) * (1 if cluster.chains is None else cluster.chains[slot])
             if slot:
                 growth = (total + 1e-30).log() - (board.utility + 1e-30).log()
                 taken = chooser.accept(growth + eagerness + (chosen * scores.stream).sum(0), taken)
@@ -241,7 +243,8 @@ def schedule(
         user, sample = (torch.arange(count, device=present.device) for count in (users, samples))
         pairs = pairs + SAMPLE_BIAS * (user[:, None] == sample % users).to(pairs.dtype)[:, None, :, None, None]
     overlaps = overlaps * start_power(setting, scheduler.learned)
-    whole = _Cluster(overlaps, setting.capacity, setting.cost, present, pairs, biases.streams, setting.serving)
+    chains = None if setting.mask is None else setting.mask.amax(0)
+    whole = _Cluster(overlaps, setting.capacity, setting.cost, present, pairs, biases.streams, setting.serving, chains)
     clusters = cluster_count(setting.kind)
     if clusters == 1:
         return _fill_slots(setting, whole, biases, scheduler, chooser, given)

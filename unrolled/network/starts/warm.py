@@ -14,7 +14,7 @@ from unrolled.network.units import Frame
 from unrolled.system import checks
 from unrolled.system.design import Design
 from unrolled.system.limits import floored
-from unrolled.system.phases import project_phases, wiring
+from unrolled.system.phases import project_phases
 
 
 def _matrices(value: Complex) -> Tensor:
@@ -80,14 +80,13 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
         parts = Complex(array.real, array.resolve_conj().imag)
         return map_tensors(lambda x: x.permute(3, 4, 2, 1, 0)[..., None, :].to(setting.capacity.dtype), parts)
 
-    wired = wiring(rf.shape[-2], rf.shape[-1], kind.subarray, rf.device)
-    stage = ours(project_phases(rf, kind.phase_bits, wired) if frame.rf is None else _matrices(frame.rf))
+    stage = setting.wired(ours(project_phases(rf, kind.phase_bits))) if frame.rf is None else ours(_matrices(frame.rf))
     analog, columns = Analog.of(stage, setting.h), setting.served(ours(precoder))
     signal = stream_signals(columns)
-    noise = 0 * signal if kind.plain else noise_within(signal, signal.log1p(), setting.capacity)
+    noise = 0 * signal if kind.plain else noise_within(signal, signal.log1p(), setting.capacity, pooled=kind.pooled)
     streams = Streams(ours(basis.mH), columns, columns, noise, signal, order)
     used = used_power(streams, analog.gram)
-    streams = replace(streams, basis=streams.basis * used.clamp_min(1).rsqrt(), power=used.clamp_max(1))
+    streams = replace(streams, power=used).scaled(1 / setting.pooled(used).clamp_min(1))
     state = State(analog, streams, torch.zeros_like(stage.real), signal)
     view = observe(setting, state)
     return replace(view.state, rates=view.now.rates)

@@ -10,20 +10,21 @@ from unrolled.network.constants import CONTRAST_RANGE, FAINT, FOURIER_SHARE, POW
 from unrolled.network.layer.combiners import combine
 from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
+from unrolled.network.layer.receivers import settled
 from unrolled.network.starts.greedy import greedy_precoder, is_greedy
 from unrolled.network.starts.scheduler import Biases, Chooser, Scalars, Schedule, Scheduler, schedule, start_power
 from unrolled.network.starts.scores import link_floor, shares
 from unrolled.network.state import Analog, Setting, State, Streams
 
 
-def _analog_start(h: Complex, plan: Schedule, learned: Scalars, subarray: bool) -> Complex:
+def _analog_start(h: Complex, plan: Schedule, learned: Scalars, setting: Setting) -> Complex:
     """Phases that point at the scheduled users.
 
     Slot n is the partner of slot N − 1 − n. If only one of them is active, their columns `exp(j(∠x ± arccos|x|))` add
     up to its beam x exactly. If neither is, they are Fourier shifts of the first beam, which keeps F at full rank.
     Sub-arrays share no antenna, so there an idle slot just extends its partner's or the first beam.
     """
-    antennas, chains = h.shape[0], plan.picks.shape[0]
+    antennas, chains, subarray, mask = h.shape[0], plan.picks.shape[0], setting.kind.subarray, setting.mask
     beams = h @ (plan.nulling[:, None] * plan.picks).sum(2)
     own, partner = plan.active, plan.active.flip(0)
     borrowed, spare = (1 - own) * partner, (1 - own) * (1 - partner)
@@ -34,7 +35,7 @@ def _analog_start(h: Complex, plan: Schedule, learned: Scalars, subarray: bool) 
         return unit(beams)
     power = beams.squared()
     cosine = (power / power.amax(0) + FAINT).sqrt() * learned.contrast.clamp(*CONTRAST_RANGE).sigmoid()
-    side = own - partner
+    side = own - partner if mask is None else (own - partner) * mask * mask.flip(1)
     paired = side * side
     return unit(beams) * Complex(1 - paired + paired * cosine, side * (1 - cosine * cosine).sqrt())
 
@@ -82,7 +83,7 @@ def propose(
     if rf is None:
         h = _typical_channel(setting.h) if setting.h.shape[SAMPLE] > 1 else setting.h
         plan = scheduled(h.H @ h if setting.overlaps is None else setting.overlaps, given=False)
-        rf = setting.wired(_analog_start(h, plan, scheduler.learned, setting.kind.subarray))
+        rf = setting.wired(_analog_start(h, plan, scheduler.learned, setting))
     analog = Analog.of(rf.map(lambda part: part.to(rows.dtype)), setting.h)
     power = start_power(setting, scheduler.learned)
     if is_greedy(setting.kind):
@@ -98,4 +99,5 @@ def propose(
     streams = _quantized(setting, analog, precoder, power)
     state = State(analog, streams, torch.zeros_like(analog.rf.real), torch.zeros_like(streams.precoder.real[0, :, :1]))
     # This gives the channels an axis of starts, which the loops need from their first step on.
-    return combine(setting, state)[1]
+    state = combine(setting, state)[1]
+    return settled(setting, state) if setting.kind.min_power else state

@@ -1,0 +1,116 @@
+"""The limits that no parametrisation keeps by itself: power at each antenna and in total, and minimum rates.
+
+A state may exceed a power limit. What counts is the state scaled down by its *load*, the highest ratio of use to limit,
+and to the users that is the same as so much more noise. The steps see each maximum smoothed, by the exponential method
+of multipliers; scores and finished designs have the true one.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unrolled.network.algebra import RRH, over_rrhs, over_samples
+from unrolled.network.constants import BACKOFF_STEPS, FIRST_SHARPNESS, RATE_MARGIN, TINY
+from unrolled.network.state import Setting, State
+
+
+@dataclass(frozen=True)
+class Priorities:
+    """The multipliers λ `[n, ...]` of each smoothed maximum. Where one is None, a first guess stands in."""
+
+    users: Tensor | None = None  # of max-min
+    floors: Tensor | None = None
+    loads: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """`max x` becomes `ln(Σ λ exp(p x)) / p`. With the right λ, any sharpness p has the same optimum."""
+
+    sharpness: Tensor | float
+    priorities: Priorities = Priorities()
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The maximum over the first axis."""
+
+    value: Tensor  # [...]
+    smoothed: Tensor  # [...]
+    shares: Tensor  # the derivative of that [n, ...]
+    priorities: Tensor  # λ [n, ...]
+
+    @staticmethod
+    def of(values: Tensor, priorities: Tensor, sharpness: Tensor | float) -> "Peak":
+        top = values.amax(0)
+        shares = priorities * (sharpness * (values - top)).exp()
+        total = shares.sum(0)
+        return Peak(top, top + total.log() / sharpness, shares / total, priorities + 0 * shares.detach())
+
+
+def usage(setting: Setting, radiated: Tensor | None, power: Tensor) -> Tensor:
+    """Each limit's ratio `[n, ...]` for `radiated [M, ...]` and `power [...]`: first 1, for the RRHs' own limits."""
+    ratios = [torch.ones_like(setting.pooled(power[None, :1]))]
+    if setting.total is not None:
+        ratios.append(setting.pooled(over_rrhs(setting.total * power))[None])
+    if setting.antenna is not None and radiated is not None:
+        ratios.append(setting.pooled(setting.antenna * radiated).transpose(0, 1).flatten(0, 1)[:, None])
+    return torch.cat(ratios)
+
+
+@dataclass(frozen=True)
+class Load:
+    """The logarithm of a state's load, and the smoothed one's derivatives in what a sample sends."""
+
+    peak: Peak
+    by_power: Tensor  # [...]
+    by_antenna: Tensor | None  # [M, ...]
+    radiated: Tensor | None  # each antenna's share of its RRH's power limit [M, ...]
+
+
+def load_of(setting: Setting, state: State, smoothing: Smoothing) -> Load | None:
+    """None if each RRH has its own power limit and no other."""
+    if not setting.kind.loaded:
+        return None
+    streams, radiated, priorities = state.streams, None, smoothing.priorities.loads
+    if setting.antenna is not None:
+        beams = state.analog.rf @ streams.basis.H
+        radiated = (beams @ streams.precoder).squared().sum(1) + (beams.squared() * streams.noise).sum(1)
+    ratios = usage(setting, radiated, streams.power) + TINY
+    if priorities is None:
+        priorities = torch.cat([ratios[:1].detach() / 2, torch.full_like(ratios[1:], 0.5 / (len(ratios) - 1))])
+    sharpness = smoothing.sharpness
+    peak = Peak.of(ratios.log(), priorities, sharpness if isinstance(sharpness, Tensor) else FIRST_SHARPNESS)
+    slopes, by_antenna = peak.shares / ratios, None
+    if radiated is not None and setting.antenna is not None:
+        own = slopes[len(ratios) - radiated.shape[0] * radiated.shape[1] :, 0]
+        by_antenna = own.reshape(radiated.shape[1], len(radiated), *own.shape[1:]).transpose(0, 1) * setting.antenna
+    return Load(peak, slopes[1] * (0 if setting.total is None else setting.total), by_antenna, radiated)
+
+
+def by_user(setting: Setting, values: Tensor) -> Tensor:
+    """`[K, ...]`: the sum over each user's streams of `values [K·D, ...]`, as a mean over the samples."""
+    return over_samples(values.reshape(setting.kind.users, setting.kind.streams, *values.shape[1:]).sum(1))
+
+
+def least_noise(setting: Setting, power: Tensor, load: Load | None) -> Tensor:
+    """`[...]`: the load of a state that is raised until it meets its first limit."""
+    loudest = setting.pooled(power).amax(RRH, keepdim=True)
+    return loudest if load is None else torch.maximum(loudest, usage(setting, load.radiated, power)[1:].amax(0))
+
+
+def backoff(setting: Setting, signal: Tensor, interference: Tensor, noise: Tensor) -> Tensor:
+    """The factor `[...]`, at least 1, on the `noise` with which the streams' SINRs just give the minimum rates.
+
+    Rates are convex in it, so each of Newton's steps ends on the safe side. With one stream per user, none is needed.
+    """
+    assert setting.floors is not None
+    streams, wanted = setting.kind.streams, setting.floors * (1 + RATE_MARGIN)
+    spare = by_user(setting, signal) / ((wanted / streams).expm1() + TINY) - by_user(setting, interference)
+    factor = (spare / (streams * over_samples(noise))).clamp(1, 1e15)
+    for _ in range(BACKOFF_STEPS if signal[:, :, :, 0, 0].numel() > setting.kind.users else 0):
+        rest = interference + noise * torch.stack([factor] * streams, 1).flatten(0, 1)
+        slope = by_user(setting, (noise / rest) * (signal / (signal + rest)))
+        factor = (factor + (by_user(setting, (signal / rest).log1p()) - wanted) / (slope + 1e-30)).clamp(1, 1e15)
+    return torch.where(wanted > 0, factor, 1e15).amin(0)

@@ -1,0 +1,36 @@
+"""Where the phase shifters are, if a mask says so."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unrolled.errors import InputError
+from unrolled.system import arrays, checks
+from unrolled.system.fields import CONNECTIONS
+
+_FORMS = f"set it to {' or '.join(CONNECTIONS)}, or give booleans that are true where a phase shifter is"
+
+
+def resolved(value: Any, sizes: Mapping[str, int], device: torch.device) -> str | Tensor:
+    """The name of a connection, or its mask `[R, M, N]` or `[B, R, M, N]`. One `[M, N]` stands for all RRHs'."""
+    if isinstance(value, str):
+        return checks.one_of("connection", value, CONNECTIONS)
+    try:
+        array = arrays.as_numpy(checks.as_array("connection", value))
+    except InputError:
+        raise InputError(f"connection is {value!r:.40}; {_FORMS}") from None
+    shape = tuple(sizes[axis] for axis in "BRMN")
+    if array.shape not in (shape, shape[1:], shape[2:]):
+        raise InputError(
+            f"connection has shape {list(array.shape)}; {_FORMS}, of the shape [R, M, N] = {list(shape[1:])}. "
+            "Where RRHs differ, M and N are the most that any has"
+        )
+    if len(others := array[(array != 0) & (array != 1)]):
+        raise InputError(f"connection holds {others[0]:g}; {_FORMS}")
+    mask = np.broadcast_to(array != 0, shape[min(1, 4 - array.ndim) :])
+    if not mask.any((-1, -2, -3)).all():
+        raise InputError("connection has no phase shifter at any RRH, so nothing can be sent; set some entries to true")
+    return torch.from_numpy(mask.copy()).to(device)
