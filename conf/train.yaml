@@ -24,7 +24,8 @@ label_rounds: null                                               # for earlier c
 #   kind         perfect (the default), estimated, wideband, cell_free, massive, mmwave or plain
 #   share        how often it is trained on, relative to the others [1]
 #   batch        its batch size, relative to batch_size [1]
-#   objective, user_antennas, streams, connection and compression, as in system.yaml
+#   objective, user_antennas, streams, connection, compression and serving, as in system.yaml
+#   limits       any of mask, antenna_power, total_power, min_rates and pooled, joined by +
 presets:
   quick:
     steps: 160
@@ -61,7 +62,7 @@ presets:
     recipe_candidates: 160
     recipe_instances: 1500
     families:
-      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, share: 17}
+      - {users: 4, rrhs: 2, antennas: 10, rf_chains: 2, share: 22}
       - {users: 4, rrhs: 2, antennas: 8, rf_chains: 1, share: 2}
       - {users: 4, rrhs: 2, antennas: 10, rf_chains: 4, share: 2, batch: 0.25}
       - {users: 8, rrhs: 4, antennas: 12, rf_chains: 2, share: 2.5, batch: 0.125}
@@ -95,13 +96,23 @@ presets:
       - {users: 5, rrhs: 1, antennas: 7, rf_chains: 7, kind: plain, user_antennas: 2, share: 2, batch: 0.12}
       - {users: 3, rrhs: 1, antennas: 12, rf_chains: 12, kind: plain, user_antennas: 4, share: 1.5, batch: 0.06}
       - {users: 5, rrhs: 1, antennas: 5, rf_chains: 5, kind: plain, objective: max_min, batch: 0.3}
+      - {users: 7, rrhs: 10, antennas: 2, rf_chains: 2, kind: cell_free, serving: 3, share: 2, batch: 0.06}
+      - {users: 8, rrhs: 4, antennas: 3, rf_chains: 3, kind: cell_free, serving: 1, share: 2, batch: 0.1}
+      - {users: 4, rrhs: 3, antennas: 9, rf_chains: 3, limits: mask, share: 1.5, batch: 0.2}
+      - {users: 5, rrhs: 1, antennas: 12, rf_chains: 5, kind: massive, limits: antenna_power, batch: 0.2}
+      - {users: 4, rrhs: 1, antennas: 6, rf_chains: 6, kind: plain, objective: max_min, limits: antenna_power, share: 0.7, batch: 0.2}
+      - {users: 6, rrhs: 5, antennas: 2, rf_chains: 2, kind: cell_free, limits: total_power, share: 1.5, batch: 0.15}
+      - {users: 4, rrhs: 2, antennas: 8, rf_chains: 3, objective: sum_rate, limits: min_rates, share: 1.5, batch: 0.25}
+      - {users: 4, rrhs: 2, antennas: 8, rf_chains: 2, objective: min_power, limits: min_rates, batch: 0.25}
+      - {users: 5, rrhs: 4, antennas: 2, rf_chains: 2, kind: cell_free, objective: min_power, serving: 3, limits: min_rates, batch: 0.12}
+      - {users: 3, rrhs: 2, antennas: 5, rf_chains: 2, kind: mmwave, objective: sum_rate, limits: total_power+antenna_power+pooled, share: 0.7, batch: 0.05}
   shipped:
     steps: 2400
     batch_size: 256
-    learning_rate: 0.014
+    learning_rate: 0.012
     instances: 120000
     validation_instances: 8
-    validate_every: 800
-    recipe_candidates: 160
+    validate_every: 1200
+    recipe_candidates: 128
     recipe_instances: 1500
     families: ${presets.full.families}

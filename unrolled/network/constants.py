@@ -118,6 +118,8 @@ IGNORED = 40.0
 """The logarithm of the rate that is assumed for a user without weight, or without a minimum rate."""
 LAYER_SHARPNESS = 1.0
 """Of max-min in the layers, which would swing between users if it were sharp."""
+MOST_PACE, PACE_RANGE = 6.0, (-20.0, 20.0)
+"""The logarithms of the most that one layer changes a user's signal power, and of the factor that sees to that."""
 FIRST_SHARPNESS, MOST_SHARPNESS = 4.0, 64.0
 ROUND_STEPS = 12
 """After this many steps of L-BFGS, each smoothed maximum renews its multipliers and doubles its sharpness."""

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from unrolled.network.budget import spent
 from unrolled.network.constants import BIAS_RRHS, BIAS_USERS, BIASES
+from unrolled.network.layer.receivers import observe
 from unrolled.network.loop import Loop
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.refine.lbfgs import lbfgs
@@ -51,13 +52,19 @@ def bold(count: int, source: np.random.Generator) -> Tensor:
     return _forcing(rows, np.where(source.random((count, 1)) < 0.7, alike, own))
 
 
+def merit(setting: Setting, state: State, score: Tensor) -> Tensor:
+    """The `score [P, B]` of `state`. Under minimum rates that has a cliff, so the smoothed objective stands in."""
+    return observe(setting, state).smoothed.exp() if setting.kind.min_rates else score
+
+
 @torch.inference_mode()
 def screened(net: UnrolledWMMSE, setting: Setting, starts: State, *, whole: bool = False) -> Tensor:
     """Each start's objective `[P, B]` about where a search compares them, or after the `whole` of the layers."""
     *_, layers, steps = spent("instant", setting.kind, net.depth)
     search, move_rf = Search(net.scheduler, list(net.layers), Loop()), setting.kind.moves_rf
     found = search.through_layers(setting, starts, range(net.depth if whole else layers), move_rf)
-    return lbfgs(setting, found.state, min(steps, _MOST_STEPS), move_rf, Loop()).score if steps else found.score
+    found = lbfgs(setting, found.state, min(steps, _MOST_STEPS), move_rf, Loop()) if steps else found
+    return merit(setting, found.state, found.score)
 
 
 def scores(net: UnrolledWMMSE, candidates: Tensor, batch: Batch) -> Tensor:

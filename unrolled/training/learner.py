@@ -110,11 +110,13 @@ class Learner(LightningModule):
         self, layers: Iterable[nn.Module], setting: Setting, state: State, scale: Tensor
     ) -> tuple[State, Tensor]:
         """The state after the `layers`, and the gain after each of them."""
-        scores = []
+        states, scores = [state], []
         for layer in layers:
             state, score = layer(setting, state, setting.kind.moves_rf)
+            states.append(state)
             scores.append(score)
-        return state, torch.stack([_gain(score, scale) for score in (*scores[1:], observe(setting, state).score)])
+        after = zip(states[1:], (*scores[1:], observe(setting, state).score), strict=True)
+        return state, torch.stack([_gain(biases.merit(setting, *each), scale) for each in after])
 
     def loss(self, batch: data.Batch, source: np.random.Generator, *, tracks: bool) -> tuple[Tensor, Tensor]:
         """The loss, and the last layer's objective as a share of the best that any tried schedule reached.

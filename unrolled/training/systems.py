@@ -17,7 +17,8 @@ from unrolled.system.estimation import estimate_channels
 from unrolled.system.problem import Problem
 
 KINDS = ("perfect", "estimated", "wideband", "cell_free", "massive", "mmwave", "plain")
-WIDER = ("objective", "user_antennas", "streams", "connection", "compression")
+WIDER = ("objective", "user_antennas", "streams", "connection", "compression", "serving", "limits")
+LIMITS = ("mask", "antenna_power", "total_power", "min_rates", "pooled")
 _WIDEBAND_SAMPLES = 8
 
 
@@ -32,7 +33,8 @@ class Family:
         share: How often it is trained on, relative to the others.
         batch: Its batch size, relative to the configured one.
         objective: The only one to train for; by default both the sum rate and the energy efficiency.
-        user_antennas, streams, connection, compression: As for `Problem`.
+        user_antennas, streams, connection, compression, serving: As for `Problem`.
+        limits: Any of `LIMITS`, joined by `+`. Each instance draws its own values.
         short_share: Has no effect; earlier commands may set it.
     """
 
@@ -49,6 +51,8 @@ class Family:
     connection: str = "full"
     compression: str = "independent"
     short_share: float | None = None
+    serving: int | None = None
+    limits: str = ""
 
     def widening(self) -> dict[str, Any]:
         """Those of the `WIDER` fields that are set."""
@@ -58,13 +62,45 @@ class Family:
         checks.check_sizes(users=self.users, rrhs=self.rrhs, antennas=self.antennas, rf_chains=self.rf_chains)
         if self.kind not in KINDS or not all(x > 0 for x in (self.share, self.batch, self.short_share or 1)):
             raise InputError(f"{self} is no valid family; set kind to one of {KINDS}, and shares and batch above zero")
+        if not isinstance(self.limits, str) or set(self.limits.split("+")) - {"", *LIMITS}:
+            raise InputError(f"a family has limits={self.limits!r}; set it to any of {LIMITS}, joined by +")
+
+
+def _limits(problem: Problem, names: list[str], source: np.random.Generator) -> dict[str, Any]:
+    """Values for these limits. They mostly bind, and most of the minimum rates can be met."""
+    given, (users, rrhs, antennas, chains) = problem.stacked(), problem.sizes.values()
+
+    def uniform(low: float, high: float, *shape: int) -> torch.Tensor:
+        return torch.from_numpy(source.uniform(low, high, (len(problem), *shape)))
+
+    heard = (problem.served_channel().abs().square().sum(-1) * given.power[:, :, None]).sum(-1).mean(1)
+    alone = (1 + heard.unflatten(1, (users, -1)).sum(-1) / (users * given.noise[:, 0])).log2()
+    usual = torch.minimum(alone * min(1, rrhs * chains / users), given.capacity.sum(-1) / users)
+    size = uniform(0.2, 1.3, rrhs, 1, 1)
+    drawn = {
+        "mask": (torch.arange(antennas)[:, None] < size * antennas) & (torch.arange(chains) < size * chains),
+        "antenna_power": given.power[:, 0] / antennas * uniform(0.8, 2, 1),
+        "total_power": given.power[:, 0].sum(-1) * uniform(0.1, 1) ** 2,
+        "min_rates": usual * uniform(0.2, 0.7, 1) * uniform(0.6, 1, users),
+        "pooled": True,
+    }
+    return {"connection" if name == "mask" else name: drawn[name] for name in names if name}
 
 
 def generate(family: Family, count: int, objective: str, seed: tuple[int, ...]) -> Problem:
     """`count` instances. Half resemble the paper's setting at other SNRs and capacities; the rest vary everything."""
     source = generator(seed, Stream.SYSTEMS)
+    problem = _unlimited(family, count, "sum_rate" if objective == "min_power" else objective, source, seed)
+    if not family.limits and objective != "min_power":
+        return problem
+    return problem.replace(objective=objective, **_limits(problem, family.limits.split("+"), source))
+
+
+def _unlimited(
+    family: Family, count: int, objective: str, source: np.random.Generator, seed: tuple[int, ...]
+) -> Problem:
     users, rrhs, each = family.users, family.rrhs, checks.whole_number("user_antennas", family.user_antennas, 1, 256)
-    model: dict[str, Any] = {name: getattr(family, name) for name in WIDER[1:]}
+    model: dict[str, Any] = {name: getattr(family, name) for name in WIDER[1:-1]}
 
     def by_antenna(by_user: torch.Tensor) -> torch.Tensor:
         return by_user.repeat_interleave(each, 1)

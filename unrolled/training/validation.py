@@ -33,7 +33,9 @@ def problem_key(problem: Problem) -> list[object]:
     key = [contents, problem.rf_chains, problem.objective, problem.phase_bits, problem.circuit_power()]
     wider = [name for name in SETTINGS if FIELDS[name].since == 2]
     key += [getattr(problem, name) for name in wider] if stated.keys() & wider else []
-    return key + [f"{name}={stated[name] if name in SETTINGS else ''}" for name in stated if FIELDS[name].since > 2]
+    key += [f"{name}={stated[name]}" for name in SETTINGS if name in stated and FIELDS[name].since > 2]
+    later = {name: x for name, x in stated.items() if FIELDS[name].since > 1 and isinstance(x, Tensor)}
+    return key + [digest(name, array.numpy(force=True)) for name, array in later.items()]
 
 
 def label(problem: Problem, schedule: Schedule, folder: Path) -> Tensor:

@@ -7,11 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.network.algebra import RRH, over_rrhs
-from unrolled.network.constants import COMMON_RANGE, POWER_RANGE, POWER_TREND_RANGE, TINY
+from unrolled.network.constants import (
+    COMMON_RANGE,
+    LAYER_SHARPNESS,
+    MOST_PACE,
+    PACE_RANGE,
+    POWER_RANGE,
+    POWER_TREND_RANGE,
+    TINY,
+)
 from unrolled.network.layer.phases import turn_phases
 from unrolled.network.layer.precoder import Surrogate, Update, balance, follow_analog, update_precoder, wmmse_surrogate
 from unrolled.network.layer.quantization import requantize, with_power
-from unrolled.network.layer.receivers import Multipliers, multipliers_at, observe
+from unrolled.network.layer.receivers import Multipliers, View, multipliers_at, observe
 from unrolled.network.layer.step_sizes import RrhSteps, Steps, StepSizes, step_sizes
 from unrolled.network.state import Analog, Setting, State, Streams
 
@@ -37,6 +45,8 @@ class Layer(nn.Module):
         if move_rf:
             surrogate = follow_analog(surrogate, state.streams, state.analog)
         update = update_precoder(surrogate)
+        if setting.kind.fair:
+            update = pace(view, surrogate, update)
         streams = move_digital(setting, state, surrogate, update, multipliers, steps)
         streams = move_power(streams, state.streams.power, multipliers, steps.rrh)
         return replace(state, streams=streams, rates=view.now.rates), view.score
@@ -49,6 +59,19 @@ def move_analog(setting: Setting, state: State, surrogate: Surrogate, update: Up
     sent = streams.covariance(update.precoder)
     rf, turn = turn_phases(setting, state, pull @ streams.basis, sent, scale.squared(), surrogate.mu, rrh)
     return replace(state, analog=Analog.of(rf, setting.h), turn=turn)
+
+
+def pace(view: View, surrogate: Surrogate, update: Update) -> Update:
+    """Shorten the change of each user's amplitude. Weights that follow the rates would otherwise swing ever wider.
+
+    At a low SINR a user's power goes with the square of its weight, and that with a power of one over its rate.
+    """
+    before = (surrogate.scale.squared() + TINY).log() + (view.now.signal.squared() + TINY).log()
+    after = ((surrogate.channel.conj() * update.precoder).sum(0).map(over_rrhs).squared() + 1e-37).log()
+    stiffness = 1 + 2 * LAYER_SHARPNESS * (view.setting.kind.max_min or view.setting.kind.min_rates)
+    change = (after - before) / (1 + stiffness * (-view.now.rates).exp())
+    change = change * (1 + (change / MOST_PACE) ** 2).rsqrt()
+    return update._replace(precoder=update.precoder * ((change - (after - before)) / 2).clamp(*PACE_RANGE).exp())
 
 
 def _trust(multipliers: Multipliers, rrh: RrhSteps) -> Tensor:
