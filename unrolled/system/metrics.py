@@ -134,6 +134,11 @@ def fair_value(objective: str, mean_rates: Tensor, weights: Tensor) -> Tensor:
     return xp.where(starved, 0, xp.exp((weights * logarithms).sum(-1) / weights.sum(-1)))
 
 
+def rate_share(mean_rates: Tensor, min_rates: Tensor) -> Tensor:
+    """The least of the users' rates `[..., K]` over their minimums `[...]`; infinite where no user has one."""
+    return fair_value("max_min", mean_rates, min_rates)
+
+
 def rates(signal: Tensor, disturbance: Tensor) -> Tensor:
     """The rate in bit/s/Hz of one stream with this amplitude and disturbance power, elementwise."""
     return torch.log1p(squared(signal) / disturbance) / math.log(2)
@@ -148,6 +153,11 @@ def mmse_terms(signal: Tensor, disturbance: Tensor) -> tuple[Tensor, Tensor]:
 def transmit_power(rf: Tensor, digital: Tensor, quantization: Tensor) -> Tensor:
     """`tr(F Σ F^H)` `[..., R]`."""
     return ((adjoint(rf) @ rf) * sent_covariance(digital, quantization).swapaxes(-1, -2)).real.sum((-1, -2))
+
+
+def antenna_power(rf: Tensor, digital: Tensor, quantization: Tensor) -> Tensor:
+    """The diagonal of `F Σ F^H` `[..., R, M]`."""
+    return ((rf @ sent_covariance(digital, quantization)) * rf.conj()).real.sum(-1)
 
 
 def fronthaul_load(digital: Tensor, quantization: Tensor) -> Tensor:

@@ -166,9 +166,11 @@ class Problem:
         given |= decibels.in_linear_units(_USUAL_LEVELS | levels)
         device = self.h.device
         for field in _SIZED:
-            setattr(
-                self, field.name, checks.checked(field, given[field.name], sizes, device, named.get(field.name, ""))
-            )
+            name, value = field.name, given[field.name]
+            # Most fields are left at a default that needs no check, and a solver in C is no slower than this loop.
+            if value is not field.default or name in LIMITS:
+                value = checks.checked(field, value, sizes, device, named.get(name, ""))
+            setattr(self, name, value)
         self.connection = _wired(connection, sizes, device)
         self.serving, self._strongest = resolved(serving, self.h, sizes)
         self._check_together()

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -15,11 +15,12 @@ from unrolled.system import arrays, checks, metrics
 from unrolled.system.arrays import as_numpy, as_tensor, like
 from unrolled.system.batch import Batch
 from unrolled.system.design import Design
-from unrolled.system.fields import ARRAYS, LIMITS
+from unrolled.system.fields import ARRAYS, LIMITS, OPTIONAL_LIMITS
 from unrolled.system.phases import grid_distance
 from unrolled.system.problem import Problem, Stacked
 
 _PRINTED = ("objective", "sum_rate", "energy_efficiency", "rates", "power", "fronthaul")
+_DIFFERENTIABLE = (*ARRAYS, *LIMITS, *OPTIONAL_LIMITS)
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,13 +36,14 @@ class Report(Batch):
             capacity carries.
         sum_rate: Weighted sum rate `[B]`.
         energy_efficiency: Weighted sum rate per unit of transmit and circuit power `[B]`.
-        objective: The one that the problem asks for `[B]`.
-        excess: By constraint, the worst relative excess `[B]`; zero or less means that it holds.
+        objective: The one that the problem asks for `[B]`. For `min_power`, one over the total transmit power.
+        excess: By constraint of the hardware, the worst relative excess `[B]`; zero or less means that it holds.
         feasible: Whether no excess is above 1e-5 `[B]`. A constraint that the method drops still counts.
         relaxed: The constraints that the design's method drops.
         combiner: Each user's MMSE combiner U `[B, (S,) K, A, D]`; `U^H y` estimates its symbols.
         sinr: Of each stream `[B, (S,) K·D]`, linear, in the order of the precoder's columns. A user decodes its last
             stream first, by MMSE with successive cancellation, so `log2(1 + sinr)` adds up to its rate.
+        rate_share: The least of the users' mean rates over their `min_rates` `[B]`; infinite without any.
     """
 
     rates: Tensor
@@ -55,6 +57,12 @@ class Report(Batch):
     relaxed: tuple[str, ...] = ()
     combiner: Tensor | None = None
     sinr: Tensor | None = None
+    rate_share: Tensor = field(kw_only=True)
+
+    @property
+    def satisfied(self) -> Tensor:
+        """Whether the minimum rates are met, to 1e-5 of each `[B]`. `feasible` does not depend on it."""
+        return self.rate_share >= 1 - checks.TOLERANCE
 
     @property
     def broken(self) -> list[str]:
@@ -67,6 +75,8 @@ class Report(Batch):
     def __repr__(self) -> str:
         breaks = f"; breaks {', '.join(self.broken)}" if self.broken else ""
         lines = [f"Report(B={len(self)}): {int(self.feasible.sum())} of {len(self)} feasible{breaks}"]
+        if (self.rate_share < math.inf).any():
+            lines[0] += f"; {int(self.satisfied.sum())} meet min_rates"
         for name in _PRINTED if len(self) else ():
             values = as_numpy(getattr(self, name))
             spread = f"mean {values.mean():.4g}, from {values.min():.4g} to {values.max():.4g}"
@@ -123,7 +133,10 @@ def _fronthaul_excess(load: Tensor, capacity: Tensor, quantization: Tensor) -> T
 def _design_excesses(problem: Problem, rf: Tensor, quantization: Tensor, cancellation: Tensor | None) -> dict[str, Any]:
     """By constraint, the relative excesses `[B, ...]` of what the hardware cannot do at any power."""
     more_chains = rf.shape[-1] != problem.rf_chains
-    wired = 1 if more_chains or problem.connection == "full" else like(problem.wiring(), rf)
+    wired: Any = 1
+    if not more_chains and (problem.subarray or problem.mask is not None):
+        wired = like(problem.wiring(), rf)
+        wired = wired[:, None] if wired.ndim == 4 else wired
     size = arrays.at_least(arrays.largest(abs(quantization), (-1, -2)), 1e-300)[..., None, None]
     excesses = {"modulus": abs(abs(rf) - wired), "hermitian": abs(quantization - arrays.adjoint(quantization)) / size}
     if problem.phase_bits:
@@ -165,17 +178,31 @@ def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tupl
 
     if problem.fair:
         objective = metrics.fair_value(problem.objective, mean(rates), given.weights[:, 0])
+    elif problem.objective == "min_power":
+        objective = 1 / mean(power).sum(-1)
     else:
         # A tensor of its own, which a change to `sum_rate` leaves alone.
         objective = 1 * mean(sum_rate if problem.objective == "sum_rate" else efficiency)
 
+    def limited(value: Tensor) -> Tensor:
+        return mean(value)[:, None] if problem.pooled else value
+
     excesses = {
-        "power": power / given.power - 1,
-        "fronthaul": _fronthaul_excess(fronthaul, given.capacity, quantization),
+        "power": limited(power) / given.power - 1,
+        "fronthaul": limited(_fronthaul_excess(fronthaul, given.capacity, quantization)),
         **_design_excesses(problem, rf, quantization, cancellation),
     }
+    if given.antenna_power is not None:
+        radiated = limited(metrics.antenna_power(rf, columns, quantization))
+        excesses["antenna_power"] = radiated / given.antenna_power[..., None] - 1
+    if given.total_power is not None:
+        excesses["total_power"] = limited(power).sum(-1) / given.total_power - 1
     if given.serving is not None:
         excesses["serving"] = _unserved_beams(digital, given.serving)
+    if given.min_rates is None:
+        share = arrays.library(rf).full_like(sum_rate[:, 0], math.inf)
+    else:
+        share = metrics.rate_share(mean(rates), given.min_rates[:, 0])
     worst = {name: arrays.largest(value.reshape(len(value), -1), 1) for name, value in excesses.items()}
     return Report(
         rates=shown(rates),
@@ -189,6 +216,7 @@ def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tupl
         relaxed=relaxed,
         combiner=shown(metrics.combiners(signal, disturbance)),
         sinr=shown(arrays.reshaped(sinr, 2, math.prod(sinr.shape[-2:]))),
+        rate_share=as_tensor(share),
     )
 
 
@@ -204,7 +232,7 @@ def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -
         truth = checks.as_complex("true_channel", true_channel, problem.h.device)
         problem = problem.replace(h=truth, error=None, serving=problem.serving)
     matrices = _checked_design(problem, design)
-    if arrays.suit_numpy(matrices + [getattr(problem, name) for name in ARRAYS + LIMITS]):
+    if arrays.suit_numpy(matrices + [getattr(problem, name) for name in _DIFFERENTIABLE]):
         # NumPy gives up a whole batch for one singular matrix, so torch takes those.
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             views = [None if x is None else x.numpy() for x in matrices]
