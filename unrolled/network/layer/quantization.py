@@ -75,6 +75,10 @@ def requantize(setting: Setting, streams: Streams, cost: Complex, gram: Complex,
     rows = join([(upper * size) @ join([streams.precoder, streams.previous], 1), basis / size], 1)
     for _ in range(sweeps):
         rows = decorrelate(rows, users)
+    if setting.serving is not None:
+        # The basis of an RRH that serves nobody is arbitrary, and its derivative would overflow.
+        busy = setting.serving.amax(0) > 0
+        rows = rows.map(lambda part: torch.where(busy, part, part.detach()))
     precoder = rows[:, :users]
     noise = allocate(stream_signals(precoder), setting.capacity)
     streams = Streams(rows[:, 2 * users :], precoder, rows[:, users : 2 * users], noise, streams.power)
