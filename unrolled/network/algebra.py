@@ -96,6 +96,12 @@ class Complex:
         return Complex(real, self.imag.expand_as(real))
 
 
+def expm1(value: Tensor) -> Tensor:
+    """Accurate for small values too; ONNX has no such operator."""
+    series = value * (1 + value * (1 / 2 + value * (1 / 6 + value * (1 / 24 + value * (1 / 120)))))
+    return torch.where(value < 0.125, series, value.exp() - 1)
+
+
 def identity(size: int, like: Tensor) -> Tensor:
     """The identity `[size, size, 1, 1, 1, 1]`."""
     return torch.eye(size, dtype=like.dtype, device=like.device).view(size, size, 1, 1, 1, 1)

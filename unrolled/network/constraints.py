@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, over_rrhs, over_samples
+from unrolled.network.algebra import RRH, SAMPLE, expm1, over_rrhs, over_samples
 from unrolled.network.constants import BACKOFF_STEPS, FIRST_SHARPNESS, RATE_MARGIN, TINY
 from unrolled.network.state import Setting, State
 
@@ -79,7 +79,7 @@ def load_of(setting: Setting, state: State, smoothing: Smoothing) -> Load | None
         radiated = (beams @ streams.precoder).squared().sum(1) + (beams.squared() * streams.noise).sum(1)
     ratios = usage(setting, radiated, streams.power) + TINY
     if priorities is None:
-        priorities = torch.cat([ratios[:1].detach() / 2, torch.full_like(ratios[1:], 0.5 / (len(ratios) - 1))])
+        priorities = torch.cat([torch.full_like(ratios[:1], 0.5), torch.full_like(ratios[1:], 0.5 / (len(ratios) - 1))])
     sharpness = smoothing.sharpness
     peak = Peak.of(ratios.log(), priorities, sharpness if isinstance(sharpness, Tensor) else FIRST_SHARPNESS)
     slopes, by_antenna = peak.shares / ratios, None
@@ -107,10 +107,10 @@ def backoff(setting: Setting, signal: Tensor, interference: Tensor, noise: Tenso
     """
     assert setting.floors is not None
     streams, wanted = setting.kind.streams, setting.floors * (1 + RATE_MARGIN)
-    spare = by_user(setting, signal) / ((wanted / streams).expm1() + TINY) - by_user(setting, interference)
+    spare = by_user(setting, signal) / (expm1((wanted / streams).clamp_max(80)) + TINY) - by_user(setting, interference)
     factor = (spare / (streams * over_samples(noise))).clamp(1, 1e15)
-    for _ in range(BACKOFF_STEPS if signal[:, :, :, 0, 0].numel() > setting.kind.users else 0):
+    for _ in range(BACKOFF_STEPS if streams * signal.shape[SAMPLE] > 1 else 0):
         rest = interference + noise * torch.stack([factor] * streams, 1).flatten(0, 1)
         slope = by_user(setting, (noise / rest) * (signal / (signal + rest)))
         factor = (factor + (by_user(setting, (signal / rest).log1p()) - wanted) / (slope + 1e-30)).clamp(1, 1e15)
-    return torch.where(wanted > 0, factor, 1e15).amin(0)
+    return -torch.where(wanted > 0, -factor, -1e15).amax(0)

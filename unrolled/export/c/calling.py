@@ -34,7 +34,7 @@ Note = Callable[[object, float], int] | None
 Run = Callable[[int, int, Note], int]
 """Solves from one instance on so many, and returns C's status."""
 
-_POINTED = [FIELDS[name] for name in names("array", "limit", "mask")]
+_POINTED = [FIELDS[name] for name in (*names("array", "limit", "mask"), "connection")]
 
 
 def _members(field: Field) -> list[tuple[str, Any]]:
@@ -122,7 +122,7 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     users, rrhs, chains, count = problem.users, problem.rrhs, problem.rf_chains, len(problem)
     given = ProblemStruct(circuit_power=circuit_power(problem))
     for field in _POINTED:
-        if (value := getattr(problem, field.name)) is not None:
+        if isinstance(value := getattr(problem, field.name), torch.Tensor):
             setattr(given, field.name, value.data_ptr())
             if field.kind != "array" and field.by_instance(value):
                 setattr(given, f"{field.name}_stride", value.numel() // count)

@@ -23,21 +23,10 @@ from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import UNREACHABLE_SNR
 
 _PARTS = (
-    *("simd", "memory", "algebra", "state", "span", "quantization", "combiners", "objectives", "receivers"),
-    *(
-        "perceptron",
-        "step_sizes",
-        "precoder",
-        "phases",
-        "update",
-        "rounding",
-        "orders",
-        "scores",
-        "scheduler",
-        "greedy",
-    ),
-    *("zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain", "finish", "warm", "budget"),
-    *("search", "interface"),
+    *("simd", "memory", "algebra", "state", "span", "quantization", "combiners", "constraints", "objectives"),
+    *("receivers", "perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders", "scores"),
+    *("scheduler", "greedy", "zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain", "finish", "warm"),
+    *("budget", "search", "interface"),
 )
 _ONLY_IF = {"plain": "PLAIN", "finish": "!PLAIN", "warm": "!PLAIN"}
 PRECODE_SOURCE = """/* The same network without its analog and fronthaul stages; see unrolled_precode in unrolled.h. */

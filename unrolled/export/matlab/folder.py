@@ -33,6 +33,8 @@ def _parts(folder: Traversable, prefix: str = "") -> Iterator[tuple[str, str]]:
 def _literal(value: Any) -> str:
     if value is None:
         return "[]"
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, str):
         return "'" + value.replace("'", "''") + "'"
     if isinstance(value, tuple | list):

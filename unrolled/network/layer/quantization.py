@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import Complex, decorrelate, join, over_samples, whiten
+from unrolled.network.algebra import Complex, decorrelate, expm1, join, over_samples, whiten
 from unrolled.network.constants import (
     FAINT,
     FRONTHAUL_MARGIN,
@@ -18,12 +18,6 @@ from unrolled.network.constants import (
 from unrolled.network.state import Setting, Streams
 
 
-def _expm1(value: Tensor) -> Tensor:
-    """Accurate for small values too; ONNX has no such operator."""
-    series = value * (1 + value * (1 / 2 + value * (1 / 6 + value * (1 / 24 + value * (1 / 120)))))
-    return torch.where(value < 0.125, series, value.exp() - 1)
-
-
 def stream_signals(precoder: Complex) -> Tensor:
     """Each stream's signal power `[N, ...]`, rounded up so that none is zero."""
     signal = precoder.squared().sum(1)
@@ -33,7 +27,7 @@ def stream_signals(precoder: Complex) -> Tensor:
 def noise_within(signal: Tensor, rates: Tensor, capacity: Tensor, *, pooled: bool = False) -> Tensor:
     """The noises `[N, ...]` with which streams of power `signal` share `capacity` nats in the proportions `rates`."""
     load = over_samples(rates.sum(0)) if pooled else rates.sum(0)
-    return signal / _expm1((rates * (capacity * (1 - FRONTHAUL_MARGIN) / load)).clamp_max(MAX_STREAM_NATS))
+    return signal / expm1((rates * (capacity * (1 - FRONTHAUL_MARGIN) / load)).clamp_max(MAX_STREAM_NATS))
 
 
 def allocate(signal: Tensor, capacity: Tensor) -> Tensor:
@@ -44,7 +38,7 @@ def allocate(signal: Tensor, capacity: Tensor) -> Tensor:
     """
     amplitude = (signal / signal.sum(0)).sqrt()
     half = capacity.clamp_max(MAX_STREAM_NATS) / 2
-    level = _expm1(half) * (1 + (-half).exp()) / 2
+    level = expm1(half) * (1 + (-half).exp()) / 2
     for step in range(NEWTON_STEPS + 1):
         ratio = amplitude * level
         root = (1 + ratio * ratio).sqrt()

@@ -1,11 +1,12 @@
 /* ---- The rule that gives each effort its budget, and the stages in which a budget is spent. ---- */
 
+#define TIED (FAIR || LOADED || UNROLLED_POOLED) /* a sample's own starts would chase the multipliers that all share */
 #define DEPTH ((int)(sizeof LAYERS / sizeof *LAYERS))
 
 static unrolled_budget rule(int effort, int cancels) {
     double links = K * RRHS * N, cost = links * (K + N + M);
     double size = fmin(1, log2(fmax(1, links / 16))), spread = fmin(2.5, log2(fmax(1, RRHS / 2.0)));
-    int slowness = 6 * (A > 1) + 8 * FAIR + 20 * UNROLLED_MAX_MIN + 12 * cancels;
+    int slowness = 6 * (A > 1) + 8 * FAIR + 20 * SMOOTHS + 12 * cancels + 12 * UNROLLED_POOLED;
     double contest = size * fmin(3.5, log2(RRHS)) / (1 + pow(0.3 / CROWDING(1.0), 4));
     int work = (int)(4 + 4 * size + 5 * spread + slowness), layers = SMALLER(DEPTH, cancels ? 3 : DEPTH);
     int screening = 2 * LARGER(0, work - layers);
@@ -52,7 +53,7 @@ static Pass stages(unrolled_budget b, int cancels) {
     unrolled_budget instant = rule(UNROLLED_INSTANT, cancels);
     int screening = SMALLER(b.steps, instant.steps), racing = (b.steps - screening) / 24 * 8;
     int cut = screening || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
-    int restarts = b.starts > 1 && S > 1 && !FAIR && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
+    int restarts = b.starts > 1 && S > 1 && !TIED && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
     Pass pass = {cancels, rule(UNROLLED_FAST, cancels).starts, 1, {{b.starts, 0, cut, 0, screening}}};
     Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing},
                      {1, 0, 0, restarts, b.steps - screening - racing}};

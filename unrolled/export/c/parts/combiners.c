@@ -57,8 +57,8 @@ static void strongest_modes(Setting *restrict setting, Scratch scratch) {
 
 /* Put the channels of the setting and the state behind the MMSE combiners, and give what those put out.
  * Only layers need `hearing` then. */
-static void combine(Setting *restrict setting, const Analog *analog, State *restrict state, vc *restrict amplitudes,
-                    Scratch scratch) {
+static void combine(Setting *restrict setting, const Analog *analog, State *restrict state, vf thermal,
+                    vc *restrict amplitudes, Scratch scratch) {
     LOCAL(vc, seen, UNLESS_PLAIN(R * N * ROWS));
     LOCAL(vc, channel, UNLESS_PLAIN(R * N * ROWS));
     LOCAL(vc, heard, ROWS * K);
@@ -78,7 +78,7 @@ static void combine(Setting *restrict setting, const Analog *analog, State *rest
         const vc *own = heard + user * A * K, *noise = noises + user * A * R * N;
         product(RIGHT_H | LOWER, A, K, A, own, own, total);
         if (!PLAIN) product(RIGHT_H | LOWER | ADD, A, R * N, A, noise, noise, total);
-        FOR(a, A) total[a * A + a].re += 1;
+        FOR(a, A) total[a * A + a].re += thermal;
         FOR(a, A) FOR(d, D) combiner[a * D + d] = own[a * K + user * D + d];
         solve(A, D, total, combiner, scratch);
         unit_columns(combiner);

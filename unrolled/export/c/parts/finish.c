@@ -30,7 +30,7 @@ INLINE void put(double *array, size_t index, const wc *value, int lane, double s
 
 /* One RRH's design for a power limit of 1, on the problem's own chains. */
 typedef struct {
-    wc rf[MOVES_RF || UNROLLED_GIVEN_RF ? ANTENNAS * CHAINS : 1];
+    wc rf[MOVES_RF || UNROLLED_GIVEN_RF || UNROLLED_ANTENNA_POWER ? ANTENNAS * CHAINS : 1];
     wc basis[N * CHAINS], columns[CHAINS * COLUMNS], quantization[CHAINS * CHAINS];
     vd noise[N], level; /* the mean power of a chain */
 } Sent;
@@ -86,6 +86,18 @@ INLINE vd transmit_power(const Sent *sent) {
     return used;
 }
 
+/* Entry m of the diagonal of F Sigma F^H. */
+INLINE vd antenna_power(const Sent *sent, int m) {
+    const wc *row = sent->rf + m * CHAINS;
+    vd used = {0};
+    FOR(c, COLUMNS + CHAINS) {
+        wc sum = WZERO;
+        FOR(n, CHAINS) sum = wmac(sum, row[n], c < COLUMNS ? sent->columns[n * COLUMNS + c] : sent->quantization[n * CHAINS + c - COLUMNS]);
+        used += wdot(sum, c < COLUMNS ? sum : row[c - COLUMNS]);
+    }
+    return used;
+}
+
 #if UNROLLED_MULTIVARIATE
 #define CANCELLATION_OF(design) ((design)->cancellation)
 
@@ -132,18 +144,22 @@ typedef struct {
 /* The problem's index of a lane's RRH r. With two sides, each is one half. */
 INLINE int given_rrh(const Outlet *to, int lane, int r) { return to->frames[lane].rrhs[r * SIDES + to->half % SIDES]; }
 
-/* Write the analog stage of the sorted RRH r, and hold it in `rf` unless it is the full stage. */
+/* Write the analog stage of the sorted RRH r, and hold it in `rf` if that is needed. */
 INLINE void write_analog(const Outlet *to, int r, const Analog *own, wc *restrict rf, Scratch scratch) {
     LOCAL(dc, roots, ANTENNAS);
     enum { SIZE = ANTENNAS * CHAINS };
     if (MOVES_RF) FOR(i, SIZE) {
-        /* The modulus is 1 to float's precision, so a short series gives its inverse. */
+        /* The modulus is 1 to float's precision, so a short series gives its inverse. Zeros stay. */
         wc entry = wide(own->rf + i, to->half);
         vd miss = 1 - wdot(entry, entry);
-        rf[i] = WIRED(i / CHAINS, i % CHAINS) ? wscale(entry, 1 + miss * (0.5 + miss * (0.375 + miss * 0.3125))) : WZERO;
+        rf[i] = wscale(entry, 1 + miss * (0.5 + miss * (0.375 + miss * 0.3125)));
     }
     else if (UNROLLED_GIVEN_RF) memset(rf, 0, SIZE * sizeof(wc));
     else FOR(m, ANTENNAS) roots[m] = (dc){cos(2 * PI / ANTENNAS * m), sin(2 * PI / ANTENNAS * m)};
+    if (!MOVES_RF && !UNROLLED_GIVEN_RF && UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS) FOR(n, CHAINS) {
+        dc entry = WIRED(m, n) ? roots[m * n % ANTENNAS] : (dc){0, 0};
+        rf[m * CHAINS + n] = (wc){(vd){0} + entry.re, (vd){0} + entry.im};
+    }
     FOR_OUTLET(lane, to) {
         size_t at = ((to->first + lane) * RRHS + given_rrh(to, lane, r)) * SIZE;
         FOR(m, ANTENNAS) FOR(n, CHAINS) {
@@ -161,8 +177,15 @@ INLINE void write_analog(const Outlet *to, int r, const Analog *own, wc *restric
     }
 }
 
-/* Write the designs for one sample. The power limit is enforced here. A design that is not finite gets its status. */
-static void finish_half(const Outlet *to, int sample, const Candidate *best, const Span *span, Scratch scratch) {
+/* What a group of samples sends from one RRH in the mean, as shares of its power limit. */
+typedef struct {
+    vd power, antennas[ONLY_IF(UNROLLED_ANTENNA_POWER, ANTENNAS)];
+} Usage;
+
+/* Write the designs for one sample, and add to `usage`. An RRH's own power limit is enforced here, unless that is pooled.
+ * A design that is not finite gets its status. */
+static void finish_half(const Outlet *to, int sample, const Candidate *best, const Span *span, Usage *restrict usage,
+                        Scratch scratch) {
     LOCAL(Sent, sent, UNROLLED_MULTIVARIATE ? R : 1);
     LOCAL(vd, amplitudes, R);
     LOCAL(wc, estimate, UNROLLED_MULTIVARIATE ? CHAINS * N : 1);
@@ -171,11 +194,14 @@ static void finish_half(const Outlet *to, int sample, const Candidate *best, con
         write_analog(to, r, best->analog + r, own->rf, scratch);
         assemble(&best->states[sample].rrh[r].streams, span->lift[r], to->half, own);
         vd used = transmit_power(own);
-        amplitudes[r] = (vd){0} + 1;
+        vd over = amplitudes[r] = (vd){0} + 1;
+        if (GROUP == 1) FOR(lane, HALF) over[lane] = used[lane] > 1 ? used[lane] : 1;
+        if (LOADED || GROUP > 1) usage[r].power += used / (over * GROUP);
+        if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS) usage[r].antennas[m] += antenna_power(own, m) / (over * GROUP);
         FOR_OUTLET(lane, to) {
             Frame *frame = to->frames + lane;
             size_t b = to->first + lane, rrh = given_rrh(to, lane, r), at = ((b * S + sample) * RRHS + rrh) * CHAINS;
-            double factor = row(to->problem->power, b)[rrh] / (used[lane] > 1 ? used[lane] : 1);
+            double factor = power_of(to->problem, b, rrh) / over[lane];
             double amplitude = amplitudes[r][lane] = sqrt(factor);
             if (!isfinite(used[lane]) || !isfinite(factor * own->level[lane])) frame->status = UNROLLED_OUT_OF_RANGE;
             FOR(i, CHAINS) FOR(k, K) {
@@ -202,22 +228,43 @@ static void finish_half(const Outlet *to, int sample, const Candidate *best, con
 #endif
 }
 
-/* The same for each seat that is not refused. */
+/* Scale what was written for a group of samples down to the limits that its RRHs or samples share. */
+INLINE void enforce(const Outlet *to, int sample, const Usage *usage) {
+    FOR_OUTLET(lane, to) {
+        size_t b = to->first + lane, rows = (size_t)RRHS * CHAINS, at = 2 * (b * S + sample) * rows;
+        double over = 1, total = 0;
+        FOR(r, R) {
+            int rrh = given_rrh(to, lane, r);
+            double limit = power_of(to->problem, b, rrh);
+            over = fmax(over, usage[r].power[lane]), total += limit * usage[r].power[lane];
+            if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS)
+                over = fmax(over, limit * usage[r].antennas[m][lane] / ANTENNA_POWER(to->problem, b, rrh));
+        }
+        over = fmax(over, total / TOTAL_POWER(to->problem, b));
+        for (size_t i = 0; i < 2 * GROUP * rows * K; i++) to->design->digital[at * K + i] /= sqrt(over);
+        for (size_t i = 0; i < 2 * GROUP * rows * CHAINS; i++) to->design->quantization[at * CHAINS + i] /= over;
+    }
+}
+
+/* Write the group of samples from `sample` on, for each seat that is not refused. */
 INLINE void finish(const unrolled_problem *problem, const unrolled_design *design, size_t first, int count, Frame *frames,
                    int sample, const Candidate *best, const Span *span, Scratch scratch) {
+    LOCAL(Usage, usage, R);
     FOR(half, 2) {
         int seat = half * HALF % SEATS;
         Outlet to = {problem, design, first + seat, frames + seat, half, 0, {0}};
         for (int i = seat; i < seat + HALF && i < count; i++)
             if (frames[i].status == UNROLLED_OK) to.lanes[to.count++] = i % HALF;
-        if (to.count) finish_half(&to, sample, best, span, scratch);
+        if (LOADED || GROUP > 1) memset(usage, 0, R * sizeof(Usage));
+        if (to.count) FOR(s, GROUP) finish_half(&to, sample + s, best, span + s, usage, scratch);
+        if (LOADED || GROUP > 1) enforce(&to, sample, usage);
     }
 }
 
-static void send_nothing(const unrolled_design *design, size_t b) {
+static void send_nothing(const unrolled_problem *problem, const unrolled_design *design, size_t b) {
     size_t rows = (size_t)S * RRHS * CHAINS, errors = rows * RRHS * CHAINS * UNROLLED_MULTIVARIATE;
     FOR(i, RRHS * ANTENNAS * CHAINS)
-        store(design->rf, b * RRHS * ANTENNAS * CHAINS + i, (dc){WIRED(i / CHAINS % ANTENNAS, i % CHAINS), 0}, 1);
+        store(design->rf, b * RRHS * ANTENNAS * CHAINS + i, (dc){is_wired(problem, b, i), 0}, 1);
     memset(design->digital + 2 * b * rows * K, 0, rows * K * sizeof(dc));
     for (size_t i = 0; i < rows * CHAINS; i++)
         store(design->quantization, b * rows * CHAINS + i, (dc){i / CHAINS % CHAINS == i % CHAINS, 0}, 1e-100);

@@ -19,26 +19,24 @@
 #define ANTENNAS UNROLLED_ANTENNAS
 #define CHAINS UNROLLED_RF_CHAINS
 #define S UNROLLED_SUBCARRIERS
-#define FAIR (UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN)
+#define FAIR (UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN || UNROLLED_MIN_RATES) /* the weights follow the rates */
+#define LOADED (UNROLLED_ANTENNA_POWER || UNROLLED_TOTAL_POWER)
+#define SMOOTHS (UNROLLED_MAX_MIN || UNROLLED_MIN_RATES || LOADED)
+#define GROUP (UNROLLED_POOLED ? S : 1) /* the samples that share their limits */
+#define FOR_GROUPS(first) for (int first = 0; first < S; first += GROUP)
+#define ONLY_IF(used, count) ((used) ? (count) : 1)
 #define WIRED(m, n) (!UNROLLED_SUBARRAY || (m) * CHAINS / ANTENNAS == (n))
-#if UNROLLED_SERVING
-#define MAY_SERVE(problem, b, user, rrh) ((problem)->serving.values[(b) * (problem)->serving.stride + (user) * RRHS + (rrh)] != 0)
-#define HAS_MASKS(problem) ((problem)->serving.values != NULL)
-#else
-#define MAY_SERVE(problem, b, user, rrh) 1
-#define HAS_MASKS(problem) 1
-#endif
 #define PI 3.14159265358979323846
 
 /* precode.c sets PLAIN, which compiles out the analog stage and the fronthaul: F = T = I and Omega = 0. */
 #ifndef PLAIN
 #define PLAIN 0
 #endif
-#define UNLESS_PLAIN(count) (PLAIN ? 1 : (count))
-#define MOVES_RF (!UNROLLED_GIVEN_RF && (CHAINS < ANTENNAS || UNROLLED_PHASE_BITS))
+#define UNLESS_PLAIN(count) ONLY_IF(!PLAIN, count)
+#define MOVES_RF (!UNROLLED_GIVEN_RF && (CHAINS < ANTENNAS || UNROLLED_PHASE_BITS || UNROLLED_MASKED))
 
 /* The antennas and RF chains that the network sees; span.c says why they can be fewer. */
-#define REDUCED (!MOVES_RF && !UNROLLED_GIVEN_ERROR && CHAINS > ROWS)
+#define REDUCED (!MOVES_RF && !UNROLLED_GIVEN_ERROR && !UNROLLED_ANTENNA_POWER && CHAINS > ROWS)
 #define M (REDUCED ? ROWS : ANTENNAS)
 #define N (REDUCED ? ROWS : CHAINS)
 

@@ -25,10 +25,10 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
     pools[2] = emptied(pools[2], 1);
     FOR(i, count) spend(tile, found + i, start != NULL, pools, progress, scratch);
     if (progress->stopped) return UNROLLED_STOPPED;
-    FOR(s, S) finish(problem, design, first, tile->instances, tile->frames, s, pools[2].rows, tile->spans + s, scratch);
+    FOR_GROUPS(s) finish(problem, design, first, tile->instances, tile->frames, s, pools[2].rows, tile->spans + s, scratch);
     FOR(i, tile->instances) {
         int status = tile->frames[i].status;
-        if (status != UNROLLED_OK) send_nothing(design, first + i);
+        if (status != UNROLLED_OK) send_nothing(problem, design, first + i);
         if (design->status) design->status[first + i] = status;
         if (result == UNROLLED_OK) result = status;
     }
@@ -57,7 +57,9 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
     const unrolled_design *start = searches ? settings->start : NULL;
     if (!searches || !problem || !problem->h || !problem->power.values || !problem->capacity.values ||
         !problem->noise.values || !problem->weights.values || (UNROLLED_GIVEN_RF && !problem->rf) ||
-        (UNROLLED_GIVEN_ERROR && !problem->error) || !HAS_MASKS(problem) ||
+        (UNROLLED_GIVEN_ERROR && !problem->error) || IS_MISSING(UNROLLED_SERVING, problem, serving) ||
+        IS_MISSING(UNROLLED_ANTENNA_POWER, problem, antenna_power) || IS_MISSING(UNROLLED_TOTAL_POWER, problem, total_power) ||
+        IS_MISSING(UNROLLED_MIN_RATES, problem, min_rates) || IS_MISSING(UNROLLED_MASKED, problem, connection) ||
         !design || !design->rf || !design->digital || !design->quantization ||
         !CANCELLATION_OF(design) || (start && !(start->rf && start->digital && start->quantization)))
         return UNROLLED_BAD_ARGUMENT;

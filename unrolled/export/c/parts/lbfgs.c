@@ -13,8 +13,8 @@ typedef struct {
     Vector gradient, metric;
     Pair pairs[MEMORY + 1]; /* step i is at i % (MEMORY + 1), which leaves room for the one being tried */
     vf height, scale, length;
-    /* For max-min, the method of multipliers: ln lambda, the next round's lambda, and the point of the best true value. */
-    vf priorities[FAIR ? USERS : 1], shares[FAIR ? USERS : 1];
+    /* For smoothed maxima, the method of multipliers: lambda at first, now and next, and the point of the best true value. */
+    Priorities first, priorities, shares;
     Point kept;
 } Iterate;
 
@@ -99,10 +99,11 @@ INLINE void direction(Iterate *iterate, int tried, int move_rf) {
 /* Where a round ends, the objective changes, so the next step only measures the highest point again. */
 INLINE void next_round(Iterate *iterate, Smoothing *smoothing, Vector *step) {
     smoothing->sharpness = fminf(2 * smoothing->sharpness, MOST_SHARPNESS);
-    FOR(k, FAIR ? USERS : 1) iterate->priorities[k] = vlog(iterate->shares[k] + LEAST_PRIORITY);
-    smoothing->priorities = iterate->priorities;
+    FOR(i, (int)(sizeof(Priorities) / sizeof(vf)))
+        AT(iterate->priorities, i) = AT(iterate->shares, i) + LEAST_PRIORITY * AT(iterate->first, i);
+    smoothing->priorities = &iterate->priorities;
     memset(step, 0, sizeof *step);
-    iterate->height = all(-1);
+    iterate->height = all(-1e30f);
 }
 
 /* Take `steps` evaluations, of which the first is at the job's own point. Returns the scores; none gets worse. */
@@ -112,21 +113,23 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
     LOCAL(Candidate, risen, 1);
     LOCAL(vf, scales, S * R);
     LOCAL(Reception, now, S);
-    LOCAL(Fairness, found, 1);
+    LOCAL(Objective, found, 1);
     Smoothing smoothing = {FIRST_SHARPNESS, NULL};
     vf reached = all(-1);
     move_rf = MOVES_RF && move_rf;
     size_t point_bytes = move_rf ? offsetof(Point, fixed_basis) : offsetof(Point, rf);
+    if (UNROLLED_MIN_POWER) settle(settings, job->analog, job->states, scratch);
+    if (SMOOTHS) smoothing.priorities = first_priorities(settings, &iterate->first), found->shares = iterate->first;
     memcpy(risen, job, sizeof *job);
     observe(settings, risen->analog, risen->states, S, smoothing, now, found, scratch);
     point_of(settings, risen, now, &iterate->point, scratch);
     if (PLAIN) iterate->trial = iterate->point;
     vf score = found->value;
-    if (UNROLLED_MAX_MIN) memcpy(iterate->shares, found->shares, sizeof found->shares), iterate->kept = iterate->point;
+    if (SMOOTHS) iterate->shares = found->shares, iterate->kept = iterate->point;
     metric_at(settings, risen->states, now, &iterate->point, move_rf, &iterate->metric, scratch);
     memset(&iterate->gradient, 0, sizeof(Vector));
     memset(&iterate->pairs->step, 0, sizeof(Vector));
-    iterate->height = all(-1), iterate->scale = all(FIRST_SCALE), iterate->length = all(1);
+    iterate->height = all(-1e30f), iterate->scale = all(FIRST_SCALE), iterate->length = all(1);
     for (int tried = 0; tried < steps && tick(progress); tried++) {
         Pair *pair = PAIR(iterate, tried);
         int last = tried == steps - 1;
@@ -140,7 +143,7 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
             if (any(~going)) FOR_BLOCKS(first, 0) FOR_BLOCK(i, first)
                 AT(pair->step, i) = choose(going, AT(pair->step, i), all(0));
         }
-        if (UNROLLED_MAX_MIN && tried && tried % ROUND_STEPS == 0) next_round(iterate, &smoothing, &pair->step);
+        if (SMOOTHS && tried && tried % ROUND_STEPS == 0) next_round(iterate, &smoothing, &pair->step);
         moved(&iterate->point, &pair->step, move_rf, &iterate->trial);
         try_point(settings, &iterate->trial, smoothing, move_rf, risen, found, last ? NULL : &pair->difference, scratch);
         /* A loss costs no second evaluation: the next step is shorter instead. A tie is no gain. */
@@ -150,10 +153,10 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
         iterate->height = choose(gained, found->smoothed, iterate->height);
         reached = choose(record, found->value, reached);
         iterate->length = choose(gained, at_most(iterate->length * LENGTHEN, 1), iterate->length * SHORTEN);
-        if (UNROLLED_MAX_MIN) copy_where(gained, iterate->shares, found->shares, sizeof found->shares);
-        if (UNROLLED_MAX_MIN) copy_where(record, &iterate->kept, &iterate->trial, point_bytes);
+        if (SMOOTHS) copy_where(gained, &iterate->shares, &found->shares, sizeof found->shares);
+        if (SMOOTHS) copy_where(record, &iterate->kept, &iterate->trial, point_bytes);
     }
-    realise(settings, UNROLLED_MAX_MIN ? &iterate->kept : &iterate->point, move_rf, risen, scales, scratch);
+    realise(settings, SMOOTHS ? &iterate->kept : &iterate->point, move_rf, risen, scales, scratch);
     FOR(s, S) FOR(r, R) {
         Streams *streams = &risen->states[s].rrh[r].streams;
         memcpy(streams->previous, streams->precoder, sizeof streams->precoder);

@@ -1,6 +1,7 @@
 /* ---- Designs as unconstrained variables, and the objective's gradient in them. ----
  *
- * V = c T Z and Omega = c^2 tau T T^H, where tau fills the fronthaul and c^2 = 1 / (their power without c + slack^2). */
+ * V = c T Z and Omega = c^2 tau T T^H, where tau fills the fronthaul and c^2 = 1 / (their power without c + slack^2).
+ * Samples that pool their limits share tau and c. */
 
 typedef struct {
     vc basis[UNLESS_PLAIN(N * N)]; /* T^H */
@@ -65,7 +66,9 @@ INLINE void point_of(const Setting *settings, const Candidate *job, const Recept
             for (int i = n * R * N; i < (n + 1) * R * N; i++) d->errors[i] = cscale(streams->errors[i], inverse);
 #endif
         }
-        d->slack = vsqrt(at_least(1 - streams->power, LEAST_SLACK));
+        vf power = GROUP > 1 ? all(0) : streams->power;
+        if (GROUP > 1) FOR(t, S) power += job->states[t].rrh[r].streams.power * (1.0f / S);
+        d->slack = vsqrt(at_least(1 - power, LEAST_SLACK));
         point->level[s][r] = all(1);
     }
     FOR(r, R) memcpy(point->rf[r], job->analog[r].rf, sizeof point->rf[r]);
@@ -81,46 +84,47 @@ INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *res
  * The streams' rates are then scaled to the capacity, which holds however far it got. */
 static void realise(const Setting *settings, Point *restrict point, int move_rf, Candidate *restrict job,
                     vf *restrict scales, Scratch scratch) {
-    LOCAL(vf, signal, N);
-    LOCAL(vf, rates, N);
+    LOCAL(vf, signal, GROUP * N);
     State *states = job->states;
     if (MOVES_RF && move_rf) FOR(r, R) {
         memcpy(job->analog[r].rf, point->rf[r], sizeof point->rf[r]);
         share_analog(settings, job->analog, states, S, r);
     }
-    FOR(s, S) FOR(r, R) {
-        const Digital *d = &point->digital[s][r];
-        Streams *streams = &states[s].rrh[r].streams;
-        if (PLAIN) {
-            product(LEFT_H | TRIANGLE, N, N, K, point->fixed_basis[s], d->precoder, streams->precoder);
-            vf used = streams->power = used_power(states[s].rrh, scratch);
-            set_power(streams, used / (used + d->slack * d->slack));
-            scales[s] = vrsqrt(used + d->slack * d->slack);
-            continue;
-        }
-        vf level = point->level[s][r], capacity = at_most(settings[s].capacity[r], MAX_STREAM_NATS * N);
-        memcpy(streams->basis, d->basis, sizeof d->basis);
-        memcpy(streams->precoder, d->precoder, sizeof d->precoder);
+    if (PLAIN) FOR(s, S) {
+        const Digital *d = point->digital[s];
+        Streams *streams = &states[s].rrh->streams;
+        product(LEFT_H | TRIANGLE, N, N, K, point->fixed_basis[s], d->precoder, streams->precoder);
+        vf used = streams->power = used_power(states[s].rrh, scratch);
+        set_power(streams, used / (used + d->slack * d->slack));
+        scales[s] = vrsqrt(used + d->slack * d->slack);
+    }
+    else FOR_GROUPS(first) FOR(r, R) {
+        vf level = point->level[first][r], capacity = at_most(settings->capacity[r], MAX_STREAM_NATS * N), slack = all(0);
+        FOR(s, GROUP) {
+            const Digital *d = &point->digital[first + s][r];
+            Streams *streams = &states[first + s].rrh[r].streams;
+            memcpy(streams->basis, d->basis, sizeof d->basis);
+            memcpy(streams->precoder, d->precoder, sizeof d->precoder);
 #if UNROLLED_MULTIVARIATE
-        memcpy(streams->errors, d->errors, sizeof d->errors);
+            memcpy(streams->errors, d->errors, sizeof d->errors);
 #endif
-        stream_signals(streams, signal);
+            stream_signals(streams, signal + s * N);
+            slack += d->slack * d->slack * (1.0f / GROUP);
+        }
         FOR(step, NEWTON_STEPS) {
             vf load = all(0), slope = all(0);
-            FOR(n, N) {
-                vf ratio = signal[n] * level;
+            FOR(i, GROUP * N) {
+                vf ratio = signal[i] * level;
                 load += vlog1p(ratio);
                 slope += ratio / (1 + ratio);
             }
-            level *= vexp(clamp((capacity - load) / slope, NEWTON_RANGE));
+            level *= vexp(clamp((capacity * (float)GROUP - load) / slope, NEWTON_RANGE));
         }
-        FOR(n, N) rates[n] = vlog1p(signal[n] * level);
-        noise_within(signal, rates, capacity, streams->noise);
-        vf used = used_power(states[s].rrh + r, scratch), scale = vrsqrt(used + d->slack * d->slack);
-        FOR(i, N * N) streams->basis[i] = cscale(streams->basis[i], scale);
-        streams->power = used * scale * scale;
-        point->level[s][r] = level;
-        scales[s * R + r] = scale;
+        vf share = 1.0f / (fill_fronthaul(states + first, r, signal, level, capacity, scratch) + slack);
+        for (int s = first; s < first + GROUP; s++) {
+            scale_streams(&states[s].rrh[r].streams, share);
+            point->level[s][r] = level, scales[s * R + r] = vsqrt(share);
+        }
     }
 }
 
@@ -141,11 +145,25 @@ INLINE void channel_gradient(const Streams *s, const Reception *now, const Terms
     }
 }
 
-/* One RRH's part of a sample's gradient. With `move_rf`, its part of the derivatives in F is added to `heard` and
- * `spent`: the one in the conjugate of F is heard + F spent. */
-INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Reception *now, const Terms *t, vf slack,
-                         vf scale, const vc *fixed_basis, int move_rf, Digital *restrict by, vc *restrict heard,
-                         vc *restrict spent, Scratch scratch) {
+/* The derivative of a sample's sum rate in the logarithm of an RRH's power, less all that this power costs. */
+INLINE vf power_gain(const Setting *setting, int r, const Streams *s, const Reception *now, const Terms *t) {
+    vf gain = t->slope[r] - energy_cost(setting, now, r) * s->power;
+    if (UNROLLED_ANTENNA_POWER) FOR(m, M) gain -= now->by_load * now->load.by_antenna[r * M + m] * now->load.radiated[r * M + m];
+    return gain;
+}
+
+/* Sums over the samples that pool an RRH's limits. */
+typedef struct {
+    vf gain, cost, active;
+} Pooling;
+
+/* One RRH's part of a sample's gradient; without `by`, only its part of the fronthaul multiplier in `pool`.
+ * With `move_rf`, its part of the derivatives in F is added to `heard` and `spent`: the one in the conjugate of F is
+ * heard + F spent. */
+INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh *rrh, const Reception *now, const Terms *t,
+                         vf slack, vf scale, const vc *fixed_basis, int move_rf, Pooling *restrict pool,
+                         Digital *restrict by, vc *restrict heard, vc *restrict spent, Scratch scratch) {
+    LOCAL(vc, radiating, ONLY_IF(UNROLLED_ANTENNA_POWER, M * N));
     LOCAL(vc, cost, N * N);
     LOCAL(vc, weighed, N * N);
     LOCAL(vc, sent, N * N);
@@ -153,10 +171,10 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     LOCAL(vc, mixing, K * N);
     LOCAL(vf, lambdas, N);
     const Streams *s = &rrh->streams;
-    vf share = now->share, energy = now->efficiency * setting->cost[r];
+    vf share = now->share, gain = GROUP > 1 ? pool->gain / share : power_gain(setting, r, s, now, t);
     /* Power that T and Z take is paid for by a smaller c. */
-    vf gain = t->slope[r] - energy * s->power, mu = gain + energy;
-    by->slack = -slack * scale * scale * gain * share;
+    vf mu = gain + energy_cost(setting, now, r);
+    if (GROUP == 1 || by) by->slack = -slack * scale * scale * gain * share;
     if (PLAIN) {
         product(AS_IS, N, K, K, now->channel[r], t->by_amplitude, by_channel);
         FOR(i, N * K) by_channel[i] = cscale(csub(by_channel[i], cscale(s->precoder[i], mu)), scale * share);
@@ -171,10 +189,20 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     error_cost(setting, r, t->curvature, sent);
     FOR(i, N * N) cost[i] = csub(cost[i], sent[i]);
 #endif
+    if (UNROLLED_ANTENNA_POWER) {
+        FOR(i, M * N) radiating[i] = cscale(rf[i], -now->by_load * now->load.by_antenna[r * M + i / N]);
+        product(LEFT_H | HERMITIAN | ADD, N, M, N, rf, radiating, cost);
+    }
     product(AS_IS, N, N, N, s->basis, cost, weighed);
     product(RIGHT_H | HERMITIAN, N, N, N, weighed, s->basis, cost);
     FOR(n, N) lambdas[n] = noise_cost(s, now, t, r, n) - cost[n * N + n].re;
-    fronthaul_multiplier(s, 0, lambdas, scratch);
+    if (GROUP == 1) fronthaul_multiplier(s, 0, lambdas, scratch);
+    else FOR(n, N) {
+        vf signal = row_power(s, n), total = signal + s->noise[n] + TINY;
+        if (by) lambdas[n] = pool->cost / (pool->active * share * total);
+        else pool->cost += share * s->noise[n] * lambdas[n], pool->active += signal / total;
+    }
+    if (GROUP > 1 && !by) return;
     FOR(n, N) cost[n * N + n].re -= lambdas[n];
     product(AS_IS, N, N, K, cost, s->precoder, by->precoder);
     FOR(i, N * K) by->precoder[i] = cscale(cadd(by->precoder[i], t->by_precoder[r][i]), share);
@@ -192,6 +220,10 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
     if (!move_rf) return;
     out_of_basis(s, sent, cost, scratch);
     FOR(i, N * N) spent[i] = csub(spent[i], cscale(cost[i], mu * share));
+    if (UNROLLED_ANTENNA_POWER) {
+        FOR(i, N * N) cost[i] = cscale(cost[i], share);
+        product(ADD, M, N, N, radiating, cost, heard);
+    }
     product(LEFT_H, K, N, N, by_channel, s->basis, mixing);
     FOR(i, K * N) mixing[i] = cscale(mixing[i], share);
     product(ADD, M, K, N, setting->h[r], mixing, heard);
@@ -200,7 +232,7 @@ INLINE void rrh_gradient(const Setting *setting, int r, const Rrh *rrh, const Re
 /* Make `job` the design of `point`, and give its objective and half the gradient of the smoothed one, if
  * that is wanted. */
 static void try_point(Setting *settings, Point *restrict point, Smoothing smoothing, int move_rf, Candidate *restrict job,
-                      Fairness *restrict found, Vector *restrict gradient, Scratch scratch) {
+                      Objective *restrict found, Vector *restrict gradient, Scratch scratch) {
     LOCAL(vf, scales, S * R);
     LOCAL(Reception, now, S);
     LOCAL(Terms, terms, S);
@@ -215,9 +247,13 @@ static void try_point(Setting *settings, Point *restrict point, Smoothing smooth
     FOR(r, R) {
         if (move_rf) FOR(i, M * N) heard[i] = CZERO;
         FOR(i, N * N) spent[i] = CZERO;
-        FOR(s, S)
-            rrh_gradient(settings + s, r, states[s].rrh + r, now + s, terms + s, point->digital[s][r].slack,
-                         scales[s * R + r], point->fixed_basis[s], move_rf, &gradient->digital[s][r], heard, spent, scratch);
+        Pooling pool = {all(0), all(0), all(1e-6f * GROUP)};
+        if (GROUP > 1) FOR(s, S)
+            pool.gain += power_gain(settings + s, r, &states[s].rrh[r].streams, now + s, terms + s) * now[s].share * (1.0f / S);
+        for (int pooled = GROUP == 1; pooled < 2; pooled++) FOR(s, S)
+            rrh_gradient(settings + s, r, job->analog[r].rf, states[s].rrh + r, now + s, terms + s, point->digital[s][r].slack,
+                         scales[s * R + r], point->fixed_basis[s], move_rf, &pool, pooled ? &gradient->digital[s][r] : NULL,
+                         heard, spent, scratch);
         if (!move_rf) continue;
         product(ADD, M, N, N, job->analog[r].rf, spent, heard);
         FOR(i, M * N) gradient->phases[r][i] = ccross(job->analog[r].rf[i], heard[i]);

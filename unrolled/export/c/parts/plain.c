@@ -33,7 +33,8 @@ static void finish(const unrolled_problem *problem, const unrolled_design *desig
     }
 }
 
-static void send_nothing(const unrolled_design *design, size_t b) {
+static void send_nothing(const unrolled_problem *problem, const unrolled_design *design, size_t b) {
+    (void)problem;
     memset(precoder_of(design, b, 0), 0, sizeof(float) * 2 * S * ANTENNAS * K);
 }
 

@@ -7,10 +7,8 @@ INLINE void stream_signals(const Streams *s, vf *restrict signal) {
     FOR(n, N) signal[n] += FAINT * total + TINY;
 }
 
-/* The noises with which the streams share the capacity in the proportions `rates`. */
-INLINE void noise_within(const vf *signal, const vf *rates, vf capacity, vf *restrict noise) {
-    vf load = all(0);
-    FOR(n, N) load += rates[n];
+/* The noises with which the streams share the capacity in the proportions `rates`, which add up to `load`. */
+INLINE void noise_within(const vf *signal, const vf *rates, vf load, vf capacity, vf *restrict noise) {
     vf fit = capacity * (1 - FRONTHAUL_MARGIN) / load;
     FOR(n, N) noise[n] = signal[n] / vexpm1(at_most(rates[n] * fit, MAX_STREAM_NATS));
 }
@@ -19,12 +17,12 @@ INLINE void noise_within(const vf *signal, const vf *rates, vf capacity, vf *res
 INLINE void allocate(const vf *signal, vf capacity, vf *restrict noise, Scratch scratch) {
     LOCAL(vf, amplitude, N);
     LOCAL(vf, rates, N);
-    vf total = all(0);
+    vf total = all(0), load;
     FOR(n, N) total += signal[n];
     FOR(n, N) amplitude[n] = vsqrt(signal[n] / total);
     vf half = at_most(capacity, MAX_STREAM_NATS) * 0.5f, level = vexpm1(half) * (1 + vexp(-half)) * 0.5f;
     FOR(step, NEWTON_STEPS + 1) {
-        vf slope = all(0), load = all(0);
+        vf slope = load = all(0);
         FOR(n, N) {
             vf ratio = amplitude[n] * level, root = vsqrt(1 + ratio * ratio);
             rates[n] = 2 * choose(ratio < 0.01f, ratio, vlog(ratio + root));
@@ -33,7 +31,7 @@ INLINE void allocate(const vf *signal, vf capacity, vf *restrict noise, Scratch 
         }
         if (step < NEWTON_STEPS) level = at_most(level * vexp(clamp((capacity - load) / slope, NEWTON_RANGE)), MAX_LEVEL);
     }
-    noise_within(signal, rates, capacity, noise);
+    noise_within(signal, rates, load, capacity, noise);
 }
 
 /* Inlined, it would share products with `stream_signals` in some builds only, and those would round differently. */
@@ -44,6 +42,20 @@ static __attribute__((noinline)) vf used_power(const Rrh *rrh, Scratch scratch) 
     if (PLAIN) return at_least(sum, TINY);
     covariance(&rrh->streams, rrh->streams.precoder, sent, scratch);
     return at_least(inner(N * N, rrh->gram, sent), TINY);
+}
+
+/* Give RRH r of a group of samples the noises that share its fronthaul as ln(1 + signal level), and the powers that
+ * follow. Returns their mean. */
+INLINE vf fill_fronthaul(State *restrict states, int r, const vf *signal, vf level, vf capacity, Scratch scratch) {
+    LOCAL(vf, rates, GROUP * N);
+    vf load = all(0), used = all(0);
+    FOR(i, GROUP * N) load += rates[i] = vlog1p(signal[i] * level);
+    FOR(s, GROUP) {
+        Rrh *rrh = states[s].rrh + r;
+        noise_within(signal + s * N, rates + s * N, load * (1.0f / GROUP), capacity, rrh->streams.noise);
+        used += rrh->streams.power = used_power(rrh, scratch);
+    }
+    return used * (1.0f / GROUP);
 }
 
 /* One Jacobi sweep that makes the streams' signals uncorrelated. It rotates the rows of any `turned` alike. */

@@ -87,7 +87,7 @@ static void sweep_column(Grid *restrict grids, vc *restrict rf, int n, Scratch s
 /* Put the phases on their grid, with the precoder that sends most nearly what it did. */
 static void round_phases(Setting *settings, Candidate *restrict job, Scratch scratch) {
     LOCAL(Reception, now, UNROLLED_PHASE_BITS ? S : 0);
-    LOCAL(Fairness, found, 1);
+    LOCAL(Objective, found, 1);
     LOCAL(Multipliers, p, UNROLLED_PHASE_BITS ? S : 0);
     LOCAL(Grid, grids, UNROLLED_PHASE_BITS ? S : 0);
     LOCAL(vc, amplitudes, K * K);
@@ -115,7 +115,7 @@ static void round_phases(Setting *settings, Candidate *restrict job, Scratch scr
                 wanted[i] = cscale(wanted[i], vrsqrt(mu * (row_power(streams, i % N) + streams->noise[i % N]) + TINY));
             product(AS_IS, M, K, N, settings[s].h[r], wanted, grids[s].asked);
         }
-        FOR(i, M * N) change[i] = rf[i], rf[i] = WIRED(i / N, i % N) ? nearest_on_grid(rf[i]) : CZERO;
+        FOR(i, M * N) change[i] = rf[i], rf[i] = cscale(nearest_on_grid(rf[i]), wiring(settings, r, i));
         FOR(index, GRID_SWEEPS * N) sweep_column(grids, rf, index % N, scratch);
         FOR(i, M * N) change[i] = csub(change[i], rf[i]);
         share_analog(settings, job->analog, job->states, S, r);

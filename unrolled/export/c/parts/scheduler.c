@@ -3,8 +3,12 @@
 enum { BIAS_STREAMS = BIAS_USERS * BIAS_RRHS };
 enum { BIAS_GREED = BIAS_STREAMS + BIAS_RRHS, BIAS_REUSE, BIAS_RIDGE, BIAS_LEAK };
 
-/* The share of its limit with which each RRH starts: all of it, but for energy efficiency. */
-INLINE vf start_power(const Setting *setting) { return 1.0f / (1 + expf(START[START_BACKOFF]) * setting->all_cost); }
+/* The share of its limit with which each RRH starts: all of it, unless power costs or is shared. */
+INLINE vf start_power(const Setting *setting) {
+    vf total = all(0), share = 1.0f / (1 + expf(START[START_BACKOFF]) * setting->all_cost);
+    if (UNROLLED_TOTAL_POWER) FOR(r, R) total += setting->total[r];
+    return UNROLLED_TOTAL_POWER ? share / at_least(total, 1) : share;
+}
 
 /* The rate of a stream with an equal share of power and fronthaul, and noise's share of what disturbs it. */
 INLINE vf lone_stream(vf snr, const Schedule *plan, vf *noisy) {
@@ -63,6 +67,9 @@ INLINE void take_turn(const Setting *setting, int cluster, int slot, int favoure
         /* The slot stays idle if one more stream would lower this RRH's rate. */
         Schedule *plan = plans + member;
         vf here = choose(best_rrh == (float)r, all(1), all(0)), total = rate + plan->kept, taken = here * allowed;
+        vf wired = all(0);
+        if (UNROLLED_MASKED && MOVES_RF) FOR(m, M) wired = vmax(wired, wiring(setting, r, m * N + slot));
+        if (UNROLLED_MASKED && MOVES_RF) taken *= wired;
         vf boost = of_rrh(biases + BIAS_STREAMS, BIAS_RRHS, r) + SCORE_SCALE * scores + FAIR_BIAS * FAIR;
         if (slot) taken = choose((total + 1e-30f) * vexp(boost) > plan->utility + 1e-30f, taken, all(0));
         plan->utility += taken * (total - plan->utility);

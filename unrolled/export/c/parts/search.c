@@ -8,7 +8,7 @@ static vf through_layers(int first, int last, Setting *settings, Analog *restric
                          int samples, int move_rf, Progress *progress, Scratch scratch) {
     LOCAL(Reception, now, S);
     LOCAL(Candidate, best, 1);
-    LOCAL(Fairness, found, 1);
+    LOCAL(Objective, found, 1);
     size_t bytes = (S == 1 ? 1 : samples) * sizeof(State), analog_bytes = MOVES_RF && move_rf ? sizeof best->analog : 0;
     vf highest = all(-1);
     for (int i = first;; i++) {
@@ -121,14 +121,14 @@ INLINE void take_instances(Tile *tile, int first) {
 /* Make `job` the caller's start, within the problem's limits, and return its score. */
 static vf resume(Tile *tile, Candidate *restrict job, Scratch scratch) {
     LOCAL(Reception, now, S);
-    LOCAL(Fairness, found, 1);
+    LOCAL(Objective, found, 1);
     *job = tile->warm;
     if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
     else FOR(r, R) {
-        FOR(i, M * N) job->analog[r].rf[i] = WIRED(i / N, i % N) ? nearest_on_grid(job->analog[r].rf[i]) : CZERO;
+        FOR(i, M * N) job->analog[r].rf[i] = cscale(nearest_on_grid(job->analog[r].rf[i]), wiring(tile->settings, r, i));
         share_analog(tile->settings, job->analog, job->states, S, r);
     }
-    FOR(s, S) FOR(r, R) fit_start(tile->settings + s, tile->spans + s, r, job->states + s, scratch);
+    FOR_GROUPS(s) FOR(r, R) fit_start(tile->settings + s, tile->spans + s, r, job->states + s, scratch);
     observe(tile->settings, job->analog, job->states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
     FOR(s, S) memcpy(job->states[s].rates, now[s].rates, sizeof now[s].rates);
     return found->value;
@@ -183,11 +183,12 @@ static void spend(Tile *tile, const Pass *pass, int warm, const Pool *pools, Pro
             if (number && stage->first < stage->last)
                 score = through_layers(stage->first, stage->last, tile->settings, job->analog, job->states, S, 1,
                     progress, scratch);
-            if (S > 1 && !FAIR && !PLAIN && stage->restarts) {
+            if (S > 1 && !TIED && !PLAIN && stage->restarts) {
                 FOR(s, S) restart(stage->restarts, tile->settings + s, job->analog, job->states + s, progress, scratch);
                 score = through_layers(0, 0, tile->settings, job->analog, job->states, S, 0, progress, scratch);
             }
             if (stage->steps) score = lbfgs(tile->settings, job, stage->steps, !UNROLLED_PHASE_BITS, progress, scratch);
+            if (number == pass->count - 1) settle(tile->settings, job->analog, job->states, scratch);
             offer(tile, out, first, jobs, score);
             /* All starts of an easy instance are the same. */
             if (PLAIN && !number && first + SEATS >= out.keep * tile->instances && !any(~is_easy(tile->settings))) break;

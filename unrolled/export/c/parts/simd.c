@@ -4,7 +4,7 @@
  * each seat a lane on either side of the vector, with every other RRH. What belongs to no RRH is the same on both. */
 
 #if defined(UNROLLED_SINGLE) && RRHS % 2 == 0 && RRHS <= FEW_RRHS && A == 1 && !UNROLLED_MULTIVARIATE && \
-    !UNROLLED_SERVING
+    !UNROLLED_LIMITED && !UNROLLED_POOLED
 #define SIDES 2
 #else
 #define SIDES 1

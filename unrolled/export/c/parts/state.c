@@ -16,17 +16,18 @@ typedef struct {
     vf floor[K];    /* the gain below which a link counts as blocked */
     vf capacity[R], cost[R], all_cost, given_weights[USERS];
     vf weights[K]; /* those of a fair objective follow the rates */
-#if UNROLLED_SERVING
-    vf serving[R][USERS];
-#endif
+    vf serving[ONLY_IF(UNROLLED_SERVING, R * USERS)], mask[ONLY_IF(UNROLLED_MASKED && MOVES_RF, R * M * N)];
+    vf antenna[ONLY_IF(LOADED, R)], total[ONLY_IF(LOADED, R)]; /* an RRH's power limit over those */
+    vf floors[ONLY_IF(UNROLLED_MIN_RATES, USERS)];
 } Setting;
 
 /* 1 where RRH r may carry stream k, else 0. */
-#if UNROLLED_SERVING
-#define SERVES(setting, r, k) ((setting)->serving[r][(k) / D])
-#else
-#define SERVES(setting, r, k) ((void)(setting), all(1))
-#endif
+#define SERVES(setting, r, k) (UNROLLED_SERVING ? (setting)->serving[UNROLLED_SERVING * ((r) * USERS + (k) / D)] : all(1))
+
+/* 1 where RRH r has a phase shifter for entry i of its F, else 0. */
+INLINE vf wiring(const Setting *setting, int r, int i) {
+    return UNROLLED_MASKED && MOVES_RF ? setting->mask[r * M * N + i] : all(WIRED(i / N, i % N));
+}
 
 #if A > 1
 #define ROWS_OF(setting, r) ((setting)->rows[r])
@@ -126,6 +127,13 @@ INLINE void stream_covariance(const Streams *streams, const vc *precoder, vc *re
     product(RIGHT_H | HERMITIAN, N, K, N, precoder, precoder, own);
     if (CANCELS(streams)) product(RIGHT_H | HERMITIAN | ADD, N, R * N, N, ERRORS_OF(streams), ERRORS_OF(streams), own);
     FOR(n, N) own[n * N + n].re += streams->noise[n];
+}
+
+/* V and Omega at a `share` of their power. */
+INLINE void scale_streams(Streams *streams, vf share) {
+    vf amplitude = vsqrt(share);
+    FOR(i, UNLESS_PLAIN(N * N)) streams->basis[i] = cscale(streams->basis[i], amplitude);
+    streams->power *= share;
 }
 
 /* T a T^H */

@@ -21,7 +21,7 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
         FOR(r, R) FOR(side, SIDES) distortion += on(side, now->distortion[r][k]);
         vf x[USER_INPUTS] = {
             squash(now->rates[k], all(2)),
-            quiet,
+            NOISE(now) * quiet,
             distortion * quiet,
             squash(setting->weights[k], all(1)),
             squash(now->rates[k], mean_rate + 1e-6f),

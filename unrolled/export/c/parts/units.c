@@ -43,6 +43,36 @@ static void sort_down(int count, const double *key, int *order) {
 
 INLINE const double *row(unrolled_limit limit, size_t instance) { return limit.values + instance * limit.stride; }
 
+/* Entry i of one of the further limits or masks, or what stands in for it if this solver has none. */
+#if UNROLLED_LIMITED
+#define FURTHER(used, problem, name, b, i, otherwise) ((used) ? (problem)->name.values[(b) * (problem)->name.stride + (i)] : (otherwise))
+#define IS_MISSING(used, problem, name) ((used) && !(problem)->name.values)
+#else
+#define FURTHER(used, problem, name, b, i, otherwise) ((void)(problem), (void)(b), (void)(i), (otherwise))
+#define IS_MISSING(used, problem, name) 0
+#endif
+#define MAY_SERVE(problem, b, user, rrh) (FURTHER(UNROLLED_SERVING, problem, serving, b, (user) * RRHS + (rrh), 1) != 0)
+#define ANTENNA_POWER(problem, b, rrh) FURTHER(UNROLLED_ANTENNA_POWER, problem, antenna_power, b, rrh, INFINITY)
+#define TOTAL_POWER(problem, b) FURTHER(UNROLLED_TOTAL_POWER, problem, total_power, b, 0, INFINITY)
+#define MIN_RATE(problem, b, user) FURTHER(UNROLLED_MIN_RATES, problem, min_rates, b, user, 0)
+
+/* Whether entry i of an instance's analog stages has a phase shifter. */
+INLINE int is_wired(const unrolled_problem *problem, size_t b, int i) {
+    return FURTHER(UNROLLED_MASKED, problem, connection, b, i, WIRED(i / CHAINS % ANTENNAS, i % CHAINS)) != 0;
+}
+
+INLINE int has_antenna(const unrolled_problem *problem, size_t b, int rrh, int m) {
+    int found = !UNROLLED_MASKED;
+    if (UNROLLED_MASKED) FOR(n, CHAINS) found |= is_wired(problem, b, (rrh * ANTENNAS + m) * CHAINS + n);
+    return found;
+}
+
+/* The most that all limits let an RRH send. */
+INLINE double power_of(const unrolled_problem *problem, size_t b, int rrh) {
+    double power = row(problem->power, b)[rrh];
+    return LOADED ? fmin(power, fmin(ANTENNA_POWER(problem, b, rrh) * ANTENNAS, TOTAL_POWER(problem, b))) : power;
+}
+
 /* Whether the `size` complex numbers of instance b are finite. */
 static int is_finite(const double *array, size_t b, size_t size) {
     int finite = 1;
@@ -52,24 +82,25 @@ static int is_finite(const double *array, size_t b, size_t size) {
 
 /* All but the channel, which `normalize` reads anyway. */
 static int check(const unrolled_problem *problem, size_t b) {
-    double weights = 0;
+    double weights = 0, floors = 0;
     FOR(r, RRHS) {
         double power = row(problem->power, b)[r];
         if (!(power > 0 && isfinite(power) && row(problem->capacity, b)[r] > 0)) return UNROLLED_BAD_LIMIT;
+        if (!(ANTENNA_POWER(problem, b, r) > 0 && TOTAL_POWER(problem, b) > 0)) return UNROLLED_BAD_LIMIT;
     }
     FOR(k, USERS) {
         double noise = row(problem->noise, b)[k], weight = row(problem->weights, b)[k];
-        if (!(noise > 0 && isfinite(noise) && weight >= 0)) return UNROLLED_BAD_LIMIT;
-        weights += weight;
+        if (!(noise > 0 && isfinite(noise) && weight >= 0 && MIN_RATE(problem, b, k) >= 0)) return UNROLLED_BAD_LIMIT;
+        weights += weight, floors += MIN_RATE(problem, b, k);
     }
+    if (!isfinite(floors) || (UNROLLED_MIN_POWER && !(floors > 0))) return UNROLLED_BAD_LIMIT;
     if (!(weights > 0 && isfinite(weights) && problem->circuit_power > 0)) return UNROLLED_BAD_LIMIT;
     if (UNROLLED_GIVEN_ERROR && !is_finite(problem->error, b, (size_t)S * K * RRHS * ANTENNAS * ANTENNAS))
         return UNROLLED_BAD_CHANNEL;
     if (UNROLLED_GIVEN_RF) FOR(i, RRHS * ANTENNAS * CHAINS) {
         dc entry = load(problem->rf, b * RRHS * ANTENNAS * CHAINS + i);
         double squared = entry.re * entry.re + entry.im * entry.im;
-        int wired = WIRED(i / CHAINS % ANTENNAS, i % CHAINS);
-        if (!(wired ? fabs(squared - 1) < 2.1e-5 : squared < 1.1e-10)) return UNROLLED_BAD_CHANNEL;
+        if (!(is_wired(problem, b, i) ? fabs(squared - 1) < 2.1e-5 : squared < 1.1e-10)) return UNROLLED_BAD_CHANNEL;
     }
     return UNROLLED_OK;
 }
@@ -95,11 +126,11 @@ static void effective_error(const double *error, const double *rf, double gain, 
 /* Add each RRH's SNR at user k on one sample to `snrs`, and return the noise that the network assumes there. */
 INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, double *restrict snrs, Scratch scratch) {
     LOCAL(double, received, RRHS);
-    const double *power = row(problem->power, b);
     const Given *h = channel_of(problem, b, s, k);
     size_t error = ((b * S + s) * K + k) * RRHS * ANTENNAS;
     double heard = 0;
     FOR(r, RRHS) {
+        double power = power_of(problem, b, r);
         received[r] = 0;
         FOR(a, A) {
             const Given *own = h + 2 * (a * RRHS + r) * ANTENNAS;
@@ -111,19 +142,31 @@ INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, do
                 if (i + 4 <= 2 * ANTENNAS) memcpy(&two, own + i, sizeof two);
                 else memcpy(&two, own + i, sizeof two / 2);
                 CONVERT(4, two, wide);
+                if (UNROLLED_MASKED) FOR(j, SMALLER(4, 2 * ANTENNAS - i)) wide[j] *= has_antenna(problem, b, r, (i + j) / 2);
                 sums += wide, squares += wide * wide;
             }
             /* The second term tells apart channels that were scaled to equal norms. */
             double re = sums[0] + sums[2], im = sums[1] + sums[3], gain = squares[0] + squares[1] + squares[2] + squares[3];
-            received[r] += (gain + 1e-3 / ANTENNAS * (re * re + im * im)) * power[r];
+            received[r] += (gain + 1e-3 / ANTENNAS * (re * re + im * im)) * power;
         }
         heard += received[r];
         if (UNROLLED_GIVEN_ERROR)
-            FOR(m, ANTENNAS) heard += load(problem->error, (error + r * ANTENNAS + m) * ANTENNAS + m).re * power[r];
+            FOR(m, ANTENNAS) heard += load(problem->error, (error + r * ANTENNAS + m) * ANTENNAS + m).re * power;
     }
     double noise = isfinite(heard) ? LARGER(row(problem->noise, b)[k], heard * (1 / MAX_SNR)) : INFINITY;
     FOR(r, RRHS) snrs[r] += MAY_SERVE(problem, b, k, r) * received[r] / (noise * S);
     return noise;
+}
+
+/* Those of the sorted RRH r, and the minimum rates. */
+INLINE void further_limits(const unrolled_problem *problem, size_t b, const Frame *frame, int r, int lane, Setting *setting) {
+    int rrh = frame->rrhs[r];
+    if (LOADED) setting->antenna[r][lane] = (float)(power_of(problem, b, rrh) / ANTENNA_POWER(problem, b, rrh));
+    if (LOADED) setting->total[r][lane] = (float)(power_of(problem, b, rrh) / TOTAL_POWER(problem, b));
+    if (UNROLLED_MASKED && MOVES_RF) FOR(i, M * N) setting->mask[r * M * N + i][lane] = is_wired(problem, b, rrh * M * N + i);
+    if (UNROLLED_SERVING) FOR(k, USERS) setting->serving[r * USERS + k][lane] = MAY_SERVE(problem, b, frame->users[k], rrh);
+    if (UNROLLED_MIN_RATES) FOR(k, USERS)
+        setting->floors[k][lane] = (float)fmin(MIN_RATE(problem, b, frame->users[k]) * 0.69314718055994531, MOST_CAPACITY);
 }
 
 /* Scale and sort instance b into one seat of its samples' settings. Returns its status. */
@@ -136,8 +179,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
     LOCAL(double, capacity, RRHS);
     LOCAL(double, rrh_key, RRHS);
     LOCAL(Source, sources, ROWS);
-    const double *power = row(problem->power, b);
-    double mean_weight = 0, best_snr = 0;
+    double mean_weight = 0, best_snr = 0, circuit = UNROLLED_MIN_POWER ? 0 : problem->circuit_power;
+    if (UNROLLED_MIN_POWER) FOR(r, RRHS) circuit += row(problem->power, b)[r];
     FOR(k, USERS) mean_weight += row(problem->weights, b)[k] / USERS;
     FOR(r, RRHS) rrh_key[r] = 0;
     FOR(k, USERS) {
@@ -165,9 +208,11 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
         Setting *setting = settings + s;
         FOR(r, R) FOR(side, SIDES) {
             int rrh = frame->rrhs[r * SIDES + side], lane = side * SEATS + seat;
+            double power = power_of(problem, b, rrh);
             if (r == 0) FOR(k, USERS) setting->given_weights[k][lane] = (float)weights[frame->users[k]];
             setting->capacity[r][lane] = (float)LARGER(capacity[rrh], LEAST_CAPACITY);
-            setting->cost[r][lane] = (float)SMALLER(power[rrh] / problem->circuit_power, FAIR ? 0 : MAX_COST);
+            setting->cost[r][lane] = (float)SMALLER(power / circuit, UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN ? 0 : MAX_COST);
+            if (UNROLLED_LIMITED) further_limits(problem, b, frame, r, lane, setting);
 #if UNROLLED_GIVEN_RF
             const double *rf = problem->rf + (b * RRHS + rrh) * 2 * ANTENNAS * CHAINS;
             FOR(i, ANTENNAS * CHAINS) to_lane((REDUCED ? spans[s].rf[r] : setting->rf[r]) + i, lane, load(rf, i), 1);
@@ -175,12 +220,9 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
             vc *rows = REDUCED ? spans[s].rows[r] : ROWS_OF(setting, r);
             FOR(k, USERS) {
                 int user = frame->users[k];
-                double gain = power[rrh] / noise[s * USERS + user];
+                double gain = power / noise[s * USERS + user];
                 const Given *own = channel_of(problem, b, s, user) + 2 * rrh * ANTENNAS;
                 FOR(a, A) sources[k * A + a] = (Source){own + 2 * a * RRHS * ANTENNAS, (Given)sqrt(gain)};
-#if UNROLLED_SERVING
-                setting->serving[r][k][lane] = MAY_SERVE(problem, b, user, rrh);
-#endif
 #if UNROLLED_GIVEN_ERROR
                 const double *error = problem->error + (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
                 effective_error(error, rf, gain, setting->error[r][k], lane, scratch);
@@ -190,6 +232,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
                 rows[m * ROWS + k].re[lane] = (float)(sources[k].row[2 * m] * sources[k].amplitude);
                 rows[m * ROWS + k].im[lane] = (float)(sources[k].row[2 * m + 1] * sources[k].amplitude) * (PLAIN ? -1 : 1);
             }
+            if (UNROLLED_MASKED) FOR(m, ANTENNAS) if (!has_antenna(problem, b, rrh, m))
+                FOR(k, ROWS) to_lane(rows + m * ROWS + k, lane, (dc){0, 0}, 0);
         }
     }
     return UNROLLED_OK;

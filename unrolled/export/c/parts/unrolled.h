@@ -15,6 +15,9 @@
 
 /* @SIZES@ */
 
+#define UNROLLED_LIMITED \
+    (UNROLLED_SERVING || UNROLLED_MASKED || UNROLLED_ANTENNA_POWER || UNROLLED_TOTAL_POWER || UNROLLED_MIN_RATES)
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -23,8 +26,8 @@ enum unrolled_effort { UNROLLED_FAST = 0, UNROLLED_BEST = 1, UNROLLED_INSTANT = 
 
 enum unrolled_status {
     UNROLLED_OK = 0,
-    UNROLLED_BAD_CHANNEL = 1,  /* h, rf or error is not finite, or the modulus of rf is not 1 (0 off a sub-array) */
-    UNROLLED_BAD_LIMIT = 2,    /* a power, capacity or noise is not above zero, or no weight is, or one is negative */
+    UNROLLED_BAD_CHANNEL = 1,  /* h, rf or error is not finite, or the modulus of rf is not 1 (0 where unwired) */
+    UNROLLED_BAD_LIMIT = 2,    /* a power, capacity or noise is not above zero, or no weight is, or one or a rate is negative */
     UNROLLED_BAD_ARGUMENT = 3, /* a null pointer, a bad effort or budget, or too small a workspace; nothing was written */
     UNROLLED_OUT_OF_RANGE = 4, /* the numbers were too large or too small to work with */
     UNROLLED_NO_MEMORY = 5,    /* unrolled_solve could not allocate its workspace; nothing was written */
@@ -44,8 +47,9 @@ typedef struct {
 } unrolled_mask;
 
 /* B instances with K users, R RRHs, M antennas and N RF chains. User k receives h_k^H x.
- * S subcarriers or samples share an analog stage, and the limits hold on each of them. Each user has A antennas and
- * D streams, side by side; MMSE combiners with successive cancellation reach its log-determinant rate. */
+ * S subcarriers or samples share an analog stage, and the limits hold on each of them, or with UNROLLED_POOLED
+ * for their mean. Each user has A antennas and D streams, side by side;
+ * MMSE combiners with successive cancellation reach its log-determinant rate. */
 typedef struct {
     const double *h;         /* complex [B][S][K][A][R][M] */
     unrolled_limit power;    /* [R], in any linear unit */
@@ -55,8 +59,12 @@ typedef struct {
     double circuit_power;    /* the total, to maximise energy efficiency; INFINITY for any other objective */
     const double *rf;        /* complex [B][R][M][N] if UNROLLED_GIVEN_RF, else unused */
     const double *error;     /* complex [B][S][K][R][M][M] if UNROLLED_GIVEN_ERROR, else unused */
-#if UNROLLED_SERVING
-    unrolled_mask serving;   /* [K][R]: where it is 0, the RRH carries none of the user's streams */
+#if UNROLLED_LIMITED         /* each is used only if the macro of its name is 1; for the last, UNROLLED_MASKED */
+    unrolled_mask serving;        /* [K][R]: where it is 0, the RRH carries none of the user's streams */
+    unrolled_limit antenna_power; /* [R], for each of an RRH's antennas; may be INFINITY */
+    unrolled_limit total_power;   /* [1]; may be INFINITY */
+    unrolled_limit min_rates;     /* [K] in bit/s/Hz; where they cannot be met, all get the largest common share */
+    unrolled_mask connection;     /* [R][M][N]: where it is 0, there is no phase shifter */
 #endif
 } unrolled_problem;
 

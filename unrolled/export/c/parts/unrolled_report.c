@@ -18,6 +18,7 @@
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define BEAMS (K * D)
 #define COLUMNS (BEAMS + FORWARDED)
+#define GROUP (UNROLLED_POOLED ? S : 1) /* the subcarriers that share their limits */
 #define LN2 0.69314718055994530942
 #define PI 3.14159265358979323846
 #define ROUNDING 1e-12 /* how far from semidefinite a covariance may be, relative to its largest entry */
@@ -38,6 +39,9 @@ typedef struct {
     dc square[MAX(A * A, N * N)], wide[MAX(A * A, N * MAX(COLUMNS, M))];
     dc combiner[K][A * D];
     double sinr[K][D], rates[K], power[R], fronthaul[R];
+    struct {
+        double power, fronthaul, antennas[M];
+    } means[R]; /* over a GROUP */
     char waiting[R], semidefinite[R];
 } Work;
 
@@ -202,12 +206,19 @@ static void decode(Work *w, size_t k) {
 /* Unlike fmax, this keeps a NaN. */
 static double worse(double a, double b) { return isnan(a) || a > b ? a : b; }
 
-static double analog_excess(const dc *rf, const dc *given) {
+/* Entry i of one of the further limits or masks of instance b, or what stands in for it if there is none. */
+#if UNROLLED_LIMITED
+#define FURTHER(used, name, i, otherwise) ((used) ? problem->name.values[b * problem->name.stride + (i)] : (otherwise))
+#else
+#define FURTHER(used, name, i, otherwise) (otherwise)
+#endif
+
+static double analog_excess(const unrolled_problem *problem, size_t b, const dc *rf) {
     double worst = 0, step = 2 * PI / (1 << UNROLLED_PHASE_BITS);
     FOR(i, R * M * N) {
-        int wired = !UNROLLED_SUBARRAY || i / N % M * N / M == i % N;
+        int wired = FURTHER(UNROLLED_MASKED, connection, i, !UNROLLED_SUBARRAY || i / N % M * N / M == i % N) != 0;
         worst = worse(worst, fabs(cabs(rf[i]) - wired));
-        if (UNROLLED_GIVEN_RF) worst = worse(worst, cabs(rf[i] - given[i]));
+        if (UNROLLED_GIVEN_RF) worst = worse(worst, cabs(rf[i] - ((const dc *)problem->rf)[b * R * M * N + i]));
         if (UNROLLED_PHASE_BITS && wired) worst = worse(worst, fabs(remainder(carg(rf[i]), step)));
     }
     return worst;
@@ -230,22 +241,35 @@ static int has_order(const dc *cancellation, char *waiting) {
 
 static const double *row_of(unrolled_limit limit, size_t b) { return limit.values + b * limit.stride; }
 
-static double excess(const unrolled_problem *problem, size_t b, const Sample *x, Work *w) {
-    double worst = analog_excess(x->rf, UNROLLED_GIVEN_RF ? (const dc *)problem->rf + b * R * M * N : NULL);
-    FOR(r, R) {
-        const dc *omega = x->quantization + r * N * N;
-        double size = fmax(largest(omega, N * N), 1e-300), capacity = row_of(problem->capacity, b)[r];
-        FOR(i, N) FOR(j, i + 1) worst = worse(worst, cabs(omega[i * N + j] - conj(omega[j * N + i])) / size);
-        worst = worse(worst, w->power[r] / row_of(problem->power, b)[r] - 1);
-        /* An infinite capacity carries the infinite load of a singular covariance. */
-        if (!isinf(capacity) || !w->semidefinite[r]) worst = worse(worst, w->fronthaul[r] / capacity - 1);
-    }
-#if UNROLLED_SERVING
-    double strongest = fmax(largest(x->digital, R * N * BEAMS), 1e-300);
-    FOR(i, R * N * BEAMS) if (!problem->serving.values[b * problem->serving.stride + i % BEAMS / D * R + i / (N * BEAMS)])
+/* Of what holds for each subcarrier alone. Adds its use of the limits to the `means`. */
+static double own_excess(const unrolled_problem *problem, size_t b, const Sample *x, Work *w) {
+    double worst = analog_excess(problem, b, x->rf), strongest = fmax(largest(x->digital, R * N * BEAMS), 1e-300);
+    FOR(i, R * N * BEAMS) if (!FURTHER(UNROLLED_SERVING, serving, i % BEAMS / D * R + i / (N * BEAMS), 1))
         worst = worse(worst, cabs(x->digital[i]) / strongest);
-#endif
+    FOR(r, R) {
+        const dc *omega = x->quantization + r * N * N, *rf = x->rf + r * M * N;
+        double size = fmax(largest(omega, N * N), 1e-300);
+        FOR(i, N) FOR(j, i + 1) worst = worse(worst, cabs(omega[i * N + j] - conj(omega[j * N + i])) / size);
+        if (!w->semidefinite[r]) worst = INFINITY;
+        w->means[r].power += w->power[r] / GROUP, w->means[r].fronthaul += w->fronthaul[r] / GROUP;
+        if (!UNROLLED_ANTENNA_POWER) continue;
+        product(w->wide, rf, w->sent[r], M, N, N);
+        FOR(i, M * N) w->means[r].antennas[i / N] += creal(w->wide[i] * conj(rf[i])) / GROUP;
+    }
     return UNROLLED_MULTIVARIATE && !has_order(x->cancellation, w->waiting) ? INFINITY : worst;
+}
+
+/* Of the `means` over their limits. */
+static double shared_excess(const unrolled_problem *problem, size_t b, const Work *w) {
+    double worst = 0, total = 0;
+    FOR(r, R) {
+        double capacity = row_of(problem->capacity, b)[r];
+        worst = worse(worst, w->means[r].power / row_of(problem->power, b)[r] - 1), total += w->means[r].power;
+        /* An infinite capacity carries the infinite load of a singular covariance. */
+        if (!isinf(capacity)) worst = worse(worst, w->means[r].fronthaul / capacity - 1);
+        FOR(m, M) worst = worse(worst, w->means[r].antennas[m] / FURTHER(UNROLLED_ANTENNA_POWER, antenna_power, r, INFINITY) - 1);
+    }
+    return worse(worst, total / FURTHER(UNROLLED_TOTAL_POWER, total_power, 0, INFINITY) - 1);
 }
 
 /* ---- The report. ---- */
@@ -263,8 +287,10 @@ int unrolled_evaluate(const unrolled_problem *problem, const unrolled_design *de
 #if UNROLLED_MULTIVARIATE
     if (!design->cancellation) return UNROLLED_BAD_ARGUMENT;
 #endif
-#if UNROLLED_SERVING
-    if (!problem->serving.values) return UNROLLED_BAD_ARGUMENT;
+#if UNROLLED_LIMITED
+    if ((UNROLLED_SERVING && !problem->serving.values) || (UNROLLED_MASKED && !problem->connection.values) ||
+        (UNROLLED_ANTENNA_POWER && !problem->antenna_power.values) || (UNROLLED_TOTAL_POWER && !problem->total_power.values))
+        return UNROLLED_BAD_ARGUMENT;
 #endif
     Work *w = malloc(sizeof(Work));
     if (!w) return UNROLLED_NO_MEMORY;
@@ -290,7 +316,10 @@ int unrolled_evaluate(const unrolled_problem *problem, const unrolled_design *de
         hand_over(report->power, at, w->power, sizeof w->power);
         hand_over(report->fronthaul, at, w->fronthaul, sizeof w->fronthaul);
         hand_over(report->combiner, at, w->combiner, sizeof w->combiner);
-        if (report->excess) report->excess[at] = excess(problem, b, &x, w);
+        if (at % GROUP == 0) memset(w->means, 0, sizeof w->means);
+        if (report->excess) report->excess[at] = own_excess(problem, b, &x, w);
+        if (report->excess && (at + 1) % GROUP == 0)
+            FOR(s, GROUP) report->excess[at - s] = worse(report->excess[at - s], shared_excess(problem, b, w));
         if (report->precoder) FOR(r, R) {
             dc *precoder = (dc *)report->precoder + (at * R + r) * M * BEAMS;
             product(precoder, x.rf + r * M * N, x.digital + r * N * BEAMS, M, N, BEAMS);

@@ -34,6 +34,25 @@ INLINE void move_analog(const Setting *settings, Analog *restrict analog, State 
     FOR(s, S) FOR(r, R) PROBE_RRH("move_analog", analog + r, states[s].rrh + r, 0);
 }
 
+/* Shorten the change of each user's amplitude. Weights that follow the rates would otherwise swing ever wider. */
+INLINE void pace(const Reception *now, const Surrogate *surrogate, Update *restrict update) {
+    const float stiffness = 1 + 2 * LAYER_SHARPNESS * (UNROLLED_MAX_MIN || UNROLLED_MIN_RATES);
+    FOR(k, K) {
+        vc signal = CZERO;
+        FOR(r, R) {
+            vc own = CZERO;
+            FOR(n, N) own = cmac(own, cconj(surrogate->parts[r].channel[n * K + k]), update->precoder[r][n * K + k]);
+            FOR(side, SIDES) signal = cadd(signal, (vc){on(side, own.re), on(side, own.im)});
+        }
+        vf before = vlog(surrogate->curvature[k] + TINY) + vlog(csquared(now->amplitudes[k * K + k]) + TINY);
+        vf asked = vlog(csquared(signal) + 1e-37f) - before, change = asked / (1 + stiffness * vexp(-now->rates[k]));
+        change *= vrsqrt(1 + change * change * (1 / (MOST_PACE * MOST_PACE)));
+        vf factor = vexp(clamp((change - asked) / 2, PACE_RANGE));
+        FOR(r, R) FOR(n, N) update->precoder[r][n * K + k] = cscale(update->precoder[r][n * K + k], factor);
+    }
+    PROBE("pace", update, sizeof *update);
+}
+
 /* Where streams cancel each other's interference, anything that one does alone must be small. */
 INLINE vf trust_in(const Work *work, int r) {
     return 1.0f / (1 + vexp(work->steps.rrh[r][RRH_CAUTION]) * work->multipliers.coupling[r]);
@@ -113,6 +132,7 @@ static void layer(const float *parameters, Setting *settings, Analog *restrict a
         if (balances) balance(&w->surrogate, &w->update, states + s, &w->multipliers, &w->steps, scratch);
         if (move_rf) follow_analog(&w->surrogate, states + s, scratch);
         if (balances || move_rf) update_precoder(settings + s, &w->surrogate, &w->update, scratch);
+        if (FAIR) pace(now + s, &w->surrogate, &w->update);
         FOR(r, R) before[r] = states[s].rrh[r].streams.power;
         move_digital(settings + s, states + s, w, scratch);
         move_power(states + s, before, w, scratch);

@@ -93,7 +93,7 @@ static int load_start(const unrolled_problem *problem, const unrolled_design *st
             Streams *streams = &warm->states[s].rrh[r].streams;
             if (MOVES_RF && !s) FOR(i, M * N) to_lane(warm->analog[r].rf + i, lane, rf[i], 1);
             dc *into = white + at * N * CHAINS;
-            into_chains(rf, given, spans[s].lift[r], lane, row(problem->power, b)[rrh], into, scratch);
+            into_chains(rf, given, spans[s].lift[r], lane, power_of(problem, b, rrh), into, scratch);
             if (!whiten_start(digital, quantization + rrh * CHAINS * CHAINS, frame->users, lane, into, streams, scratch))
                 return UNROLLED_BAD_START;
 #if UNROLLED_MULTIVARIATE
@@ -116,25 +116,24 @@ static int load_start(const unrolled_problem *problem, const unrolled_design *st
     return UNROLLED_OK;
 }
 
-/* Move one RRH of a loaded start onto the problem's limits. With orthogonal rows in Z, Hadamard's bound is the true load. */
-INLINE void fit_start(const Setting *setting, const Span *span, int r, State *restrict state, Scratch scratch) {
+/* Move RRH r of a group of samples onto the problem's limits. With orthogonal rows in Z, Hadamard's bound is the true load. */
+INLINE void fit_start(const Setting *setting, const Span *span, int r, State *restrict states, Scratch scratch) {
     LOCAL(vc, turned, 2 * N * N);
-    LOCAL(vf, signal, 2 * N);
-    Streams *streams = &state->rrh[r].streams;
+    LOCAL(vf, signal, GROUP * N);
     (void)span;
-    keep_served(setting, r, streams->precoder);
-    FOR(i, N * N) turned[i] = (vc){all(i / N == i % N), all(0)};
-    for (int pairs = 1; pairs < N * N / 2; pairs *= 2) decorrelate(streams, UNROLLED_MULTIVARIATE ? turned : NULL);
-    if (UNROLLED_MULTIVARIATE) FOR(q, R) FOR(n, N) {
-        vc *errors = ERRORS_OF(&state->rrh[q].streams) + (n * R + r) * N;
-        product(RIGHT_H, 1, N, N, errors, turned, turned + N * N);
-        memcpy(errors, turned + N * N, N * sizeof(vc));
+    FOR(s, GROUP) {
+        Streams *streams = &states[s].rrh[r].streams;
+        keep_served(setting, r, streams->precoder);
+        FOR(i, N * N) turned[i] = (vc){all(i / N == i % N), all(0)};
+        for (int pairs = 1; pairs < N * N / 2; pairs *= 2) decorrelate(streams, UNROLLED_MULTIVARIATE ? turned : NULL);
+        if (UNROLLED_MULTIVARIATE) FOR(q, R) FOR(n, N) {
+            vc *errors = ERRORS_OF(&states[s].rrh[q].streams) + (n * R + r) * N;
+            product(RIGHT_H, 1, N, N, errors, turned, turned + N * N);
+            memcpy(errors, turned + N * N, N * sizeof(vc));
+        }
+        memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
+        stream_signals(streams, signal + s * N);
     }
-    memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
-    stream_signals(streams, signal);
-    FOR(n, N) signal[N + n] = vlog1p(signal[n]);
-    noise_within(signal, signal + N, setting->capacity[r], streams->noise);
-    vf used = used_power(state->rrh + r, scratch), scale = vrsqrt(at_least(used, 1));
-    FOR(i, N * N) streams->basis[i] = cscale(streams->basis[i], scale);
-    streams->power = at_most(used, 1);
+    vf used = fill_fronthaul(states, r, signal, all(1), setting->capacity[r], scratch);
+    FOR(s, GROUP) scale_streams(&states[s].rrh[r].streams, 1.0f / at_least(used, 1));
 }

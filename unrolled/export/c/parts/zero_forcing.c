@@ -3,7 +3,7 @@
 /* Slot n is the partner of slot N - 1 - n. If only one is active, their two columns add up to its beam exactly.
  * If neither is, they are Fourier shifts of the first beam. Sub-arrays share no antenna, so there an idle slot just
  * extends its partner's or the first beam. */
-INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scratch scratch) {
+INLINE void analog_start(const Setting *setting, int r, const vc *h, const Schedule *plan, vc *restrict rf, Scratch scratch) {
     LOCAL(vc, mixing, K * N);
     LOCAL(vc, beams, M * N);
     LOCAL(vc, shift, ANTENNAS);
@@ -13,8 +13,7 @@ INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scr
     }
     product(AS_IS, M, K, N, h, mixing, beams);
     FOR(n, N) {
-        vf own = plan->active[n], partner = plan->active[N - 1 - n], side = UNROLLED_SUBARRAY ? all(0) : own - partner;
-        vf paired = side * side;
+        vf own = plan->active[n], partner = plan->active[N - 1 - n];
         fourier(UNROLLED_SUBARRAY ? 0 : n, 1, shift);
         vf peak = all(0), shifted_peak = all(0);
         FOR(m, M) {
@@ -32,8 +31,10 @@ INLINE void analog_start(const vc *h, const Schedule *plan, vc *restrict rf, Scr
         FOR(m, M) {
             vc beam = rf[m * N + n];
             vf cosine = vsqrt(csquared(beam) * per_peak + FAINT) * contrast;
+            vf wired = wiring(setting, r, m * N + n), side = (own - partner) * wired * wiring(setting, r, m * N + N - 1 - n);
+            vf paired = side * side;
             beam = cmul(unit(beam), (vc){1 - paired + paired * cosine, side * vsqrt(1 - cosine * cosine)});
-            rf[m * N + n] = WIRED(m, n) ? beam : CZERO;
+            rf[m * N + n] = cscale(beam, wired);
         }
     }
 }
@@ -110,7 +111,7 @@ INLINE void propose_analog(const Setting *settings, int cluster, const vf *biase
     }
     schedule(settings, cluster, -1, biases, plans, scratch);
     FOR_MEMBERS(member, r, cluster) {
-        analog_start(S > 1 ? typical + member * M * K : settings->h[r], plans + member, analog[r].rf, scratch);
+        analog_start(settings, r, S > 1 ? typical + member * M * K : settings->h[r], plans + member, analog[r].rf, scratch);
         FOR(i, M * N) analog[r].turn[i] = all(0);
         share_analog(settings, analog, states, S, r);
     }
@@ -136,7 +137,7 @@ static void propose_digital(const Setting *setting, int cluster, int sample, con
 }
 
 /* One feasible start in each lane, from its biases. Unless `move_rf`, the analog stages are in place already. */
-static void propose(const Setting *settings, int samples, const vf *biases, int move_rf, Analog *restrict analog,
+static void propose(Setting *settings, int samples, const vf *biases, int move_rf, Analog *restrict analog,
                     State *restrict states, Scratch scratch) {
     LOCAL(Schedule, plans, MEMBERS);
 #if GREEDY
@@ -147,6 +148,7 @@ static void propose(const Setting *settings, int samples, const vf *biases, int 
         FOR_SAMPLES(s, samples)
             propose_digital(settings + s, cluster, s, biases, MOVES_RF && S == 1, plans, states + s, scratch);
     }
+    if (UNROLLED_MIN_POWER) settle(settings, analog, states, scratch);
     FOR_SAMPLES(s, samples) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
 }
 

@@ -21,8 +21,8 @@ function d = unrolled(H, varargin)
 %     noise          power per user [1]
 %     noise_dbm      instead of noise, which is then in watts
 %     weights        of the users' rates [1]
-%     objective      ['sum_rate'], 'energy_efficiency', 'proportional_fair'
-%                    or 'max_min'
+%     objective      ['sum_rate'], 'energy_efficiency', 'proportional_fair',
+%                    'max_min', or 'min_power': the least that meets min_rates
 %     effort         'instant', ['fast'], 'best', or a budget: a struct with
 %                    any of starts, survivors (the best starts, which go on),
 %                    layers and steps (of L-BFGS); the rest is as in 'fast'
@@ -30,11 +30,17 @@ function d = unrolled(H, varargin)
 %                    feasible, the result is not below it
 %     phase_bits     resolution of the phase shifters [any phase]
 %     connection     ['full'], or 'subarray': antenna m is wired to RF chain
-%                    floor((m-1)*N/M) + 1 alone
+%                    floor((m-1)*N/M) + 1 alone; or M x N x R (x B), true
+%                    where a phase shifter is
 %     compression    ['independent'], or 'multivariate': RRHs cancel each
 %                    other's quantization noise
 %     serving        K x R (x B), false where an RRH carries none of a user's
 %                    streams; or n, for each user's n strongest RRHs [all]
+%     antenna_power  per RRH, a limit for each of its antennas [none]
+%     total_power    a limit for all RRHs together; one, or 1 x B [none]
+%     min_rates      per user, for its mean over subcarriers [0]
+%     pooled         true: the limits on power and fronthaul hold for the mean
+%                    over subcarriers [false]
 %     user_antennas  A; H then has K*A rows, A in a row for each user [1]
 %     streams        D per user, at most A [A]
 %     rf             an analog stage that stays fixed, M x N x R (x B)
@@ -64,8 +70,12 @@ function d = unrolled(H, varargin)
 %     power        * R x B, the transmit power
 %     fronthaul    * R x B, the load in bit/s/Hz
 %     objective, sum_rate, energy_efficiency
-%                    1 x B; the sum rate is weighted
-%     feasible       1 x B: whether every constraint holds to within 1e-5
+%                    1 x B; the sum rate is weighted, and the objective of
+%                    'min_power' is one over the power
+%     feasible       1 x B: whether the hardware's limits hold to within 1e-5
+%     satisfied      1 x B: whether min_rates are met; where they cannot be,
+%                    all users get the largest common share of them
+%     rate_share     1 x B: the least rate over its minimum
 %
 %   The first call for each size builds a MEX file and keeps it. That takes
 %   some seconds, and GCC or Clang (MinGW-w64 on Windows). The identifiers of
@@ -88,6 +98,11 @@ try
     problem = checked_problem(H, read_options(varargin, {}), false);
     warn_about(problem);
     d = as_design(problem, solve_in_slices(problem));
+    if ~all(d.satisfied)
+        warning('unrolled:min_rates', ['unrolled: min_rates are missed in %d of %d instances, where the users get ' ...
+            '%.1f to %.1f%% of them; see the fields satisfied and rate_share'], nnz(~d.satisfied), ...
+            problem.instances, 100 * min(d.rate_share), 100 * max(d.rate_share(~d.satisfied)));
+    end
 catch failure
     raise_again(failure);
 end

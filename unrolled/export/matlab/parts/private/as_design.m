@@ -20,12 +20,20 @@ end
 sum_rate = sum(p.weights .* d.rates, 1);
 d.sum_rate = sum(sum_rate, 3) / S;
 d.energy_efficiency = sum(sum_rate ./ (sum(d.power, 1) + p.circuit_power), 3) / S;
+rates = sum(d.rates, 3) / S;
 if p.fair
-    d.objective = fair_value(p.objective, sum(d.rates, 3) / S, p.weights);
+    d.objective = fair_value(p.objective, rates, p.weights);
+elseif strcmp(p.objective, 'min_power')
+    d.objective = S ./ sum(sum(d.power, 1), 3);
 else
     d.objective = d.(p.objective);
 end
 d.feasible = all(reshape(found.excess, S, B) <= known.tolerance, 1);
+d.rate_share = Inf(1, B);
+if ~isempty(p.min_rates)
+    d.rate_share = fair_value('max_min', rates, p.min_rates);
+end
+d.satisfied = d.rate_share >= 1 - known.tolerance;
 end
 
 function value = fair_value(objective, rates, weights)

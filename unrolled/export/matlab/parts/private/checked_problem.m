@@ -6,6 +6,12 @@ known = exported();
 p = checked_sizes(H, options, plain, known);
 p.plain = plain;
 p.H = finite_array('H', 'channel', H, 3);
+p.mask = [];
+if ~ischar(options.connection)
+    shape = [p.antennas, p.rf_chains, p.rrhs, p.instances];
+    p.mask = checked_mask('connection', options.connection, shape, 'M x N x R', '''full'' or ''subarray''');
+    options.connection = 'full';
+end
 for name = {'objective', 'connection', 'compression'}
     p.(name{1}) = one_of(name{1}, options.(name{1}), known.choices.(name{1}));
 end
@@ -16,7 +22,7 @@ if ~isempty(options.phase_bits)
     p.phase_bits = whole_number('phase_bits', options.phase_bits, known.most.phase_bits);
 end
 p = with_limits(p, options);
-if isempty(options.rf) && ~isempty(options.error) && p.rf_chains == p.antennas
+if isempty(options.rf) && ~isempty(options.error) && p.rf_chains == p.antennas && isempty(p.mask)
     options.rf = repmat(invertible_stage(p), [1, 1, p.rrhs]);
 end
 p.rf = analog_stage(p, options.rf, known.tolerance);
@@ -95,6 +101,8 @@ function wired = wiring(p)
 wired = ones(p.antennas, p.rf_chains);
 if strcmp(p.connection, 'subarray')
     wired = double(floor((0:p.antennas - 1).' * p.rf_chains / p.antennas) == 0:p.rf_chains - 1);
+elseif ~isempty(p.mask)
+    wired = double(p.mask);
 end
 end
 
@@ -122,6 +130,8 @@ wired = wiring(p);
 remedy = 'rf has entries whose modulus is not 1; pass exp(1i * angle(rf))';
 if strcmp(p.connection, 'subarray')
     remedy = 'rf is no sub-array stage; give modulus 1 at (m, floor((m-1)*N/M) + 1) and zero elsewhere';
+elseif ~isempty(p.mask)
+    remedy = 'rf does not fit connection; give modulus 1 where that is true and zero elsewhere';
 end
 if nnz(abs(abs(rf) - wired) > tolerance)
     refuse('value', '%s', remedy);

@@ -24,7 +24,7 @@
 #define UNLESS_PLAIN(rows) (UNROLLED_PLAIN ? 0 : (rows))
 
 enum {
-    H, POWER, CAPACITY, NOISE, WEIGHTS, RF, COVARIANCE, SERVING,
+    H, POWER, CAPACITY, NOISE, WEIGHTS, RF, COVARIANCE, SERVING, ANTENNA_POWER, TOTAL_POWER, MIN_RATES, MASK,
     START_ANALOG, START_DIGITAL, START_QUANTIZATION, START_CANCELLATION,
     CIRCUIT_POWER, EFFORT, BUDGET, INPUTS
 };
@@ -42,6 +42,10 @@ static const size_t INPUT_ROWS[INPUTS] = {
     [RF] = UNROLLED_GIVEN_RF ? 2 * R * M * N : 0,
     [COVARIANCE] = UNROLLED_GIVEN_ERROR ? 2 * S * K * R * M * M : 0,
     [SERVING] = UNROLLED_SERVING ? K * R : 0,
+    [ANTENNA_POWER] = UNROLLED_ANTENNA_POWER ? R : 0,
+    [TOTAL_POWER] = UNROLLED_TOTAL_POWER,
+    [MIN_RATES] = UNROLLED_MIN_RATES ? K : 0,
+    [MASK] = UNROLLED_MASKED ? R * M * N : 0,
     [CIRCUIT_POWER] = 1,
     [EFFORT] = 1,
     [BUDGET] = 4,
@@ -107,6 +111,15 @@ static size_t workspace_bytes(const Call *call) {
     return unrolled_workspace_bytes_for(&(unrolled_settings){call->effort, call->budget, NULL});
 }
 
+#if UNROLLED_LIMITED
+/* The interpreter frees it when the call returns. */
+static unrolled_mask mask_in(const Call *call, int input) {
+    unsigned char *values = mxMalloc(call->count * INPUT_ROWS[input] + 1);
+    for (size_t i = 0; i < call->count * INPUT_ROWS[input]; i++) values[i] = call->in[input][i] != 0;
+    return (unrolled_mask){values, INPUT_ROWS[input]};
+}
+#endif
+
 static unrolled_design design_in(double *const arrays[4], int *statuses) {
     unrolled_design design = {.rf = arrays[0], .digital = arrays[1], .quantization = arrays[2], .status = statuses};
 #if UNROLLED_MULTIVARIATE
@@ -117,10 +130,6 @@ static unrolled_design design_in(double *const arrays[4], int *statuses) {
 
 static int solve(const Call *call) {
     double *const *in = call->in, *const *out = call->out;
-#if UNROLLED_SERVING
-    unsigned char *serving = mxMalloc(call->count * K * R);
-    for (size_t i = 0; i < call->count * K * R; i++) serving[i] = in[SERVING][i] != 0;
-#endif
     const unrolled_problem problem = {
         .h = in[H],
         .power = {in[POWER], R},
@@ -130,8 +139,12 @@ static int solve(const Call *call) {
         .circuit_power = *in[CIRCUIT_POWER],
         .rf = in[RF],
         .error = in[COVARIANCE],
-#if UNROLLED_SERVING
-        .serving = {serving, K * R},
+#if UNROLLED_LIMITED
+        .serving = mask_in(call, SERVING),
+        .antenna_power = {in[ANTENNA_POWER], R},
+        .total_power = {in[TOTAL_POWER], 1},
+        .min_rates = {in[MIN_RATES], K},
+        .connection = mask_in(call, MASK),
 #endif
     };
     const unrolled_design design = design_in(out + ANALOG, call->statuses), start = design_in(in + START_ANALOG, NULL);

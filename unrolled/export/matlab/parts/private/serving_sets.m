@@ -9,12 +9,14 @@ if isnumeric(serving) && isscalar(serving) && isreal(serving) && serving >= 1 &&
     [~, order] = sort(reshape(sum(sum(sum(gains, 1), 3), 6), K, R, B), 2, 'descend');
     [~, places] = sort(order, 2);
     serving = places <= serving;
-elseif ~(islogical(serving) || isnumeric(serving)) || ~any(cellfun(@(shape) isequal(size(serving), shape), ...
-        {[K, R], [K, R, B]}))
-    refuse('size', ['serving is %s; give true or false for each user and RRH, K x R or K x R x B = %s, or a ' ...
-        'whole number n for each user''s n strongest RRHs'], shown(serving), shape_text([K, R, B]));
-elseif nnz(serving ~= 0 & serving ~= 1)
-    refuse('value', 'serving holds values other than 0 and 1; give true or false for each user and RRH');
 end
-serving = repmat(full(logical(serving)), [1, 1, B / size(serving, 3)]);
+serving = checked_mask('serving', serving, [K, R, B], 'K x R', 'a whole number n for each user''s n strongest RRHs');
+if ~isempty(p.min_rates)
+    lost = p.min_rates > 0 & ~reshape(any(serving, 2), K, B);
+    if any(lost(:))
+        refuse('value', ['users %s have a minimum rate, but no RRH serves them in some of the instances %s; add an ' ...
+            'RRH to their serving sets, or set their min_rates to 0'], listed(find(any(lost, 2))), ...
+            listed(find(any(lost, 1))));
+    end
+end
 end

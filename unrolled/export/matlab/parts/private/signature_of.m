@@ -10,10 +10,11 @@ s.phase_bits = p.phase_bits;
 if s.given_rf   % it is on its grid already
     s.phase_bits = 0;
 end
-% Behind a fixed analog stage, subcarriers have nothing in common unless the objective is a fair one.
-moves_rf = ~s.given_rf && (s.rf_chains < s.antennas || s.phase_bits > 0);
+% Behind a fixed analog stage, subcarriers have nothing in common unless they share rates or limits.
+moves_rf = ~s.given_rf && (s.rf_chains < s.antennas || s.phase_bits > 0 || ~isempty(p.mask));
+pooled = p.pooled && p.subcarriers > 1;
 s.subcarriers = 1;
-if moves_rf || p.fair
+if moves_rf || p.fair || pooled || ~isempty(p.min_rates)
     s.subcarriers = p.subcarriers;
 end
 s.user_antennas = p.user_antennas;
@@ -23,5 +24,11 @@ s.multivariate = strcmp(p.compression, 'multivariate');
 s.proportional_fair = strcmp(p.objective, 'proportional_fair');
 s.max_min = strcmp(p.objective, 'max_min');
 s.serving = ~isempty(p.serving);
+s.masked = ~isempty(p.mask);
+s.antenna_power = ~isempty(p.antenna_power);
+s.total_power = ~isempty(p.total_power);
+s.min_rates = ~isempty(p.min_rates);
+s.pooled = pooled;
+s.min_power = strcmp(p.objective, 'min_power');
 s.plain = p.plain;
 end

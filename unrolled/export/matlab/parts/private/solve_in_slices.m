@@ -13,6 +13,7 @@ count = p.instances * apart;
 owners = ceil((1:count) / apart);
 h = in_columns(conj(p.H), [2 1 4 3], count);
 serving = reshape(permute(double(p.serving), [2 1 3]), numel(p.serving) / p.instances, p.instances);
+mask = reshape(permute(double(p.mask), [2 1 3 4]), numel(p.mask) / p.instances, p.instances);
 rf = in_columns(p.rf, [2 1 3 4], p.instances);
 covariances = in_columns(conj(p.error), [2 1 3 4 6 5], count);
 start_rf = in_columns(p.start.rf, [2 1 3 4], p.instances);
@@ -35,7 +36,8 @@ while done < count
     own = owners(at);
     started = tic;
     [outputs{:}] = solver(h(:, at), p.power(:, own), p.capacity(:, own), p.noise(:, own), p.weights(:, own), ...
-        rf(:, own), covariances(:, at), serving(:, own), start_rf(:, own), digital(:, at), quantization(:, at), ...
+        rf(:, own), covariances(:, at), serving(:, own), p.antenna_power(:, own), p.total_power(:, own), ...
+        p.min_rates(:, own), mask(:, own), start_rf(:, own), digital(:, at), quantization(:, at), ...
         cancellation(:, at), circuit_power, p.effort, p.budget);
     tiles = max(1, floor(tiles * min(16, slice_seconds / toc(started))));
     check_statuses(outputs{1}, own);

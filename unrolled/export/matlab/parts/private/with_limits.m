@@ -1,5 +1,5 @@
 function p = with_limits(p, options)
-%WITH_LIMITS Add power and capacity (R x B), noise and weights (K x B) and the total circuit power, in linear units.
+%WITH_LIMITS Add power and capacity (R x B), noise and weights (K x B) the further limits and the total circuit power.
 per_rrh = @(name) per_item(name, options.(name), p.rrhs, p.instances, 'RRH');
 per_user = @(name) per_item(name, options.(name), p.users, p.instances, 'user');
 linear = @(decibels) 10 .^ (decibels / 10);
@@ -21,6 +21,26 @@ p.weights = positive('weights', per_user('weights'), 'zero');
 if ~all(any(p.weights, 1))
     refuse('value', 'all weights are zero; give at least one user a weight above zero');
 end
+
+[p.antenna_power, p.total_power, p.min_rates] = deal(zeros(0, p.instances));
+if ~isempty(options.antenna_power)
+    p.antenna_power = positive('antenna_power', per_rrh('antenna_power'), 'infinite');
+end
+if ~isempty(options.total_power)
+    p.total_power = per_item('total_power', options.total_power, 1, p.instances, 'system');
+    p.total_power = positive('total_power', p.total_power, 'infinite');
+end
+if ~isempty(options.min_rates)
+    p.min_rates = positive('min_rates', per_user('min_rates'), 'zero');
+end
+if strcmp(p.objective, 'min_power') && ~all(any(p.min_rates, 1))
+    refuse('option', 'min_power needs min_rates, or it would send nothing; call unrolled with a rate above zero');
+end
+if ~(islogical(options.pooled) || isnumeric(options.pooled)) || ~isscalar(options.pooled) || ...
+        ~any(options.pooled == [0 1])
+    refuse('value', 'pooled is %s; set it to true or false', shown(options.pooled));
+end
+p.pooled = logical(options.pooled);
 
 p.circuit_power = p.users * one_power('user_circuit_power', options) + ...
     p.rf_chains * p.rrhs * one_power('chain_circuit_power', options);
