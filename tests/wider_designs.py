@@ -20,6 +20,7 @@ FEATURES = [
 COMBINED = [
     EVERYTHING | {"objective": objective, "subcarriers": subcarriers}
     for objective, subcarriers in itertools.product(OBJECTIVES, (None, 2))
+    if objective != "min_power"  # which needs min_rates
 ]
 
 

@@ -17,7 +17,7 @@ from unrolled.reference.alternation import Schedule
 from unrolled.reference.methods import METHODS, solve_by_name
 from unrolled.system.design import Design
 from unrolled.system.draws import Seed
-from unrolled.system.fields import ARRAYS, LIMITS
+from unrolled.system.fields import DIFFERENTIABLE
 from unrolled.system.problem import Problem
 
 ALL_METHODS = ("network", *METHODS)
@@ -58,8 +58,8 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
     no gradient.
 
     Args:
-        problem: Gives the sizes, `phase_bits`, `connection`, `compression`, any fair objective, and whether `rf` and
-            `error` are given.
+        problem: Gives the sizes, `phase_bits`, `connection`, `compression`, `pooled`, any other objective, and
+            which of `rf`, `error`, `serving`, `antenna_power`, `total_power` and `min_rates` are given.
         model: Whose weights to compile, as for `solve`; by default the shipped ones.
     """
     from unrolled.export.cache import CachedExport
@@ -93,7 +93,7 @@ def announce_method(problem: Problem, method: str, schedule: Schedule, count: in
 
 
 def _needs_torch(problem: Problem) -> bool:
-    arrays = (getattr(problem, name) for name in ARRAYS + LIMITS)
+    arrays = (getattr(problem, name) for name in DIFFERENTIABLE)
     return not problem.h.is_cpu or torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in arrays)
 
 
@@ -136,7 +136,7 @@ def solve(
         uplink_noise: σ_U² over the pilot power, for `min_estimation_error`.
         start: For the network, any design of these sizes, such as the last slot's; it competes with the network's
             own starts. For the reference and the iterative baselines, a feasible design to run from. The result is
-            never below a start that is feasible.
+            never below a start that is feasible and meets any `min_rates`.
         backend: For the network, `c` compiles it on first use, as `compile` does, and gives no gradient. `auto` is
             `c` unless a gradient is needed, the problem is on a GPU or there is no compiler; then it is `torch`.
             By default the model runs as it is.

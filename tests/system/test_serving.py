@@ -92,10 +92,10 @@ def test_the_true_channel_keeps_the_sets_of_the_estimate():
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_the_bound_counts_only_the_links_and_fronthaul_that_serve(objective):
-    h = H[:, :1]
+    h, aim = H[:, :1], {"objective": objective, "min_rates": 0.2}
     for capacity in (np.inf, 0.5):
-        served = Problem(h, capacity=capacity, objective=objective, serving=[[0, 1, 0, 0]])
-        alone = Problem(h[:, :, 1:2], capacity=capacity, objective=objective, chain_circuit_power=4)
+        served = Problem(h, capacity=capacity, **aim, serving=[[0, 1, 0, 0]])
+        alone = Problem(h[:, :, 1:2], capacity=capacity, **aim, chain_circuit_power=4)
         bound, own = unrolled.upper_bound(served), unrolled.upper_bound(alone)
         # The other RRHs' power is pooled, which leaves energy efficiency a coarser grid.
         torch.testing.assert_close(bound, own, rtol=0.02 if objective == "energy_efficiency" else 1e-3, atol=0)

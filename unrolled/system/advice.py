@@ -26,6 +26,7 @@ class Judged(Protocol):
     power: Tensor
     noise: Tensor
     weights: Tensor
+    min_rates: Tensor | None
     objective: str
     subcarriers: int
     wideband: bool
@@ -70,19 +71,45 @@ def without_rate(rates: Tensor) -> Tensor:
 
 
 def about_unreachable(problem: Judged, instances: np.ndarray | None = None) -> str | None:
-    """A warning if a fair objective counts users whom no RRH can reach. `instances` are the instances' numbers."""
-    if not problem.fair:
-        return None
-    users = Users()
-    users.add(
-        problem.unreachable() & (problem.weights > 0), np.arange(len(problem.h)) if instances is None else instances
-    )
-    if not users.count:
-        return None
-    return (
-        f"no RRH can reach {users}; the design serves the others, but {problem.objective} is next to 0 in such an "
-        "instance unless those users have a weight of 0"
-    )
+    """A warning if no RRH can reach users who must be served. `instances` are the instances' numbers."""
+    demands = []
+    if problem.min_rates is not None:
+        demands.append((problem.min_rates, "min_rates cannot be met in such an instance unless theirs are 0"))
+    if problem.fair:
+        effect = f"{problem.objective} is next to 0 in such an instance unless those users have a weight of 0"
+        demands.append((problem.weights, f"the design serves the others, but {effect}"))
+    for demand, effect in demands:
+        users = Users()
+        users.add(problem.unreachable() & (demand > 0), np.arange(len(problem.h)) if instances is None else instances)
+        if users.count:
+            return f"no RRH can reach {users}; {effect}"
+    return None
+
+
+@dataclass
+class Shortfall:
+    """The instances that miss their minimum rates, out of `count`, each with the share of them that it reaches."""
+
+    count: int = 0
+    shares: dict[int, float] = field(default_factory=dict)
+
+    def add(self, satisfied: Tensor, rate_share: Tensor, instances: np.ndarray | None = None) -> "Shortfall":
+        """Add a report's `[B]` values. `instances [B]` are the instances' numbers."""
+        missed, shares = ~arrays.as_numpy(satisfied), arrays.as_numpy(rate_share)
+        numbers = np.arange(len(missed)) if instances is None else instances
+        self.count += len(missed)
+        self.shares.update(zip(numbers[missed].tolist(), shares[missed].tolist(), strict=True))
+        return self
+
+    def __str__(self) -> str:
+        if not self.shares:
+            return f"minimum rates met on all {self.count} instances"
+        # Rounded down, so that a miss never reads as 100%.
+        low, high = (f"{np.floor(1000 * pick(self.shares.values())) / 10:.1f}%" for pick in (min, max))
+        return (
+            f"minimum rates missed on {len(self.shares)} of {self.count} instances ({checks.some(list(self.shares))}), "
+            f"where the worst user reaches {low if low == high else f'{low} to {high}'} of its minimum"
+        )
 
 
 @np.errstate(all="ignore")

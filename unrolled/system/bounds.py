@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unrolled.system import metrics
+from unrolled.system import checks, metrics
 from unrolled.system.problem import Problem
 
 _POWER_LEVELS = 160
@@ -16,22 +16,42 @@ _DIMENSION_PRICES = 61
 _UNLIMITED_NATS = 200
 
 
+def _pool(problem: Problem) -> int:
+    """How many subcarriers share their limits. One of them may take so many times each limit."""
+    return problem.subcarriers if problem.pooled else 1
+
+
+def _power_limits(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The most that each RRH `[B, 1, R]` and all together `[B, 1, 1]` can send under all limits on power."""
+    given = problem.stacked()
+    each = given.power
+    if given.antenna_power is not None:
+        each = each.minimum(given.antenna_power * problem.wired_antennas().sum(-1).clamp_min(1)[:, None])
+    total = each.sum(-1, keepdim=True)
+    total = total if given.total_power is None else total.minimum(given.total_power[..., None])
+    return each.minimum(total), total
+
+
 def _modes(problem: Problem) -> tuple[Tensor, Tensor]:
     """The gain over noise of each user's usable eigenmodes, and the highest SNR of each, both `[B, S, K, modes]`."""
     given = problem.stacked()
-    h = problem.served_channel()
+    h = served = problem.served_channel()
     if problem.rf is not None:
         h = metrics.effective_channel(h, torch.linalg.qr(problem.rf).Q[:, None])
     h = h.unflatten(2, (problem.users, -1)) / given.noise.sqrt()[..., None, None, None]
     gain = torch.linalg.svdvals(h.flatten(-2))[..., : min(problem.streams, problem.rrhs * problem.rf_chains)].square()
-    by_rrh = torch.linalg.svdvals(h.transpose(-3, -2))[..., 0]
-    alone = (by_rrh * given.power.sqrt()[..., None, :]).sum(-1, keepdim=True).square()
+    by_rrh = torch.linalg.svdvals(h.transpose(-3, -2))[..., 0] * _power_limits(problem)[0].sqrt()[..., None, :]
+    if given.antenna_power is not None:
+        in_phase = metrics.squared(served).unflatten(2, (problem.users, -1)).sum(3).sqrt().sum(-1)
+        each = given.antenna_power.minimum(given.power)
+        by_rrh = by_rrh.minimum(in_phase * (each[..., None, :] / given.noise[..., None]).sqrt())
+    alone = _pool(problem) * by_rrh.sum(-1, keepdim=True).square()
     places = torch.arange(1, gain.shape[-1] + 1, device=gain.device)
     ceiling = alone / places
     # With multivariate compression, the fronthaul of other RRHs helps a user too: they cancel its own RRHs' noise.
     if given.serving is not None and problem.compression == "independent":
         own = torch.where(given.serving, given.capacity[:, :, None], 0).sum(-1, keepdim=True) * math.log(2)
-        ceiling = ceiling.minimum((own / places).expm1())
+        ceiling = ceiling.minimum((_pool(problem) * own / places).expm1())
     return gain.clamp_min(1e-200), ceiling
 
 
@@ -127,18 +147,37 @@ def _fair_bound(problem: Problem, gain: Tensor, ceiling: Tensor) -> Tensor:
     """The least of the bounds from power, from the dimensions at the RF chains and from independent quantization."""
     given, objective = problem.stacked(), problem.objective
     weights, links = given.weights[:, 0], given.capacity[:, 0] * math.log(2)
-    capacity = links.sum(-1, keepdim=True)
-    gains = [gain * given.power.sum(-1)[..., None, None]]
+    capacity, pool = links.sum(-1, keepdim=True), _pool(problem)
+    gains = [gain * _power_limits(problem)[1][..., None]]
     if problem.compression == "independent":
-        gains.append(links.clamp_max(_UNLIMITED_NATS).expm1().sum(-1)[:, None, None, None].expand_as(gain))
+        # The exponential is convex, so its mean is highest where one subcarrier takes all of a pooled capacity.
+        most_snr = (pool * links).clamp_max(_UNLIMITED_NATS).expm1().sum(-1) / pool
+        gains.append(most_snr[:, None, None, None].expand_as(gain))
     repeated = (torch.cat([x] * len(gains)) for x in (ceiling, weights, capacity))
     bounds = list(_water_filled(objective, torch.cat(gains), *repeated).split(len(problem)))
 
     dimensions, tones = problem.rrhs * problem.rf_chains, problem.subcarriers
-    most = ceiling.log1p().sum(-1).minimum(capacity[..., None]).sum(1)
+    most = ceiling.log1p().sum(-1).minimum(pool * capacity[..., None]).sum(1)
     room = -tones * dimensions * (-capacity / dimensions).expm1()
     bounds.append(_crowded(objective, most, weights, room) / tones)
     return torch.stack(bounds).amin(0) / math.log(2)
+
+
+def _least_power(gain: Tensor, ceiling: Tensor, wanted: Tensor) -> Tensor:
+    """A mean total power `[B]` below which the mean rates `wanted [B, K]`, in nats, cannot be had.
+
+    Each user water-fills alone over `gain` and `ceiling` `[B, S, K, modes]`. Any level gives a valid bound.
+    """
+    best = gain.amax((1, 3))
+    relative = gain / best[:, None, :, None]
+
+    def filled(log_snr: Tensor) -> tuple[Tensor, Tensor]:
+        snr = (log_snr.exp()[:, None, :, None] * relative + (relative - 1)).clamp_min(0).minimum(ceiling)
+        return snr.log1p().sum(-1).mean(1), (snr / gain).sum(-1).mean(1)
+
+    log_snr = _bisect(lambda at: filled(at)[0] >= wanted, 0 * best - 60, 0 * best + _UNLIMITED_NATS, 48)
+    rate, power = filled(log_snr)
+    return (power + (1 + log_snr.exp()) / best * (wanted - rate)).clamp_min(0).sum(-1)
 
 
 def _bound(problem: Problem) -> Tensor:
@@ -147,10 +186,17 @@ def _bound(problem: Problem) -> Tensor:
         return _fair_bound(problem, gain, ceiling)
 
     given = problem.stacked()
-    capacity, budget = given.capacity.sum(-1, keepdim=True) * math.log(2), given.power.sum(-1, keepdim=True)
+    if problem.objective == "min_power" and given.min_rates is not None:
+        return 1 / _least_power(gain, ceiling, given.min_rates[:, 0] * (1 - checks.TOLERANCE) * math.log(2))
+
+    pool = _pool(problem)
+    capacity, budget = pool * given.capacity.sum(-1, keepdim=True) * math.log(2), pool * _power_limits(problem)[1]
     gain, ceiling, weights = gain.flatten(-2), ceiling.flatten(-2), given.weights.repeat_interleave(gain.shape[-1], -1)
+    # The modes of subcarriers that share their limits are filled together.
+    together = [x.expand_as(gain).reshape(len(gain), -1, pool * gain.shape[-1]) for x in (gain, ceiling, weights)]
+    sum_rate = _rate_bound(together[0], together[1], together[2], capacity, budget).mean(1) / (pool * math.log(2))
     if problem.objective == "sum_rate":
-        return _rate_bound(gain, ceiling, weights, capacity, budget).mean(1) / math.log(2)
+        return sum_rate
 
     # Between two power levels, a design has at most the upper one's rate and at least the lower one's power.
     circuit = problem.circuit_power()
@@ -158,7 +204,8 @@ def _bound(problem: Problem) -> Tensor:
     levels = circuit * (steps * (budget[..., None] / circuit).log1p()).expm1()
     gain, ceiling, weights, capacity = (x[..., None, :] for x in (gain, ceiling, weights, capacity))
     rates = _rate_bound(gain, ceiling, weights, capacity, levels[..., 1:, :])
-    return metrics.energy_efficiency(rates / math.log(2), levels[..., :-1, 0], circuit).amax(-1).mean(1)
+    efficiency = metrics.energy_efficiency(rates / math.log(2), levels[..., :-1, 0], circuit).amax(-1).mean(1)
+    return efficiency.minimum(sum_rate / circuit)
 
 
 @torch.no_grad()
@@ -168,6 +215,7 @@ def upper_bound(problem: Problem) -> Tensor:
     It joins the fronthaul cut-set bound with the radio link's: no interference, no quantization noise, and
     water-filling of the total power over each user's eigenmodes, with no user above what its RRHs could give it alone.
     For a fair objective it also counts the interference and quantization noise that serving everyone must cause.
+    For `min_power` it holds for the designs that meet `min_rates`: one over the power that the users need alone.
     """
     step = max(1, 2048 // (problem.subcarriers * problem.users * problem.streams))
     return torch.cat([_bound(problem[start : start + step]) for start in range(0, len(problem), step)])

@@ -157,6 +157,8 @@ def checked(field: Field, value: Any, sizes: Mapping[str, int], device: torch.de
     if field.kind == "choice":
         return one_of(name, value, field.choices)
     if field.kind == "flag":
+        if isinstance(value, np.ndarray | Tensor) and math.prod(value.shape) == 1:
+            value = value.item()
         if not isinstance(value, int | float | np.bool_ | np.number) or value not in (0, 1):
             raise InputError(f"{name} is {value!r:.40}; set it to true or false")
         return bool(value)

@@ -44,6 +44,11 @@ class Field:
     choices: tuple[str, ...] = ()
     since: int = 1
 
+    @property
+    def may_vary(self) -> bool:
+        """Whether each instance may have a value of its own."""
+        return self.kind == "limit" or bool(self.axes)
+
     def by_instance(self, value: Any) -> bool:
         """Whether a problem's `value` of this field leads with the instances."""
         return value is not None and (self.kind == "array" or getattr(value, "ndim", 0) > len(self.axes))
@@ -124,3 +129,4 @@ ARRAYS, MASKS, SETTINGS = names("array"), names("mask"), names("number", "count"
 LIMITS = tuple(name for name in names("limit") if FIELDS[name].default is not None)
 """Those that every problem has."""
 OPTIONAL_LIMITS = tuple(name for name in names("limit") if name not in LIMITS)
+DIFFERENTIABLE = (*ARRAYS, *LIMITS, *OPTIONAL_LIMITS)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.system import advice, arrays, checks, connection, decibels
+from unrolled.system import advice, arrays, checks, decibels
 from unrolled.system.batch import selected
+from unrolled.system.connection import checked_connection
 from unrolled.system.fields import (
     ARRAYS,
     FAIR_OBJECTIVES,
@@ -33,7 +34,6 @@ _APART = ("h", "user_antennas", "streams", "rf_chains", "connection")
 _EVERY = dict.fromkeys([*SETTINGS, "noise", *LIMITS, *OPTIONAL_LIMITS, *ARRAYS])
 # Noise comes before power, which may follow from it.
 _SIZED = [FIELDS[name] for name in _EVERY if name not in _APART]
-_wired = connection.resolved
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Problem:
 
     Args:
         h: Channels `[B, K, R, M]`, or `[B, S, K, R, M]` for S subcarriers or samples that share the analog stage.
-            Each of the S has the full `power` and `capacity`, and the objective is their mean. With
+            Unless `pooled`, each of the S has the full `power` and `capacity`. The objective is their mean. With
             `user_antennas`, the axis K has K·A rows, and A consecutive ones belong to one user.
         rf_chains: N.
         power: Transmit power limits P per RRH; by default 10.
@@ -92,7 +92,7 @@ class Problem:
         user_antennas: A, the receive antennas of each user.
         streams: D, the data streams of each user, at most A and by default A.
         connection: `full`, or `subarray`, where antenna m is wired to RF chain `m·N // M` alone. Or booleans
-            `[R, M, N]`, true where a phase shifter is, so that RRHs can differ in antennas and RF chains.
+            `[(B,) R, M, N]`, true where a phase shifter is, so that RRHs can differ in antennas and RF chains.
         compression: `independent`, or `multivariate`, where each RRH also sends what cancels the quantization
             errors of the RRHs before it.
         serving: Booleans `[K, R]` or `[B, K, R]`. Where false, RRH r carries none of user k's streams, but still
@@ -171,7 +171,7 @@ class Problem:
             if value is not field.default or name in LIMITS:
                 value = checks.checked(field, value, sizes, device, named.get(name, ""))
             setattr(self, name, value)
-        self.connection = _wired(connection, sizes, device)
+        self.connection = checked_connection(connection, sizes, device)
         self.serving, self._strongest = resolved(serving, self.h, sizes)
         self._check_together()
 
@@ -210,9 +210,11 @@ class Problem:
         if self.objective == "energy_efficiency" and self.circuit_power() == 0:
             raise InputError("energy efficiency has no maximum without circuit power; set one of them above zero")
         if self.min_rates is not None and self.serving is not None:
-            self._check_served(self.min_rates, self.serving)
+            self._check_served(self.min_rates, self.serving & self.wired_antennas().any(-1)[:, None])
         if self.objective == "min_power" and (self.min_rates is None or not self.min_rates.any(-1).all()):
-            raise InputError("min_power needs min_rates, or it would send nothing; give some user a rate above zero")
+            raise InputError(
+                "min_power needs min_rates, or it would send nothing; give each instance a rate above zero"
+            )
         if self.rf is not None:
             self._check_analog_stage(self.rf)
         if self.error is not None:
@@ -225,7 +227,7 @@ class Problem:
             users, instances = (checks.some(lost.any(axis).nonzero()[:, 0].tolist()) for axis in (0, 1))
             raise InputError(
                 f"users {users} have a minimum rate, but no RRH serves them in some of the instances {instances}; "
-                "add an RRH to their serving sets, or set their min_rates to 0"
+                "add an RRH that has antennas to their serving sets, or set their min_rates to 0"
             )
 
     def _check_analog_stage(self, rf: Tensor) -> None:
@@ -258,6 +260,15 @@ class Problem:
         """`connection`, if that is one."""
         return None if isinstance(self.connection, str) else self.connection
 
+    @property
+    def optional_limits(self) -> dict[str, Tensor]:
+        """Those of `antenna_power`, `total_power` and `min_rates` that it has."""
+        return {name: value for name in OPTIONAL_LIMITS if (value := getattr(self, name)) is not None}
+
+    def wired_antennas(self) -> Tensor:
+        """`[B, R, M]`: the antennas that exist, which is all but those that a mask joins to no RF chain."""
+        return self.wiring().bool().any(-1).expand(len(self), self.rrhs, -1)
+
     def wiring(self) -> Tensor:
         """`[M, N]`, or a mask's `[(B,) R, M, N]`: 1 where a phase shifter joins an antenna to an RF chain, else 0."""
         if self.mask is not None:
@@ -265,11 +276,12 @@ class Problem:
         return wiring(self.antennas, self.rf_chains, self.subarray, self.h.device).double()
 
     def served_channel(self) -> Tensor:
-        """`[B, S, K·A, R, M]`: the channel that carries each user's own streams, zero where an RRH does not serve."""
+        """`[B, S, K·A, R, M]`: the channel that carries each user's own streams, zero where no antenna serves it."""
         given = self.stacked()
+        h = given.h if self.mask is None else given.h * self.wired_antennas()[:, None, None]
         if given.serving is None:
-            return given.h
-        return given.h * given.serving.repeat_interleave(self.user_antennas, 2)[..., None]
+            return h
+        return h * given.serving.repeat_interleave(self.user_antennas, 2)[..., None]
 
     def unreachable(self) -> Tensor:
         """`[B, K]`: the users whom no RRH that serves them can reach. Solvers leave them out of a fair objective."""
@@ -322,7 +334,7 @@ class Problem:
         """
         kept = self.arguments() | ({"serving": self._strongest} if self._strongest else {})
         changed = Problem(**decibels.overlaid(kept, changes))
-        if changes.keys() & {"h", "objective", "serving"}:
+        if changes.keys() & {"h", "objective", "serving", "connection", "min_rates"}:
             advice.warn_caller(changed)
         return changed
 
@@ -352,7 +364,7 @@ class Problem:
             sizes += f", A={self.user_antennas}, D={self.streams}"
         named = self.objective, self.connection if self.mask is None else "own wiring", self.compression
         kinds = [str(kind) for kind in named if kind not in ("full", "independent")]
-        kinds += [name for name in OPTIONAL_LIMITS if getattr(self, name) is not None] + ["pooled"] * self.pooled
+        kinds += [*self.optional_limits, *["pooled"] * self.pooled]
         if self.serving is not None:
             kinds.append(f"served by {set_sizes(self.serving)}")
         return f"Problem(B={len(self)},{samples} {sizes}, {', '.join(kinds)})"

@@ -15,12 +15,11 @@ from unrolled.system import arrays, checks, metrics
 from unrolled.system.arrays import as_numpy, as_tensor, like
 from unrolled.system.batch import Batch
 from unrolled.system.design import Design
-from unrolled.system.fields import ARRAYS, LIMITS, OPTIONAL_LIMITS
+from unrolled.system.fields import DIFFERENTIABLE
 from unrolled.system.phases import grid_distance
 from unrolled.system.problem import Problem, Stacked
 
 _PRINTED = ("objective", "sum_rate", "energy_efficiency", "rates", "power", "fronthaul")
-_DIFFERENTIABLE = (*ARRAYS, *LIMITS, *OPTIONAL_LIMITS)
 
 
 @dataclass(frozen=True, repr=False)
@@ -232,7 +231,7 @@ def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -
         truth = checks.as_complex("true_channel", true_channel, problem.h.device)
         problem = problem.replace(h=truth, error=None, serving=problem.serving)
     matrices = _checked_design(problem, design)
-    if arrays.suit_numpy(matrices + [getattr(problem, name) for name in _DIFFERENTIABLE]):
+    if arrays.suit_numpy(matrices + [getattr(problem, name) for name in DIFFERENTIABLE]):
         # NumPy gives up a whole batch for one singular matrix, so torch takes those.
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             views = [None if x is None else x.numpy() for x in matrices]
