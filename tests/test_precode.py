@@ -210,3 +210,26 @@ def test_solve_compiles_on_demand_and_a_loop_in_torch_is_told_once(fresh, capsys
     assert capsys.readouterr().err.count('backend="c"') == 1
     with pytest.raises(InputError, match="runs in torch alone"):
         unrolled.solve(problem, "reference", backend="c")
+
+
+def test_each_antenna_keeps_its_limit():
+    H, limits = rayleigh(2, 2, 6), np.array([0.1, 0.5])
+    W = precode(H, 10, antenna_power=limits, effort="instant", backend="torch")
+    assert (abs(W) ** 2).sum(-1).max(-1) == pytest.approx(limits, rel=1e-4)
+    with pytest.raises(InputError, match="antenna_power is supported for up to 256"):
+        precode(rayleigh(2, 300), 10, antenna_power=0.1, backend="torch")
+
+
+def test_the_least_power_meets_the_rates_or_says_that_it_cannot():
+    H, how = np.diag([1, 2 + 0j]), {"objective": "min_power", "effort": "instant", "backend": "torch"}
+    assert (abs(precode(H, 10, min_rates=[1, 2], **how)) ** 2).sum(0) == pytest.approx([1, 3 / 4], rel=0.02)
+    with pytest.warns(UserWarning, match="minimum rates missed on 1 of 1"):
+        precode(H, 10, min_rates=20, **how)
+    with pytest.raises(InputError, match="needs min_rates"):
+        precode(H, 10, **how)
+
+
+@pytest.mark.parametrize("name", ["total_power", "pooled", "serving", "connection"])
+def test_limits_that_make_no_sense_for_one_transmitter_are_refused(name):
+    with pytest.raises(InputError, match=f"precode has no {name}"):
+        precode(rayleigh(2, 4), 1, **{name: 1})

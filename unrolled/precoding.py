@@ -1,6 +1,7 @@
 """`precode`: the plain downlink, from H to W in one call."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -18,14 +19,16 @@ from unrolled.network.budget import Effort, check_effort
 from unrolled.network.model import Model
 from unrolled.network.signature import Signature
 from unrolled.solving import opened, solve
-from unrolled.system import checks
+from unrolled.system import advice, checks
 from unrolled.system.design import Design
 from unrolled.system.fields import FIELDS, OTHER_UNITS, SIZE_LIMITS
 from unrolled.system.problem import Problem
+from unrolled.system.report import evaluate
 
 _SETTINGS = ("objective", "streams", "user_circuit_power", "chain_circuit_power")
-_KEYWORDS = ("weights", *_SETTINGS, "error", *OTHER_UNITS)
-_BY_USER = ("noise", "noise_dbm", "weights")
+_FURTHER_LIMITS = ("antenna_power", "min_rates")
+_KEYWORDS = ("weights", *_SETTINGS, *_FURTHER_LIMITS, "error", *OTHER_UNITS)
+_BY_USER = ("noise", "noise_dbm", "weights", "min_rates")
 _SINGLE, _PIECE_ENTRIES = np.dtype(np.complex64), 2**16
 _USUAL_RANGE = 1e-30, 1e30
 """Of a power or noise with which single precision holds H and W. `solve` takes any other."""
@@ -98,12 +101,17 @@ def _through_solve(h: Any, lead: tuple[int, ...], system: dict[str, Any], start:
     """W by way of a `Problem`, which names what is wrong with any input."""
     h = checks.as_complex("H", h)
     users, antennas, basis = h.shape[1] // system["user_antennas"], h.shape[2], None
-    for name in system.keys() & {"power", *_BY_USER, *OTHER_UNITS}:
+    for name in system.keys() & {"power", "antenna_power", *_BY_USER, *OTHER_UNITS}:
         if checks.as_array(name, system[name]).ndim:
             system[name] = _rows(name, system[name], lead, *(users,) * (name in _BY_USER))
     if "error" in system:
         system["error"] = _rows("error", system["error"], lead, users, antennas, antennas)[:, :, None]
     elif antennas > SIZE_LIMITS["rf_chains"]:
+        if "antenna_power" in system:
+            raise InputError(
+                f"antenna_power is supported for up to {SIZE_LIMITS['rf_chains']} antennas, and H has {antennas}; "
+                "leave it out, or state the array as several RRHs of an unrolled.Problem"
+            )
         # Only the span of the channels matters.
         basis = torch.linalg.qr(h.mH).Q
         h, system["chain_circuit_power"] = h @ basis, system.get("chain_circuit_power", 1) * antennas / h.shape[1]
@@ -113,7 +121,10 @@ def _through_solve(h: Any, lead: tuple[int, ...], system: dict[str, Any], start:
         unit = torch.eye(h.shape[2], dtype=h.dtype, device=h.device).expand(len(h), 1, -1, -1)
         rf = unit if problem.rf is None else problem.rf
         start = Design(rf, torch.linalg.solve(rf, (start if basis is None else basis.mH @ start)[:, None]), 0 * unit)
-    w = solve(problem, start=start, **how).precoder[:, 0]
+    design = solve(problem, start=start, **how)
+    if problem.min_rates is not None and not (report := evaluate(problem, design)).satisfied.all():
+        warnings.warn(str(advice.Shortfall().add(report.satisfied, report.rate_share)), stacklevel=3)
+    w = design.precoder[:, 0]
     return w if basis is None else basis @ w
 
 
@@ -146,6 +157,8 @@ def precode(
         start: An earlier W to go on from. If it is within the power limit, the result is not below it.
         system: As for `Problem`: `weights`, `objective`, `streams` (D), `user_circuit_power`, `chain_circuit_power`,
             `power_dbm`, `noise_dbm`, `snr_db`, and `error`, the covariances `[..., K, M, M]` of the errors in `H^H`.
+            Also `antenna_power`, a limit on each row of W and shaped as `power`, and `min_rates`, shaped as `noise`.
+            Where those rates cannot be met, all users get the largest common share of them, and a warning says so.
     """
     if system:
         system = {name: value for name, value in system.items() if value is not None}
@@ -158,7 +171,9 @@ def precode(
     if H.ndim < 2 or 0 in H.shape[-2:]:
         raise InputError(f"H has shape {list(H.shape)}; give it the shape [..., K·A, M], with a row for each user")
     lead, (rows, antennas) = tuple(H.shape[:-2]), H.shape[-2:]
-    settings = tuple((name, system[name]) for name in _SETTINGS if name in system)
+    limited = not system.keys().isdisjoint(_FURTHER_LIMITS)
+    # With further limits, the kind gives only the sizes, and `solve` checks the rest and chooses its own build.
+    settings = tuple((name, system[name]) for name in (("streams",) if limited else _SETTINGS) if name in system)
     try:
         kind = _kind(rows, antennas, user_antennas, settings)
     except TypeError:
@@ -171,7 +186,8 @@ def precode(
         start = checks.as_array("start", start).reshape(-1, *shape[-2:])
     given = [x for x in (H, power, noise, *system.values()) if isinstance(x, Tensor)]
     needs_torch = any(not x.is_cpu or x.requires_grad and torch.is_grad_enabled() for x in given)
-    solver = backends.chosen(opened(model), signature, backend, needs_torch=needs_torch or "error" in system)
+    needs_torch = needs_torch or "error" in system
+    solver = None if limited else backends.chosen(opened(model), signature, backend, needs_torch=needs_torch)
     w: Any = None if len(h) else np.empty(shape, complex)
     if w is None and isinstance(solver, Precoder) and len(system) == len(settings) + ("weights" in system):
         limits = (
