@@ -1,4 +1,5 @@
 # null means: the input file's value, or else the scenario's. The paper's are given in brackets.
+# power, antenna_power, total_power and noise also take text such as 20dBm, which becomes watts.
 system:
   rf_chains: null            # N per RRH [2]
   power: null                # transmit power limit, one value or one per RRH [10]
@@ -9,10 +10,14 @@ system:
   noise_dbm: null            # instead of noise, which is then in watts
   weights: null              # one value or one per user [1]
   serving: null              # n for each user's n strongest RRHs, or a row of 0 and 1 per user; by default all serve all
-  objective: null            # sum_rate, energy_efficiency, proportional_fair or max_min [sum_rate]
+  antenna_power: null        # limit for each antenna, one value or one per RRH
+  total_power: null          # limit for all RRHs together
+  min_rates: null            # in bit/s/Hz, one value or one per user
+  pooled: null               # true: limits on power and fronthaul hold for the mean over subcarriers [false]
+  objective: null            # sum_rate, energy_efficiency, proportional_fair, max_min or min_power [sum_rate]
   user_antennas: null        # A per user; in a file, A consecutive rows unless file.layout has the letter a [1]
   streams: null              # D per user, at most A and by default A
-  connection: null           # full, or subarray: each antenna is wired to one RF chain [full]
+  connection: null           # full, subarray (each antenna is wired to one RF chain), or 0 and 1 for each RRH, antenna and chain [full]
   compression: null          # independent, or multivariate: RRHs cancel each other's quantization noise [independent]
   phase_bits: null           # phase shifter resolution, by default unlimited
   user_circuit_power: null   # for energy efficiency: what each user consumes, in the unit of power [1]

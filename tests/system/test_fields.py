@@ -15,7 +15,7 @@ from unrolled.cli.help import COMMANDS
 from unrolled.export.c.calling import ProblemStruct
 from unrolled.files import beside
 from unrolled.system import checks
-from unrolled.system.fields import FIELDS, LIMITS, MASKS, OTHER_UNITS, SETTINGS, Field
+from unrolled.system.fields import FIELDS, LIMITS, MASKS, OPTIONAL_LIMITS, OTHER_UNITS, SETTINGS, Field
 from unrolled.system.problem import Stacked
 
 H = unrolled.random_channels(3, 3, 2, 4)
@@ -25,7 +25,7 @@ def test_the_signature_and_the_docstring_have_every_field():
     parameters = inspect.signature(Problem).parameters
     assert set(parameters) == {*FIELDS, *OTHER_UNITS}
     assert re.findall(r"^    (\w+): ", inspect.getdoc(Problem), re.MULTILINE) == list(parameters)
-    assert {field.name for field in dataclasses.fields(Stacked)} == {"h", "error", *LIMITS, *MASKS}
+    assert {field.name for field in dataclasses.fields(Stacked)} == {"h", "error", *LIMITS, *OPTIONAL_LIMITS, *MASKS}
     for name in FIELDS.keys() - {"h", *OTHER_UNITS.values()}:
         assert parameters[name].default == FIELDS[name].default, name
     for name, value in Problem(H).arguments().items():
@@ -35,9 +35,9 @@ def test_the_signature_and_the_docstring_have_every_field():
 def test_each_key_has_its_help_and_default():
     text = (files("unrolled.conf") / "system.yaml").read_text(encoding="utf-8").split("# Generated")[0]
     comments = dict(re.findall(r"^  (\w+): null +# (.*)", text, re.MULTILINE))
-    assert set(comments) == {*LIMITS, *MASKS, *SETTINGS, *OTHER_UNITS}
-    for field in (FIELDS[name] for name in LIMITS + MASKS + SETTINGS):
-        default = "" if field.default is None else f" [{str(field.default).removesuffix('.0')}]"
+    assert set(comments) == {*LIMITS, *OPTIONAL_LIMITS, *MASKS, *SETTINGS, *OTHER_UNITS}
+    for field in (FIELDS[name] for name in LIMITS + OPTIONAL_LIMITS + MASKS + SETTINGS):
+        default = "" if field.default is None else f" [{str(field.default).lower().removesuffix('.0')}]"
         assert comments[field.name].startswith(field.help) and comments[field.name].endswith(default)
         assert all(choice in field.help for choice in field.choices)
         assert field.kind == "number" or f".{field.name}=" in COMMANDS["solve"]
@@ -91,5 +91,5 @@ def test_a_fully_digital_problem_with_error_needs_no_analog_stage(changes, tmp_p
 
 
 def test_the_file_reader_knows_each_fields_kind():
-    assert set(beside._PER_USER) - set(OTHER_UNITS) == {name for name in LIMITS if FIELDS[name].axes == "K"}
+    assert set(beside._PER_USER) - set(OTHER_UNITS) == {name for name in FIELDS if FIELDS[name].axes == "K"}
     assert set(beside._TEXT) == {name for name in SETTINGS if FIELDS[name].choices}

@@ -12,7 +12,8 @@ _WIDTH = 90
 def _key(name: str) -> str:
     """`.name=` with its default or its choices, and the keys that give it in other units."""
     field, others = FIELDS[name], ", ".join(f".{key}" for key, meant in OTHER_UNITS.items() if meant == name)
-    value = "|".join(field.choices) or ("" if field.default is None else f"{field.default:g}")
+    choices = ("false", "true") if field.kind == "flag" else field.choices + ("MASK",) * (name == "connection")
+    value = "|".join(choices) or ("" if field.default is None else f"{field.default:g}")
     return f".{name}={value}" + f" (or {others})" * bool(others)
 
 
@@ -30,7 +31,7 @@ def _system_keys(fields: Iterable[str]) -> str:
 
 _SYSTEM = f"""\
 System (the command line beats the file, and the file beats the paper's setting):
-{_system_keys(names("limit", "mask", "count", "choice"))}"""
+{_system_keys(names("limit", "mask", "count", "choice", "flag"))}"""
 _FILE = """\
 Other people's files:
   file.variable=H  .layout=mkb|sionna|sionna_uplink|deepmimo  .convention=hermitian|plain
@@ -50,9 +51,8 @@ Design beamformers and quantization for each channel in a file.
   method=network, or reference, fully_digital, reduced_rank, random_rf, zero_forcing,
                  min_estimation_error, or a textbook precoder: mrt, rzf, local_mmse, wmmse
   simulate=true  measure the rates with symbols; iq_bits=9 for block floating point
-  model=PATH     a checkpoint or an export; by default the shipped weights
   effort=instant|fast|best, or your own budget.starts=  .survivors=  .layers=  .steps=
-  start=FILE     a design to go on from   compile=auto|true|false   device=cpu
+  model=PATH (other weights)  start=FILE (a design)  compile=auto|true|false  device=cpu
   {_SCENARIO}  instances=16   generates the input
 {_SYSTEM}
 {_FILE}
@@ -110,9 +110,8 @@ Write the whole solver as C, ONNX or pt2 for fixed sizes, or as a MATLAB functio
   input=FILE     take the sizes from this file, or else from:
 {_SIZES}
 {_system_keys(name for name in names("mask", "count", "choice") if name != "objective")}
-Power, capacity, noise, weights, any serving sets, and sum rate or energy efficiency
-stay its inputs.
-format=matlab takes no sizes: its function serves all.
+Weights, noise, the values of the limits that are set, and sum rate or energy efficiency
+stay its inputs. format=matlab takes no sizes: its function serves all.
 {_FILE}
 
 Example:

@@ -13,7 +13,9 @@ from unrolled.files.options import FileOptions
 from unrolled.files.source import ProblemFile
 from unrolled.files.system_options import UNITS_REMEDY, resolve_system
 from unrolled.system import advice
+from unrolled.system.connection import described_wiring
 from unrolled.system.draws import Seed
+from unrolled.system.fields import FIELDS
 from unrolled.system.problem import Problem
 from unrolled.system.serving import set_sizes
 
@@ -91,7 +93,9 @@ def describe(problem: Problem, count: int) -> str:
         tensor = getattr(problem, name)
         if (tensor == tensor.flatten()[0]).all():
             return f"{float(tensor.flatten()[0]):g}"
-        return "per instance" if tensor.ndim > 1 else "[" + ", ".join(f"{value:g}" for value in tensor.tolist()) + "]"
+        if FIELDS[name].by_instance(tensor):
+            return "per instance"
+        return "[" + ", ".join(f"{value:g}" for value in tensor.tolist()) + "]"
 
     sizes = [f"B={count} instances", *[f"S={problem.subcarriers} subcarriers"] * problem.wideband]
     sizes += [
@@ -102,12 +106,15 @@ def describe(problem: Problem, count: int) -> str:
     ]
     if problem.user_antennas > 1:
         sizes.append(f"A={problem.user_antennas} antennas and D={problem.streams} streams per user")
-    settings = [problem.objective, *(f"{name} {values(name)}" for name in ("power", "noise", "capacity", "weights"))]
+    limits = ("power", "noise", "capacity", "weights", *problem.optional_limits)
+    settings = [problem.objective, *(f"{name} {values(name)}" for name in limits)]
+    settings += ["limits pooled over subcarriers"] * problem.pooled
     settings += [f"{problem.phase_bits}-bit phases"] * bool(problem.phase_bits)
     if problem.serving is not None:
         settings.append(f"each user served by {set_sizes(problem.serving)} of the RRHs")
-    if problem.connection == "subarray":
-        settings.append("sub-arrays")
+    settings += ["sub-arrays"] * problem.subarray
+    if problem.mask is not None:
+        settings.append(described_wiring(problem.mask))
     if problem.compression == "multivariate":
         settings.append("multivariate compression")
     settings += ["given analog stage"] * (problem.rf is not None) + ["estimated channels"] * (problem.error is not None)

@@ -18,8 +18,9 @@ from unrolled.system.report import Report
 
 def _totals(found: Report | Measurement, problem: Problem) -> list[float]:
     """Summed over the instances: the sum rate, and the fronthaul load and share of its power of the busiest RRH."""
-    share = found.power.view(len(problem), -1, problem.rrhs) / problem.stacked().power
-    return [float(x.sum()) for x in (found.sum_rate, found.fronthaul.flatten(1).amax(1), share.flatten(1).amax(1))]
+    load, power = (x.reshape(len(problem), -1, problem.rrhs) for x in (found.fronthaul, found.power))
+    used = (x.mean(1) if problem.pooled else x.amax(1) for x in (load, power / problem.stacked().power))
+    return [float(x.sum()) for x in (found.sum_rate, *(each.amax(1) for each in used))]
 
 
 class Measuring:

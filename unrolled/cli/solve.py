@@ -141,7 +141,7 @@ def _solved(
             advance(0, following=share)
             design = run(problem, seed=seed, start=None if start is None else start[done : done + len(problem)])
             report = evaluate(problem, design)
-            arrays = stored.design_arrays(design, report, bound=problem.error is not None)
+            arrays = stored.design_arrays(design, problem, report)
             summary.add(problem, report, indices)
             if drawing is not None:
                 drawing.add(problem, design, indices)
@@ -151,7 +151,7 @@ def _solved(
             if truth is not None:
                 actual = evaluate(problem, design, true_channel=truth)
                 arrays["rate_true_channel"] = actual.rates.cpu().numpy()
-                summary.add_true_channel(actual)
+                summary.add_true_channel(actual, indices)
             if config["method"] == "network":
                 arrays.pop("history", None)
             done += len(problem)

@@ -33,29 +33,34 @@ class Summary:
         self.first, self.count, self.feasible = first, 0, 0
         self.totals = defaultdict[str, float](float)
         self.unserved, self.unreachable = advice.Users(), advice.Users()
+        self.shortfalls = defaultdict[str, advice.Shortfall](advice.Shortfall)
         self.fairness_helps = False
 
     def add(self, problem: Problem, report: Report, instances: np.ndarray) -> None:
         """Take note of a slice, whose instances have these numbers."""
         self.count += len(problem)
         self.feasible += int(report.feasible.sum())
-        self._add_means("", report)
+        self._add_means("", report, instances)
         unserved, unreachable = advice.unserved(problem, report.rates), problem.unreachable()
         self.unserved.add(unserved, instances)
         self.unreachable.add(unreachable, instances)
-        self.fairness_helps |= bool((unserved & ~unreachable & (problem.weights > 0)).any())
+        if problem.objective != "min_power":  # which serves only those who ask, on purpose
+            self.fairness_helps |= bool((unserved & ~unreachable & (problem.weights > 0)).any())
         if problem.fair:
             rates = report.rates.mean(1) if problem.wideband else report.rates
             value = metrics.fair_value(problem.objective, rates, problem.without_unreachable().weights)
             self.totals["reachable"] += float(value.sum())
 
-    def add_true_channel(self, report: Report) -> None:
+    def add_true_channel(self, report: Report, instances: np.ndarray) -> None:
         """Take note of what the same slice achieves on its true channels."""
-        self._add_means("true_", report)
+        self._add_means("true_", report, instances)
 
-    def _add_means(self, prefix: str, report: Report) -> None:
+    def _add_means(self, prefix: str, report: Report, instances: np.ndarray) -> None:
         for name in _MEANS:
             self.totals[prefix + name] += float(getattr(report, name).sum())
+        self.shortfalls[prefix].add(report.satisfied, report.rate_share, instances)
+        if self.first.objective == "min_power":
+            self.totals[prefix + "power"] += float((1 / report.objective[report.satisfied]).sum())
 
     def _means(self, prefix: str, bound: str) -> str:
         rate, efficiency, objective = (self.totals[prefix + name] / self.count for name in _MEANS)
@@ -63,13 +68,25 @@ class Summary:
         if self.first.fair:
             name = self.first.objective
             text = f"{name} objective{bound} {objective:.4f} bit/s/Hz ({_FAIR[name]}), {text}"
-        return f"mean {text}"
+        if self.first.objective != "min_power":
+            return f"mean {text}"
+        # A design that misses the rates could save any amount of power.
+        met = self.count - len(self.shortfalls[prefix].shares)
+        if not met:
+            return f"no mean power, since no instance meets its minimum rates; mean {text}"
+        power = f"mean total power {self.totals[prefix + 'power'] / met:.5g}"
+        if met == self.count:
+            return f"{power}, {text}"
+        return f"{power} on the {met} that meet their minimum rates; on all, mean {text}"
+
+    def _min_rates(self, prefix: str) -> list[str]:
+        return [] if self.first.min_rates is None else [f"  {self.shortfalls[prefix]}"]
 
     def __str__(self) -> str:
         bound = "" if self.first.error is None else " bound"
-        lines = [f"{self._means('', bound)}; {self.feasible} of {self.count} designs feasible"]
+        lines = [f"{self._means('', bound)}; {self.feasible} of {self.count} designs feasible", *self._min_rates("")]
         if "true_objective" in self.totals:
-            lines.append(f"On the true channel: {self._means('true_', '')}")
+            lines += [f"On the true channel: {self._means('true_', '')}", *self._min_rates("true_")]
         if not self.first.fair:
             names = f": {self.unserved}" if self.unserved.count else ""
             lines.append(f"{self.unserved.count} of {self.count * self.first.users} users got no rate{names}")

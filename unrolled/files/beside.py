@@ -19,12 +19,13 @@ from unrolled.files.channel import Channel
 from unrolled.files.marks import padded
 from unrolled.files.options import CONVENTIONS
 from unrolled.files.tree import Leaf
-from unrolled.system.fields import LIMITS, MASKS, SETTINGS
+from unrolled.system.fields import FIELDS, LIMITS, MASKS, OPTIONAL_LIMITS
 from unrolled.system.problem import Problem
 
 COMPANIONS = ("rf", "error", "h_true")
-_PER_USER = ("noise", "noise_dbm", "weights")
-_PER_ITEM = (*LIMITS, "power_dbm", "noise_dbm")
+_PER_USER = ("noise", "noise_dbm", "weights", "min_rates")
+_PER_ITEM = (*LIMITS, *OPTIONAL_LIMITS, "power_dbm", "noise_dbm")
+_MASKS = (*MASKS, "connection")
 _TEXT = [name for name, given in inspect.signature(Problem).parameters.items() if isinstance(given.default, str)]
 
 
@@ -72,10 +73,10 @@ def user_antennas(channel: Channel, sizes: Mapping[str, int], system: Mapping[st
 
 def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
     """A stored setting, for the users and instances that the arrangement makes."""
-    if name in MASKS and leaf.numeric:
-        return arrangement.links(leaf.whole())
+    if name in _MASKS and leaf.numeric:
+        return arrangement.links(leaf.whole()) if name in MASKS else leaf.whole()
     value = leaf.value()
-    if name not in _PER_ITEM or leaf.kind == "text" or leaf.size == 1:
+    if name not in _PER_ITEM or leaf.kind == "text" or leaf.size == 1 or name == "total_power":
         return value
     instances, _, users, rrhs, _ = arrangement.shape
     # A column is one value per user or RRH where that fits, as MATLAB users write it, and else one per instance.
@@ -93,12 +94,15 @@ def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
 def _objection(name: str, value: Any, arrangement: Arrangement) -> str | None:
     """Why `value` cannot be this setting."""
     instances, _, users, rrhs, antennas = arrangement.shape
-    row = value[:1] if np.ndim(value) == 2 + (name in MASKS) and len(value) == instances else value
+    axes = FIELDS[system_options.OTHER_UNITS.get(name, name)].axes
+    row = value[:1] if np.ndim(value) == 1 + len(axes) and len(value) == instances else value
     each = arrangement.user_antennas
     if name == "user_antennas" and not np.array_equal(value, each):
         return f"it does not fit the channel, which was read with {each} for each user"
+    # The other settings are such that a valid value fits them.
+    others = {"rf_chains": np.shape(value)[-1] if name == "connection" and np.ndim(value) else 1, "user_antennas": each}
     try:
-        settings = system_options.resolve_system({}, {"rf_chains": 1, "user_antennas": each, name: row}, {})
+        settings = system_options.resolve_system({}, others | {"min_rates": int(name == "objective"), name: row}, {})
         Problem(np.ones((1, users * each, rrhs, antennas), complex), **settings)
     except InputError as error:
         return str(error).split(";")[0]
@@ -121,7 +125,7 @@ def _take_settings(
     path: Path,
 ) -> None:
     taken = dict[str, str]()
-    for key in (key for key in (*LIMITS, *MASKS, *SETTINGS, *system_options.OTHER_UNITS) if key in near):
+    for key in (key for key in (*system_options.STATED, *system_options.OTHER_UNITS) if key in near):
         (name, leaf), setting = near[key], system_options.OTHER_UNITS.get(key, key)
         found.seen.add(name)
         if setting in given or leaf.size == 0 or (leaf.kind == "text" and not leaf.value()):
@@ -133,9 +137,10 @@ def _take_settings(
         most = arrangement.shape[0] * max(items, arrangement.stored_users) if key in _PER_ITEM else 1
         longest = 2 * items if key in _PER_ITEM else 1
         typical = leaf.kind == "text" if key in _TEXT else leaf.kind == "real" and leaf.size <= longest
-        if own and (marked or typical or key in MASKS):  # surely meant as the setting, so `Problem` judges it
+        mask = key in MASKS or key in _MASKS and leaf.kind == "real" and leaf.size > 1
+        if own and (marked or typical or mask or key in OPTIONAL_LIMITS):  # surely meant, so `Problem` judges it
             value, objection = _value(key, leaf, arrangement), None
-        elif leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most and key not in MASKS):
+        elif leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most and not mask):
             value, objection = None, f"it is {leaf.kind} of shape {list(leaf.shape)}"
         else:
             value = _value(key, leaf, arrangement)

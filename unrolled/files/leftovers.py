@@ -9,8 +9,8 @@ from unrolled.files import guesses, parts, twins
 from unrolled.files.arrangement import Arrangement
 from unrolled.files.channel import Channel
 from unrolled.files.layout import LETTERS
+from unrolled.files.system_options import STATED
 from unrolled.files.tree import Leaf
-from unrolled.system.fields import LIMITS, MASKS, SETTINGS
 
 _UNIT = "(db|dbm|dbw|w|mw|watts?|lin|linear)?"
 _ALIASES = {
@@ -21,6 +21,8 @@ _ALIASES = {
     "capacity": "(fronthaul|backhaul|fh)?(capacity|cap)|fronthaul(rate|limit)?|c(fh|max|r)?",
     "weights": "(user|rate)?weights?|priorit(y|ies)",
     "serving": "serving(sets?|mask|matrix|aps?|bs|rrhs?|cells?)?|(user)?association",
+    "antenna_power": f"(per)?ant(enna)?(power|pwr|pow)(max|limit)?{_UNIT}",
+    "min_rates": "(min(imum)?|target|qos)rates?|r(ate)?(min|targets?)|qos",
     "rf_chains": "(n|num|no)?(rf)?chains?|(n|num|nt)rf",
     "phase_bits": "(n|num|phase)bits|phaseresolution",
     "objective": "objective",
@@ -62,7 +64,7 @@ def stated_sizes(found: Mapping[str, Leaf]) -> dict[str, int]:
 
 
 def _settings(words: Mapping[str, str], left: Mapping[str, Leaf], settled: set[str]) -> Iterator[str]:
-    for key in (key for key in (*LIMITS, *MASKS, *SETTINGS) if key not in settled):
+    for key in (key for key in STATED if key not in settled):
         pattern = re.compile(_ALIASES.get(key, key.replace("_", "")))
         names = [
             name

@@ -20,7 +20,7 @@ from unrolled.files.marks import check_format, marked_kind
 from unrolled.files.options import CONVENTIONS, FileOptions
 from unrolled.files.tree import Leaf, leaves, listing
 from unrolled.system import advice, checks
-from unrolled.system.fields import FIELDS, LIMITS, MASKS
+from unrolled.system.fields import FIELDS
 from unrolled.system.problem import Problem
 
 _SLICE_BYTES = 2**24
@@ -179,7 +179,7 @@ class ProblemFile:
         if self.arrangement.covariance:
             arrays["h"] = draw_channels(arrays["h"], self.subcarriers, seed=seed)
         settings = dict(self.settings)
-        for name in (name for name in LIMITS + MASKS if name in settings):
+        for name in (name for name in settings if FIELDS[name].may_vary and not isinstance(settings[name], str)):
             value = checks.as_array(name, settings[name])
             if value.ndim == len(FIELDS[name].axes) + 1 and len(value) == self.instances:
                 settings[name] = value[indices]

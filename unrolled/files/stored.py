@@ -12,7 +12,7 @@ import torch
 
 from unrolled.errors import InputError
 from unrolled.files.containers import open_tree
-from unrolled.files.marks import check_format, marks, padded, text_of
+from unrolled.files.marks import VERSIONS, check_format, marks, padded, text_of
 from unrolled.files.options import FileOptions
 from unrolled.files.protection import Kind, check_output
 from unrolled.files.source import ProblemFile
@@ -21,7 +21,7 @@ from unrolled.files.writing import write_arrays
 from unrolled.system import advice, checks
 from unrolled.system.arrays import as_numpy
 from unrolled.system.design import Design
-from unrolled.system.fields import ARRAYS, FIELDS, MASKS
+from unrolled.system.fields import ARRAYS, FIELDS
 from unrolled.system.phases import wiring
 from unrolled.system.problem import Problem
 from unrolled.system.report import Report, evaluate
@@ -30,8 +30,9 @@ _MATRICES = {"rf": "brmn", "digital": "bsrnk", "quantization": "bsrnn", "cancell
 """A design's complex arrays with their axes. Only wideband designs have `s`."""
 _NEEDED = ("rf", "digital", "quantization")
 _PROGRESS = ("history", "converged")
-_REPORTED = tuple(field.name for field in fields(Report) if field.name not in ("excess", "relaxed"))
-_ABOUT = ("method", "relaxed", "convention", "instances", "rate_bound", "rate_true_channel")
+_REPORTED = tuple(field.name for field in fields(Report) if field.name not in ("excess", "relaxed", "rate_share"))
+_OF_MIN_RATES = ("satisfied", "rate_share")
+_ABOUT = ("method", "relaxed", "convention", "instances", "rate_bound", "rate_true_channel", *_OF_MIN_RATES)
 _DESIGN = Kind(dict.fromkeys(_NEEDED, 2), {*marks("design"), *_MATRICES, *_PROGRESS, *_REPORTED, *_ABOUT})
 _PROBLEM = Kind({"h": 4}, {*marks("problem"), *FIELDS})
 
@@ -61,9 +62,10 @@ def _version(problem: Problem | None, design: Design | None = None) -> int:
     """The first version whose readers do not take the problem or the design for another."""
     versions = [1]
     if problem is not None:
-        stated = problem.arguments().keys() - (() if design is None else MASKS)  # a mask only puts zeros in a design
-        versions += [2 if problem.fair else 1, *(FIELDS[name].since for name in stated)]
+        versions += [2 if problem.fair else 1, *(FIELDS[name].since for name in problem.arguments())]
+        versions += [3] * (problem.mask is not None)
     if design is not None:
+        versions = [version for version in versions if version <= VERSIONS["design"]]  # limits change no design's form
         rf, (antennas, chains) = torch.as_tensor(design.rf), design.rf.shape[-2:]
         subarrays = chains > 1 and bool(((rf != 0) == wiring(antennas, chains, True, rf.device)).all())
         if design.cancellation is not None or (subarrays and "unit_modulus" not in design.relaxed):
@@ -85,11 +87,13 @@ def design_constants(design: Design, problem: Problem | None = None) -> dict[str
     return marks("design", _version(problem, design)) | {"method": design.method, "relaxed": ",".join(design.relaxed)}
 
 
-def design_arrays(design: Design, report: Report | None = None, *, bound: bool = False) -> dict[str, np.ndarray]:
-    """What a design file holds for each instance. With `bound`, the rates also stand under a name that says so."""
+def design_arrays(design: Design, problem: Problem | None, report: Report | None = None) -> dict[str, np.ndarray]:
+    """What a design file holds for each instance. `report` saves evaluating the design on `problem` again."""
     tensors = {name: getattr(design, name) for name in (*_MATRICES, *_PROGRESS)}
-    if report is not None:
-        tensors |= {name: getattr(report, name) for name in _REPORTED} | {"rate_bound": report.rates if bound else None}
+    if problem is not None:
+        report = evaluate(problem, design) if report is None else report
+        tensors |= {name: getattr(report, name) for name in _REPORTED + _OF_MIN_RATES * (problem.min_rates is not None)}
+        tensors["rate_bound"] = None if problem.error is None else report.rates
     return _numpy(tensors)
 
 
@@ -104,12 +108,7 @@ def save_design(path: str | Path, design: Design, problem: Problem | None = None
     A file that holds arrays other than a design is replaced only with `overwrite`.
     """
     check_design_output(Path(path), overwrite=overwrite)
-    arrays = (
-        design_arrays(design)
-        if problem is None
-        else design_arrays(design, evaluate(problem, design), bound=problem.error is not None)
-    )
-    write_arrays(Path(path), len(design), [arrays], design_constants(design, problem))
+    write_arrays(Path(path), len(design), [design_arrays(design, problem)], design_constants(design, problem))
 
 
 def _full_shapes(stored: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:

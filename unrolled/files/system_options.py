@@ -8,11 +8,13 @@ import numpy as np
 
 from unrolled.errors import InputError
 from unrolled.system import decibels
-from unrolled.system.fields import FIELDS, LIMITS, MASKS, OTHER_UNITS, SETTINGS, names
+from unrolled.system.fields import FIELDS, LIMITS, MASKS, OPTIONAL_LIMITS, OTHER_UNITS, SETTINGS, names
 
 PAPER = {name: FIELDS[name].default for name in ("rf_chains", *LIMITS)}
 PAPER_SIZES = {"users": 4, "rrhs": 2, "antennas": 10}
-KEYS = (*LIMITS, *MASKS, *SETTINGS, *OTHER_UNITS, *PAPER_SIZES)
+STATED = (*LIMITS, *OPTIONAL_LIMITS, *MASKS, *SETTINGS)
+"""The fields that keys and variables give by name."""
+KEYS = (*STATED, *OTHER_UNITS, *PAPER_SIZES)
 UNITS_REMEDY = "set system.power and system.noise in watts, or system.power_dbm and system.noise_dbm"
 _NUMERIC = (*names("limit", "number"), *OTHER_UNITS)
 _WITH_UNIT = re.compile(r"(?i)\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*([a-z]+)\s*")
@@ -26,7 +28,7 @@ def _numbers(name: str, value: Any) -> Any:
         return value
     match = _WITH_UNIT.fullmatch(value)
     amount, unit = (float(match[1]), match[2].lower()) if match else (0.0, "")
-    if unit == "dbm" and name in ("power", "noise"):
+    if unit == "dbm" and name in ("power", "noise", "antenna_power", "total_power"):
         return float(decibels.watts(name, amount))
     advice = f"give plain numbers, as in system.{name}=1 or 'system.{name}=[1,2]'"
     if unit in ("db", "dbw") and name in ("power", "noise"):

@@ -16,6 +16,7 @@ UNITS = {
     "energy_efficiency": "energy efficiency (bit/s/Hz per unit power)",
     "proportional_fair": "weighted geometric mean of the rates (bit/s/Hz)",
     "max_min": "least rate over weight (bit/s/Hz)",
+    "min_power": "one over the total transmit power",
 }
 _SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, -1), (-1, 1), (1, 1), (-1, -1))
 _GAPS = (7, 20, 34)

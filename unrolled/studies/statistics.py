@@ -14,6 +14,16 @@ class Estimate(NamedTuple):
     high: float
 
 
+def known(values: np.ndarray) -> np.ndarray:
+    """`values` without the NaN, which stands for a draw that does not count."""
+    return values[~np.isnan(values)]
+
+
+def known_mean(values: np.ndarray) -> float:
+    """The mean of the `known` values; NaN if there are none."""
+    return float(counted.mean()) if len(counted := known(values)) else np.nan
+
+
 def mean(values: np.ndarray) -> Estimate:
     """The mean of independent draws, with Student's interval."""
     centre, count = float(np.mean(values)), len(values)
@@ -22,8 +32,10 @@ def mean(values: np.ndarray) -> Estimate:
 
 
 def ratio(values: np.ndarray, base: np.ndarray) -> Estimate:
-    """The ratio of two means over the same draws, with the delta method's interval."""
-    scale = np.mean(base)
+    """The ratio of two means over the draws that neither has as NaN, with the delta method's interval."""
+    both = ~(np.isnan(values) | np.isnan(base))
+    values, base = values[both], base[both]
+    scale = np.mean(base) if len(base) else 0
     if scale == 0:
         return Estimate(np.nan, np.nan, np.nan)
     value = np.mean(values) / scale

@@ -19,12 +19,16 @@ _STRIDE, MOST_STEPS = 10, 300
 def is_native(problem: Problem) -> bool:
     """Whether this is the problem that they are made for: one fully digital transmitter without a fronthaul limit."""
     digital = problem.error is None and analog.spans_everything(problem)
-    return problem.rrhs == 1 and digital and bool(problem.capacity.isinf().all())
+    further = problem.optional_limits or problem.pooled
+    return problem.rrhs == 1 and digital and not further and bool(problem.capacity.isinf().all())
 
 
 def with_all_chains(problem: Problem) -> Problem:
-    """The problem with an RF chain for each antenna."""
-    return problem.replace(rf_chains=problem.antennas, connection="full", phase_bits=None)
+    """The problem with an RF chain for each antenna. One that a mask leaves out reaches nobody."""
+    h = problem.stacked().h * problem.wired_antennas()[:, None, None]
+    return problem.replace(
+        h=h.view_as(problem.h), serving=problem.serving, rf_chains=problem.antennas, connection="full", phase_bits=None
+    )
 
 
 def schedule(steps: int) -> Schedule:

@@ -16,7 +16,9 @@ def _mib(value: float | None, digits: int = 0) -> str:
 
 def _solver_row(found: Mapping[str, Any]) -> list[str]:
     return [
-        found["name"] + ("" if found["feasible"] or found["relaxed"] else " (INFEASIBLE)"),
+        found["name"]
+        + ("" if found["feasible"] or found["relaxed"] else " (INFEASIBLE)")
+        + (f" (misses min_rates on {missed})" if (missed := found.get("min_rates_missed")) else ""),
         f"{found['scored_objective']:.4f}",
         *(duration(found[key]) for key in _TIMES),
         f"{1 / found['all_cores_s']:,.1f}",

@@ -165,5 +165,6 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
         "objective": float(report.objective.mean()),
         "objectives": report.objective.tolist(),
         "feasible": bool(report.feasible.all()),
+        "min_rates_missed": int((~report.satisfied).sum()),
         "relaxed": list(design.relaxed),
     }

@@ -17,6 +17,7 @@ from unrolled.reference.baselines import refusal
 from unrolled.reference.methods import cost, solve_by_name
 from unrolled.studies import lettering, output, statistics
 from unrolled.studies.comparison import user_rates
+from unrolled.system import advice
 from unrolled.system.bounds import upper_bound
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
@@ -42,20 +43,27 @@ _DROPPED = {"unit_modulus": "$|F_{mn}| = 1$", "rf_chains": "the limit of $N$ RF 
 
 @dataclass(frozen=True)
 class Result:
-    """One method's design, what it achieves, and the seconds that it took for each instance."""
+    """One method's design, what it achieves, its seconds for each instance, and its `scored` objective `[B]`."""
 
     design: Design
     report: Report
     seconds: float
-
-    @property
-    def objective(self) -> np.ndarray:
-        return as_numpy(self.report.objective)
+    objective: np.ndarray
 
 
 def as_numpy(tensor: Tensor) -> np.ndarray:
     """A tensor from any device."""
     return tensor.detach().cpu().numpy()
+
+
+def scored(problem: Problem, report: Report) -> np.ndarray:
+    """The objective `[B]`. For `min_power` it is NaN where the rates are missed, which could save any power."""
+    return np.where(as_numpy(report.satisfied) | (problem.objective != "min_power"), as_numpy(report.objective), np.nan)
+
+
+def met_column(problem: Problem, satisfied: Tensor) -> dict[str, int]:
+    """On how many instances the minimum rates are met, if there are any."""
+    return {} if problem.min_rates is None else {"min_rates_met": int(satisfied.sum())}
 
 
 def timed(problem: Problem, solve: Callable[[Problem], Design]) -> Result:
@@ -64,7 +72,8 @@ def timed(problem: Problem, solve: Callable[[Problem], Design]) -> Result:
     design = solve(problem)
     design.digital.cpu()  # waits for an accelerator
     seconds = (time.perf_counter() - start) / len(problem)
-    return Result(design, evaluate(problem, design), seconds)
+    report = evaluate(problem, design)
+    return Result(design, report, seconds, scored(problem, report))
 
 
 def beside_network(
@@ -84,7 +93,9 @@ def beside_network(
     progress.announce("the comparison", total, "fewer instances or rounds shorten it")
     found = {name: timed(problem, partial(run, method=name)) for name in names if name != "fully_digital"}
     more = timed(problem, partial(run, method="reference", start=network.design))
-    found[CONTINUED] = Result(replace(more.design, method=CONTINUED), more.report, network.seconds + more.seconds)
+    found[CONTINUED] = replace(
+        more, design=replace(more.design, method=CONTINUED), seconds=network.seconds + more.seconds
+    )
     if "fully_digital" in names:
         hybrids = [result.design for result in found.values()]
         found["fully_digital"] = timed(problem, partial(run, method="fully_digital", hybrids=hybrids))
@@ -128,14 +139,38 @@ def _user_columns(problem: Problem, reports: dict[str, Report]) -> dict[str, np.
 
 
 def _columns(problem: Problem, reports: dict[str, Report]) -> dict[str, np.ndarray]:
-    """Each instance's fair objective, sum rate and energy efficiency."""
-    fields = {problem.objective: "objective"} if problem.fair else {}
-    fields |= {name: name for name in ("sum_rate", "energy_efficiency")}
-    return {
-        name + suffix: as_numpy(getattr(report, field))
-        for suffix, report in reports.items()
-        for name, field in fields.items()
-    }
+    """Each instance's fair objective or least power, sum rate and energy efficiency."""
+    columns = {}
+    for suffix, report in reports.items():
+        if problem.fair or problem.objective == "min_power":
+            name, values = _headline(problem, scored(problem, report))
+            columns[name + suffix] = values
+        columns |= {name + suffix: as_numpy(getattr(report, name)) for name in ("sum_rate", "energy_efficiency")}
+    return columns
+
+
+def _headline(problem: Problem, objective: np.ndarray) -> tuple[str, np.ndarray]:
+    """The name and values under which the tables show an objective: for `min_power`, the power itself."""
+    if problem.objective != "min_power":
+        return problem.objective, objective
+    with np.errstate(divide="ignore"):
+        return "total_power", 1 / objective
+
+
+def _percentile(values: np.ndarray, percent: float) -> float:
+    return float(np.percentile(counted, percent)) if len(counted := statistics.known(values)) else np.nan
+
+
+def _about_min_rates(problem: Problem, results: Sequence[Result]) -> list[str]:
+    if problem.min_rates is None:
+        return []
+    lines = [f"{r.design.label}: {advice.Shortfall().add(r.report.satisfied, r.report.rate_share)}" for r in results]
+    if problem.objective == "min_power":
+        lines.append(
+            "A mean power counts only the instances that meet the rates. Percentages compare one over the power, "
+            "where both designs meet them; nan says that there is no such instance."
+        )
+    return lines
 
 
 def _table(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> str:
@@ -147,7 +182,7 @@ def _table(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> str:
     lines = [
         [
             row["method"],
-            *(cell(row, name, ".4f") for name in columns),
+            *(cell(row, name, ".5g" if name.startswith("total_power") else ".4f") for name in columns),
             "{percent_of_reference:.2f} ({percent_low:.2f}, {percent_high:.2f})".format(**row),
             cell(row, "percent_5th_percentile", ".2f"),
             cell(row, "user_rate_5th_percentile", ".3f"),
@@ -170,16 +205,24 @@ def _style(place: int, design: Design) -> dict[str, Any]:
     return {"color": output.COLORS[color], "linestyle": "--" if design.method == CONTINUED else "-." if lap else "-"}
 
 
+def _distribution(panel: Any, values: np.ndarray, **style: Any) -> None:
+    """The share of instances below each value. Those that do not count lie below all."""
+    counted = np.sort(statistics.known(values))
+    below = np.arange(len(values) - len(counted), len(values) + 1) / len(values)
+    panel.step(np.concatenate([counted[:1], counted]), below if len(counted) else [], where="post", **style)
+    panel.set_ylim(0, 1)
+
+
 def _plot(
     problem: Problem, results: Sequence[Result], reference: Result, bound: np.ndarray, title: str, stem: Path
 ) -> None:
     figure, (left, right) = output.new_figure(2, height=5.2, sharey=True)
     for place, result in enumerate(results):
         style = _style(place, result.design)
-        left.ecdf(result.objective, label=_legend(result.design), **style)
+        _distribution(left, result.objective, label=_legend(result.design), **style)
         if result is not reference:
-            right.ecdf(_ratios(result.objective, reference.objective), **style)
-    left.ecdf(bound, color="black", linestyle=":", label="upper bound on any design")
+            _distribution(right, _ratios(result.objective, reference.objective), **style)
+    _distribution(left, bound, color="black", linestyle=":", label="upper bound on any design")
     right.axvline(100, color=output.COLORS[1], linewidth=1)
     prefix = "" if problem.error is None else "lower bound on the "
     left.set(xlabel=prefix + lettering.UNITS[problem.objective], ylabel=f"share of the {len(problem)} instances below")
@@ -203,26 +246,28 @@ def compare(
         ratios = _ratios(result.objective, reference.objective)
         rows.append(
             {"method": result.design.label}
-            | {name: float(values.mean()) for name, values in columns.items()}
+            | {name: statistics.known_mean(values) for name, values in columns.items()}
             | percent_columns(result.objective, reference.objective)
-            | {
-                "percent_5th_percentile": float(np.percentile(ratios, 5)),
-                "percent_1st_percentile": float(np.percentile(ratios, 1)),
-            }
+            | {"percent_5th_percentile": _percentile(ratios, 5), "percent_1st_percentile": _percentile(ratios, 1)}
+            | met_column(problem, result.report.satisfied)
             | {"worst_excess": float(excess.max()), "milliseconds_per_instance": 1e3 * result.seconds}
             | {"user_rate_5th_percentile": users[-1].percentile}
         )
         each = columns | {"percent_of_reference": ratios, "excess": excess, "upper_bound": bound}
+        if problem.min_rates is not None:
+            each |= {name: as_numpy(getattr(result.report, name)) for name in ("satisfied", "rate_share")}
         instances += [
             {"method": result.design.label, "instance": n} | {name: float(values[n]) for name, values in each.items()}
             for n in range(len(problem))
         ]
-    name = problem.objective + "_bound" * (problem.error is not None)
-    rows.append({"method": "upper bound", name: float(bound.mean())} | percent_columns(bound, reference.objective))
+    bound = np.where(np.isnan([result.objective for result in results]).all(0), np.nan, bound)
+    name, values = _headline(problem, bound)
+    mean = {name + "_bound" * (problem.error is not None): statistics.known_mean(values)}
+    rows.append({"method": "upper bound"} | mean | percent_columns(bound, reference.objective))
     output.write_csv(folder / "summary.csv", rows)
     output.write_csv(folder / "instances.csv", instances)
     _plot(problem, results, reference, bound, title, folder / "comparison")
     user_rates.write_table(folder / "users.csv", users, as_numpy(problem.stacked().weights[:, 0]))
     quantity = "a user's rate" if problem.error is None else "lower bound on a user's rate"
     user_rates.draw(folder / "users", users, quantity, title)
-    return _table(rows, list(columns))
+    return "\n".join([_table(rows, list(columns)), *_about_min_rates(problem, results)])

@@ -7,13 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from unrolled import progress
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.solving import solve
-from unrolled.studies import lettering, output
-from unrolled.studies.comparison.results import Result, lead, percent_columns, timed
+from unrolled.studies import lettering, output, statistics
+from unrolled.studies.comparison.results import Result, lead, met_column, percent_columns, scored, timed
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
@@ -85,7 +86,8 @@ def _timed_runs(problem: Problem, runs: Mapping[Key, Callable[[Problem], Design]
 def _rows(problem: Problem, results: Mapping[Key, Result], reference: Result) -> list[dict[str, Any]]:
     return [
         {"curve": curve, "point": name, _TIME: 1e3 * result.seconds}
-        | {problem.objective: float(result.objective.mean())}
+        | {problem.objective: statistics.known_mean(result.objective)}
+        | met_column(problem, result.report.satisfied)
         | percent_columns(result.objective, reference.objective)
         for (curve, name), result in results.items()
     ]
@@ -120,14 +122,17 @@ def objective_against_layers(
     """Write `layers.csv` and its plot, for one start and no search, and return a sentence on what the layers add."""
     rows, ends = [], []
     for curve, model in {_TRAINED_LAYERS: network, _UNTRAINED_LAYERS: UnrolledWMMSE(network.depth)}.items():
-        model, parts = copy.deepcopy(model).to(problem.h.device), []
+        model, parts, met = copy.deepcopy(model).to(problem.h.device), [], []
         with torch.no_grad():
             for part in (problem[first : first + _SLICE] for first in range(0, len(problem), _SLICE)):
-                parts.append(torch.stack([evaluate(part, design).objective for design in model.trajectory(part)]))
+                reports = [evaluate(part, design) for design in model.trajectory(part)]
+                parts.append([scored(part, report) for report in reports])
+                met.append(torch.stack([report.satisfied for report in reports]))
         own = [
-            {"curve": curve, "layers": count, problem.objective: float(values.mean())}
+            {"curve": curve, "layers": count, problem.objective: statistics.known_mean(values)}
+            | met_column(problem, satisfied)
             | percent_columns(values, reference.objective)
-            for count, values in enumerate(torch.cat(parts, 1).cpu().numpy())
+            for count, (values, satisfied) in enumerate(zip(np.concatenate(parts, 1), torch.cat(met, 1), strict=True))
         ]
         rows += own
         ends.append(f"from {own[0]['percent_of_reference']:.2f} to {own[-1]['percent_of_reference']:.2f}% {curve}")
@@ -196,10 +201,11 @@ def phase_bit_loss(
     with progress.steps(len(bits) * len(solvers), "phase bits") as advance:
         for count in sorted(bits):
             for curve, run in solvers.items():
-                values = timed(problem.replace(phase_bits=count), run).objective
+                result = timed(problem.replace(phase_bits=count), run)
                 rows.append(
-                    {"curve": curve, "phase_bits": count, problem.objective: float(values.mean())}
-                    | percent_columns(values, reference.objective)
+                    {"curve": curve, "phase_bits": count, problem.objective: statistics.known_mean(result.objective)}
+                    | met_column(problem, result.report.satisfied)
+                    | percent_columns(result.objective, reference.objective)
                 )
                 advance()
     labels = {

@@ -1,0 +1,87 @@
+"""The limits of real systems in problem and design files."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+import torch
+from limited_problems import BY_INSTANCE, MASK, SHARED, with_every_limit
+from reading import load
+from scipy.io import savemat
+from wider_designs import feasible_design, small
+
+import unrolled
+from unrolled import InputError
+from unrolled.files.options import FileOptions
+from unrolled.files.source import ProblemFile
+
+PROBLEM = with_every_limit(objective="min_power")
+H, VARIABLES = PROBLEM.h.numpy(), BY_INSTANCE | {"pooled": True, "objective": "min_power"}
+
+
+def assert_same(found, expected):
+    assert found.arguments().keys() == expected.arguments().keys()
+    assert found.pooled is expected.pooled and found.objective == expected.objective
+    assert torch.equal(*torch.broadcast_tensors(found.wiring(), expected.wiring()))
+    for name in expected.optional_limits:
+        assert torch.equal(getattr(found.stacked(), name), getattr(expected.stacked(), name)), name
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "h5"])
+def test_limits_survive_a_file(tmp_path, suffix):
+    single = small(users=1, rrhs=1, rf_chains=1, connection=MASK[1, :, :1], antenna_power=[[1], [2], [3]], min_rates=1)
+    for problem in (PROBLEM, PROBLEM[1], PROBLEM[:2], PROBLEM.replace(**SHARED), single):
+        unrolled.save_problem(tmp_path / f"p.{suffix}", problem)
+        assert_same(unrolled.load_problem(tmp_path / f"p.{suffix}"), problem)
+
+
+def test_only_a_problem_with_such_a_limit_gets_version_3(tmp_path):
+    cases = [({name: value}, 3) for name, value in (SHARED | {"pooled": True}).items()]
+    for changes, version in [*cases, ({"connection": "subarray"}, 2), ({"pooled": False}, 1)]:
+        unrolled.save_problem(tmp_path / "p.npz", small(**changes))
+        assert np.load(tmp_path / "p.npz")["format_version"] == version, changes
+
+
+def test_anyones_file_may_hold_them(tmp_path):
+    np.savez(tmp_path / "p.npz", h=H, **VARIABLES)
+    savemat(tmp_path / "p.mat", {"h": H, **VARIABLES})
+    for path in tmp_path.iterdir():
+        assert_same(unrolled.load_problem(path), PROBLEM)
+    np.savez(tmp_path / "other.npz", channel=H, **VARIABLES)
+    problem, warnings = load(tmp_path / "other.npz", layout="bskrm", convention="hermitian")
+    assert_same(problem, PROBLEM)
+    assert "system.min_rates" in str(warnings)
+
+
+def test_matlab_may_drop_the_axis_of_a_single_rf_chain(tmp_path):
+    savemat(tmp_path / "p.mat", {"h": H, "rf_chains": 1, "connection": MASK[..., 0]})
+    assert np.array_equal(unrolled.load_problem(tmp_path / "p.mat").mask, MASK[..., :1])
+
+
+def test_limits_follow_slices_and_chosen_users(tmp_path):
+    h = H.copy()
+    h[0] = np.nan
+    np.savez(tmp_path / "p.npz", h=h, **VARIABLES)
+    with ExitStack() as stack:
+        for problem, indices, _ in ProblemFile(tmp_path / "p.npz", stack, FileOptions(skip_nan=True), {}).slices(2):
+            assert_same(problem, PROBLEM[indices])
+    chosen = unrolled.load_problem(tmp_path / "p.npz", users=[2, 0], skip_nan=True, total_power="30dBm")
+    assert np.array_equal(chosen.min_rates, BY_INSTANCE["min_rates"][1:, [2, 0]]) and chosen.total_power == 1
+
+
+@pytest.mark.parametrize("name", BY_INSTANCE)
+def test_a_limit_that_does_not_fit_is_never_dropped_silently(tmp_path, name):
+    np.savez(tmp_path / "own.npz", h=H, **{name: np.ones((5, 7))})
+    with pytest.raises(InputError, match=f"{name} has shape"):
+        unrolled.load_problem(tmp_path / "own.npz")
+    np.savez(tmp_path / "other.npz", channel=H, Rmin=2, **{name: np.ones((5, 7))})
+    warnings = str(load(tmp_path / "other.npz", layout="bskrm")[1])
+    assert f"left '{name}'" in warnings and "left 'Rmin'" in warnings
+
+
+def test_a_design_says_whether_minimum_rates_are_met(tmp_path):
+    design, path = feasible_design(small()), tmp_path / "d.npz"
+    unrolled.save_design(path, design, small(min_rates=[[0], [1e-9], [50]]))
+    assert np.load(path)["satisfied"].tolist() == [True, True, False] and np.load(path)["format_version"] == 1
+    unrolled.save_design(path, design, small())
+    assert not {"satisfied", "rate_share"} & set(np.load(path))
