@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from limited_problems import with_every_limit
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from wider_designs import EVERYTHING, feasible_design, small
 
@@ -159,3 +160,25 @@ unrolled.plot(problem, unrolled.Design(one, one, one))
 assert "matplotlib.pyplot" not in sys.modules and matplotlib.rcParams["backend"] == "pdf"
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_limits_in_use_are_shown():
+    problem = with_every_limit(objective="min_power")
+    design = unrolled.solve(problem, effort="instant")
+    figure, report = unrolled.plot(problem, design), unrolled.evaluate(problem, design)
+    (floors,) = (x for x in panels(figure)["rates"].collections if x.get_label() == "minimum rate")
+    (antennas,) = (x for x in panels(figure)["power"].lines if "antenna" in x.get_label())
+    assert [ends[0, 0] for ends in floors.get_segments()] == [0.1, 0.2]
+    assert max(antennas.get_ydata()) == pytest.approx(100 * (1 + report.excess["antenna_power"][0].item()))
+    shown = ("total power", "pooled", "2 antennas wired to 1 RF chain", f"{1 + report.excess['total_power'][0]:.0%} of")
+    assert all(text in words(figure) for text in shown) and "over the limit" not in words(figure)
+    assert "only 10% of the minimum" in words(
+        unrolled.plot(problem.replace(min_rates=report.rates.mean(1) * 9.9), design)
+    )
+
+
+def test_a_pooled_limit_is_broken_only_by_the_mean():
+    problem, used = small(subcarriers=2), np.array([[1.5, 1.5], [0.5, 0.6]])
+    for pooled, over in ((False, [True, True]), (True, [False, True])):
+        parts = Breakdown(problem[0].replace(pooled=pooled), feasible_design(problem[0]))
+        assert parts.overloaded(used, np.ones(2)).tolist() == over

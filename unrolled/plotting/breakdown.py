@@ -24,6 +24,9 @@ class Breakdown:
         power: `[S, R]`, of which `signal_power [K, R]` is each user's mean part and the rest quantization noise.
         fronthaul: `[S, R]`.
         power_limit: `[R]`, as is `capacity`.
+        antenna_use: `[R]`, the busiest antenna's power over `antenna_power`; None without that limit.
+        total_limit: The problem's `total_power`, or infinity.
+        min_rates: `[K]`, zero without any.
     """
 
     @torch.no_grad()
@@ -39,10 +42,17 @@ class Breakdown:
         self.unserved = advice.unserved(problem, report.rates)[0].numpy()
         self.barred = np.zeros((users, problem.rrhs), bool) if given.serving is None else ~given.serving[0, 0].numpy()
 
+        self.total_limit = np.inf if given.total_power is None else float(given.total_power[0, 0])
+        self.min_rates = np.zeros(users) if given.min_rates is None else as_numpy(given.min_rates[0, 0])
+
         rf, digital, quantization, cancellation = stacked_design(problem, design)
         self._rf, self._beams = rf[0, 0].detach(), digital[0].detach().unflatten(-1, (users, -1))
-        sent_errors = metrics.columns(digital, quantization, cancellation)[..., digital.shape[-1] :]
-        self._noise = metrics.sent_covariance(sent_errors, quantization)[0].mean(0)
+        columns = metrics.columns(digital, quantization, cancellation)
+        self._noise = metrics.sent_covariance(columns[..., digital.shape[-1] :], quantization)[0].mean(0)
+        self.antenna_use = None
+        if given.antenna_power is not None:
+            radiated = self.limited(as_numpy(metrics.antenna_power(rf, columns, quantization)[0]))
+            self.antenna_use = radiated.max(-1) / as_numpy(given.antenna_power[0, 0])
 
         channel = metrics.effective_channel(given.h, rf)[0].unflatten(1, (users, -1))
         heard = metrics.squared(torch.einsum("skarn,srnkd->skrad", channel.conj(), self._beams)).sum((0, 3, 4))
@@ -59,9 +69,13 @@ class Breakdown:
         """The `count` RRHs that deliver the most rate, in their own order."""
         return sorted(np.argsort(-self.rates.mean(0) @ self.service, kind="stable")[:count].tolist())
 
+    def limited(self, used: np.ndarray) -> np.ndarray:
+        """What a limit holds for, out of `used [S, ...]`: the mean if limits are pooled, and else the highest."""
+        return used.mean(0) if self.problem.pooled else used.max(0)
+
     def overloaded(self, used: np.ndarray, limit: np.ndarray) -> np.ndarray:
-        """`[R]`: where `used [S, R]` passes `limit [R]` on any subcarrier."""
-        return ~(used.max(0) <= limit * (1 + checks.TOLERANCE))
+        """`[R]`: where `used [S, R]` passes `limit [R]`."""
+        return ~(self.limited(used) <= limit * (1 + checks.TOLERANCE))
 
     def pattern(self, geometry: Geometry, rrh: int, user: int | None = None) -> np.ndarray:
         """The power `[angles]` that `rrh` sends each way for `user`, or else as quantization noise.

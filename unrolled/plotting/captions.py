@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from unrolled.system.connection import described_wiring
 from unrolled.system.problem import Problem
 from unrolled.system.serving import set_sizes
 
@@ -10,6 +11,14 @@ OBJECTIVE_NAMES = {
     "energy_efficiency": "energy efficiency",
     "proportional_fair": "proportional fairness",
     "max_min": "max-min fairness",
+    "min_power": "least power",
+}
+
+
+_FURTHER = {
+    "antenna_power": ("each antenna {}", r"P_\mathrm{ant}"),
+    "total_power": ("all RRHs together {}", r"P_\mathrm{tot}"),
+    "min_rates": ("minimum rates {} bit/s/Hz", r"r_\mathrm{min}"),
 }
 
 
@@ -43,7 +52,7 @@ def _span(symbol: str, values: Tensor) -> str:
 
 
 def system(problem: Problem, rf_chains: int | None = None) -> str:
-    """The problem in two or three lines. `rf_chains` overrides N for fully digital designs."""
+    """The problem in two to four lines. `rf_chains` overrides N for fully digital designs."""
     limits = [
         f"power limit {_span('P', problem.power)}",
         "noise " + _span(r"\sigma^2", problem.noise),
@@ -53,14 +62,17 @@ def system(problem: Problem, rf_chains: int | None = None) -> str:
     ]
     if (problem.weights != 1).any():
         limits.append(f"weights {_span('w', problem.weights)}")
+    further = [_FURTHER[name][0].format(_span(_FURTHER[name][1], x)) for name, x in problem.optional_limits.items()]
     if problem.serving is not None:
-        limits.append(f"each user served by {set_sizes(problem.serving)} of the RRHs")
+        (further or limits).append(f"each user served by {set_sizes(problem.serving)} of the RRHs")
     hybrid = rf_chains in (None, problem.rf_chains)
     streams = counted("D", problem.streams, "stream")
+    sharing = "whose means have" if problem.pooled else "each with"
     extras = {
         f"{counted('A', problem.user_antennas, 'antenna')} and {streams} per user": problem.user_antennas > 1,
-        f"{counted('S', problem.subcarriers, 'subcarrier')}, each with these limits": problem.wideband,
-        "sub-arrays": hybrid and problem.connection == "subarray",
+        f"{counted('S', problem.subcarriers, 'subcarrier')}, {sharing} these limits": problem.wideband,
+        "sub-arrays": hybrid and problem.subarray,
+        "" if problem.mask is None else described_wiring(problem.mask): hybrid and problem.mask is not None,
         f"{problem.phase_bits}-bit phases": hybrid and problem.phase_bits,
         "multivariate compression": problem.compression == "multivariate",
         "estimated channels": problem.error is not None,
@@ -68,6 +80,7 @@ def system(problem: Problem, rf_chains: int | None = None) -> str:
     lines = [
         sizes(problem.users, problem.rrhs, problem.antennas, rf_chains or problem.rf_chains),
         ", ".join(limits),
+        ", ".join(further),
         "; ".join(text for text, holds in extras.items() if holds),
     ]
     return "\n".join(filter(None, lines))

@@ -14,6 +14,7 @@ from unrolled.plotting import captions
 from unrolled.plotting.breakdown import Breakdown
 from unrolled.plotting.canvas import COLORS, tidy
 from unrolled.plotting.geometry import Geometry
+from unrolled.system.connection import described_wiring
 
 _BLUE, _RED, _GREY, _PALE = COLORS[0], COLORS[1], COLORS[-1], "#BBBBBB"
 _USER_COLORS = COLORS[:-1]
@@ -66,6 +67,12 @@ def rates(panel: Axes, parts: Breakdown) -> None:
     panel.barh(users, means, color=_BLUE)
     if len(parts.rates) > 1:
         panel.hlines(users, parts.rates.min(0), highest, **_SPREAD)
+    if (asking := parts.min_rates > 0).any():
+        floors = parts.min_rates[asking]
+        panel.vlines(
+            floors, users[asking] - 0.45, users[asking] + 0.45, color=_RED, linewidth=1.6, label="minimum rate"
+        )
+        highest = np.maximum(highest, parts.min_rates)
     if len(users) <= _LABELLED_USERS:
         for user in range(len(users)):
             text = f" {'mean ' if len(parts.rates) > 1 else ''}{means[user]:.3g}"
@@ -95,6 +102,10 @@ def _usage(panel: Axes, parts: Breakdown, used: np.ndarray, limit: np.ndarray) -
     panel.set_ylim(0, 1.08 * percent.max(initial=100))
 
 
+def _percent_of(symbol: str, parts: Breakdown) -> str:
+    return f"% of {'pooled ' * parts.problem.pooled}${symbol}$"
+
+
 def power(panel: Axes, parts: Breakdown) -> None:
     """Each RRH's power, split into the users' signals and quantization noise."""
     total, signal = (100 * sent / parts.power_limit for sent in (parts.power.mean(0), parts.signal_power.sum(0)))
@@ -102,9 +113,16 @@ def power(panel: Axes, parts: Breakdown) -> None:
     panel.bar(rrhs, signal, color=_BLUE, label="power of users' signals")
     panel.bar(rrhs, total - signal, bottom=signal, color=_PALE, label="power of quantization noise")
     _usage(panel, parts, parts.power, parts.power_limit)
+    if parts.antenna_use is not None:
+        percent, label = np.minimum(100 * parts.antenna_use, _HIGHEST_PERCENT), r"busiest antenna, of $P_\mathrm{ant}$"
+        panel.plot(rrhs, percent, "D", color=COLORS[3], markeredgecolor="black", markersize=5, label=label)
+        panel.set_ylim(0, max(panel.get_ylim()[1], 1.08 * percent.max()))
     sent, allowed = captions.number(parts.power.mean(0).sum()), captions.number(parts.power_limit.sum())
-    _title(panel, f"Transmit power: ${sent}$ of ${allowed}$ in all")
-    panel.set_ylabel("% of $P$")
+    title = f"Transmit power: ${sent}$ of ${allowed}$ in all"
+    if np.isfinite(parts.total_limit):
+        title += rf", and {parts.limited(parts.power.sum(1)) / parts.total_limit:.0%} of $P_\mathrm{{tot}}$"
+    _title(panel, title)
+    panel.set_ylabel(_percent_of("P", parts))
 
 
 def fronthaul(panel: Axes, parts: Breakdown) -> None:
@@ -119,7 +137,7 @@ def fronthaul(panel: Axes, parts: Breakdown) -> None:
         title = (
             f"Fronthaul load: ${captions.number(load.sum())}$ of ${captions.number(capacity.sum())}$ bit/s/Hz {where}"
         )
-        panel.set_ylabel("% of $C$")
+        panel.set_ylabel(_percent_of("C", parts))
     else:
         panel.set_yticks([])
     if not limited.all():
@@ -146,4 +164,6 @@ def beams(panel: Axes, parts: Breakdown, geometry: Geometry, rrh: int) -> None:
     panel.set(xlim=(-90, 90), ylim=(top - _DEPTH_DB, top), xticks=range(-90, 91, 30))
     panel.set_xlabel(r"azimuth $\theta$ from broadside (degrees)")
     chosen = f": the {len(users)} strongest of {len(heard)} beams" if len(users) < len(heard) else ""
-    _title(panel, f"RRH {rrh}{chosen}")
+    mask = parts.problem.mask
+    wired = "" if mask is None else f"\n{described_wiring(mask[..., rrh, :, :])}"
+    _title(panel, f"RRH {rrh}{chosen}{wired}")

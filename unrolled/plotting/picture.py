@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
 from unrolled.plotting import captions, panels
@@ -13,9 +14,10 @@ from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
 _BEAMS_PER_ROW = 3
-_WIDTH, _HEADING, _USAGE, _BEAM_ROW = 11.0, 1.05, 1.15, 3.2
+_WIDTH, _HEADING, _LINE, _USAGE, _BEAM_ROW = 11.0, 1.05, 0.2, 1.15, 3.2
 """In inches."""
 _KEY: dict[str, Any] = {"frameon": False, "borderaxespad": 0, "handlelength": 1.5}
+_NEVER_DROPPED = ("power", "antenna_power", "total_power", "fronthaul", "serving")
 _METHODS = {
     "network": "Design by the unrolled network",
     "reference": "Design by the algorithm of Kim et al.",
@@ -33,13 +35,17 @@ _METHODS = {
 
 def _heading(parts: Breakdown, method: str, instance: int) -> str:
     problem, report = parts.problem, parts.report
-    value = f"${captions.number(report.objective.item())}$ bit/s/Hz"
+    value = f"objective ${captions.number(report.objective.item())}$ bit/s/Hz"
+    if problem.objective == "min_power":
+        value = f"total power ${captions.number((1 / report.objective).item())}$"
     value += " per unit power" if problem.objective == "energy_efficiency" else ""
     # What a baseline drops on purpose is in its name already.
-    broken = [name for name in report.broken if not report.relaxed or name in ("power", "fronthaul", "serving")]
+    broken = [name for name in report.broken if not report.relaxed or name in _NEVER_DROPPED]
     value += f"; infeasible ({', '.join(broken)})" if broken else ""
+    if not report.satisfied.item():
+        value += f"; only {np.floor(100 * report.rate_share.item()):.0f}% of the minimum rates"
     name = _METHODS.get(method, f"Design by {captions.literal(method)}")
-    return f"{name} for {captions.OBJECTIVE_NAMES[problem.objective]}, instance {instance}: objective {value}"
+    return f"{name} for {captions.OBJECTIVE_NAMES[problem.objective]}, instance {instance}: {value}"
 
 
 def _draw_allocation(area: SubFigure, parts: Breakdown, service_height: float) -> None:
@@ -86,7 +92,8 @@ def draw(problem: Problem, design: Design, view: View, instance: int, figure: Fi
     rrhs = parts.busiest(_BEAMS_PER_ROW) if view.rrhs is None else view.rrhs
     rrhs = rrhs if problem.antennas > 1 else []
     service_height = min(max(0.24 * problem.users, 1.3), 4.5)
-    heights = [_HEADING, service_height + 2 * _USAGE + 1.7]
+    system = captions.system(problem, parts.rf_chains)
+    heights = [_HEADING + _LINE * (system.count("\n") > 2), service_height + 2 * _USAGE + 1.7]
     if rrhs:
         heights.append(_BEAM_ROW * math.ceil(len(rrhs) / _BEAMS_PER_ROW))
 
@@ -96,7 +103,7 @@ def draw(problem: Problem, design: Design, view: View, instance: int, figure: Fi
     grid = figure.add_gridspec(len(heights), height_ratios=heights)
     heading, allocation = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     heading.text(0.5, 0.92, _heading(parts, design.method, instance), ha="center", va="top", fontsize=12)
-    heading.text(0.5, 0.64, captions.system(problem, parts.rf_chains), ha="center", va="top", fontsize=9)
+    heading.text(0.5, 1 - 0.36 * _HEADING / heights[0], system, ha="center", va="top", fontsize=9)
     _draw_allocation(allocation, parts, service_height)
     if rrhs:
         _draw_beams(figure.add_subfigure(grid[2]), parts, view, rrhs)
