@@ -168,7 +168,7 @@ def _about_min_rates(problem: Problem, results: Sequence[Result]) -> list[str]:
     if problem.objective == "min_power":
         lines.append(
             "A mean power counts only the instances that meet the rates. Percentages compare one over the power, "
-            "where both designs meet them; nan says that there is no such instance."
+            "where both designs meet them; nan says that too few instances do."
         )
     return lines
 

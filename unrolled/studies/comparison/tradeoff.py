@@ -1,6 +1,7 @@
 """What learning and effort buy, and what few phase bits cost."""
 
 import copy
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -135,7 +136,8 @@ def objective_against_layers(
             for count, (values, satisfied) in enumerate(zip(np.concatenate(parts, 1), torch.cat(met, 1), strict=True))
         ]
         rows += own
-        ends.append(f"from {own[0]['percent_of_reference']:.2f} to {own[-1]['percent_of_reference']:.2f}% {curve}")
+        span = f"from {own[0]['percent_of_reference']:.2f} to {own[-1]['percent_of_reference']:.2f}% {curve}"
+        ends.append(span if problem.min_rates is None else re.sub("nan%?", "missed rates", span))
     ylabel = f"{problem.objective.replace('_', ' ')}, percent of the reference"
     xlabel = "layers (0 is the start); one start, no L-BFGS"
     _draw(rows, "layers", title, folder / "layers", xlabel=xlabel, ylabel=ylabel, xticks=range(len(own)))
