@@ -29,4 +29,4 @@ view:
   array: null                # for beam patterns: [rows,columns], numbered down each column; or M positions [one row]
   spacing: 0.5               # of rows and columns, in wavelengths
   elevation: 0               # of the cut through the patterns, in degrees
-  rrhs: null                 # whose patterns to draw [the three that deliver the most rate]
+  rrhs: null                 # whose patterns to draw, up to 12 [the three that deliver the most rate]

@@ -38,10 +38,10 @@ file:
   shape: null                # reshape first, last axis fastest
   # The letters: b instances, k users, a their antennas, r RRHs, m antennas, s subcarriers, c real and imaginary part.
   layout: null               # a letter per axis, such as kmb; or sionna, sionna_uplink or deepmimo
-  rrhs: null                 # split the antenna axis among this many RRHs
+  rrhs: null                 # split the antenna axis into this many consecutive blocks
   users: null                # keep these, counted from 0
-  users_per_instance: null   # deal the users into instances of this many
-  convention: null           # hermitian (y = h^H x) or plain (y = Hx)
+  users_per_instance: null   # make instances of this many consecutive users; a remainder is dropped
+  convention: null           # hermitian (y = h^H x) or plain (y = Hx) [hermitian]
   skip_nan: false            # skip instances with NaN, infinity or an empty cell, rather than stop
   samples: 128               # channels drawn from each covariance
 
