@@ -14,12 +14,13 @@ typedef struct {
     const Priorities *priorities; /* NULL for the first guess */
 } Smoothing;
 
-INLINE const Priorities *first_priorities(const Setting *setting, Priorities *restrict first) {
+INLINE const Priorities *first_priorities(const Setting *setting, float sharpness, Priorities *restrict first) {
     first->users[0] = first->floors[0] = first->loads[0] = all(1);
     if (UNROLLED_MAX_MIN) FOR(k, USERS) first->users[k] = all(1);
-    /* Power is exponential in the rates, so their multipliers grow with them. */
+    /* Power is exponential in the rates, so their multipliers grow with them. L-BFGS begins on the safe side. */
     if (UNROLLED_MIN_RATES) FOR(k, USERS)
-        first->floors[1 + k] = (UNROLLED_MIN_POWER ? 1 + setting->floors[k] : all(FLOOR_PRIORITY)) / (USERS * FLOOR_WEIGHT);
+        first->floors[1 + k] = (UNROLLED_MIN_POWER ? 1 + setting->floors[k] : all(FLOOR_PRIORITY)) *
+                               (powf(sharpness, CAUT) / (USERS * FLOOR_WEIGHT));
     if (LOADED) FOR(i, S / GROUP * LOADS) first->loads[i] = all(i % LOADS ? 0.5f / LARGER(1, LOADS - 1) : 0.5f);
     return first;
 }

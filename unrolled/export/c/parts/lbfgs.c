@@ -119,7 +119,7 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
     move_rf = MOVES_RF && move_rf;
     size_t point_bytes = move_rf ? offsetof(Point, fixed_basis) : offsetof(Point, rf);
     if (UNROLLED_MIN_POWER) settle(settings, job->analog, job->states, scratch);
-    if (SMOOTHS) smoothing.priorities = first_priorities(settings, &iterate->first), found->shares = iterate->first;
+    if (SMOOTHS) smoothing.priorities = first_priorities(settings, FIRST_SHARPNESS, &iterate->first), found->shares = iterate->first;
     memcpy(risen, job, sizeof *job);
     observe(settings, risen->analog, risen->states, S, smoothing, now, found, scratch);
     point_of(settings, risen, now, &iterate->point, scratch);

@@ -105,7 +105,7 @@ INLINE void observe(Setting *restrict settings, const Analog *analog, State *res
     LOCAL(vf, prices, S);
     LOCAL(Load, loads, S);
     LOCAL(Priorities, first, 1);
-    if (SMOOTHS && !smoothing.priorities) smoothing.priorities = first_priorities(settings, first);
+    if (SMOOTHS && !smoothing.priorities) smoothing.priorities = first_priorities(settings, smoothing.sharpness, first);
     if (LOADED) FOR_GROUPS(s)
         load_of(settings, analog, states + s, smoothing.priorities->loads + s / GROUP * LOADS, smoothing.sharpness, loads + s,
                 found->shares.loads + s / GROUP * LOADS, scratch);
