@@ -67,7 +67,7 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     work, layers = int(4 + 4 * size + 5 * spread + slowness), min(depth, 3 if kind.multivariate else depth)
     screening = 2 * max(0, work - layers)
     starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + 2 * kind.multivariate)
-    starts *= 1 + (kind.subcarriers > 1) / 4 - kind.max_min / 4
+    starts *= (1 + (kind.subcarriers > 1) / 2) * (1 - kind.max_min / 4) / (1 + (kind.min_rates or kind.loaded))
     steps = 12 + 10 * size + 40 * min(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (kind.subcarriers > 1)
     if kind.plain and not kind.fair:
         work, layers, screening = 2, min(depth, 2), 3 * slowness

@@ -121,8 +121,8 @@ LAYER_SHARPNESS = 1.0
 MOST_PACE, PACE_RANGE = 6.0, (-20.0, 20.0)
 """The logarithms of the most that one layer changes a user's signal power, and of the factor that sees to that."""
 FIRST_SHARPNESS, MOST_SHARPNESS = 4.0, 64.0
-ROUND_STEPS = 12
-"""After this many steps of L-BFGS, each smoothed maximum renews its multipliers and doubles its sharpness."""
+ROUND_STEPS = 16
+"""After about this many steps of L-BFGS, each smoothed maximum renews its multipliers and doubles its sharpness."""
 LEAST_PRIORITY = 1e-3
 """Of its first value, added to a renewed multiplier, so that one whose limit was idle can come back."""
 RATE_MARGIN, FLOOR_AIM = 1e-4, 2e-3

@@ -73,7 +73,7 @@ def objective(setting: Setting, rates: Tensor, consumption: Tensor, smoothing: S
     nothing = torch.zeros_like(shortfalls[:1])
     if priorities is None:
         # Power is exponential in the rates, so their multipliers grow with them. L-BFGS begins on the safe side.
-        usual = (1 + floors if setting.kind.min_power else FLOOR_PRIORITY) * smoothing.sharpness
+        usual = (1 + floors if setting.kind.min_power else FLOOR_PRIORITY) * smoothing.sharpness**0.5
         priorities = torch.cat([nothing + 1, 0 * shortfalls.detach() + usual / (len(rates) * FLOOR_WEIGHT)])
     worst = Peak.of(torch.cat([nothing, shortfalls + FLOOR_AIM]), priorities, smoothing.sharpness)
     missed, level = shortfalls.amax(0), found.smoothed + LEAST_RATE

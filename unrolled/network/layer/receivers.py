@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unrolled.network.algebra import SAMPLE, Complex, diagonal, identity, joint_product, over_rrhs
 from unrolled.network.constants import FAINT, LAYER_SHARPNESS, TINY
-from unrolled.network.constraints import Load, Peak, Smoothing, backoff, least_noise, load_of
+from unrolled.network.constraints import Load, Peak, Priorities, Smoothing, backoff, least_noise, load_of
 from unrolled.network.layer.combiners import combine
 from unrolled.network.objectives import Objective, objective
 from unrolled.network.state import Setting, State
@@ -86,6 +86,11 @@ class View:
     def peaks(self) -> tuple[Peak | None, ...]:
         """The smoothed maxima, in the order of `Priorities`."""
         return self.objective.users, self.objective.floors, self.load and self.load.peak
+
+    @property
+    def shares(self) -> Priorities:
+        """Their terms' parts in the derivative."""
+        return Priorities(*(None if peak is None else peak.shares for peak in self.peaks))
 
 
 def _scored(setting: Setting, power: Tensor, now: Reception, load: Load | None) -> tuple[Tensor, Tensor]:

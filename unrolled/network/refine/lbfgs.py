@@ -30,7 +30,6 @@ from unrolled.network.refine import parametrisation
 from unrolled.network.refine.parametrisation import Point
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select
 
-_FIRST_SMOOTHING = Smoothing(FIRST_SHARPNESS)
 _LOWEST = -1e30
 
 
@@ -44,17 +43,6 @@ class _Pair:
 
 
 @dataclass(frozen=True)
-class _Rounds:
-    """For smoothed maxima, the method of multipliers around L-BFGS."""
-
-    sharpness: Tensor  # [P, B]
-    priorities: Priorities
-    least: Priorities
-    shares: Priorities  # at the highest point: the next round's λ
-    kept: Point  # with the best true objective
-
-
-@dataclass(frozen=True)
 class _Iterate:
     point: Point  # the highest so far
     height: Tensor  # its smoothed objective [P, B]
@@ -65,7 +53,8 @@ class _Iterate:
     length: Tensor  # the share of the full step that is tried [P, B]
     reached: Tensor  # the best objective of any point tried [P, B]
     score: Tensor  # the better of that and the objective before the first step [P, B]
-    rounds: _Rounds | None
+    shares: Priorities  # at the highest point
+    kept: Point | None  # with the best true objective, if that is not the highest
 
 
 @dataclass(frozen=True)
@@ -73,6 +62,7 @@ class _Fixed:
     setting: Setting
     state: State
     metric: Tensor
+    smoothing: Smoothing
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -101,22 +91,9 @@ def direction(iterate: _Iterate, metric: Tensor) -> Tensor:
     return step * iterate.length
 
 
-def _next_round(index: Tensor, iterate: _Iterate, rounds: _Rounds) -> _Iterate:
-    """Where a round ends, the objective changes, so the next step only measures the highest point again."""
-    ends = (index + 1) % ROUND_STEPS == 0
-    sharpness = torch.where(ends, (2 * rounds.sharpness).clamp_max(MOST_SHARPNESS), rounds.sharpness)
-    priorities = select(ends, map_tensors(torch.add, rounds.shares, rounds.least), rounds.priorities)
-    step, height = torch.where(ends, 0.0, iterate.step), torch.where(ends, _LOWEST, iterate.height)
-    return replace(
-        iterate, step=step, height=height, rounds=replace(rounds, sharpness=sharpness, priorities=priorities)
-    )
-
-
 def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool, least_gain: float) -> _Iterate:
     """Try one point. A loss costs no second evaluation: the next step is shorter instead."""
-    rounds = iterate.rounds
-    smoothing = _FIRST_SMOOTHING if rounds is None else Smoothing(rounds.sharpness, rounds.priorities)
-    trial = parametrisation.try_point(fixed.setting, fixed.state, iterate.point, iterate.step, smoothing, move_rf)
+    trial = parametrisation.try_point(fixed.setting, fixed.state, iterate.point, iterate.step, fixed.smoothing, move_rf)
     iterate = remember(iterate, trial.gradient, fixed.metric)
     # A tie is no gain. At a maximum, rounding noise would otherwise carry the point along its free scales to overflow.
     gained, record = trial.height > iterate.height, trial.score > iterate.reached
@@ -130,31 +107,62 @@ def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool, lea
     if least_gain:
         going = _dot(iterate.step, gradient) > least_gain * height * length
         iterate = replace(iterate, step=torch.where(going, iterate.step, 0.0), length=torch.where(going, length, 0.0))
-    if rounds is None:
+    if iterate.kept is None:
         return iterate
-    kept = rounds.kept if move_rf else replace(rounds.kept, analog=trial.point.analog)
-    shares, kept = select(gained, trial.shares, rounds.shares), select(record, trial.point, kept)
-    return _next_round(index, iterate, replace(rounds, shares=shares, kept=kept))
+    kept = iterate.kept if move_rf else replace(iterate.kept, analog=trial.point.analog)
+    return replace(iterate, shares=select(gained, trial.shares, iterate.shares), kept=select(record, trial.point, kept))
+
+
+@dataclass(frozen=True)
+class _Round:
+    """The method of multipliers runs L-BFGS anew for each `smoothing`, from the last one's highest `state`."""
+
+    state: State
+    smoothing: Smoothing
+    best: Candidates  # by the true objective
+
+
+def _round(
+    _: Tensor | None, last: _Round, fixed: tuple[Setting, Priorities], *, steps: int, move_rf: bool, loop: Loop
+) -> _Round:
+    (setting, least), state, smoothing = fixed, last.state, last.smoothing
+    view = observe(setting, state, smoothing)
+    start, one = Point.of(view), torch.ones_like(view.score)
+    metric = parametrisation.metric(view, start, move_rf)
+    nothing, kept = torch.zeros_like(metric), start if setting.kind.smooths else None
+    pairs = (_Pair(nothing, nothing, torch.zeros_like(one)),) * MEMORY
+    best = last.best if setting.kind.smooths else Candidates(state, view.score)
+    iterate = _Iterate(
+        start, one * _LOWEST, nothing, nothing, pairs, one * FIRST_SCALE, one, -one, best.score, view.shares, kept
+    )
+    least_gain = SETTLED_GAIN / steps * (setting.kind.plain and not setting.kind.max_min)
+    step = partial(_step, move_rf=move_rf, least_gain=least_gain)
+    iterate = loop(step, steps, iterate, _Fixed(setting, state, metric, smoothing))
+
+    def state_of(point: Point) -> State:
+        streams = parametrisation.realise(setting, point, state.streams.order).streams
+        return replace(state, analog=point.analog if move_rf else state.analog, streams=streams)
+
+    highest = state_of(iterate.point)
+    record = highest if iterate.kept is None else state_of(iterate.kept)
+    reached = iterate.reached + 0 * record.streams.power.sum((0, 1))  # not a number if the design is none
+    sharpness = (2 * one * smoothing.sharpness).clamp_max(MOST_SHARPNESS)
+    smoothing = Smoothing(sharpness, map_tensors(torch.add, iterate.shares, least))
+    return _Round(highest, smoothing, Candidates(record, reached).or_else(best))
 
 
 def lbfgs(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
-    """Each start after `steps` evaluations, of which the first is at its own point. None gets worse."""
+    """Each start after `steps` evaluations, of which a round's first is at its own point. None gets worse."""
     state = settled(setting, state) if setting.kind.min_power else state
-    view = observe(setting, state, _FIRST_SMOOTHING)
-    start = Point.of(view)
-    metric, rounds = parametrisation.metric(view, start, move_rf), None
-    nothing, one = torch.zeros_like(metric), torch.ones_like(view.score)
-    if setting.kind.smooths:
-        first, shares = (Priorities(*(p and getattr(p, name) for p in view.peaks)) for name in ("priorities", "shares"))
-        rounds = _Rounds(one * FIRST_SHARPNESS, first, map_tensors(lambda x: x * LEAST_PRIORITY, first), shares, start)
-    pairs = (_Pair(nothing, nothing, torch.zeros_like(one)),) * MEMORY
-    iterate = _Iterate(start, one * _LOWEST, nothing, nothing, pairs, one * FIRST_SCALE, one, -one, view.score, rounds)
-    least_gain = SETTLED_GAIN / steps * (setting.kind.plain and not setting.kind.max_min)
-    iterate = loop(
-        partial(_step, move_rf=move_rf, least_gain=least_gain), steps, iterate, _Fixed(setting, state, metric)
+    first = _Round(state, Smoothing(FIRST_SHARPNESS), Candidates(state, state.rates[0, 0, 0]))
+    if not setting.kind.smooths:
+        return _round(None, first, (setting, Priorities()), steps=steps, move_rf=move_rf, loop=loop).best
+    view = observe(setting, state, first.smoothing)
+    priorities = Priorities(*(None if peak is None else peak.priorities for peak in view.peaks))
+    first = _Round(
+        state, Smoothing(torch.full_like(view.score, FIRST_SHARPNESS), priorities), Candidates(state, view.score)
     )
-    end = iterate.point if iterate.rounds is None else iterate.rounds.kept
-    streams = parametrisation.realise(setting, end, state.streams.order).streams
-    risen = replace(state, analog=end.analog if move_rf else state.analog, streams=streams)
-    reached = iterate.reached + 0 * streams.power.sum((0, 1))  # not a number if the design is none
-    return Candidates(risen, reached).or_else(Candidates(state, view.score))
+    rounds, least = max(1, steps // ROUND_STEPS), map_tensors(lambda value: value * LEAST_PRIORITY, priorities)
+    return loop(
+        partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop), rounds, first, (setting, least)
+    ).best

@@ -165,9 +165,8 @@ def try_point(setting: Setting, state: State, point: Point, step: Tensor, smooth
     point = moved(setting, point, step, move_rf)
     found = realise(setting, point, state.streams.order)
     view = observe(setting, replace(state, analog=point.analog, streams=found.streams), smoothing)
-    shares = Priorities(*(peak and peak.shares for peak in view.peaks))
     slopes = gradient(point, found, view, move_rf)
-    return Trial(replace(point, level=found.level), view.score, view.smoothed, slopes, shares)
+    return Trial(replace(point, level=found.level), view.score, view.smoothed, slopes, view.shares)
 
 
 def _may_cancel(streams: Streams) -> Tensor:

@@ -11,7 +11,7 @@ static unrolled_budget rule(int effort, int cancels) {
     int work = (int)(4 + 4 * size + 5 * spread + slowness), layers = SMALLER(DEPTH, cancels ? 3 : DEPTH);
     int screening = 2 * LARGER(0, work - layers);
     double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + 2 * cancels);
-    starts *= 1 + (S > 1) / 4.0 - UNROLLED_MAX_MIN / 4.0;
+    starts *= (1 + (S > 1) / 2.0) * (1 - UNROLLED_MAX_MIN / 4.0) / (1 + (UNROLLED_MIN_RATES || LOADED));
     double steps = 12 + 10 * size + 40 * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (S > 1);
     if (PLAIN && !FAIR) {
         work = 2, layers = SMALLER(DEPTH, 2), screening = 3 * slowness;

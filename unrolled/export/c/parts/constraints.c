@@ -20,7 +20,7 @@ INLINE const Priorities *first_priorities(const Setting *setting, float sharpnes
     /* Power is exponential in the rates, so their multipliers grow with them. L-BFGS begins on the safe side. */
     if (UNROLLED_MIN_RATES) FOR(k, USERS)
         first->floors[1 + k] = (UNROLLED_MIN_POWER ? 1 + setting->floors[k] : all(FLOOR_PRIORITY)) *
-                               (powf(sharpness, CAUT) / (USERS * FLOOR_WEIGHT));
+                               (sqrtf(sharpness) / (USERS * FLOOR_WEIGHT));
     if (LOADED) FOR(i, S / GROUP * LOADS) first->loads[i] = all(i % LOADS ? 0.5f / LARGER(1, LOADS - 1) : 0.5f);
     return first;
 }

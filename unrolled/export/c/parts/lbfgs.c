@@ -18,6 +18,7 @@ typedef struct {
     Point kept;
 } Iterate;
 
+#define ROUNDS(steps) (SMOOTHS ? LARGER(1, (steps) / ROUND_STEPS) : 1)
 #define PAIR(iterate, i) ((iterate)->pairs + (i) % (MEMORY + 1))
 #define AT(vector, i) (((vf *)&(vector))[i])
 
@@ -96,36 +97,35 @@ INLINE void direction(Iterate *iterate, int tried, int move_rf) {
     PROBE("direction", step, variables(move_rf) * sizeof(vf));
 }
 
-/* Where a round ends, the objective changes, so the next step only measures the highest point again. */
-INLINE void next_round(Iterate *iterate, Smoothing *smoothing, Vector *step) {
-    smoothing->sharpness = fminf(2 * smoothing->sharpness, MOST_SHARPNESS);
-    FOR(i, (int)(sizeof(Priorities) / sizeof(vf)))
-        AT(iterate->priorities, i) = AT(iterate->shares, i) + LEAST_PRIORITY * AT(iterate->first, i);
-    smoothing->priorities = &iterate->priorities;
-    memset(step, 0, sizeof *step);
-    iterate->height = all(-1e30f);
+/* Make `job` the design of a point, with no momentum for any later layer. Returns 0, or NaN if that is no design. */
+INLINE vf arrive(Setting *settings, Point *restrict point, int move_rf, Candidate *restrict job, Scratch scratch) {
+    LOCAL(vf, scales, S * R);
+    vf zero = all(0);
+    realise(settings, point, move_rf, job, scales, scratch);
+    FOR(s, S) FOR(r, R) {
+        Streams *streams = &job->states[s].rrh[r].streams;
+        memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
+        FOR(side, SIDES) zero *= on(side, streams->power);
+    }
+    return zero;
 }
 
-/* Take `steps` evaluations, of which the first is at the job's own point. Returns the scores; none gets worse. */
-static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_rf, Progress *progress,
-                 Scratch scratch) {
-    LOCAL(Iterate, iterate, 1);
-    LOCAL(Candidate, risen, 1);
-    LOCAL(vf, scales, S * R);
+typedef struct {
+    vf before, after;
+} Scores;
+
+/* Take `steps` evaluations from `risen`, of which the first is at its own point, and leave it the best one's design. */
+INLINE Scores climb(Setting *settings, Iterate *restrict iterate, Smoothing smoothing, Candidate *restrict risen, int steps,
+                  int move_rf, Progress *progress, Scratch scratch) {
     LOCAL(Reception, now, S);
     LOCAL(Objective, found, 1);
-    Smoothing smoothing = {FIRST_SHARPNESS, NULL};
-    vf reached = all(-1);
-    move_rf = MOVES_RF && move_rf;
     size_t point_bytes = move_rf ? offsetof(Point, fixed_basis) : offsetof(Point, rf);
-    if (UNROLLED_MIN_POWER) settle(settings, job->analog, job->states, scratch);
-    if (SMOOTHS) smoothing.priorities = first_priorities(settings, FIRST_SHARPNESS, &iterate->first), found->shares = iterate->first;
-    memcpy(risen, job, sizeof *job);
+    if (SMOOTHS) found->shares = iterate->first;
     observe(settings, risen->analog, risen->states, S, smoothing, now, found, scratch);
     point_of(settings, risen, now, &iterate->point, scratch);
     if (PLAIN) iterate->trial = iterate->point;
-    vf score = found->value;
     if (SMOOTHS) iterate->shares = found->shares, iterate->kept = iterate->point;
+    vf score = found->value, reached = all(-1);
     metric_at(settings, risen->states, now, &iterate->point, move_rf, &iterate->metric, scratch);
     memset(&iterate->gradient, 0, sizeof(Vector));
     memset(&iterate->pairs->step, 0, sizeof(Vector));
@@ -143,7 +143,6 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
             if (any(~going)) FOR_BLOCKS(first, 0) FOR_BLOCK(i, first)
                 AT(pair->step, i) = choose(going, AT(pair->step, i), all(0));
         }
-        if (SMOOTHS && tried && tried % ROUND_STEPS == 0) next_round(iterate, &smoothing, &pair->step);
         moved(&iterate->point, &pair->step, move_rf, &iterate->trial);
         try_point(settings, &iterate->trial, smoothing, move_rf, risen, found, last ? NULL : &pair->difference, scratch);
         /* A loss costs no second evaluation: the next step is shorter instead. A tie is no gain. */
@@ -156,13 +155,29 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
         if (SMOOTHS) copy_where(gained, &iterate->shares, &found->shares, sizeof found->shares);
         if (SMOOTHS) copy_where(record, &iterate->kept, &iterate->trial, point_bytes);
     }
-    realise(settings, SMOOTHS ? &iterate->kept : &iterate->point, move_rf, risen, scales, scratch);
-    FOR(s, S) FOR(r, R) {
-        Streams *streams = &risen->states[s].rrh[r].streams;
-        memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
-        FOR(side, SIDES) reached += 0 * on(side, streams->power); /* not a number if the design is none */
+    return (Scores){score, reached + arrive(settings, SMOOTHS ? &iterate->kept : &iterate->point, move_rf, risen, scratch)};
+}
+
+/* Returns the scores; none gets worse. The method of multipliers starts anew from each round's highest point. */
+static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_rf, Progress *progress, Scratch scratch) {
+    LOCAL(Iterate, iterate, 1);
+    LOCAL(Candidate, risen, 1);
+    Smoothing smoothing = {FIRST_SHARPNESS, SMOOTHS ? first_priorities(settings, FIRST_SHARPNESS, &iterate->first) : NULL};
+    vf score = all(-1);
+    move_rf = MOVES_RF && move_rf;
+    if (UNROLLED_MIN_POWER) settle(settings, job->analog, job->states, scratch);
+    memcpy(risen, job, sizeof *job);
+    FOR(round, ROUNDS(steps)) {
+        if (round) {
+            arrive(settings, &iterate->point, move_rf, risen, scratch);
+            FOR(i, (int)(sizeof(Priorities) / sizeof(vf)))
+                AT(iterate->priorities, i) = AT(iterate->shares, i) + LEAST_PRIORITY * AT(iterate->first, i);
+            smoothing = (Smoothing){fminf(2 * smoothing.sharpness, MOST_SHARPNESS), &iterate->priorities};
+        }
+        Scores found = climb(settings, iterate, smoothing, risen, steps / ROUNDS(steps), move_rf, progress, scratch);
+        if (!round) score = found.before;
+        copy_where(found.after > score, job, risen, sizeof *job);
+        score = choose(found.after > score, found.after, score);
     }
-    vi better = reached > score;
-    copy_where(better, job, risen, sizeof *job);
-    return choose(better, reached, score);
+    return score;
 }

@@ -202,8 +202,9 @@ static double ticks(const Pass *found, int count, int instances) {
     FOR(i, count) FOR(j, found[i].count) {
         Stage stage = found[i].stages[j];
         int more = stage.restarts ? S * (stage.restarts * RESTART_LAYERS + LARGER(0, DEPTH - RESTART_LAYERS)) : 0;
+        int steps = stage.steps - stage.steps % ROUNDS(stage.steps);
         if (UNROLLED_PHASE_BITS > 0 && !j) more += SMALLER(stage.last, LAST_LAYERS);
-        sum += (stage.width * instances + SEATS - 1) / SEATS * (double)(stage.last - stage.first + stage.steps + more);
+        sum += (stage.width * instances + SEATS - 1) / SEATS * (double)(stage.last - stage.first + steps + more);
     }
     return sum;
 }
