@@ -99,7 +99,7 @@ def test_a_wideband_run_goes_on_from_its_start(method):
 @pytest.mark.parametrize(
     ("method", "spoil", "message"),
     [
-        ("network", lambda d: d, "own starts"),
+        ("mrt", lambda d: d, "closed form"),
         ("zero_forcing", lambda d: d, "closed form"),
         ("random_rf", lambda d: d, "another analog stage"),
         ("reference", lambda d: d.digital, "takes a Design"),
