@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from unrolled import progress
-from unrolled.reference import cancelling, choice
+from unrolled.reference import cancelling, choice, power, stages
 from unrolled.reference.analog import analog_step
 from unrolled.reference.digital import digital_step
 from unrolled.reference.surrogate import Point, Surrogate, linearize
-from unrolled.system import checks, limits, metrics
+from unrolled.system import checks, metrics
 from unrolled.system.design import Design
 from unrolled.system.phases import project_phases
 from unrolled.system.problem import Problem
@@ -60,16 +60,14 @@ class Steps:
 def _usable(problem: Problem, point: Point) -> Tensor:
     """Whether rounding has left each instance finite and within its fronthaul limit `[B]`."""
     load = metrics.fronthaul_load(point.digital.detach(), point.quantization.detach())
+    load = power.limited(problem, load)
     return (load.isfinite() & (load <= problem.stacked().capacity * (1 + checks.TOLERANCE / 10))).flatten(1).all(1)
-
-
-def _within_power(problem: Problem, rf: Tensor, digital: Tensor, quantization: Tensor) -> Point:
-    return Point(rf, *limits.within_power(rf, digital, quantization, problem.stacked().power))
 
 
 def _projected(problem: Problem, point: Point, bits: int | None) -> Point:
     """The paper's projection can break the power limit, so V and Ω are scaled back."""
-    return _within_power(problem, project_phases(point.rf, bits, problem.wiring()), *point[1:])
+    rf = project_phases(point.rf[:, 0], bits, problem.wiring())
+    return power.within(problem, point._replace(rf=rf[:, None]))
 
 
 class Run(NamedTuple):
@@ -95,7 +93,9 @@ def settled(history: Tensor) -> Tensor:
     """Whether the last five rounds raised the best objective by under 0.1% `[B]`. Fewer rounds cannot tell."""
     if history.shape[1] <= _SETTLED_ROUNDS:
         return torch.zeros_like(history[:, 0], dtype=torch.bool)
-    return history.amax(1) <= history[:, :-_SETTLED_ROUNDS].amax(1) * (1 + _SETTLED_GAIN)
+    before = history[:, :-_SETTLED_ROUNDS].amax(1)
+    # Below zero, the history holds the share of the minimum rates less 1.
+    return history.amax(1) <= before + _SETTLED_GAIN * torch.where(before < 0, before + 1, before)
 
 
 def alternate(
@@ -156,18 +156,19 @@ def _solve(
     first, rival, feasible = own[0], None, []
     if start is not None:
         floored = cancelling.floored(problem, start.digital, torch.linalg.cholesky(start.quantization))
-        first = _within_power(problem, start.rf, *floored)
+        first = power.within(problem, Point(start.rf, *floored))
         feasible.append(first)
+    serves_all = problem.fair or problem.min_rates is not None
     cancels = first.digital.shape[-1] > cancelling.stream_count(problem)
     if problem.compression == "multivariate" and not cancels:
         rival = _solve(problem.replace(compression="independent"), rf, start, schedule, steps, project).point
         feasible.append(rival)
-    elif start is None or problem.fair:
-        # No step can serve a user whom a given start leaves silent, as a fair objective must.
-        second = choice.best_of(problem, own) if problem.fair else own[1]
+    elif start is None or serves_all:
+        # No step can serve a user whom a given start leaves silent, as a fair objective and minimum rates must.
+        second = choice.best_of(problem, own) if serves_all else own[1]
         rival = alternate(problem, second, Schedule(1, schedule.digital_steps), steps, move_rf=False).point
     # With N = M, our own F spans everything, but a caller's may not.
-    move_rf = rf is None and (problem.rf_chains < problem.antennas or start is not None)
+    move_rf = rf is None and (not stages.can_span_all(problem) or start is not None)
     point, history, converged = alternate(
         problem, first, schedule, steps, move_rf=move_rf, project=project, rival=rival
     )
@@ -182,7 +183,8 @@ def _solve(
             known = choice.best_of(problem, own)
             if rf is None and project:
                 known = _projected(problem, known, problem.phase_bits)
-            converged = converged & (history.amax(1) >= _STUCK_SHARE * linearize(problem, known).objective)
+            reached = linearize(problem, known).objective
+            converged = converged & (history.amax(1) >= reached.minimum(_STUCK_SHARE * reached))
     return Run(point, history, converged)
 
 

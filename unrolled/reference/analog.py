@@ -3,6 +3,7 @@
 For sum rate the losses have fixed multipliers. For energy efficiency each is a constraint whose barrier keeps the
 weight β of its sample, which is the paper's logarithmic bound, and power has a price. Proportional fairness has
 such a barrier for each user. For max-min, each user's bound must reach its demand times a level t, which is maximised.
+Minimum rates are constraints where they are met. Elsewhere the step maximises their common share instead.
 """
 
 from collections.abc import Callable
@@ -11,10 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.reference import cancelling
+from unrolled.reference import cancelling, power
 from unrolled.reference.analog_program import Program
-from unrolled.reference.surrogate import Point, Surrogate, behind, bounds, times_root
-from unrolled.system import limits, metrics
+from unrolled.reference.goal import Goal, common_share, goal_of
+from unrolled.reference.surrogate import MET, Point, Surrogate, behind, times_root
+from unrolled.system import metrics
 from unrolled.system.problem import Problem
 
 _GAP = 1e-8
@@ -33,40 +35,47 @@ class _Prices(NamedTuple):
     barrier: Tensor  # where multiplier times slack must end; zero for a function that is no constraint
     demand: Tensor  # for max-min, each function's slope in the level t; else no columns
 
+    def take(self, rows: Tensor) -> "_Prices":
+        return _Prices(*(x[rows] for x in self))
 
-def prepare(problem: Problem, point: Point, surrogate: Surrogate) -> tuple[Program, _Prices]:
+
+def _limit_shares(problem: Problem) -> Tensor:
+    """`power.shares` with a row for each limit, `[B, limits, R, M]`."""
+    shares, total = power.shares(problem).transpose(1, 2), problem.total_power is not None
+    own, whole = shares.tensor_split([shares.shape[1] - total], 1)
+    alone = torch.eye(problem.rrhs, device=shares.device)[..., None]
+    return torch.cat([(own[:, :, None] * alone).flatten(1, 2), whole], 1)
+
+
+def prepare(problem: Problem, point: Point, surrogate: Surrogate, goal: Goal) -> tuple[Program, _Prices]:
     """The step's data, scaled so that each bound is now 1."""
-    given, scaled = problem.stacked(), bounds(problem, surrogate)
-    strength = scaled.factor.clamp_min(1e-200).sqrt()[..., None, None]
     beams = point.digital[..., : cancelling.stream_count(problem)].flatten(2, 3)
-    wired = None
-    if problem.connection == "subarray":
-        wired = problem.wiring()[..., None].expand(problem.rrhs, -1, -1, 2).flatten()
+    sent, bounds = metrics.sent_covariance(point.digital, point.quantization), goal.bounds
+    if goal.floors is not None:
+        # A rate that is met only to the tolerance must not leave the step without a solution.
+        bounds[-1] = goal.floors._replace(constant=goal.floors.constant - goal.floors.demand.clamp_max(1))
     program = Program(
-        h=behind(surrogate.receiver * strength, given.h).flatten(1, 2).movedim(1, -1).contiguous(),
+        h=behind(surrogate.receiver, problem.stacked().h).flatten(1, 2).movedim(1, -1).contiguous(),
         root=torch.linalg.cholesky_ex(cancelling.joint_covariance(problem, *point[1:])).L,
-        target=times_root(beams, surrogate.root * strength),
-        constant=scaled.constant,
-        sent=metrics.sent_covariance(point.digital, point.quantization) / given.power[..., None, None],
-        wired=wired,
+        target=times_root(beams, surrogate.root),
+        sent=power.limited(problem, sent),
+        shares=_limit_shares(problem),
+        priced=((goal.importance * goal.price)[..., None, None, None] * sent).sum(1),
+        wired=problem.wiring()[..., None].expand(*point.rf[:, 0].shape, 2).flatten(1)[:, None],
+        bounds=bounds,
     )
-    entries = point.rf[0].numel()
-    count = problem.subcarriers * problem.rrhs + entries
-    share, demand = scaled.size.flatten(1), scaled.demand[:, 0]
-    rest = share.new_full((len(share), count), _GAP / count)
-    unpriced, no_level = torch.cat([0 * share, 0 * rest], 1).detach(), rest[:, :0]
-    if problem.objective == "max_min":
-        return program, _Prices(unpriced, unpriced + _GAP / count, torch.cat([demand, 0 * rest], 1))
-    if problem.objective == "proportional_fair":
-        return program, _Prices(unpriced, torch.cat([demand.clamp_min(_GAP / count), rest], 1), no_level)
-    if problem.objective == "sum_rate":
-        share = share.detach() / share.detach().sum(1, keepdim=True)
-        return program, _Prices(torch.cat([share, 0 * rest], 1), torch.cat([0 * share, rest], 1), no_level)
-    share = share / surrogate.consumption
-    share = share / share.detach().sum(1, keepdim=True)
-    price = (share[..., None] * given.power / surrogate.consumption[..., None]).flatten(1)
-    fixed = torch.cat([0 * share, price, 0 * rest[:, :entries]], 1)
-    return program, _Prices(fixed, torch.cat([share, rest], 1), no_level)
+    demand = goal.price[:, :0] if goal.sums is None else goal.sums.demand.flatten(1)
+    count = program.losses - demand.shape[1] + program.sent.shape[1] * program.shares.shape[1] + point.rf[0].numel()
+    gap, none = _GAP / count, torch.zeros_like(demand)
+
+    def with_rest(price: float, sums: Tensor, rest: float) -> Tensor:
+        return torch.cat([sums.new_full((len(sums), 1), price), sums, sums.new_full((len(sums), count), rest)], 1)
+
+    fixed = with_rest(1, demand if goal.objective == "sum_rate" else none, 0)
+    if goal.objective == "max_min":
+        return program, _Prices(fixed, with_rest(0, none + gap, gap), with_rest(0, demand, 0))
+    barrier = none if goal.objective == "sum_rate" else demand.clamp_min(gap)
+    return program, _Prices(fixed, with_rest(0, barrier, gap), none[:, :0])
 
 
 def _newton(
@@ -89,7 +98,7 @@ def _newton(
         slopes = gradients - prices.demand[:, :dense, None] * (follow[:, None, :dense] @ gradients)
     with torch.no_grad():
         if hessian is None:
-            hessian = program.loss_hessian(total[:, : program.losses])
+            hessian = program.loss_hessian(total[:, 1 : 1 + program.losses])
         solve = program.newton_solver(now.rf, hessian, slopes, total, stiffness)
 
     def combine(weights: Tensor) -> Tensor:
@@ -118,12 +127,13 @@ def _reach(now: _Iterate, step: _Iterate) -> Tensor:
 
 
 @torch.no_grad()
-def _interior_point(program: Program, prices: _Prices, rf: Tensor, guess: Tensor | None) -> _Iterate:
-    """Mehrotra's predictor and corrector. Finished instances leave the batch."""
+def _interior_point(program: Program, prices: _Prices, rf: Tensor, guess: Tensor | None, held: int) -> _Iterate:
+    """Mehrotra's predictor and corrector. Finished instances leave the batch.
+
+    The products of the first `held` functions are part of the objective; the others follow the central path.
+    """
     margin, gap = (0.3, 0.03) if guess is None else _WARM
     values, levelled = program.evaluate(rf)[0], prices.demand.shape[1] > 0
-    # The products of these first functions are part of the objective; the others follow the central path.
-    held = 0 if levelled else program.losses
     slack = (-values - prices.demand if levelled else -values).clamp_min(margin)
     multiplier = prices.barrier.clamp_min(gap / slack.shape[1]) / slack
     if guess is not None:
@@ -131,7 +141,8 @@ def _interior_point(program: Program, prices: _Prices, rf: Tensor, guess: Tensor
     elif levelled:
         multiplier = torch.maximum(multiplier, prices.demand / prices.demand.square().sum(1, keepdim=True))
     now = _Iterate(rf, slack, torch.where(prices.barrier > 0, multiplier, 0))
-    hessian = None if prices.barrier[0, 0] > 0 else program.loss_hessian(prices.fixed[:, : program.losses])
+    losses = slice(1, 1 + program.losses)
+    hessian = None if prices.barrier[0, losses].any() else program.loss_hessian(prices.fixed[:, losses])
     result = _Iterate(*(x.clone() for x in now))
     rows = torch.arange(len(rf), device=rf.device)
     for _ in range(_MAX_ITERATIONS):
@@ -165,24 +176,44 @@ def _interior_point(program: Program, prices: _Prices, rf: Tensor, guess: Tensor
             rows, hessian = rows[going], None if hessian is None else hessian[going]
             if not len(rows):
                 break
-            program, prices = program.take(going), _Prices(*(x[going] for x in prices))
+            program, prices = program.take(going), prices.take(going)
             now = _Iterate(*(x[going] for x in now))
     return result
 
 
-def analog_step(
-    problem: Problem, point: Point, surrogate: Surrogate, multipliers: Tensor | None = None
-) -> tuple[Point, Tensor]:
-    """Solve the convex step exactly, for all samples together, with `|F| ≤ 1`.
-
-    Returns the new point, and multipliers that warm-start the next step.
-    """
-    program, prices = prepare(problem, point, surrogate)
-    solution = _interior_point(program, prices, point.rf[:, 0].detach().resolve_conj().contiguous(), multipliers)
+def _solved(
+    problem: Problem, point: Point, surrogate: Surrogate, goal: Goal, rows: Tensor, guess: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """F `[rows, R, M, N]` and the multipliers for the instances where `rows [B]` holds."""
+    program, prices = prepare(problem, point, surrogate, goal)
+    program, prices = program.take(rows), prices.take(rows)
+    held = 1 + (0 if goal.sums is None or goal.objective == "max_min" else goal.sums.constant[0].numel())
+    solution = _interior_point(program, prices, point.rf[rows, 0].detach().resolve_conj().contiguous(), guess, held)
     rf = solution.rf
     if program.target.requires_grad:
         # A Newton step at the solution has no length, and its derivative is that of the solution.
         change = _newton(program, prices, solution, None)[1](prices.barrier, 0.0, True).rf
         rf = rf + change - change.detach()
-    within = limits.within_power(rf[:, None], point.digital, point.quantization, problem.stacked().power)
-    return Point(rf[:, None], *within), solution.multiplier
+    return rf, solution.multiplier
+
+
+def analog_step(
+    problem: Problem, point: Point, surrogate: Surrogate, multipliers: Tensor | None = None
+) -> tuple[Point, Tensor | None]:
+    """Solve the convex step exactly, for all samples together, with `|F| ≤ 1`.
+
+    Returns the new point, and multipliers that warm-start the next step if all instances had the same goal.
+    """
+    goal, rf = goal_of(problem, surrogate), point.rf[:, 0]
+    short = torch.zeros(len(rf), dtype=torch.bool, device=rf.device)
+    if goal.floors is not None:
+        short = goal.floors.demand.amax((1, 2)) * MET > 1
+    if short.any():
+        rf, multipliers = (
+            rf.index_put((short,), _solved(problem, point, surrogate, common_share(goal), short, None)[0]),
+            None,
+        )
+    if not short.all():
+        found, multipliers = _solved(problem, point, surrogate, goal, ~short, multipliers)
+        rf = rf.index_put((~short,), found)
+    return power.within(problem, point._replace(rf=rf[:, None])), None if short.any() else multipliers

@@ -1,15 +1,17 @@
 """The convex step of Algorithm 2 as a quadratic program in F, and the linear systems of its Newton steps.
 
-Its functions are J rate losses, the power of each sample and RRH, and the modulus of each entry.
+Its functions are the price of all power, J rate losses, Q limits on power, and the modulus of each entry.
 Gradients are complex arrays shaped as F, so that a change Δ changes a function by `Re Σ conj(gradient) Δ`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from unrolled.reference.goal import Bounds
 from unrolled.system import metrics
 
 
@@ -24,64 +26,71 @@ class Program(NamedTuple):
 
         ‖root^H z_l‖² − 2 Re(z_l^H target_l).
 
-    A rate loss is the sum of these over a sample or over a user, less its `constant`.
+    A rate loss is a sum of these over a sample or over a user, times its `factor` and less its `constant`.
     """
 
-    h: Tensor  # the streams' channels, scaled [B, R, M, S·K·D]
+    h: Tensor  # the streams' channels [B, R, M, S·K·D]
     root: Tensor  # a root of the covariance at all RF chains [B, S, RN, RN]
     target: Tensor  # [B, S, RN, K·D]
-    constant: Tensor  # [B, S, 1] or [B, 1, K]
-    sent: Tensor  # Σ_i / P_i [B, S, R, N, N]
-    wired: Tensor | None  # with sub-arrays, 1 for the parts of F that may leave zero [2RMN]
+    sent: Tensor  # the Σ_i that the limits hold [B, S or 1, R, N, N]
+    shares: Tensor  # of each limit, for a unit of power at each antenna [B, limits, R, M]
+    priced: Tensor  # the sum over samples of Σ_i times the price of power [B, R, N, N]
+    wired: Tensor  # 1 for the parts of F that may leave zero [B, 1, 2RMN]
+    bounds: list[Bounds]
 
     @property
     def losses(self) -> int:
         """J."""
-        return self.constant.shape[1] * self.constant.shape[2]
+        return sum(scaled.constant[0].numel() for scaled in self.bounds)
 
     def take(self, rows: Tensor) -> "Program":
         """Some instances."""
-        return Program(
-            self.h[rows], self.root[rows], self.target[rows], self.constant[rows], self.sent[rows], self.wired
-        )
-
-    def _masked(self, rows: Tensor) -> Tensor:
-        return rows if self.wired is None else rows * self.wired
+        arrays: list[Any] = [x[rows] for x in self[:-1]]
+        return Program._make([*arrays, [Bounds(*(x[rows] for x in scaled)) for scaled in self.bounds]])
 
     def _summed(self, terms: Tensor) -> Tensor:
-        """Each loss `[B, J]` from `terms [B, S, RN, K·D]`."""
-        if self.constant.shape[1:] == (terms.shape[1], 1):
-            return terms.sum((2, 3))
-        return terms.unflatten(-1, (self.losses, -1)).sum((1, 2, 4))
+        """Each loss `[B, J]`, without its constant, from `terms [B, S, RN, K·D]`."""
+        by_user = terms.unflatten(-1, (self.bounds[0].factor.shape[2], -1)).sum((2, 4))
+        return torch.cat([(by_user * x.factor).sum_to_size(x.constant.shape).flatten(1) for x in self.bounds], 1)
 
     def _effective(self, rf: Tensor) -> Tensor:
         return (rf.mH @ self.h).flatten(1, 2).unflatten(2, (self.root.shape[1], -1)).transpose(1, 2)
 
+    def _pushed(self, rf: Tensor) -> Tensor:
+        """`F_i Σ_i` `[B, S or 1, R, M, N]`."""
+        pushed = rf @ self.sent.permute(0, 2, 3, 1, 4).flatten(-2)
+        return pushed.unflatten(-1, (-1, rf.shape[-1])).permute(0, 3, 1, 2, 4)
+
+    def _functions(self, rf: Tensor, loss: Tensor, pushed: Tensor, limit: float) -> Tensor:
+        price = (rf.conj() * (rf @ self.priced)).real.sum((1, 2, 3))
+        power = (rf[:, None].conj() * pushed).real.sum(-1).flatten(2) @ self.shares.flatten(2).mT
+        return torch.cat([price[:, None], loss, power.flatten(1) - limit, metrics.squared(rf).flatten(1) - limit], 1)
+
     def quadratic_parts(self, rf: Tensor) -> Tensor:
-        """The terms of second order in `rf [B, R, M, N]` of all functions, `[B, J + S·R + R·M·N]`."""
-        loss = self._summed(metrics.squared(self.root.mH @ self._effective(rf)))
-        power = ((rf.mH @ rf)[:, None] * self.sent.mT).real.sum((-1, -2))
-        return torch.cat([loss, power.flatten(1), metrics.squared(rf).flatten(1)], 1)
+        """The terms of second order in `rf [B, R, M, N]` of all functions, `[B, 1 + J + Q + R·M·N]`."""
+        return self._functions(
+            rf, self._summed(metrics.squared(self.root.mH @ self._effective(rf))), self._pushed(rf), 0
+        )
+
+    def _loss_gradients(self, residual: Tensor, scaled: Bounds) -> Tensor:
+        """Half those `[B, J, R, M, N]` of one kind of sums, from half the streams' in z `[B, S, RN, K·D]`."""
+        (count, rrhs, antennas, _), samples, sums = self.h.shape, self.root.shape[1], scaled.constant.shape[2]
+        residual = residual.unflatten(-1, (scaled.factor.shape[2], -1)) * scaled.factor[:, :, None, :, None]
+        by_sample = self.h.unflatten(-1, (samples, sums, -1)).permute(0, 3, 4, 1, 2, 5)
+        gradient = by_sample @ residual.reshape(count, samples, rrhs, -1, sums, by_sample.shape[-1]).movedim(4, 2).mH
+        return gradient.sum_to_size(*scaled.constant.shape, rrhs, antennas, gradient.shape[-1]).flatten(1, 2)
 
     def evaluate(self, rf: Tensor) -> tuple[Tensor, Tensor]:
-        """All functions, with limits subtracted, and the real gradients of losses and powers `[B, J + S·R, 2RMN]`."""
-        count, rrhs, antennas, chains = rf.shape
-        samples = self.root.shape[1]
-        effective = self._effective(rf)
+        """All functions, with limits subtracted, and real gradients of all but the moduli `[B, 1 + J + Q, 2RMN]`."""
+        effective, pushed = self._effective(rf), self._pushed(rf)
         residual = self.root @ (self.root.mH @ effective) - self.target
-        loss = self._summed((effective.conj() * (residual - self.target)).real) - self.constant.flatten(1)
-        users = self.constant.shape[2]
-        by_sample = self.h.unflatten(-1, (samples, users, -1)).permute(0, 3, 4, 1, 2, 5)
-        loss_gradient = by_sample @ residual.reshape(count, samples, rrhs, chains, users, -1).movedim(4, 2).mH
-        loss_gradient = loss_gradient.sum_to_size(*self.constant.shape, *rf.shape[1:]).flatten(1, 2)
-        pushed = (
-            (rf @ self.sent.permute(0, 2, 3, 1, 4).flatten(-2)).unflatten(-1, (samples, chains)).permute(0, 3, 1, 2, 4)
+        constant = torch.cat([scaled.constant.flatten(1) for scaled in self.bounds], 1)
+        loss = self._summed((effective.conj() * (residual - self.target)).real) - constant
+        gradients = [(rf @ self.priced)[:, None], *(self._loss_gradients(residual, scaled) for scaled in self.bounds)]
+        gradients.append((pushed[:, :, None] * self.shares[:, None, ..., None]).flatten(1, 2))
+        return self._functions(rf, loss, pushed, 1), torch.view_as_real(torch.cat(gradients, 1)).flatten(2) * (
+            2 * self.wired
         )
-        power = (rf[:, None].conj() * pushed).real.sum((-1, -2))
-        own = torch.eye(rrhs, device=rf.device)[..., None, None]
-        gradients = 2 * torch.cat([loss_gradient, (pushed[:, :, None] * own).flatten(1, 2)], 1)
-        values = torch.cat([loss, power.flatten(1) - 1, metrics.squared(rf).flatten(1) - 1], 1)
-        return values, self._masked(torch.view_as_real(gradients).flatten(2))
 
     def low_rank(self) -> bool:
         """Whether the losses see so little of F that the Woodbury identity pays, making time linear in M."""
@@ -90,17 +99,19 @@ class Program(NamedTuple):
 
     def loss_hessian(self, weights: Tensor) -> Tensor:
         """The real Hessian of the losses weighted by `[B, J]`: a root `[B, rank, 2RMN]` if low rank, else itself."""
-        rrhs, sizes = self.h.shape[1], (self.root.shape[1], self.constant.shape[2], -1)
-        scale = (2 * weights).sqrt().reshape(self.constant.shape)[:, None, None, :, :, None]
+        parts = zip(weights.split([x.constant[0].numel() for x in self.bounds], 1), self.bounds, strict=True)
+        by_user = reduce(torch.add, (part.reshape(x.constant.shape) * x.factor for part, x in parts))
+        rrhs, sizes = self.h.shape[1], (self.root.shape[1], by_user.shape[2], -1)
+        scale = (2 * by_user).sqrt()[:, None, None, :, :, None]
         h = (self.h.unflatten(-1, sizes) * scale).flatten(-2)
         root = self.root.unflatten(2, (rrhs, -1))
         if self.low_rank():
             rows = _real_form(torch.einsum("brmsk,bsrnc->bskcrmn", h.conj(), root).flatten(1, 3).flatten(2))
-            return self._masked(rows)
+            return rows * self.wired
         outer = torch.einsum("brmsk,bqpsk->brqmps", h, h.conj())
         covariance = torch.einsum("bsrnc,bsqoc->brqsno", root.conj(), root)
         hessian = torch.einsum("brqmps,brqsno->brmnqpo", outer, covariance)
-        return self._masked(self._masked(_real_form(hessian.flatten(1, 3).flatten(2))).mT).mT
+        return _real_form(hessian.flatten(1, 3).flatten(2)).mul_(self.wired).mul_(self.wired.mT)
 
     def newton_solver(
         self, rf: Tensor, hessian: Tensor, gradients: Tensor, prices: Tensor, stiffness: Tensor
@@ -111,11 +122,11 @@ class Program(NamedTuple):
         """
         count, rrhs, antennas, chains = rf.shape
         dense = gradients.shape[1]
-        covariance = (prices[:, self.losses : dense].reshape(count, -1, rrhs, 1, 1) * self.sent).sum(1)
-        blocks = _real_form(2 * covariance.mT)[:, :, None].repeat(1, 1, antennas, 1, 1)
-        if self.wired is not None:
-            wired = self.wired.view(rrhs, antennas, -1, 1)
-            blocks *= wired * wired.mT
+        by_antenna = prices[:, 1 + self.losses : dense].unflatten(1, (self.sent.shape[1], -1)) @ self.shares.flatten(2)
+        by_antenna = by_antenna.unflatten(2, (rrhs, antennas)).to(rf.dtype)
+        covariance = torch.einsum("bsrm,bsrnp->brmnp", by_antenna, self.sent) + self.priced[:, :, None]
+        wired = self.wired.view(count, rrhs, antennas, -1, 1)
+        blocks = (_real_form(2 * covariance.mT) * (wired * wired.mT)).contiguous()
         parts = torch.view_as_real(rf)
         entry = 4 * stiffness[:, dense:].reshape(*rf.shape, 1, 1) * parts[..., None] * parts[..., None, :]
         entry.diagonal(dim1=-2, dim2=-1).add_(2 * prices[:, dense:].reshape(*rf.shape, 1))

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unrolled.reference import choice, stages, starts
+from unrolled.reference import choice, power, stages, starts
 from unrolled.reference.alternation import Schedule, as_design, solve_digital, solve_jointly
 from unrolled.reference.digital import cost_blocks
-from unrolled.reference.given import as_fully_digital, as_point
+from unrolled.reference.given import as_fully_digital, as_point, digital_stage
 from unrolled.reference.surrogate import Point, linearize
 from unrolled.system import limits, metrics
 from unrolled.system.design import Design, concatenate
@@ -26,8 +26,7 @@ def fully_digital(problem: Problem, schedule: Schedule, start: Point | None, hyb
 
     It is a local method, so where it ends below one of `hybrids` it runs again from there.
     """
-    identity = torch.eye(problem.antennas, dtype=problem.h.dtype, device=problem.h.device)
-    rf = identity.repeat(len(problem), problem.rrhs, 1, 1)
+    rf = digital_stage(problem)
     design = solve_digital(problem, rf, schedule, None if start is None else as_fully_digital(problem, start))
     if hybrids:
         rival = choice.best_of(problem, [as_fully_digital(problem, point) for point in hybrids])
@@ -87,14 +86,18 @@ def zero_forcing(problem: Problem, rf: Tensor) -> Design:
     shares = torch.ones_like(given.weights) if given.serving is None else given.serving.any(-1).double()
     digital = starts.zero_forcing_beams(problem, rf, shares)
     # An RRH that sends nothing keeps this Ω, so it must be negligible.
-    white = 1e-12 * given.power[..., None, None] * starts.inverse_gram(rf).expand(*digital.shape[:-1], -1)
+    white = 1e-12 * power.budget(problem)[..., None, None] * starts.inverse_gram(rf).expand(*digital.shape[:-1], -1)
     point = best = starts.at_full_power(problem, rf, digital, white, together=True)
     history: list[Tensor] = []
     for _ in range(_QUANTIZATION_STEPS):
         surrogate = linearize(problem, point)
+        value = surrogate.objective
+        if problem.objective == "min_power":
+            # At full power, all that meet the rates would be level.
+            value = linearize(problem, starts.backed_off(problem, point)).objective
         if history:
-            best = point.where(surrogate.objective > torch.stack(history).amax(0), best)
-        history.append(surrogate.objective)
+            best = point.where(value > torch.stack(history).amax(0), best)
+        history.append(value)
         curvature = given.weights * metrics.squared(surrogate.receiver)[..., 0, 0]
         power_price = (curvature * given.noise).sum(-1) / metrics.transmit_power(*point).sum(-1)
         cost = cost_blocks(surrogate, given.weights)[:, :, 0] + power_price[..., None, None, None] * (rf.mH @ rf)
@@ -116,8 +119,10 @@ def refusal(problem: Problem, method: str) -> str | None:
     if method in ("zero_forcing", "min_estimation_error"):
         if problem.user_antennas > 1:
             lacking.append(f"user_antennas={problem.user_antennas}")
-        if problem.connection == "subarray" and problem.rf is None:
+        if problem.subarray and problem.rf is None:
             lacking.append("connection=subarray")
+        if problem.mask is not None and problem.rf is None:
+            lacking.append("a connection mask")
     if method == "zero_forcing":
         if problem.fair:
             lacking.append(f"objective={problem.objective}")

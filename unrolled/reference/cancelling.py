@@ -80,6 +80,9 @@ def order(problem: Problem, columns: Tensor, harm: Tensor) -> Tensor:
         for _ in range(problem.rrhs.bit_length()):
             waits = (waits + waits @ waits).sign()
         key = key + waits.sum(-1)
+    if problem.pooled:
+        # The samples share each RRH's multipliers, so they need one order.
+        key = key.mean(1, keepdim=True).expand_as(key)
     return key.argsort(-1, descending=True)
 
 

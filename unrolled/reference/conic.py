@@ -14,8 +14,11 @@ from torch import Tensor
 from unrolled.errors import InputError
 from unrolled.reference import analog, cancelling, digital
 from unrolled.reference.alternation import Steps
-from unrolled.reference.surrogate import Point, Surrogate, bounds
+from unrolled.reference.goal import Goal, goal_of
+from unrolled.reference.power import within
+from unrolled.reference.surrogate import Point, Surrogate
 from unrolled.system import limits
+from unrolled.system.fields import OPTIONAL_LIMITS
 from unrolled.system.phases import wiring
 from unrolled.system.problem import Problem
 
@@ -124,20 +127,28 @@ def _run(program: Any, values: dict[str, Tensor]) -> bool:
     return program.status in ("optimal", "optimal_inaccurate")
 
 
+def _goal(problem: Problem, surrogate: Surrogate) -> Goal:
+    """The step's goal, if the programs above state all limits of `problem`. With one sample, `pooled` is none."""
+    lacking = [name for name in OPTIONAL_LIMITS if getattr(problem, name) is not None]
+    if lacking := lacking + ["a connection mask"] * (problem.mask is not None):
+        raise InputError(f"the cvxpy solver does not support {' or '.join(lacking)}; use the reference")
+    return goal_of(problem, surrogate)
+
+
 def _digital_step(problem: Problem, point: Point, surrogate: Surrogate, _: Tensor | None) -> tuple[Point, None]:
-    scaled = bounds(problem, surrogate)
-    frame, data = digital.prepare(problem, point, surrogate, scaled)
+    goal = _goal(problem, surrogate)
+    frame, data = digital.prepare(problem, point, surrogate, goal)
     streams, (sums, groups) = cancelling.stream_count(problem), data.blocks.shape[1:3]
     sizes, restricted = (streams, problem.rrhs, problem.rf_chains, sums, groups), problem.serving is not None
     program, beams, noises = _digital_program(*sizes, problem.objective, restricted)
     allowed = data.served[0].repeat_interleave(problem.streams, 0).T.double() if restricted else torch.ones(())
     values = {"capacity": data.capacity[0], "price": data.price[0], "constant": data.constant[0]}
-    values |= {"demand": scaled.demand[0, 0], "barred": 1 - allowed}
+    values |= {"demand": goal.bounds[0].demand[0, 0], "barred": 1 - allowed}
     for j in range(sums):
         values |= {f"root{j}": _root(data.quadratic[0, j]), f"linear{j}": data.linear[0, j].mH}
         values |= {f"block{j}_{g}": block for g, block in enumerate(data.blocks[0, j])}
     for i in range(problem.rrhs):
-        values |= {f"gram{i}": data.gram[0, i], f"gram_root{i}": _root(data.gram[0, i])}
+        values |= {f"gram{i}": data.gram[0, i, 0], f"gram_root{i}": _root(data.gram[0, i, 0])}
     if not _run(program, values):
         return point, None
     covariance = torch.from_numpy(np.stack([noise.value for noise in noises]).astype(complex))
@@ -149,26 +160,24 @@ def _digital_step(problem: Problem, point: Point, surrogate: Surrogate, _: Tenso
     filled = limits.fill_fronthaul(found.digital, found.quantization, problem.stacked().capacity)
     larger = filled[..., :1, :1].real > found.quantization[..., :1, :1].real
     quantization = torch.where(larger, filled, found.quantization)
-    return Point(point.rf, *limits.within_power(point.rf, found.digital, quantization, problem.stacked().power)), None
+    return within(problem, found._replace(quantization=quantization)), None
 
 
 def _analog_step(problem: Problem, point: Point, surrogate: Surrogate, _: Tensor | None) -> tuple[Point, None]:
-    data, prices = analog.prepare(problem, point, surrogate)
+    goal, limit = _goal(problem, surrogate), problem.stacked().power[0, 0]
+    data, scaled = analog.prepare(problem, point, surrogate, goal)[0], goal.bounds[0]
+    strength = scaled.factor[0, 0].sqrt().repeat_interleave(problem.streams)
     sizes = cancelling.stream_count(problem), problem.rrhs, problem.antennas, problem.rf_chains, data.losses
-    program, stages = _analog_program(*sizes, problem.connection == "subarray", problem.objective)
-    values = {
-        "root": data.root[0, 0],
-        "constant": data.constant[0, 0],
-        "demand": bounds(problem, surrogate).demand[0, 0],
-    }
-    values |= {f"target{j}": target for j, target in enumerate(data.target[0, 0].chunk(data.losses, -1))}
-    values["price"] = prices.fixed[0, 1 : 1 + problem.rrhs]
+    program, stages = _analog_program(*sizes, problem.subarray, problem.objective)
+    values = {"root": data.root[0, 0], "constant": scaled.constant[0, 0], "demand": scaled.demand[0, 0]}
+    values |= {f"target{j}": target for j, target in enumerate((data.target[0, 0] * strength).chunk(data.losses, -1))}
+    values["price"] = goal.price[0, 0] * limit
     for i in range(problem.rrhs):
-        values |= {f"h{i}": data.h[0, i].mH, f"sent_root{i}": _root(data.sent[0, 0, i])}
+        values |= {f"h{i}": (data.h[0, i] * strength).mH, f"sent_root{i}": _root(data.sent[0, 0, i] / limit[i])}
     if not _run(program, values):
         return point, None
     rf = torch.from_numpy(np.stack([stage.value for stage in stages]))[None, None] * problem.wiring()
-    return Point(rf, *limits.within_power(rf, point.digital, point.quantization, problem.stacked().power)), None
+    return within(problem, point._replace(rf=rf)), None
 
 
 CONIC_STEPS = Steps(_digital_step, _analog_step)

@@ -1,9 +1,9 @@
 """The dual of Algorithm 1's convex step.
 
-In the basis where each Σ_i is the identity, with multipliers κ_j on the rate bounds, λ_i on the fronthaul and μ_i on
-the power, and a price η on power for energy efficiency:
+In the basis where each Σ_i is the identity, with multipliers κ_j on the rate bounds, λ_i on the fronthaul and μ_ic on
+each limit on power, and a price η on power for energy efficiency and least power:
 
-    D_i = λ_i I + (μ_i + η) Γ_i        M = Σ κ_j A_j + blockdiag D        V = M⁻¹ Σ κ_j B_j
+    D_i = λ_i I + Σ μ_ic Γ_ic + η Γ_i0        M = Σ κ_j A_j + blockdiag D        V = M⁻¹ Σ κ_j B_j
 
 With serving sets, each user's columns of V solve that system in the rows and columns of its own RRHs, and are zero in
 the others.
@@ -24,12 +24,12 @@ from unrolled.reference.dual_newton import Dual
 
 
 class Data(NamedTuple):
-    """One convex step for each of P = B·S samples, with J rate bounds and G groups of W RF chains."""
+    """One convex step for each of P = B·S samples, with J rate bounds, C power limits and G groups of W RF chains."""
 
     quadratic: Tensor  # A_j [P, J, RN, RN]
     blocks: Tensor  # its block for each group [P, J, G, W, W]
     linear: Tensor  # B_j [P, J, RN, K·D]
-    gram: Tensor  # Γ_i = F_i^H F_i / P_i [P, R, N, N]
+    gram: Tensor  # Γ_ic, such as F_i^H F_i / P_i [P, R, C, N, N]
     capacity: Tensor  # nats [P, R]
     price: Tensor  # η [P, R]
     constant: Tensor  # [P, J]
@@ -55,11 +55,11 @@ class _Layout(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def _layout(rrhs: int, chains: int, groups: int, multipliers: int, device: torch.device) -> _Layout:
+def _layout(rrhs: int, kinds: int, chains: int, groups: int, multipliers: int, device: torch.device) -> _Layout:
     members, identity = rrhs // groups, torch.eye(rrhs, device=device)
     owner, slots = torch.arange(members * chains, device=device) // chains, torch.arange(multipliers, device=device)
-    by_group = slots[: 2 * rrhs].view(2, groups, members).transpose(0, 1).flatten(1)
-    slots = torch.cat([by_group, slots[2 * rrhs :].expand(groups, -1)], 1)
+    by_group = slots[: kinds * rrhs].view(kinds, groups, members).transpose(0, 1).flatten(1)
+    slots = torch.cat([by_group, slots[kinds * rrhs :].expand(groups, -1)], 1)
     positions = (slots[:, :, None] * multipliers + slots[:, None]).flatten()
     first = torch.minimum(owner, owner[:, None])
     return _Layout(identity[:, None, None, :, None], identity[:members, owner], first, positions)
@@ -71,9 +71,10 @@ def _inner(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _weighted(array: Tensor, weights: Tensor) -> Tensor:
-    """The sum over the rate bounds. Without multipliers there is one bound, and it is the objective."""
+    """The sum over the rate bounds. If the first has no multiplier, it is the objective."""
     if not weights.shape[1]:
         return array[:, 0]
+    weights = torch.nn.functional.pad(weights, (array.shape[1] - weights.shape[1], 0), value=1)
     return (array * weights.reshape(*weights.shape, *[1] * (array.ndim - 2))).sum(1)
 
 
@@ -85,11 +86,13 @@ def _by_set(data: Data, columns: Tensor) -> Tensor:
 
 
 def primal(data: Data, multipliers: Tensor) -> Primal:
-    """The closed form for `multipliers [P, 2R (+ J)]`, ordered λ, μ (and κ)."""
-    (count, rrhs, chains, _), (groups, width) = data.gram.shape, data.blocks.shape[2:4]
-    fronthaul_price, power_price, weights = multipliers.tensor_split([rrhs, 2 * rrhs], 1)
+    """The closed form for `multipliers [P, R + C·R + (J or J − 1)]`, ordered λ, μ and κ."""
+    (count, rrhs, kinds, chains, _), (groups, width) = data.gram.shape, data.blocks.shape[2:4]
+    fronthaul_price, power_price, weights = multipliers.tensor_split([rrhs, (1 + kinds) * rrhs], 1)
     identity = torch.eye(width, dtype=data.gram.dtype, device=multipliers.device)
-    penalty = (power_price + data.price)[..., None, None] * data.gram
+    power_price = power_price.unflatten(1, (kinds, rrhs)).mT
+    power_price = power_price + torch.nn.functional.pad(data.price[..., None], (0, kinds - 1))
+    penalty = (power_price[..., None, None] * data.gram).sum(2)
     penalty = penalty + fronthaul_price[..., None, None] * identity[:chains, :chains]
 
     whole = systems = (_weighted(data.quadratic, weights) + block_diagonal(penalty))[:, None]
@@ -110,9 +113,9 @@ def primal(data: Data, multipliers: Tensor) -> Primal:
 
 
 def _beam_curvature(data: Data, layout: _Layout, found: Primal, by_rrh: Tensor, by_bound: Tensor | None) -> Tensor:
-    """V's part of minus the Hessian, from the gradients in V of the RRHs' limits `[P, R, N, 2, K·D]` and bounds."""
-    count, rrhs, chains = by_rrh.shape[:3]
-    pulls = (by_rrh[..., None, :] * layout.own).reshape(count, rrhs * chains, 2 * rrhs, -1)
+    """V's part of minus the Hessian, from the gradients in V of the limits `[P, R, N, 1 + C, K·D]` and bounds."""
+    count, rrhs, chains, kinds = by_rrh.shape[:4]
+    pulls = (by_rrh[..., None, :] * layout.own).reshape(count, rrhs * chains, kinds * rrhs, -1)
     if by_bound is not None:
         pulls = torch.cat([pulls, by_bound.transpose(1, 2)], 2)
     pulls = _by_set(data, pulls)
@@ -124,13 +127,13 @@ def _beam_curvature(data: Data, layout: _Layout, found: Primal, by_rrh: Tensor, 
 def _add_noise_curvature(
     curvature: Tensor, layout: _Layout, found: Primal, by_rrh: Tensor, by_bound: Tensor | None, fronthaul_price: Tensor
 ) -> None:
-    """Add the noise's part, from the like gradients in T: `[P, R, N, 2, W]` and `[P, J, G, W, W]`.
+    """Add the noise's part, from the like gradients in T: `[P, R, N, 1 + C, W]` and `[P, J, G, W, W]`.
 
     Each multiplier has a matrix `T^H gradient`, less the identity on its own RRH for a λ. The Hessian holds their inner
     products, with each entry divided by the λ of its row or column, whichever comes first.
     """
     (count, groups, width, _), members = found.root.shape, len(layout.chains)
-    shifts = (by_rrh.select(-2, 0).mH @ by_rrh.flatten(-2)).view(count, groups, members, width, 2, width)
+    shifts = (by_rrh.select(-2, 0).mH @ by_rrh.flatten(-2)).view(count, groups, members, width, -1, width)
     shifts.select(-2, 0).diagonal(dim1=-2, dim2=-1).sub_(layout.chains)
     shifts = shifts.movedim(4, 2).flatten(2, 3)
     if by_bound is not None:
@@ -142,52 +145,29 @@ def _add_noise_curvature(
 
 def dual(data: Data, multipliers: Tensor) -> Dual:
     """Each sample's dual function, its gradient and its Hessian at `multipliers`."""
-    count, rrhs, chains, _ = data.gram.shape
+    count, rrhs, kinds, chains, _ = data.gram.shape
     found, streams = primal(data, multipliers), data.linear.shape[-1]
-    fronthaul_price, weights = multipliers[:, :rrhs], multipliers[:, 2 * rrhs :]
-    columns = torch.cat([found.digital, found.root.flatten(1, 2)], -1).unflatten(1, (rrhs, chains))
-    by_rrh = torch.stack([columns, data.gram @ columns], -2)
-    sent, used = (columns.conj().unsqueeze(-2) * by_rrh).real.sum((-3, -1)).unbind(-1)
+    fronthaul_price, weights = multipliers[:, :rrhs], multipliers[:, (1 + kinds) * rrhs :]
+    first = data.constant.shape[1] - weights.shape[1]  # of the bounds that have a multiplier
+    columns = torch.cat([found.digital, found.root.flatten(1, 2)], -1).unflatten(1, (rrhs, 1, chains))
+    by_rrh = torch.cat([columns, data.gram @ columns], 2)
+    sent, used = (columns.conj() * by_rrh).real.sum((-2, -1)).mT.flatten(1).tensor_split([rrhs], 1)
     logdet = 2 * found.root.diagonal(dim1=-2, dim2=-1).real.log().reshape(count, rrhs, chains).sum(-1)
     load = sent - logdet - chains
     digital, root = found.digital[:, None], found.root[:, None]
     gain, pushed, spread = _inner(data.linear, digital), data.quadratic @ digital, data.blocks @ root
     loss = _inner(digital, pushed) - 2 * gain + _inner(root, spread).sum(2) - data.constant
-    constraints = torch.cat([load - data.capacity, used - 1, loss], 1)[:, : multipliers.shape[1]]
+    constraints = torch.cat([load - data.capacity, used - 1, loss[:, first:]], 1)
 
     with torch.no_grad():
-        priced = weights.shape[1] > 0
-        value = (multipliers * constraints).sum(1) + ((data.price * used).sum(1) if priced else loss[:, 0])
+        value = (multipliers * constraints).sum(1) + (data.price * used[:, :rrhs]).sum(1) + loss[:, :first].sum(1)
         value = torch.where(found.failed, torch.nan, value)
         magnitude = _weighted(gain.abs() + data.constant.abs(), weights)
         magnitude = magnitude + (fronthaul_price * (data.capacity + chains)).sum(1) + 1
-        beams, noise = by_rrh.tensor_split([streams], -1)
-        layout = _layout(rrhs, chains, found.root.shape[1], multipliers.shape[1], multipliers.device)
-        curvature = _beam_curvature(data, layout, found, beams, pushed - data.linear if priced else None)
-        _add_noise_curvature(curvature, layout, found, noise, spread if priced else None, fronthaul_price)
+        beams, noise = by_rrh.transpose(2, 3).tensor_split([streams], -1)
+        layout = _layout(rrhs, 1 + kinds, chains, found.root.shape[1], multipliers.shape[1], multipliers.device)
+        by_beams, by_noise = ((pushed - data.linear)[:, first:], spread[:, first:]) if weights.shape[1] else (None,) * 2
+        curvature = _beam_curvature(data, layout, found, beams, by_beams)
+        _add_noise_curvature(curvature, layout, found, noise, by_noise, fronthaul_price)
         curvature *= multipliers[:, None] * multipliers[..., None]
     return Dual(value, 10 * magnitude, constraints, curvature)
-
-
-def by_sample(multipliers: Tensor, samples: int, users: int) -> Tensor:
-    """Each sample's multipliers `[B·S, 2R + K]` from those of a fair objective `[B, S·2R + K]`."""
-    own, shared = multipliers[:, :-users].unflatten(1, (samples, -1)), multipliers[:, None, -users:]
-    return torch.cat([own, shared.expand(-1, samples, -1)], 2).flatten(0, 1)
-
-
-def fair_dual(data: Data, multipliers: Tensor, demand: Tensor | None) -> Dual:
-    """The dual of instances whose samples share one κ for each user.
-
-    For max-min, each bound must reach its `demand [B, K]` times t. Maximising `ln t` adds `ln Σ κ demand`.
-    """
-    count, users = len(multipliers), data.constant.shape[1]
-    parts = dual(data, by_sample(multipliers, len(data.constant) // count, users))
-    value, magnitude, constraints, curvature = (x.unflatten(0, (count, -1)) for x in parts[:4])
-    value, losses, shared = value.sum(1), constraints[..., -users:].sum(1), curvature[..., -users:, -users:].sum(1)
-    if demand is not None:
-        shares = multipliers[:, -users:] * demand
-        total = shares.sum(1, keepdim=True)
-        losses, shares = losses + demand / total, (shares / total).detach()
-        value, shared = value + total[:, 0].detach().log(), shared + shares[:, None] * shares[..., None]
-    constraints = torch.cat([constraints[..., :-users].flatten(1), losses], 1)
-    return Dual(value, magnitude.sum(1), constraints, shared, curvature[:, :, :-users])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.reference import cancelling
+from unrolled.reference import cancelling, stages
 from unrolled.reference.surrogate import Point
 from unrolled.system import checks, metrics
 from unrolled.system.design import Design
@@ -15,6 +15,8 @@ _OUTSIDE_SPAN = 1e-14
 """The share of Ω's power, for each antenna, that keeps it positive definite outside the span of F."""
 _FAULTS = {
     "power": "exceeds the power limit",
+    "antenna_power": "exceeds antenna_power",
+    "total_power": "exceeds total_power",
     "fronthaul": "exceeds the fronthaul limit or has a singular quantization covariance",
     "hermitian": "has a quantization covariance that is not Hermitian",
     "order": "cancels quantization errors in a cycle, or although compression is independent",
@@ -35,10 +37,12 @@ def check_start(problem: Problem, method: str, start: Design) -> None:
     except InputError as error:
         raise InputError(f"start does not fit {problem}: {error}") from None
     if method == "fully_digital":
-        kept = ("power", "fronthaul", "hermitian", "order", "serving")
+        kept = ("power", "antenna_power", "total_power", "fronthaul", "hermitian", "order", "serving")
         excess = {name: excess[name] for name in kept if name in excess}
+        absent = 1 - stages.live_antennas(problem)
+        excess["modulus"] = (as_point(problem, start).rf[:, 0].detach().abs().amax(-1) * absent).amax((1, 2))
     elif method == "reduced_rank":
-        excess["modulus"] = (as_point(problem, start).rf.detach().abs() - problem.wiring()).flatten(1).amax(1)
+        excess["modulus"] = (as_point(problem, start).rf[:, 0].detach().abs() - problem.wiring()).flatten(1).amax(1)
         excess.pop("phase_grid", None)
     for name, fault in _FAULTS.items():
         if name in excess and (bad := (~(excess[name] <= checks.TOLERANCE)).nonzero()[:, 0].tolist()):
@@ -62,13 +66,20 @@ def as_point(problem: Problem, design: Design) -> Point:
     return Point(array("rf"), metrics.columns(array("digital"), quantization, cancellation), quantization)
 
 
+def digital_stage(problem: Problem) -> Tensor:
+    """F = I `[B, R, M, M]`, but for the antennas that a mask leaves out."""
+    return torch.diag_embed(stages.live_antennas(problem)).to(problem.h.dtype)
+
+
 def as_fully_digital(problem: Problem, point: Point) -> Point:
-    """The point with F = I that sends the same signal."""
+    """The point behind `digital_stage` that sends the same signal."""
     rf, antennas = point.rf, point.rf.shape[-2]
     identity = torch.eye(antennas, dtype=rf.dtype, device=rf.device)
     quantization = rf @ point.quantization @ rf.mH
     power = quantization.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+    # An RRH without antennas has no power to take a share of.
+    power = torch.where(power > 0, power, 1)
     quantization = (quantization + quantization.mH) / 2 + _OUTSIDE_SPAN * power * identity
     root = rf @ torch.linalg.cholesky_ex(point.quantization).L
     columns = cancelling.rebased(problem, rf @ point.digital, root, quantization)
-    return Point(identity.expand(*rf.shape[:-1], antennas), columns, quantization)
+    return Point(digital_stage(problem)[:, None], columns, quantization)

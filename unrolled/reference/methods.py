@@ -39,7 +39,7 @@ def random_stage(problem: Problem, seed: Seed) -> Tensor:
 
 def _moves_stage(problem: Problem, method: str, start: Design | None = None) -> bool:
     free = method in ("reference", "reduced_rank") and problem.rf is None
-    return free and (problem.rf_chains < problem.antennas or start is not None)
+    return free and (not stages.can_span_all(problem) or start is not None)
 
 
 def _chains(problem: Problem, method: str) -> int:

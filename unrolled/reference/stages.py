@@ -20,9 +20,25 @@ def divided(value: Tensor, size: Tensor) -> Tensor:
     return torch.where(present, value / torch.where(present, size, 1), 0)
 
 
+def can_span_all(problem: Problem) -> bool:
+    """Whether a closed form gives an invertible F, behind which each RRH is fully digital."""
+    return problem.rf_chains == problem.antennas and problem.mask is None
+
+
+def live_antennas(problem: Problem) -> Tensor:
+    """`[B, R, M]`: 1 where an antenna has a phase shifter, else 0."""
+    return problem.wiring().amax(-1).expand(len(problem), problem.rrhs, -1)
+
+
+def damped_gram(rf: Tensor, ridge: float) -> Tensor:
+    """`F^H F` and `ridge` times M, so that F may have low rank. A chain without antennas counts as one with all."""
+    return rf.mH @ rf + torch.diag_embed(rf.shape[-2] * (ridge + (rf == 0).all(-2).double()))
+
+
 def channel_columns(problem: Problem) -> Tensor:
     """The channels of the users that each RRH serves, over the noise amplitude and else zero, `[B, R, M, S·K]`."""
-    return (problem.served_channel() / problem.stacked().noise.sqrt()[..., None, None]).flatten(1, 2).movedim(1, -1)
+    columns = (problem.served_channel() / problem.stacked().noise.sqrt()[..., None, None]).flatten(1, 2).movedim(1, -1)
+    return columns * live_antennas(problem)[..., None]
 
 
 def _leading_vectors(columns: Tensor, count: int) -> Tensor:
@@ -75,6 +91,16 @@ def subarray_phases(columns: Tensor, wired: Tensor) -> Tensor:
     return project_phases(torch.cat(vectors, -2), wired=wired)
 
 
+def masked_phases(columns: Tensor, wired: Tensor) -> Tensor:
+    """An analog stage `[..., M, N]` in which each chain takes the most of `columns` that those before it have left."""
+    chains = []
+    for own in wired[..., None].unbind(-2):
+        chain = project_phases(_leading_vectors(columns * own, 1), wired=own)
+        columns = columns - chain @ (chain.mH @ columns) / own.sum(-2, keepdim=True).clamp_min(1)
+        chains.append(chain)
+    return torch.cat(chains, -1)
+
+
 def streams_as_users(problem: Problem) -> Problem:
     """The problem in which each stream is a user with one antenna: one of its user's D strongest directions."""
     if problem.user_antennas == 1:
@@ -91,6 +117,7 @@ def streams_as_users(problem: Problem) -> Problem:
         noise=given.noise[:, 0].repeat_interleave(each, 1),
         weights=given.weights[:, 0].repeat_interleave(each, 1),
         serving=None if problem.serving is None else problem.serving.repeat_interleave(each, -2),
+        min_rates=None if given.min_rates is None else given.min_rates[:, 0].repeat_interleave(each, 1) / each,
         user_circuit_power=problem.user_circuit_power / each,
         user_antennas=1,
         streams=1,
@@ -99,8 +126,8 @@ def streams_as_users(problem: Problem) -> Problem:
 
 def single_user_gains(problem: Problem) -> Tensor:
     """Each link's power gain over the noise `[B, S, R, K]`, were the analog stage made for it alone."""
-    given, h = problem.stacked(), problem.served_channel()
-    if problem.connection == "subarray":
+    given, h = problem.stacked(), problem.served_channel() * live_antennas(problem)[:, None, None]
+    if problem.subarray:
         wired = problem.wiring()
         gain = ((h.abs() @ wired).square() / wired.sum(0)).sum(-1)
     elif problem.rf_chains == 1:

@@ -1,17 +1,19 @@
 """Feasible digital stages in closed form, behind an analog stage `rf [B, 1, R, M, N]`, for users of one antenna."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
+from unrolled.reference import power
 from unrolled.reference.scheduling import served_users
-from unrolled.reference.stages import divided
+from unrolled.reference.stages import damped_gram, divided
 from unrolled.reference.surrogate import Point, sample_values
 from unrolled.system import limits, metrics
 from unrolled.system.problem import Problem
 
 _BACKOFFS_DB = range(0, 162, 2)
+_DEEPEST_NEPERS, _BISECTIONS = 100, 36
 _IDLE = 1e-20
 """The share of its power that keeps Ω positive definite at an RRH that sends nothing."""
 _OFF_BEAM = 1e-8
@@ -20,36 +22,71 @@ _OFF_BEAM = 1e-8
 
 def inverse_gram(rf: Tensor) -> Tensor:
     """`(F^H F)⁻¹`, damped so that F may have low rank."""
-    return torch.linalg.inv(rf.mH @ rf + 1e-6 * rf.shape[-2] * torch.eye(rf.shape[-1], device=rf.device))
+    return torch.linalg.inv(damped_gram(rf, 1e-6))
 
 
 def at_full_power(
     problem: Problem, rf: Tensor, digital: Tensor, quantization: Tensor, *, together: bool = False
 ) -> Point:
     """Scale Ω until the fronthaul is full, then V and Ω to the power limit: each RRH alone, or all by one factor."""
+    quantization = limits.floored(digital, limits.fill_fronthaul(digital, quantization, problem.stacked().capacity))
+    return power.filled(problem, Point(rf, digital, quantization), together=together)
+
+
+def _rates_at(problem: Problem, point: Point) -> Callable[[Tensor], Tensor]:
+    """The rates `[..., B, S, K]` as a function of a factor `[..., B or 1, 1]` on all power."""
     given = problem.stacked()
-    quantization = limits.floored(digital, limits.fill_fronthaul(digital, quantization, given.capacity))
-    used = metrics.transmit_power(rf, digital, quantization) / given.power
-    return Point(rf, *limits.scaled(digital, quantization, 1 / (used.amax(-1, keepdim=True) if together else used)))
+    channel, error = metrics.effective_channel(given.h, point.rf), metrics.effective_error(given.error, point.rf)
+    signal, disturbance = metrics.reception(channel, error, *point[1:], None, 0 * given.noise)
+    noise = given.noise[..., None, None] * torch.eye(signal.shape[-2], device=signal.device)
+    return lambda factor: metrics.user_rates(signal, disturbance + noise / factor[..., None, None, None])
+
+
+@torch.no_grad()
+def _efficient_factor(problem: Problem, point: Point) -> Tensor:
+    """Each sample's best factor on power `[B, S]`, in steps of 2 dB."""
+    given = problem.stacked()
+    factors = 10 ** (-given.power.new_tensor(_BACKOFFS_DB).view(-1, 1, 1) / 10)
+    bits, sent = _rates_at(problem, point)(factors), factors * metrics.transmit_power(*point).sum(-1)
+    values = sample_values(problem, bits, given.weights, sent, point.rf.shape[-1])
+    if given.min_rates is not None:
+        # The rates may fall no further than to their minimums, which only a factor for all samples can promise.
+        share = metrics.rate_share(bits.mean(-2, keepdim=True), given.min_rates)
+        values = torch.where(share >= 1, values.mean(-1, keepdim=True), share - 1)
+    return factors.flatten()[values.argmax(0)]
+
+
+def _least_factor(problem: Problem, point: Point, min_rates: Tensor) -> Tensor:
+    """The least factor on power `[B, 1]` that meets `min_rates [B, 1, K]`, or 1 where none up to that does."""
+    rates = _rates_at(problem, point)
+
+    def share(nepers: Tensor) -> Tensor:
+        return metrics.rate_share(rates(nepers.exp()).mean(1, keepdim=True), min_rates)
+
+    with torch.no_grad():
+        nepers = torch.zeros_like(min_rates[..., 0])
+        for halving in range(_BISECTIONS):
+            lower = nepers - _DEEPEST_NEPERS / 2 ** (halving + 1)
+            nepers = torch.where(share(lower) >= 1, lower, nepers)
+        slope = (share(nepers + 1e-4) - share(nepers - 1e-4)) / 2e-4
+    # A Newton step at the solution has no length, and its derivative is that of the solution.
+    reached = share(nepers)
+    return (nepers - divided(reached - reached.detach(), slope * (nepers < 0))).exp()
 
 
 def backed_off(problem: Problem, point: Point) -> Point:
-    """For energy efficiency, `point` at each sample's best common power back-off in steps of 2 dB.
+    """`point` with all RRHs' power lowered together, as far as energy efficiency or least power gains by it.
 
-    From full power, the steps can take hundreds of rounds to get down to an efficient power.
+    From full power, the steps can take hundreds of rounds to get down there.
     """
-    if problem.objective != "energy_efficiency":
+    min_rates = problem.stacked().min_rates
+    if problem.objective == "energy_efficiency":
+        factor = _efficient_factor(problem, point)
+    elif problem.objective == "min_power" and min_rates is not None:
+        factor = _least_factor(problem, point, min_rates)
+    else:
         return point
-    given = problem.stacked()
-    factors = 10 ** (-given.power.new_tensor(_BACKOFFS_DB) / 10)
-    with torch.no_grad():
-        channel, error = metrics.effective_channel(given.h, point.rf), metrics.effective_error(given.error, point.rf)
-        signal, disturbance = metrics.reception(channel, error, *point[1:], None, 0 * given.noise)
-        noise = (given.noise / factors.view(-1, 1, 1, 1))[..., None, None]
-        bits = metrics.user_rates(signal, disturbance + noise * torch.eye(signal.shape[-2], device=noise.device))
-        power = factors.view(-1, 1, 1) * metrics.transmit_power(*point).sum(-1)
-        best = sample_values(problem, bits, given.weights, power, point.rf.shape[-1]).argmax(0)
-    return Point(point.rf, *limits.scaled(*point[1:], factors[best, None]))
+    return Point(point.rf, *limits.scaled(*point[1:], factor[..., None]))
 
 
 def _served(problem: Problem, links: Tensor) -> Tensor:
@@ -67,7 +104,7 @@ def _at_work(problem: Problem, users: Tensor) -> Tensor:
 def _matched_filter(problem: Problem, rf: Tensor) -> tuple[Tensor, Tensor]:
     """`F^H h` in units where noise and power limits are 1, and the matched filter in F's span, `[B, S, R, N, K]`."""
     given = problem.stacked()
-    h = given.h * (given.power[:, :, None] / given.noise[..., None]).sqrt()[..., None]
+    h = given.h * (power.budget(problem)[:, :, None] / given.noise[..., None]).sqrt()[..., None]
     channel = metrics.effective_channel(h, rf).movedim(-3, -1)
     return channel, inverse_gram(rf) @ channel
 
@@ -91,7 +128,7 @@ def matched_start(problem: Problem, rf: Tensor) -> Point:
 def _along_beams(problem: Problem, rf: Tensor, digital: Tensor, *, together: bool) -> Point:
     """On both limits with Ω shaped as `V V^H`: all streams get equal bits, and nulls hold for their noise too."""
     # An RRH that sends nothing keeps its Ω, so that must be negligible.
-    level = metrics.squared(rf @ digital).sum((-1, -2)) + _IDLE * problem.stacked().power
+    level = metrics.squared(rf @ digital).sum((-1, -2)) + _IDLE * power.budget(problem)
     quantization = metrics.sent_covariance(digital, _OFF_BEAM * level[..., None, None] * inverse_gram(rf))
     return at_full_power(problem, rf, digital, quantization, together=together)
 
@@ -137,7 +174,7 @@ def zero_forcing_beams(problem: Problem, rf: Tensor, shares: Tensor) -> Tensor:
     inverses = torch.linalg.inv(gram + torch.diag_embed(ridge)).expand(-1, -1, problem.users, -1, -1)
     beams = _served(problem, matched @ inverses.diagonal(dim1=2, dim2=4)[:, :, None])
     beams = divided(beams, _root(metrics.squared(rf @ beams).sum((2, 3), keepdim=True)))
-    return beams * _root(problem.stacked().power[..., None, None] * shares[:, :, None, None]) * served
+    return beams * _root(power.budget(problem)[..., None, None] * shares[:, :, None, None]) * served
 
 
 def zero_forcing_starts(problem: Problem, rf: Tensor) -> Iterator[Point]:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from unrolled.reference import cancelling
-from unrolled.system import metrics
+from unrolled.system import checks, metrics
 from unrolled.system.problem import Problem
 
-_NO_RATE = 1e-20
+MET = 1 - checks.TOLERANCE / 10
+"""The share of the minimum rates at which they count as met."""
 
 
 class Point(NamedTuple):
@@ -51,8 +52,10 @@ class Surrogate:
         constant: The bound at zero transmit power `[B, S, K]`.
         rates: The rates, which the bounds equal at this point `[B, S, K]`.
         weights: The weights in the objective `[B, 1, K]`.
+        power: The transmit power of all RRHs `[B, S]`.
         consumption: The total power ρ `[B, S]`.
-        values: Each sample's objective, in bits `[B, S]`. A fair objective is the same for all samples.
+        values: Each sample's objective, in bits `[B, S]`; the same for all samples if they are `tied`. Where minimum
+            rates are missed it is their share less 1, which ranks below every design that meets them.
     """
 
     receiver: Tensor
@@ -62,6 +65,7 @@ class Surrogate:
     constant: Tensor
     rates: Tensor
     weights: Tensor
+    power: Tensor
     consumption: Tensor
     values: Tensor
 
@@ -71,10 +75,17 @@ class Surrogate:
         return self.values.mean(1)
 
 
+def tied(problem: Problem) -> bool:
+    """Whether the objective or a limit keeps each sample's digital stage from being chosen alone."""
+    return problem.fair or problem.pooled or problem.min_rates is not None
+
+
 def sample_values(problem: Problem, bits: Tensor, weights: Tensor, power: Tensor, rf_chains: int) -> Tensor:
     """The objective `[..., S]` of samples with the rates `bits [..., S, K]` and total transmit powers `[..., S]`."""
     if problem.fair:
         return metrics.fair_value(problem.objective, bits.mean(-2, keepdim=True), weights).expand_as(power)
+    if problem.objective == "min_power":
+        return (1 / power.mean(-1, keepdim=True).clamp_min(1e-200)).expand_as(power)
     total = (weights * bits).sum(-1)
     if problem.objective == "sum_rate":
         return total
@@ -111,6 +122,12 @@ def linearize(problem: Problem, point: Point) -> Surrogate:
     gain, bits = metrics.squared(receiver).sum((-1, -2)), metrics.stream_rates(ratios)
     weights = weights_among(given.weights, ~problem.unreachable()[:, None]) if problem.fair else given.weights
     power, chains = metrics.transmit_power(*point).sum(-1), point.rf.shape[-1]
+    values = sample_values(problem, bits, weights, power, chains)
+    if tied(problem):
+        values = values.mean(1, keepdim=True).expand_as(values)
+    if given.min_rates is not None:
+        share = metrics.rate_share(bits.mean(1, keepdim=True), given.min_rates)
+        values = torch.where(share >= MET, values, share - 1)
     return Surrogate(
         receiver=receiver,
         root=root,
@@ -119,34 +136,7 @@ def linearize(problem: Problem, point: Point) -> Surrogate:
         constant=bits * math.log(2) - ratios.diagonal(dim1=-2, dim2=-1).real.sum(-1) - gain * given.noise,
         rates=bits * math.log(2),
         weights=weights,
+        power=power,
         consumption=power + problem.circuit_power(chains),
-        values=sample_values(problem, bits, weights, power, chains),
+        values=values,
     )
-
-
-class Bounds(NamedTuple):
-    """The sums of users' bounds that an objective takes, each scaled to be 1 now.
-
-    They are each sample's weighted sum `[B, S, 1]`, or for a fair objective each user's sum over samples `[B, 1, K]`.
-    """
-
-    factor: Tensor  # with which each user's bound enters its sum [B, S or 1, K]
-    constant: Tensor  # each sum at zero transmit power
-    size: Tensor  # each sum before scaling; above zero even with no channel
-    demand: Tensor  # fair objectives: the weight of each sum's logarithm, or what it must reach for a least rate of 1
-
-
-def bounds(problem: Problem, surrogate: Surrogate) -> Bounds:
-    """The sums for `problem`'s objective. A fair one leaves out a user without any rate, whom no step can help."""
-    weights, axis = surrogate.weights, 1 if problem.fair else 2
-    if problem.fair:
-        weights = weights_among(weights, surrogate.rates.sum(1, keepdim=True) > _NO_RATE)
-    inside = (weights > 0).double() if problem.fair else weights
-    rate, constant = ((inside * x).sum(axis, keepdim=True) for x in (surrogate.rates, surrogate.constant))
-    size = rate + _NO_RATE * inside.sum(-1, keepdim=True).detach()
-    scale = size.detach()
-    if problem.objective == "max_min":
-        demand = weights / scale / (weights.detach() / scale).amax(-1, keepdim=True)
-    else:
-        demand = weights / weights.sum(-1, keepdim=True)
-    return Bounds(inside / scale, (constant + scale - rate.detach()) / scale, size, demand)

@@ -13,7 +13,7 @@ _RIDGE = 1e-9
 
 def spans_everything(problem: Problem) -> bool:
     """Whether `stage_for` gives an invertible F, behind which each RRH is fully digital."""
-    return not problem.rf_given and problem.rf_chains == problem.antennas
+    return not problem.rf_given and stages.can_span_all(problem)
 
 
 def stage_for(problem: Problem, columns: Tensor) -> Tensor:
@@ -23,7 +23,9 @@ def stage_for(problem: Problem, columns: Tensor) -> Tensor:
         return problem.rf
     if spans_everything(problem):
         return invertible_stage(wired, problem.phase_bits).expand(1, problem.rrhs, -1, -1)
-    if problem.connection == "subarray":
+    if problem.mask is not None:
+        rf = stages.masked_phases(columns, wired)
+    elif problem.subarray:
         rf = stages.subarray_phases(columns, wired)
     elif chains > columns.shape[-1]:
         rf = stages.paired_phases(columns, chains)
@@ -38,11 +40,13 @@ def described(problem: Problem) -> str:
         return "the problem's own"
     if spans_everything(problem):
         return "invertible, so fully digital"
-    return f"phases of each {'sub-array' if problem.connection == 'subarray' else 'RRH'}'s leading singular vectors"
+    if problem.mask is not None:
+        return "phases of leading singular vectors, chain by chain within the mask"
+    return f"phases of each {'sub-array' if problem.subarray else 'RRH'}'s leading singular vectors"
 
 
 def whitener(rf: Tensor) -> Tensor:
     """The upper triangular T `[..., N, N]` for which `F T` has orthonormal columns: `V = T Z` sends the power ‖Z‖²."""
     identity = torch.eye(rf.shape[-1], dtype=rf.dtype, device=rf.device)
-    root = torch.linalg.cholesky(rf.mH @ rf + _RIDGE * rf.shape[-2] * identity)
+    root = torch.linalg.cholesky(stages.damped_gram(rf, _RIDGE))
     return torch.linalg.solve_triangular(root.mH, identity, upper=True)

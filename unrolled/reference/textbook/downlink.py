@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.reference import stages
+from unrolled.reference import power, stages
 from unrolled.reference.cancelling import block_diagonal
 from unrolled.reference.surrogate import weights_among
 from unrolled.reference.textbook import analog
@@ -55,7 +55,7 @@ class Downlink:
         channel: G `[B, S, R, n, K·A]`; the users receive `G^H Z`.
         stream_channel: `[B, S, R, n, K·D]`: G along each user's D strongest receive directions.
         error: Covariances of the estimation error `[B, S, K, R, n, n]`, if any.
-        budget: Each RRH's power limit `[B, 1, R]`.
+        budget: Each RRH's part of `power.budget` `[B, 1, R]`.
         stream_weights: The weight of each stream's user `[B, 1, K·D]`.
         mask: Which RRH may carry which stream `[B, 1, R, 1, K·D]`.
         sets: The RRHs that serve each user `[B, 1, K, R]`, or `[B, 1, 1, R]` where all have the same.
@@ -81,7 +81,8 @@ class Downlink:
         if rf is None:
             wanted = (weights > 0)[:, None].repeat(1, 1, 1, problem.subcarriers)
             rf = analog.stage_for(problem, stages.channel_columns(simple) * wanted)[:, None]
-        lift, total = analog.whitener(rf), given.power.sum(-1, keepdim=True)
+        lift, budget = analog.whitener(rf), power.budget(problem)
+        total = budget.sum(-1, keepdim=True)
         basis, gain = rf @ lift, total / given.noise
 
         def seen(h: Tensor) -> Tensor:
@@ -93,7 +94,7 @@ class Downlink:
         sets = serving(problem)[:, None]
         sets = sets[:, :, :1] if (sets == sets[:, :, :1]).all() else sets
         error = None if error is None else error * gain[..., None, None, None]
-        return Downlink(problem, rf, lift, channel, streams, error, given.power / total, weights, mask, sets)
+        return Downlink(problem, rf, lift, channel, streams, error, budget / total, weights, mask, sets)
 
     def spanned(self) -> "Downlink":
         """The same within the span of each RRH's channels, outside which no textbook precoder sends anything."""

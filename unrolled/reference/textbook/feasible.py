@@ -27,7 +27,7 @@ def _checked_stage(problem: Problem, rf: Any) -> Tensor | None:
 
 
 def _checked_beams(problem: Problem, digital: Any, stage: Tensor | None) -> Tensor:
-    """At the antennas `[B, S, R, M, K·D]`, and of a size near 1 in each sample."""
+    """At the antennas `[B, S, R, M, K·D]`, and of a size near 1 in each sample, or if pooled in each instance."""
     array, lead = checks.as_array("digital", digital), (*problem.h.shape[:-3], problem.rrhs)
     at_chains, at_antennas = (
         [*lead, rows, problem.users * problem.streams] for rows in (problem.rf_chains, problem.antennas)
@@ -41,7 +41,7 @@ def _checked_beams(problem: Problem, digital: Any, stage: Tensor | None) -> Tens
         )
     beams = checks.as_complex("digital", array, problem.h.device)
     beams = (beams if problem.wideband else beams[:, None]) * stream_mask(problem)
-    size = beams.detach().abs().amax((2, 3, 4), keepdim=True)
+    size = beams.detach().abs().amax((1, 2, 3, 4) if problem.pooled else (2, 3, 4), keepdim=True)
     beams = beams / torch.where(size > 0, size, 1)
     return stage[:, None] @ beams if stage is not None and list(array.shape) == at_chains else beams
 
@@ -50,7 +50,8 @@ def make_feasible(problem: Problem, digital: Any, rf: Any = None, *, scaling: st
     """A feasible design from your own beams, differentiable in them, in `rf` and in the problem's arrays.
 
     Ω fills each fronthaul, and is shaped to add least to the users' weighted MSE. V and Ω are then scaled, up or
-    down, to the power limits. For energy efficiency they are backed off by the best multiple of 2 dB.
+    down, to the power limits. For energy efficiency they are backed off by the best multiple of 2 dB, and for
+    `min_power` as far as the minimum rates allow. With `pooled`, the subcarriers keep their ratios of power.
 
     Args:
         problem: Gives the limits. Beams on links outside its `serving` are set to zero.

@@ -37,7 +37,9 @@ def run_wmmse(link: Downlink, schedule: Schedule, firsts: Sequence[Tensor]) -> t
 
 def solve(problem: Problem, method: str, schedule: Schedule, start: Point | None = None) -> Design:
     """Run one of `PRECODERS`. Only WMMSE reads `schedule` and `start`, whose analog stage it keeps."""
-    link = Downlink.of(problem, None if start is None else start.rf).spanned()
+    # These treat each subcarrier alone. What keeps the limits on each also keeps them pooled.
+    alone = problem.replace(pooled=False) if problem.pooled else problem
+    link = Downlink.of(alone, None if start is None else start.rf).spanned()
     if method in CLOSED_FORMS:
         precoder, scaling = CLOSED_FORMS[method]
         sent = quantizing.fitted(link, precoder(link), scaling)

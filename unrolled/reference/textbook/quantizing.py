@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.reference import starts
+from unrolled.reference import power, starts
 from unrolled.reference.surrogate import Point
 from unrolled.reference.textbook.downlink import Downlink, Receivers, trace
 from unrolled.reference.textbook.least_noise import least_noise
@@ -27,10 +27,14 @@ class Sent(NamedTuple):
     quantization: Tensor
 
 
-def _at_full_power(digital: Tensor, quantization: Tensor, used: Tensor, scaling: str) -> tuple[Tensor, Tensor]:
-    """`used [B, S, R]` is the share of each limit that is spent now."""
-    used = used.amax(-1, keepdim=True) if scaling == "common" else used
-    return limits.scaled(digital, quantization, 1 / torch.where(used > 1e-200, used, 1))
+def _used(link: Downlink, sent: Sent) -> Tensor:
+    """The share `[B, S or 1, R]` that each RRH spends of its budget, or of an antenna's limit if that is more."""
+    problem, limit = link.problem, link.problem.stacked().antenna_power
+    used = power.limited(problem, metrics.squared(sent.precoder).sum((-1, -2)) + trace(sent.quantization)) / link.budget
+    if limit is None:
+        return used
+    radiated = power.limited(problem, metrics.antenna_power(link.rf @ link.lift, *sent)).amax(-1)
+    return used.maximum(radiated * power.budget(problem).sum(-1, keepdim=True) / limit)
 
 
 def quantized(link: Downlink, precoder: Tensor, receivers: Receivers | None, scaling: str = "common") -> Sent:
@@ -44,8 +48,9 @@ def quantized(link: Downlink, precoder: Tensor, receivers: Receivers | None, sca
         root = torch.linalg.cholesky_ex(receivers.noise_cost / floor[..., None, None] + identity).L.mH
         back = torch.linalg.solve_triangular(root, identity.to(root.dtype), upper=True)
         quantization = back @ least_noise(root @ precoder, capacity) @ back.mH
-    used = (metrics.squared(precoder).sum((-1, -2)) + trace(quantization)) / link.budget
-    return Sent(*_at_full_power(precoder, quantization, used, scaling))
+    used = _used(link, Sent(precoder, quantization))
+    used = used.amax(-1, keepdim=True) if scaling == "common" else used
+    return Sent(*limits.scaled(precoder, quantization, 1 / torch.where(used > 1e-200, used, 1)))
 
 
 def fitted(link: Downlink, precoder: Tensor, scaling: str = "common") -> Sent:
@@ -57,11 +62,9 @@ def fitted(link: Downlink, precoder: Tensor, scaling: str = "common") -> Sent:
 
 
 def as_feasible_point(link: Downlink, sent: Sent, scaling: str = "common") -> Point:
-    """In the problem's own units, with the floor on Ω, and at full power or the most efficient one."""
-    problem, rf, power = link.problem, link.rf, link.problem.stacked().power
-    digital = link.lift @ sent.precoder
+    """In the problem's own units, with the floor on Ω, and at full power unless the objective wants less."""
+    problem, rf, digital = link.problem, link.rf.expand(len(link.problem), -1, -1, -1, -1), link.lift @ sent.precoder
     quantization = limits.floored(digital, link.lift @ sent.quantization @ link.lift.mH)
-    used = metrics.transmit_power(rf, digital, quantization) / power
-    digital, quantization = _at_full_power(digital, quantization, used, scaling)
-    quantization = quantization + torch.diag_embed((_SILENT * power[..., None]).expand(-1, -1, -1, rf.shape[-1]))
-    return starts.backed_off(problem, Point(rf.expand(len(problem), -1, -1, -1, -1), digital, quantization))
+    point = power.filled(problem, Point(rf, digital, quantization), together=scaling == "common")
+    silent = torch.diag_embed((_SILENT * power.budget(problem)[..., None]).expand(-1, -1, -1, rf.shape[-1]))
+    return starts.backed_off(problem, point._replace(quantization=point.quantization + silent))
