@@ -32,6 +32,15 @@ WIDER = {
     "all_fair": {"objective": "max_min", **ALL},
 }
 
+POWERS = {"antenna_power": [1.5, 4], "total_power": 17}
+LIMITED = [
+    {"objective": "sum_rate", "min_rates": [0.9, 0, 1.2], **POWERS},
+    *(
+        {"objective": objective, "samples": 2, "pooled": True, "min_rates": [0.6, 0.2, 0.7], **POWERS}
+        for objective in ("sum_rate", "energy_efficiency", "max_min", "min_power")
+    ),
+]
+
 
 def make(objective, *, samples=1, antennas=4, estimated=False, count=1, **model):
     covariance = unrolled.random_covariances(count, K * model.get("user_antennas", 1), R, antennas, seed=3)
@@ -89,6 +98,8 @@ class Sample:
 def goal(problem, samples, bounds, powers):
     """The convex step's objective from each sample's bounds and total power."""
     weights, means = problem.weights.numpy(), sum(cp.hstack(b) for b in bounds) / len(bounds)
+    if problem.objective == "min_power":
+        return -sum(powers) / len(powers)
     if problem.objective == "sum_rate":
         return weights @ means
     if problem.objective == "max_min":
@@ -102,6 +113,29 @@ def goal(problem, samples, bounds, powers):
     return total
 
 
+def held_to_limits(problem, bounds, radiated, loads=()):
+    """Constraints from each sample's bounds, powers of the antennas `[R][M]` and fronthaul loads `[R]`."""
+
+    def limited(values):
+        return [sum(values) / len(values)] if problem.pooled and values else values
+
+    constraints = [load <= problem.capacity.numpy() * math.log(2) for load in limited([cp.hstack(x) for x in loads])]
+    for power in limited([cp.bmat(x) for x in radiated]):
+        constraints.append(cp.sum(power, axis=1) <= problem.power.numpy())
+        if problem.antenna_power is not None:
+            constraints.append(cp.max(power, axis=1) <= problem.antenna_power.numpy())
+        if problem.total_power is not None:
+            constraints.append(cp.sum(power) <= problem.total_power.item())
+    if problem.min_rates is not None:
+        means, floors = sum(cp.hstack(b) for b in bounds) / len(bounds), problem.min_rates.numpy() * math.log(2)
+        constraints.append(means[floors > 0] >= floors[floors > 0])
+    return constraints
+
+
+def totals(radiated):
+    return [sum(map(sum, powers)) for powers in radiated]
+
+
 def check_optimal(program, assign):
     """Our point is feasible in `program`, and its value is Clarabel's optimum."""
     optimum = program.solve(solver="CLARABEL")
@@ -111,7 +145,7 @@ def check_optimal(program, assign):
 
 
 def digital_sample(problem, at, ours, values):
-    """One sample's bounds, power and constraints; `values` gets what `ours` makes of each variable."""
+    """One sample's bounds, powers, loads and constraints; `values` gets what `ours` makes of each variable."""
     beams, noise = cp.Variable(at.digital.shape, complex=True), cp.Variable((R * N, R * N), hermitian=True)
     fresh = [cp.Variable((N, N), hermitian=True) for _ in range(R)]
     values += [(beams, ours.digital), (noise, ours.noise), *zip(fresh, ours.quantization, strict=True)]
@@ -126,12 +160,11 @@ def digital_sample(problem, at, ours, values):
         return at.bound(k, g @ beams[:, at.own[k]], lambda c: through(c @ g) + np.linalg.norm(c) ** 2 * leak)
 
     pick = [np.eye(R * N)[b] for b in blocks]
-    powers = [through(at.rf[:, b] @ rows) for b, rows in zip(blocks, pick, strict=True)]
-    constraints = [powers[i] <= problem.power[i].item() for i in range(R)]
+    antennas = [range(i * problem.antennas, (i + 1) * problem.antennas) for i in range(R)]
+    radiated, loads, constraints = [[through(at.rf[[m]]) for m in own] for own in antennas], [], []
     for i, b in enumerate(blocks):
         spread = through(np.linalg.inv(sqrtm(at.sent[b, b])) @ pick[i])
-        load = np.linalg.slogdet(at.sent[b, b])[1] - cp.log_det(fresh[i]) + spread - N
-        constraints.append(load <= problem.capacity[i].item() * math.log(2))
+        loads.append(np.linalg.slogdet(at.sent[b, b])[1] - cp.log_det(fresh[i]) + spread - N)
         # Ω_i is at most the covariance of RRH i's noise given the errors that it knows.
         knows = at.mix[b, blocks[1 - i]].any()
         constraints.append((noise - pick[i].T @ fresh[i] @ pick[i] if knows else noise[b, b] - fresh[i]) >> 0)
@@ -139,7 +172,7 @@ def digital_sample(problem, at, ours, values):
         constraints.append(noise[blocks[0], blocks[1]] == 0)
     if problem.serving is not None:
         constraints += [beams[blocks[i], at.own[k]] == 0 for k, i in (~problem.serving).nonzero().tolist()]
-    return [bound(k) for k in range(K)], sum(powers), constraints
+    return [bound(k) for k in range(K)], radiated, loads, constraints
 
 
 def assigning(values):
@@ -160,6 +193,9 @@ def assigning(values):
         {"objective": "sum_rate", "serving": SETS},
         {"objective": "energy_efficiency", "serving": SETS, "estimated": True},
         {"objective": "max_min", "serving": SETS, **ALL},
+        *LIMITED,
+        {"objective": "sum_rate", "samples": 2, "pooled": True, "compression": "multivariate"},
+        {"objective": "proportional_fair", "samples": 2, "min_rates": [0.9, 0.2, 0.7], **POWERS},
     ],
     ids=str,
 )
@@ -168,8 +204,9 @@ def test_digital_step_is_the_conic_optimum(model):
     ours, values = digital_step(problem, point, linearize(problem, point))[0], []
     samples = [Sample(problem, point, s) for s in range(problem.subcarriers)]
     parts = [digital_sample(problem, at, Sample(problem, ours, s), values) for s, at in enumerate(samples)]
-    bounds, powers, constraints = zip(*parts, strict=True)
-    program = cp.Problem(cp.Maximize(goal(problem, samples, bounds, powers)), [c for part in constraints for c in part])
+    bounds, radiated, loads, own = zip(*parts, strict=True)
+    constraints = [c for part in own for c in part] + held_to_limits(problem, bounds, radiated, loads)
+    program = cp.Problem(cp.Maximize(goal(problem, samples, bounds, totals(radiated))), constraints)
     check_optimal(program, assigning(values))
 
 
@@ -184,6 +221,8 @@ def test_digital_step_is_the_conic_optimum(model):
         *WIDER.values(),
         {"objective": "max_min", "samples": 2, "antennas": 13, "connection": "subarray"},
         {"objective": "proportional_fair", "samples": 2, **ALL},
+        *LIMITED,
+        {"objective": "min_power", "samples": 2, "antennas": 13, "min_rates": 0.6, "connection": np.tri(13, N, -4)},
     ],
     ids=str,
 )
@@ -193,21 +232,22 @@ def test_analog_step_is_the_conic_optimum(model):
     zero = np.zeros((problem.antennas, N))
     rf = cp.bmat([[stages[0], zero], [zero, stages[1]]])
     constraints = [cp.abs(stage) <= 1 for stage in stages]
-    if problem.connection == "subarray":
-        constraints += [stage[problem.wiring().numpy() == 0] == 0 for stage in stages]
+    if not problem.wiring().all():
+        unwired = problem.wiring().expand(R, -1, -1).numpy() == 0
+        constraints += [stage[absent] == 0 for stage, absent in zip(stages, unwired, strict=True)]
 
     def bound(at, k):
         g = at.h[k].conj() @ rf
         return at.bound(k, g @ at.digital[:, at.own[k]], lambda c: cp.sum_squares(c @ g @ sqrtm(at.sent)))
 
-    samples, totals = [Sample(problem, point, s) for s in range(problem.subcarriers)], []
-    for at in samples:
-        powers = [
-            cp.sum_squares(stages[i] @ sqrtm(at.sent[i * N : (i + 1) * N, i * N : (i + 1) * N])) for i in range(R)
-        ]
-        constraints += [powers[i] <= problem.power[i].item() for i in range(R)]
-        totals.append(sum(powers))
-    objective = goal(problem, samples, [[bound(at, k) for k in range(K)] for at in samples], totals)
+    def sent(at, i):
+        return [cp.sum_squares(row) for row in stages[i] @ sqrtm(at.sent[i * N : (i + 1) * N, i * N : (i + 1) * N])]
+
+    samples = [Sample(problem, point, s) for s in range(problem.subcarriers)]
+    bounds = [[bound(at, k) for k in range(K)] for at in samples]
+    radiated = [[sent(at, i) for i in range(R)] for at in samples]
+    constraints += held_to_limits(problem, bounds, radiated)
+    objective = goal(problem, samples, bounds, totals(radiated))
     ours = analog_step(problem, point, linearize(problem, point))[0].rf[0, 0].numpy()
     check_optimal(cp.Problem(cp.Maximize(objective), constraints), assigning(list(zip(stages, ours, strict=True))))
 

@@ -53,7 +53,8 @@ def prepare(problem: Problem, point: Point, surrogate: Surrogate, goal: Goal) ->
     sent, bounds = metrics.sent_covariance(point.digital, point.quantization), goal.bounds
     if goal.floors is not None:
         # A rate that is met only to the tolerance must not leave the step without a solution.
-        bounds[-1] = goal.floors._replace(constant=goal.floors.constant - goal.floors.demand.clamp_max(1))
+        demand = goal.floors.demand - (goal.floors.demand.detach() - 1).clamp_min(0)
+        bounds[-1] = goal.floors._replace(constant=goal.floors.constant - demand)
     program = Program(
         h=behind(surrogate.receiver, problem.stacked().h).flatten(1, 2).movedim(1, -1).contiguous(),
         root=torch.linalg.cholesky_ex(cancelling.joint_covariance(problem, *point[1:])).L,
@@ -96,6 +97,9 @@ def _newton(
         follow = give * stiffness * prices.demand
         excess = excess - prices.demand * (follow * excess).sum(1, keepdim=True)
         slopes = gradients - prices.demand[:, :dense, None] * (follow[:, None, :dense] @ gradients)
+    if excess.requires_grad:
+        # At the solution. What rounding leaves of the excess, times the stiffness, would pass for a multiplier.
+        excess = excess - excess.detach()
     with torch.no_grad():
         if hessian is None:
             hessian = program.loss_hessian(total[:, 1 : 1 + program.losses])

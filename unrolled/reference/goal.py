@@ -65,17 +65,18 @@ def goal_of(problem: Problem, surrogate: Surrogate) -> Goal:
     importance = torch.full_like(surrogate.power, 1 / problem.subcarriers)
     sums, price = None, torch.zeros_like(importance)
     if problem.objective == "min_power":
-        price = price + 1 / surrogate.power.detach().mean(1, keepdim=True).clamp_min(1e-200)
+        price = price + 1 / surrogate.power.mean(1, keepdim=True).clamp_min(1e-200)
     elif problem.fair:
         weights = weights_among(surrogate.weights, heard)
         sums, shares = _by_user(surrogate, weights), weights / weights.sum(-1, keepdim=True)
         sums = _levelled(sums) if problem.objective == "max_min" else sums._replace(demand=shares)
     else:
         sums = _scaled(surrogate, surrogate.weights, 2)
-        importance = sums.size[..., 0].detach()
+        size = sums.size[..., 0]
         if problem.objective == "energy_efficiency":
-            importance, price = sums.size[..., 0] / surrogate.consumption, 1 / surrogate.consumption
-        importance = importance / importance.detach().sum(1, keepdim=True)
+            size, price = size / surrogate.consumption, 1 / surrogate.consumption
+        # A sum rate's bounds are scaled by their sizes without a gradient, which this undoes.
+        importance = (size.detach() if problem.objective == "sum_rate" else size) / size.sum(1, keepdim=True)
         sums = sums._replace(demand=importance[..., None])
     return Goal(problem.objective, sums, floors, importance, price)
 
