@@ -211,3 +211,8 @@ def test_gradients_keep_to_finite_differences(method, objective):
     slope = torch.autograd.grad(solved(step), step)[0]
     with torch.no_grad():
         assert slope.item() == pytest.approx((solved(step + 1e-4) - solved(step - 1e-4)).item() / 2e-4, rel=1e-3)
+
+
+def test_the_floor_on_the_quantization_noise_breaks_no_rate():
+    problem = limited(**DIGITAL, power=1e7, objective="min_power", min_rates=[18, 1, 1])
+    assert (reported(problem, schedule=Schedule(12)).rate_share >= 1).all()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,8 @@ _SETTLED_ROUNDS = 5
 _SETTLED_GAIN = 1e-3
 _STUCK_SHARE = 0.98
 """A run from a given start that ends below this share of a closed form is stuck, not converged."""
+_LEAST_POWER_PULL = 0.5
+"""Of F towards unit modulus under `min_power`, where the projection costs most. From 1 on, it would outweigh power."""
 
 Step = Callable[[Problem, Point, Surrogate, Tensor | None], tuple[Point, Tensor | None]]
 
@@ -205,4 +208,7 @@ def solve_jointly(
 
     It never ends below a feasible `start`, nor with multivariate compression below its result without.
     """
-    return as_design(problem, *_solve(problem, problem.rf, start, schedule, steps or Steps(), project))
+    if steps is None:
+        pull = _LEAST_POWER_PULL if project and problem.objective == "min_power" else 0
+        steps = Steps(analog=partial(analog_step, pull=pull))
+    return as_design(problem, *_solve(problem, problem.rf, start, schedule, steps, project))

@@ -62,6 +62,7 @@ def prepare(problem: Problem, point: Point, surrogate: Surrogate, goal: Goal) ->
         sent=power.limited(problem, sent),
         shares=_limit_shares(problem),
         priced=((goal.importance * goal.price)[..., None, None, None] * sent).sum(1),
+        pull=goal.pull * point.rf[:, 0] / problem.wiring().expand(point.rf[:, 0].shape).sum((1, 2, 3), keepdim=True),
         wired=problem.wiring()[..., None].expand(*point.rf[:, 0].shape, 2).flatten(1)[:, None],
         bounds=bounds,
     )
@@ -202,13 +203,14 @@ def _solved(
 
 
 def analog_step(
-    problem: Problem, point: Point, surrogate: Surrogate, multipliers: Tensor | None = None
+    problem: Problem, point: Point, surrogate: Surrogate, multipliers: Tensor | None = None, *, pull: float = 0
 ) -> tuple[Point, Tensor | None]:
     """Solve the convex step exactly, for all samples together, with `|F| ≤ 1`.
 
+    `pull` adds that many times the mean of |F|², linearised at `point`, to an objective that is now 1.
     Returns the new point, and multipliers that warm-start the next step if all instances had the same goal.
     """
-    goal, rf = goal_of(problem, surrogate), point.rf[:, 0]
+    goal, rf = goal_of(problem, surrogate)._replace(pull=pull), point.rf[:, 0]
     short = torch.zeros(len(rf), dtype=torch.bool, device=rf.device)
     if goal.floors is not None:
         short = goal.floors.demand.amax((1, 2)) * MET > 1

@@ -35,6 +35,7 @@ class Program(NamedTuple):
     sent: Tensor  # the Σ_i that the limits hold [B, S or 1, R, N, N]
     shares: Tensor  # of each limit, for a unit of power at each antenna [B, limits, R, M]
     priced: Tensor  # the sum over samples of Σ_i times the price of power [B, R, N, N]
+    pull: Tensor  # taken off half the gradient of that price, whose value no step needs [B, R, M, N]
     wired: Tensor  # 1 for the parts of F that may leave zero [B, 1, 2RMN]
     bounds: list[Bounds]
 
@@ -86,7 +87,8 @@ class Program(NamedTuple):
         residual = self.root @ (self.root.mH @ effective) - self.target
         constant = torch.cat([scaled.constant.flatten(1) for scaled in self.bounds], 1)
         loss = self._summed((effective.conj() * (residual - self.target)).real) - constant
-        gradients = [(rf @ self.priced)[:, None], *(self._loss_gradients(residual, scaled) for scaled in self.bounds)]
+        gradients = [(rf @ self.priced - self.pull)[:, None]]
+        gradients += [self._loss_gradients(residual, scaled) for scaled in self.bounds]
         gradients.append((pushed[:, :, None] * self.shares[:, None, ..., None]).flatten(1, 2))
         return self._functions(rf, loss, pushed, 1), torch.view_as_real(torch.cat(gradients, 1)).flatten(2) * (
             2 * self.wired

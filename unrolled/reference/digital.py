@@ -57,6 +57,14 @@ def _basis(problem: Problem, point: Point) -> Tensor:
     return torch.linalg.cholesky_ex(sent).L
 
 
+def _above_noise_floor(point: Point, surrogate: Surrogate, floors: Bounds) -> Bounds:
+    """`floors` less twice what the floor on Ω costs each user now. It comes after the step, and must break no rate."""
+    level = metrics.sent_covariance(*point[1:]).diagonal(dim1=-2, dim2=-1).real.mean(-1)
+    heard = cost_blocks(surrogate, floors.factor, floors.factor.shape[2]).diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    cost = limits.QUANTIZATION_FLOOR * (heard * level[:, :, None]).sum((1, 3))
+    return floors._replace(constant=floors.constant - 2 * cost[:, None])
+
+
 def _terms(surrogate: Surrogate, frame: Frame, scaled: Bounds) -> tuple[Tensor, ...]:
     """`A_j`, its blocks for each RRH, `B_j` and each sample's part of the constant, all `[B, S, J, ...]`."""
     (basis, order), sums, samples = frame, scaled.constant.shape[2], frame.basis.shape[1]
@@ -87,6 +95,8 @@ def prepare(problem: Problem, point: Point, surrogate: Surrogate, goal: Goal) ->
         price, part = price * goal.importance, goal.importance[..., None]
         if problem.objective == "sum_rate":
             bounds[0] = bounds[0]._replace(factor=bounds[0].factor * part, constant=bounds[0].constant * part)
+    if goal.floors is not None:
+        bounds[-1] = _above_noise_floor(point, surrogate, goal.floors)
     frame = Frame(basis, order)
     terms = zip(*(_terms(surrogate, frame, scaled) for scaled in bounds), strict=True)
     quadratic, blocks, linear, constant = (torch.cat(parts, 2) for parts in terms)

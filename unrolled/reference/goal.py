@@ -32,6 +32,7 @@ class Goal(NamedTuple):
     floors: Bounds | None  # whose demands are the minimum rates
     importance: Tensor  # each sample's part in the objective [B, S]
     price: Tensor  # of a unit of power, before `importance` [B, S]
+    pull: float = 0  # what the analog step gains by raising the mean of |F|² by 1
 
     @property
     def bounds(self) -> list[Bounds]:
