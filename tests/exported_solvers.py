@@ -11,6 +11,7 @@ from unrolled.export.exporting import differences
 from unrolled.export.samples import sample_problem
 from unrolled.network.signature import Signature
 
+_LIMITS = {"antenna_power": True, "total_power": True, "min_rates": True}
 USUAL = Signature(4, 2, 6, 2, False, False, None)
 ROBUST = Signature(3, 2, 5, 2, True, True, None)
 FEW_BITS = Signature(3, 2, 5, 3, False, False, 2)
@@ -21,6 +22,8 @@ REDUCED_AND_GIVEN = Signature(2, 2, 6, 4, True, False, None, multivariate=True)
 ANTENNAS = Signature(2, 2, 5, 3, False, False, None, 2, user_antennas=3, streams=2)
 EVERYTHING = Signature(2, 3, 4, 2, False, False, 2, 2, 2, 2, subarray=True, multivariate=True, proportional_fair=True)
 ROBUST_MAX_MIN = Signature(3, 3, 3, 2, True, True, None, 2, multivariate=True, max_min=True)
+LIMITED = Signature(3, 2, 4, 2, False, False, None, 2, serving=True, masked=True, pooled=True, **_LIMITS)
+LEAST_POWER = Signature(2, 2, 3, 3, False, False, None, 2, 2, 2, multivariate=True, min_power=True, **_LIMITS)
 PLAIN = Signature(3, 1, 6, 6, False, False, None, plain=True)
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
 

@@ -15,7 +15,7 @@ CASES += ["uneven", "cluster", "estimated", "umi", "raytraced"]
 LARGE = ["single_antenna", "cell_free_small", "cell_free", "massive_hybrid", "massive_digital", "all_chains_energy"]
 LARGE += ["wideband"]
 WIDER = ["single_link", "fair_crowd", "max_min_exact", "multivariate_max_min", "everything"]
-
+LIMITS = ["coordinated", "unequal_rrhs", "pooled", "min_power", "min_power_exact", "all_limits"]
 BETWEEN = ["seven_rrhs", "nine_rrhs", "crowd_two_antennas", "fair_uneven", "one_bit"]
 
 
@@ -51,6 +51,13 @@ def test_the_shipped_network_meets_its_targets_in_the_wider_model(score, case):
     fast, best = (score(case, "wider", effort=effort, compile=True) for effort in ("fast", "best"))
     assert fast["feasible"] and fast["vs_best_known"] >= 0.99
     assert best["feasible"] and best["vs_best_known"] >= 0.995
+
+
+@pytest.mark.parametrize("case", LIMITS)
+def test_the_shipped_network_meets_its_targets_under_limits(score, case):
+    for effort, least in (("fast", 0.99), ("best", 0.997)):
+        found = score(case, "limits", effort=effort, compile=True)
+        assert found["feasible"] and found.get("vs_best_known", found.get("vs_optimum")) >= least
 
 
 @pytest.mark.parametrize("case", BETWEEN)

@@ -8,11 +8,13 @@
 enum { K = UNROLLED_USERS, R = UNROLLED_RRHS, M = UNROLLED_ANTENNAS, N = UNROLLED_RF_CHAINS };
 enum { S = UNROLLED_SUBCARRIERS, A = UNROLLED_USER_ANTENNAS, D = UNROLLED_STREAMS };
 
-static double *take(size_t count) {
-    double *values = malloc(count * sizeof *values);
-    if (fread(values, sizeof *values, count, stdin) != count) exit(9);
+static void *take_bytes(size_t count) {
+    void *values = malloc(count);
+    if (fread(values, 1, count, stdin) != count) exit(9);
     return values;
 }
+
+static double *take(size_t count) { return take_bytes(count * sizeof(double)); }
 
 int main(int argc, char **argv) {
     if (argc != 3) return 9;
@@ -25,6 +27,13 @@ int main(int argc, char **argv) {
     problem.weights = (unrolled_limit){take(count * K), K};
     if (UNROLLED_GIVEN_RF) problem.rf = take(sizes[0]);
     if (UNROLLED_GIVEN_ERROR) problem.error = take(count * S * K * R * M * M * 2);
+#if UNROLLED_LIMITED
+    problem.serving = (unrolled_mask){take_bytes(count * K * R), K * R};
+    problem.antenna_power = (unrolled_limit){take(count * R), R};
+    problem.total_power = (unrolled_limit){take(count), 1};
+    problem.min_rates = (unrolled_limit){take(count * K), K};
+    problem.connection = (unrolled_mask){take_bytes(count * R * M * N), R * M * N};
+#endif
     double *out[] = {malloc(8 * sizes[0]), malloc(8 * sizes[1]), malloc(8 * sizes[2])};
     unrolled_design design = {.rf = out[0], .digital = out[1], .quantization = out[2]};
 #if UNROLLED_MULTIVARIATE

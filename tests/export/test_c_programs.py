@@ -10,7 +10,17 @@ from pathlib import Path
 
 import pytest
 import torch
-from exported_solvers import EVERYTHING, FEW_BITS, PLAIN, REDUCED_AND_GIVEN, ROBUST, USUAL, WIDEBAND, assert_alike
+from exported_solvers import (
+    EVERYTHING,
+    FEW_BITS,
+    LIMITED,
+    PLAIN,
+    REDUCED_AND_GIVEN,
+    ROBUST,
+    USUAL,
+    WIDEBAND,
+    assert_alike,
+)
 from objectives import scored, value
 
 import unrolled
@@ -36,6 +46,7 @@ def write_sources(folder, signature):
 def piped(program, problem, effort, like):
     """The design that a build of `pipe.c` gives, with the shapes of `like`."""
     arrays = [problem.h, problem.power, problem.capacity, problem.noise, problem.weights, problem.rf, problem.error]
+    arrays += [problem.serving, problem.antenna_power, problem.total_power, problem.min_rates, problem.mask]
     data = b"".join(array.numpy().tobytes() for array in arrays if array is not None)
     command = [program, str(len(problem)), str(EFFORTS.index(effort))]
     raw = subprocess.check_output(command, input=data, env=NO_LEAK_CHECK)
@@ -57,7 +68,7 @@ def assert_program_matches_torch(program, signature, effort):
     assert_alike(scored(problem, piped(program, problem, effort, expected)), scored(problem, expected))
 
 
-@pytest.mark.parametrize("signature", [USUAL, ROBUST, EVERYTHING], ids=str)
+@pytest.mark.parametrize("signature", [USUAL, ROBUST, EVERYTHING, LIMITED], ids=str)
 @pytest.mark.parametrize(("compiler", "target"), [("gcc", ["-march=native"]), ("clang", [])])
 def test_c_builds_without_warnings_allocates_nothing_and_the_example_runs(tmp_path, compiler, target, signature):
     if not shutil.which(compiler):
@@ -91,6 +102,7 @@ def test_clang_finishes_a_larger_solver_that_matches_torch(tmp_path):
         (FEW_BITS, 2, False),
         (WIDEBAND, 8, True),
         (EVERYTHING, 4, False),
+        (LIMITED, 4, False),
     ],
     ids=str,
 )
@@ -139,6 +151,8 @@ def test_c_spends_what_torch_does_at_any_size(tmp_path):
         each, fair = draw.choice([1, 1, 2]), draw.choice([{}, {}, {"max_min": True}, {"proportional_fair": True}])
         sizes = users, rrhs, chains * draw.choice([1, 4]), chains, False, False, draw.choice([None, None, None, 2])
         kind = Signature(*sizes, draw.choice([1, 1, 5]), each, each, multivariate=draw.random() < 0.2, **fair)
+        limits = ("antenna_power", "total_power", "min_rates", "masked", *["pooled"] * (kind.subcarriers > 1))
+        kind = replace(kind, **{name: draw.random() < 0.15 for name in limits})
         kind, depth = draw.choice([kind, kind, kind, replace(PLAIN, users=users, **fair)]), draw.choice([2, 8, 11])
         (tmp_path / "main.c").write_text("".join(source._program()) + PRINT_STAGES % (depth, source._part("budget.c")))
         macros = [f"-D{macro}={int(getattr(kind, name) or 0)}" for name, macro in source._MACROS.items()]

@@ -2,8 +2,17 @@
 
 import pytest
 import torch
-from exported_solvers import ANTENNAS, EVERYTHING, FEW_BITS, PLAIN, REDUCED_AND_GIVEN, ROBUST_MAX_MIN, exported
-from objectives import value
+from exported_solvers import (
+    ANTENNAS,
+    EVERYTHING,
+    FEW_BITS,
+    LEAST_POWER,
+    LIMITED,
+    PLAIN,
+    REDUCED_AND_GIVEN,
+    ROBUST_MAX_MIN,
+    exported,
+)
 
 import unrolled
 from unrolled.export.samples import sample_problem
@@ -14,10 +23,27 @@ FAIR_BEHIND_A_GIVEN_STAGE = Signature(3, 1, 5, 2, True, False, None, 3, proporti
 COUNT = 2500
 
 
+def rank(problem, signature, effort):
+    """The objective, or below zero where minimum rates are missed."""
+    report = unrolled.evaluate(problem, unrolled.solve(problem, model=exported("c", signature), effort=effort))
+    assert report.feasible.all()
+    return torch.where(report.rate_share > 1 + 4e-5, report.objective, report.rate_share - 2)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     "signature",
-    [FAIR_BEHIND_A_GIVEN_STAGE, ANTENNAS, EVERYTHING, FEW_BITS, REDUCED_AND_GIVEN, ROBUST_MAX_MIN, PLAIN],
+    [
+        FAIR_BEHIND_A_GIVEN_STAGE,
+        ANTENNAS,
+        EVERYTHING,
+        FEW_BITS,
+        REDUCED_AND_GIVEN,
+        ROBUST_MAX_MIN,
+        PLAIN,
+        LIMITED,
+        LEAST_POWER,
+    ],
     ids=str,
 )
 def test_every_instance_is_solved_feasibly_and_more_effort_never_loses(signature):
@@ -31,7 +57,7 @@ def test_every_instance_is_solved_feasibly_and_more_effort_never_loses(signature
 
     links = decibels(-40, 0, *problem.h.shape[1:-1], 1)
     problem = problem.replace(h=problem.h * links * (links > 0.012), power=problem.power * decibels(-30, 60, 1) ** 2)
-    instant, fast = (value(problem, model=exported("c", signature), effort=effort) for effort in BY_COST[:2])
-    best = value(problem[:500], model=exported("c", signature), effort="best")
-    assert (fast >= instant * (1 - 1e-3) - 1e-6).all() and (best >= fast[:500] * (1 - 1e-3) - 1e-6).all()
+    instant, fast = (rank(problem, signature, effort) for effort in BY_COST[:2])
+    for more, less in ((fast, instant), (rank(problem[:500], signature, "best"), fast[:500])):
+        assert (more >= less - 1e-3 * less.abs() - 1e-6).all()
     assert (fast <= unrolled.upper_bound(problem)).all()

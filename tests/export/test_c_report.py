@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from exported_solvers import LIMITED
 from torch import Tensor
 
 import unrolled
@@ -63,6 +64,22 @@ def test_the_report_is_pythons(tmp_path: Path, signature: Signature, compiler: s
     assert fill(library, problem, design, sinr=alone) == 0
     torch.testing.assert_close(alone, report.sinr, rtol=1e-9, atol=1e-12)
     assert library.unrolled_evaluate(None, None, None, ctypes.c_size_t(0), ctypes.c_size_t(1)) == 3
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_the_further_limits_show_as_they_do_in_python(tmp_path: Path, pooled: bool) -> None:
+    signature, count = replace(LIMITED, pooled=pooled), 12
+    problem = sample_problem(signature, count)
+    design = unrolled.solve(problem, effort=unrolled.Budget(1, 1, 2, 4))
+    design = Design(design.rf.clone(), design.digital.clone(), design.quantization.clone())
+    design.digital[:4, 0] *= 1.3
+    design.quantization[:4, 0] *= 1.69
+    design.rf[4] += 1
+    design.digital[5] += 1e-3
+    excess, report = torch.empty(count, 2, dtype=torch.float64), unrolled.evaluate(problem, design)
+    assert fill(built(tmp_path, signature), problem, design, excess=excess) == 0
+    assert (excess.amax(1) <= 1e-5).tolist() == report.feasible.tolist() == [b > 5 for b in range(count)]
+    assert excess[:5].amax(1).tolist() == pytest.approx(torch.stack(list(report.excess.values())).amax(0)[:5].tolist())
 
 
 def test_each_broken_constraint_shows_as_it_does_in_python(tmp_path: Path) -> None:

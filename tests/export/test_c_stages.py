@@ -12,6 +12,8 @@ import torch
 from exported_solvers import (
     EVERYTHING,
     FEW_BITS,
+    LEAST_POWER,
+    LIMITED,
     MANY_RRHS,
     REDUCED,
     REDUCED_AND_GIVEN,
@@ -96,6 +98,7 @@ STEPS = {
     "move_analog": ([update], lambda state: by_rrh(*analog(state))),
     "balance": ([update], surrogate),
     "follow_analog": ([update], surrogate),
+    "pace": ([update], lambda best: whole(*best)),
     "move_digital": ([update], lambda found: by_rrh(*streams(found))),
     "move_power": ([update], lambda found: by_rrh(*streams(found))),
     "round_phases": ([search], lambda state: by_rrh(*analog(state), *streams(state.streams))),
@@ -118,7 +121,7 @@ def torch_steps(network, problem, monkeypatch):
         monkeypatch.setattr(module, name, call)
 
     # C combines only when it first receives.
-    monkeypatch.setattr(zero_forcing, "combine", lambda *both: both)
+    monkeypatch.setattr(zero_forcing, "combine", lambda *given: given[:2])
     for name, (modules, arrange) in STEPS.items():
         for module in modules:
             spy(module, name, getattr(module, name), arrange)
@@ -158,6 +161,8 @@ def c_steps(network, problem, signature, folder):
         ROBUST_MAX_MIN,
         REDUCED,
         REDUCED_AND_GIVEN,
+        LIMITED,
+        replace(LEAST_POWER, user_antennas=1, streams=1, multivariate=False),
     ],
     ids=str,
 )

@@ -93,7 +93,7 @@ def test_pt2_on_any_batch_and_hard_channels_and_a_plain_pickle_is_refused(tmp_pa
         assert_solves_hard_case(model, problem)
 
     # AOTInductor takes minutes, so this only tries the names that it would declare.
-    names = [name for name, _ in model.runners["fast"].named_buffers()]
+    names = [name.replace(".", "_") for name in model.runners["fast"].state_dict()]
     (tmp_path / "names.c").write_text("".join(f"int {name};" for name in names))
     assert len(names) >= 6 and subprocess.call(["cc", "-fsyntax-only", tmp_path / "names.c"]) == 0
 

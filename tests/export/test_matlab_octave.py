@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from exported_solvers import LIMITED
 from scipy.io import loadmat, savemat
 
 import unrolled
@@ -23,7 +24,7 @@ from unrolled.export.samples import sample_problem
 from unrolled.network.signature import Signature
 from unrolled.nn import UnrolledWMMSE
 from unrolled.system.design import Design
-from unrolled.system.fields import LIMITS, SETTINGS
+from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS, SETTINGS
 
 pytestmark = pytest.mark.skipif(
     not (shutil.which("octave-cli") and shutil.which("mkoctfile")),
@@ -84,6 +85,10 @@ def as_matlab(problem, **more):
     given = problem.stacked()
     options = {name: getattr(problem, name) for name in SETTINGS if getattr(problem, name) is not None}
     options |= {name: getattr(given, name)[:, 0].T.numpy() for name in LIMITS}
+    for name in (name for name in (*MASKS, *OPTIONAL_LIMITS) if getattr(given, name) is not None):
+        options[name] = getattr(given, name)[:, 0].movedim(0, -1).numpy()
+    if problem.mask is not None:
+        options["connection"] = problem.mask.permute(2, 3, 1, 0).numpy()
     if problem.rf is not None:
         options["rf"] = problem.rf.permute(2, 3, 1, 0).numpy()
     if given.error is not None:
@@ -127,8 +132,9 @@ SINGLE = Signature(2, 3, 1, 1, False, False, 2, max_min=True)
         (WIDE, 5, [("proportional_fair", "instant")]),
         (ESTIMATED, 5, [("energy_efficiency", "fast")]),
         (SINGLE, 16, [("max_min", "instant")]),
+        (replace(LIMITED, min_power=True), 9, [("min_power", "instant")]),
     ],
-    ids=["usual", "wide", "estimated", "single"],
+    ids=["usual", "wide", "estimated", "single", "limited"],
 )
 def test_designs_are_pythons_and_achieve_what_they_report(folder, tmp_path, signature, count, runs):
     problems = {
@@ -144,7 +150,17 @@ def test_designs_are_pythons_and_achieve_what_they_report(folder, tmp_path, sign
         design = replace(design, **{name: value.cdouble() for name, value in design.arrays().items()})
         report = unrolled.evaluate(problem, design)
         assert report.feasible.all() and d["feasible"].all()
-        for name in ["sinr", "rates", "power", "fronthaul", "combiner", "sum_rate", "energy_efficiency", "objective"]:
+        for name in [
+            "sinr",
+            "rates",
+            "power",
+            "fronthaul",
+            "combiner",
+            "sum_rate",
+            "energy_efficiency",
+            "objective",
+            "rate_share",
+        ]:
             # Where Ω is nearly singular, its Cholesky factor has fewer digits.
             close = {"rtol": 1e-6 if name == "fronthaul" else 1e-9, "atol": 1e-10}
             torch.testing.assert_close(d[name], getattr(report, name), check_dtype=False, **close)
@@ -179,7 +195,7 @@ def test_signatures_and_the_stages_of_digital_estimates_are_pythons(folder, tmp_
         rf = torch.ones(1, 1, 2, chains) if given else None
         problems.append(unrolled.Problem(np.ones((1, 3, 2, 1, 2)) + 0j, chains, objective=objective, rf=rf))
         problems[-1] = problems[-1].replace(phase_bits=bits)
-    problems += [sample_problem(signature, 1) for signature in (USUAL, WIDE, ESTIMATED, SINGLE)]
+    problems += [sample_problem(signature, 1) for signature in (USUAL, WIDE, ESTIMATED, SINGLE, LIMITED)]
     cases = [as_matlab(each) for each in problems]
     for bits, connection in itertools.product((None, 1), ("full", "subarray")):
         more = {"error": np.tile(np.eye(3), (1, 2, 2, 1, 1)), "phase_bits": bits, "connection": connection}
@@ -195,6 +211,32 @@ def test_signatures_and_the_stages_of_digital_estimates_are_pythons(folder, tmp_
     printed = octave(shutil.copytree(folder / "private", tmp_path / "opened"), code)
     expected = ["".join(f"{name}={int(x or 0)} " for name, x in asdict(Signature.of(p)).items()) for p in problems]
     assert printed.splitlines() == expected
+
+
+def test_limits_are_checked_and_a_number_of_serving_rrhs_is_pythons(folder, tmp_path):
+    problem = sample_problem(WIDE, 4)
+    savemat(tmp_path / "case.mat", as_matlab(problem, serving=2))
+    code = """load case.mat; checked = @(varargin) checked_problem(H, read_options([{'rrhs', 3}, varargin], {}), false);
+        p = checked_problem(H, read_options({options}, {}), false); serving = p.serving; save -v7 found.mat serving;
+        for bad = {{'serving', 0}, {'serving', ones(3, 6)}, {'connection', ones(2)}, {'objective', 'min_power'}, ...
+                {'serving', false(6, 3), 'min_rates', 1}, {'antenna_power', -1}, {'total_power', [1 2]}, {'pooled', 2}}
+            try, checked(bad{1}{:}); disp('taken'); catch failure, disp(failure.message); end
+        end"""
+    printed = octave(shutil.copytree(folder / "private", tmp_path / "opened"), code).splitlines()
+    assert np.array_equal(
+        loadmat(tmp_path / "found.mat")["serving"].transpose(2, 0, 1), problem.replace(serving=2).serving
+    )
+    causes = [
+        "serving is",
+        "serving is",
+        "connection is",
+        "needs min_rates",
+        "no RRH serves",
+        "antenna_power",
+        "total_power",
+        "pooled",
+    ]
+    assert all(cause in line for cause, line in zip(causes, printed, strict=True))
 
 
 def test_the_help_the_example_and_the_manual_run(folder):

@@ -1,4 +1,4 @@
-"""The exports with several user antennas, fair objectives, sub-arrays and multivariate compression."""
+"""The exports with several user antennas, fair objectives, sub-arrays, multivariate compression and limits."""
 
 import json
 from dataclasses import replace
@@ -8,6 +8,8 @@ import torch
 from exported_solvers import (
     ANTENNAS,
     EVERYTHING,
+    LEAST_POWER,
+    LIMITED,
     ROBUST_MAX_MIN,
     USUAL,
     assert_matches_on_samples,
@@ -46,8 +48,18 @@ def test_onnx_has_all_four_features_on_subcarriers():
     assert_matches_on_samples(exported("onnx", signature), signature, count=5)
 
 
+@pytest.mark.parametrize(
+    ("kind", "signature"), [("c", LIMITED), ("c", LEAST_POWER), ("onnx", replace(LIMITED, min_power=True))], ids=str
+)
+def test_exports_keep_the_limits_and_earlier_releases_refuse_them(kind, signature):
+    model = exported(kind, signature, "instant")
+    assert_matches_on_samples(model, signature, effort="instant", count=21)
+    assert json.loads((model.manifest.folder / "export.json").read_text())["format_version"] == 3
+
+
 def test_an_export_never_solves_a_simpler_problem():
     problem = sample_problem(USUAL, 1)
-    for changes in ({"objective": "max_min"}, {"connection": "subarray"}, {"compression": "multivariate"}):
+    wider = {"objective": "max_min", "connection": "subarray", "compression": "multivariate", "serving": 1}
+    for changes in ({name: x} for name, x in (wider | {"antenna_power": 1, "total_power": 5, "min_rates": 1}).items()):
         with pytest.raises(unrolled.InputError, match="export again"):
             unrolled.solve(problem.replace(**changes), model=exported("c"))

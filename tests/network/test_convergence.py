@@ -1,5 +1,7 @@
 """L-BFGS, and that more starts, depth or RF chains never do harm."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from objectives import scored, value
@@ -7,9 +9,9 @@ from objectives import scored, value
 import unrolled
 from unrolled import Budget
 from unrolled.network import units
+from unrolled.network.constraints import Smoothing
 from unrolled.network.layer.receivers import observe
 from unrolled.network.loop import Loop
-from unrolled.network.objectives import Smoothing
 from unrolled.network.refine import parametrisation
 from unrolled.network.refine.lbfgs import lbfgs
 from unrolled.network.refine.orders import with_orders
@@ -30,6 +32,8 @@ WIDER_FAMILIES = [
     systems.Family(2, 3, 4, 2, "mmwave", user_antennas=2, connection="subarray", compression="multivariate"),
     systems.Family(3, 3, 4, 2, "estimated", compression="multivariate"),
     systems.Family(3, 1, 5, 5, "plain"),
+    systems.Family(3, 2, 4, 2, "mmwave", serving=1, limits="mask+antenna_power+total_power+min_rates+pooled"),
+    systems.Family(2, 2, 3, 3, "wideband", compression="multivariate", limits="antenna_power+total_power"),
 ]
 ROUNDING = 1e-4
 """The network ranks designs in float32."""
@@ -38,6 +42,8 @@ ROUNDING = 1e-4
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("family", FAMILIES + WIDER_FAMILIES, ids=lambda family: family.kind)
 def test_the_gradient_is_that_of_the_score(family, objective):
+    if objective == "min_power":
+        family = replace(family, limits=f"{family.limits}+min_rates")
     problem, net = systems.generate(family, 4, objective, (1,)), unrolled.load_model().requires_grad_(False)
     problem = problem if family.kind == "plain" else problem.replace(capacity=3)
     setting, frame = units.normalize(units.Inputs.of(problem), Signature.of(problem))
@@ -46,7 +52,7 @@ def test_the_gradient_is_that_of_the_score(family, objective):
     if setting.kind.multivariate:
         state = lbfgs(setting, with_orders(state), 4, move_rf, Loop()).state
     setting, state = map_tensors(torch.Tensor.double, (setting, state))
-    view = observe(setting, state, smoothing := Smoothing(3.0, 0.0))
+    view = observe(setting, state, smoothing := Smoothing(3.0))
     point = parametrisation.Point.of(view)
     metric = parametrisation.metric(view, point, move_rf)
     step = torch.zeros_like(metric, requires_grad=True)

@@ -94,7 +94,7 @@ def test_instant_holds_under_max_min_and_under_a_looser_limit():
     assert (value(frugal.replace(power=1e7), effort="instant") >= 0.95 * value(frugal, effort="instant")).all()
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", [name for name in OBJECTIVES if name != "min_power"])
 def test_instant_serves_the_wider_model_and_cancelling_never_loses(objective):
     sizes = {"users": 3, "rrhs": 3, "antennas": 4, "user_antennas": 2, "subcarriers": 2}
     problem = unrolled.scenario("mmwave", 4, seed=32, objective=objective, connection="subarray", phase_bits=3, **sizes)

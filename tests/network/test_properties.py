@@ -3,13 +3,14 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from objectives import value, wild_network
 
 import unrolled
-from unrolled.system.fields import COMPRESSIONS, CONNECTIONS
+from unrolled.system.fields import COMPRESSIONS, CONNECTIONS, FAIR_OBJECTIVES
 from unrolled.system.problem import OBJECTIVES as ALL_OBJECTIVES
 from unrolled.training import systems
 
@@ -24,7 +25,7 @@ def problems(draw, wider=False):
     antennas = draw(st.integers(1, 8))
     sizes = draw(st.integers(1, 6)), draw(st.integers(1, 3)), antennas, draw(st.integers(1, min(antennas, 4)))
     family = systems.Family(*sizes, kind=draw(st.sampled_from(["perfect", "perfect", "estimated", "wideband"])))
-    objective = draw(st.sampled_from(ALL_OBJECTIVES if wider else OBJECTIVES))
+    objective = draw(st.sampled_from([*OBJECTIVES, *FAIR_OBJECTIVES] if wider else OBJECTIVES))
     if wider:
         each = 1 if family.kind == "estimated" else draw(st.integers(1, 3))
         choices = {"connection": draw(st.sampled_from(CONNECTIONS)), "compression": draw(st.sampled_from(COMPRESSIONS))}
@@ -39,6 +40,20 @@ def test_any_weights_give_a_feasible_design_under_the_upper_bound(wider, data, s
     problem, net = data.draw(problems(wider)), wild_network(size, seed)
     assert (value(problem, model=net, effort=BRIEF) <= unrolled.upper_bound(problem)).all()
     assert unrolled.evaluate(problem, net(problem)).feasible.all()
+
+
+@given(
+    data=st.data(), size=st.sampled_from([0.1, 1.0, 100.0]), limits=st.sets(st.sampled_from(systems.LIMITS), min_size=1)
+)
+def test_any_weights_keep_the_hardwares_limits(data, size, limits):
+    problem, net = data.draw(problems(wider=True)), wild_network(size)
+    limits = [name for name in sorted(limits) if name != "mask" or problem.rf is None]
+    problem = problem.replace(serving=data.draw(st.sampled_from([None, 1, 2])))
+    objective = data.draw(st.sampled_from(ALL_OBJECTIVES)) if "min_rates" in limits else problem.objective
+    problem = problem.replace(objective=objective, **systems._limits(problem, limits, np.random.default_rng(0)))
+    report = unrolled.evaluate(problem, unrolled.solve(problem, model=net, effort=BRIEF))
+    assert report.feasible.all() and unrolled.evaluate(problem, net(problem)).feasible.all()
+    assert (report.objective <= unrolled.upper_bound(problem))[report.satisfied].all()
 
 
 @given(problems())

@@ -4,7 +4,18 @@ from dataclasses import replace
 
 import pytest
 import torch
-from exported_solvers import EVERYTHING, FEW_BITS, PLAIN, REDUCED, ROBUST, USUAL, WIDEBAND, assert_alike, exported
+from exported_solvers import (
+    EVERYTHING,
+    FEW_BITS,
+    LIMITED,
+    PLAIN,
+    REDUCED,
+    ROBUST,
+    USUAL,
+    WIDEBAND,
+    assert_alike,
+    exported,
+)
 from fading import tracked
 from objectives import scored, value
 
@@ -15,7 +26,11 @@ from unrolled.export.samples import sample_problem
 BRIEF = Budget(1, 1, 2, 0)
 
 
-@pytest.mark.parametrize("signature", [USUAL, ROBUST, FEW_BITS, WIDEBAND, REDUCED, EVERYTHING, PLAIN], ids=str)
+@pytest.mark.parametrize(
+    "signature",
+    [USUAL, ROBUST, FEW_BITS, WIDEBAND, REDUCED, EVERYTHING, PLAIN, replace(LIMITED, min_rates=False)],
+    ids=str,
+)
 def test_the_result_is_never_below_the_start_and_c_goes_on_as_torch_does(signature):
     problem, model = sample_problem(signature, 12), exported("c", signature)
     start = unrolled.solve(problem, model=model, effort="best")

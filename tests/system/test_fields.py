@@ -49,7 +49,7 @@ def test_the_c_header_has_the_struct_that_python_fills():
     members = []
     for kind, name in re.findall(r"^ +(.*?)(\w+);", body, re.MULTILINE):
         members.append((name, ctypes.c_double if kind == "double " else ctypes.c_void_p))
-        members += [(f"{name}_stride", ctypes.c_size_t)] * (kind == "unrolled_limit ")
+        members += [(f"{name}_stride", ctypes.c_size_t)] * kind.startswith("unrolled_")
     assert members == ProblemStruct._fields_
     # Solvers that are already built read these.
     assert [getattr(ProblemStruct, name).offset // 8 for name in ("weights", "rf", "error")] == [7, 10, 11]
