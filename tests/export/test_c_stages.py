@@ -181,8 +181,15 @@ def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
         else:
             found, ours = torch.tensor(theirs[name][: ours.numel()]), ours.flatten()
             del theirs[name][: len(ours)]
-        # In the basis of the users' span, most entries are zero but for rounding.
-        typical = ours[ours.abs() > 1e-6 * ours.abs().max()] if signature.reduced != signature else ours
+        # In the basis of the users' span, and where streams outnumber users, most entries are zero but for rounding.
+        typical = (
+            ours[ours.abs() > 1e-6 * ours.abs().max()]
+            if not signature.moves_rf and signature.rf_chains > signature.users
+            else ours
+        )
         scale = ours.abs() + typical.abs().median()
-        assert len(found) == len(ours) and ((found - ours).abs() <= 5e-3 * scale).all(), f"step {number}, {name}"
+        wrong = ((found - ours).abs() > 5e-3 * scale) | found.isnan()
+        assert not wrong.any(), (
+            f"step {number}, {name}: {wrong.nonzero()[:, 0].tolist()}, {found[wrong]}, {ours[wrong]}"
+        )
     assert set(theirs) == {name for name, _ in steps} and not any(theirs.values())

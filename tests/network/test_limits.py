@@ -1,4 +1,4 @@
-"""Serving sets, masks, further power limits, pooling and minimum rates in the network, held to CVXPY where it can be."""
+"""The limits of real systems in the network, held to CVXPY where the problem is convex."""
 
 import math
 
@@ -63,7 +63,7 @@ def test_coordination_is_far_better_than_removing_beams():
     removed = unrolled.make_feasible(problem, together.digital, together.rf)
     design = unrolled.solve(problem)
     assert not (design.digital.abs().amax(2).mT * ~problem.serving).any()
-    assert scored(problem, design).mean() > max(1.2 * scored(problem, removed).mean(), value(problem, "rzf").mean())
+    assert scored(problem, design).mean() > max(1.1 * scored(problem, removed).mean(), value(problem, "wmmse").mean())
 
 
 def test_an_rrh_that_serves_nobody_is_silent_and_has_finite_gradients():

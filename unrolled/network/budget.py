@@ -112,10 +112,10 @@ def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
     """The first stage does to each start what `instant` does to its only one, so no effort ends below that."""
     starts, survivors, layers, steps = spent(effort, kind, depth)
     *_, cut, screening = _rule("instant", kind, depth)
-    # L-BFGS loses its memory between stages, so a lone start goes straight on where the steps so far stay the same.
-    screening = steps if screening and starts == 1 and not (kind.plain or kind.smooths) else min(steps, screening)
     # No layer can follow L-BFGS, the phases' grid or cancellation.
     cut = layers if screening or kind.phase_bits or kind.multivariate else min(layers, cut)
+    # L-BFGS loses its memory between stages, so a lone start goes straight on where the steps so far stay the same.
+    screening = steps if screening and starts == 1 and not (kind.plain or kind.smooths) else min(steps, screening)
     racing = (steps - screening) // 24 * 8 * (survivors > 1)
     # A sample's own starts would chase the multipliers that all samples share.
     tied = kind.fair or kind.multivariate or kind.loaded or kind.pooled

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from unrolled.network.algebra import RRH, SAMPLE, expm1, over_rrhs, over_samples
-from unrolled.network.constants import BACKOFF_STEPS, FIRST_SHARPNESS, RATE_MARGIN, TINY
+from unrolled.network.constants import BACKOFF_STEPS, FIRST_SHARPNESS, FLOOR_PRIORITY, FLOOR_WEIGHT, RATE_MARGIN, TINY
 from unrolled.network.state import Setting, State
 
 
 @dataclass(frozen=True)
 class Priorities:
-    """The multipliers λ `[n, ...]` of each smoothed maximum. Where one is None, a first guess stands in."""
+    """The multipliers λ `[n, ...]` of each smoothed maximum. None where a problem has no such maximum."""
 
     users: Tensor | None = None  # of max-min
     floors: Tensor | None = None
@@ -29,7 +29,23 @@ class Smoothing:
     """`max x` becomes `ln(Σ λ exp(p x)) / p`. With the right λ, any sharpness p has the same optimum."""
 
     sharpness: Tensor | float
-    priorities: Priorities = Priorities()
+    priorities: Priorities | None = None  # by default the first guess
+
+
+def first_priorities(setting: Setting, state: State, sharpness: Tensor | float) -> Priorities:
+    """Each maximum's first λ. Those of the minimum rates and of the load begin with the term for no limit at all."""
+    kind, each = setting.kind, setting.pooled(torch.ones_like(state.rates[:1]))
+    one, users, floors, loads = each[:, :, :1], None, None, None
+    if kind.max_min:
+        users = torch.cat([one] * kind.users)
+    if setting.floors is not None:
+        # Power is exponential in the rates, so their multipliers grow with them. L-BFGS begins on the safe side.
+        usual = 1 + setting.floors if kind.min_power else torch.full_like(setting.floors, FLOOR_PRIORITY)
+        floors = torch.cat([one, one * usual * sharpness**0.5 / (kind.users * FLOOR_WEIGHT)])
+    if kind.loaded:
+        count = kind.total_power + kind.antenna_power * kind.rrhs * kind.antennas
+        loads = torch.cat([each / 2, each.expand(count, -1, -1, -1, -1) / (2 * count)])
+    return Priorities(users, floors, loads)
 
 
 @dataclass(frozen=True)
@@ -39,14 +55,13 @@ class Peak:
     value: Tensor  # [...]
     smoothed: Tensor  # [...]
     shares: Tensor  # the derivative of that [n, ...]
-    priorities: Tensor  # λ [n, ...]
 
     @staticmethod
     def of(values: Tensor, priorities: Tensor, sharpness: Tensor | float) -> "Peak":
         top = values.amax(0)
         shares = priorities * (sharpness * (values - top)).exp()
         total = shares.sum(0)
-        return Peak(top, top + total.log() / sharpness, shares / total, priorities + 0 * shares.detach())
+        return Peak(top, top + total.log() / sharpness, shares / total)
 
 
 def usage(setting: Setting, radiated: Tensor | None, power: Tensor) -> Tensor:
@@ -69,18 +84,15 @@ class Load:
     radiated: Tensor | None  # each antenna's share of its RRH's power limit [M, ...]
 
 
-def load_of(setting: Setting, state: State, smoothing: Smoothing) -> Load | None:
+def load_of(setting: Setting, state: State, priorities: Tensor | None, sharpness: Tensor | float) -> Load | None:
     """None if each RRH has its own power limit and no other."""
-    if not setting.kind.loaded:
+    if priorities is None:
         return None
-    streams, radiated, priorities = state.streams, None, smoothing.priorities.loads
+    streams, radiated = state.streams, None
     if setting.antenna is not None:
         beams = state.analog.rf @ streams.basis.H
         radiated = (beams @ streams.precoder).squared().sum(1) + (beams.squared() * streams.noise).sum(1)
     ratios = usage(setting, radiated, streams.power) + TINY
-    if priorities is None:
-        priorities = torch.cat([torch.full_like(ratios[:1], 0.5), torch.full_like(ratios[1:], 0.5 / (len(ratios) - 1))])
-    sharpness = smoothing.sharpness
     peak = Peak.of(ratios.log(), priorities, sharpness if isinstance(sharpness, Tensor) else FIRST_SHARPNESS)
     slopes, by_antenna = peak.shares / ratios, None
     if radiated is not None and setting.antenna is not None:
@@ -106,11 +118,11 @@ def backoff(setting: Setting, signal: Tensor, interference: Tensor, noise: Tenso
     Rates are convex in it, so each of Newton's steps ends on the safe side. With one stream per user, none is needed.
     """
     assert setting.floors is not None
-    streams, wanted = setting.kind.streams, setting.floors * (1 + RATE_MARGIN)
+    streams, wanted = setting.kind.streams, torch.where(setting.floors > 0, setting.floors * (1 + RATE_MARGIN), 1.0)
     spare = by_user(setting, signal) / (expm1((wanted / streams).clamp_max(80)) + TINY) - by_user(setting, interference)
     factor = (spare / (streams * over_samples(noise))).clamp(1, 1e15)
     for _ in range(BACKOFF_STEPS if streams * signal.shape[SAMPLE] > 1 else 0):
         rest = interference + noise * torch.stack([factor] * streams, 1).flatten(0, 1)
-        slope = by_user(setting, (noise / rest) * (signal / (signal + rest)))
+        slope = by_user(setting, (noise / rest) * (signal / (signal + rest))).detach()
         factor = (factor + (by_user(setting, (signal / rest).log1p()) - wanted) / (slope + 1e-30)).clamp(1, 1e15)
-    return -torch.where(wanted > 0, -factor, -1e15).amax(0)
+    return -torch.where(setting.floors > 0, -factor, -1e15).amax(0)

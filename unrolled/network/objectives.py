@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from unrolled.network.algebra import SAMPLE, over_samples
-from unrolled.network.constants import FLOOR_AIM, FLOOR_PRIORITY, FLOOR_WEIGHT, IGNORED, LEAST_RATE, RATE_MARGIN, TINY
-from unrolled.network.constraints import Peak, Smoothing, by_user
+from unrolled.network.constants import FLOOR_AIM, FLOOR_WEIGHT, IGNORED, LEAST_RATE, RATE_MARGIN, TINY
+from unrolled.network.constraints import Peak, Priorities, by_user
 from unrolled.network.state import Setting
 
 
@@ -32,13 +32,11 @@ def _shortfalls(rates: Tensor, wanted: Tensor) -> Tensor:
     return torch.where(wanted > 0, (wanted + TINY).log() - rates.log(), -IGNORED)
 
 
-def _fairness(setting: Setting, rates: Tensor, smoothing: Smoothing) -> Objective:
+def _fairness(setting: Setting, rates: Tensor, priorities: Priorities, sharpness: Tensor | float) -> Objective:
     """For the users' mean `rates [K, ...]`."""
     users, weights, worst = setting.kind.users, setting.weights[:: setting.kind.streams], None
-    if setting.kind.max_min:
-        priorities = smoothing.priorities.users
-        priorities = torch.ones_like(rates) if priorities is None else priorities
-        worst = Peak.of(_shortfalls(rates, weights), priorities, smoothing.sharpness)
+    if priorities.users is not None:
+        worst = Peak.of(_shortfalls(rates, weights), priorities.users, sharpness)
         level, smoothed, shares = -worst.value, -worst.smoothed, worst.shares
     else:
         shares = weights / (weights.sum(0) + TINY) + torch.zeros_like(rates)
@@ -48,9 +46,11 @@ def _fairness(setting: Setting, rates: Tensor, smoothing: Smoothing) -> Objectiv
     return Objective(users * level.exp(), users * smoothed.exp(), slopes, 0 * level.detach(), worst)
 
 
-def _without_floors(setting: Setting, rates: Tensor, consumption: Tensor, smoothing: Smoothing) -> Objective:
+def _without_floors(
+    setting: Setting, rates: Tensor, consumption: Tensor, priorities: Priorities, sharpness: Tensor | float
+) -> Objective:
     if setting.kind.proportional_fair or setting.kind.max_min:
-        return _fairness(setting, by_user(setting, rates) + LEAST_RATE, smoothing)
+        return _fairness(setting, by_user(setting, rates) + LEAST_RATE, priorities, sharpness)
     if setting.kind.min_power:
         value = 1 / (over_samples(consumption) + TINY)
         return Objective(value, value, 0 * rates.detach(), value * value)
@@ -59,23 +59,21 @@ def _without_floors(setting: Setting, rates: Tensor, consumption: Tensor, smooth
     return Objective(value, value, setting.weights / consumption, efficiency / consumption)
 
 
-def objective(setting: Setting, rates: Tensor, consumption: Tensor, smoothing: Smoothing) -> Objective:
+def objective(
+    setting: Setting, rates: Tensor, consumption: Tensor, priorities: Priorities, sharpness: Tensor | float
+) -> Objective:
     """The objective for the streams' `rates [K·D, ...]`.
 
     Where minimum rates are missed, its value is below zero, and rises with the share of them that all users reach.
     The steps then maximise its logarithm, less a multiple of the worst shortfall so high that the share comes first.
     """
-    found, floors = _without_floors(setting, rates, consumption, smoothing), setting.floors
-    if floors is None:
+    found, floors = _without_floors(setting, rates, consumption, priorities, sharpness), setting.floors
+    if floors is None or priorities.floors is None:
         return found
-    rates, priorities = by_user(setting, rates) + LEAST_RATE, smoothing.priorities.floors
+    rates = by_user(setting, rates) + LEAST_RATE
     shortfalls = _shortfalls(rates, floors)
     nothing = torch.zeros_like(shortfalls[:1])
-    if priorities is None:
-        # Power is exponential in the rates, so their multipliers grow with them. L-BFGS begins on the safe side.
-        usual = (1 + floors if setting.kind.min_power else FLOOR_PRIORITY) * smoothing.sharpness**0.5
-        priorities = torch.cat([nothing + 1, 0 * shortfalls.detach() + usual / (len(rates) * FLOOR_WEIGHT)])
-    worst = Peak.of(torch.cat([nothing, shortfalls + FLOOR_AIM]), priorities, smoothing.sharpness)
+    worst = Peak.of(torch.cat([nothing, shortfalls + FLOOR_AIM]), priorities.floors, sharpness)
     missed, level = shortfalls.amax(0), found.smoothed + LEAST_RATE
     return replace(
         found,

@@ -30,12 +30,6 @@ def scaled(digital: Tensor, quantization: Tensor, factor: Tensor) -> tuple[Tenso
     return digital * factor.sqrt()[..., None, None], quantization * factor[..., None, None]
 
 
-def within_power(rf: Tensor, digital: Tensor, quantization: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
-    """V and Ω scaled back at each RRH that exceeds `power [..., R]`."""
-    used = metrics.transmit_power(rf, digital, quantization) / power
-    return scaled(digital, quantization, 1 / used.clamp_min(1))
-
-
 def fill_fronthaul(digital: Tensor, quantization: Tensor, capacity: Tensor) -> Tensor:
     """Ω scaled until each fronthaul carries `capacity [..., R]` bit/s/Hz. An RRH that sends nothing keeps its Ω."""
     white = torch.linalg.solve_triangular(torch.linalg.cholesky(quantization), digital, upper=False)

@@ -74,6 +74,9 @@ for value = odd_values()
         survive(H, name{1}, value{1});
     end
     survive(H, value{1}, 1);
+    for name = {'serving', 'antenna_power', 'total_power', 'min_rates', 'pooled'}
+        survive(H, name{1}, value{1}, 'start', 'none');
+    end
     survive(H, 'rf', value{1});
     survive(H, 'rf_chains', value{1}, 'effort', 'none');
     survive(H, 'phase_bits', value{1}, 'power', -1);

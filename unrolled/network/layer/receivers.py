@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unrolled.network.algebra import SAMPLE, Complex, diagonal, identity, joint_product, over_rrhs
 from unrolled.network.constants import FAINT, LAYER_SHARPNESS, TINY
-from unrolled.network.constraints import Load, Peak, Priorities, Smoothing, backoff, least_noise, load_of
+from unrolled.network.constraints import Load, Priorities, Smoothing, backoff, first_priorities, least_noise, load_of
 from unrolled.network.layer.combiners import combine
 from unrolled.network.objectives import Objective, objective
 from unrolled.network.state import Setting, State
@@ -83,17 +83,15 @@ class View:
         return self.objective.smoothed[0, 0]
 
     @property
-    def peaks(self) -> tuple[Peak | None, ...]:
-        """The smoothed maxima, in the order of `Priorities`."""
-        return self.objective.users, self.objective.floors, self.load and self.load.peak
-
-    @property
     def shares(self) -> Priorities:
-        """Their terms' parts in the derivative."""
-        return Priorities(*(None if peak is None else peak.shares for peak in self.peaks))
+        """Each term's part in the derivative of its smoothed maximum."""
+        peaks = self.objective.users, self.objective.floors, None if self.load is None else self.load.peak
+        return Priorities(*(None if peak is None else peak.shares for peak in peaks))
 
 
-def _scored(setting: Setting, power: Tensor, now: Reception, load: Load | None) -> tuple[Tensor, Tensor]:
+def _scored(
+    setting: Setting, power: Tensor, now: Reception, load: Load | None, priorities: Priorities
+) -> tuple[Tensor, Tensor]:
     """The true objective, and the noise at which it holds: the true load, or more where less power will do."""
     signal, kind = now.signal.squared(), setting.kind
     if kind.min_power:
@@ -103,19 +101,20 @@ def _scored(setting: Setting, power: Tensor, now: Reception, load: Load | None) 
         assert load is not None
         noise = load.peak.value.exp()
     rates = (signal / (now.crosstalk + noise)).log1p()
-    return objective(setting, rates, _consumption(setting, power / noise), _LAYER_SMOOTHING).value, noise
+    return objective(setting, rates, _consumption(setting, power / noise), priorities, 1.0).value, noise
 
 
 def observe(setting: Setting, state: State, smoothing: Smoothing = _LAYER_SMOOTHING) -> View:
     """Combine, receive and weigh."""
-    load = load_of(setting, state, smoothing)
+    priorities = smoothing.priorities or first_priorities(setting, state, smoothing.sharpness)
+    load = load_of(setting, state, priorities.loads, smoothing.sharpness)
     noise = 1.0 if load is None else load.peak.smoothed.exp()
     setting, state = combine(setting, state, noise)
     now = receive(setting, state, noise)
-    found = objective(setting, now.rates, now.consumption, smoothing)
+    found = objective(setting, now.rates, now.consumption, priorities, smoothing.sharpness)
     score, excess = found.value, None
     if load is not None or setting.kind.min_power:
-        score, excess = _scored(setting, state.streams.power, now, load)
+        score, excess = _scored(setting, state.streams.power, now, load, priorities)
     share = 1 / now.consumption
     if setting.kind.fair:
         share = found.slopes.mean(0) + TINY

@@ -23,7 +23,7 @@ from unrolled.network.constants import (
     SHORTEN,
     TINY,
 )
-from unrolled.network.constraints import Priorities, Smoothing
+from unrolled.network.constraints import Priorities, Smoothing, first_priorities
 from unrolled.network.layer.receivers import observe, settled
 from unrolled.network.loop import Loop
 from unrolled.network.refine import parametrisation
@@ -131,7 +131,7 @@ def _round(
     metric = parametrisation.metric(view, start, move_rf)
     nothing, kept = torch.zeros_like(metric), start if setting.kind.smooths else None
     pairs = (_Pair(nothing, nothing, torch.zeros_like(one)),) * MEMORY
-    best = last.best if setting.kind.smooths else Candidates(state, view.score)
+    best = last.best.or_else(Candidates(state, view.score))
     iterate = _Iterate(
         start, one * _LOWEST, nothing, nothing, pairs, one * FIRST_SCALE, one, -one, best.score, view.shares, kept
     )
@@ -154,15 +154,9 @@ def _round(
 def lbfgs(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
     """Each start after `steps` evaluations, of which a round's first is at its own point. None gets worse."""
     state = settled(setting, state) if setting.kind.min_power else state
-    first = _Round(state, Smoothing(FIRST_SHARPNESS), Candidates(state, state.rates[0, 0, 0]))
-    if not setting.kind.smooths:
-        return _round(None, first, (setting, Priorities()), steps=steps, move_rf=move_rf, loop=loop).best
-    view = observe(setting, state, first.smoothing)
-    priorities = Priorities(*(None if peak is None else peak.priorities for peak in view.peaks))
-    first = _Round(
-        state, Smoothing(torch.full_like(view.score, FIRST_SHARPNESS), priorities), Candidates(state, view.score)
-    )
-    rounds, least = max(1, steps // ROUND_STEPS), map_tensors(lambda value: value * LEAST_PRIORITY, priorities)
-    return loop(
-        partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop), rounds, first, (setting, least)
-    ).best
+    one, priorities = torch.ones_like(state.rates[0, 0, 0]), first_priorities(setting, state, FIRST_SHARPNESS)
+    first = _Round(state, Smoothing(one * FIRST_SHARPNESS, priorities), Candidates(state, -one))
+    rounds = max(1, steps // ROUND_STEPS * setting.kind.smooths)
+    climb = partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop)
+    fixed = setting, map_tensors(lambda value: value * LEAST_PRIORITY, priorities)
+    return (climb(None, first, fixed) if rounds == 1 else loop(climb, rounds, first, fixed)).best

@@ -122,8 +122,9 @@ def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor
     setting, now, share = view.setting, view.now, view.share
     streams, analog, terms = view.state.streams, view.state.analog, wmmse_terms(view)
     gain, pooling = terms.slope - terms.energy * streams.power, share if setting.kind.pooled else None
-    if terms.radiation is not None and view.load is not None:
-        gain = gain - (terms.radiation * view.load.radiated).sum(0)
+    radiated = None if view.load is None else view.load.radiated
+    if terms.radiation is not None and radiated is not None:
+        gain = gain - (terms.radiation * radiated).sum(0)
     gain = gain if pooling is None else setting.pooled(gain * share) / share
     # Power that T and Z take is paid for by a smaller c.
     mu, leak = gain + terms.energy, error_cost(setting, terms.curvature)

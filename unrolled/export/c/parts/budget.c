@@ -53,7 +53,7 @@ static Pass stages(unrolled_budget b, int cancels) {
     unrolled_budget instant = rule(UNROLLED_INSTANT, cancels);
     int screening = instant.steps && b.starts == 1 && !PLAIN && !SMOOTHS ? b.steps : SMALLER(b.steps, instant.steps);
     int racing = (b.steps - screening) / 24 * 8 * (b.survivors > 1);
-    int cut = screening || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
+    int cut = instant.steps || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
     int restarts = b.starts > 1 && S > 1 && !TIED && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
     Pass pass = {cancels, rule(UNROLLED_FAST, cancels).starts, 1, {{b.starts, 0, cut, 0, screening}}};
     Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing},
