@@ -107,12 +107,12 @@ presets:
       - {users: 5, rrhs: 4, antennas: 2, rf_chains: 2, kind: cell_free, objective: min_power, serving: 3, limits: min_rates, batch: 0.12}
       - {users: 3, rrhs: 2, antennas: 5, rf_chains: 2, kind: mmwave, objective: sum_rate, limits: total_power+antenna_power+pooled, share: 0.7, batch: 0.05}
   shipped:
-    steps: 2400
+    steps: 1200
     batch_size: 256
-    learning_rate: 0.012
-    instances: 120000
+    learning_rate: 0.005
+    instances: 80000
     validation_instances: 8
     validate_every: 1200
-    recipe_candidates: 128
+    recipe_candidates: 0
     recipe_instances: 1500
     families: ${presets.full.families}

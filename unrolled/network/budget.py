@@ -64,16 +64,17 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
         6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.smooths + 12 * kind.multivariate + 12 * kind.pooled
     )
     contest = size * min(3.5, math.log2(rrhs)) / (1 + (0.3 / kind.crowding) ** 4)
-    work, layers = int(4 + 4 * size + 5 * spread + slowness), min(depth, 3 if kind.multivariate else depth)
+    work = int(4 + 4 * size + 5 * spread + slowness)
+    layers = min(depth, 3 if kind.multivariate else depth if kind.phase_bits else work)
     screening = 2 * max(0, work - layers)
     starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + 2 * kind.multivariate)
     starts *= (1 + (kind.subcarriers > 1) / 2) * (1 - kind.max_min / 4) / (1 + (kind.min_rates or kind.loaded))
-    steps = 12 + 10 * size + 40 * min(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (kind.subcarriers > 1)
+    steps = 22 + 6 * size + 32 * min(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (kind.subcarriers > 1)
     if kind.plain and not kind.fair:
-        work, layers, screening = 2, min(depth, 2), 3 * slowness
+        layers, screening = min(depth, 2), 3 * slowness
         starts, steps = 2.1 + 8 / (1 + (links / 600) ** 2), 16 + 7 * slowness
     if effort == "instant":
-        return 1, 1, layers if kind.phase_bits else min(work, layers), screening
+        return 1, 1, layers, screening
     starts, steps = max(1, int(starts)), screening + int(steps)
     if effort == "best":
         starts, steps = 16 + 8 * starts, 200 + 3 * steps
@@ -105,7 +106,6 @@ class Pass(NamedTuple):
 
     cancels: bool  # whether RRHs cancel each other's quantization errors
     stages: tuple[Stage, ...]
-    variety: int = 1  # how many starts take turns to be the first, beside a caller's own
 
 
 def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
@@ -131,7 +131,7 @@ def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
 def passes(effort: Effort, kind: Signature, depth: int) -> tuple[Pass, ...]:
     """An effort's searches. So that they never lose to those, `best` runs `fast` and cancelling runs without, too."""
     return tuple(
-        Pass(each.multivariate, _stages(part, each, depth), _rule("fast", each, depth)[0])
+        Pass(each.multivariate, _stages(part, each, depth))
         for part in (("fast", effort) if effort == "best" else (effort,))
         for each in dict.fromkeys((replace(kind, multivariate=False), kind))
     )

@@ -63,10 +63,10 @@ GRID_DAMPING, GRID_USER_DAMPING = 1e-3, 1e-3
 # ---- The search ----
 
 MOST_STARTS, MOST_LAYERS, MOST_STEPS = 1024, 1000, 100000
-LAST_LAYERS, WARM_LAYERS = 3, 2
-"""How many of the first stage's last layers a design gets whose phases were just rounded, and a caller's start."""
-TURNS_PER_NAT = 97.0
-"""How fast the first link's gain moves on through the starts, while a channel is tracked."""
+LAST_LAYERS = 3
+"""How many of the first stage's last layers a design gets whose phases were just rounded."""
+WARM_LAYERS, JOINT_LAYERS = 2, 1
+"""A caller's start gets so many layers of its own, and then so many in place of the first start if it is ahead."""
 RESTARTS, RESTART_LAYERS = 6, 3
 """The most starts that a sample gets of its own, and the layers after which the best is chosen."""
 ORDER_STRIDE, ORDERED_RRHS = 2654435761, 8
@@ -92,7 +92,7 @@ MAX_GAIN_RIDGE, LEAST_RELATIVE_RIDGE = 3.0, 1e-4
 MAX_SCHEDULED_NATS = 30.0
 SCORE_SCALE = 0.2
 """Of the learned scores, since the merits of good choices differ by a few percent."""
-LEAK = 0.7
+LEAK = 1.6
 """With many more RRHs than users, every beam of a start gets this, relative to a scheduled one's amplitude."""
 GREEDY_LOAD, GREEDY_RIDGE = 0.85, 1e-5
 """The share of its slots that a plain start expects to fill, and one over the highest SNR that it reckons with."""

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unrolled.network.algebra import SAMPLE, Complex
 from unrolled.network.budget import Pass, Stage
-from unrolled.network.constants import LAST_LAYERS, RESTART_LAYERS, TINY, TURNS_PER_NAT, WARM_LAYERS
+from unrolled.network.constants import JOINT_LAYERS, LAST_LAYERS, RESTART_LAYERS, WARM_LAYERS
 from unrolled.network.layer.receivers import observe
 from unrolled.network.loop import Loop
 from unrolled.network.refine.lbfgs import lbfgs
@@ -38,6 +38,12 @@ def _one_layer(layer: nn.Module, carry: _Progress, setting: Setting, *, move_rf:
     return _Progress(state, Candidates(met, score).or_else(carry.best))
 
 
+def _leading(own: Candidates, found: Candidates) -> Candidates:
+    """`found`, with `own` in place of the first start where it is better."""
+    first = torch.arange(len(found.score), device=own.score.device)[:, None] == 0
+    return select(first & (own.score > found.score), own, found)
+
+
 @dataclass(frozen=True)
 class Search:
     """A network's parts, with the loop that runs them."""
@@ -62,24 +68,23 @@ class Search:
             setting, round_phases(setting, found.state, self.loop), numbers[-LAST_LAYERS:], False
         )
 
-    def _biases(self, setting: Setting, plan: Pass, *, tracking: bool) -> Tensor:
-        """The starts' rows. While a channel is tracked they take turns, so that over the slots even one tries all."""
-        width = plan.stages[0].width
-        rows = self.scheduler.rows(setting.kind, max(width, plan.variety) if tracking else width)
-        if not tracking:
-            return rows
-        turn = (TURNS_PER_NAT * (setting.gains[0, 0, 0] + TINY).log().abs()).long()
-        numbers = torch.arange(width, device=turn.device)[:, None]
-        return rows[torch.where(numbers < plan.variety, (numbers + turn) % plan.variety, numbers)]
-
-    def _warmed(self, setting: Setting, found: Candidates, warm: State, numbers: range) -> Candidates:
-        """`found`, whose first start gives way to `warm` where that is better: as it is, or after those layers."""
-        aside = self._aside()
-        own = aside.through_layers(setting, warm, range(0), False)
-        if not warm.streams.cancels:
-            own = aside._feasible(setting, warm, numbers).or_else(own)
-        first = torch.arange(len(found.score), device=own.score.device)[:, None] == 0
-        return select(first & (own.score > found.score), own, found)
+    def _begin(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
+        """The starts after the first stage's layers. The first gives way to `warm` if that is ahead before the last."""
+        kind, (width, numbers, *_), aside = setting.kind, plan.stages[0], self._aside()
+        starts = propose(self.scheduler, setting, rf, width)
+        if warm is not None and not kind.multivariate:
+            early, numbers = numbers[:-JOINT_LAYERS], numbers[-JOINT_LAYERS:]
+            own = aside.through_layers(setting, warm, early[-WARM_LAYERS:], kind.moves_rf)
+            starts = _leading(own, aside.through_layers(setting, starts, early, kind.moves_rf)).state
+        found = self._feasible(setting, starts, numbers)
+        if kind.plain:
+            found = select(is_easy(setting), aside.through_layers(setting, starts, range(0), False), found)
+        if plan.cancels:
+            found = replace(found, state=with_orders(found.state))
+        # Layers keep neither the phases' grid nor cancellation, so there the caller's start competes again as it is.
+        if warm is not None and (plan.cancels if kind.multivariate else kind.phase_bits):
+            found = _leading(aside.through_layers(setting, warm, range(0), False), found)
+        return found
 
     def _restarted(self, setting: Setting, state: State, starts: int) -> State:
         """`state`, with each sample's digital stage replaced where its own starts find a better one behind the same F.
@@ -103,16 +108,8 @@ class Search:
 
     def _spend(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
         """Each instance's best design after the stages of one pass."""
-        kind, first = setting.kind, plan.stages[0]
-        move_rf = kind.moves_rf and not kind.phase_bits
-        starts = propose(self.scheduler, setting, rf, self._biases(setting, plan, tracking=warm is not None))
-        found = self._feasible(setting, starts, first.layers)
-        if kind.plain:
-            found = select(is_easy(setting), self._aside().through_layers(setting, starts, range(0), False), found)
-        if plan.cancels:
-            found = replace(found, state=with_orders(found.state))
-        if warm is not None and plan.cancels == warm.streams.cancels:
-            found = self._warmed(setting, found, warm, first.layers[-WARM_LAYERS:])
+        found, first = self._begin(setting, rf, plan, warm), plan.stages[0]
+        move_rf = setting.kind.moves_rf and not setting.kind.phase_bits
         for stage, keep in zip(plan.stages, (*(stage.width for stage in plan.stages[1:]), 1), strict=True):
             if stage.layers and stage is not first:
                 found = self.through_layers(setting, found.state, stage.layers, move_rf)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from unrolled.network.algebra import Complex
 from unrolled.network.budget import spent
-from unrolled.network.constants import BIASED_STARTS, WARM_LAYERS
+from unrolled.network.constants import BIASED_STARTS, JOINT_LAYERS, WARM_LAYERS
 from unrolled.network.layer.receivers import observe
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.starts.zero_forcing import propose
@@ -51,6 +51,7 @@ class Learner(LightningModule):
     ) -> None:
         super().__init__()
         self.net, self.pools, self.settings, self.done, self.moments = net, pools, settings, done, moments
+        self.batch = 1.0  # of the present step, relative to the largest
 
     @property
     def step(self) -> int:
@@ -63,7 +64,7 @@ class Learner(LightningModule):
         return [
             (list(self.net.layers.parameters()), 0.07, 1.0),
             ([scheduler.scalars], 0.02, 0.6),
-            (list(scheduler.shares.parameters()), 0.02, 1.0),
+            (list(scheduler.shares.parameters()), 0.02, 3.0),
             (list(scheduler.scores.parameters()), 1.0, 1.8),
         ]
 
@@ -86,7 +87,8 @@ class Learner(LightningModule):
             for parameter in group:
                 assert parameter.grad is not None
                 parameter.grad.nan_to_num_(0, 0, 0).clamp_(-1e3, 1e3)
-            nn.utils.clip_grad_norm_(group, limit)
+            # A small batch has a noisy gradient, and must not move the parameters as far.
+            nn.utils.clip_grad_norm_(group, limit * math.sqrt(self.batch))
 
     def train_dataloader(self) -> Iterable[int]:
         return range(self.settings.validate_every)
@@ -147,7 +149,11 @@ class Learner(LightningModule):
                 streams = replace(state.streams, previous=state.streams.precoder)
                 state = State(Analog.of(state.analog.rf, later.h), streams, 0 * state.turn, state.rates)
                 state = replace(state, rates=observe(later, state).now.rates)
-                loss = loss - _TRACKING * self._gains(net.layers[:cut][-WARM_LAYERS:], later, state, scale)[1][-1]
+                loss = (
+                    loss
+                    - _TRACKING
+                    * self._gains(net.layers[:cut][-WARM_LAYERS - JOINT_LAYERS :], later, state, scale)[1][-1]
+                )
         finally:
             for hook in hooks:
                 hook.remove()
@@ -156,6 +162,7 @@ class Learner(LightningModule):
     def training_step(self, _: int) -> Tensor:
         pool, index, source = data.draw(self.pools, self.settings, self.step, self.global_rank)
         batch = pool.train.take(index, self.device)
+        self.batch = pool.source.batch / max(each.source.batch for each in self.pools)
         loss, share = self.loss(batch, source, tracks=self.step % _TRACKED_STEPS == 0)
         if self.logger and self.step % 10 == 0:
             self.logger.log_metrics({"train/percent_of_best_schedule": 100 * float(share)}, self.step)

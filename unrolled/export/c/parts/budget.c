@@ -8,17 +8,17 @@ static unrolled_budget rule(int effort, int cancels) {
     double size = fmin(1, log2(fmax(1, links / 16))), spread = fmin(2.5, log2(fmax(1, RRHS / 2.0)));
     int slowness = 6 * (A > 1) + 8 * FAIR + 20 * SMOOTHS + 12 * cancels + 12 * UNROLLED_POOLED;
     double contest = size * fmin(3.5, log2(RRHS)) / (1 + pow(0.3 / CROWDING(1.0), 4));
-    int work = (int)(4 + 4 * size + 5 * spread + slowness), layers = SMALLER(DEPTH, cancels ? 3 : DEPTH);
+    int work = (int)(4 + 4 * size + 5 * spread + slowness);
+    int layers = SMALLER(DEPTH, cancels ? 3 : UNROLLED_PHASE_BITS > 0 ? DEPTH : work);
     int screening = 2 * LARGER(0, work - layers);
     double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + 2 * cancels);
     starts *= (1 + (S > 1) / 2.0) * (1 - UNROLLED_MAX_MIN / 4.0) / (1 + (UNROLLED_MIN_RATES || LOADED));
-    double steps = 12 + 10 * size + 40 * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (S > 1);
+    double steps = 22 + 6 * size + 32 * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (S > 1);
     if (PLAIN && !FAIR) {
-        work = 2, layers = SMALLER(DEPTH, 2), screening = 3 * slowness;
+        layers = SMALLER(DEPTH, 2), screening = 3 * slowness;
         starts = 2.1 + 8 / (1 + pow(links / 600, 2)), steps = 16 + 7 * slowness;
     }
-    if (effort == UNROLLED_INSTANT)
-        return (unrolled_budget){1, 1, UNROLLED_PHASE_BITS ? layers : SMALLER(work, layers), screening};
+    if (effort == UNROLLED_INSTANT) return (unrolled_budget){1, 1, layers, screening};
     unrolled_budget b = {LARGER(1, (int)starts), 0, layers, screening + (int)steps};
     if (effort == UNROLLED_BEST) b.starts = 16 + 8 * b.starts, b.steps = 200 + 3 * b.steps;
     b.survivors = LARGER(1, b.starts / 4);
@@ -44,7 +44,7 @@ typedef struct {
 
 /* One search from fresh starts. */
 typedef struct {
-    int cancels, variety, count; /* so many starts take turns to be the first, beside a caller's own */
+    int cancels, count;
     Stage stages[3];
 } Pass;
 
@@ -55,7 +55,7 @@ static Pass stages(unrolled_budget b, int cancels) {
     int racing = (b.steps - screening) / 24 * 8 * (b.survivors > 1);
     int cut = instant.steps || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
     int restarts = b.starts > 1 && S > 1 && !TIED && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
-    Pass pass = {cancels, rule(UNROLLED_FAST, cancels).starts, 1, {{b.starts, 0, cut, 0, screening}}};
+    Pass pass = {cancels, 1, {{b.starts, 0, cut, 0, screening}}};
     Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing},
                      {1, 0, 0, restarts, b.steps - screening - racing}};
     FOR(i, 2) if (later[i].first < later[i].last || later[i].restarts || later[i].steps) pass.stages[pass.count++] = later[i];

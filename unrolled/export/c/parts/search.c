@@ -134,36 +134,39 @@ static vf resume(Tile *tile, Candidate *restrict job, Scratch scratch) {
     return found->value;
 }
 
-/* The starts from `first` on, after the first stage's layers. Each instance's first start gives way to the caller's,
- * where that is better: as it is, or after the last layers. */
+/* The starts from `first` on, after the first stage's layers. Each instance's first start gives way to the caller's
+ * where that is ahead before the last layers. */
 static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *progress, Scratch scratch) {
     LOCAL(Candidate, own, 1);
     Candidate *job = &tile->job;
-    vf biases[BIASES];
+    vf biases[BIASES], score;
     vi seats = lane_numbers() % SEATS, numbers = (first + seats) / tile->instances % pass->stages->width;
+    vi leading = first + seats < tile->instances;
+    int last = pass->stages->last, joint = warm && !UNROLLED_MULTIVARIATE ? LARGER(0, last - JOINT_LAYERS) : 0;
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
     if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
-    /* While a channel is tracked the starts take turns, so that over the slots even one tries all. */
-    vi rows = numbers;
-    vf turn = TURNS_PER_NAT * vabs(vlog(on(0, tile->settings->gains[0][0]) + TINY));
-    if (warm) FOR(lane, LANES) if (rows[lane] < pass->variety) rows[lane] = (rows[lane] + (int)turn[lane]) % pass->variety;
-    biases_of(!MOVES_RF, rows, biases);
+    biases_of(!MOVES_RF, numbers, biases);
     propose(tile->settings, S, biases, MOVES_RF, job->analog, job->states, scratch);
+    if (warm && !UNROLLED_MULTIVARIATE) score = through_layers(0, joint, tile->settings, job->analog, job->states, S, 1, progress, scratch);
+    if (warm && !UNROLLED_MULTIVARIATE && !first) {
+        resume(tile, own, scratch);
+        vf found = through_layers(LARGER(0, joint - WARM_LAYERS), joint, tile->settings, own->analog, own->states, S, 1, progress, scratch);
+        copy_where(leading & (found > score), job, own, sizeof *job);
+    }
     /* Easy instances skip the layers. */
     vi easy = is_easy(tile->settings), mixed = (vi){0} - (any(easy) && any(~easy));
     copy_where(mixed, own, job, sizeof *job);
-    vf score = feasible(0, any(~easy) ? pass->stages->last : 0, tile->settings, job, progress, scratch);
+    score = feasible(joint, any(~easy) ? last : 0, tile->settings, job, progress, scratch);
     if (GREEDY && any(mixed)) {
         score = choose(easy, feasible(0, 0, tile->settings, own, progress, scratch), score);
         copy_where(easy, job, own, sizeof *job);
     }
     if (pass->cancels) FOR(lane, LANES) set_order(job->states, lane, numbers[lane], scratch);
-    if (warm && !first && pass->cancels == UNROLLED_MULTIVARIATE) FOR(moved, pass->cancels ? 1 : 2) {
-        int last = pass->stages->last, from = LARGER(0, last - WARM_LAYERS);
-        vf found = moved ? feasible(from, last, tile->settings, own, progress, scratch) : resume(tile, own, scratch);
-        vi better = (seats < tile->instances) & (found > score);
-        copy_where(better, job, own, sizeof *job);
-        score = choose(better, found, score);
+    /* Layers keep neither the phases' grid nor cancellation, so there the caller's start competes again as it is. */
+    if (warm && !first && (UNROLLED_MULTIVARIATE ? pass->cancels : UNROLLED_PHASE_BITS > 0)) {
+        vf found = resume(tile, own, scratch);
+        copy_where(leading & (found > score), job, own, sizeof *job);
+        score = choose(leading & (found > score), found, score);
     }
     return score;
 }
