@@ -23,11 +23,11 @@ def _for_matlab(config: Config) -> None:
     unused += [f"system.{name}" for name, value in config["system"].items() if value is not None]
     folder = Path(config["output"])
     export_matlab(network_of(load_model(config["model"])), folder)
-    print(f"Wrote the function unrolled, for problems of any size, to {folder}")
+    print(f"Wrote the functions unrolled and precode, for problems of any size, to {folder}")
     print("In MATLAB or Octave, add that folder to the path, then try help unrolled or unrolled_example")
     if unused:
         inputs.warn(
-            f"format={MATLAB} ignores {', '.join(unused)}: its function takes channels and options in each call"
+            f"format={MATLAB} ignores {', '.join(unused)}: its functions take channels and options in each call"
         )
 
 
@@ -40,7 +40,7 @@ def export(config: Config) -> None:
     signature = Signature.of(problem)
     if config["system"]["uplink_noise"] is not None:
         checks.check_estimable(problem.user_antennas, "system.uplink_noise")
-        signature = replace(signature, given_rf=True, given_error=True, phase_bits=None, subcarriers=1)
+        signature = replace(signature, given_rf=True, given_error=True, phase_bits=None, subcarriers=1, pooled=False)
     network, folder = network_of(load_model(config["model"])), Path(config["output"])
     print(
         f"Exporting {config['format']} for {signature}" + " (a few minutes)" * (config["format"] == "pt2"), flush=True
