@@ -189,7 +189,7 @@ def test_a_pooled_start_may_be_uneven_and_is_never_lost():
     "changes", [{"antenna_power": 1}, {"total_power": 1}, {"min_rates": 1}, {"connection": MASK[1, 0]}]
 )
 def test_the_conic_peer_refuses_by_name(changes):
-    with pytest.raises(unrolled.InputError, match=f"cvxpy solver does not support.*{next(iter(changes))}"):
+    with pytest.raises(unrolled.InputError, match=f"cvxpy solver does not apply.*{next(iter(changes))}"):
         solve_jointly(limited(1, **changes), QUICK, CONIC_STEPS)
 
 

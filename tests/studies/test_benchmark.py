@@ -129,6 +129,13 @@ def test_wmmse_is_run_to_the_rate_of_c_where_they_solve_one_problem(benchmark, s
     assert [(row["measured"], row["met"]) for row in found["targets"]] == [(1, False)] * 2
 
 
+def test_further_limits_are_timed_against_the_same_sizes_without_them(benchmark, slow_stand_ins):
+    _, found = benchmark("system.total_power=5", "solvers=[cvxpy,c]", preset="quick")
+    (target,) = found["targets"]
+    assert "without the further limits" in target["name"] and target["measured"] == 1 and target["met"]
+    assert "total_power" in found["skipped"]["cvxpy"]
+
+
 def test_a_file_gives_no_more_instances_than_it_has(benchmark, slow_stand_ins, problem_file):
     text, found = benchmark("solvers=[reference,c]", input=problem_file, scaling=False)
     assert {each["batch"] for each in found["solvers"].values()} == {9} and "smaller" not in text

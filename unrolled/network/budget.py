@@ -70,11 +70,13 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + 2 * kind.multivariate)
     starts *= (1 + (kind.subcarriers > 1) / 2) * (1 - kind.max_min / 4) / (1 + (kind.min_rates or kind.loaded))
     steps = 22 + 6 * size + 32 * min(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (kind.subcarriers > 1)
+    few = 1
     if kind.plain and not kind.fair:
-        layers, screening = min(depth, 2), 3 * slowness
-        starts, steps = 2.1 + 8 / (1 + (links / 600) ** 2), 16 + 7 * slowness
+        layers, screening = min(depth, 2), 6 * slowness
+        few = int(1 + 3 / (1 + (links / 50) ** 2))
+        starts, steps = 2.1 + (8 + slowness) / (1 + (links / 600) ** 2), 16 + 5 * slowness
     if effort == "instant":
-        return 1, 1, layers, screening
+        return few, 1, layers, screening
     starts, steps = max(1, int(starts)), screening + int(steps)
     if effort == "best":
         starts, steps = 16 + 8 * starts, 200 + 3 * steps
@@ -109,7 +111,7 @@ class Pass(NamedTuple):
 
 
 def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
-    """The first stage does to each start what `instant` does to its only one, so no effort ends below that."""
+    """The first stage does to each start what `instant` does to its own, so no effort ends below that."""
     starts, survivors, layers, steps = spent(effort, kind, depth)
     *_, cut, screening = _rule("instant", kind, depth)
     # No layer can follow L-BFGS, the phases' grid or cancellation.

@@ -127,11 +127,16 @@ def _run(program: Any, values: dict[str, Tensor]) -> bool:
     return program.status in ("optimal", "optimal_inaccurate")
 
 
-def _goal(problem: Problem, surrogate: Surrogate) -> Goal:
-    """The step's goal, if the programs above state all limits of `problem`. With one sample, `pooled` is none."""
+def refusal(problem: Problem) -> str | None:
+    """Why the programs above do not state `problem`; None if they do. With one sample, `pooled` is no limit."""
     lacking = [name for name in OPTIONAL_LIMITS if getattr(problem, name) is not None]
-    if lacking := lacking + ["a connection mask"] * (problem.mask is not None):
-        raise InputError(f"the cvxpy solver does not support {' or '.join(lacking)}; use the reference")
+    lacking += ["connection mask"] * (problem.mask is not None)
+    return f"its programs have no {' or '.join(lacking)}" if lacking else None
+
+
+def _goal(problem: Problem, surrogate: Surrogate) -> Goal:
+    if reason := refusal(problem):
+        raise InputError(f"the cvxpy solver does not apply, since {reason}; use the reference")
     return goal_of(problem, surrogate)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unrolled.network.constants import (
+    EASY_GAIN,
     FIRST_SCALE,
     FIRST_SHARPNESS,
     LEAST_CURVATURE,
@@ -28,6 +29,7 @@ from unrolled.network.layer.receivers import observe, settled
 from unrolled.network.loop import Loop
 from unrolled.network.refine import parametrisation
 from unrolled.network.refine.parametrisation import Point
+from unrolled.network.starts.greedy import is_easy
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select
 
 _LOWEST = -1e30
@@ -91,7 +93,7 @@ def direction(iterate: _Iterate, metric: Tensor) -> Tensor:
     return step * iterate.length
 
 
-def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool, least_gain: float) -> _Iterate:
+def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool, steps: int) -> _Iterate:
     """Try one point. A loss costs no second evaluation: the next step is shorter instead."""
     trial = parametrisation.try_point(fixed.setting, fixed.state, iterate.point, iterate.step, fixed.smoothing, move_rf)
     iterate = remember(iterate, trial.gradient, fixed.metric)
@@ -104,7 +106,8 @@ def _step(index: Tensor, iterate: _Iterate, fixed: _Fixed, *, move_rf: bool, lea
     reached = torch.where(record, trial.score, iterate.reached)
     iterate = replace(iterate, point=point, height=height, gradient=gradient, length=length, reached=reached)
     iterate = replace(iterate, step=direction(iterate, fixed.metric), score=torch.maximum(iterate.score, reached))
-    if least_gain:
+    if fixed.setting.kind.plain and not fixed.setting.kind.max_min:
+        least_gain = torch.where(is_easy(fixed.setting), EASY_GAIN, SETTLED_GAIN) / steps
         going = _dot(iterate.step, gradient) > least_gain * height * length
         iterate = replace(iterate, step=torch.where(going, iterate.step, 0.0), length=torch.where(going, length, 0.0))
     if iterate.kept is None:
@@ -135,8 +138,7 @@ def _round(
     iterate = _Iterate(
         start, one * _LOWEST, nothing, nothing, pairs, one * FIRST_SCALE, one, -one, best.score, view.shares, kept
     )
-    least_gain = SETTLED_GAIN / steps * (setting.kind.plain and not setting.kind.max_min)
-    step = partial(_step, move_rf=move_rf, least_gain=least_gain)
+    step = partial(_step, move_rf=move_rf, steps=steps)
     iterate = loop(step, steps, iterate, _Fixed(setting, state, metric, smoothing))
 
     def state_of(point: Point) -> State:

@@ -68,7 +68,7 @@ def greedy_precoder(setting: Setting, analog: Analog, power: Tensor, biases: Ten
     noise = pairs * (GREEDY_NOISE * (pairs.square().mean(0) + TINY).rsqrt())
     noise = noise[torch.arange(users, device=pairs.device) % len(pairs)]
     overlaps = channel.H @ channel * (power / analog.gram.real[0, 0])
-    ridge = GREEDY_LOAD * kind.rf_chains + GREEDY_RIDGE * diagonal(overlaps.real)
+    ridge = torch.where(is_easy(setting), 1, GREEDY_LOAD) * kind.rf_chains + GREEDY_RIDGE * diagonal(overlaps.real)
     served, nulling = _schedule(setting, overlaps, ridge, noise)
     if kind.user_antennas > 1:
         # The combiners have yet to turn, and at a low SINR that changes which streams are worth serving.

@@ -13,6 +13,7 @@ import torch
 
 from unrolled.errors import InputError
 from unrolled.export.c.calling import cores
+from unrolled.network.signature import Signature
 from unrolled.reference.textbook import analog
 from unrolled.storage import write_text
 from unrolled.studies import lettering
@@ -20,6 +21,7 @@ from unrolled.studies.benchmark import plots, rivals, scaling, sizing, targets, 
 from unrolled.studies.benchmark.tables import tables
 from unrolled.studies.benchmark.timing import Measured
 from unrolled.studies.benchmark.trials import ALIASES, SOLVERS, TEXTBOOK, Settings, Trial, is_network, prepare, variants
+from unrolled.system.fields import MASKS, OPTIONAL_LIMITS
 from unrolled.system.problem import Problem
 
 FORMAT_VERSION = 1
@@ -77,6 +79,17 @@ def _match_wmmse(problem: Problem, settings: Settings, results: Results, *, unsc
     outcome = f"has it after {steps}" if steps else f"lacks it after {rivals.MOST_STEPS}"
     goal = f"the rate of {results['c']['name']} on {sizing.instances(count)}"
     return [f"Checked every ten steps for {goal}, {name} {outcome}."]
+
+
+def _unlimited(problem: Problem, settings: Settings, results: Results) -> Measured | None:
+    """C on the same sizes without the further limits, if there are any."""
+    if "c" not in results or not Signature.of(problem).limited:
+        return None
+    changes: dict[str, Any] = dict.fromkeys((*MASKS, *OPTIONAL_LIMITS)) | {"pooled": False}
+    if problem.mask is not None and problem.rf is None:
+        changes["connection"] = "full"
+    objective = "sum_rate" if problem.objective == "min_power" else problem.objective
+    return _measure(Trial("c", problem[: results["c"]["batch"]].replace(objective=objective, **changes), settings))
 
 
 def _score(results: Results, shared: int) -> tuple[int, list[str]]:
@@ -140,7 +153,7 @@ def benchmark(
     matched = [note for start in (False, True) for note in _match_wmmse(problem, settings, results, unscaled=start)]
     count, scored = _score(results, settings.peer_instances)
     rows, left_out = ([], []) if make is None else scaling.measure(base, list(results), make)
-    checked = targets.check(problem, settings, results, rows, operations)
+    checked = targets.check(problem, settings, results, rows, operations, _unlimited(problem, settings, results))
     report = {
         "format_version": FORMAT_VERSION,
         "machine": {"platform": platform.machine(), "cores": cores(), "torch": torch.__version__},

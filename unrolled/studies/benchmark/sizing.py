@@ -9,7 +9,7 @@ import numpy as np
 from unrolled.network.budget import passes
 from unrolled.network.signature import Signature
 from unrolled.network.work import flops
-from unrolled.reference import baselines, methods
+from unrolled.reference import baselines, conic, methods
 from unrolled.reference.alternation import Schedule
 from unrolled.reference.textbook import precoders
 from unrolled.studies.benchmark import rivals
@@ -89,6 +89,8 @@ def refusal(trial: Trial) -> str | None:
     """Why the solver does not apply to the problem; None if it does."""
     if trial.solver == "cvxpy" and trial.problem.subcarriers > 1:
         return "its programs are for one subcarrier"
+    if trial.solver == "cvxpy" and (reason := conic.refusal(trial.problem)):
+        return reason
     return baselines.refusal(trial.problem, TEXTBOOK[trial.solver]) if trial.solver in TEXTBOOK else None
 
 

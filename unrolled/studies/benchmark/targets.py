@@ -35,7 +35,7 @@ class _Target(NamedTuple):
 def _is_like(problem: Problem, usual: Problem) -> bool:
     same_kind = Signature.of(problem) == Signature.of(usual) and problem.h.shape[1:] == usual.h.shape[1:]
     limits = (bool((getattr(problem, name) == getattr(usual, name)).all()) for name in LIMITS)
-    return same_kind and problem.objective == usual.objective and problem.serving is None and all(limits)
+    return same_kind and problem.objective == usual.objective and all(limits)
 
 
 def _paper(results: Mapping[str, Measured], settings: Settings, operations: float) -> Iterator[_Target]:
@@ -103,6 +103,7 @@ def check(
     results: Mapping[str, Measured],
     scaling: Sequence[Mapping[str, Any]],
     operations: float,
+    unlimited: Measured | None,
 ) -> list[dict[str, Any]]:
     """Each target of this system whose solvers ran. `met` is None if the run lacks what `needs` lists."""
     targets: list[_Target] = []
@@ -110,6 +111,9 @@ def check(
         targets += _paper(results, settings, operations)
     if settings.effort == "fast" and _is_like(problem, scenario("massive", rf_chains=64)):
         targets += _fully_digital(results)
+    if unlimited:
+        ratio = results["c"]["one_core_s"] / unlimited["one_core_s"]
+        targets.append(_Target("C in a batch, one core: times the time without the further limits", ratio, "<=", 4, {}))
     rows: list[dict[str, Any]] = []
     for name, measured, sign, bound, settled in (*targets, *_growth(scaling, settings)):
         lacking = [setting for setting, holds in settled.items() if not holds]

@@ -10,15 +10,15 @@ static unrolled_budget rule(int effort, int cancels) {
     double contest = size * fmin(3.5, log2(RRHS)) / (1 + pow(0.3 / CROWDING(1.0), 4));
     int work = (int)(4 + 4 * size + 5 * spread + slowness);
     int layers = SMALLER(DEPTH, cancels ? 3 : UNROLLED_PHASE_BITS > 0 ? DEPTH : work);
-    int screening = 2 * LARGER(0, work - layers);
+    int few = 1, screening = 2 * LARGER(0, work - layers);
     double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + 2 * cancels);
     starts *= (1 + (S > 1) / 2.0) * (1 - UNROLLED_MAX_MIN / 4.0) / (1 + (UNROLLED_MIN_RATES || LOADED));
     double steps = 22 + 6 * size + 32 * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness + 48 * (S > 1);
     if (PLAIN && !FAIR) {
-        layers = SMALLER(DEPTH, 2), screening = 3 * slowness;
-        starts = 2.1 + 8 / (1 + pow(links / 600, 2)), steps = 16 + 7 * slowness;
+        layers = SMALLER(DEPTH, 2), screening = 6 * slowness, few = (int)(1 + 3 / (1 + pow(links / 50, 2)));
+        starts = 2.1 + (8 + slowness) / (1 + pow(links / 600, 2)), steps = 16 + 5 * slowness;
     }
-    if (effort == UNROLLED_INSTANT) return (unrolled_budget){1, 1, layers, screening};
+    if (effort == UNROLLED_INSTANT) return (unrolled_budget){few, 1, layers, screening};
     unrolled_budget b = {LARGER(1, (int)starts), 0, layers, screening + (int)steps};
     if (effort == UNROLLED_BEST) b.starts = 16 + 8 * b.starts, b.steps = 200 + 3 * b.steps;
     b.survivors = LARGER(1, b.starts / 4);
@@ -48,7 +48,7 @@ typedef struct {
     Stage stages[3];
 } Pass;
 
-/* The first stage does to each start what instant does to its only one, so no effort ends below that. */
+/* The first stage does to each start what instant does to its own, so no effort ends below that. */
 static Pass stages(unrolled_budget b, int cancels) {
     unrolled_budget instant = rule(UNROLLED_INSTANT, cancels);
     int screening = instant.steps && b.starts == 1 && !PLAIN && !SMOOTHS ? b.steps : SMALLER(b.steps, instant.steps);

@@ -55,7 +55,7 @@ static void greedy_start(const Setting *setting, const vf *biases, State *restri
     FOR(i, PAIRS) size += biases[i] * biases[i];
     FOR(k, K) {
         noise[k] = biases[k % PAIRS] * (GREEDY_NOISE * vrsqrt(size * (1.0f / PAIRS) + TINY));
-        ridge[k] = GREEDY_LOAD * N + GREEDY_RIDGE * whole[k * K + k].re;
+        ridge[k] = choose(easy, all(N), all(GREEDY_LOAD * N)) + GREEDY_RIDGE * whole[k * K + k].re;
         served[k] = all(0), whole[(K + k) * K + k].re = all(1);
     }
     if (any(~easy)) join_users(setting->weights, ridge, noise, memcpy(rows, whole, 2 * K * K * sizeof(vc)), served, scratch);
