@@ -60,9 +60,7 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     links = streams * rrhs * chains
     cost = links * (streams + chains + kind.reduced.antennas)
     size, spread = min(1, math.log2(max(1, links / 16))), min(2.5, math.log2(max(1, rrhs / 2)))
-    slowness = (
-        6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.smooths + 12 * kind.multivariate + 12 * kind.pooled
-    )
+    slowness = 6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.smooths + 12 * (kind.multivariate + kind.pooled)
     contest = size * min(3.5, math.log2(rrhs)) / (1 + (0.3 / kind.crowding) ** 4)
     work = int(4 + 4 * size + 5 * spread + slowness)
     layers = min(depth, 3 if kind.multivariate else depth if kind.phase_bits else work)

@@ -100,7 +100,10 @@ INLINE vf backoff(const vf *floors, const vf *signal, const vf *interference, co
     vf least = all(1e15f);
     FOR(user, USERS) {
         vf wanted = floors[user] * (1 + RATE_MARGIN), spare = all(0), mean = all(0), sinr = vexpm1(wanted / D) + TINY;
-        FOR(s, S) FOR(d, D) spare += signal[s * K + user * D + d] / sinr - interference[s * K + user * D + d], mean += noise[s];
+        FOR(s, S) FOR(d, D) {
+            spare += signal[s * K + user * D + d] / sinr - interference[s * K + user * D + d];
+            mean += noise[s];
+        }
         vf factor = clamp(spare / mean, 1, 1e15f);
         FOR(step, S * D > 1 ? BACKOFF_STEPS : 0) {
             vf rate = all(0), slope = all(1e-30f);

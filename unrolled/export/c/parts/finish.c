@@ -92,7 +92,8 @@ INLINE vd antenna_power(const Sent *sent, int m) {
     vd used = {0};
     FOR(c, COLUMNS + CHAINS) {
         wc sum = WZERO;
-        FOR(n, CHAINS) sum = wmac(sum, row[n], c < COLUMNS ? sent->columns[n * COLUMNS + c] : sent->quantization[n * CHAINS + c - COLUMNS]);
+        if (c < COLUMNS) FOR(n, CHAINS) sum = wmac(sum, row[n], sent->columns[n * COLUMNS + c]);
+        else FOR(n, CHAINS) sum = wmac(sum, row[n], sent->quantization[n * CHAINS + c - COLUMNS]);
         used += wdot(sum, c < COLUMNS ? sum : row[c - COLUMNS]);
     }
     return used;

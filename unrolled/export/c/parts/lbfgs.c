@@ -137,7 +137,8 @@ INLINE Scores climb(Setting *settings, Iterate *restrict iterate, Smoothing smoo
         if (PLAIN && !UNROLLED_MAX_MIN && tried) {
             /* A lane that has settled keeps its point, whatever the others still do. */
             vf expected = advance(&pair->step, all(1), NULL, all(1), NULL, &iterate->gradient, 0, NULL);
-            vi going = expected * (float)steps > choose(is_easy(settings), all(EASY_GAIN), all(SETTLED_GAIN)) * iterate->height * iterate->length;
+            vf least = choose(is_easy(settings), all(EASY_GAIN), all(SETTLED_GAIN)) / (float)steps;
+            vi going = expected > least * iterate->height * iterate->length;
             if (!any(going)) break;
             iterate->length = choose(going, iterate->length, all(0));
             if (any(~going)) FOR_BLOCKS(first, 0) FOR_BLOCK(i, first)

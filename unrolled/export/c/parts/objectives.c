@@ -9,7 +9,8 @@ typedef struct {
 INLINE vf shortfall(vf rate, vf wanted) { return choose(wanted > 0, vlog(wanted + TINY) - vlog(rate), all(-IGNORED)); }
 
 /* For the users' mean `rates`. Gives each user's slope. */
-INLINE void fairness(const vf *weights, const vf *rates, Smoothing smoothing, Objective *restrict found, vf *restrict slopes) {
+INLINE void fairness(const vf *weights, const vf *rates, Smoothing smoothing, Objective *restrict found,
+                     vf *restrict slopes) {
     vf total = all(TINY), level = all(0), smoothed;
     if (UNROLLED_MAX_MIN) {
         FOR(k, USERS) slopes[k] = shortfall(rates[k], weights[k]);
@@ -32,7 +33,8 @@ INLINE void with_floors(const vf *floors, const vf *rates, Smoothing smoothing, 
     vf *shares = found->shares.floors, missed = all(-INFINITY), level = found->smoothed + LEAST_RATE;
     shares[0] = all(0);
     FOR(k, USERS) missed = vmax(missed, shares[1 + k] = shortfall(rates[k], floors[k])), shares[1 + k] += FLOOR_AIM;
-    found->smoothed = vlog(level) - FLOOR_WEIGHT * peak_of(1 + USERS, shares, smoothing.priorities->floors, smoothing.sharpness).smoothed;
+    Peak worst = peak_of(1 + USERS, shares, smoothing.priorities->floors, smoothing.sharpness);
+    found->smoothed = vlog(level) - FLOOR_WEIGHT * worst.smoothed;
     found->value = choose(missed < -RATE_MARGIN / 2, found->value, (vexp(at_most(-missed, 1)) - 1.001f) / 2);
     FOR(s, S) {
         prices[s] /= level;

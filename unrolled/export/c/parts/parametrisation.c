@@ -148,7 +148,8 @@ INLINE void channel_gradient(const Streams *s, const Reception *now, const Terms
 /* The derivative of a sample's sum rate in the logarithm of an RRH's power, less all that this power costs. */
 INLINE vf power_gain(const Setting *setting, int r, const Streams *s, const Reception *now, const Terms *t) {
     vf gain = t->slope[r] - energy_cost(setting, now, r) * s->power;
-    if (UNROLLED_ANTENNA_POWER) FOR(m, M) gain -= now->by_load * now->load.by_antenna[r * M + m] * now->load.radiated[r * M + m];
+    if (UNROLLED_ANTENNA_POWER) FOR(m, M)
+        gain -= now->by_load * now->load.by_antenna[r * M + m] * now->load.radiated[r * M + m];
     return gain;
 }
 
@@ -249,11 +250,12 @@ static void try_point(Setting *settings, Point *restrict point, Smoothing smooth
         FOR(i, N * N) spent[i] = CZERO;
         Pooling pool = {all(0), all(0), all(1e-6f * GROUP)};
         if (GROUP > 1) FOR(s, S)
-            pool.gain += power_gain(settings + s, r, &states[s].rrh[r].streams, now + s, terms + s) * now[s].share * (1.0f / S);
+            pool.gain += power_gain(settings + s, r, &states[s].rrh[r].streams, now + s, terms + s) *
+                         now[s].share * (1.0f / S);
         for (int pooled = GROUP == 1; pooled < 2; pooled++) FOR(s, S)
-            rrh_gradient(settings + s, r, job->analog[r].rf, states[s].rrh + r, now + s, terms + s, point->digital[s][r].slack,
-                         scales[s * R + r], point->fixed_basis[s], move_rf, &pool, pooled ? &gradient->digital[s][r] : NULL,
-                         heard, spent, scratch);
+            rrh_gradient(settings + s, r, job->analog[r].rf, states[s].rrh + r, now + s, terms + s,
+                         point->digital[s][r].slack, scales[s * R + r], point->fixed_basis[s], move_rf, &pool,
+                         pooled ? &gradient->digital[s][r] : NULL, heard, spent, scratch);
         if (!move_rf) continue;
         product(ADD, M, N, N, job->analog[r].rf, spent, heard);
         FOR(i, M * N) gradient->phases[r][i] = ccross(job->analog[r].rf[i], heard[i]);

@@ -147,11 +147,14 @@ static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *pro
     if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
     biases_of(!MOVES_RF, numbers, biases);
     propose(tile->settings, S, biases, MOVES_RF, job->analog, job->states, scratch);
-    if (warm && !UNROLLED_MULTIVARIATE) score = through_layers(0, joint, tile->settings, job->analog, job->states, S, 1, progress, scratch);
-    if (warm && !UNROLLED_MULTIVARIATE && !first) {
-        resume(tile, own, scratch);
-        vf found = through_layers(LARGER(0, joint - WARM_LAYERS), joint, tile->settings, own->analog, own->states, S, 1, progress, scratch);
-        copy_where(leading & (found > score), job, own, sizeof *job);
+    if (warm && !UNROLLED_MULTIVARIATE) {
+        score = through_layers(0, joint, tile->settings, job->analog, job->states, S, 1, progress, scratch);
+        if (!first) {
+            int from = LARGER(0, joint - WARM_LAYERS);
+            resume(tile, own, scratch);
+            vf found = through_layers(from, joint, tile->settings, own->analog, own->states, S, 1, progress, scratch);
+            copy_where(leading & (found > score), job, own, sizeof *job);
+        }
     }
     /* Easy instances skip the layers. */
     vi easy = is_easy(tile->settings), mixed = (vi){0} - (any(easy) && any(~easy));

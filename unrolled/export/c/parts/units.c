@@ -45,7 +45,8 @@ INLINE const double *row(unrolled_limit limit, size_t instance) { return limit.v
 
 /* Entry i of one of the further limits or masks, or what stands in for it if this solver has none. */
 #if UNROLLED_LIMITED
-#define FURTHER(used, problem, name, b, i, otherwise) ((used) ? (problem)->name.values[(b) * (problem)->name.stride + (i)] : (otherwise))
+#define FURTHER(used, problem, name, b, i, otherwise) \
+    ((used) ? (problem)->name.values[(b) * (problem)->name.stride + (i)] : (otherwise))
 #define IS_MISSING(used, problem, name) ((used) && !(problem)->name.values)
 #else
 #define FURTHER(used, problem, name, b, i, otherwise) ((void)(problem), (void)(b), (void)(i), (otherwise))
@@ -211,7 +212,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
             double power = power_of(problem, b, rrh);
             if (r == 0) FOR(k, USERS) setting->given_weights[k][lane] = (float)weights[frame->users[k]];
             setting->capacity[r][lane] = (float)LARGER(capacity[rrh], LEAST_CAPACITY);
-            setting->cost[r][lane] = (float)SMALLER(power / circuit, UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN ? 0 : MAX_COST);
+            setting->cost[r][lane] = UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN ? 0 :
+                                     (float)SMALLER(power / circuit, MAX_COST);
             if (UNROLLED_LIMITED) further_limits(problem, b, frame, r, lane, setting);
 #if UNROLLED_GIVEN_RF
             const double *rf = problem->rf + (b * RRHS + rrh) * 2 * ANTENNAS * CHAINS;

@@ -27,7 +27,7 @@ enum unrolled_effort { UNROLLED_FAST = 0, UNROLLED_BEST = 1, UNROLLED_INSTANT = 
 enum unrolled_status {
     UNROLLED_OK = 0,
     UNROLLED_BAD_CHANNEL = 1,  /* h, rf or error is not finite, or the modulus of rf is not 1 (0 where unwired) */
-    UNROLLED_BAD_LIMIT = 2,    /* a power, capacity or noise is not above zero, or no weight is, or one or a rate is negative */
+    UNROLLED_BAD_LIMIT = 2,    /* a power, capacity or noise is not above zero, no weight is, or a value is negative */
     UNROLLED_BAD_ARGUMENT = 3, /* a null pointer, a bad effort or budget, or too small a workspace; nothing was written */
     UNROLLED_OUT_OF_RANGE = 4, /* the numbers were too large or too small to work with */
     UNROLLED_NO_MEMORY = 5,    /* unrolled_solve could not allocate its workspace; nothing was written */

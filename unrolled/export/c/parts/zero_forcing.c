@@ -59,7 +59,8 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
             norm += cdot(s->precoder[n * K + k], (PLAIN ? s->precoder : pushed)[n * K + k]);
             amplitude += plan->picks[n][k] * (1 - plan->active[n]) * expf(START[START_IDLE]);
         }
-        amplitude *= SERVES(setting, r, k) * vrsqrt(at_least(norm, 0) + (setting->floor[k] * csquared(plan->rows[(K + k) * K + k]) + TINY));
+        amplitude *= vrsqrt(at_least(norm, 0) + (setting->floor[k] * csquared(plan->rows[(K + k) * K + k]) + TINY));
+        amplitude *= SERVES(setting, r, k);
         FOR(n, N) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], amplitude);
     }
     FOR(i, UNLESS_PLAIN(N * N)) {
