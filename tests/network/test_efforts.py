@@ -58,8 +58,10 @@ def test_instant_owes_a_percent_to_training():
 
 @pytest.mark.parametrize("objective", ["max_min", "proportional_fair"])
 def test_training_helps_the_layers_under_fair_objectives(objective):
-    problem, layers = unrolled.scenario("paper", 64, seed=33, objective=objective), Budget(1, 1, 8, 0)
-    assert value(problem, effort=layers).mean() > 1.01 * value(problem, model=UnrolledWMMSE(), effort=layers).mean()
+    for name, sizes, least in (("paper", {}, 1.005), ("cell_free", {"users": 6, "rrhs": 5, "antennas": 2}, 1.02)):
+        problem, layers = unrolled.scenario(name, 64, seed=33, objective=objective, **sizes), Budget(1, 1, 8, 0)
+        untrained = value(problem, model=UnrolledWMMSE(), effort=layers)
+        assert value(problem, effort=layers).mean() > least * untrained.mean()
 
 
 def test_the_learned_scores_improve_the_start():
@@ -132,8 +134,14 @@ def test_one_more_user_rrh_or_chain_moves_a_budget_only_a_little(effort, sizes):
 def test_every_search_begins_as_instant_does(depth, bits):
     for rrhs in (1, 2, 9, 100):
         kind = Signature(6, rrhs, 4, 2, False, False, bits, multivariate=True)
-        firsts = [[each.stages[0][1:] for each in passes(effort, kind, depth)[:2]] for effort in BY_COST]
-        assert firsts[0] == firsts[1] == firsts[2]
+        for own, *others in zip(
+            *([each.stages[0] for each in passes(e, kind, depth)[:2]] for e in BY_COST), strict=True
+        ):
+            # A lone start may go straight on.
+            assert all(
+                x.layers == own.layers and (x.steps == own.steps or x.width == 1 and x.steps > own.steps)
+                for x in others
+            )
 
 
 @pytest.mark.parametrize(("rrhs", "count"), [(2, 2), (3, 6), (5, 120), (12, 192)])

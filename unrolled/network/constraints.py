@@ -41,7 +41,7 @@ def first_priorities(setting: Setting, state: State, sharpness: Tensor | float) 
     if setting.floors is not None:
         # Power is exponential in the rates, so their multipliers grow with them. L-BFGS begins on the safe side.
         usual = 1 + setting.floors if kind.min_power else torch.full_like(setting.floors, FLOOR_PRIORITY)
-        floors = torch.cat([one, one * usual * sharpness**0.5 / (kind.users * FLOOR_WEIGHT)])
+        floors = torch.cat([one, (one * sharpness).sqrt() * usual / (kind.users * FLOOR_WEIGHT)])
     if kind.loaded:
         count = kind.total_power + kind.antenna_power * kind.rrhs * kind.antennas
         loads = torch.cat([each / 2, each.expand(count, -1, -1, -1, -1) / (2 * count)])

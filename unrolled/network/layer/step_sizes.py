@@ -165,7 +165,7 @@ def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf:
         squash(signal, streams.noise),
         carried / load,
         squash(carried, 2.0),
-        trend(signal, streams.previous.squared().sum(1)),
+        trend(signal / streams.power, streams.previous.squared().sum(1) / streams.power),
         pressure,
         noise_limited,
         coupled,

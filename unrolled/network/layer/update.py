@@ -70,7 +70,7 @@ def pace(view: View, surrogate: Surrogate, update: Update) -> Update:
     after = ((surrogate.channel.conj() * update.precoder).sum(0).map(over_rrhs).squared() + 1e-37).log()
     stiffness = 1 + 2 * LAYER_SHARPNESS * (view.setting.kind.max_min or view.setting.kind.min_rates)
     change = (after - before) / (1 + stiffness * (-view.now.rates).exp())
-    change = change * (1 + (change / MOST_PACE) ** 2).rsqrt()
+    change = change * (1 + change * change / MOST_PACE**2).rsqrt()
     return update._replace(precoder=update.precoder * ((change - (after - before)) / 2).clamp(*PACE_RANGE).exp())
 
 

@@ -77,7 +77,7 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
                 squash(signal[n], s->noise[n]),
                 carried[n] / load,
                 squash(carried[n], all(2)),
-                trend(signal[n], norm_squared(K, s->previous + n * K)),
+                trend(signal[n] / s->power, norm_squared(K, s->previous + n * K) / s->power),
             };
             perceptron(PERCEPTRON(STREAM, parameters + STREAM_OFFSET), OWN_INPUTS, y, prepared, steps->stream[r][n]);
         }
