@@ -11,9 +11,11 @@ from unrolled.nn import UnrolledWMMSE
 @pytest.mark.parametrize("name", ["h", "power", "capacity"])
 def test_the_objectives_derivative_agrees_with_a_finite_difference(name):
     problem = unrolled.scenario("paper", 16, power=3, seed=8)
+    # From fresh starts, some instances would jump to another local optimum within the difference.
+    start = unrolled.solve(problem, effort="best")
 
     def mean(factor):
-        return value(problem.replace(**{name: getattr(problem, name) * factor})).mean()
+        return value(problem.replace(**{name: getattr(problem, name) * factor}), start=start).mean()
 
     factor = torch.ones((), dtype=torch.float64, requires_grad=True)
     mean(factor).backward()

@@ -23,10 +23,8 @@ from unrolled.training.exploring import Explorer
 from unrolled.training.settings import Settings
 
 _STEP_CLIP = 0.03
-_EVERY_LAYER, _TRACKING = 0.15, 0.5
+_EVERY_LAYER, _TRACKING = 0.15, 2.0
 """Shares of the loss, beside 1 for the last layer and 1 for the last that `instant` uses."""
-_TRACKED_STEPS = 3
-"""One step in so many also follows a channel that fades."""
 
 
 def _gain(score: Tensor, scale: Tensor) -> Tensor:
@@ -37,7 +35,7 @@ def _gain(score: Tensor, scale: Tensor) -> Tensor:
 
 def _faded(setting: Setting, source: np.random.Generator) -> Setting:
     """`setting` one slot later."""
-    rows, change = setting.rows or setting.h, 10 ** source.uniform(-2.5, -1.3)
+    rows, change = setting.rows or setting.h, 10 ** source.uniform(-2.1, -1.4)
     noise = Complex(*torch.from_numpy(source.normal(size=(2, *rows.shape))).to(rows.real))
     rows = rows * math.sqrt(1 - change) + noise * (rows.squared().mean(0) * change / 2).sqrt()
     return replace(setting, rows=rows) if setting.rows else setting.hearing(rows)
@@ -120,7 +118,7 @@ class Learner(LightningModule):
         after = zip(states[1:], (*scores[1:], observe(setting, state).score), strict=True)
         return state, torch.stack([_gain(biases.merit(setting, *each), scale) for each in after])
 
-    def loss(self, batch: data.Batch, source: np.random.Generator, *, tracks: bool) -> tuple[Tensor, Tensor]:
+    def loss(self, batch: data.Batch, source: np.random.Generator) -> tuple[Tensor, Tensor]:
         """The loss, and the last layer's objective as a share of the best that any tried schedule reached.
 
         That best is the only scale, so training needs no labels. Half of the instances teach the layers the first
@@ -134,7 +132,7 @@ class Learner(LightningModule):
             scale, best = reached.max(0)
             chosen = best * (torch.arange(len(batch), device=self.device) % 2)
             state, gains = self._gains(net.layers, setting, take_starts(starts, chosen[None]), scale)
-            cut = spent("instant", setting.kind, net.depth)[2]
+            *_, cut, steps = spent("instant", setting.kind, net.depth)
             # A plain start uses no scores, and all processes must give every parameter a gradient.
             unused = 0 * sum(parameter.sum() for parameter in net.scheduler.parameters())
             loss = (
@@ -144,7 +142,8 @@ class Learner(LightningModule):
                 - gains[cut - 1]
                 - _EVERY_LAYER * gains.mean()
             )
-            if tracks:
+            # Where `instant` has no L-BFGS, the layers alone must follow a channel that fades.
+            if not steps:
                 later, state = _faded(setting, source), map_tensors(Tensor.detach, state)
                 streams = replace(state.streams, previous=state.streams.precoder)
                 state = State(Analog.of(state.analog.rf, later.h), streams, 0 * state.turn, state.rates)
@@ -163,7 +162,7 @@ class Learner(LightningModule):
         pool, index, source = data.draw(self.pools, self.settings, self.step, self.global_rank)
         batch = pool.train.take(index, self.device)
         self.batch = pool.source.batch / max(each.source.batch for each in self.pools)
-        loss, share = self.loss(batch, source, tracks=self.step % _TRACKED_STEPS == 0)
+        loss, share = self.loss(batch, source)
         if self.logger and self.step % 10 == 0:
             self.logger.log_metrics({"train/percent_of_best_schedule": 100 * float(share)}, self.step)
         return loss
