@@ -53,9 +53,9 @@ def test_a_start_may_come_from_any_method():
         ).all()
 
 
-@pytest.mark.parametrize("name", ["paper", "cell_free"])
-def test_tracking_closes_half_of_the_gap_to_fast(name):
-    cold, warm, fast = tracked(name, 200, 8, backend="c")
+@pytest.mark.parametrize(("name", "count"), [("paper", 256), ("cell_free", 8)])
+def test_tracking_closes_half_of_the_gap_to_fast(name, count):
+    cold, warm, fast = tracked(name, 200, count, backend="c")
     assert warm - cold >= 0.5 * (fast - cold) > 0
 
 

@@ -67,6 +67,8 @@ LAST_LAYERS = 3
 """How many of the first stage's last layers a design gets whose phases were just rounded."""
 WARM_LAYERS, JOINT_LAYERS = 2, 1
 """A caller's start gets so many layers of its own, and then so many in place of the first start if it is ahead."""
+TURNING_STARTS, TURNS_PER_NAT = 3, 97.0
+"""While a channel is tracked, so many starts take turns to be the first, as fast as this in the first link's gain."""
 RESTARTS, RESTART_LAYERS = 6, 3
 """The most starts that a sample gets of its own, and the layers after which the best is chosen."""
 ORDER_STRIDE, ORDERED_RRHS = 2654435761, 8

@@ -9,7 +9,15 @@ from torch import Tensor, nn
 
 from unrolled.network.algebra import SAMPLE, Complex
 from unrolled.network.budget import Pass, Stage
-from unrolled.network.constants import JOINT_LAYERS, LAST_LAYERS, RESTART_LAYERS, WARM_LAYERS
+from unrolled.network.constants import (
+    JOINT_LAYERS,
+    LAST_LAYERS,
+    RESTART_LAYERS,
+    TINY,
+    TURNING_STARTS,
+    TURNS_PER_NAT,
+    WARM_LAYERS,
+)
 from unrolled.network.layer.receivers import observe
 from unrolled.network.loop import Loop
 from unrolled.network.refine.lbfgs import lbfgs
@@ -68,10 +76,17 @@ class Search:
             setting, round_phases(setting, found.state, self.loop), numbers[-LAST_LAYERS:], False
         )
 
+    def _in_turns(self, setting: Setting, width: int) -> Tensor:
+        """The biases `[P, B, BIASES]` beside a caller's start. Over the slots, even one start tries the first few."""
+        turn = (TURNS_PER_NAT * (setting.gains[0, 0, 0] + TINY).log().abs()).long()
+        numbers = torch.arange(width, device=turn.device)[:, None]
+        numbers = torch.where(numbers < TURNING_STARTS, (numbers + turn) % TURNING_STARTS, numbers)
+        return self.scheduler.rows(setting.kind, max(width, TURNING_STARTS))[numbers]
+
     def _begin(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
         """The starts after the first stage's layers. The first gives way to `warm` if that is ahead before the last."""
         kind, (width, numbers, *_), aside = setting.kind, plan.stages[0], self._aside()
-        starts = propose(self.scheduler, setting, rf, width)
+        starts = propose(self.scheduler, setting, rf, width if warm is None else self._in_turns(setting, width))
         if warm is not None and not kind.multivariate:
             early, numbers = numbers[:-JOINT_LAYERS], numbers[-JOINT_LAYERS:]
             own = aside.through_layers(setting, warm, early[-WARM_LAYERS:], kind.moves_rf)

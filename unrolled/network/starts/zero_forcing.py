@@ -75,9 +75,9 @@ def _typical_channel(h: Complex) -> Complex:
 def propose(
     scheduler: Scheduler, setting: Setting, rf: Complex | None, starts: int | Tensor, chooser: Chooser | None = None
 ) -> State:
-    """So many feasible `starts`, or one for each row of biases `[P, BIASES]`; `rf` is any fixed analog stage."""
+    """So many feasible `starts`, or one for each row of biases `[P, (B,) BIASES]`; `rf` is any fixed analog stage."""
     rows = scheduler.rows(setting.kind, starts) if isinstance(starts, int) else starts
-    rows = rows[:, None]
+    rows = rows[:, None] if rows.ndim == 2 else rows
     plan, biases = None, Biases.of(rows, *setting.h.shape[1:3])
     scheduled = partial(schedule, setting, scheduler=scheduler, biases=biases, chooser=chooser or Chooser())
     if rf is None:

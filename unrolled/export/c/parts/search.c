@@ -145,7 +145,11 @@ static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *pro
     int last = pass->stages->last, joint = warm && !UNROLLED_MULTIVARIATE ? LARGER(0, last - JOINT_LAYERS) : 0;
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
     if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
-    biases_of(!MOVES_RF, numbers, biases);
+    /* While a channel is tracked the first starts take turns, so that over the slots even one tries them all. */
+    vi rows = numbers;
+    vf turn = warm ? TURNS_PER_NAT * vabs(vlog(on(0, tile->settings->gains[0][0]) + TINY)) : all(0);
+    if (warm) FOR(lane, LANES) if (rows[lane] < TURNING_STARTS) rows[lane] = (rows[lane] + (int)turn[lane]) % TURNING_STARTS;
+    biases_of(!MOVES_RF, rows, biases);
     propose(tile->settings, S, biases, MOVES_RF, job->analog, job->states, scratch);
     if (warm && !UNROLLED_MULTIVARIATE) {
         score = through_layers(0, joint, tile->settings, job->analog, job->states, S, 1, progress, scratch);
