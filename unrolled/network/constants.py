@@ -150,7 +150,7 @@ SCALE_RANGE = (0.25, 4.0)
 """Of the factor by which one step changes the metric's scale."""
 LEAST_CURVATURE = 1e-3
 """A step whose slope fell by a smaller share than this tells nothing about the curvature."""
-SETTLED_GAIN, EASY_GAIN = 5e-4, 8e-3
+SETTLED_GAIN, EASY_GAIN = 5e-4, 3e-3
 """On a plain instance L-BFGS stops once all its steps, at the pace that it expects, would gain a smaller share.
 An easy one converges in a step or two, so there that pace does not last."""
 LENGTHEN, SHORTEN = 2.0, 0.4
