@@ -38,9 +38,11 @@ def test_three_symmetric_cells_have_their_known_sum_rates(compression, known, ce
     assert (found >= 0.999 * torch.tensor(known)).all() and (found <= torch.tensor(ceiling)).all()
 
 
-@pytest.mark.parametrize(("rrhs", "objective"), [(1, "sum_rate"), (3, "energy_efficiency"), (4, "max_min")])
-def test_multivariate_compression_is_never_worse(rrhs, objective):
-    problem = unrolled.scenario("paper", 8, rrhs=rrhs, antennas=3, power=100, objective=objective, seed=2)
+@pytest.mark.parametrize(
+    ("rrhs", "antennas", "objective"), [(1, 3, "sum_rate"), (3, 3, "energy_efficiency"), (4, 2, "max_min")]
+)
+def test_multivariate_compression_is_never_worse(rrhs, antennas, objective):
+    problem = unrolled.scenario("paper", 8, rrhs=rrhs, antennas=antennas, power=100, objective=objective, seed=2)
     alone, together = (report(problem.replace(compression=c)).objective for c in ("independent", "multivariate"))
     assert (together >= alone * (1 - 1e-5)).all() and (rrhs == 1 or together.mean() > 1.01 * alone.mean())
 

@@ -65,7 +65,7 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     work = int(4 + 4 * size + 5 * spread + slowness)
     layers = min(depth, 3 if kind.multivariate else depth if kind.phase_bits else work)
     screening = 2 * max(0, work - layers)
-    starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + 3 * kind.multivariate)
+    starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + min(7, 1 + rrhs**2 / 5) * kind.multivariate)
     starts *= (
         (1 + 1.3 * (kind.subcarriers > 1 and not kind.fair))
         * (1 - kind.max_min / 4)

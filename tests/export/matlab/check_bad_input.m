@@ -67,14 +67,14 @@ end
 % Whatever else is passed gives a feasible design, or one of our errors. Values that need another build are left out.
 warning('off', 'unrolled:units');
 names = {'rrhs', 'power', 'power_dbm', 'snr_db', 'capacity', 'noise', 'noise_dbm', 'weights', 'objective', 'effort', ...
-    'connection', 'compression', 'user_antennas', 'streams', 'error', 'start', 'user_circuit_power', ...
+    'compression', 'user_antennas', 'streams', 'error', 'start', 'user_circuit_power', ...
     'chain_circuit_power'};
 for value = odd_values()
     for name = names
         survive(H, name{1}, value{1});
     end
     survive(H, value{1}, 1);
-    for name = {'serving', 'antenna_power', 'total_power', 'min_rates', 'pooled'}
+    for name = {'connection', 'serving', 'antenna_power', 'total_power', 'min_rates', 'pooled'}
         survive(H, name{1}, value{1}, 'start', 'none');
     end
     survive(H, 'rf', value{1});

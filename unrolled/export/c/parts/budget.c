@@ -11,7 +11,7 @@ static unrolled_budget rule(int effort, int cancels) {
     int work = (int)(4 + 4 * size + 5 * spread + slowness);
     int layers = SMALLER(DEPTH, cancels ? 3 : UNROLLED_PHASE_BITS > 0 ? DEPTH : work);
     int few = 1, screening = 2 * LARGER(0, work - layers);
-    double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + 3 * cancels);
+    double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + fmin(7, 1 + RRHS * RRHS / 5.0) * cancels);
     starts *= (1 + 1.3 * (S > 1 && !FAIR)) * (1 - UNROLLED_MAX_MIN / 4.0) / (1 + (UNROLLED_MIN_RATES || LOADED));
     double steps = 22 + 6 * size + 32 * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness + 72 * (S > 1);
     if (PLAIN && !FAIR) {

@@ -105,7 +105,7 @@ INLINE vf arrive(Setting *settings, Point *restrict point, int move_rf, Candidat
     FOR(s, S) FOR(r, R) {
         Streams *streams = &job->states[s].rrh[r].streams;
         memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
-        FOR(side, SIDES) zero *= on(side, streams->power);
+        FOR(n, N) FOR(side, SIDES) zero *= on(side, streams->power + streams->noise[n]);
     }
     return zero;
 }

@@ -67,4 +67,6 @@ INLINE void objective(const Setting *setting, int samples, const vf *rates, cons
         found->value = found->smoothed = S == 1 ? sum : sum / (float)samples;
     }
     if (UNROLLED_MIN_RATES) with_floors(setting->floors, means, smoothing, found, slopes, prices);
+    /* vlog and vmax turn NaN into a number, with which a candidate that is no design would win. */
+    if (FAIR) FOR(k, USERS) found->value += 0 * means[k], found->smoothed += 0 * means[k];
 }
