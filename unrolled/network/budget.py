@@ -67,11 +67,10 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     screening = 2 * max(0, work - layers)
     starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + min(7, 1 + rrhs**2 / 5) * kind.multivariate)
     starts *= (
-        (1 + 1.3 * (kind.subcarriers > 1 and not kind.fair))
-        * (1 - kind.max_min / 4)
-        / (1 + (kind.min_rates or kind.loaded))
+        (1 + (kind.subcarriers > 1 and not kind.fair)) * (1 - kind.max_min / 4) / (1 + (kind.min_rates or kind.loaded))
     )
-    steps = 22 + 6 * size + 32 * min(1, spread) / (1 + cost / 6e4) + 3 * slowness + 72 * (kind.subcarriers > 1)
+    steps = 20 + 8 * size + (10 + 22 * min(1, contest)) * min(1, spread) / (1 + cost / 6e4) + 3 * slowness
+    steps += (120 - 60 * kind.fair) * (kind.subcarriers > 1)
     few = 1
     if kind.plain and not kind.fair:
         layers, screening = min(depth, 2), 6 * slowness

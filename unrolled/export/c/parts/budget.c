@@ -12,8 +12,9 @@ static unrolled_budget rule(int effort, int cancels) {
     int layers = SMALLER(DEPTH, cancels ? 3 : UNROLLED_PHASE_BITS > 0 ? DEPTH : work);
     int few = 1, screening = 2 * LARGER(0, work - layers);
     double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + fmin(7, 1 + RRHS * RRHS / 5.0) * cancels);
-    starts *= (1 + 1.3 * (S > 1 && !FAIR)) * (1 - UNROLLED_MAX_MIN / 4.0) / (1 + (UNROLLED_MIN_RATES || LOADED));
-    double steps = 22 + 6 * size + 32 * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness + 72 * (S > 1);
+    starts *= (1 + (S > 1 && !FAIR)) * (1 - UNROLLED_MAX_MIN / 4.0) / (1 + (UNROLLED_MIN_RATES || LOADED));
+    double steps = 20 + 8 * size + (10 + 22 * fmin(1, contest)) * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness;
+    steps += (120 - 60 * FAIR) * (S > 1);
     if (PLAIN && !FAIR) {
         layers = SMALLER(DEPTH, 2), screening = 6 * slowness, few = (int)(1 + 3 / (1 + pow(links / 50, 2)));
         starts = 2.1 + (8 + slowness) / (1 + pow(links / 600, 2)), steps = 16 + 5 * slowness;
