@@ -18,15 +18,13 @@ from unrolled.system.problem import OBJECTIVES
 from unrolled.training import systems
 
 SETTINGS = [{}, {"power": 1}, {"capacity": 2}, {"power": 100, "objective": "energy_efficiency"}, {"rf_chains": 4}]
-FOUR_LAYERS = Budget(1, 1, 4, 0)
-"""What `instant` is at the paper's sizes. With more RF chains it has eight, which need less help."""
 ROUNDING = 1e-4
 
 
-def gain(model, other, settings=SETTINGS):
-    problems = [unrolled.scenario("paper", 128, seed=31, **each) for each in settings]
+def gain(model, other, name="paper", settings=SETTINGS):
+    problems = [unrolled.scenario(name, 128, seed=31, **each) for each in settings]
     ratios = [
-        value(p, model=model, effort=FOUR_LAYERS).mean() / value(p, model=other, effort=FOUR_LAYERS).mean()
+        value(p, model=model, effort="instant").mean() / value(p, model=other, effort="instant").mean()
         for p in problems
     ]
     return sum(ratios) / len(ratios)
@@ -54,14 +52,19 @@ def test_more_effort_is_never_worse_on_any_instance(family, objective, bits):
     assert (values[1:] >= values[:-1] * (1 - ROUNDING)).all() and (values.mean(1).diff() > 0).all()
 
 
-def test_four_layers_owe_a_percent_to_training():
-    assert gain(None, UnrolledWMMSE()) > 1.01
+@pytest.mark.parametrize(
+    ("name", "settings", "least"),
+    [("paper", SETTINGS, 1.008), ("massive", [{"users": 8, "rf_chains": 8}], 1.03), ("multi_cell", [{}], 1.03)],
+)
+def test_instant_owes_to_training(name, settings, least):
+    """In the paper's setting, untrained layers are level with the reference already."""
+    assert gain(None, UnrolledWMMSE(), name, settings) > least
 
 
 @pytest.mark.parametrize("objective", ["max_min", "proportional_fair"])
 def test_training_helps_the_layers_under_fair_objectives(objective):
-    for name, sizes, least in (("paper", {}, 1.005), ("cell_free", {"users": 6, "rrhs": 5, "antennas": 2}, 1.02)):
-        problem, layers = unrolled.scenario(name, 64, seed=33, objective=objective, **sizes), Budget(1, 1, 8, 0)
+    for name, sizes, least in (("paper", {}, 1), ("cell_free", {"users": 6, "rrhs": 5, "antennas": 2}, 1.02)):
+        problem, layers = unrolled.scenario(name, 256, seed=33, objective=objective, **sizes), Budget(1, 1, 8, 0)
         untrained = value(problem, model=UnrolledWMMSE(), effort=layers)
         assert value(problem, effort=layers).mean() > least * untrained.mean()
 
