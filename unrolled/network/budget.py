@@ -69,6 +69,7 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     starts *= (
         (1 + (kind.subcarriers > 1 and not kind.fair)) * (1 - kind.max_min / 4) / (1 + (kind.min_rates or kind.loaded))
     )
+    starts = min(starts, links * links)  # there are no more schedules to try
     steps = 20 + 8 * size + (10 + 22 * min(1, contest)) * min(1, spread) / (1 + cost / 6e4) + 3 * slowness
     steps += (120 - 60 * kind.fair) * (kind.subcarriers > 1)
     few = 1

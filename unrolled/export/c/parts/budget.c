@@ -13,6 +13,7 @@ static unrolled_budget rule(int effort, int cancels) {
     int few = 1, screening = 2 * LARGER(0, work - layers);
     double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + fmin(7, 1 + RRHS * RRHS / 5.0) * cancels);
     starts *= (1 + (S > 1 && !FAIR)) * (1 - UNROLLED_MAX_MIN / 4.0) / (1 + (UNROLLED_MIN_RATES || LOADED));
+    starts = fmin(starts, links * links);
     double steps = 20 + 8 * size + (10 + 22 * fmin(1, contest)) * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness;
     steps += (120 - 60 * FAIR) * (S > 1);
     if (PLAIN && !FAIR) {
