@@ -182,7 +182,7 @@ def test_labels_are_reused_only_under_the_same_settings_and_when_whole(tmp_path,
 def test_hard_channels_give_finite_gradients(case, objective):
     net, batch = UnrolledWMMSE.load(), data.Batch.of([HARD[case]().replace(objective=objective)])
     net.layers = net.layers[:2]
-    Learner(net, [], None).loss(batch, np.random.default_rng(0), tracks=True)[0].backward()
+    Learner(net, [], None).loss(batch, np.random.default_rng(0))[0].backward()
     assert all(each.grad.isfinite().all() for each in net.parameters())
     assert any(each.grad.any() for each in net.layers.parameters())
 
