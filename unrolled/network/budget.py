@@ -71,7 +71,7 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     )
     starts = min(starts, links * links)  # there are no more schedules to try
     steps = 20 + 8 * size + (10 + 22 * min(1, contest)) * min(1, spread) / (1 + cost / 6e4) + 3 * slowness
-    steps += (120 - 60 * kind.fair) * (kind.subcarriers > 1) - 24 * kind.min_power
+    steps += 2 * spread + (104 - 44 * kind.fair) * (kind.subcarriers > 1) - 24 * kind.min_power
     few = 1
     if kind.plain and not kind.fair:
         layers, screening = min(depth, 2), 6 * slowness

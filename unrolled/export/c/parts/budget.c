@@ -15,7 +15,7 @@ static unrolled_budget rule(int effort, int cancels) {
     starts *= (1 + (S > 1 && !FAIR)) * (1 - UNROLLED_MAX_MIN / 4.0) / (1 + (UNROLLED_MIN_RATES || LOADED));
     starts = fmin(starts, links * links);
     double steps = 20 + 8 * size + (10 + 22 * fmin(1, contest)) * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness;
-    steps += (120 - 60 * FAIR) * (S > 1) - 24 * UNROLLED_MIN_POWER;
+    steps += 2 * spread + (104 - 44 * FAIR) * (S > 1) - 24 * UNROLLED_MIN_POWER;
     if (PLAIN && !FAIR) {
         layers = SMALLER(DEPTH, 2), screening = 6 * slowness, few = (int)(1 + 3 / (1 + pow(links / 50, 2)));
         starts = 2.1 + (8 + slowness) / (1 + pow(links / 600, 2)), steps = 16 + 5 * slowness;
