@@ -162,7 +162,7 @@ def c_steps(network, problem, signature, folder):
         REDUCED,
         REDUCED_AND_GIVEN,
         LIMITED,
-        replace(LEAST_POWER, user_antennas=1, streams=1, multivariate=False),
+        replace(LEAST_POWER, users=3, user_antennas=1, streams=1, multivariate=False),
     ],
     ids=str,
 )
@@ -181,12 +181,8 @@ def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
         else:
             found, ours = torch.tensor(theirs[name][: ours.numel()]), ours.flatten()
             del theirs[name][: len(ours)]
-        # In the basis of the users' span, and where streams outnumber users, most entries are zero but for rounding.
-        typical = (
-            ours[ours.abs() > 1e-6 * ours.abs().max()]
-            if not signature.moves_rf and signature.rf_chains > signature.users
-            else ours
-        )
+        # In the basis of the users' span, most entries are zero but for rounding.
+        typical = ours[ours.abs() > 1e-6 * ours.abs().max()] if signature.reduced != signature else ours
         scale = ours.abs() + typical.abs().median()
         wrong = ((found - ours).abs() > 5e-3 * scale) | found.isnan()
         assert not wrong.any(), (
