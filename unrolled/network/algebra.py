@@ -130,6 +130,11 @@ def join(parts: Sequence[Complex], axis: int) -> Complex:
     return Complex(torch.cat([part.real for part in parts], axis), torch.cat([part.imag for part in parts], axis))
 
 
+def repeated(values: Tensor, count: int) -> Tensor:
+    """Each entry of the first axis `count` times in a row, as from users to their streams or antennas."""
+    return torch.stack([values] * count, 1).flatten(0, 1)
+
+
 def over_rrhs(value: Tensor) -> Tensor:
     """The sum over RRHs, keeping the axis."""
     return value.sum(RRH, keepdim=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, SAMPLE, expm1, over_rrhs, over_samples
+from unrolled.network.algebra import RRH, SAMPLE, expm1, over_rrhs, over_samples, repeated
 from unrolled.network.constants import BACKOFF_STEPS, FIRST_SHARPNESS, FLOOR_PRIORITY, FLOOR_WEIGHT, RATE_MARGIN, TINY
 from unrolled.network.state import Setting, State
 
@@ -122,7 +122,7 @@ def backoff(setting: Setting, signal: Tensor, interference: Tensor, noise: Tenso
     spare = by_user(setting, signal) / (expm1((wanted / streams).clamp_max(80)) + TINY) - by_user(setting, interference)
     factor = (spare / (streams * over_samples(noise))).clamp(1, 1e15)
     for _ in range(BACKOFF_STEPS if streams * signal.shape[SAMPLE] > 1 else 0):
-        rest = interference + noise * torch.stack([factor] * streams, 1).flatten(0, 1)
+        rest = interference + noise * repeated(factor, streams)
         slope = by_user(setting, (noise / rest) * (signal / (signal + rest))).detach()
         factor = (factor + (by_user(setting, (signal / rest).log1p()) - wanted) / (slope + 1e-30)).clamp(1, 1e15)
     return -torch.where(setting.floors > 0, -factor, -1e15).amax(0)

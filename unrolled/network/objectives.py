@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, over_samples
+from unrolled.network.algebra import SAMPLE, over_samples, repeated
 from unrolled.network.constants import FLOOR_AIM, FLOOR_WEIGHT, IGNORED, LEAST_RATE, RATE_MARGIN, TINY
 from unrolled.network.constraints import Peak, Priorities, by_user
 from unrolled.network.state import Setting
@@ -23,10 +23,6 @@ class Objective:
     floors: Peak | None = None
 
 
-def _by_stream(setting: Setting, values: Tensor) -> Tensor:
-    return torch.stack([values] * setting.kind.streams, 1).flatten(0, 1)
-
-
 def _shortfalls(rates: Tensor, wanted: Tensor) -> Tensor:
     """`ln(wanted / rates)`. A user who wants nothing does not count."""
     return torch.where(wanted > 0, (wanted + TINY).log() - rates.log(), -IGNORED)
@@ -42,7 +38,7 @@ def _fairness(setting: Setting, rates: Tensor, priorities: Priorities, sharpness
         shares = weights / (weights.sum(0) + TINY) + torch.zeros_like(rates)
         level = smoothed = (shares * rates.log()).sum(0)
     # A quotient's derivative would overflow where a rate is next to zero.
-    slopes = _by_stream(setting, users * shares * (smoothed - rates.log()).exp())
+    slopes = repeated(users * shares * (smoothed - rates.log()).exp(), setting.kind.streams)
     return Objective(users * level.exp(), users * smoothed.exp(), slopes, 0 * level.detach(), worst)
 
 
@@ -79,7 +75,7 @@ def objective(
         found,
         value=torch.where(missed < -RATE_MARGIN / 2, found.value, ((-missed).clamp_max(1).exp() - 1.001) / 2),
         smoothed=level.log() - FLOOR_WEIGHT * worst.smoothed,
-        slopes=found.slopes / level + _by_stream(setting, FLOOR_WEIGHT * worst.shares[1:] / rates),
+        slopes=found.slopes / level + repeated(FLOOR_WEIGHT * worst.shares[1:] / rates, setting.kind.streams),
         price=found.price / level,
         floors=worst,
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, Complex, diagonal, solve
+from unrolled.network.algebra import RRH, Complex, diagonal, repeated, solve
 from unrolled.network.constants import DOUBLE_RIDGE, LEAST_CAPACITY, MAX_COST, MAX_SNR, MOST_CAPACITY, TINY
 from unrolled.network.constraints import usage
 from unrolled.network.layer.combiners import strongest_modes
@@ -124,9 +124,9 @@ def normalize(
         return _take(array, rrhs, RRH).to(dtype)
 
     def by_stream(array: Tensor) -> Tensor:
-        return torch.stack([_take(array, users, 0).to(dtype)] * kind.streams, 1).flatten(0, 1)
+        return repeated(_take(array, users, 0).to(dtype), kind.streams)
 
-    gain = torch.stack([power / noise] * kind.user_antennas, 1).flatten(0, 1)
+    gain = repeated(power / noise, kind.user_antennas)
     h = (h * gain.sqrt()).map(lambda part: sort(part, 1).to(dtype).contiguous())
     rf = None
     if inputs.rf is not None:

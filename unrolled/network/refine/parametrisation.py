@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, Complex, diagonal, whiten
+from unrolled.network.algebra import SAMPLE, Complex, diagonal, repeated, whiten
 from unrolled.network.constants import (
     HEARD_SHARE,
     LEAST_SLACK,
@@ -175,7 +175,7 @@ def _may_cancel(streams: Streams) -> Tensor:
     assert streams.order is not None
     chains, columns, rrhs = streams.precoder.shape[:3]
     earlier = (streams.order[:, None] < streams.order).to(streams.order.dtype)
-    errors = torch.stack([earlier] * chains, 1).flatten(0, 1)
+    errors = repeated(earlier, chains)
     return torch.cat([torch.ones_like(errors[:1]).expand(columns - rrhs * chains, -1, -1, -1, -1), errors])
 
 

@@ -1,7 +1,6 @@
 function mask = checked_mask(name, value, shape, axes, otherwise_give)
 %CHECKED_MASK VALUE as logicals of that SHAPE, which ends in the instances. One mask may stand for all of them.
-fits = @(wanted) ndims(value) <= numel(wanted) && isequal(arrayfun(@(n) size(value, n), 1:numel(wanted)), wanted);
-if ~(islogical(value) || isnumeric(value)) || ~(fits(shape) || fits(shape(1:end - 1)))
+if ~has_shape(value, shape) && ~has_shape(value, shape(1:end - 1))
     refuse('size', '%s is %s; give true or false in an array %s (x B) = %s, or %s', name, shown(value), axes, ...
         shape_text(shape), otherwise_give);
 end
