@@ -124,6 +124,20 @@ def test_training_takes_the_wider_model_and_the_plain_downlink(tmp_path, command
     assert largest_change(trained.layers, UnrolledWMMSE(2).layers) > 0
 
 
+def test_training_takes_every_limit_from_families_and_from_a_file(tmp_path, command):
+    limited = f"{SIZES},kind:mmwave,serving:1,limits:mask+antenna_power+total_power+min_rates+pooled"
+    keys = [*TINY, "steps=1", "instances=8", "validation_instances=1", "validation_rounds=1", "recipe_candidates=0"]
+    assert "Held-out instances" in command("train", *keys, families(limited), output=tmp_path / "generated")
+
+    wired = np.ones((2, 4, 2), bool)
+    wired[1, 2:] = False
+    problem = unrolled.Problem(unrolled.random_channels(5, 3, 2, 4), connection=wired)
+    unrolled.save_problem(tmp_path / "own.npz", problem)
+    keys += [f"model={tmp_path / 'generated'}", f"input={tmp_path / 'own.npz'}"]
+    assert "Held-out instances" in command("train", *keys, output=tmp_path / "tuned")
+    assert validation.problem_key(problem) != validation.problem_key(problem.replace(connection=wired[::-1].copy()))
+
+
 def test_a_pool_is_plain_only_if_all_its_instances_are(monkeypatch):
     monkeypatch.setattr(data, "_SLICE", 2)
     problem = unrolled.Problem(unrolled.random_channels(3, 2, 1, 2), capacity=[[math.inf], [math.inf], [1]])

@@ -31,8 +31,8 @@ def problem_key(problem: Problem) -> list[object]:
     arrays = [stated[name] for name in ARRAYS + LIMITS if name in stated]
     contents = digest(*(None if array is None else array.cpu().numpy() for array in arrays))
     key = [contents, problem.rf_chains, problem.objective, problem.phase_bits, problem.circuit_power()]
-    wider = [name for name in SETTINGS if FIELDS[name].since == 2]
-    key += [getattr(problem, name) for name in wider] if stated.keys() & wider else []
+    wider = {name: getattr(problem, name) for name in SETTINGS if FIELDS[name].since == 2}
+    key += [x for x in wider.values() if not isinstance(x, Tensor)] if stated.keys() & wider else []
     key += [f"{name}={stated[name]}" for name in SETTINGS if name in stated and FIELDS[name].since > 2]
     later = {name: x for name, x in stated.items() if FIELDS[name].since > 1 and isinstance(x, Tensor)}
     return key + [digest(name, array.numpy(force=True)) for name, array in later.items()]
