@@ -1,100 +1,105 @@
 /* ---- A fixed number of L-BFGS steps on the feasible parametrisation, which keep the best point met. ----
  *
- * With many RRHs the vectors outgrow the caches, so each pass over them does all that it can. */
+ * With many RRHs or samples the vectors outgrow the caches. So the two-loop recursion runs on their inner products, and
+ * a step takes two passes over them: one that gives those, and one that adds the vectors up. */
 
-/* A step that was tried. Its weight is zero if it showed no curvature. */
+/* By the age of each pair (s, y), for the newest y', the present gradient g and the metric W. */
+typedef struct {
+    vf crossed[MEMORY], overlaps[MEMORY]; /* s y' and y W y' */
+    vf along[MEMORY], against[MEMORY];    /* s g and y W g */
+    vf slope, steepness;                  /* the newest s times the gradient before it, and g W g */
+} Products;
+
+/* A step that was tried. Its weight is zero if it showed no curvature, as with the first, which is no step. */
 typedef struct {
     Vector step, difference;
-    vf weight; /* one over their inner product */
+    vf weight;         /* one over their inner product */
+    Products products; /* when it was the newest */
 } Pair;
 
 typedef struct {
     Point point, trial; /* the highest so far, and the one being tried */
     Vector gradient, metric;
-    Pair pairs[MEMORY + 1]; /* step i is at i % (MEMORY + 1), which leaves room for the one being tried */
+    Pair pairs[MEMORY];
     vf height, scale, length;
     /* For smoothed maxima, the method of multipliers: lambda at first, now and next, and the point of the best true value. */
     Priorities first, priorities, shares;
     Point kept;
 } Iterate;
 
+#define SETTLES (PLAIN && !UNROLLED_MAX_MIN)
 #define ROUNDS(steps) (SMOOTHS ? LARGER(1, (steps) / ROUND_STEPS) : 1)
-#define PAIR(iterate, i) ((iterate)->pairs + (i) % (MEMORY + 1))
+#define PAIR(iterate, i) ((iterate)->pairs + LARGER(0, i) % MEMORY)
 #define AT(vector, i) (((vf *)&(vector))[i])
+#define VECTORS(type) ((int)(sizeof(type) / sizeof(vf)))
 
-/* A pass over the variables in blocks, since one long sum in float would lose its small terms. Each block is one
- * RRH's digital stage or its phases. */
-#define BLOCK(first) (first < variables(0) ? sizeof(Digital) / sizeof(vf) : M * N)
-#define FOR_BLOCKS(first, move_rf) for (size_t first = 0; first < variables(move_rf); first += BLOCK(first))
-#define FOR_BLOCK(i, first) for (size_t i = first, end = first + BLOCK(first); i < end; i++)
-
-/* Learn the curvature along the pair's step, whether or not it `gained`. On entry `difference` is the gradient after it. */
-INLINE void remember(Iterate *iterate, Pair *restrict pair, vi gained, int move_rf) {
-    vf curvature = all(0), size = all(0), slope = all(0);
-    FOR_BLOCKS(first, move_rf) {
-        vf sums[3] = {all(0), all(0), all(0)};
-        FOR_BLOCK(i, first) {
-            vf before = AT(iterate->gradient, i), after = AT(pair->difference, i), difference = before - after;
-            sums[0] += AT(pair->step, i) * difference;
-            sums[1] += difference * AT(iterate->metric, i) * difference;
-            sums[2] += AT(pair->step, i) * before;
-            AT(pair->difference, i) = difference;
-            AT(iterate->gradient, i) = choose(gained, after, before);
+/* Learn the curvature along step `tried`, whether or not it `gained`. On entry its difference is the gradient after it. */
+INLINE void remember(Iterate *iterate, int tried, vi gained, int move_rf) {
+    Pair *pair = PAIR(iterate, tried);
+    Products *found = memset(&pair->products, 0, sizeof *found);
+    /* One long sum in float would lose its small terms, so each RRH's digital stage and phases have their own. */
+    for (size_t i = 0; i < variables(move_rf);) {
+        Products sums = {0};
+        for (size_t end = i + (i < variables(0) ? sizeof(Digital) / sizeof(vf) : M * N); i < end; i++) {
+            vf before = AT(iterate->gradient, i), after = AT(pair->difference, i), metric = AT(iterate->metric, i);
+            vf y = AT(pair->difference, i) = before - after, g = AT(iterate->gradient, i) = choose(gained, after, before);
+            sums.slope += AT(pair->step, i) * before, sums.steepness += g * (metric * g);
+            UNROLL FOR(age, MEMORY) {
+                vf step = AT(PAIR(iterate, tried - age)->step, i), difference = AT(PAIR(iterate, tried - age)->difference, i);
+                sums.crossed[age] += step * y, sums.overlaps[age] += difference * (metric * y);
+                sums.along[age] += step * g, sums.against[age] += difference * (metric * g);
+            }
         }
-        FOR(side, SIDES) curvature += on(side, sums[0]), size += on(side, sums[1]), slope += on(side, sums[2]);
+        UNROLL FOR(j, VECTORS(Products)) FOR(side, SIDES) AT(*found, j) += on(side, AT(sums, j));
     }
-    vi useful = curvature > LEAST_CURVATURE * vabs(slope) + TINY, finite = vabs(curvature) < INFINITY;
-    if (any(~finite)) FOR_BLOCKS(first, move_rf) FOR_BLOCK(i, first) {
-        AT(pair->step, i) = choose(useful, AT(pair->step, i), all(0));
-        AT(pair->difference, i) = choose(useful, AT(pair->difference, i), all(0));
+    vf curvature = found->crossed[0], size = found->overlaps[0];
+    vi finite = vabs(curvature) + size < INFINITY, useful = finite & (curvature > LEAST_CURVATURE * vabs(found->slope) + TINY);
+    if (any(~finite)) {
+        FOR(i, (int)variables(move_rf)) clear(~finite, &AT(pair->step, i)), clear(~finite, &AT(pair->difference, i));
+        FOR(age, MEMORY) clear(~finite, found->crossed + age), clear(~finite, found->overlaps + age);
+        clear(~finite, found->along), clear(~finite, found->against);
     }
     pair->weight = choose(useful, 1.0f / curvature, all(0));
     iterate->scale *= choose(useful, clamp(curvature / (size * iterate->scale), SCALE_RANGE), all(1));
 }
 
-/* out = (in + share along) scale, times `metric` if there is one. Returns its inner product with `next`. */
-INLINE vf advance(const Vector *in, vf share, const Vector *along, vf scale, const Vector *metric, const Vector *next,
-                  int move_rf, Vector *out) {
-    vf total = all(0);
-    FOR_BLOCKS(first, move_rf) {
-        vf sum = all(0);
-        FOR_BLOCK(i, first) {
-            vf value = (along ? AT(*in, i) + share * AT(*along, i) : AT(*in, i)) * scale;
-            if (metric) value *= AT(*metric, i);
-            if (out) AT(*out, i) = value;
-            if (next) sum += value * AT(*next, i);
-        }
-        FOR(side, SIDES) total += on(side, sum);
+/* The two-loop recursion: the full step is scale W (g - sum of alpha y) + sum of beta s. Returns its product with g. */
+INLINE vf recursion(const Iterate *iterate, int newest, vf *restrict alpha, vf *restrict beta) {
+#define PRODUCT(kind, a, b) PAIR(iterate, newest - SMALLER(a, b))->products.kind[abs((a) - (b))]
+    const Products *now = &PAIR(iterate, newest)->products;
+    vf expected = iterate->scale * now->steepness;
+    FOR(age, MEMORY) {
+        vf inner = now->along[age];
+        FOR(newer, age) inner -= alpha[newer] * PRODUCT(crossed, age, newer);
+        alpha[age] = PAIR(iterate, newest - age)->weight * inner;
     }
-    return total;
+    for (int age = MEMORY - 1; age >= 0; age--) {
+        vf inner = now->against[age];
+        FOR(other, MEMORY) inner -= alpha[other] * PRODUCT(overlaps, age, other);
+        inner *= iterate->scale;
+        for (int older = age + 1; older < MEMORY; older++) inner += beta[older] * PRODUCT(crossed, older, age);
+        beta[age] = alpha[age] - PAIR(iterate, newest - age)->weight * inner;
+        expected += beta[age] * now->along[age] - iterate->scale * alpha[age] * now->against[age];
+    }
+    return expected;
 }
 
-/* Step number `tried`, by the two-loop recursion. The first evaluation had no step, so pair 0 holds none. */
-INLINE void direction(Iterate *iterate, int tried, int move_rf) {
-    int newest = tried - 1, oldest = LARGER(1, tried - MEMORY);
-    Vector *step = &PAIR(iterate, tried)->step;
-    const Vector *in = &iterate->gradient;
-    vf shares[MEMORY], one = all(1);
-    if (newest < oldest) advance(in, one, NULL, iterate->scale * iterate->length, &iterate->metric, NULL, move_rf, step);
-    else {
-        vf inner = advance(in, one, NULL, one, NULL, &PAIR(iterate, newest)->step, move_rf, NULL);
-        for (int age = newest; age >= oldest; age--, in = step) {
-            const Pair *pair = PAIR(iterate, age);
-            vf share = shares[age % MEMORY] = pair->weight * inner;
-            if (age > oldest)
-                inner = advance(in, -share, &pair->difference, one, NULL, &PAIR(iterate, age - 1)->step, move_rf, step);
-            else inner = advance(in, -share, &pair->difference, iterate->scale, &iterate->metric, &pair->difference,
-                move_rf, step);
+/* Step number `tried`, in the oldest one's place. A lane that expects no more than `least` of it keeps its point from
+ * then on, whatever the others do. Returns whether any goes on. */
+INLINE int direction(Iterate *iterate, int tried, vf least, int move_rf) {
+    vf alpha[MEMORY], beta[MEMORY], expected = recursion(iterate, tried - 1, alpha, beta);
+    vi going = SETTLES ? (expected > least) & (iterate->length > 0) : ~(vi){0};
+    vf scale = iterate->scale, length = iterate->length = choose(going, iterate->length, all(0));
+    if (any(going)) FOR(i, (int)variables(move_rf)) {
+        vf rest = AT(iterate->gradient, i), steps = all(0);
+        UNROLL FOR(age, MEMORY) {
+            const Pair *pair = PAIR(iterate, tried - 1 - age);
+            rest -= alpha[age] * AT(pair->difference, i), steps += beta[age] * AT(pair->step, i);
         }
-        for (int age = oldest; age <= newest; age++) {
-            const Pair *pair = PAIR(iterate, age);
-            vf share = shares[age % MEMORY] - pair->weight * inner;
-            if (age < newest)
-                inner = advance(step, share, &pair->step, one, NULL, &PAIR(iterate, age + 1)->difference, move_rf, step);
-            else advance(step, share, &pair->step, iterate->length, NULL, NULL, move_rf, step);
-        }
+        AT(PAIR(iterate, tried)->step, i) = choose(going, (rest * AT(iterate->metric, i) * scale + steps) * length, all(0));
     }
-    PROBE("direction", step, variables(move_rf) * sizeof(vf));
+    PROBE("direction", &PAIR(iterate, tried)->step, variables(move_rf) * sizeof(vf));
+    return any(going);
 }
 
 /* Make `job` the design of a point, with no momentum for any later layer. Returns 0, or NaN if that is no design. */
@@ -125,7 +130,7 @@ INLINE Scores climb(Setting *settings, Iterate *restrict iterate, Smoothing smoo
     point_of(settings, risen, now, &iterate->point, scratch);
     if (PLAIN) iterate->trial = iterate->point;
     if (SMOOTHS) iterate->shares = found->shares, iterate->kept = iterate->point;
-    vf score = found->value, reached = all(-1);
+    vf score = found->value, reached = all(-1), least = choose(is_easy(settings), all(EASY_GAIN), all(SETTLED_GAIN));
     metric_at(settings, risen->states, now, &iterate->point, move_rf, &iterate->metric, scratch);
     memset(&iterate->gradient, 0, sizeof(Vector));
     memset(&iterate->pairs->step, 0, sizeof(Vector));
@@ -133,23 +138,13 @@ INLINE Scores climb(Setting *settings, Iterate *restrict iterate, Smoothing smoo
     for (int tried = 0; tried < steps && tick(progress); tried++) {
         Pair *pair = PAIR(iterate, tried);
         int last = tried == steps - 1;
-        if (tried) direction(iterate, tried, move_rf);
-        if (PLAIN && !UNROLLED_MAX_MIN && tried) {
-            /* A lane that has settled keeps its point, whatever the others still do. */
-            vf expected = advance(&pair->step, all(1), NULL, all(1), NULL, &iterate->gradient, 0, NULL);
-            vf least = choose(is_easy(settings), all(EASY_GAIN), all(SETTLED_GAIN)) / (float)steps;
-            vi going = expected > least * iterate->height * iterate->length;
-            if (!any(going)) break;
-            iterate->length = choose(going, iterate->length, all(0));
-            if (any(~going)) FOR_BLOCKS(first, 0) FOR_BLOCK(i, first)
-                AT(pair->step, i) = choose(going, AT(pair->step, i), all(0));
-        }
+        if (tried && !direction(iterate, tried, least / (float)steps * iterate->height, move_rf)) break;
         moved(&iterate->point, &pair->step, move_rf, &iterate->trial);
         try_point(settings, &iterate->trial, smoothing, move_rf, risen, found, last ? NULL : &pair->difference, scratch);
         /* A loss costs no second evaluation: the next step is shorter instead. A tie is no gain. */
         vi gained = found->smoothed > iterate->height, record = found->value > reached;
         copy_where(gained, &iterate->point, &iterate->trial, point_bytes);
-        if (!last) remember(iterate, pair, gained, move_rf);
+        if (!last) remember(iterate, tried, gained, move_rf);
         iterate->height = choose(gained, found->smoothed, iterate->height);
         reached = choose(record, found->value, reached);
         iterate->length = choose(gained, at_most(iterate->length * LENGTHEN, 1), iterate->length * SHORTEN);
@@ -171,7 +166,7 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
     FOR(round, ROUNDS(steps)) {
         if (round) {
             arrive(settings, &iterate->point, move_rf, risen, scratch);
-            FOR(i, (int)(sizeof(Priorities) / sizeof(vf)))
+            FOR(i, VECTORS(Priorities))
                 AT(iterate->priorities, i) = AT(iterate->shares, i) + LEAST_PRIORITY * AT(iterate->first, i);
             smoothing = (Smoothing){fminf(2 * smoothing.sharpness, MOST_SHARPNESS), &iterate->priorities};
         }

@@ -72,6 +72,7 @@ typedef int32_t vi __attribute__((vector_size(4 * LANES)));
 
 INLINE vf all(float x) { return x - (vf){0}; }
 INLINE vf choose(vi mask, vf yes, vf no) { return (vf)((mask & (vi)yes) | (~mask & (vi)no)); }
+INLINE void clear(vi mask, vf *x) { *x = (vf)(~mask & (vi)*x); }
 INLINE int any(vi mask) {
 #if defined(X86) && LANES == 16
     return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask);
