@@ -29,7 +29,7 @@ from unrolled.export.c.source import sources
 from unrolled.export.samples import sample_problem
 from unrolled.network import search
 from unrolled.network.algebra import Complex
-from unrolled.network.layer import receivers, update
+from unrolled.network.layer import receivers, update, view
 from unrolled.network.refine import lbfgs, parametrisation, rounding
 from unrolled.network.starts import zero_forcing
 
@@ -89,7 +89,7 @@ def terms(t):
 
 STEPS = {
     "propose": ([search], lambda state: by_rrh(*analog(state), *streams(state.streams))),
-    "receive": ([receivers], reception),
+    "receive": ([view], reception),
     "wmmse_terms": ([receivers, parametrisation], terms),
     "multipliers_at": ([update, parametrisation, rounding], lambda p: whole(p.power, p.energy, p.coupling)),
     "step_sizes": ([update], steps),

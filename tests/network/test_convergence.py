@@ -10,7 +10,7 @@ import unrolled
 from unrolled import Budget
 from unrolled.network import units
 from unrolled.network.constraints import Smoothing
-from unrolled.network.layer.receivers import observe
+from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
 from unrolled.network.refine import parametrisation
 from unrolled.network.refine.lbfgs import lbfgs

@@ -12,7 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled.network.constants import FAINT, RIDGE, TINY
+TINY = 1e-20
+"""Keeps a divisor above zero."""
+FAINT = 1e-12
+"""A power or multiplier that counts as none."""
+RIDGE = 2e-6
+"""Added to each diagonal, relative to it, so that elimination in float32 meets no zero pivot."""
+
 
 RRH, SAMPLE, START = -4, -3, -2
 _BROADCAST_LIMIT = 4096

@@ -6,10 +6,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from unrolled.errors import InputError
-from unrolled.network.constants import MOST_LAYERS, MOST_STARTS, MOST_STEPS, RESTARTS
 from unrolled.network.signature import Signature
 from unrolled.system import checks
 
+MOST_STARTS, MOST_LAYERS, MOST_STEPS = 1024, 1000, 100000
+RESTARTS, RESTART_LAYERS = 6, 3
+"""The most starts that a sample gets of its own, and the layers after which the best is chosen."""
 EFFORTS = ("fast", "best", "instant")
 """In the order of C's `unrolled_effort`."""
 BY_COST = ("instant", "fast", "best")
@@ -55,27 +57,26 @@ def check_effort(effort: Effort) -> None:
 
 
 def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]:
-    """An effort's budget for a network of `depth` layers. `docs/method.md` gives the reasons."""
+    """An effort's budget for a network of `depth` layers. The numbers are fitted; `docs/method.md` has the reasons."""
     streams, rrhs, chains = kind.users * kind.streams, kind.rrhs, kind.reduced.rf_chains
-    links = streams * rrhs * chains
-    cost = links * (streams + chains + kind.reduced.antennas)
+    links, wideband = streams * rrhs * chains, kind.subcarriers > 1
+    cost = links * (streams + chains + kind.reduced.antennas)  # of a layer, in multiply-adds
     size, spread = min(1, math.log2(max(1, links / 16))), min(2.5, math.log2(max(1, rrhs / 2)))
-    slowness = 6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.smooths + 12 * (kind.multivariate + kind.pooled)
-    contest = size * min(3.5, math.log2(rrhs)) / (1 + (0.3 / kind.crowding) ** 4)
+    contest = size * min(3.5, math.log2(rrhs)) / (1 + (0.3 / kind.crowding) ** 4)  # how much who serves whom decides
+    # In layers: how long each thing that moves along with the precoder delays the judging of a start.
+    slowness = 6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.smooths + 12 * kind.multivariate
+    slowness += (28 - 16 * kind.smooths) * kind.pooled
     work = int(4 + 4 * size + 5 * spread + slowness)
     layers = min(depth, 3 if kind.multivariate else depth if kind.phase_bits else work)
-    screening = 2 * max(0, work - layers)
-    starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * (1 + min(7, 1 + rrhs**2 / 5) * kind.multivariate)
-    starts *= (
-        (1 + (kind.subcarriers > 1 and not kind.fair)) * (1 - kind.max_min / 4) / (1 + (kind.min_rates or kind.loaded))
-    )
+    few, screening = 1, 2 * max(0, work - layers)  # a step costs half a layer
+    orders = 1 + min(7, 1 + rrhs**2 / 5) * kind.multivariate
+    starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * orders
+    starts *= (1 + (wideband and not kind.fair)) * (1 - kind.max_min / 4) / (1 + (kind.min_rates or kind.loaded))
     starts = min(starts, links * links)  # there are no more schedules to try
     steps = 20 + 8 * size + (10 + 22 * min(1, contest)) * min(1, spread) / (1 + cost / 6e4) + 3 * slowness
-    steps += 2 * spread + (104 - 44 * kind.fair) * (kind.subcarriers > 1) - 24 * kind.min_power
-    few = 1
-    if kind.plain and not kind.fair:
-        layers, screening = min(depth, 2), 6 * slowness
-        few = int(1 + 3 / (1 + (links / 50) ** 2))
+    steps += 2 * spread + (104 - 44 * kind.fair) * wideband - 24 * kind.min_power
+    if kind.plain and not kind.fair:  # its greedy start is nearly final
+        layers, screening, few = min(depth, 2), 6 * slowness, int(1 + 3 / (1 + (links / 50) ** 2))
         starts, steps = 2.1 + (8 + slowness) / (1 + (links / 600) ** 2), 16 + 5 * slowness
     if effort == "instant":
         return few, 1, layers, screening

@@ -5,14 +5,26 @@ and to the users that is the same as so much more noise. The steps see each maxi
 of multipliers; scores and finished designs have the true one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, SAMPLE, expm1, over_rrhs, over_samples, repeated
-from unrolled.network.constants import BACKOFF_STEPS, FIRST_SHARPNESS, FLOOR_PRIORITY, FLOOR_WEIGHT, RATE_MARGIN, TINY
-from unrolled.network.state import Setting, State
+from unrolled.network.algebra import RRH, SAMPLE, TINY, expm1, over_rrhs, over_samples, repeated
+from unrolled.network.state import Setting, State, map_tensors
+
+FIRST_SHARPNESS = 4.0
+LEAST_PRIORITY = 1e-3
+"""Of its first value, added to a renewed multiplier, so that one whose limit was idle can come back."""
+INERTIA = 0.15
+"""The share of the last multiplier in a renewed one, which keeps them from swinging."""
+URGENCY = 3.0
+"""The factor on the multipliers of minimum rates after each round that has not met them yet."""
+RATE_MARGIN, FLOOR_AIM = 1e-4, 2e-3
+"""Above a minimum rate: the share that covers float32 rounding, and the one at which L-BFGS aims."""
+FLOOR_WEIGHT, FLOOR_PRIORITY = 100.0, 0.5
+"""The most that the multipliers of the minimum rates add up to, and what they do at first."""
+BACKOFF_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,14 @@ def first_priorities(setting: Setting, state: State, sharpness: Tensor | float) 
         count = kind.total_power + kind.antenna_power * kind.rrhs * kind.antennas
         loads = torch.cat([each / 2, each.expand(count, -1, -1, -1, -1) / (2 * count)])
     return Priorities(users, floors, loads)
+
+
+def renewed(last: Priorities, shares: Priorities, first: Priorities, unmet: Tensor) -> Priorities:
+    """The next round's λ, from the `shares` at this one's end. It leans to minimum rates that are `unmet`."""
+    found = map_tensors(lambda a, b, c: INERTIA * a + (1 - INERTIA) * b + LEAST_PRIORITY * c, last, shares, first)
+    if found.floors is None:
+        return found
+    return replace(found, floors=torch.cat([found.floors[:1] * torch.where(unmet, 1 / URGENCY, 1.0), found.floors[1:]]))
 
 
 @dataclass(frozen=True)
@@ -93,7 +113,7 @@ def load_of(setting: Setting, state: State, priorities: Tensor | None, sharpness
         beams = state.analog.rf @ streams.basis.H
         radiated = (beams @ streams.precoder).squared().sum(1) + (beams.squared() * streams.noise).sum(1)
     ratios = usage(setting, radiated, streams.power) + TINY
-    peak = Peak.of(ratios.log(), priorities, sharpness if isinstance(sharpness, Tensor) else FIRST_SHARPNESS)
+    peak = Peak.of(ratios.log(), priorities, (torch.zeros_like(ratios[0]) + sharpness).clamp_min(FIRST_SHARPNESS))
     slopes, by_antenna = peak.shares / ratios, None
     if radiated is not None and setting.antenna is not None:
         own = slopes[len(ratios) - radiated.shape[0] * radiated.shape[1] :, 0]

@@ -11,8 +11,9 @@ from torch import Tensor
 from unrolled.network.algebra import Complex, join
 from unrolled.network.layer.precoder import follow_analog, update_precoder, wmmse_surrogate
 from unrolled.network.layer.quantization import noise_within, stream_signals, used_power
-from unrolled.network.layer.receivers import multipliers_at, observe
+from unrolled.network.layer.receivers import multipliers_at
 from unrolled.network.layer.step_sizes import untrained_steps
+from unrolled.network.layer.view import observe
 from unrolled.network.state import Analog, Setting, State, map_tensors
 
 

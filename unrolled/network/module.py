@@ -12,11 +12,10 @@ from torch import nn
 from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.network import checkpoint, model, units, work
-from unrolled.network.budget import Effort, passes
-from unrolled.network.constants import MOST_LAYERS
+from unrolled.network.budget import MOST_LAYERS, Effort, passes
 from unrolled.network.derivative import following
-from unrolled.network.layer.receivers import observe
 from unrolled.network.layer.update import Layer
+from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
 from unrolled.network.refine.orders import with_orders, without_order
 from unrolled.network.refine.rounding import round_phases
@@ -32,7 +31,7 @@ from unrolled.system.design import Design
 from unrolled.system.draws import Seed, Stream, generator
 from unrolled.system.problem import Problem
 
-REVISION = 4
+REVISION = 5
 """Raise this when the same parameters give other results, so that cached results are made again."""
 
 

@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, over_samples, repeated
-from unrolled.network.constants import FLOOR_AIM, FLOOR_WEIGHT, IGNORED, LEAST_RATE, RATE_MARGIN, TINY
-from unrolled.network.constraints import Peak, Priorities, by_user
+from unrolled.network.algebra import SAMPLE, TINY, over_samples, repeated
+from unrolled.network.constraints import FLOOR_AIM, FLOOR_WEIGHT, RATE_MARGIN, Peak, Priorities, by_user
 from unrolled.network.state import Setting
+
+LEAST_RATE = 1e-15
+IGNORED = 40.0
+"""The logarithm of the rate that is assumed for a user without weight, or without a minimum rate."""
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
 import torch
@@ -19,14 +20,21 @@ class Output(NamedTuple):
     high: float = 12.0
 
 
+Outputs = TypeVar("Outputs")
+
+
 @dataclass(frozen=True)
-class Perceptron:
-    """Its sizes, and its `outputs` in order."""
+class Perceptron(Generic[Outputs]):
+    """Its sizes, and the named tuple that it `gives`, whose fields are annotated with their `Output`."""
 
     name: str
     inputs: int
     hidden: int
-    outputs: dict[str, Output]
+    gives: type[Outputs]
+
+    @cached_property
+    def outputs(self) -> dict[str, Output]:
+        return {name: hint.__metadata__[0] for name, hint in get_type_hints(self.gives, include_extras=True).items()}
 
     def module(self, source: np.random.Generator) -> nn.Module:
         """From `[n, inputs]` to `[n, outputs]`. The last matrix is zero, so each output has its untrained value."""
@@ -39,12 +47,12 @@ class Perceptron:
             output.bias.copy_(torch.tensor([each.untrained for each in self.outputs.values()]))
         return nn.Sequential(OrderedDict(hidden=hidden, relu=nn.ReLU(), output=output)).float()
 
-    def named(self, rows: Tensor, features: Tensor) -> dict[str, Tensor]:
+    def named(self, rows: Tensor, features: Tensor) -> Outputs:
         """A module's `rows [n, outputs]` by name, within their ranges, and shaped as each of the `features` is."""
         values = rows.T.contiguous().reshape(len(self.outputs), *features.shape[1:]).unbind()
-        return {name: x.clamp(o.low, o.high) for (name, o), x in zip(self.outputs.items(), values, strict=True)}
+        return self.gives(*(x.clamp(o.low, o.high) for o, x in zip(self.outputs.values(), values, strict=True)))
 
-    def __call__(self, module: nn.Module, features: Sequence[Tensor]) -> dict[str, Tensor]:
+    def __call__(self, module: nn.Module, features: Sequence[Tensor]) -> Outputs:
         """What `module` makes of the `features`."""
         inputs = stacked(features)
         return self.named(module(inputs.flatten(1).T), inputs)

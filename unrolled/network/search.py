@@ -7,18 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from unrolled.network.algebra import SAMPLE, Complex
-from unrolled.network.budget import Pass, Stage
-from unrolled.network.constants import (
-    JOINT_LAYERS,
-    LAST_LAYERS,
-    RESTART_LAYERS,
-    TINY,
-    TURNING_STARTS,
-    TURNS_PER_NAT,
-    WARM_LAYERS,
-)
-from unrolled.network.layer.receivers import observe
+from unrolled.network.algebra import SAMPLE, TINY, Complex
+from unrolled.network.budget import RESTART_LAYERS, Pass, Stage
+from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
 from unrolled.network.refine.lbfgs import lbfgs
 from unrolled.network.refine.orders import with_orders
@@ -27,6 +18,13 @@ from unrolled.network.starts.greedy import is_easy
 from unrolled.network.starts.scheduler import Scheduler
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select, take_starts
+
+LAST_LAYERS = 3
+"""How many of the first stage's last layers a design gets whose phases were just rounded."""
+WARM_LAYERS, JOINT_LAYERS = 2, 1
+"""A caller's start gets so many layers of its own, and then so many in place of the first start if it is ahead."""
+TURNING_STARTS, TURNS_PER_NAT = 3, 97.0
+"""While a channel is tracked, so many starts take turns to be the first, as fast as this in the first link's gain."""
 
 
 @dataclass(frozen=True)

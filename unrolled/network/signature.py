@@ -6,7 +6,11 @@ from functools import cached_property, lru_cache
 from operator import attrgetter
 from typing import Any
 
+from unrolled.system.fields import MASKS, OPTIONAL_LIMITS
 from unrolled.system.problem import Problem
+
+_OWN = ("proportional_fair", "max_min", "min_power")
+"""The objectives that need a solver of their own."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ class Signature:
 
     @property
     def fair(self) -> bool:
-        """Whether all users must be served, so that their weights follow their rates."""
+        """Whether all users must be served, so that their weights follow their rates: also for minimum rates."""
         return self.proportional_fair or self.max_min or self.min_rates
 
     @property
@@ -108,8 +112,7 @@ class Signature:
     @property
     def objectives(self) -> tuple[str, ...]:
         """Those that a solver of this kind serves."""
-        own = tuple(name for name in ("proportional_fair", "max_min", "min_power") if getattr(self, name))
-        return own or ("sum_rate", "energy_efficiency")
+        return tuple(name for name in _OWN if getattr(self, name)) or ("sum_rate", "energy_efficiency")
 
     def __str__(self) -> str:
         sizes = f"K={self.users}, R={self.rrhs}, M={self.antennas}, N={self.rf_chains}"
@@ -123,7 +126,7 @@ class Signature:
             "multivariate compression": self.multivariate,
             "serving sets": self.serving,
             "a connection mask": self.masked,
-            **{name: getattr(self, name) for name in ("antenna_power", "total_power", "min_rates")},
+            **{name: getattr(self, name) for name in OPTIONAL_LIMITS},
             "pooled limits": self.pooled,
             "a given analog stage": self.given_rf,
             "error covariances": self.given_error,
@@ -133,35 +136,18 @@ class Signature:
         return f"{sizes} with {named}" if named else sizes
 
 
-_DECIDING = attrgetter(
-    *("users", "rrhs", "antennas", "rf_chains", "phase_bits", "subcarriers", "user_antennas", "streams"),
-    *("subarray", "compression", "objective", "pooled"),
-)
-_OPTIONAL = attrgetter("rf", "error", "serving", "mask", "antenna_power", "total_power", "min_rates")
+_SAME = ("users", "rrhs", "antennas", "rf_chains", "subcarriers", "user_antennas", "streams", "subarray")
+_PRESENT = {"given_rf": "rf", "given_error": "error", "masked": "mask"}
+_PRESENT |= {name: name for name in (*MASKS, *OPTIONAL_LIMITS)}
+_DECIDING = attrgetter("phase_bits", "compression", "objective", "pooled", *_SAME)
+_OPTIONAL = attrgetter(*_PRESENT.values())
 
 
 @lru_cache(256)
-def _signature(present: tuple[bool, ...], *values: Any) -> Signature:
+def _signature(present: tuple[bool, ...], bits: int, compression: str, aim: str, pooled: bool, *same: Any) -> Signature:
     """Cached, since making one takes as long as the compiled solver does for an instance."""
-    users, rrhs, antennas, chains, bits, subcarriers, user_antennas, streams, subarray, compression, aim, pooled = (
-        values
-    )
-    given_rf, given_error, serving, masked, antenna_power, total_power, min_rates = present
-    found = Signature(
-        *(users, rrhs, antennas, chains, given_rf, given_error, None if given_rf else bits),
-        user_antennas=user_antennas,
-        streams=streams,
-        subarray=subarray,
-        multivariate=compression == "multivariate",
-        proportional_fair=aim == "proportional_fair",
-        max_min=aim == "max_min",
-        serving=serving,
-        masked=masked,
-        antenna_power=antenna_power,
-        total_power=total_power,
-        min_rates=min_rates,
-        pooled=pooled and subcarriers > 1,
-        min_power=aim == "min_power",
-    )
+    values = dict(zip((*_SAME, *_PRESENT), (*same, *present), strict=True)) | {name: aim == name for name in _OWN}
+    values |= {"multivariate": compression == "multivariate", "pooled": pooled and values["subcarriers"] > 1}
+    found = Signature(phase_bits=None if values["given_rf"] else bits, **values)
     tied = found.moves_rf or found.fair or found.pooled
-    return replace(found, subcarriers=subcarriers if tied else 1, plain=found.can_be_plain)
+    return replace(found, subcarriers=found.subcarriers if tied else 1, plain=found.can_be_plain)

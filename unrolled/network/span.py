@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from unrolled.network.algebra import Complex, fourier, identity, orthonormal, whiten
-from unrolled.network.constants import GRAM_DAMPING
 from unrolled.network.signature import Signature
+from unrolled.network.state import GRAM_DAMPING
 
 
 @dataclass(frozen=True)

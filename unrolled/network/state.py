@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from unrolled.network.algebra import SAMPLE, START, Complex, identity, over_samples
-from unrolled.network.constants import GRAM_DAMPING
 from unrolled.network.signature import Signature
 from unrolled.system.phases import wiring
+
+GRAM_DAMPING = 1e-5
+"""Added to `F^H F / M`, so that F may have low rank."""
 
 
 @dataclass(frozen=True)

@@ -11,17 +11,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, Complex, diagonal, repeated, solve
-from unrolled.network.constants import DOUBLE_RIDGE, LEAST_CAPACITY, MAX_COST, MAX_SNR, MOST_CAPACITY, TINY
+from unrolled.network.algebra import RRH, TINY, Complex, diagonal, repeated, solve
 from unrolled.network.constraints import usage
 from unrolled.network.layer.combiners import strongest_modes
-from unrolled.network.layer.receivers import settled
+from unrolled.network.layer.view import settled
 from unrolled.network.signature import Signature
 from unrolled.network.span import Span, full_stage, reduce
 from unrolled.network.state import Setting, State
 from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import UNREACHABLE_SNR, Problem
+
+MAX_SNR = 1e12
+"""A user with a higher SNR is treated as having more noise, which keeps float32 in range."""
+LEAST_CAPACITY, MOST_CAPACITY = 1e-9, 1e4
+"""In nats. Less carries nothing, and more is as good as infinite."""
+MAX_COST = 1e9
+"""Of an RRH's power limit over the circuit power."""
+DOUBLE_RIDGE = 1e-14
+"""As `RIDGE`, for the elimination that gives G."""
 
 
 class Inputs(NamedTuple):

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from unrolled.network.budget import Pass
-from unrolled.network.constants import GRID_SWEEPS, LAST_LAYERS, MEMORY, RESTART_LAYERS
+from unrolled.network.budget import RESTART_LAYERS, Pass
 from unrolled.network.layer.step_sizes import PERCEPTRONS
+from unrolled.network.refine.lbfgs import MEMORY
+from unrolled.network.refine.rounding import GRID_SWEEPS
+from unrolled.network.search import LAST_LAYERS
 from unrolled.network.signature import Signature
 from unrolled.network.starts.scheduler import cluster_count
 

@@ -5,13 +5,12 @@ import torch
 from torch import Tensor
 
 from unrolled.network.budget import spent
-from unrolled.network.constants import BIAS_RRHS, BIAS_USERS, BIASES
-from unrolled.network.layer.receivers import observe
+from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.refine.lbfgs import lbfgs
 from unrolled.network.search import Search
-from unrolled.network.starts.scheduler import random_biases
+from unrolled.network.starts.scheduler import BIAS_RRHS, BIAS_USERS, BIASES, random_biases
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Setting, State
 from unrolled.training.data import Batch

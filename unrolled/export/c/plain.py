@@ -15,8 +15,8 @@ from unrolled.export.c import calling
 from unrolled.export.c.calling import SettingsStruct, WorkspaceStruct
 from unrolled.network import model, units, work
 from unrolled.network.budget import Effort, check_effort, passes
-from unrolled.network.constants import MAX_COST, MAX_SNR
 from unrolled.network.signature import Signature
+from unrolled.network.units import MAX_COST, MAX_SNR
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 

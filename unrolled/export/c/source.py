@@ -1,10 +1,12 @@
 """The C source of a solver: the `parts/`, after the sizes, constants and parameters. No user's text goes into it."""
 
+import pkgutil
 import re
 import textwrap
 from collections.abc import Iterable
 from dataclasses import asdict, fields
 from functools import cache
+from importlib import import_module
 from importlib.resources import files
 
 import numpy as np
@@ -12,21 +14,19 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from unrolled.network import constants
+import unrolled.network
 from unrolled.network.budget import spent
 from unrolled.network.layer.step_sizes import PERCEPTRONS
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.network.starts.scheduler import Scalars
 from unrolled.network.starts.scores import SCORES, SHARES
-from unrolled.system.limits import QUANTIZATION_FLOOR
-from unrolled.system.problem import UNREACHABLE_SNR
 
 _PARTS = (
     *("simd", "memory", "algebra", "state", "span", "quantization", "combiners", "constraints", "objectives"),
-    *("receivers", "perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders", "scores"),
-    *("scheduler", "greedy", "zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain", "finish", "warm"),
-    *("budget", "search", "interface"),
+    *("view", "receivers", "perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders"),
+    *("scores", "scheduler", "greedy", "zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain"),
+    *("finish", "warm", "budget", "search", "interface"),
 )
 _ONLY_IF = {"plain": "PLAIN", "finish": "!PLAIN", "warm": "!PLAIN"}
 PRECODE_SOURCE = """/* The same network without its analog and fronthaul stages; see unrolled_precode in unrolled.h. */
@@ -34,7 +34,11 @@ PRECODE_SOURCE = """/* The same network without its analog and fronthaul stages;
 #include "unrolled.c"
 """
 _MACROS = {field.name: f"UNROLLED_{field.name.upper()}" for field in fields(Signature) if field.name != "plain"}
-_DOUBLES = ("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY", "DOUBLE_RIDGE")
+_DOUBLES = (
+    *("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY", "DOUBLE_RIDGE"),
+    *("QUANTIZATION_FLOOR", "UNREACHABLE_SNR"),
+)
+_AXES = ("RRH", "SAMPLE", "START")
 
 
 def _part(name: str) -> str:
@@ -66,16 +70,21 @@ def _enumeration(prefix: str, names: Iterable[str]) -> str:
     return "enum {\n" + _wrapped((f"{prefix}_{name}".upper() for name in names), "    ") + "\n};\n"
 
 
+@cache
 def _constants() -> str:
-    """All of `constants.py`. A range stands for its two ends, as the last arguments of `clamp`."""
-
-    def text(name: str, value: object) -> object:
-        if isinstance(value, tuple):
-            return ", ".join(map(_single, value))
-        return f"({_single(value)})" if isinstance(value, float) and name not in _DOUBLES else value
-
-    values = {name: text(name, value) for name, value in vars(constants).items() if name.isupper()}
-    return _defines(values | {"QUANTIZATION_FLOOR": QUANTIZATION_FLOOR, "UNREACHABLE_SNR": UNREACHABLE_SNR})
+    """The network's numbers and ranges, so that each stands once. A range is its two ends, as `clamp` takes them."""
+    found: dict[str, object] = {}
+    for module in pkgutil.walk_packages(unrolled.network.__path__, "unrolled.network."):
+        for name, value in vars(import_module(module.name)).items():
+            if isinstance(value, tuple) and all(isinstance(end, float) for end in value):
+                value = ", ".join(map(_single, value))
+            elif isinstance(value, float) and name not in _DOUBLES:
+                value = f"({_single(value)})"
+            elif not isinstance(value, int | float) or name in _AXES:
+                continue
+            if name.isupper() and name[0] != "_" and found.setdefault(name, value) != value:
+                raise RuntimeError(f"two of the network's constants are named {name}")
+    return _defines(found)
 
 
 def _perceptrons() -> str:

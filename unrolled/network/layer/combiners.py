@@ -5,9 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, Complex, fourier, identity, joint_product, orthonormal, solve
-from unrolled.network.constants import FAINT, MODE_DAMPING, POWER_ITERATIONS, TINY
+from unrolled.network.algebra import FAINT, RRH, TINY, Complex, fourier, identity, joint_product, orthonormal, solve
 from unrolled.network.state import Setting, State
+
+POWER_ITERATIONS = 8
+"""For the leading eigenvectors of a user's samples or antennas."""
+MODE_DAMPING = 1e-2
+"""Keeps a user's modes apart where its channel has fewer than it has streams."""
 
 
 def _by_user(rows: Complex, users: int) -> Complex:

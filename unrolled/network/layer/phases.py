@@ -2,10 +2,13 @@
 
 from torch import Tensor
 
-from unrolled.network.algebra import Complex, diagonal, identity, over_samples, real_inverse, solve
-from unrolled.network.constants import LEAST_PHASE_DAMPING, LEAST_USER_DAMPING, TINY, TURN_RANGE
+from unrolled.network.algebra import TINY, Complex, diagonal, identity, over_samples, real_inverse, solve
 from unrolled.network.layer.step_sizes import RrhSteps
 from unrolled.network.state import Setting, State
+
+LEAST_PHASE_DAMPING, LEAST_USER_DAMPING = 1e-4, 1e-5
+TURN_RANGE = (-1e3, 1e3)
+"""The tangent of the turn of one phase."""
 
 
 def unit(value: Complex) -> Complex:

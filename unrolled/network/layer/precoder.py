@@ -6,12 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, Complex, diagonal, diagonal_matrix, joint_product, over_rrhs, solve
-from unrolled.network.constants import EXCESS_RANGE, FAINT, LEAST_STREAM_SHARE
+from unrolled.network.algebra import FAINT, RRH, Complex, diagonal, diagonal_matrix, joint_product, over_rrhs, solve
 from unrolled.network.layer.quantization import fronthaul_multiplier
-from unrolled.network.layer.receivers import Multipliers, View, error_cost
+from unrolled.network.layer.receivers import Multipliers, error_cost
 from unrolled.network.layer.step_sizes import RrhSteps, Steps
+from unrolled.network.layer.view import View
 from unrolled.network.state import Analog, Streams
+
+EXCESS_RANGE = (-3.0, 3.0)
+"""The logarithm of an RRH's demand for power over the usual one, as far as it moves the RRH's multiplier."""
+LEAST_STREAM_SHARE = 1e-9
+"""Of its RRH's power, in the fronthaul multiplier of a stream that has died."""
 
 
 @dataclass(frozen=True)

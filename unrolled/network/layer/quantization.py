@@ -1,21 +1,22 @@
 """The best quantization for a given precoder, and scaling onto the power limit: what makes every iterate feasible."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import Complex, decorrelate, expm1, join, over_samples, whiten
-from unrolled.network.constants import (
-    FAINT,
-    FRONTHAUL_MARGIN,
-    MAX_LEVEL,
-    MAX_STREAM_NATS,
-    NEWTON_RANGE,
-    NEWTON_STEPS,
-    TINY,
-)
+from unrolled.network.algebra import FAINT, TINY, Complex, decorrelate, expm1, join, over_samples, whiten
 from unrolled.network.state import Setting, Streams
+
+MAX_STREAM_NATS = 26.0
+"""More fronthaul for one stream would lower its noise below the floor of the finished design."""
+MAX_LEVEL = math.exp(MAX_STREAM_NATS / 2)
+FRONTHAUL_MARGIN = 1e-5
+"""The share of the capacity that is left unused to cover float32 rounding."""
+NEWTON_STEPS = 2
+NEWTON_RANGE = (-10.0, 10.0)
+"""Of one Newton step on the logarithm of a water level."""
 
 
 def stream_signals(precoder: Complex) -> Tensor:

@@ -4,51 +4,54 @@ One is shared by all users, one by all RRHs and one by all streams, and their in
 parameters do not depend on K, R, M or N.
 """
 
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrolled.network.algebra import over_rrhs
-from unrolled.network.constants import FAINT, LEAST_POWER_FEATURE, TINY
-from unrolled.network.layer.receivers import Multipliers, View
+from unrolled.network.algebra import FAINT, TINY, over_rrhs
+from unrolled.network.layer.receivers import Multipliers
+from unrolled.network.layer.view import View
 from unrolled.network.perceptron import Output, Perceptron, squash, stacked, trend
+
+LEAST_POWER_FEATURE = 2e-3
+"""The step sizes see no smaller share of a power limit, so that one far above the efficient power changes nothing."""
 
 
 class UserSteps(NamedTuple):
     """Logarithms of factors, `[K, ...]` each."""
 
-    curvature: Tensor
-    target: Tensor
+    curvature: Annotated[Tensor, Output(0, -3, 3)]
+    target: Annotated[Tensor, Output(0, -3, 3)]
 
 
 class RrhSteps(NamedTuple):
     """`[...]` each. Those down to `caution` are logarithms of factors; the rest act as they are."""
 
-    slope_factor: Tensor
-    share_factor: Tensor
-    phase_step: Tensor
-    phase_damping: Tensor
-    user_curvature: Tensor
-    user_damping: Tensor
-    noise_factor: Tensor
-    caution: Tensor
-    phase_momentum: Tensor
-    precoder_step: Tensor
-    precoder_momentum: Tensor
-    power_step: Tensor
-    power_push: Tensor
-    power_clip: Tensor
-    common_step: Tensor
-    balance: Tensor
+    slope_factor: Annotated[Tensor, Output(-0.7, -6, 3)]
+    share_factor: Annotated[Tensor, Output(-0.7, -6, 3)]
+    phase_step: Annotated[Tensor, Output(0)]
+    phase_damping: Annotated[Tensor, Output(-3)]
+    user_curvature: Annotated[Tensor, Output(-1)]
+    user_damping: Annotated[Tensor, Output(-3)]
+    noise_factor: Annotated[Tensor, Output(0, -3, 3)]
+    caution: Annotated[Tensor, Output(-1)]
+    phase_momentum: Annotated[Tensor, Output(0.3)]
+    precoder_step: Annotated[Tensor, Output(0)]
+    precoder_momentum: Annotated[Tensor, Output(0.2)]
+    power_step: Annotated[Tensor, Output(0)]
+    power_push: Annotated[Tensor, Output(0.3)]
+    power_clip: Annotated[Tensor, Output(1, 0, 1)]
+    common_step: Annotated[Tensor, Output(0.5, 0.1)]
+    balance: Annotated[Tensor, Output(0.4, -1, 1)]
 
 
 class StreamSteps(NamedTuple):
     """Logarithms of factors, `[N, ...]` each."""
 
-    fronthaul_factor: Tensor
-    gain: Tensor
+    fronthaul_factor: Annotated[Tensor, Output(0, -4, 4)]
+    gain: Annotated[Tensor, Output(0, -4, 4)]
 
 
 class Steps(NamedTuple):
@@ -59,28 +62,10 @@ class Steps(NamedTuple):
     stream: StreamSteps
 
 
-_RRH_OUTPUTS = {
-    "slope_factor": Output(-0.7, -6, 3),
-    "share_factor": Output(-0.7, -6, 3),
-    "phase_step": Output(0),
-    "phase_damping": Output(-3),
-    "user_curvature": Output(-1),
-    "user_damping": Output(-3),
-    "noise_factor": Output(0, -3, 3),
-    "caution": Output(-1),
-    "phase_momentum": Output(0.3),
-    "precoder_step": Output(0),
-    "precoder_momentum": Output(0.2),
-    "power_step": Output(0),
-    "power_push": Output(0.3),
-    "power_clip": Output(1, 0, 1),
-    "common_step": Output(0.5, 0.1),
-    "balance": Output(0.4, -1, 1),
-}
-PERCEPTRONS = (
-    Perceptron("user", 12, 12, {"curvature": Output(0, -3, 3), "target": Output(0, -3, 3)}),
-    Perceptron("rrh", 18, 20, _RRH_OUTPUTS),
-    Perceptron("stream", 8, 12, {"fronthaul_factor": Output(0, -4, 4), "gain": Output(0, -4, 4)}),
+PERCEPTRONS: tuple[Perceptron[Any], ...] = (
+    Perceptron("user", 12, 12, UserSteps),
+    Perceptron("rrh", 18, 20, RrhSteps),
+    Perceptron("stream", 8, 12, StreamSteps),
 )
 
 
@@ -104,13 +89,9 @@ class StepSizes(nn.Module):
         return self.user(user), self.rrh(rrh), self.stream(stream)
 
 
-def _steps(user: dict[str, Tensor], rrh: dict[str, Tensor], stream: dict[str, Tensor]) -> Steps:
-    return Steps(UserSteps(**user), RrhSteps(**rrh), StreamSteps(**stream))
-
-
 def untrained_steps(like: Tensor) -> Steps:
     """Those of a plain WMMSE step, as scalars of the type of `like`."""
-    return _steps(*({name: like.new_tensor(o.untrained) for name, o in each.outputs.items()} for each in PERCEPTRONS))
+    return Steps(*(each.gives(*(like.new_tensor(o.untrained) for o in each.outputs.values())) for each in PERCEPTRONS))
 
 
 def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf: bool) -> Steps:
@@ -121,8 +102,7 @@ def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf:
     signal = streams.precoder.squared().sum(1) + TINY
     carried = torch.ones_like(signal) if setting.kind.plain else (signal / streams.noise + 1).log()
     load = carried.sum(0) + 1e-6
-    pressure = (curvature * now.distortion).sum(0)
-    pressure = squash(pressure, multipliers.power)
+    pressure = squash((curvature * now.distortion).sum(0), multipliers.power)
     noise_limited = squash(multipliers.power, 0.3)
     mean_rate = (now.rates * now.rates).sum(0) / (now.rates.sum(0) + 1e-6)
     coupled = squash(multipliers.coupling)
@@ -173,4 +153,4 @@ def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf:
     ]
     features = [stacked(each) for each in (user, rrh, stream)]
     rows = module(*(each.flatten(1).T for each in features))
-    return _steps(*map(Perceptron.named, PERCEPTRONS, rows, features))
+    return Steps(*map(Perceptron.named, PERCEPTRONS, rows, features))

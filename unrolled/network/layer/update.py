@@ -6,22 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrolled.network.algebra import RRH, over_rrhs
-from unrolled.network.constants import (
-    COMMON_RANGE,
-    LAYER_SHARPNESS,
-    MOST_PACE,
-    PACE_RANGE,
-    POWER_RANGE,
-    POWER_TREND_RANGE,
-    TINY,
-)
+from unrolled.network.algebra import RRH, TINY, over_rrhs
 from unrolled.network.layer.phases import turn_phases
 from unrolled.network.layer.precoder import Surrogate, Update, balance, follow_analog, update_precoder, wmmse_surrogate
 from unrolled.network.layer.quantization import requantize, with_power
-from unrolled.network.layer.receivers import Multipliers, View, multipliers_at, observe
+from unrolled.network.layer.receivers import Multipliers, multipliers_at
 from unrolled.network.layer.step_sizes import RrhSteps, Steps, StepSizes, step_sizes
+from unrolled.network.layer.view import LAYER_SHARPNESS, View, observe
 from unrolled.network.state import Analog, Setting, State, Streams
+
+POWER_RANGE = (-27.0, 0.0)
+"""The logarithm of the share of its power limit that an RRH uses."""
+POWER_TREND_RANGE = (-2.0, 2.0)
+"""The change in the logarithm of an RRH's power, as far as it is extrapolated."""
+COMMON_RANGE = (-8.0, 8.0)
+"""The logarithm of the slope in all power over what energy efficiency charges for it."""
+MOST_PACE, PACE_RANGE = 6.0, (-20.0, 20.0)
+"""The logarithms of the most that one layer changes a user's signal power, and of the factor that sees to that."""
 
 
 class Layer(nn.Module):

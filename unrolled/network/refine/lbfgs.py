@@ -9,29 +9,30 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unrolled.network.constants import (
-    EASY_GAIN,
-    FIRST_SCALE,
-    FIRST_SHARPNESS,
-    LEAST_CURVATURE,
-    LEAST_PRIORITY,
-    LENGTHEN,
-    MEMORY,
-    MOST_SHARPNESS,
-    ROUND_STEPS,
-    SCALE_RANGE,
-    SETTLED_GAIN,
-    SHORTEN,
-    TINY,
-)
-from unrolled.network.constraints import Priorities, Smoothing, first_priorities
-from unrolled.network.layer.receivers import observe, settled
+from unrolled.network.algebra import TINY
+from unrolled.network.constraints import FIRST_SHARPNESS, Priorities, Smoothing, first_priorities, renewed
+from unrolled.network.layer.view import observe, settled
 from unrolled.network.loop import Loop
 from unrolled.network.refine import parametrisation
 from unrolled.network.refine.parametrisation import Point
 from unrolled.network.starts.greedy import is_easy
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select
 
+ROUND_STEPS, MOST_SHARPNESS = 16, 64.0
+"""After about this many steps of L-BFGS, each smoothed maximum renews its multipliers and doubles its sharpness."""
+MEMORY = 4
+"""The steps that L-BFGS remembers; twelve do no better."""
+FIRST_SCALE, FIRST_SHARP_SCALE = 0.2, 0.4
+"""Of the metric. The second, over the sharpness, is for a smoothed maximum, whose curvature grows with that."""
+SCALE_RANGE = (0.25, 4.0)
+"""Of the factor by which one step changes the metric's scale."""
+LEAST_CURVATURE = 1e-3
+"""A step whose slope fell by a smaller share than this tells nothing about the curvature."""
+SETTLED_GAIN, EASY_GAIN = 5e-4, 3e-3
+"""On a plain instance L-BFGS stops once all its steps, at the pace that it expects, would gain a smaller share.
+An easy one converges in a step or two, so there that pace does not last."""
+LENGTHEN, SHORTEN = 2.0, 0.4
+"""The factors on the step length after a gain and after a loss."""
 _LOWEST = -1e30
 
 
@@ -128,16 +129,16 @@ class _Round:
 def _round(
     _: Tensor | None, last: _Round, fixed: tuple[Setting, Priorities], *, steps: int, move_rf: bool, loop: Loop
 ) -> _Round:
-    (setting, least), state, smoothing = fixed, last.state, last.smoothing
+    (setting, first), smoothing = fixed, last.smoothing
+    state = settled(setting, last.state) if setting.kind.min_power else last.state
     view = observe(setting, state, smoothing)
     start, one = Point.of(view), torch.ones_like(view.score)
     metric = parametrisation.metric(view, start, move_rf)
     nothing, kept = torch.zeros_like(metric), start if setting.kind.smooths else None
     pairs = (_Pair(nothing, nothing, torch.zeros_like(one)),) * MEMORY
     best = last.best.or_else(Candidates(state, view.score))
-    iterate = _Iterate(
-        start, one * _LOWEST, nothing, nothing, pairs, one * FIRST_SCALE, one, -one, best.score, view.shares, kept
-    )
+    scale = one * (FIRST_SHARP_SCALE / smoothing.sharpness if setting.kind.smooths else FIRST_SCALE)
+    iterate = _Iterate(start, one * _LOWEST, nothing, nothing, pairs, scale, one, -one, best.score, view.shares, kept)
     step = partial(_step, move_rf=move_rf, steps=steps)
     iterate = loop(step, steps, iterate, _Fixed(setting, state, metric, smoothing))
 
@@ -149,16 +150,15 @@ def _round(
     record = highest if iterate.kept is None else state_of(iterate.kept)
     reached = iterate.reached + 0 * record.streams.power.sum((0, 1))  # not a number if the design is none
     sharpness = (2 * one * smoothing.sharpness).clamp_max(MOST_SHARPNESS)
-    smoothing = Smoothing(sharpness, map_tensors(torch.add, iterate.shares, least))
-    return _Round(highest, smoothing, Candidates(record, reached).or_else(best))
+    best = Candidates(record, reached).or_else(best)
+    priorities = renewed(smoothing.priorities or first, iterate.shares, first, best.score < 0)
+    return _Round(highest, Smoothing(sharpness, priorities), best)
 
 
 def lbfgs(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
     """Each start after `steps` evaluations, of which a round's first is at its own point. None gets worse."""
-    state = settled(setting, state) if setting.kind.min_power else state
     one, priorities = torch.ones_like(state.rates[0, 0, 0]), first_priorities(setting, state, FIRST_SHARPNESS)
     first = _Round(state, Smoothing(one * FIRST_SHARPNESS, priorities), Candidates(state, -one))
     rounds = max(1, steps // ROUND_STEPS * setting.kind.smooths)
-    climb = partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop)
-    fixed = setting, map_tensors(lambda value: value * LEAST_PRIORITY, priorities)
+    climb, fixed = partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop), (setting, priorities)
     return (climb(None, first, fixed) if rounds == 1 else loop(climb, rounds, first, fixed)).best

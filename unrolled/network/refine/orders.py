@@ -5,8 +5,10 @@ from dataclasses import replace
 import torch
 
 from unrolled.network.algebra import Complex, join
-from unrolled.network.constants import ORDER_STRIDE, ORDERED_RRHS
 from unrolled.network.state import Setting, State
+
+ORDER_STRIDE, ORDERED_RRHS = 2654435761, 8
+"""A prime that steps through the orders of that many RRHs."""
 
 
 def places(number: int, rrhs: int) -> list[int]:

@@ -10,21 +10,28 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, Complex, diagonal, repeated, whiten
-from unrolled.network.constants import (
-    HEARD_SHARE,
-    LEAST_SLACK,
-    MAX_STREAM_NATS,
-    METRIC_FLOOR,
-    NEWTON_RANGE,
-    NEWTON_STEPS,
-    TINY,
-)
+from unrolled.network.algebra import SAMPLE, TINY, Complex, diagonal, repeated, whiten
 from unrolled.network.constraints import Priorities, Smoothing
 from unrolled.network.layer.phases import rotation
-from unrolled.network.layer.quantization import fronthaul_multiplier, noise_within, stream_signals, used_power
-from unrolled.network.layer.receivers import Terms, View, error_cost, multipliers_at, observe, wmmse_terms
+from unrolled.network.layer.quantization import (
+    MAX_STREAM_NATS,
+    NEWTON_RANGE,
+    NEWTON_STEPS,
+    fronthaul_multiplier,
+    noise_within,
+    stream_signals,
+    used_power,
+)
+from unrolled.network.layer.receivers import Terms, error_cost, multipliers_at, wmmse_terms
+from unrolled.network.layer.view import View, observe
 from unrolled.network.state import Analog, Setting, State, Streams
+
+LEAST_SLACK = 1e-3
+"""The share of its power that an RRH leaves unused at first, since one exactly at its limit would stay there."""
+HEARD_SHARE = 0.2
+"""Of the cost of what users hear, in the metric. Other RRHs and streams cancel most of it."""
+METRIC_FLOOR = 0.02
+"""Of an RRH's power, added to each stream's and chain's in the metric, so that idle ones do not race."""
 
 
 @dataclass(frozen=True)

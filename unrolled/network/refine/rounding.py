@@ -12,13 +12,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import Complex, diagonal, join, over_samples, solve, whiten
-from unrolled.network.constants import GRID_DAMPING, GRID_SWEEPS, GRID_USER_DAMPING, TINY
+from unrolled.network.algebra import TINY, Complex, diagonal, join, over_samples, solve, whiten
 from unrolled.network.layer.combiners import combine
 from unrolled.network.layer.quantization import used_power, with_power
-from unrolled.network.layer.receivers import multipliers_at, observe
+from unrolled.network.layer.receivers import multipliers_at
+from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
 from unrolled.network.state import Analog, Setting, State, map_tensors, select
+
+GRID_SWEEPS = 3
+"""How often the search on the grid visits each phase."""
+GRID_DAMPING, GRID_USER_DAMPING = 1e-3, 1e-3
+"""Keep it from counting on columns that nearly cancel, and on nulls deeper than float32 resolves."""
 
 
 def nearest_on_grid(rf: Complex, bits: int) -> Complex:

@@ -7,24 +7,20 @@ For the nulling matrix X, the rates `−ln X_kk` are those of MMSE receivers in 
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import Complex, diagonal, diagonal_matrix, join, solve
-from unrolled.network.constants import (
-    BIAS_RRHS,
-    BIAS_USERS,
-    EASY_SHARE,
-    EASY_SINR,
-    GREEDY_LEAK,
-    GREEDY_LOAD,
-    GREEDY_NOISE,
-    GREEDY_RIDGE,
-    LEAST_SOFT_SHARE,
-    SOFT_SINR,
-    TINY,
-)
+from unrolled.network.algebra import TINY, Complex, diagonal, diagonal_matrix, join, solve
 from unrolled.network.signature import Signature
-from unrolled.network.starts.scheduler import Chooser, null
+from unrolled.network.starts.scheduler import BIAS_RRHS, BIAS_USERS, Chooser, null
 from unrolled.network.starts.scores import link_floor
 from unrolled.network.state import Analog, Setting
+
+GREEDY_LOAD, GREEDY_RIDGE = 0.85, 1e-5
+"""The share of its slots that a plain start expects to fill, and one over the highest SNR that it reckons with."""
+GREEDY_NOISE, GREEDY_LEAK = 0.25, 1e-3
+"""The nats by which biases move a user's merit, and the share of its power that a user outside the schedule gets."""
+SOFT_SINR, LEAST_SOFT_SHARE = 12.0, 0.05
+"""With several user antennas, unscheduled streams stay in: fully up to this SINR, and at least by this share."""
+EASY_SHARE, EASY_SINR = 0.5, 1.5
+"""A plain instance is easy if nulling leaves each user this share of its gain, and this SINR at equal powers."""
 
 
 def is_greedy(kind: Signature) -> bool:

@@ -11,28 +11,27 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrolled.network.algebra import RRH, SAMPLE, Complex, diagonal, diagonal_matrix, identity, join, over_rrhs
-from unrolled.network.constants import (
-    BARRED,
-    BIAS_RRHS,
-    BIAS_USERS,
-    BIASED_STARTS,
-    CROWDED_RRHS,
-    FAIR_BIAS,
-    FEW_RRHS,
-    LEAST_RELATIVE_RIDGE,
-    MAX_GAIN_RIDGE,
-    MAX_SCHEDULED_NATS,
-    SAMPLE_BIAS,
-    START_RANGE,
-    TINY,
-    TWIN_LIKENESS,
-    TWIN_PENALTY,
-)
+from unrolled.network.algebra import RRH, SAMPLE, TINY, Complex, diagonal, diagonal_matrix, identity, join, over_rrhs
 from unrolled.network.perceptron import squash
 from unrolled.network.signature import Signature
 from unrolled.network.starts.scores import SCORES, SHARES, Board, Prospects, score_choices
 from unrolled.network.state import Setting, map_tensors
+
+FEW_RRHS, CROWDED_RRHS = 4, 16
+"""So many RRHs are scheduled together, and up to so many more as users outnumber them. The cost stays linear in R."""
+BIAS_USERS, BIAS_RRHS = 8, 4
+"""A start has biases for this many users and RRHs, strongest first; further ones reuse them."""
+BIASES, BIASED_STARTS = BIAS_USERS * BIAS_RRHS + BIAS_RRHS + 4, 96
+FAIR_BIAS, SAMPLE_BIAS = 1.5, 0.1
+"""Under a fair objective: towards more streams and new users, and towards another user on each sample."""
+TWIN_LIKENESS, TWIN_PENALTY = 0.9, 8.0
+"""Above this squared correlation two users count as twins, and a start that serves one avoids the other."""
+BARRED = 1e3
+"""What a user's merit loses at an RRH that may not serve it."""
+START_RANGE = (-8.0, 8.0)
+"""Of the start's learned scalars."""
+MAX_GAIN_RIDGE, LEAST_RELATIVE_RIDGE = 3.0, 1e-4
+MAX_SCHEDULED_NATS = 30.0
 
 
 class Scalars(NamedTuple):

@@ -5,18 +5,23 @@ scheduled already and those still to come, and whether another RRH needs the use
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from unrolled.network.algebra import RRH, Complex, identity, over_rrhs
-from unrolled.network.constants import FAIR_LEAK, LEAK, LINK_FLOOR, SCORE_SCALE, TINY
+from unrolled.network.algebra import RRH, TINY, Complex, identity, over_rrhs
 from unrolled.network.perceptron import Output, Perceptron, squash, trend
 from unrolled.network.state import Setting
 
-SCORES = Perceptron("scores", 24, 12, {"merit": Output(0, -40, 40), "stream": Output(0, -40, 40)})
-SHARES = Perceptron("shares", 10, 8, {"share": Output(0, -6, 3)})
+SCORE_SCALE = 0.2
+"""Of the learned scores, since the merits of good choices differ by a few percent."""
+LEAK = 1.6
+"""With many more RRHs than users, every beam of a start gets this, relative to a scheduled one's amplitude."""
+LINK_FLOOR = 1e-3
+"""On a link this much weaker than its user's others, a start's beam fades out, which keeps it smooth in h."""
+FAIR_LEAK = 0.5
+"""What every beam of a start gets, relative to a scheduled one's amplitude."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,15 @@ class Board:
 class Scores(NamedTuple):
     """Logarithms of factors, `[K, ...]` each."""
 
-    merit: Tensor  # on the user's claim to the slot
-    stream: Tensor  # on the RRH's rate with that stream, which decides whether the slot idles
+    merit: Annotated[Tensor, Output(0, -40, 40)]  # on the user's claim to the slot
+    stream: Annotated[Tensor, Output(0, -40, 40)]  # on the RRH's rate with it, which decides whether the slot idles
+
+
+class Shares(NamedTuple):
+    share: Annotated[Tensor, Output(0, -6, 3)]
+
+
+SCORES, SHARES = Perceptron("scores", 24, 12, Scores), Perceptron("shares", 10, 8, Shares)
 
 
 def score_choices(
@@ -87,7 +99,7 @@ def score_choices(
         *context,
     ]
     found = SCORES(module, [feature.detach() for feature in features])
-    return Scores(SCORE_SCALE * found["merit"], SCORE_SCALE * found["stream"])
+    return Scores(SCORE_SCALE * found.merit, SCORE_SCALE * found.stream)
 
 
 def link_floor(setting: Setting) -> Tensor:
@@ -120,6 +132,5 @@ def shares(module: nn.Module, setting: Setting, own: Tensor, served: Tensor, usu
         one * (len(gains) / (len(gains) + kind.rrhs * kind.rf_chains)),
         one * float(kind.fair),
     ]
-    return (usual + (FAIR_LEAK if kind.fair else LEAK * (1 - kind.crowding) ** 2)) * SHARES(module, features)[
-        "share"
-    ].exp()
+    usual = usual + (FAIR_LEAK if kind.fair else LEAK * (1 - kind.crowding) ** 2)
+    return usual * SHARES(module, features).share.exp()

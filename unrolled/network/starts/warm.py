@@ -8,7 +8,7 @@ from torch import Tensor
 from unrolled.errors import InputError
 from unrolled.network.algebra import Complex
 from unrolled.network.layer.quantization import noise_within, stream_signals, used_power
-from unrolled.network.layer.receivers import observe
+from unrolled.network.layer.view import observe
 from unrolled.network.state import Analog, Setting, State, Streams, map_tensors
 from unrolled.network.units import Frame
 from unrolled.system import checks

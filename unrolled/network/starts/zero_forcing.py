@@ -5,16 +5,28 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, Complex, diagonal, diagonal_matrix, fourier, solve
-from unrolled.network.constants import CONTRAST_RANGE, FAINT, FOURIER_SHARE, POWER_ITERATIONS, START_RANGE, TINY
-from unrolled.network.layer.combiners import combine
+from unrolled.network.algebra import FAINT, SAMPLE, TINY, Complex, diagonal, diagonal_matrix, fourier, solve
+from unrolled.network.layer.combiners import POWER_ITERATIONS, combine
 from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
-from unrolled.network.layer.receivers import settled
+from unrolled.network.layer.view import settled
 from unrolled.network.starts.greedy import greedy_precoder, is_greedy
-from unrolled.network.starts.scheduler import Biases, Chooser, Scalars, Schedule, Scheduler, schedule, start_power
+from unrolled.network.starts.scheduler import (
+    START_RANGE,
+    Biases,
+    Chooser,
+    Scalars,
+    Schedule,
+    Scheduler,
+    schedule,
+    start_power,
+)
 from unrolled.network.starts.scores import link_floor, shares
 from unrolled.network.state import Analog, Setting, State, Streams
+
+CONTRAST_RANGE = (-6.0, 6.0)
+FOURIER_SHARE = 1e-3
+"""Of a Fourier column in each start's column, which keeps F at full rank."""
 
 
 def _analog_start(h: Complex, plan: Schedule, learned: Scalars, setting: Setting) -> Complex:

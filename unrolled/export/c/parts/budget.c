@@ -6,7 +6,7 @@
 static unrolled_budget rule(int effort, int cancels) {
     double links = K * RRHS * N, cost = links * (K + N + M);
     double size = fmin(1, log2(fmax(1, links / 16))), spread = fmin(2.5, log2(fmax(1, RRHS / 2.0)));
-    int slowness = 6 * (A > 1) + 8 * FAIR + 20 * SMOOTHS + 12 * cancels + 12 * UNROLLED_POOLED;
+    int slowness = 6 * (A > 1) + 8 * FAIR + 20 * SMOOTHS + 12 * cancels + (28 - 16 * SMOOTHS) * UNROLLED_POOLED;
     double contest = size * fmin(3.5, log2(RRHS)) / (1 + pow(0.3 / CROWDING(1.0), 4));
     int work = (int)(4 + 4 * size + 5 * spread + slowness);
     int layers = SMALLER(DEPTH, cancels ? 3 : UNROLLED_PHASE_BITS > 0 ? DEPTH : work);

@@ -25,6 +25,13 @@ INLINE const Priorities *first_priorities(const Setting *setting, float sharpnes
     return first;
 }
 
+/* The next round's lambda, from the `shares` at this one's end. It leans to the minimum rates where those are `unmet`. */
+INLINE void renew(Priorities *restrict priorities, const Priorities *shares, const Priorities *first, vi unmet) {
+    FOR(i, VECTORS(Priorities))
+        AT(*priorities, i) = INERTIA * AT(*priorities, i) + (1 - INERTIA) * AT(*shares, i) + LEAST_PRIORITY * AT(*first, i);
+    priorities->floors[0] *= choose(unmet, all(1 / URGENCY), all(1));
+}
+
 /* The maximum of some values, as it is and as ln(sum of lambda exp(p x)) / p. */
 typedef struct {
     vf value, smoothed;

@@ -30,8 +30,6 @@ typedef struct {
 #define SETTLES (PLAIN && !UNROLLED_MAX_MIN)
 #define ROUNDS(steps) (SMOOTHS ? LARGER(1, (steps) / ROUND_STEPS) : 1)
 #define PAIR(iterate, i) ((iterate)->pairs + LARGER(0, i) % MEMORY)
-#define AT(vector, i) (((vf *)&(vector))[i])
-#define VECTORS(type) ((int)(sizeof(type) / sizeof(vf)))
 
 /* Learn the curvature along step `tried`, whether or not it `gained`. On entry its difference is the gradient after it. */
 INLINE void remember(Iterate *iterate, int tried, vi gained, int move_rf) {
@@ -134,7 +132,8 @@ INLINE Scores climb(Setting *settings, Iterate *restrict iterate, Smoothing smoo
     metric_at(settings, risen->states, now, &iterate->point, move_rf, &iterate->metric, scratch);
     memset(&iterate->gradient, 0, sizeof(Vector));
     memset(&iterate->pairs->step, 0, sizeof(Vector));
-    iterate->height = all(-1e30f), iterate->scale = all(FIRST_SCALE), iterate->length = all(1);
+    iterate->height = all(-1e30f), iterate->length = all(1);
+    iterate->scale = all(SMOOTHS ? FIRST_SHARP_SCALE / smoothing.sharpness : FIRST_SCALE);
     for (int tried = 0; tried < steps && tick(progress); tried++) {
         Pair *pair = PAIR(iterate, tried);
         int last = tried == steps - 1;
@@ -158,22 +157,20 @@ INLINE Scores climb(Setting *settings, Iterate *restrict iterate, Smoothing smoo
 static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_rf, Progress *progress, Scratch scratch) {
     LOCAL(Iterate, iterate, 1);
     LOCAL(Candidate, risen, 1);
-    Smoothing smoothing = {FIRST_SHARPNESS, SMOOTHS ? first_priorities(settings, FIRST_SHARPNESS, &iterate->first) : NULL};
+    Smoothing smoothing = {FIRST_SHARPNESS, &iterate->priorities};
     vf score = all(-1);
     move_rf = MOVES_RF && move_rf;
-    if (UNROLLED_MIN_POWER) settle(settings, job->analog, job->states, scratch);
+    iterate->priorities = *first_priorities(settings, FIRST_SHARPNESS, &iterate->first);
     memcpy(risen, job, sizeof *job);
     FOR(round, ROUNDS(steps)) {
-        if (round) {
-            arrive(settings, &iterate->point, move_rf, risen, scratch);
-            FOR(i, VECTORS(Priorities))
-                AT(iterate->priorities, i) = AT(iterate->shares, i) + LEAST_PRIORITY * AT(iterate->first, i);
-            smoothing = (Smoothing){fminf(2 * smoothing.sharpness, MOST_SHARPNESS), &iterate->priorities};
-        }
+        if (round) arrive(settings, &iterate->point, move_rf, risen, scratch);
+        if (UNROLLED_MIN_POWER) settle(settings, risen->analog, risen->states, scratch);
         Scores found = climb(settings, iterate, smoothing, risen, steps / ROUNDS(steps), move_rf, progress, scratch);
         if (!round) score = found.before;
         copy_where(found.after > score, job, risen, sizeof *job);
         score = choose(found.after > score, found.after, score);
+        if (SMOOTHS) renew(&iterate->priorities, &iterate->shares, &iterate->first, score < 0);
+        smoothing.sharpness = fminf(2 * smoothing.sharpness, MOST_SHARPNESS);
     }
     return score;
 }

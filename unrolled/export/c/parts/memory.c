@@ -20,7 +20,11 @@ typedef char *Scratch;
 #define PROBE(step, vectors, bytes) ((void)0)
 #endif
 
-/* For a structure that consists of vectors: each seat whose `index` is not negative gets that seat of `from`. */
+/* Structures that consist of vectors. */
+#define VECTORS(type) ((int)(sizeof(type) / sizeof(vf)))
+#define AT(structure, i) (((vf *)&(structure))[i])
+
+/* For such a structure: each seat whose `index` is not negative gets that seat of `from`. */
 static void take_seats(void *to, const void *from, vi index, size_t bytes) {
     index = (vi)on(0, (vf)index);
     vi lanes = index + lane_numbers() / SEATS * SEATS;
