@@ -62,7 +62,7 @@ def whole(*values):
 
 
 def streams(found):
-    return found.basis, found.precoder, found.previous, found.noise, found.power
+    return found.basis, found.previous, found.noise, found.power, found.precoder
 
 
 def analog(state):
@@ -70,7 +70,8 @@ def analog(state):
 
 
 def surrogate(b):
-    return joined(whole(b.scale, b.target), by_rrh(b.channel, b.gram, b.leak, b.mu, b.lambdas))
+    leak = b.leak or Complex(0 * b.mu, 0 * b.mu)[None]
+    return joined(whole(b.scale, b.target), by_rrh(b.channel, b.gram, b.mu, b.lambdas, leak))
 
 
 def steps(found):

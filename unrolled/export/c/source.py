@@ -26,18 +26,15 @@ _PARTS = (
     *("simd", "memory", "algebra", "state", "span", "quantization", "combiners", "constraints", "objectives"),
     *("view", "receivers", "perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders"),
     *("scores", "scheduler", "greedy", "zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain"),
-    *("finish", "warm", "budget", "search", "interface"),
+    *("wide", "finish", "warm", "budget", "search", "interface"),
 )
-_ONLY_IF = {"plain": "PLAIN", "finish": "!PLAIN", "warm": "!PLAIN"}
+_ONLY_IF = {"plain": "PLAIN", "wide": "!PLAIN", "finish": "!PLAIN", "warm": "!PLAIN"}
 PRECODE_SOURCE = """/* The same network without its analog and fronthaul stages; see unrolled_precode in unrolled.h. */
 #define PLAIN 1
 #include "unrolled.c"
 """
 _MACROS = {field.name: f"UNROLLED_{field.name.upper()}" for field in fields(Signature) if field.name != "plain"}
-_DOUBLES = (
-    *("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY", "DOUBLE_RIDGE"),
-    *("QUANTIZATION_FLOOR", "UNREACHABLE_SNR"),
-)
+_DOUBLES = ("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY", "QUANTIZATION_FLOOR", "UNREACHABLE_SNR")
 _AXES = ("RRH", "SAMPLE", "START")
 
 

@@ -143,7 +143,8 @@ def _round(
     iterate = loop(step, steps, iterate, _Fixed(setting, state, metric, smoothing))
 
     def state_of(point: Point) -> State:
-        streams = parametrisation.realise(setting, point, state.streams.order).streams
+        # More of Newton's steps would give another design than the one that was scored.
+        streams = parametrisation.realise(setting, point, state.streams.order, 0).streams
         return replace(state, analog=point.analog if move_rf else state.analog, streams=streams)
 
     highest = state_of(iterate.point)

@@ -97,11 +97,11 @@ class Realised:
     level: Tensor  # 1 / τ [...]
 
 
-def realise(setting: Setting, point: Point, order: Tensor | None) -> Realised:
-    """Newton's method finds τ. The streams' rates are then scaled to the capacity, which holds however far it got."""
+def realise(setting: Setting, point: Point, order: Tensor | None, steps: int = NEWTON_STEPS) -> Realised:
+    """Newton's `steps` find τ. The streams' rates are then scaled to the capacity, which holds however far they got."""
     signal, level = stream_signals(point.precoder), point.level
     capacity = setting.capacity.clamp_max(MAX_STREAM_NATS * signal.shape[0])
-    for _ in range(0 if setting.kind.plain else NEWTON_STEPS):
+    for _ in range(0 if setting.kind.plain else steps):
         ratio = signal * level
         change = (capacity - setting.pooled(ratio.log1p().sum(0))) / setting.pooled((ratio / (1 + ratio)).sum(0))
         level = level * change.clamp(*NEWTON_RANGE).exp()

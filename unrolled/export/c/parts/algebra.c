@@ -27,6 +27,8 @@ INLINE vf norm_squared(int count, const vc *x) {
     return sum;
 }
 
+INLINE void identity(int n, float size, vc *a) { FOR(i, n * n) a[i] = (vc){all(i / n == i % n ? size : 0), all(0)}; }
+
 /* Re tr(a^H b) */
 INLINE vf inner(int count, const vc *a, const vc *b) {
     vf sum = all(0);
@@ -132,6 +134,15 @@ INLINE void whiten(int n, int columns, const vc *lower, const vf *inverse, vc *r
     }
 }
 
+/* x = diag(scale) L^H x */
+INLINE void colour(int n, int columns, const vc *lower, const vf *scale, vc *restrict x) {
+    FOR(i, n) FOR(c, columns) {
+        vc sum = x[i * columns + c];
+        for (int j = i + 1; j < n; j++) sum = cmac(sum, cconj(lower[j * n + i]), x[j * columns + c]);
+        x[i * columns + c] = cscale(sum, scale[i]);
+    }
+}
+
 /* x = L^-H diag(scale) x */
 INLINE void backward(int n, int columns, const vc *lower, const vf *scale, vc *restrict x) {
     for (int i = n - 1; i >= 0; i--) substitute(n, columns, lower, i, i + 1, n, scale, x);
@@ -181,7 +192,7 @@ INLINE void rotate(int count, vc *restrict a, vc *restrict b, vf cosine, vc sine
 
 /* ---- Single complex numbers in double. ---- */
 
-typedef struct {
+typedef struct __attribute__((may_alias)) {
     double re, im;
 } dc;
 

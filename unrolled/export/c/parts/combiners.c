@@ -9,7 +9,6 @@ INLINE void hearing(Setting *restrict setting) {
     }
 }
 
-#if A > 1
 INLINE void unit_columns(vc *restrict combiner) {
     FOR(d, D) {
         vf size = all(0), power = all(TINY);
@@ -26,7 +25,7 @@ INLINE void through(int count, int user, const vc *rows, const vc *combiner, vc 
 }
 
 /* Set the channels behind the leading eigenvectors of each user's H_k^H H_k. */
-static void strongest_modes(Setting *restrict setting, Scratch scratch) {
+static inline void strongest_modes(Setting *restrict setting, Scratch scratch) {
     LOCAL(vc, gram, A * A);
     LOCAL(vc, modes, A * D);
     LOCAL(vc, pushed, D * A);
@@ -57,12 +56,12 @@ static void strongest_modes(Setting *restrict setting, Scratch scratch) {
 
 /* Put the channels of the setting and the state behind the MMSE combiners, and give what those put out.
  * Only layers need `hearing` then. */
-static void combine(Setting *restrict setting, const Analog *analog, State *restrict state, vf thermal,
+static inline void combine(Setting *restrict setting, const Analog *analog, State *restrict state, vf thermal,
                     vc *restrict amplitudes, Scratch scratch) {
-    LOCAL(vc, seen, UNLESS_PLAIN(R * N * ROWS));
-    LOCAL(vc, channel, UNLESS_PLAIN(R * N * ROWS));
-    LOCAL(vc, heard, ROWS * K);
-    LOCAL(vc, noises, ROWS * R * N);
+    LOCAL(vc, seen, ONLY_IF(A > 1 && !PLAIN, R * N * ROWS));
+    LOCAL(vc, channel, ONLY_IF(A > 1 && !PLAIN, R * N * ROWS));
+    LOCAL(vc, heard, ONLY_IF(A > 1, ROWS * K));
+    LOCAL(vc, noises, ONLY_IF(A > 1, ROWS * R * N));
     LOCAL(vc, total, A * A);
     LOCAL(vc, combiner, A * D);
     if (!PLAIN) FOR(i, ROWS * K) heard[i] = CZERO;
@@ -89,15 +88,10 @@ static void combine(Setting *restrict setting, const Analog *analog, State *rest
         }
     }
 }
-#endif
 
 /* Give the setting the channels and weights that a start assumes. */
 INLINE void reset(Setting *restrict setting, Scratch scratch) {
-#if A > 1
-    strongest_modes(setting, scratch);
-#else
-    (void)scratch;
-#endif
+    if (A > 1) strongest_modes(setting, scratch);
     hearing(setting);
     vf mean = all(0);
     FOR(k, K) {

@@ -91,14 +91,17 @@ INLINE void load_of(const Setting *setting, const Analog *analog, const State *s
     }
 }
 
+/* Of an RRH over a group of samples. */
+INLINE vf mean_power(const State *states, int r) {
+    vf sum = all(0);
+    FOR(s, GROUP) sum += states[s].rrh[r].streams.power;
+    return sum * (1.0f / GROUP);
+}
+
 /* The load of a group of states that are raised until they meet their first limit. */
 INLINE vf least_noise(const State *states, const Load *load) {
     vf loudest = LOADED ? load->highest : all(0);
-    FOR(r, R) {
-        vf power = all(0);
-        FOR(s, GROUP) power += states[s].rrh[r].streams.power * (1.0f / GROUP);
-        loudest = vmax(loudest, power);
-    }
+    FOR(r, R) loudest = vmax(loudest, mean_power(states, r));
     return loudest;
 }
 

@@ -13,7 +13,6 @@ INLINE vi is_easy(const Setting *setting) {
     return easy;
 }
 
-#if GREEDY
 /* The best user joins for as long as that gains more than its power costs. `rows` are as in a Schedule. */
 INLINE void join_users(const vf *weights, const vf *ridge, const vf *noise, vc *restrict rows, vf *restrict served,
                        Scratch scratch) {
@@ -38,9 +37,9 @@ INLINE void join_users(const vf *weights, const vf *ridge, const vf *noise, vc *
     }
 }
 
-static void greedy_start(const Setting *setting, const vf *biases, State *restrict state, Scratch scratch) {
-    LOCAL(vc, rows, 2 * K * K);
-    LOCAL(vc, whole, 2 * K * K);
+static inline void greedy_start(const Setting *setting, const vf *biases, State *restrict state, Scratch scratch) {
+    LOCAL(vc, rows, ONLY_IF(GREEDY, 2 * K * K));
+    LOCAL(vc, whole, ONLY_IF(GREEDY, 2 * K * K));
     LOCAL(vf, ridge, K);
     LOCAL(vf, noise, K);
     LOCAL(vf, served, K);
@@ -87,4 +86,3 @@ static void greedy_start(const Setting *setting, const vf *biases, State *restri
     requantize(state->rrh, NULL, power, 0, scratch);
     set_power(s, power);
 }
-#endif

@@ -19,8 +19,7 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
     }
     FOR(s, S) complete(tile->settings + s, tile->spans + s, scratch);
     FOR(seat, SEATS) tile->held[seat] = seat < tile->instances ? seat : -1;
-    if (start) FOR(i, tile->instances) if (tile->frames[i].status == UNROLLED_OK)
-        tile->frames[i].status = load_start(problem, start, first + i, tile->frames + i, tile->spans, i, &tile->warm, scratch);
+    if (start) load_start(problem, start, first, tile->instances, tile->frames, tile->spans, &tile->warm, scratch);
 
     pools[2] = emptied(pools[2], 1);
     FOR(i, count) spend(tile, found + i, start != NULL, pools, progress, scratch);

@@ -100,14 +100,14 @@ INLINE int direction(Iterate *iterate, int tried, vf least, int move_rf) {
     return any(going);
 }
 
-/* Make `job` the design of a point, with no momentum for any later layer. Returns 0, or NaN if that is no design. */
+/* Make `job` the very design that a point was scored as, with no momentum. Returns 0, or NaN if that is no design. */
 INLINE vf arrive(Setting *settings, Point *restrict point, int move_rf, Candidate *restrict job, Scratch scratch) {
     LOCAL(vf, scales, S * R);
     vf zero = all(0);
-    realise(settings, point, move_rf, job, scales, scratch);
+    realise(settings, point, 0, move_rf, job, scales, scratch);
     FOR(s, S) FOR(r, R) {
         Streams *streams = &job->states[s].rrh[r].streams;
-        memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
+        drop_momentum(streams);
         FOR(n, N) FOR(side, SIDES) zero *= on(side, streams->power + streams->noise[n]);
     }
     return zero;

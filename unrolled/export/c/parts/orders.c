@@ -2,7 +2,6 @@
 
 /* Give one lane the order of this number. Nothing is cancelled yet. */
 INLINE void set_order(State *restrict states, int lane, int number, Scratch scratch) {
-#if UNROLLED_MULTIVARIATE
     LOCAL(int, places, R);
     uint64_t digits = (uint64_t)(number / 2) * ORDER_STRIDE;
     FOR(r, R) {
@@ -13,7 +12,4 @@ INLINE void set_order(State *restrict states, int lane, int number, Scratch scra
         FOR(q, r) places[q] += places[q] >= places[r];
     }
     FOR(s, S) FOR(r, R) states[s].rrh[r].streams.order[lane] = (float)(number % 2 ? R - 1 - places[r] : places[r]);
-#else
-    (void)states, (void)lane, (void)number, (void)scratch;
-#endif
 }

@@ -5,11 +5,8 @@
 
 typedef struct {
     vc basis[UNLESS_PLAIN(N * N)]; /* T^H */
-    vc precoder[N * K]; /* Z */
+    vc precoder[Z_ENTRIES];
     vf slack;
-#if UNROLLED_MULTIVARIATE
-    vc errors[N * R * N];
-#endif
 } Digital;
 
 /* One value for each variable. */
@@ -39,15 +36,11 @@ INLINE void whitened(const Setting *setting, const State *state, const Reception
     FOR(n, N) FOR(k, K) precoder[n * K + k] = cscale(now->channel[0][n * K + k], HEARD_SHARE * p->terms.curvature[k]);
     product(RIGHT_H | LOWER, N, K, N, precoder, now->channel[0], cost);
     FOR(n, N) cost[n * N + n].re += vmax(p->power[0], p->energy[0]) / streams->power;
-    FOR(i, N * N) basis[i] = (vc){all(i / N == i % N), all(0)};
-    memcpy(precoder, streams->precoder, sizeof streams->precoder);
+    identity(N, 1, basis);
     factor(N, cost, inverse);
     whiten(N, N, cost, inverse, basis);
-    FOR(n, N) FOR(k, K) {
-        for (int j = n + 1; j < N; j++)
-            precoder[n * K + k] = cmac(precoder[n * K + k], cconj(cost[j * N + n]), precoder[j * K + k]);
-        precoder[n * K + k] = cscale(precoder[n * K + k], vrsqrt(inverse[n]));
-    }
+    FOR(n, N) inverse[n] = vrsqrt(inverse[n]);
+    colour(N, K, cost, inverse, memcpy(precoder, streams->precoder, sizeof streams->precoder));
 }
 
 /* The point of a candidate, but with at least LEAST_SLACK of each RRH's power unused. */
@@ -62,13 +55,10 @@ INLINE void point_of(const Setting *settings, const Candidate *job, const Recept
             vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
             FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);
             FOR(k, K) d->precoder[n * K + k] = cscale(streams->precoder[n * K + k], inverse);
-#if UNROLLED_MULTIVARIATE
-            for (int i = n * R * N; i < (n + 1) * R * N; i++) d->errors[i] = cscale(streams->errors[i], inverse);
-#endif
+            FOR(j, UNROLLED_MULTIVARIATE * R * N)
+                ERRORS_OF(d)[n * R * N + j] = cscale(ERRORS_OF(streams)[n * R * N + j], inverse);
         }
-        vf power = GROUP > 1 ? all(0) : streams->power;
-        if (GROUP > 1) FOR(t, S) power += job->states[t].rrh[r].streams.power * (1.0f / S);
-        d->slack = vsqrt(at_least(1 - power, LEAST_SLACK));
+        d->slack = s % GROUP ? point->digital[s - 1][r].slack : vsqrt(at_least(1 - mean_power(job->states + s, r), LEAST_SLACK));
         point->level[s][r] = all(1);
     }
     FOR(r, R) memcpy(point->rf[r], job->analog[r].rf, sizeof point->rf[r]);
@@ -80,9 +70,9 @@ INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *res
     if (MOVES_RF && move_rf) FOR(r, R) FOR(i, M * N) to->rf[r][i] = cmul(from->rf[r][i], rotation(step->phases[r][i]));
 }
 
-/* Make `job` the design that `point` stands for, and give each c in `scales`. Newton's method finds tau.
+/* Make `job` the design that `point` stands for, and give each c in `scales`. So many of Newton's `steps` find tau.
  * The streams' rates are then scaled to the capacity, which holds however far it got. */
-static void realise(const Setting *settings, Point *restrict point, int move_rf, Candidate *restrict job,
+static void realise(const Setting *settings, Point *restrict point, int steps, int move_rf, Candidate *restrict job,
                     vf *restrict scales, Scratch scratch) {
     LOCAL(vf, signal, GROUP * N);
     State *states = job->states;
@@ -105,13 +95,10 @@ static void realise(const Setting *settings, Point *restrict point, int move_rf,
             Streams *streams = &states[first + s].rrh[r].streams;
             memcpy(streams->basis, d->basis, sizeof d->basis);
             memcpy(streams->precoder, d->precoder, sizeof d->precoder);
-#if UNROLLED_MULTIVARIATE
-            memcpy(streams->errors, d->errors, sizeof d->errors);
-#endif
             stream_signals(streams, signal + s * N);
             slack += d->slack * d->slack * (1.0f / GROUP);
         }
-        FOR(step, NEWTON_STEPS) {
+        FOR(step, steps) {
             vf load = all(0), slope = all(0);
             FOR(i, GROUP * N) {
                 vf ratio = signal[i] * level;
@@ -185,11 +172,8 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     }
 
     /* `cost` and `weighed` are negated, so that their products can be added. */
-    FOR(i, N * N) cost[i] = cscale(rrh->gram[i], -mu);
-#if UNROLLED_GIVEN_ERROR
-    error_cost(setting, r, t->curvature, sent);
-    FOR(i, N * N) cost[i] = csub(cost[i], sent[i]);
-#endif
+    if (UNROLLED_GIVEN_ERROR) error_cost(setting, r, t->curvature, sent);
+    FOR(i, N * N) cost[i] = csub(cscale(rrh->gram[i], -mu), UNROLLED_GIVEN_ERROR ? sent[i] : CZERO);
     if (UNROLLED_ANTENNA_POWER) {
         FOR(i, M * N) radiating[i] = cscale(rf[i], -now->by_load * now->load.by_antenna[r * M + i / N]);
         product(LEFT_H | HERMITIAN | ADD, N, M, N, rf, radiating, cost);
@@ -207,10 +191,8 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     FOR(n, N) cost[n * N + n].re -= lambdas[n];
     product(AS_IS, N, N, K, cost, s->precoder, by->precoder);
     FOR(i, N * K) by->precoder[i] = cscale(cadd(by->precoder[i], t->by_precoder[r][i]), share);
-#if UNROLLED_MULTIVARIATE
-    product(AS_IS, N, N, R * N, cost, s->errors, by->errors);
-    if (CANCELS(s)) FOR(i, N * R * N) by->errors[i] = cscale(cadd(by->errors[i], t->by_error[r][i]), share);
-#endif
+    if (UNROLLED_MULTIVARIATE) product(AS_IS, N, N, R * N, cost, ERRORS_OF(s), ERRORS_OF(by));
+    if (CANCELS(s)) FOR(i, N * R * N) ERRORS_OF(by)[i] = cscale(cadd(ERRORS_OF(by)[i], t->by_error[r][i]), share);
 
     channel_gradient(s, now, t, r, by_channel);
     stream_covariance(s, s->precoder, sent);
@@ -241,7 +223,7 @@ static void try_point(Setting *settings, Point *restrict point, Smoothing smooth
     LOCAL(vc, spent, N * N);
     move_rf = MOVES_RF && move_rf;
     State *states = job->states;
-    realise(settings, point, move_rf, job, scales, scratch);
+    realise(settings, point, NEWTON_STEPS, move_rf, job, scales, scratch);
     observe(settings, job->analog, states, S, smoothing, now, found, scratch);
     if (!gradient) return;
     FOR(s, S) wmmse_terms(settings + s, states + s, now + s, terms + s);
@@ -313,12 +295,10 @@ static void metric_at(const Setting *settings, const State *states, const Recept
             FOR(n, N) {
                 vc inverse = inverse_curvature((spent[n] + HEARD_SHARE * loud[n] + powers[n]) * streams->noise[n], share);
                 FOR(k, K) out->precoder[n * K + k] = cscale(inverse, SERVES(settings, r, k));
-#if UNROLLED_MULTIVARIATE
-                FOR(q, R) {
+                FOR(q, UNROLLED_MULTIVARIATE * R) {
                     vf allowed = choose(states[s].rrh[q].streams.order < streams->order, inverse.re, all(0));
-                    FOR(j, N) out->errors[(n * R + q) * N + j] = (vc){allowed, allowed};
+                    FOR(j, N) ERRORS_OF(out)[(n * R + q) * N + j] = (vc){allowed, allowed};
                 }
-#endif
                 powers[n] = row_power(streams, n) / streams->noise[n] + 1;
             }
             raise_floor(powers);

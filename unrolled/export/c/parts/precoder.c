@@ -4,10 +4,8 @@
 typedef struct {
     vc channel[N * K]; /* G, with A = G G^H + leak */
     vc gram[UNLESS_PLAIN(N * N)];
-#if UNROLLED_GIVEN_ERROR
-    vc leak[N * N];
-#endif
     vf mu, lambdas[N];
+    vc leak[ONLY_IF(UNROLLED_GIVEN_ERROR, N * N)];
 } Part;
 
 typedef struct {
@@ -25,11 +23,8 @@ typedef struct {
 
 /* What the streams cost in power and estimation error. */
 INLINE vc local_cost(const Part *part, int entry, vf mu) {
-#if UNROLLED_GIVEN_ERROR
-    return cadd(cscale(part->gram[entry], mu), part->leak[entry]);
-#else
-    return cscale(part->gram[entry], mu);
-#endif
+    vc cost = cscale(part->gram[entry], mu);
+    return UNROLLED_GIVEN_ERROR ? cadd(cost, part->leak[entry]) : cost;
 }
 
 /* The surrogate at the current point, with the multipliers at which that would be stationary, all with learned factors. */
@@ -47,12 +42,8 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
         Part *part = surrogate->parts + r;
         FOR(n, N) FOR(k, K) part->channel[n * K + k] = cmul(now->channel[r][n * K + k], surrogate->scale[k]);
         if (!PLAIN) in_basis(s, state->rrh[r].gram, part->gram, scratch);
-#if UNROLLED_GIVEN_ERROR
-        error_cost(setting, r, surrogate->curvature, leak);
-        in_basis(s, leak, part->leak, scratch);
-#else
-        (void)setting;
-#endif
+        if (UNROLLED_GIVEN_ERROR) error_cost(setting, r, surrogate->curvature, leak), in_basis(s, leak, part->leak, scratch);
+        else part->leak[0] = CZERO;
         vf slope = vmax(vmin(p->terms.slope[r], p->all_power), p->energy[r]), marginal = vmax(p->power[r], p->energy[r]);
         part->mu = (vexp(own_steps[RRH_SLOPE_FACTOR]) * slope + vexp(own_steps[RRH_SHARE_FACTOR]) * marginal) / s->power;
         if (PLAIN) continue;

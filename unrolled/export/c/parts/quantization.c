@@ -98,19 +98,9 @@ static void requantize(Rrh *restrict rrh, vc *restrict cost, vf capacity, int sw
     forward(N, N, cost, s->basis);
     FOR(n, N) size += norm_squared(N, s->basis + n * N) * inverse[n];
     FOR(n, N) root[n] = vsqrt(inverse[n]) * vrsqrt(size);
-    FOR(n, N) {
-        vf gain = 1.0f / root[n];
-        FOR(c, N) s->basis[n * N + c] = cscale(s->basis[n * N + c], root[n]);
-        FOR(k, K) {
-            vc beam = s->precoder[n * K + k], previous = s->previous[n * K + k];
-            for (int j = n + 1; j < N; j++) {
-                beam = cmac(beam, cconj(cost[j * N + n]), s->precoder[j * K + k]);
-                previous = cmac(previous, cconj(cost[j * N + n]), s->previous[j * K + k]);
-            }
-            s->precoder[n * K + k] = cscale(beam, gain);
-            s->previous[n * K + k] = cscale(previous, gain);
-        }
-    }
+    FOR(n, N) FOR(c, N) s->basis[n * N + c] = cscale(s->basis[n * N + c], root[n]);
+    FOR(n, N) root[n] = 1.0f / root[n];
+    colour(N, K, cost, root, s->precoder), colour(N, K, cost, root, s->previous);
     FOR(sweep, sweeps) decorrelate(s, NULL);
     stream_signals(s, signal);
     allocate(signal, capacity, s->noise, scratch);

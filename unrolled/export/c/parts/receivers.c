@@ -52,15 +52,13 @@ INLINE vf heard_cost(const vc *channel, const vf *curvature) {
     return sum;
 }
 
-#if UNROLLED_GIVEN_ERROR
 /* The cost of what leaks through the estimation error. */
 INLINE void error_cost(const Setting *setting, int r, const vf *curvature, vc *restrict leak) {
     FOR(i, N * N) {
         leak[i] = CZERO;
-        FOR(k, K) leak[i] = cadd(leak[i], cscale(setting->error[r][k][i], curvature[k]));
+        FOR(k, K) leak[i] = cadd(leak[i], cscale(ERROR_OF(setting, r, k)[i], curvature[k]));
     }
 }
-#endif
 
 /* Per RRH, the values are per unit of the logarithm of its power. */
 typedef struct {

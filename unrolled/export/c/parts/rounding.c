@@ -20,7 +20,6 @@ typedef struct {
     vc rows[M * WIDTH], sums[WIDTH]; /* [W C U], and its conjugate transpose times the column */
 } Grid;
 
-#if UNROLLED_PHASE_BITS
 /* (A F)^H and the lower triangle of the damped F^H A F. */
 INLINE void cost_of(const vc *heard, const vc *rf, vc *restrict weighed, vc *restrict gram, Scratch scratch) {
     LOCAL(vc, seen, N * K);
@@ -32,7 +31,7 @@ INLINE void cost_of(const vc *heard, const vc *rf, vc *restrict weighed, vc *res
 }
 
 /* The rows for a column beside the `others`. */
-static void open_column(Grid *restrict g, const vc *others, const vc *phases, Scratch scratch) {
+static inline void open_column(Grid *restrict g, const vc *others, const vc *phases, Scratch scratch) {
     LOCAL(vc, taken, N * M);
     LOCAL(vc, gram, N * N);
     LOCAL(vc, met, N * N);
@@ -40,14 +39,13 @@ static void open_column(Grid *restrict g, const vc *others, const vc *phases, Sc
     cost_of(g->heard, others, taken, gram, scratch);
     product(LEFT_H, N, M, N, others, g->asked, met);
     factor(N, gram, inverse);
-    forward(N, M, gram, taken);
-    forward(N, N, gram, met);
+    whiten(N, M, gram, inverse, taken), whiten(N, N, gram, inverse, met);
     FOR(m, M) {
         vc *row = g->rows + m * WIDTH;
         memcpy(row, g->asked + m * N, N * sizeof(vc));
         memcpy(row + N, g->heard + m * K, K * sizeof(vc));
-        FOR(n, N) FOR(j, N) row[j] = cmac(row[j], cscale(cconj(taken[n * M + m]), -inverse[n]), met[n * N + j]);
-        FOR(n, N) row[N + K + n] = cscale(cconj(taken[n * M + m]), vsqrt(inverse[n]));
+        FOR(n, N) row[N + K + n] = cconj(taken[n * M + m]);
+        FOR(n, N) FOR(j, N) row[j] = cmac(row[j], cneg(row[N + K + n]), met[n * N + j]);
     }
     product(LEFT_H, WIDTH, M, 1, g->rows, phases, g->sums);
 }
@@ -65,7 +63,7 @@ INLINE vf added(const Grid *grids, int m, vc change, vf own) {
 }
 
 /* Move each phase of column n to a neighbour on the grid, if that adds more. */
-static void sweep_column(Grid *restrict grids, vc *restrict rf, int n, Scratch scratch) {
+static inline void sweep_column(Grid *restrict grids, vc *restrict rf, int n, Scratch scratch) {
     LOCAL(vc, phases, M);
     FOR(m, M) phases[m] = rf[m * N + n], rf[m * N + n] = CZERO;
     FOR(s, S) open_column(grids + s, rf, phases, scratch);
@@ -85,11 +83,11 @@ static void sweep_column(Grid *restrict grids, vc *restrict rf, int n, Scratch s
 }
 
 /* Put the phases on their grid, with the precoder that sends most nearly what it did. */
-static void round_phases(Setting *settings, Candidate *restrict job, Scratch scratch) {
-    LOCAL(Reception, now, UNROLLED_PHASE_BITS ? S : 0);
+static inline void round_phases(Setting *settings, Candidate *restrict job, Scratch scratch) {
+    LOCAL(Reception, now, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
     LOCAL(Objective, found, 1);
-    LOCAL(Multipliers, p, UNROLLED_PHASE_BITS ? S : 0);
-    LOCAL(Grid, grids, UNROLLED_PHASE_BITS ? S : 0);
+    LOCAL(Multipliers, p, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
+    LOCAL(Grid, grids, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
     LOCAL(vc, amplitudes, K * K);
     LOCAL(vc, wanted, K * N);
     LOCAL(vc, change, M * N);
@@ -127,7 +125,7 @@ static void round_phases(Setting *settings, Candidate *restrict job, Scratch scr
             FOR(n, N) carry[n * N + n].re += 1;
             product(RIGHT_H, N, N, N, streams->basis, carry, gram);
             memcpy(streams->basis, gram, sizeof streams->basis);
-            memcpy(streams->previous, streams->precoder, sizeof streams->precoder);
+            drop_momentum(streams);
             vf power = streams->power;
             streams->power = used_power(job->states[s].rrh + r, scratch);
             set_power(streams, power);
@@ -135,4 +133,3 @@ static void round_phases(Setting *settings, Candidate *restrict job, Scratch scr
     }
     FOR(s, S) FOR(r, R) PROBE_RRH("round_phases", job->analog + r, job->states[s].rrh + r, OWN_BYTES);
 }
-#endif

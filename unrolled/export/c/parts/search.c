@@ -30,12 +30,9 @@ static vf through_layers(int first, int last, Setting *settings, Analog *restric
 /* The same from a start. Phases of few bits then go to their grid, and the last layers adapt the rest. */
 static vf feasible(int first, int last, Setting *settings, Candidate *job, Progress *progress, Scratch scratch) {
     vf score = through_layers(first, last, settings, job->analog, job->states, S, 1, progress, scratch);
-#if UNROLLED_PHASE_BITS
+    if (!UNROLLED_PHASE_BITS) return score;
     round_phases(settings, job, scratch);
-    score = through_layers(LARGER(first, last - LAST_LAYERS), last, settings, job->analog, job->states, S, 0, progress,
-        scratch);
-#endif
-    return score;
+    return through_layers(LARGER(first, last - LAST_LAYERS), last, settings, job->analog, job->states, S, 0, progress, scratch);
 }
 
 /* Each lane's biases for the start of its number. Once all are used, they come again, ever stronger. */
@@ -168,7 +165,7 @@ static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *pro
         score = choose(easy, feasible(0, 0, tile->settings, own, progress, scratch), score);
         copy_where(easy, job, own, sizeof *job);
     }
-    if (pass->cancels) FOR(lane, LANES) set_order(job->states, lane, numbers[lane], scratch);
+    if (UNROLLED_MULTIVARIATE && pass->cancels) FOR(lane, LANES) set_order(job->states, lane, numbers[lane], scratch);
     /* Layers keep neither the phases' grid nor cancellation, so there the caller's start competes again as it is. */
     if (warm && !first && (UNROLLED_MULTIVARIATE ? pass->cancels : UNROLLED_PHASE_BITS > 0)) {
         vf found = resume(tile, own, scratch);

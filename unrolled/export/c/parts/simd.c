@@ -64,7 +64,7 @@
 #if defined(__clang__) || __GNUC__ >= 9
 #define CONVERT(count, from, to) to = __builtin_convertvector(from, __typeof__(to))
 #else
-#define CONVERT(count, from, to) FOR(lane, count) to[lane] = (from)[lane]
+#define CONVERT(count, from, to) FOR(lane, count) (to)[lane] = (from)[lane]
 #endif
 
 typedef float vf __attribute__((vector_size(4 * LANES)));

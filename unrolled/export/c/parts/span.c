@@ -18,12 +18,11 @@ typedef struct {
     vf inverse[N];
 } Span;
 
-#if REDUCED
 /* Give `out` the channels `seen` [CHAINS x N] in an orthonormal basis of their span. That basis is left to be formed
  * from `seen` and the span's factors; where the channels nearly agree, `seen` is made nearly orthonormal first. */
-static void in_own_basis(vc *restrict seen, Span *restrict span, vc *restrict out, Scratch scratch) {
-    LOCAL(vc, rows, N * CHAINS);
-    LOCAL(vc, again, N * N);
+INLINE void in_own_basis(vc *restrict seen, Span *restrict span, vc *restrict out, Scratch scratch) {
+    LOCAL(vc, rows, ONLY_IF(REDUCED, N * CHAINS));
+    LOCAL(vc, again, ONLY_IF(REDUCED, N * N));
     vi close = {0};
     product(LEFT_H | HERMITIAN, N, CHAINS, N, seen, seen, out);
     factor_overlaps(N, memcpy(span->lower, out, sizeof span->lower), span->inverse);
@@ -43,7 +42,7 @@ static void in_own_basis(vc *restrict seen, Span *restrict span, vc *restrict ou
 
 /* Give the setting the channels of RRH r in an orthonormal basis of what the users can hear. */
 INLINE void reduce(Span *restrict span, int r, Setting *restrict setting, Scratch scratch) {
-    LOCAL(vc, seen, CHAINS * N);
+    LOCAL(vc, seen, ONLY_IF(REDUCED, CHAINS * N));
     LOCAL(vc, gram, UNROLLED_GIVEN_RF ? CHAINS * CHAINS : 1);
     LOCAL(vf, scales, CHAINS);
     LOCAL(vc, column, ANTENNAS);
@@ -69,4 +68,3 @@ INLINE void reduce(Span *restrict span, int r, Setting *restrict setting, Scratc
         row[n] = sum;
     }
 }
-#endif

@@ -2,16 +2,10 @@
 
 typedef struct {
     vc h[R][M * K]; /* behind the present combiners */
-#if A > 1
-    vc rows[R][M * ROWS]; /* to each user antenna */
-#endif
-    vc overlaps[R][MOVES_RF && S == 1 ? K * K : 1]; /* H^H H */
-#if UNROLLED_GIVEN_RF
-    vc rf[R][M * N];
-#endif
-#if UNROLLED_GIVEN_ERROR
-    vc error[R][K][N * N]; /* F^H E F */
-#endif
+    vc rows[R][ONLY_IF(A > 1, M * ROWS)];                /* to each user antenna */
+    vc rf[R][ONLY_IF(UNROLLED_GIVEN_RF, M * N)];
+    vc error[ONLY_IF(UNROLLED_GIVEN_ERROR, R * K * N * N)]; /* F^H E F */
+    vc overlaps[R][ONLY_IF(MOVES_RF && S == 1, K * K)];  /* H^H H */
     vf gains[R][K]; /* its diagonal */
     vf floor[K];    /* the gain below which a link counts as blocked */
     vf capacity[R], cost[R], all_cost, given_weights[USERS];
@@ -29,30 +23,30 @@ INLINE vf wiring(const Setting *setting, int r, int i) {
     return UNROLLED_MASKED && MOVES_RF ? setting->mask[r * M * N + i] : all(WIRED(i / N, i % N));
 }
 
-#if A > 1
-#define ROWS_OF(setting, r) ((setting)->rows[r])
-#else
-#define ROWS_OF(setting, r) ((setting)->h[r])
-#endif
+#define ROWS_OF(setting, r) (A > 1 ? (setting)->rows[r] : (setting)->h[r])
+#define ERROR_OF(setting, r, k) ((setting)->error + UNROLLED_GIVEN_ERROR * ((r) * K + (k)) * N * N)
 
 /* Clear the beams [N x K] of the users whom RRH r may not serve. */
 INLINE void keep_served(const Setting *setting, int r, vc *precoder) {
     if (UNROLLED_SERVING) FOR(n, N) FOR(k, K) precoder[n * K + k] = cscale(precoder[n * K + k], SERVES(setting, r, k));
 }
 
+/* With multivariate compression, Z [N x K] is followed by more columns [N x R N], which act on the errors of all RRHs'
+ * streams, scaled to unit power. */
+#define Z_ENTRIES (N * K + UNROLLED_MULTIVARIATE * N * R * N)
+#define ERRORS_OF(owner) ((owner)->precoder + UNROLLED_MULTIVARIATE * N * K)
+
 /* N streams that are quantized one by one: V = T Z and Omega = T diag(noise) T^H. */
 typedef struct {
     vc basis[UNLESS_PLAIN(N * N)]; /* T^H */
-    vc precoder[N * K]; /* Z */
     vc previous[N * K];
     vf noise[N], power;
-#if UNROLLED_MULTIVARIATE
-    vc errors[N * R * N]; /* more columns of Z, which act on the errors of all RRHs' streams, scaled to unit power */
-    vf order;             /* this RRH's place, or -1 while nothing is cancelled */
-#endif
+    vc precoder[Z_ENTRIES];
+    vf order; /* this RRH's place, or -1 while nothing is cancelled */
 } Streams;
 
-#define OWN_BYTES (offsetof(Streams, power) + sizeof(vf)) /* what independent compression uses */
+#define OWN_BYTES (offsetof(Streams, precoder) + N * K * sizeof(vc)) /* what independent compression uses */
+#define CANCELS(streams) (UNROLLED_MULTIVARIATE && (streams)->order[0] >= 0) /* all lanes are in the same stage */
 
 typedef struct {
     vc gram[UNLESS_PLAIN(N * N)]; /* F^H F, damped */
@@ -76,15 +70,6 @@ typedef struct {
     Analog analog[R];
     State states[S];
 } Candidate;
-
-#if UNROLLED_MULTIVARIATE
-/* All lanes are in the same stage, so one tells. */
-#define CANCELS(streams) ((streams)->order[0] >= 0)
-#define ERRORS_OF(streams) ((streams)->errors)
-#else
-#define CANCELS(streams) 0
-#define ERRORS_OF(streams) ((streams)->precoder)
-#endif
 
 /* The power of all that stream n quantizes. */
 INLINE vf row_power(const Streams *streams, int n) {
@@ -128,6 +113,8 @@ INLINE void stream_covariance(const Streams *streams, const vc *precoder, vc *re
     if (CANCELS(streams)) product(RIGHT_H | HERMITIAN | ADD, N, R * N, N, ERRORS_OF(streams), ERRORS_OF(streams), own);
     FOR(n, N) own[n * N + n].re += streams->noise[n];
 }
+
+INLINE void drop_momentum(Streams *streams) { memcpy(streams->previous, streams->precoder, sizeof streams->previous); }
 
 /* V and Omega at a `share` of their power. */
 INLINE void scale_streams(Streams *streams, vf share) {

@@ -18,11 +18,6 @@ INLINE const Given *channel_of(const unrolled_problem *problem, size_t b, int s,
     return (const Given *)(const void *)problem->h + ((b * S + s) * USERS + user) * 2 * A * RRHS * ANTENNAS;
 }
 
-INLINE void store(double *array, size_t index, dc value, double scale) {
-    array[2 * index] = value.re * scale;
-    array[2 * index + 1] = value.im * scale;
-}
-
 INLINE void to_lane(vc *to, int lane, dc value, double scale) {
     to->re[lane] = (float)(value.re * scale);
     to->im[lane] = (float)(value.im * scale);
@@ -33,6 +28,8 @@ typedef struct {
     int users[USERS], rrhs[RRHS], status;
 } Frame;
 
+INLINE int given_stream(const Frame *frame, int k) { return frame->users[k / D] * D + k % D; }
+
 static void sort_down(int count, const double *key, int *order) {
     FOR(i, count) {
         int at = i;
@@ -42,6 +39,12 @@ static void sort_down(int count, const double *key, int *order) {
 }
 
 INLINE const double *row(unrolled_limit limit, size_t instance) { return limit.values + instance * limit.stride; }
+
+#if UNROLLED_MULTIVARIATE
+#define CANCELLATION_OF(design) ((design)->cancellation)
+#else
+#define CANCELLATION_OF(design) ((design)->digital)
+#endif
 
 /* Entry i of one of the further limits or masks, or what stands in for it if this solver has none. */
 #if UNROLLED_LIMITED
@@ -106,8 +109,8 @@ static int check(const unrolled_problem *problem, size_t b) {
     return UNROLLED_OK;
 }
 
-#if UNROLLED_GIVEN_ERROR
-static void effective_error(const double *error, const double *rf, double gain, vc *out, int lane, Scratch scratch) {
+/* F^H E F */
+INLINE void effective_error(const double *error, const double *rf, double gain, vc *out, int lane, Scratch scratch) {
     LOCAL(dc, half, ANTENNAS);
     FOR(j, CHAINS) {
         FOR(m, ANTENNAS) {
@@ -122,7 +125,6 @@ static void effective_error(const double *error, const double *rf, double gain, 
         }
     }
 }
-#endif
 
 /* Add each RRH's SNR at user k on one sample to `snrs`, and return the noise that the network assumes there. */
 INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, double *restrict snrs, Scratch scratch) {
@@ -215,20 +217,16 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
             setting->cost[r][lane] = UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN ? 0 :
                                      (float)SMALLER(power / circuit, MAX_COST);
             if (UNROLLED_LIMITED) further_limits(problem, b, frame, r, lane, setting);
-#if UNROLLED_GIVEN_RF
-            const double *rf = problem->rf + (b * RRHS + rrh) * 2 * ANTENNAS * CHAINS;
-            FOR(i, ANTENNAS * CHAINS) to_lane((REDUCED ? spans[s].rf[r] : setting->rf[r]) + i, lane, load(rf, i), 1);
-#endif
+            const double *rf = UNROLLED_GIVEN_RF ? problem->rf + (b * RRHS + rrh) * 2 * ANTENNAS * CHAINS : NULL;
+            if (rf) FOR(i, ANTENNAS * CHAINS) to_lane((REDUCED ? spans[s].rf[r] : setting->rf[r]) + i, lane, load(rf, i), 1);
             vc *rows = REDUCED ? spans[s].rows[r] : ROWS_OF(setting, r);
             FOR(k, USERS) {
                 int user = frame->users[k];
                 double gain = power / noise[s * USERS + user];
                 const Given *own = channel_of(problem, b, s, user) + 2 * rrh * ANTENNAS;
                 FOR(a, A) sources[k * A + a] = (Source){own + 2 * a * RRHS * ANTENNAS, (Given)sqrt(gain)};
-#if UNROLLED_GIVEN_ERROR
-                const double *error = problem->error + (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
-                effective_error(error, rf, gain, setting->error[r][k], lane, scratch);
-#endif
+                size_t at = (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
+                if (UNROLLED_GIVEN_ERROR) effective_error(problem->error + at, rf, gain, ERROR_OF(setting, r, k), lane, scratch);
             }
             FOR(m, ANTENNAS) FOR(k, ROWS) {
                 rows[m * ROWS + k].re[lane] = (float)(sources[k].row[2 * m] * sources[k].amplitude);
@@ -243,12 +241,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
 
 /* The rest of a setting, for all lanes at once. */
 INLINE void complete(Setting *restrict setting, Span *restrict span, Scratch scratch) {
-#if REDUCED
-    if (PLAIN) in_own_basis(span->rows[0], span, ROWS_OF(setting, 0), scratch);
-    else FOR(r, R) reduce(span, r, setting, scratch);
-#else
-    (void)span;
-#endif
+    if (REDUCED && PLAIN) in_own_basis(span->rows[0], span, ROWS_OF(setting, 0), scratch);
+    else if (REDUCED) FOR(r, R) reduce(span, r, setting, scratch);
     setting->all_cost = all(0);
     FOR(r, R) FOR(side, SIDES) setting->all_cost += on(side, setting->cost[r]);
     reset(setting, scratch);

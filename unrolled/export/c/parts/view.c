@@ -32,7 +32,7 @@ static void receive(const Setting *setting, const State *state, Reception *restr
         if (PLAIN) memcpy(now->channel, state->rrh->channel, sizeof now->channel);
         else product(AS_IS, N, N, K, s->basis, state->rrh[r].channel, now->channel[r]);
         if (A == 1 && JOINED > 1 && r < R / JOINED * JOINED) {
-            memcpy(precoder + r % JOINED * N * K, s->precoder, sizeof s->precoder);
+            memcpy(precoder + r % JOINED * N * K, s->precoder, N * K * sizeof(vc));
             if (r % JOINED == JOINED - 1)
                 product(LEFT_H | ADD, K, JOINED * N, K, (const vc *)now->channel + (r + 1 - JOINED) * N * K, precoder,
                         now->amplitudes);
@@ -42,10 +42,8 @@ static void receive(const Setting *setting, const State *state, Reception *restr
             if (!PLAIN && !CANCELS(s)) FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
             now->distortion[r][k] = sum;
         }
-#if UNROLLED_GIVEN_ERROR
-        covariance(s, s->precoder, sent, scratch);
-        FOR(k, K) now->distortion[r][k] += at_least(inner(N * N, setting->error[r][k], sent), 0);
-#endif
+        if (UNROLLED_GIVEN_ERROR) covariance(s, s->precoder, sent, scratch);
+        if (UNROLLED_GIVEN_ERROR) FOR(k, K) now->distortion[r][k] += at_least(inner(N * N, ERROR_OF(setting, r, k), sent), 0);
     }
     int cancels = CANCELS(&state->rrh->streams);
     if (cancels) hear_errors(state, K, (const vc *)now->channel, now->errors);
@@ -111,9 +109,7 @@ INLINE void observe(Setting *restrict settings, const Analog *analog, State *res
                 found->shares.loads + s / GROUP * LOADS, scratch);
     FOR_SAMPLES(s, samples) {
         if (LOADED) now[s].load.smoothed = loads[s].smoothed;
-#if A > 1
-        combine(settings + s, analog, states + s, NOISE(now + s), now[s].amplitudes, scratch);
-#endif
+        if (A > 1) combine(settings + s, analog, states + s, NOISE(now + s), now[s].amplitudes, scratch);
         receive(settings + s, states + s, now + s, scratch);
         memcpy(rates + s * K, now[s].rates, sizeof now[s].rates);
         consumption[s] = now[s].consumption;

@@ -63,14 +63,10 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
         amplitude *= SERVES(setting, r, k);
         FOR(n, N) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], amplitude);
     }
-    FOR(i, UNLESS_PLAIN(N * N)) {
-        s->basis[i] = (vc){all(i / N == i % N), all(0)};
-        cost[i] = rrh->gram[i];
-    }
-#if UNROLLED_MULTIVARIATE
-    memset(s->errors, 0, sizeof s->errors);
+    identity(PLAIN ? 1 : N, 1, s->basis);
+    memcpy(cost, rrh->gram, sizeof rrh->gram);
+    memset(s->precoder + N * K, 0, (Z_ENTRIES - N * K) * sizeof(vc));
     s->order = all(-1);
-#endif
     requantize(rrh, cost, setting->capacity[r], N <= 2 ? 1 : 2, scratch);
     /* An RRH that serves nobody would send nothing but quantization noise. */
     vf busy = all(!UNROLLED_SERVING);
@@ -141,9 +137,7 @@ static void propose_digital(const Setting *setting, int cluster, int sample, con
 static void propose(Setting *settings, int samples, const vf *biases, int move_rf, Analog *restrict analog,
                     State *restrict states, Scratch scratch) {
     LOCAL(Schedule, plans, MEMBERS);
-#if GREEDY
-    greedy_start(settings, biases, states, scratch);
-#endif
+    if (GREEDY) greedy_start(settings, biases, states, scratch);
     FOR(cluster, GREEDY ? 0 : CLUSTERS) {
         if (MOVES_RF && move_rf) propose_analog(settings, cluster, biases, plans, analog, states, scratch);
         FOR_SAMPLES(s, samples)
@@ -158,16 +152,12 @@ INLINE void fix_analog(const Setting *settings, Candidate *restrict job, Scratch
     LOCAL(vc, column, ANTENNAS);
     FOR(r, R) {
         Analog *own = job->analog + r;
-#if REDUCED || PLAIN
-        FOR(i, UNLESS_PLAIN(N * N)) own->rf[i] = (vc){all(i / N == i % N ? sqrtf(N) : 0), all(0)};
-#elif UNROLLED_GIVEN_RF
-        memcpy(own->rf, settings->rf[r], sizeof own->rf);
-#else
-        FOR(n, N) {
+        if (REDUCED || PLAIN) identity(PLAIN ? 1 : N, sqrtf(N), own->rf);
+        else if (UNROLLED_GIVEN_RF) memcpy(own->rf, settings->rf[r], sizeof own->rf);
+        else FOR(n, N) {
             fourier(n, 0, column);
             FOR(m, M) own->rf[m * N + n] = column[m];
         }
-#endif
         memset(own->turn, 0, sizeof own->turn);
         share_analog(settings, job->analog, job->states, S, r);
     }

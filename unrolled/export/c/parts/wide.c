@@ -1,0 +1,128 @@
+/* ---- A caller's designs, as complex matrices in double that hold half the lanes. ---- */
+
+#define HALF (LANES / 2)
+
+typedef double vd __attribute__((vector_size(sizeof(vf))));
+typedef float vh __attribute__((vector_size(sizeof(vf) / 2), may_alias));
+typedef struct {
+    vd re, im;
+} wc;
+
+#define WZERO ((wc){{0}, {0}})
+
+INLINE wc wconj(wc a) { return (wc){a.re, -a.im}; }
+INLINE wc wscale(wc a, vd b) { return (wc){a.re * b, a.im * b}; }
+INLINE wc wmac(wc sum, wc a, wc b) { return (wc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re}; }
+INLINE vd wsqrt(vd x) {
+    FOR(lane, HALF) x[lane] = sqrt(x[lane]);
+    return x;
+}
+
+/* `count` vectors of one half, from float to double and back. */
+INLINE void widen(int count, const void *from, int half, void *to) {
+    FOR(i, count) CONVERT(HALF, ((const vh *)from)[2 * i + half], ((vd *)to)[i]);
+}
+INLINE void narrow(int count, const void *from, int half, void *to) {
+    FOR(i, count) CONVERT(HALF, ((const vd *)from)[i], ((vh *)to)[2 * i + half]);
+}
+
+/* As `inner` and `product`. */
+INLINE vd winner(int count, const wc *a, const wc *b) {
+    vd sum = {0};
+    FOR(i, count) sum = sum + a[i].re * b[i].re + a[i].im * b[i].im;
+    return sum;
+}
+
+INLINE void wproduct(int form, int rows, int depth, int columns, const wc *a, const wc *b, wc *restrict out) {
+    FOR(i, rows) FOR(j, form & LOWER ? i + 1 : columns) {
+        wc sum = form & ADD ? out[i * columns + j] : WZERO;
+        FOR(d, depth)
+            sum = wmac(sum, form & LEFT_H ? wconj(a[d * rows + i]) : a[i * depth + d],
+                       form & RIGHT_H ? wconj(b[j * depth + d]) : b[d * columns + j]);
+        if (form & LOWER && i == j) sum.im = (vd){0};
+        if (form & LOWER) out[j * columns + i] = wconj(sum);
+        out[i * columns + j] = sum;
+    }
+}
+
+/* Overwrite a = U^H U by the upper triangular U, and x by U^-H x. Unless a is positive definite, they get NaN. */
+INLINE void wwhiten(int n, int columns, wc *restrict a, wc *restrict x) {
+    FOR(j, n) {
+        vd inverse = 1 / wsqrt(a[j * n + j].re);
+        FOR(c, n) a[j * n + c] = c < j ? WZERO : wscale(a[j * n + c], inverse);
+        FOR(c, columns) x[j * columns + c] = wscale(x[j * columns + c], inverse);
+        for (int i = j + 1; i < n; i++) {
+            wc ratio = {-a[j * n + i].re, a[j * n + i].im};
+            FOR(c, n) a[i * n + c] = wmac(a[i * n + c], ratio, a[j * n + c]);
+            FOR(c, columns) x[i * columns + c] = wmac(x[i * columns + c], ratio, x[j * columns + c]);
+        }
+    }
+}
+
+/* Give Omega [n x n] its floor, for the power `signal` of all that it quantizes. Returns the power of both. */
+INLINE vd add_floor(int n, wc *quantization, vd signal) {
+    FOR(i, n) signal += quantization[i * n + i].re;
+    vd floor = QUANTIZATION_FLOOR / n * signal + 1e-30;
+    FOR(i, n) quantization[i * n + i].re += floor;
+    return signal + (double)n * floor;
+}
+
+/* The lanes of one half whose instances are not refused. With two sides, each is one half. */
+typedef struct {
+    const unrolled_problem *problem;
+    size_t first; /* the instance in its first lane */
+    Frame *frames;
+    int half, count, lanes[HALF];
+} Half;
+
+#define FOR_LANES(lane, of) for (int at_ = 0, lane; at_ < (of)->count && (lane = (of)->lanes[at_], 1); at_++)
+
+INLINE Half half_of(const unrolled_problem *problem, size_t first, int count, Frame *frames, int half) {
+    int seat = half * HALF % SEATS;
+    Half found = {problem, first + seat, frames + seat, half, 0, {0}};
+    FOR(lane, SMALLER(HALF, count - seat)) if (frames[seat + lane].status == UNROLLED_OK) found.lanes[found.count++] = lane;
+    return found;
+}
+
+/* The problem's index of a lane's RRH r. */
+INLINE int given_rrh(const Half *of, int lane, int r) { return of->frames[lane].rrhs[r * SIDES + of->half % SIDES]; }
+
+/* Which of the caller's arrays a matrix belongs to, each with CHAINS rows but for the first. */
+enum { RF, DIGITAL, QUANTIZATION, CANCELLATION };
+
+/* Copy the matrix of sample s and the sorted RRH r `out` to the caller's array, or in from it. That of CANCELLATION
+ * acts on RRH q's error. */
+INLINE void exchange(const Half *of, int out, int kind, const double *array, int s, int r, int q, wc *restrict matrix) {
+    int rows = kind == RF ? ANTENNAS : CHAINS, columns = kind == DIGITAL ? K : CHAINS, blocks = kind == CANCELLATION ? RRHS : 1;
+    if (!out) memset(matrix, 0, rows * columns * sizeof(wc));
+    FOR_LANES(lane, of) {
+        size_t b = of->first + lane, rrh = (kind == RF ? b : b * S + s) * RRHS + given_rrh(of, lane, r);
+        dc *own = (dc *)array + (rrh * rows * blocks + (blocks > 1 ? given_rrh(of, lane, q) : 0)) * columns;
+        FOR(i, rows) FOR(j, columns) {
+            dc *entry = own + i * blocks * columns + (kind == DIGITAL ? given_stream(of->frames + lane, j) : j);
+            if (out) *entry = (dc){matrix[i * columns + j].re[lane], matrix[i * columns + j].im[lane]};
+            else matrix[i * columns + j].re[lane] = entry->re, matrix[i * columns + j].im[lane] = entry->im;
+        }
+    }
+}
+#define FETCH(of, ...) exchange(of, 0, __VA_ARGS__)
+#define PUT(of, ...) exchange(of, 1, __VA_ARGS__)
+
+/* Each lane's power limit for its RRH r. */
+INLINE vd power_limits(const Half *of, int r) {
+    vd limits = (vd){0} + 1;
+    FOR_LANES(lane, of) limits[lane] = power_of(of->problem, of->first + lane, given_rrh(of, lane, r));
+    return limits;
+}
+
+/* The analog stage of RRH r where the network does not move it: the given one, or the wired part of the Fourier matrix. */
+INLINE void fixed_stage(const Half *of, int r, wc *restrict rf, Scratch scratch) {
+    LOCAL(dc, roots, ANTENNAS);
+    if (UNROLLED_GIVEN_RF) FETCH(of, RF, of->problem->rf, 0, r, 0, rf);
+    if (UNROLLED_GIVEN_RF) return;
+    FOR(m, ANTENNAS) roots[m] = (dc){cos(2 * PI / ANTENNAS * m), sin(2 * PI / ANTENNAS * m)};
+    FOR(m, ANTENNAS) FOR(n, CHAINS) {
+        dc entry = WIRED(m, n) ? roots[m * n % ANTENNAS] : (dc){0, 0};
+        rf[m * CHAINS + n] = (wc){entry.re - (vd){0}, entry.im - (vd){0}};
+    }
+}
