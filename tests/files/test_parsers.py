@@ -93,7 +93,7 @@ TREE = {"H": cell_array([{"a": Leaf.of(np.ones(2))}] * 4, (2, 2)), "e": cell_arr
 
 def parse_name(raw, path):
     selection = variables.select(TREE, raw.decode(errors="replace"), path)
-    return variables.stack(selection, [leaf for _, leaf in selection.parts])
+    return variables.stack(selection)
 
 
 def gives_arrays_or_an_input_error(raw):

@@ -1,6 +1,5 @@
 """From a stored array's axes to `[B, S, K·A, R, M]`."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,7 +40,8 @@ class Arrangement:
     stored: tuple[int, ...]
     rrhs: int  # how many RRHs the stored antenna axis is split into
     user_antennas: int
-    users: list[int] | None
+    users: list[int] | slice  # indexes the stored users
+    chosen: int  # how many that leaves
     group: int | None  # users per instance, where the stored users are dealt into instances
     form: Form  # of the parts along the axis c
 
@@ -78,7 +78,8 @@ class Arrangement:
             raise InputError(
                 f"{name!r} has {count} users{whose} and the limit is {most}; set file.users or file.users_per_instance"
             )
-        return Arrangement(letters, leaf.shape, split, each, users, group, parts.given_form(options.parts, Form()))
+        form = parts.given_form(options.parts, Form())
+        return Arrangement(letters, leaf.shape, split, each, users or slice(None), count, group, form)
 
     def size(self, letter: str) -> int:
         """The length of a stored axis."""
@@ -96,27 +97,26 @@ class Arrangement:
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
         """B, S, K, R and M."""
-        users = self.stored_users if self.users is None else len(self.users)
-        instances = math.prod([self.size("b"), self.size("t"), users // (self.group or users)])
-        return (
-            instances,
-            self.size("s"),
-            self.group or users,
-            self.size("r") * self.rrhs,
-            self.size("m") // self.rrhs,
-        )
+        users = self.group or self.chosen
+        instances = self.size("b") * self.size("t") * (self.chosen // users)
+        return instances, self.size("s"), users, self.size("r") * self.rrhs, self.size("m") // self.rrhs
+
+    def _dealt(self, array: np.ndarray) -> np.ndarray:
+        """`[n, stored users, ...]` as `[n·groups, K, ...]`, without the users who are not chosen or fill no group."""
+        users = self.shape[2]
+        return array[:, self.users][:, : self.chosen // users * users].reshape(-1, users, *array.shape[2:])
+
+    def per_instance(self, array: np.ndarray) -> np.ndarray:
+        """`[1 or the length of b, stored users, ...]` as `[B, K, ...]`."""
+        return self._dealt(array.repeat(self.size("b") * self.size("t") // len(array), 0))
 
     def links(self, array: np.ndarray) -> np.ndarray:
         """One value for each stored user and RRH as `[K, R]` or `[B, K, R]`. Any other shape stays as it is."""
-        instances, _, users, rrhs, _ = self.shape
-        shapes = [(self.stored_users, rrhs), (self.size("b"), self.stored_users, rrhs)]
-        if not (shape := next((shape for shape in shapes if padded(array.shape, len(shape)) == shape), None)):
-            return array
-        array = array.reshape(shape)[..., self.users or slice(None), :]
-        if array.shape == (users, rrhs):
-            return array
-        dealt = array[..., : array.shape[-2] // users * users, :].reshape(-1, 1, array.shape[-2] // users, users, rrhs)
-        return np.broadcast_to(dealt, (self.size("b"), self.size("t"), *dealt.shape[2:])).reshape(instances, -1, rrhs)
+        shared = (self.stored_users, self.shape[3])
+        if padded(array.shape, 2) == shared and self.shape[2] == self.chosen:
+            return array.reshape(shared)[self.users]
+        fits = padded(array.shape, 2) == shared or padded(array.shape, 3) == (self.size("b"), *shared)
+        return self.per_instance(array.reshape(-1, *shared)) if fits else array
 
     def read(self, leaf: Leaf, first: int, last: int) -> np.ndarray:
         """Instances `first` to `last` as `[B, S, K·A, R, M]`, or `[B, K·A, R, M, M]` for covariances."""
@@ -127,15 +127,7 @@ class Arrangement:
         array = array.transpose(sorted(range(array.ndim), key=lambda axis: _ORDER.index(self.letters[axis])))
         array = array.reshape(-1, subcarriers, self.stored_users, self.user_antennas, *map(self.size, "rmnc"))
         array = parts.combine(array[..., 0], array[..., 1], self.form) if "c" in self.letters else array[..., 0]
-        if self.users is not None:
-            array = array[:, :, self.users]
-        groups = array.shape[2] // users
-        array = (
-            array[:, :, : groups * users]
-            .reshape(len(array), subcarriers, groups, users, *array.shape[3:])
-            .swapaxes(1, 2)
-        )
-        array = array.reshape(-1, *array.shape[2:])[first - rows.start * each :][: last - first]
+        array = self._dealt(array.swapaxes(1, 2)).swapaxes(1, 2)[first - rows.start * each :][: last - first]
         receivers = users * self.user_antennas
         if not self.covariance:
             return array.reshape(-1, subcarriers, receivers, rrhs, antennas)

@@ -4,10 +4,8 @@ In a problem file they are taken as they are. In anyone else's, a variable of su
 altogether, so it counts only if it is a valid value, and either way the user is told.
 """
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,14 +17,16 @@ from unrolled.files.channel import Channel
 from unrolled.files.marks import padded
 from unrolled.files.options import CONVENTIONS
 from unrolled.files.tree import Leaf
-from unrolled.system.fields import FIELDS, LIMITS, MASKS, OPTIONAL_LIMITS
+from unrolled.system.fields import FIELDS, LIMITS, MASKS, OPTIONAL_LIMITS, names
 from unrolled.system.problem import Problem
 
+OWN_LAYOUTS = {"h": ("bkrm", "bskrm"), "covariance": ("bkrmm",)}
+"""A problem file's channel variables."""
 COMPANIONS = ("rf", "error", "h_true")
 _PER_USER = ("noise", "noise_dbm", "weights", "min_rates")
 _PER_ITEM = (*LIMITS, *OPTIONAL_LIMITS, "power_dbm", "noise_dbm")
 _MASKS = (*MASKS, "connection")
-_TEXT = [name for name, given in inspect.signature(Problem).parameters.items() if isinstance(given.default, str)]
+_TEXT = names("choice")
 
 
 @dataclass
@@ -84,10 +84,9 @@ def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
     if leaf.shape == (instances, 1) and instances not in counts:
         return value.reshape(-1, 1)
     if name in _PER_USER and value.shape[-1] == arrangement.stored_users:
-        value = value if arrangement.users is None else value[..., arrangement.users]
         if arrangement.group and value.ndim == 1:
-            dealt = value[: len(value) // users * users].reshape(-1, users)
-            return np.tile(dealt, (instances // len(dealt), 1))
+            return arrangement.per_instance(value[None])
+        return value[..., arrangement.users]
     return value
 
 
@@ -116,15 +115,9 @@ def _shown(value: Any) -> str:
 
 
 def _take_settings(
-    found: Beside,
-    near: Mapping[str, tuple[str, Leaf]],
-    arrangement: Arrangement,
-    given: set[str],
-    own: bool,
-    marked: bool,
-    path: Path,
+    found: Beside, channel: Channel, arrangement: Arrangement, given: set[str], own: bool, marked: bool
 ) -> None:
-    taken = dict[str, str]()
+    near, taken = neighbours(channel), dict[str, str]()
     for key in (key for key in (*system_options.STATED, *system_options.OTHER_UNITS) if key in near):
         (name, leaf), setting = near[key], system_options.OTHER_UNITS.get(key, key)
         found.seen.add(name)
@@ -132,7 +125,7 @@ def _take_settings(
             found.notes.append(f"system.{setting} overrides {name!r}" if setting in given else f"{name!r} is empty")
             continue
         if leaf.kind == "unreadable" and (own or key in _TEXT):
-            raise InputError(f"the setting {name!r} in {path} {leaf.fault}, or set system.{key}")
+            raise InputError(f"the setting {name!r} in {channel.files[0]} {leaf.fault}, or set system.{key}")
         items = max(arrangement.shape[2:4])
         most = arrangement.shape[0] * max(items, arrangement.stored_users) if key in _PER_ITEM else 1
         longest = 2 * items if key in _PER_ITEM else 1
@@ -183,8 +176,8 @@ def _companion(key: str, leaf: Leaf, channel: Leaf, arrangement: Arrangement) ->
     if shape is None or (arrangement.group and key != "rf"):
         return None
     whole = _with_shape(leaf, shape if key == "rf" else shapes[0])
-    kept = slice(None) if key == "rf" or arrangement.users is None else rows[arrangement.users].ravel()
-    return replace(whole, read=lambda index: whole.read(index)[:, :, kept])
+    kept = rows[arrangement.users].ravel()
+    return whole if key == "rf" else replace(whole, read=lambda index: whole.read(index)[:, :, kept])
 
 
 def _with_shape(leaf: Leaf, shape: tuple[int, ...]) -> Leaf:
@@ -227,7 +220,7 @@ def find_beside(
     `own` says that the file is a problem file, and `marked` that the package wrote it.
     """
     found, near = Beside(), neighbours(channel)
-    _take_settings(found, near, arrangement, system_options.settled(system), own, marked, channel.files[0])
+    _take_settings(found, channel, arrangement, system_options.settled(system), own, marked)
     _take_companions(found, near, leaf, arrangement, own)
     if "convention" in near and near["convention"][1].kind == "text" and near["convention"][1].value() in CONVENTIONS:
         found.seen.add(near["convention"][0])
@@ -238,11 +231,11 @@ def find_beside(
 def native_layout(channel: Channel, marked: bool, system: Mapping[str, Any]) -> str | None:
     """The layout of a problem file's `h` or `covariance`, if the channel is one."""
     leaf, near = channel.leaf, {key: leaf for key, (_, leaf) in neighbours(channel).items() if leaf.numeric}
-    if channel.name not in ("h", "covariance") or leaf.stacked:
+    if channel.name not in OWN_LAYOUTS or leaf.stacked:
         return None
     if leaf.kind == "real" and leaf.shape[-1:] == (2,) and "rf_chains" not in near and channel.name == "h":
         return None
-    layouts = ("bkrm", "bskrm") if channel.name == "h" else ("bkrmm",)
+    layouts = OWN_LAYOUTS[channel.name]
     exact = next((layout for layout in layouts if len(layout) == len(leaf.shape)), None)
     # MATLAB drops the antenna axis if it has length 1, and there is then one RF chain.
     chains = near["rf_chains"].value() if "rf_chains" in near else system.get("rf_chains") or 0

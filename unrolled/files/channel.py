@@ -50,8 +50,7 @@ def groups(tree: dict[str, Any], arrays: dict[str, Leaf], path: Path) -> dict[st
         name = pattern if "{:}" in pattern else f"[{','.join(names)}]"
         with suppress(InputError):
             if len(names) > 1:
-                selection = variables.select(tree, name, path)
-                found[name] = variables.stack(selection, [leaf for _, leaf in selection.parts])
+                found[name] = variables.stack(variables.select(tree, name, path))
     return found
 
 
@@ -83,8 +82,8 @@ def only_channel(tree: dict[str, Any], path: Path) -> str:
     )
 
 
-def _with_twins(tree: dict[str, Any], selection: variables.Selection, how: str | None) -> tuple[list[Leaf], list[str]]:
-    """Each part of `selection`, joined with its twin if it has one, and the twins' names."""
+def _with_twins(tree: dict[str, Any], selection: variables.Selection, how: str | None) -> tuple[Leaf, list[str]]:
+    """`selection` as one array, each part joined with its twin if it has one, and the twins' names."""
     shapes = {leaf.shape for _, leaf in selection.parts if leaf.kind == "real"}
     found = {name: leaf for name, leaf in leaves(tree) if leaf.shape in shapes} if shapes else {}
     seconds, joined, names = parts.twin_names(found), [], []
@@ -93,8 +92,8 @@ def _with_twins(tree: dict[str, Any], selection: variables.Selection, how: str |
             other, form = seconds[name]
             leaf = parts.joined(leaf, found[other], parts.given_form(how, form))
             names.append(other)
-        joined.append(leaf)
-    return joined, names
+        joined.append((name, leaf))
+    return variables.stack(replace(selection, parts=joined)), names
 
 
 def _noted(leaf: Leaf, source: str, polar: bool) -> Leaf:
@@ -110,10 +109,9 @@ def find_channel(tree: dict[str, Any], name: str, path: Path, options: FileOptio
     selection = variables.select(tree, name, path)
     first, used, files = selection.parts[0][0], {part for part, _ in selection.parts}, [path]
     if options.imag is None:
-        pieces, seconds = _with_twins(tree, selection, options.parts)
+        leaf, seconds = _with_twins(tree, selection, options.parts)
     else:
-        pieces, seconds = [leaf for _, leaf in selection.parts], []
-    leaf = variables.stack(selection, pieces)
+        leaf, seconds = variables.stack(selection), []
     if seconds:
         form = parts.given_form(options.parts, _named_form(first, seconds[0]))
         leaf = _noted(leaf, repr(seconds[0]) + " and its like" * (len(seconds) > 1), form.polar)
@@ -146,18 +144,16 @@ def reshaped(channel: Channel, shape: Any, layout: str | None) -> tuple[Leaf, st
     """The channel's array in `file.shape`, and the layout. Both may still count the axis of two joined parts."""
     leaf, sizes = channel.leaf, shape
     axis = layout.index("c") if channel.joined and layout and "c" in layout else None
-    try:
-        if shape is not None:
+    if shape is not None:
+        array = leaf.whole()
+        try:
             if channel.joined and (axis is not None or math.prod(shape) == 2 * leaf.size):
                 sizes = list(shape)
                 if sizes.pop(-1 if axis is None else axis) != 2:
                     raise ValueError(shape)
-            array = leaf.whole()
             leaf = Leaf.of(array.reshape(sizes), notes=leaf.notes, doubts=leaf.doubts, fault=leaf.fault)
-    except InputError:
-        raise
-    except (TypeError, ValueError, IndexError):
-        raise InputError(
-            f"{channel.name!r} has shape {list(leaf.shape)}, which file.shape={shape} does not fit; mend it"
-        ) from None
+        except (TypeError, ValueError, IndexError):
+            raise InputError(
+                f"{channel.name!r} has shape {list(leaf.shape)}, which file.shape={shape} does not fit; mend it"
+            ) from None
     return leaf, layout.replace("c", "") if layout and axis is not None else layout

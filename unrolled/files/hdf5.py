@@ -13,6 +13,7 @@ from unrolled.files.tree import (
     Index,
     Leaf,
     array_node,
+    as_text,
     cells,
     matlab_object,
     readable,
@@ -21,10 +22,6 @@ from unrolled.files.tree import (
 )
 
 _EMPTY = Leaf.of(np.empty((0, 0)), matlab=True)
-
-
-def _decoded(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _characters(dataset: h5py.Dataset, unit: str, encoding: str) -> Leaf:
@@ -39,7 +36,7 @@ def _attributes(node: Any, prefix: str = "") -> dict[str, Leaf]:
             value = node.attrs[name]
         except DAMAGE:
             continue
-        array = np.asarray(_decoded(value) if isinstance(value, bytes) else value)
+        array = np.asarray(as_text(value) if isinstance(value, bytes) else value)
         if array.dtype.kind in "biufU":
             found[prefix + name] = Leaf.of(array)
     return found
@@ -49,7 +46,7 @@ def _is_octave(group: h5py.Group) -> bool:
     """Whether the group is one of Octave's variables."""
     if "OCTAVE_NEW_FORMAT" in group.attrs or set(group) != {"type", "value"}:
         return "OCTAVE_NEW_FORMAT" in group.attrs
-    return isinstance(group["type"], h5py.Dataset) and _decoded(group["type"][()]).endswith("matrix")
+    return isinstance(group["type"], h5py.Dataset) and as_text(group["type"][()]).endswith("matrix")
 
 
 class _Walk:
@@ -74,7 +71,7 @@ class _Walk:
 
     def _node(self, node: Any) -> Any:
         if "MATLAB_object_decode" in node.attrs:
-            return matlab_object(_decoded(node.attrs.get("MATLAB_class", "class")))
+            return matlab_object(as_text(node.attrs.get("MATLAB_class", "class")))
         if "MATLAB_sparse" in node.attrs:
             return Leaf.unreadable("is a sparse matrix; save it as full(...)")
         if isinstance(node, h5py.Group):
@@ -84,7 +81,7 @@ class _Walk:
         if h5py.check_ref_dtype(node.dtype):
             references = np.asarray(node[()]).T if self.matlab else np.asarray(node[()])
             return cells([self._child(node.file, reference) for reference in references.flat], references.shape)
-        if _decoded(node.attrs.get("MATLAB_class")) == "char":
+        if as_text(node.attrs.get("MATLAB_class")) == "char":
             return _characters(node, "<u2", "utf-16-le")
         return self._dataset(node, self.matlab)
 
@@ -116,7 +113,7 @@ class _Walk:
 
     def _octave(self, group: h5py.Group) -> Any:
         """Octave's variable is a group of `type` and `value`."""
-        kind, value = _decoded(group["type"][()]), group["value"]
+        kind, value = as_text(group["type"][()]), group["value"]
         if "OCTAVE_EMPTY_MATRIX" in value.attrs or "OCTAVE_EMPTY_MATRIX" in group.attrs or "null" in kind:
             return _EMPTY
         if kind == "cell":

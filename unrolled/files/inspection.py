@@ -121,9 +121,8 @@ class Inspection:
             system["rf_chains"] = 1
             file = ProblemFile(self.path, self.stack, options, system, self.tree)
         problem, instances = file.preview(_PREVIEW), len(file) if options.skip_nan else file.instances
-        settled = system_options.settled(system) | system_options.settled(file.beside.settings)
         if units := advice.about_units(problem, system_options.UNITS_REMEDY):
-            extra = {} if settled & {"power", "noise"} else self._units(problem)
+            extra = {} if file.settled & {"power", "noise"} else self._units(problem)
             keys = " and ".join(f"system.{key}" for key in extra)
             remarks.append(f"the gains do not fit the default power and noise; put your own {keys}" if extra else units)
             system |= extra

@@ -33,7 +33,7 @@ _SIZES = {
     "r": "(n|num|no)(rrhs?|aps?|bs)|rrhs",
     "m": "(n|num|no)(ant|antennas?)|nt|antennas",
 }
-_USER_ANTENNAS = re.compile("(n|num|no)(rx|receive|user|ue)ant(ennas?)?|nrx?")
+_USER_ANTENNAS = "(n|num|no)(rx|receive|user|ue)ant(ennas?)?|nrx?"
 _DELAYS = re.compile(r"\b(taus?|delays?|toa)\b")
 _PATHS = re.compile(r"^a$|\b(cir|paths?|taps?)\b")
 _LOSSES = re.compile(r"path ?loss|large ?scale|^pl( db)?$|shadow")
@@ -49,28 +49,22 @@ def _some(names: list[str]) -> str:
     return ", ".join(map(repr, names[:_NAMED])) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
 
 
+def _called(pattern: str, words: Mapping[str, str]) -> list[str]:
+    """The names whose last `words`, without separators, match `pattern`."""
+    return [name for name, last in words.items() if re.fullmatch(pattern, last.replace(" ", ""))]
+
+
 def stated_sizes(found: Mapping[str, Leaf]) -> dict[str, int]:
     """The numbers of users, RRHs and antennas that variables such as `K` give, by layout letter."""
-    numbers = {
-        _last_words(n).replace(" ", ""): leaf for n, leaf in found.items() if (leaf.kind, leaf.size) == ("real", 1)
-    }
-    values = {
-        letter: float(leaf.value())
-        for letter, pattern in _SIZES.items()
-        for name, leaf in numbers.items()
-        if re.fullmatch(pattern, name)
-    }
+    words = {name: _last_words(name) for name, leaf in found.items() if (leaf.kind, leaf.size) == ("real", 1)}
+    values = {letter: float(found[name].value()) for letter in _SIZES for name in _called(_SIZES[letter], words)}
     return {letter: int(value) for letter, value in values.items() if value.is_integer() and value > 0}
 
 
 def _settings(words: Mapping[str, str], left: Mapping[str, Leaf], settled: set[str]) -> Iterator[str]:
     for key in (key for key in STATED if key not in settled):
-        pattern = re.compile(_ALIASES.get(key, key.replace("_", "")))
-        names = [
-            name
-            for name, leaf in left.items()
-            if pattern.fullmatch(words[name].replace(" ", "")) and leaf.kind != "complex" and 0 < leaf.size <= _SMALL
-        ]
+        called = _called(_ALIASES.get(key, key.replace("_", "")), words)
+        names = [name for name in called if left[name].kind != "complex" and 0 < left[name].size <= _SMALL]
         if names:
             first = left[names[0]]
             value = f" ({float(first.value()):g})" if (first.kind, first.size, len(names)) == ("real", 1, 1) else ""
@@ -79,9 +73,9 @@ def _settings(words: Mapping[str, str], left: Mapping[str, Leaf], settled: set[s
 
 
 def _user_antennas(words: Mapping[str, str], left: Mapping[str, Leaf], axes: Arrangement) -> Iterator[str]:
-    for name, leaf in left.items():
-        if _USER_ANTENNAS.fullmatch(words[name].replace(" ", "")) and (leaf.kind, leaf.size) == ("real", 1):
-            count = float(leaf.value())
+    for name in _called(_USER_ANTENNAS, words):
+        if (left[name].kind, left[name].size) == ("real", 1):
+            count = float(left[name].value())
             if count > 1 and (count in axes.stored or axes.stored_users % count == 0):
                 yield (
                     f"left {name!r} ({count:g}) and gave each user one antenna; if they have more, put a in "

@@ -12,7 +12,7 @@ from scipy.io import loadmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque, MatReadError, matfile_version, varmats_from_mat
 
 from unrolled.errors import InputError
-from unrolled.files.tree import DAMAGE, MAX_DEPTH, Leaf, cells, matlab_object, readable, reason
+from unrolled.files.tree import DAMAGE, MAX_DEPTH, Leaf, as_text, cells, matlab_object, readable, reason
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -20,16 +20,12 @@ _UNICODE = {16: "u1", 17: "u2"}
 """The MAT-file's data types for UTF-8 and UTF-16, with their code units."""
 
 
-def _text(value: Any) -> str:
-    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
-
-
 def _tree(value: Any, matlab: bool, depth: int = 0) -> Any:
     """The tree of what `loadmat` or `torch.load` gave."""
     if depth > MAX_DEPTH:
         return Leaf.unreadable("is nested too deeply; save it by itself")
     if isinstance(value, MatlabOpaque):
-        return matlab_object(_text(value.item(0)[-2]))
+        return matlab_object(as_text(value.item(0)[-2]))
     if isinstance(value, MatlabFunction):
         return matlab_object("function")
     if isinstance(value, dict):
@@ -79,7 +75,7 @@ def _variable(name: str, single: io.BytesIO) -> tuple[str, Any]:
         if isinstance(value, str):  # SciPy's stand-in for a variable that it could not read
             raise MatReadError(value)
         if isinstance(value, MatlabOpaque) and name == "None":
-            name = _text(value.item(0)[0])
+            name = as_text(value.item(0)[0])
         return name, _tree(value, matlab=True)
     except (*DAMAGE, MatReadError) as error:
         return name, Leaf.unreadable(f"is truncated or cannot be read ({reason(error)}); save it again")

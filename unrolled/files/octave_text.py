@@ -30,13 +30,12 @@ class _Reader:
     def __init__(self, text: bytes) -> None:
         self.text, self.at = text, 0
 
-    def has(self, name: str) -> bool:
+    def has(self, name: str) -> re.Match[bytes] | None:
         match = _KEYWORD.match(self.text, self.at)
-        return match is not None and match[1] == name.encode()
+        return match if match and match[1] == name.encode() else None
 
     def keyword(self, name: str) -> str:
-        match = _KEYWORD.match(self.text, self.at)
-        if match is None or match[1] != name.encode():
+        if not (match := self.has(name)):
             raise ValueError(f"'# {name}:' is missing")
         self.at = match.end()
         return match[2].decode(errors="replace").strip()

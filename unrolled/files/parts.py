@@ -85,11 +85,6 @@ def twin_file(path: Path) -> Path | None:
     return next((o for o in others if [p[:2] for p in twins.pairs([path.stem, o.stem])] == [(0, 1)]), None)
 
 
-def _whole(tree: dict[str, Any], name: str, path: Path) -> Leaf:
-    selection = variables.select(tree, name, path)
-    return variables.stack(selection, [leaf for _, leaf in selection.parts])
-
-
 def in_file(path: Path, variable: str, like: str, stack: ExitStack) -> Leaf:
     """The array `variable` of a second file; by default its only one, or the one named as `like` or as its twin."""
     tree = open_tree(path, stack)
@@ -97,13 +92,13 @@ def in_file(path: Path, variable: str, like: str, stack: ExitStack) -> Leaf:
     fitting = [name for name in found if len(found) == 1 or name == like or twins.pairs([like, name])]
     if not variable and len(fitting) != 1:
         raise InputError(f"{path} holds {listing(dict(leaves(tree)))}; name one, as in file.imag={path}:NAME")
-    return _whole(tree, variable or fitting[0], path)
+    return variables.stack(variables.select(tree, variable or fitting[0], path))
 
 
 def second_part(tree: dict[str, Any], imag: str, like: str, path: Path, stack: ExitStack) -> tuple[Leaf, Path]:
     """What `file.imag` names, and the file that holds it: a variable, `FILE` or `FILE:VARIABLE`."""
     try:
-        return _whole(tree, imag, path), path
+        return variables.stack(variables.select(tree, imag, path)), path
     except InputError:
         for name, variable in ((imag, ""), imag.rpartition(":")[::2]):
             for other in (Path(name), path.parent / name):

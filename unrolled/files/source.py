@@ -24,8 +24,6 @@ from unrolled.system.fields import FIELDS
 from unrolled.system.problem import Problem
 
 _SLICE_BYTES = 2**24
-_OWN_NAMES = {"h": (4, 5), "covariance": (5,)}
-"""A problem file's channel variables, with their numbers of axes."""
 _POLAR_EVIDENCE = 16
 """So many real parts, none of them negative, are hardly chance."""
 
@@ -49,13 +47,13 @@ class _Survey(NamedTuple):
 
 def default_variable(tree: dict[str, Any], path: Path) -> str:
     """A problem file's channel, or else the only variable that can be one."""
-    for name, ranks in _OWN_NAMES.items():
+    for name, layouts in beside.OWN_LAYOUTS.items():
         leaf = tree.get(name)
         if not isinstance(leaf, Leaf):
             continue
         # MATLAB may have dropped axes.
         if (
-            len(leaf.shape) in ranks
+            len(leaf.shape) in map(len, layouts)
             or marked_kind(tree)
             or (leaf.kind == "complex" and tree.keys() & {"rf", "rf_chains"})
         ):
@@ -103,13 +101,14 @@ class ProblemFile:
         self.settings.setdefault("user_antennas", each)
         stated = options.convention or self.beside.convention or ("plain" if layout in NAMED else None)
         self.convention = stated or "hermitian"
-        self.knows_convention = bool(stated) or (self.name in _OWN_NAMES and (marked or (self.own and layout is None)))
+        ours = self.name in beside.OWN_LAYOUTS and (marked or (self.own and layout is None))
+        self.knows_convention = bool(stated) or ours
 
         self._found = dict(leaves(self.tree))
         accounted = {*self.channel.used, *self.beside.seen, *["format", "format_version"] * marked}
         self._left = {name: leaf for name, leaf in self._found.items() if name not in accounted}
-        settled = system_options.settled(system) | system_options.settled(self.beside.settings)
-        self._about_left = list(leftovers.warnings_about(self.channel, self._left, self.arrangement, settled))
+        self.settled = system_options.settled(system) | system_options.settled(self.beside.settings)
+        self._about_left = list(leftovers.warnings_about(self.channel, self._left, self.arrangement, self.settled))
 
     @cached_property
     def _step(self) -> int:
@@ -214,7 +213,7 @@ class ProblemFile:
     def describe(self) -> str:
         """What was read and how, and what was left."""
         axes, stored = self.arrangement, f"{self.name!r} {list(self.leaf.shape)} from {self.path} as {self.layout}"
-        spare = (len(axes.users) if axes.users else axes.stored_users) % self.sizes["users"]
+        spare = axes.chosen % self.sizes["users"]
         facts = {
             f"axis {axes.letters.find('c') + 1} holds the two parts": "c" in axes.letters,
             f"each of {axes.size('t')} OFDM symbols or time samples is an instance": axes.size("t") > 1,

@@ -54,8 +54,8 @@ def load_problem(path: str | Path, **options: Any) -> Problem:
     return problem
 
 
-def _numpy(tensors: dict[str, torch.Tensor | None]) -> dict[str, np.ndarray]:
-    return {name: as_numpy(value) for name, value in tensors.items() if value is not None}
+def _numpy(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: as_numpy(value) for name, value in values.items() if value is not None}
 
 
 def _version(problem: Problem | None, design: Design | None = None) -> int:
@@ -76,8 +76,7 @@ def _version(problem: Problem | None, design: Design | None = None) -> int:
 def save_problem(path: str | Path, problem: Problem, *, overwrite: bool = False) -> None:
     """Write a problem as `.npz`, `.mat` or `.h5`. A file that is no problem or design needs `overwrite`."""
     check_output(Path(path), [_DESIGN, _PROBLEM], overwrite=overwrite)
-    stated = {name: value for name, value in problem.arguments().items() if value is not None}
-    stated |= _numpy({name: value for name, value in stated.items() if isinstance(value, torch.Tensor)})
+    stated = _numpy(problem.arguments())
     arrays = {name: stated.pop(name) for name in ARRAYS if name in stated}
     write_arrays(Path(path), len(problem), [arrays], marks("problem", _version(problem)) | stated)
 
@@ -134,8 +133,6 @@ def load_design(path: str | Path) -> Design:
                 f"{path} is no design, since it holds {listing(dict(leaves(tree)))}; "
                 "give a file with rf, digital and quantization"
             )
-        if "cancellation" in found and not found["cancellation"].size:
-            del found["cancellation"]
         for name in ("method", "relaxed", "cancellation", *_PROGRESS):
             if isinstance(tree.get(name), Leaf) and tree[name].kind == "unreadable":
                 raise InputError(f"{name!r} in {path} {tree[name].fault}")

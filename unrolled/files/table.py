@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class _Table:
                     f"so they differ from column {min(len(row), width) + 1}"
                 )
         self.header, self.header_rows = headers.header([row for _, row in self.titles], self.rows[0][1])
-        self._known_keys = dict[int, list[Any] | None]()
+        self._keys = cache(self._sortable)
         used = [column for column in range(width) if any(self.column(column))]
         if all(self.header[column] for column in used):  # an empty column with a title is missing data
             used = [column for column in range(width) if self.header[column]]
@@ -66,15 +67,13 @@ class _Table:
     def column(self, column: int) -> list[str]:
         return [row[column] for _, row in self.rows]
 
-    def _keys(self, column: int) -> list[Any] | None:
+    def _sortable(self, column: int) -> list[Any] | None:
         """The entries in a form that sorts, if they are all whole numbers or all text."""
-        if column not in self._known_keys:
-            entries = self.column(column)
-            keys: list[Any] = [_whole(cell) for cell in entries]
-            if all(number(cell) is None and not re.match(r"[-+(.\d]", cell) for cell in entries):
-                keys = [re.sub(r"\d+", lambda match: match[0].zfill(9), cell) for cell in entries]
-            self._known_keys[column] = None if None in keys else keys
-        return self._known_keys[column]
+        entries = self.column(column)
+        keys: list[Any] = [_whole(cell) for cell in entries]
+        if all(number(cell) is None and not re.match(r"[-+(.\d]", cell) for cell in entries):
+            keys = [re.sub(r"\d+", lambda match: match[0].zfill(9), cell) for cell in entries]
+        return None if None in keys else keys
 
     def _places(self, column: int) -> list[int]:
         """For each row, the rank of its entry in a column of labels."""

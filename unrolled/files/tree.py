@@ -108,6 +108,11 @@ def array_node(shape: tuple[int, ...], dtype: np.dtype, read: Callable[[Index], 
     return {name: field(name) for name in dtype.names if not dtype[name].shape}
 
 
+def as_text(value: Any) -> str:
+    """A name or attribute, which libraries give as bytes or as text."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
 def matlab_object(kind: str) -> Leaf:
     """A MATLAB string, table or other object, whose layout MathWorks does not publish."""
     remedy = {"string": "as char(...), in single quotes", "table": "as table2array(...)"}.get(kind, "as a plain array")

@@ -1,7 +1,6 @@
 """What a value of `file.variable` names: one array, the cells of a cell array, or a list of variables."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -111,8 +110,9 @@ def select(tree: dict[str, Any], name: str, path: Path) -> Selection:
     return selection
 
 
-def stack(selection: Selection, parts: Sequence[Leaf]) -> Leaf:
-    """`parts`, which stand for those of `selection`, as one array."""
+def stack(selection: Selection) -> Leaf:
+    """The parts of `selection` as one array."""
+    parts = [leaf for _, leaf in selection.parts]
     first, lead = parts[0], len(selection.shape)
     if not lead:
         return first

@@ -48,11 +48,7 @@ def _write_npz(path: Path, spools: Mapping[str, _Spool], constants: Mapping[str,
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
         for name, spool in spools.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                header = {
-                    "descr": np.lib.format.dtype_to_descr(spool.dtype),
-                    "fortran_order": False,
-                    "shape": spool.shape,
-                }
+                header = np.lib.format.header_data_from_array_1_0(np.empty(0, spool.dtype)) | {"shape": spool.shape}
                 np.lib.format.write_array_header_1_0(member, header)
                 spool.file.seek(0)
                 shutil.copyfileobj(spool.file, member, _BLOCK_BYTES)
