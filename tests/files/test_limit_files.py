@@ -58,6 +58,43 @@ def test_matlab_may_drop_the_axis_of_a_single_rf_chain(tmp_path):
     assert np.array_equal(unrolled.load_problem(tmp_path / "p.mat").mask, MASK[..., :1])
 
 
+def as_matlab_saves(array):
+    """Without the trailing axes of length 1, but with two at least."""
+    shape = (*array.shape, 1)
+    while len(shape) > 2 and shape[-1] == 1:
+        shape = shape[:-1]
+    return array.reshape(shape)
+
+
+@pytest.mark.parametrize("name", ["h", "channel"], ids=["problem file", "anyone's file"])
+@pytest.mark.parametrize("shared", [False, True], ids=["by instance", "shared wiring"])
+@pytest.mark.parametrize(
+    ("count", "users", "rrhs", "antennas", "chains"),
+    [(5, 2, 3, 4, 1), (3, 3, 3, 3, 1), (3, 3, 3, 3, 3), (5, 2, 3, 1, 1), (5, 2, 1, 1, 1), (5, 1, 1, 1, 1)],
+)
+def test_dropped_axes_come_back_in_every_slice(tmp_path, name, shared, count, users, rrhs, antennas, chains):
+    draw = np.random.default_rng(0)
+    mask = draw.random((rrhs, antennas, chains) if shared else (count, rrhs, antennas, chains)) < 0.5
+    mask[..., 0, 0, 0] = True
+    serving = draw.random((count, users, rrhs)) < 0.5
+    serving[..., 0] = True
+    arrays = {"connection": mask, "serving": serving, "total_power": draw.uniform(1, 2, count)}
+    arrays |= {key: draw.uniform(1, 2, (count, rrhs)) for key in ("power", "capacity", "antenna_power")}
+    arrays |= {key: draw.uniform(1, 2, (count, users)) for key in ("noise", "weights", "min_rates")}
+    arrays["rf"] = np.ones((count, 1, 1, 1), complex) * mask
+    arrays["error"] = draw.random((count, users, rrhs, 1, 1)) * np.eye(antennas)
+    h = unrolled.random_channels(count, users, rrhs, antennas).numpy()
+    expected = unrolled.Problem(h, chains, **arrays)
+    savemat(tmp_path / "p.mat", {key: as_matlab_saves(array) for key, array in ({name: h} | arrays).items()})
+    options = FileOptions() if name == "h" else FileOptions(variable=name, layout="bkrm")
+    with ExitStack() as stack:
+        file = ProblemFile(tmp_path / "p.mat", stack, options, {})
+        for problem, indices, _ in (file.first, *file.slices(1), *file.slices(2)):
+            assert_same(problem, expected[indices])
+            for key in ("h", *arrays):
+                assert torch.equal(getattr(problem, key).ravel(), getattr(expected[indices], key).ravel()), key
+
+
 def test_limits_follow_slices_and_chosen_users(tmp_path):
     h = H.copy()
     h[0] = np.nan

@@ -118,6 +118,14 @@ class Arrangement:
         fits = padded(array.shape, 2) == shared or padded(array.shape, 3) == (self.size("b"), *shared)
         return self.per_instance(array.reshape(-1, *shared)) if fits else array
 
+    def wiring(self, connection: Any) -> Any:
+        """A mask for one RF chain as `[(B,) R, M, 1]`, whichever axes MATLAB dropped. Anything else stays as it is."""
+        if isinstance(connection, str):
+            return connection
+        mask, shared = checks.as_array("connection", connection), (*self.shape[3:], 1)
+        fitting = [shape for shape in (shared, (self.shape[0], *shared)) if padded(mask.shape, len(shape)) == shape]
+        return mask.reshape(fitting[0]) if fitting and mask.ndim > 1 else connection
+
     def read(self, leaf: Leaf, first: int, last: int) -> np.ndarray:
         """Instances `first` to `last` as `[B, S, K·A, R, M]`, or `[B, K·A, R, M, M]` for covariances."""
         instances, subcarriers, users, rrhs, antennas = self.shape

@@ -93,6 +93,7 @@ def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
 def _objection(name: str, value: Any, arrangement: Arrangement) -> str | None:
     """Why `value` cannot be this setting."""
     instances, _, users, rrhs, antennas = arrangement.shape
+    value = arrangement.wiring(value) if name == "connection" else value
     axes = FIELDS[system_options.OTHER_UNITS.get(name, name)].axes
     row = value[:1] if np.ndim(value) == 1 + len(axes) and len(value) == instances else value
     each = arrangement.user_antennas

@@ -99,6 +99,9 @@ class ProblemFile:
         self.beside = beside.find_beside(self.channel, self.leaf, self.arrangement, system, self.own, marked)
         self.settings = system_options.resolve_system(system, self.beside.settings, self.sizes)
         self.settings.setdefault("user_antennas", each)
+        if "connection" in self.settings and np.array_equal(self.settings["rf_chains"], 1):
+            # Only with all its axes does a mask show whether it must be sliced with the instances.
+            self.settings["connection"] = self.arrangement.wiring(self.settings["connection"])
         stated = options.convention or self.beside.convention or ("plain" if layout in NAMED else None)
         self.convention = stated or "hermitian"
         ours = self.name in beside.OWN_LAYOUTS and (marked or (self.own and layout is None))
