@@ -104,6 +104,13 @@ def as_complex(name: str, value: Any, device: torch.device | None = None) -> Ten
     return tensor
 
 
+def as_mask(name: str, array: np.ndarray, remedy: str) -> np.ndarray:
+    """Return new, contiguous booleans from an array that holds only 0 and 1. `remedy` ends the error."""
+    if len(others := array[(array != 0) & (array != 1)]):
+        raise InputError(f"{name} holds {others[0]:g}; {remedy}")
+    return np.ascontiguousarray(array != 0)
+
+
 def check_shape(name: str, value: Any, shape: tuple[int, ...], axes: str) -> None:
     """Require that `value` has `shape`, whose letters are `axes`."""
     found = tuple(as_array(name, value).shape)

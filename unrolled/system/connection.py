@@ -32,9 +32,7 @@ def checked_connection(value: Any, sizes: Mapping[str, int], device: torch.devic
             f"connection has shape {list(array.shape)}; {_FORMS}, of the shape [R, M, N] = {list(shape[1:])}; "
             + _shape_hint(array.shape, shape[1:])
         )
-    if len(others := array[(array != 0) & (array != 1)]):
-        raise InputError(f"connection holds {others[0]:g}; {_FORMS}")
-    mask = np.broadcast_to(array != 0, shape[min(1, 4 - array.ndim) :])
+    mask = np.broadcast_to(checks.as_mask("connection", array, _FORMS), shape[min(1, 4 - array.ndim) :])
     if not mask.any((-1, -2, -3)).all():
         raise InputError("connection has no phase shifter at any RRH, so nothing can be sent; set some entries to true")
     return torch.from_numpy(mask.copy()).to(device)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.system import advice, arrays, checks, decibels
+from unrolled.system import advice, checks, consistency, decibels
 from unrolled.system.batch import selected
 from unrolled.system.connection import checked_connection
 from unrolled.system.fields import (
@@ -22,13 +22,12 @@ from unrolled.system.fields import (
     OTHER_UNITS,
     SETTINGS,
 )
-from unrolled.system.phases import grid_distance, invertible_stage, wiring
+from unrolled.system.links import UNREACHABLE_SNR, Links
+from unrolled.system.phases import invertible_stage
 from unrolled.system.serving import resolved, set_sizes
 
 __all__ = ["LIMITS", "OBJECTIVES", "SETTINGS", "UNREACHABLE_SNR", "Problem", "Stacked"]
 
-UNREACHABLE_SNR = 1e-10
-"""Below this, or this share of the best user's SNR if that is under 1, no RRH reaches a user."""
 _USUAL_LEVELS = {name: FIELDS[name].default for name in ("noise", "power")}
 _APART = ("h", "user_antennas", "streams", "rf_chains", "connection")
 _EVERY = dict.fromkeys([*SETTINGS, "noise", *LIMITS, *OPTIONAL_LIMITS, *ARRAYS])
@@ -61,7 +60,7 @@ def _is_default(name: str, value: Any) -> bool:
     return bool(same.all()) and not value.requires_grad if isinstance(same, Tensor) else same
 
 
-class Problem:
+class Problem(Links):
     """B instances with K users and R RRHs of M antennas and N RF chains each. User k receives `h_k^H x`.
 
     Powers share one linear unit, such as watts. Each of `power`, `capacity`, `noise` and `weights` is a scalar, one
@@ -157,9 +156,7 @@ class Problem:
         sizes = self._take_sizes(tuple(h.shape), user_antennas, streams, rf_chains)
         self.h = checks.as_complex("h", h)
         if error is not None:
-            if rf is None and (self.rf_chains < self.antennas or not isinstance(connection, str)):
-                raise InputError("error needs rf, the analog stage through which h was estimated; pass both")
-            checks.check_estimable(self.user_antennas, "error")
+            consistency.check_may_have_error(self, rf, connection)
 
         levels = {key: given[key] for key in (*_USUAL_LEVELS, *OTHER_UNITS) if given[key] is not None}
         named = {name: f"{name} (from {key})" for name, key in decibels.sources(levels).items() if key != name}
@@ -173,7 +170,7 @@ class Problem:
             setattr(self, name, value)
         self.connection = checked_connection(connection, sizes, device)
         self.serving, self._strongest = resolved(serving, self.h, sizes)
-        self._check_together()
+        consistency.check_together(self)
 
         self.rf_given = rf is not None
         if error is not None and rf is None:
@@ -199,47 +196,11 @@ class Problem:
         self.wideband = len(shape) == 5
         self.subcarriers = shape[1] if self.wideband else 1
         self.rf_chains = checks.whole_number("rf_chains", rf_chains, 1, FIELDS["rf_chains"].most)
-        checks.check_sizes(subcarriers=self.subcarriers, **self.sizes | {"users": rows})
+        checks.check_sizes(
+            users=rows, rrhs=self.rrhs, antennas=self.antennas, rf_chains=self.rf_chains, subcarriers=self.subcarriers
+        )
         sizes = {"B": shape[0], "K": self.users, "R": self.rrhs, "M": self.antennas, "N": self.rf_chains}
         return sizes | {"S": self.subcarriers} if self.wideband else sizes
-
-    def _check_together(self) -> None:
-        """What a field's own shape and range do not say."""
-        if not arrays.values(self.weights)[0].any(-1).all():
-            raise InputError("all weights are zero; give at least one user a weight above zero")
-        if self.objective == "energy_efficiency" and self.circuit_power() == 0:
-            raise InputError("energy efficiency has no maximum without circuit power; set one of them above zero")
-        if self.min_rates is not None and self.serving is not None:
-            self._check_served(self.min_rates, self.serving & self.wired_antennas().any(-1)[:, None])
-        if self.objective == "min_power" and (self.min_rates is None or not self.min_rates.any(-1).all()):
-            raise InputError(
-                "min_power needs min_rates, or it would send nothing; give each instance a rate above zero"
-            )
-        if self.rf is not None:
-            self._check_analog_stage(self.rf)
-        if self.error is not None:
-            # The error of a perfect estimate is nothing but rounding.
-            checks.check_covariance("error", self.error, 1e-6 * self.h.detach().abs().amax(-1)[..., None, None] ** 2)
-
-    def _check_served(self, min_rates: Tensor, serving: Tensor) -> None:
-        lost = ((min_rates > 0) & ~serving.any(-1)).expand(len(self), -1)
-        if lost.any():
-            users, instances = (checks.some(lost.any(axis).nonzero()[:, 0].tolist()) for axis in (0, 1))
-            raise InputError(
-                f"users {users} have a minimum rate, but no RRH serves them in some of the instances {instances}; "
-                "add an RRH that has antennas to their serving sets, or set their min_rates to 0"
-            )
-
-    def _check_analog_stage(self, rf: Tensor) -> None:
-        wired = self.wiring()
-        if ((rf.abs() - wired).abs() > checks.TOLERANCE).any():
-            if self.mask is not None:
-                raise InputError("rf does not fit connection; give modulus 1 where that is true and zero elsewhere")
-            if self.subarray:
-                raise InputError("rf is no sub-array stage; give modulus 1 at [m, m·N // M] and zero elsewhere")
-            raise InputError("rf has entries whose modulus is not 1; pass exp(1j * angle(rf))")
-        if self.phase_bits and (wired * grid_distance(rf, self.phase_bits) > checks.TOLERANCE).any():
-            raise InputError(f"rf has phases off the {self.phase_bits}-bit grid; round them or leave phase_bits unset")
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -252,45 +213,9 @@ class Problem:
         return self.objective in FAIR_OBJECTIVES
 
     @property
-    def subarray(self) -> bool:
-        return isinstance(self.connection, str) and self.connection == "subarray"
-
-    @property
-    def mask(self) -> Tensor | None:
-        """`connection`, if that is one."""
-        return None if isinstance(self.connection, str) else self.connection
-
-    @property
     def optional_limits(self) -> dict[str, Tensor]:
         """Those of `antenna_power`, `total_power` and `min_rates` that it has."""
         return {name: value for name in OPTIONAL_LIMITS if (value := getattr(self, name)) is not None}
-
-    def wired_antennas(self) -> Tensor:
-        """`[B, R, M]`: the antennas that exist, which is all but those that a mask joins to no RF chain."""
-        return self.wiring().bool().any(-1).expand(len(self), self.rrhs, -1)
-
-    def wiring(self) -> Tensor:
-        """`[M, N]`, or a mask's `[(B,) R, M, N]`: 1 where a phase shifter joins an antenna to an RF chain, else 0."""
-        if self.mask is not None:
-            return self.mask.double()
-        return wiring(self.antennas, self.rf_chains, self.subarray, self.h.device).double()
-
-    def served_channel(self) -> Tensor:
-        """`[B, S, K·A, R, M]`: the channel that carries each user's own streams, zero where no antenna serves it."""
-        given = self.stacked()
-        h = given.h if self.mask is None else given.h * self.wired_antennas()[:, None, None]
-        if given.serving is None:
-            return h
-        return h * given.serving.repeat_interleave(self.user_antennas, 2)[..., None]
-
-    def unreachable(self) -> Tensor:
-        """`[B, K]`: the users whom no RRH that serves them can reach. Solvers leave them out of a fair objective."""
-        given = self.stacked()
-        heard = (
-            (self.served_channel().detach().abs().square().sum(-1) * given.power.detach()[:, :, None]).sum(-1).mean(1)
-        )
-        snr = heard.unflatten(-1, (self.users, -1)).sum(-1) / given.noise.detach()[:, 0]
-        return snr <= UNREACHABLE_SNR * snr.amax(-1, keepdim=True).clamp_max(1)
 
     def without_unreachable(self) -> "Problem":
         """This problem with no weight on the `unreachable` users, in each instance where another has some."""

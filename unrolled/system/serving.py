@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,9 +43,8 @@ def resolved(value: Any, h: Tensor, sizes: Mapping[str, int]) -> tuple[Tensor | 
         count = _count(array.item())
         return strongest(h, sizes["K"], count), count
     _check_shape(array.shape, shape, h.shape[-3])
-    if len(others := array[(array != 0) & (array != 1)]):
-        raise InputError(f"serving holds {others[0]:g}; give 1 or True where an RRH serves a user, and else 0 or False")
-    return torch.from_numpy(np.ascontiguousarray(array != 0)).to(h.device), None
+    mask = checks.as_mask("serving", array, "give 1 or True where an RRH serves a user, and else 0 or False")
+    return torch.from_numpy(mask).to(h.device), None
 
 
 def _count(value: Any) -> int:
