@@ -53,3 +53,18 @@ def test_the_comparison_keeps_them_out_too(tmp_path, rows):
         assert float(bound["total_power"]) < float(found["total_power"])
     else:
         assert found["total_power"] == "nan"
+
+
+def test_each_run_of_evaluate_says_where_it_misses_them(command, tmp_path):
+    h = PARTLY.h.numpy()
+    variables = {"objective": "min_power", "min_rates": PARTLY.min_rates.numpy(), "power": PARTLY.power.numpy()}
+    np.savez(tmp_path / "p.npz", h=h, h_true=h / 10, **variables)
+    text = command("evaluate", "phase_bits=[3]", input=tmp_path / "p.npz", output=tmp_path, rounds=2)
+    missed = dict(re.findall(r"(?m)^(.*): minimum rates missed on (\d) of 3 .* reaches .*% of its minimum", text))
+    assert missed["network"] == "1" and missed["network, on the true channel"] == "3"
+    runs = ["network, untrained, effort=instant", "trained, after the layers", "reference cut short, 1 round"]
+    assert {*runs, "network, phase_bits=3"} <= missed.keys()
+    for name in ("training", "layers", "tradeoff", "phase_bits"):
+        with (tmp_path / f"{name}.csv").open() as file:
+            for row in csv.DictReader(file):
+                assert int(row["min_rates_met"]) < 3 and float(row["least_rate_share"]) < 0.5, name

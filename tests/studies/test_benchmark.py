@@ -1,13 +1,18 @@
 import json
 import os
+import re
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
 import torch
+from wider_designs import small
 
 import unrolled
+from unrolled import backends
 from unrolled.studies.benchmark import plots, report, rivals, scaling, timing
+from unrolled.system.advice import Shortfall
 
 
 @pytest.fixture
@@ -39,6 +44,7 @@ def slow_stand_ins(monkeypatch, in_this_process):
             dict.fromkeys([*times, "all_cores_s", "peak_flops", "peak_memory_mib"], 1.0)
             | dict.fromkeys(["one_core_s", "one_core_shortest_s", "added_memory_mib", "workspace_mib"], size)
             | {"batch": count, "objectives": [1.0] * count, "feasible": True, "relaxed": []}
+            | {"shortfall": Shortfall(count)}
         )
 
     monkeypatch.setattr(timing, "measure", measure)
@@ -134,6 +140,42 @@ def test_further_limits_are_timed_against_the_same_sizes_without_them(benchmark,
     (target,) = found["targets"]
     assert "without the further limits" in target["name"] and target["measured"] == 1 and target["met"]
     assert "total_power" in found["skipped"]["cvxpy"]
+
+
+@pytest.mark.parametrize(
+    ("objective", "rows"), [("min_power", [0, 1, 2]), ("min_power", [1]), ("sum_rate", [0, 1, 2])], ids=str
+)
+def test_no_mean_hides_missed_minimum_rates(benchmark, in_this_process, tmp_path, objective, rows):
+    problem = small(objective=objective, min_rates=[[0.2], [30], [0.3]])[rows]
+    expected = unrolled.evaluate(problem, unrolled.solve(problem, effort="instant"))
+    unrolled.save_problem(tmp_path / "p.npz", problem)
+    text, found = benchmark("solvers=[torch]", input=tmp_path / "p.npz", effort="instant", scaling=False, seconds=0)
+    found, met, at = found["solvers"]["torch"], expected.satisfied, rows.index(1)
+    assert found["missed_rate_shares"] == pytest.approx({str(at): expected.rate_share[at].item()})
+    share = re.search(rf"instant: minimum rates missed on 1 of {len(rows)} instances \({at}\).* reaches (\S+)%", text)[
+        1
+    ]
+    assert float(share) == pytest.approx(100 * expected.rate_share[at].item(), abs=0.1)
+    shown = re.search(r"\(misses min_rates on 1\) +(\S+)", text)[1]
+    if objective == "sum_rate":  # which `solve` also takes over all instances
+        assert float(shown) == pytest.approx(expected.objective.mean().item(), abs=1e-4)
+    elif met.any():
+        assert float(shown) == pytest.approx(expected.power[met].sum().item() / 2, rel=1e-4)
+        assert found["objective"] == found["scored_objective"] == pytest.approx(expected.objective[met].mean().item())
+    else:
+        assert shown == "-" and found["objective"] is found["scored_objective"] is None
+    assert ("total power" in text) == ("A mean power counts only" in text) == (objective == "min_power")
+    assert "NaN" not in (tmp_path / "benchmark.json").read_text()
+
+
+def test_the_timing_loops_draw_no_advice_against_loops(benchmark, in_this_process, monkeypatch):
+    said = []
+    monkeypatch.setattr(backends, "say_once", said.append)
+    monkeypatch.setattr(backends, "_calls", Counter())
+    monkeypatch.setattr(backends, "_LOOP_CALLS", 2)
+    monkeypatch.setattr(plots, "time_bars", lambda *_: None)
+    found = benchmark("solvers=[torch]", preset="quick", effort="instant", batch=2, seconds=0)[1]
+    assert list(found["solvers"]) == ["torch"] and not said
 
 
 def test_a_file_gives_no_more_instances_than_it_has(benchmark, slow_stand_ins, problem_file):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from matplotlib.patches import Patch
 
 from unrolled.studies import lettering, output
+from unrolled.studies.benchmark import tables
 from unrolled.studies.benchmark.sizing import instances
 from unrolled.studies.benchmark.timing import Measured
 from unrolled.studies.benchmark.trials import PEERS, TEXTBOOK
@@ -43,13 +44,14 @@ def _label(family: _Family, report: Mapping[str, Any]) -> str:
 
 def _point_name(found: Measured) -> str:
     name = found["effort"] if found["solver"] == "c" else found["name"].partition(" (")[0]
-    return f"{name}\n{found['scored_objective']:#.4g} in {duration(found['one_core_s'])}"
+    return f"{name}{tables.missed(found)}\n{found['scored_objective']:#.4g} in {duration(found['one_core_s'])}"
 
 
 def rate_against_time(report: Mapping[str, Any], title: str, stem: Path) -> bool:
     """Draw C and its rivals on the instances that all of them solved. Returns whether there were any."""
     count = report["scored_instances"]
     shown = [found for found in report["solvers"].values() if found["batch"] >= count and _family(found) != _GRAPHS]
+    shown = [found for found in shown if found["scored_objective"] is not None]
     if not shown:
         return False
     figure, (panel,) = output.new_figure(height=5.4)
@@ -68,7 +70,9 @@ def rate_against_time(report: Mapping[str, Any], title: str, stem: Path) -> bool
             lettering.Point(*at, _point_name(found), family.color) for at, found in zip(places, members, strict=True)
         ]
     panel.set(xscale="log", xlabel="time per instance, in a batch on one core")
-    panel.set_ylabel(f"{lettering.UNITS[report['problem']['objective']]}\nmean of the same {instances(count)}")
+    objective = report["problem"]["objective"]
+    where = ", where the rates are met" * (objective == "min_power")
+    panel.set_ylabel(f"{lettering.UNITS[objective]}\nmean of the same {instances(count)}{where}")
     panel.margins(0.14, 0.2)
     lettering.time_axis(panel)
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
@@ -82,9 +86,9 @@ def time_bars(report: Mapping[str, Any], title: str, stem: Path) -> None:
     """Draw each solver's time for one instance and in a batch."""
     results = list(report["solvers"].values())
     figure, panels = output.new_figure(2, height=2.4 + 0.42 * len(results), sharey=True)
-    objective, families = report["problem"]["objective"].replace("_", " "), [_family(found) for found in results]
+    families = [_family(found) for found in results]
     labels = [
-        f"{found['name']}\n{objective} {found['scored_objective']:.3f}"
+        f"{found['name']}{tables.missed(found)}\n{tables.quantity(report)} {tables.headline(found, 3)}"
         + (f" over {instances(found['batch'])}" if found["batch"] < report["scored_instances"] else "")
         for found in results
     ]

@@ -16,7 +16,7 @@ from unrolled.export.c.calling import cores
 from unrolled.network.signature import Signature
 from unrolled.reference.textbook import analog
 from unrolled.storage import write_text
-from unrolled.studies import lettering
+from unrolled.studies import lettering, scoring, statistics
 from unrolled.studies.benchmark import plots, rivals, scaling, sizing, targets, timing
 from unrolled.studies.benchmark.tables import tables
 from unrolled.studies.benchmark.timing import Measured
@@ -92,7 +92,24 @@ def _unlimited(problem: Problem, settings: Settings, results: Results) -> Measur
     return _measure(Trial("c", problem[: results["c"]["batch"]].replace(objective=objective, **changes), settings))
 
 
-def _score(results: Results, shared: int) -> tuple[int, list[str]]:
+def _mean(values: np.ndarray) -> float | None:
+    """Of the values that count. JSON has no NaN, so it is None if none does."""
+    return float(counted.mean()) if len(counted := statistics.known(values)) else None
+
+
+def _about_min_rates(problem: Problem, results: Results) -> list[str]:
+    """Give each result the share of the minimum rates that it reaches wherever it misses them. Returns notes."""
+    notes = []
+    for found in results.values():
+        shortfall = found.pop("shortfall")
+        found |= {"min_rates_missed": len(shortfall.shares), "missed_rate_shares": shortfall.shares}
+        notes.append(f"{found['name']}: {shortfall}")
+    if problem.objective == "min_power" and results:
+        notes.append(f"{scoring.MEAN_POWER} Those can differ between the solvers; - says that there are none.")
+    return [] if problem.min_rates is None else notes
+
+
+def _score(problem: Problem, results: Results, shared: int) -> tuple[int, list[str]]:
     """Give each result its mean over the instances that all but CVXPY solved. Returns their number, and notes."""
     batches = [found["batch"] for key, found in results.items() if key != "cvxpy" or len(results) == 1]
     count = min(batches, default=0)
@@ -102,8 +119,11 @@ def _score(results: Results, shared: int) -> tuple[int, list[str]]:
         means = "".join(f"; {found['name']} has {np.mean(found['objectives'][:few]):.4f} there" for found in others)
         notes.append(f"Only CVXPY's is over {sizing.instances(few)}{means}.")
     for found in results.values():
-        each = found.pop("objectives")
-        found |= {"scored_objective": float(np.mean(each[:count])), "shared_objectives": each[:shared]}
+        each = np.array(found.pop("objectives"))
+        found |= {"objective": _mean(each), "scored_objective": _mean(each[:count])}
+        found["shared_objectives"] = [None if np.isnan(value) else value for value in each[:shared].tolist()]
+        if problem.objective == "min_power":
+            found["scored_total_power"] = _mean(1 / each[:count])
     return count, notes
 
 
@@ -151,7 +171,8 @@ def benchmark(
             skipped[trial.solver] = f"{SOLVERS[trial.solver]} did not run: {timing.reason(error)}"
             failed.add(trial.solver)
     matched = [note for start in (False, True) for note in _match_wmmse(problem, settings, results, unscaled=start)]
-    count, scored = _score(results, settings.peer_instances)
+    count, scored = _score(problem, results, settings.peer_instances)
+    scored += _about_min_rates(problem, results)
     rows, left_out = ([], []) if make is None else scaling.measure(base, list(results), make)
     checked = targets.check(problem, settings, results, rows, operations, _unlimited(problem, settings, results))
     report = {

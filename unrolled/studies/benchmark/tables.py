@@ -14,12 +14,28 @@ def _mib(value: float | None, digits: int = 0) -> str:
     return "-" if value is None else f"{value:.{digits}f}"
 
 
+def quantity(report: Mapping[str, Any]) -> str:
+    """What `headline` gives."""
+    objective = report["problem"]["objective"]
+    return "total power" if objective == "min_power" else objective.replace("_", " ")
+
+
+def headline(found: Mapping[str, Any], digits: int) -> str:
+    """A solver's mean objective; for `min_power`, the power itself, or - if it meets the rates on no instance."""
+    if "scored_total_power" not in found:
+        return f"{found['scored_objective']:.{digits}f}"
+    return "-" if found["scored_total_power"] is None else f"{found['scored_total_power']:.{digits + 1}g}"
+
+
+def missed(found: Mapping[str, Any]) -> str:
+    """What follows the name of a solver that misses minimum rates."""
+    return f" (misses min_rates on {count})" if (count := found.get("min_rates_missed")) else ""
+
+
 def _solver_row(found: Mapping[str, Any]) -> list[str]:
     return [
-        found["name"]
-        + ("" if found["feasible"] or found["relaxed"] else " (INFEASIBLE)")
-        + (f" (misses min_rates on {missed})" if (missed := found.get("min_rates_missed")) else ""),
-        f"{found['scored_objective']:.4f}",
+        found["name"] + ("" if found["feasible"] or found["relaxed"] else " (INFEASIBLE)") + missed(found),
+        headline(found, 4),
         *(duration(found[key]) for key in _TIMES),
         f"{1 / found['all_cores_s']:,.1f}",
         str(found["batch"]),
@@ -40,7 +56,7 @@ def _scaling_row(row: Mapping[str, Any]) -> list[str]:
 
 def tables(report: Mapping[str, Any]) -> str:
     """The solvers, the scaling and the targets, and then the notes."""
-    header = ["", report["problem"]["objective"].replace("_", " "), "one: median", "99th pct", "batch: one core"]
+    header = ["", quantity(report), "one: median", "99th pct", "batch: one core"]
     header += ["all cores", "instances/s", "batch", "peak MiB (added)"]
     parts = [
         (header, [_solver_row(found) for found in report["solvers"].values()]),

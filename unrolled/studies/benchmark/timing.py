@@ -21,6 +21,7 @@ from unrolled.export.c import backend as native
 from unrolled.export.c import calling, compiler
 from unrolled.export.c.plain import Precoder
 from unrolled.network.budget import EFFORTS
+from unrolled.studies import scoring
 from unrolled.studies.benchmark.trials import PEERS, Solve, Trial, ready
 from unrolled.system.design import Design, concatenate
 from unrolled.system.problem import Problem
@@ -162,9 +163,8 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
     report = evaluate(problem, design)
     return results | {
         "batch": len(problem),
-        "objective": float(report.objective.mean()),
-        "objectives": report.objective.tolist(),
+        "objectives": scoring.scored(problem, report).tolist(),
         "feasible": bool(report.feasible.all()),
-        "min_rates_missed": int((~report.satisfied).sum()),
+        "shortfall": scoring.shortfall(report),
         "relaxed": list(design.relaxed),
     }

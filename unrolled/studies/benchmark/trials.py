@@ -173,6 +173,10 @@ def ready(trial: Trial) -> tuple[Solve, Model | None]:
     model = None if trial.solver in TEXTBOOK else trial.network() if trial.solver == "torch" else _export(trial)
     if isinstance(model, program.Exported):
         model.runners[effort] = torch._inductor.aoti_load_package(str(_package(model.manifest.folder, effort)))
-    run: Solve = partial(_textbook, trial) if model is None else partial(solve, model=model, effort=effort)
+    # Left to its default, `solve` would answer the timing loops with its advice to compile.
+    backend = "torch" if trial.solver == "torch" else None
+    run: Solve = (
+        partial(_textbook, trial) if model is None else partial(solve, model=model, effort=effort, backend=backend)
+    )
     run(first)
     return run, model

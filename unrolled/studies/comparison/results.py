@@ -17,7 +17,7 @@ from unrolled.reference.baselines import refusal
 from unrolled.reference.methods import cost, solve_by_name
 from unrolled.studies import lettering, output, statistics
 from unrolled.studies.comparison import user_rates
-from unrolled.system import advice
+from unrolled.studies.scoring import MEAN_POWER, met_columns, scored, shortfall
 from unrolled.system.bounds import upper_bound
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
@@ -38,6 +38,7 @@ _LEGEND = {
     "local_mmse": "local MMSE",
     "wmmse": "WMMSE",
 }
+_TRUE = "_true_channel"
 _DROPPED = {"unit_modulus": "$|F_{mn}| = 1$", "rf_chains": "the limit of $N$ RF chains"}
 
 
@@ -54,16 +55,6 @@ class Result:
 def as_numpy(tensor: Tensor) -> np.ndarray:
     """A tensor from any device."""
     return tensor.detach().cpu().numpy()
-
-
-def scored(problem: Problem, report: Report) -> np.ndarray:
-    """The objective `[B]`. For `min_power` it is NaN where the rates are missed, which could save any power."""
-    return np.where(as_numpy(report.satisfied) | (problem.objective != "min_power"), as_numpy(report.objective), np.nan)
-
-
-def met_column(problem: Problem, satisfied: Tensor) -> dict[str, int]:
-    """On how many instances the minimum rates are met, if there are any."""
-    return {} if problem.min_rates is None else {"min_rates_met": int(satisfied.sum())}
 
 
 def timed(problem: Problem, solve: Callable[[Problem], Design]) -> Result:
@@ -128,7 +119,7 @@ def _reports(problem: Problem, result: Result, truth: Any) -> dict[str, Report]:
     """By the suffix that says which rate they use."""
     reports = {"" if problem.error is None else "_bound": result.report}
     if truth is not None:
-        reports["_true_channel"] = evaluate(problem, result.design, true_channel=truth)
+        reports[_TRUE] = evaluate(problem, result.design, true_channel=truth)
     return reports
 
 
@@ -161,16 +152,17 @@ def _percentile(values: np.ndarray, percent: float) -> float:
     return float(np.percentile(counted, percent)) if len(counted := statistics.known(values)) else np.nan
 
 
-def _about_min_rates(problem: Problem, results: Sequence[Result]) -> list[str]:
+def _about_min_rates(problem: Problem, lines: list[str]) -> list[str]:
+    """`lines` on the methods' minimum rates if there are any, and what the means make of misses."""
     if problem.min_rates is None:
         return []
-    lines = [f"{r.design.label}: {advice.Shortfall().add(r.report.satisfied, r.report.rate_share)}" for r in results]
-    if problem.objective == "min_power":
-        lines.append(
-            "A mean power counts only the instances that meet the rates. Percentages compare one over the power, "
-            "where both designs meet them; nan says that too few instances do."
-        )
-    return lines
+    if problem.objective != "min_power":
+        return lines
+    return [
+        *lines,
+        f"{MEAN_POWER} Percentages compare one over the power, where both designs meet them; "
+        "nan says that too few instances do.",
+    ]
 
 
 def _table(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> str:
@@ -237,11 +229,13 @@ def compare(
 ) -> str:
     """Write the tables and plots of the instances and the users, and return a summary. `truth` is any true channel."""
     bound, rows, instances = as_numpy(upper_bound(problem)), list[dict[str, Any]](), []
-    users = []
+    users, rates_met = [], []
     for place, result in enumerate(results):
         design, reports = result.design, _reports(problem, result, truth)
         columns, rates = _columns(problem, reports), _user_columns(problem, reports)
         users.append(user_rates.Rates(design.label, _legend(design), _style(place, design), rates))
+        for suffix, report in reports.items():
+            rates_met.append(f"{design.label}{', on the true channel' * (suffix == _TRUE)}: {shortfall(report)}")
         excess = np.max([as_numpy(value) for value in result.report.excess.values()], axis=0)
         ratios = _ratios(result.objective, reference.objective)
         rows.append(
@@ -249,7 +243,7 @@ def compare(
             | {name: statistics.known_mean(values) for name, values in columns.items()}
             | percent_columns(result.objective, reference.objective)
             | {"percent_5th_percentile": _percentile(ratios, 5), "percent_1st_percentile": _percentile(ratios, 1)}
-            | met_column(problem, result.report.satisfied)
+            | met_columns(problem, shortfall(result.report))
             | {"worst_excess": float(excess.max()), "milliseconds_per_instance": 1e3 * result.seconds}
             | {"user_rate_5th_percentile": users[-1].percentile}
         )
@@ -270,4 +264,4 @@ def compare(
     user_rates.write_table(folder / "users.csv", users, as_numpy(problem.stacked().weights[:, 0]))
     quantity = "a user's rate" if problem.error is None else "lower bound on a user's rate"
     user_rates.draw(folder / "users", users, quantity, title)
-    return "\n".join([_table(rows, list(columns)), *_about_min_rates(problem, results)])
+    return "\n".join([_table(rows, list(columns)), *_about_min_rates(problem, rates_met)])

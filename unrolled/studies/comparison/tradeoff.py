@@ -15,7 +15,9 @@ from unrolled import progress
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.solving import solve
 from unrolled.studies import lettering, output, statistics
-from unrolled.studies.comparison.results import Result, lead, met_column, percent_columns, scored, timed
+from unrolled.studies.comparison.results import Result, lead, percent_columns, timed
+from unrolled.studies.scoring import met_columns, misses, scored, shortfall
+from unrolled.system.advice import Shortfall
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
@@ -88,10 +90,15 @@ def _rows(problem: Problem, results: Mapping[Key, Result], reference: Result) ->
     return [
         {"curve": curve, "point": name, _TIME: 1e3 * result.seconds}
         | {problem.objective: statistics.known_mean(result.objective)}
-        | met_column(problem, result.report.satisfied)
+        | met_columns(problem, shortfall(result.report))
         | percent_columns(result.objective, reference.objective)
         for (curve, name), result in results.items()
     ]
+
+
+def _with_misses(text: str, results: Mapping[Key, Result]) -> str:
+    """`text` about `results`, and a line for each of them that misses minimum rates."""
+    return "\n".join([text, *misses({", ".join(key): shortfall(result.report) for key, result in results.items()})])
 
 
 def with_and_without_training(problem: Problem, network: UnrolledWMMSE, efforts: Sequence[str]) -> dict[Key, Result]:
@@ -114,34 +121,37 @@ def training_gain(problem: Problem, results: Mapping[Key, Result], reference: Re
         percents = [percent_columns(each.objective, reference.objective)["percent_of_reference"] for each in pair]
         lines.append([name, *(f"{percent:.2f}" for percent in percents), lead(*pair)])
     header = ["% of reference at equal cost", "trained", "untrained", "training adds (95% CI)"]
-    return output.text_table(header, lines)
+    return _with_misses(output.text_table(header, lines), results)
 
 
 def objective_against_layers(
     problem: Problem, network: UnrolledWMMSE, reference: Result, title: str, folder: Path
 ) -> str:
     """Write `layers.csv` and its plot, for one start and no search, and return a sentence on what the layers add."""
-    rows, ends = [], []
+    rows, ends, missed = [], [], []
     for curve, model in {_TRAINED_LAYERS: network, _UNTRAINED_LAYERS: UnrolledWMMSE(network.depth)}.items():
-        model, parts, met = copy.deepcopy(model).to(problem.h.device), [], []
+        model, parts = copy.deepcopy(model).to(problem.h.device), []
+        met = [Shortfall() for _ in range(network.depth + 1)]
         with torch.no_grad():
             for part in (problem[first : first + _SLICE] for first in range(0, len(problem), _SLICE)):
                 reports = [evaluate(part, design) for design in model.trajectory(part)]
                 parts.append([scored(part, report) for report in reports])
-                met.append(torch.stack([report.satisfied for report in reports]))
+                for each, report in zip(met, reports, strict=True):
+                    each.add(report.satisfied, report.rate_share, each.count + np.arange(len(part)))
         own = [
             {"curve": curve, "layers": count, problem.objective: statistics.known_mean(values)}
-            | met_column(problem, satisfied)
+            | met_columns(problem, each)
             | percent_columns(values, reference.objective)
-            for count, (values, satisfied) in enumerate(zip(np.concatenate(parts, 1), torch.cat(met, 1), strict=True))
+            for count, (values, each) in enumerate(zip(np.concatenate(parts, 1), met, strict=True))
         ]
         rows += own
+        missed += misses({f"{curve}, the start": met[0], f"{curve}, after the layers": met[-1]})
         span = f"from {own[0]['percent_of_reference']:.2f} to {own[-1]['percent_of_reference']:.2f}% {curve}"
         ends.append(span if problem.min_rates is None else re.sub("nan%?", "missed rates", span))
     ylabel = f"{problem.objective.replace('_', ' ')}, percent of the reference"
     xlabel = "layers (0 is the start); one start, no L-BFGS"
     _draw(rows, "layers", title, folder / "layers", xlabel=xlabel, ylabel=ylabel, xticks=range(len(own)))
-    return f"The {network.depth} layers alone take one start {' and '.join(ends)}."
+    return "\n".join([f"The {network.depth} layers alone take one start {' and '.join(ends)}.", *missed])
 
 
 def objective_against_time(
@@ -181,7 +191,8 @@ def objective_against_time(
     _draw(rows, _TIME, title, folder / "tradeoff", xscale="log", **labels)
     parts = (("L-BFGS adds", narrow, layers), ("further starts add", fast, narrow))
     gains = [f"{part} {lead(results[keys[a]], results[keys[b]])}" for part, a, b in parts if a != b]
-    return f"To the layers of one start at effort=fast, {' and '.join(gains)}."
+    further = {key: result for key, result in results.items() if key in runs}
+    return _with_misses(f"To the layers of one start at effort=fast, {' and '.join(gains)}.", further)
 
 
 def phase_bit_loss(
@@ -199,14 +210,14 @@ def phase_bit_loss(
         "network": partial(network.solve, effort=effort),
         _ROUNDED: partial(solve, method="reference", rounds=rounds),
     }
-    rows = []
+    rows, results = [], {}
     with progress.steps(len(bits) * len(solvers), "phase bits") as advance:
         for count in sorted(bits):
             for curve, run in solvers.items():
-                result = timed(problem.replace(phase_bits=count), run)
+                results[curve, f"phase_bits={count}"] = result = timed(problem.replace(phase_bits=count), run)
                 rows.append(
                     {"curve": curve, "phase_bits": count, problem.objective: statistics.known_mean(result.objective)}
-                    | met_column(problem, result.report.satisfied)
+                    | met_columns(problem, shortfall(result.report))
                     | percent_columns(result.objective, reference.objective)
                 )
                 advance()
@@ -219,4 +230,5 @@ def phase_bit_loss(
     lines = [
         [curve, *(f"{row['percent_of_reference']:.2f}" for row in rows if row["curve"] == curve)] for curve in solvers
     ]
-    return output.text_table(["% of the unrounded reference at bits:", *map(str, sorted(bits))], lines)
+    header = ["% of the unrounded reference at bits:", *map(str, sorted(bits))]
+    return _with_misses(output.text_table(header, lines), results)
