@@ -1,13 +1,9 @@
-"""The MATLAB export in real Octave, against Python on the same weights."""
+"""What the MATLAB export gives in real Octave, against Python on the same weights."""
 
 import itertools
-import os
 import re
 import resource
 import shutil
-import signal
-import subprocess
-import time
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -15,69 +11,16 @@ import numpy as np
 import pytest
 import torch
 from exported_solvers import LIMITED
+from octave_sessions import BUILDING, NEEDS_OCTAVE, SCRIPTS, finish, octave, start
 from scipy.io import loadmat, savemat
 
 import unrolled
-from unrolled.export.c.compiler import FLAGS
-from unrolled.export.matlab.folder import export_matlab
 from unrolled.export.samples import sample_problem
 from unrolled.network.signature import Signature
-from unrolled.nn import UnrolledWMMSE
 from unrolled.system.design import Design
 from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS, SETTINGS
 
-pytestmark = pytest.mark.skipif(
-    not (shutil.which("octave-cli") and shutil.which("mkoctfile")),
-    reason="Octave or its mkoctfile is absent; install octave and octave-dev",
-)
-SCRIPTS = Path(__file__).parent / "matlab"
-SOLVE = "d = unrolled([1 2i; 3 -1]); assert(d.feasible); fprintf('%.9f', d.sum_rate);"
-"""The size that the tests share, where size does not matter."""
-PRECODE = "W = precode([1 2i 0; 1 1i 1], 10, 'effort', struct('steps', 0)); fprintf('%.9f', norm(W));"
-"""Where the solver does not matter either: it builds sooner. Near-orthogonal users would skip the layers."""
-BUILDING = "building a solver"
-
-
-def start(folder, code, cwd=None, **variables):
-    # Without optimisation, a build takes a quarter of the time.
-    variables = os.environ | {"UNROLLED_CFLAGS": "-O0", "FOLDER": folder, "SCRIPTS": SCRIPTS} | variables
-    paths = "addpath(getenv('FOLDER'), getenv('SCRIPTS'), fullfile(getenv('SCRIPTS'), 'mocks'));"
-    return subprocess.Popen(
-        ["octave-cli", "--quiet", "--norc", "--no-history", "--eval", paths + code],
-        cwd=cwd or folder.parent,
-        env=variables,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
-
-
-def finish(process):
-    try:
-        printed = process.communicate(timeout=300)[0]
-    finally:
-        process.kill()
-    assert process.returncode == 0, printed
-    return printed
-
-
-def octave(*arguments, **variables):
-    return finish(start(*arguments, **variables))
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("matlab") / "it's a $HOME `pwd` [1] kanał"
-    export_matlab(unrolled.load_model(), folder)
-    return folder
-
-
-@pytest.fixture
-def copy(folder, tmp_path):
-    """A folder of the test's own, with the shared sizes built."""
-    octave(folder, SOLVE + PRECODE)
-    return shutil.copytree(folder, tmp_path / "copy")
+pytestmark = NEEDS_OCTAVE
 
 
 def as_matlab(problem, **more):
@@ -253,94 +196,6 @@ def test_the_help_the_example_and_the_manual_run(folder):
 @pytest.mark.parametrize("script", ["check_good_input", "check_bad_input", "check_precode"])
 def test_input(folder, script):
     octave(folder, script)
-
-
-def test_no_call_of_the_gateway_crashes(copy):
-    octave(copy, "check_gateway(getenv('SOLVER'))", SOLVER=next(copy.glob("cache/unrolled_K2_R1_M2_N2_*")))
-
-
-def test_the_cache_lasts_until_the_solver_is_damaged_or_exported_again(copy, tmp_path):
-    first = octave(copy, f"{SOLVE} {PRECODE} clear all; {SOLVE} {PRECODE}")
-    assert BUILDING not in first and first[: len(first) // 2] * 2 == first
-    library = next(copy.glob("cache/precode_K2_R1_M3_*/*.mex"))
-    library.write_bytes(library.read_bytes()[:5000])
-    # The new export arrives while the session runs.
-    export_matlab(UnrolledWMMSE(layers=1), tmp_path / "other")
-    renew = "for n = {'unrolled.c', 'source.txt'}, rename(['other/private/' n{1}], ['copy/private/' n{1}]); end;"
-    printed = octave(copy, f"{PRECODE} old = W; {renew} {PRECODE} assert(~isequal(old, W));")
-    assert printed.count(BUILDING) == 2
-
-
-def test_two_sessions_share_the_users_cache_if_the_folder_cannot_be_written(tmp_path):
-    folder, cache = tmp_path / "export", tmp_path / "user's cache"
-    export_matlab(unrolled.load_model(), folder)
-    (folder / "cache").write_text("Permissions would not stop root, but a file in the way does.")
-    sessions = [start(folder, PRECODE, UNROLLED_CACHE=cache.name) for _ in range(2)]
-    results = {finish(session).splitlines()[-1] for session in sessions}
-    assert results == {octave(folder, PRECODE, UNROLLED_CACHE=cache)}
-    assert len(list((cache / "matlab").iterdir())) == 1
-    octave(folder, "expect_error('cache', 'UNROLLED_CACHE', @() unrolled(1))", UNROLLED_CACHE=folder / "cache")
-
-
-def test_a_build_that_cannot_work_says_why_and_leaves_nothing(tmp_path):
-    folder = tmp_path / "export"
-    export_matlab(unrolled.load_model(), folder)
-    code = """
-        setenv('UNROLLED_CFLAGS', '-O0; touch run'); expect_error('build', 'plain flags', @() unrolled(1));
-        setenv('UNROLLED_CFLAGS', '-fno-such-flag'); expect_error('build', '-fno-such-flag', @() unrolled(1));
-        setenv('CC', 'absent-cc'); expect_error('compiler', 'install GCC or Clang', @() unrolled(1));
-    """
-    octave(folder, code)
-    assert not list((folder / "cache").iterdir())
-
-
-def test_any_refusal_of_a_tuning_flag_is_retried_and_windows_is_not_tuned(tmp_path):
-    export_matlab(unrolled.load_model(), tmp_path / "export")
-    private = shutil.copytree(tmp_path / "export" / "private", tmp_path / "opened")
-    (private / "in_octave.m").write_text("function answer = in_octave()\nanswer = false;\nend\n")
-    (private / "ispc.m").write_text("function answer = ispc()\nanswer = ~isempty(getenv('PC'));\nend\n")
-    (private / "mex.m").write_text(
-        "function mex(varargin)\nflags = varargin{strncmp(varargin, 'COPTIMFLAGS=', 12)}; disp(flags);\n"
-        "if strfind(flags, '-march'), error('unknown target CPU'); end\nend\n"
-    )
-    build = private / "build_solver.m"
-    build.write_text(
-        build.read_text().replace("mex.getCompilerConfigurations('C', 'Selected')", "struct('Name', 'cc')")
-    )
-    call = "build_solver('.', 'a', struct('users', 1, 'rrhs', 1, 'antennas', 1, 'rf_chains', 1, 'plain', 0));"
-    printed = octave(private, f"{call} setenv('PC', '1'); {call}", UNROLLED_CFLAGS="")
-    assert re.findall("COPTIMFLAGS=(.*)", printed) == [*FLAGS["unix"][:3], *FLAGS["windows"]]
-
-
-def test_matlabs_branch_refuses_msvc_and_calls_mex(tmp_path):
-    """With stand-ins for MATLAB's `mex`, so this shows only that the branch runs."""
-    folder = tmp_path / "export"
-    export_matlab(unrolled.load_model(), folder)
-    (folder / "private" / "in_octave.m").write_text("function answer = in_octave()\nanswer = false;\nend\n")
-    build = folder / "private" / "build_solver.m"
-    build.write_text(build.read_text().replace("mex.getCompilerConfigurations", "compilers"))
-    code = """
-        confirm_recursive_rmdir(false); addpath(fullfile(getenv('SCRIPTS'), 'mocks', 'matlab'));
-        setenv('COMPILER', ''); expect_error('compiler', 'mex -setup', @() unrolled(1));
-        setenv('COMPILER', 'Microsoft Visual C++ 2022 (C)'); expect_error('compiler', 'MinGW', @() unrolled(1));
-        setenv('COMPILER', 'gcc');
-    """
-    assert BUILDING in octave(folder, code + PRECODE)
-
-
-def test_an_interrupt_ends_a_long_batch(copy):
-    code = (
-        f"{SOLVE} H = randn(2, 2, 1e6); disp(' started'); fflush(stdout); unrolled(H, 'effort', 'best'); disp('done')"
-    )
-    session = start(copy, code)
-    try:
-        assert "started" in session.stdout.readline()
-        time.sleep(2)
-        session.send_signal(signal.SIGINT)
-        # Unoptimised, the whole batch would take most of an hour.
-        assert "done" not in session.communicate(timeout=120)[0]
-    finally:
-        session.kill()
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="a process's memory cannot be limited here")
