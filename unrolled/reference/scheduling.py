@@ -26,36 +26,47 @@ def _diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).real
 
 
+def _own(tables: Tensor) -> Tensor:
+    """Each user's row `[..., K, K]` of its own of the `tables [..., K or 1, K, K]`."""
+    return tables.expand(*tables.shape[:-3], tables.shape[-1], -1, -1).diagonal(dim1=-3, dim2=-2).mT
+
+
 @torch.no_grad()
-def served_users(problem: Problem, gram: Tensor, rf_chains: int) -> Tensor:
+def served_users(problem: Problem, grams: Tensor, rf_chains: int, lacking: Tensor | float = 0) -> Tensor:
     """The best set `[B, S, K]` met while users join greedily until no stream is left, and then leave greedily.
 
     With more users than streams, each of the strongest few is tried as the first.
-    `gram [B, S, K, K]` holds the channels' inner products, in units where noise and power limits are 1.
+    `grams [B, S, K or 1, K, K]` holds all channels' inner products over each user's own RRHs, or over all RRHs, in
+    units where noise and power limits are 1. `lacking [B, 1, K, 1]` is the share of the RRHs that are not a user's own.
     """
     given, users = problem.stacked(), problem.users
     nats = limits.usable_capacity(given.capacity, rf_chains).sum(-1)[..., None, None]
     most = min(users, problem.rrhs * rf_chains)
     tries = searches(users, most)
-    firsts = (given.weights * _diagonal(gram).log1p()).topk(tries).indices.movedim(-1, 0)[..., None]
-    alone = torch.eye(users, dtype=torch.bool, device=gram.device)
-    ridge = torch.diag_embed(1e-12 * _diagonal(gram) + 1e-100)
+    # A few RRHs cannot null all users, so their beams are regularised, the more so the more RRHs they lack.
+    noise = most * lacking
+    firsts = (given.weights * _diagonal(_own(grams)).log1p()).topk(tries).indices.movedim(-1, 0)[..., None]
+    alone = torch.eye(users, dtype=torch.bool, device=grams.device)
+    ridge = torch.diag_embed(1e-12 * _diagonal(grams) + 1e-100 + noise / problem.rrhs)
     # Sweeping a user in or out keeps minus the inverse of the served users' block, and what the others would add.
-    table = ((gram + ridge) * problem.rrhs).expand(tries, *gram.shape)
-    served = best = torch.zeros_like(_diagonal(table), dtype=torch.bool)
-    best_rate = torch.full_like(_diagonal(table)[..., :1], -1)
+    table = ((grams + ridge) * problem.rrhs).expand(tries, *grams.shape)
+    served = best = torch.zeros_like(_diagonal(table)[..., 0, :], dtype=torch.bool)
+    best_rate = torch.full_like(served[..., :1], -1, dtype=torch.float64)
     for move in range(2 * most - 1):
         joining = move < most
         # Column j is the set with user j swept.
-        pivots = _diagonal(table)[..., None, :]
-        cost = torch.where(alone, 1 / pivots, metrics.squared(table) / pivots - pivots.mT)
-        rates = _rates(given.weights[..., None] * (served[..., None] ^ alone), cost.abs(), nats)
+        pivots, rows = _diagonal(table), _own(table)
+        cost = torch.where(alone, 1 / pivots, metrics.squared(rows) / pivots - _diagonal(rows)[..., None]).abs()
+        # With regularisation, `noise * cost` is the MSE of the dual uplink, 1 / (1 + SINR).
+        cost = cost / (1 - noise * cost).clamp_min(1e-12)
+        rates = _rates(given.weights[..., None] * (served[..., None] ^ alone), cost, nats)
         user = torch.where(served == joining, -2, rates).argmax(-1, keepdim=True) if move else firsts
         served, rate = served ^ alone[user[..., 0]], rates.gather(-1, user)
         best, best_rate = torch.where(rate > best_rate, served, best), torch.maximum(rate, best_rate)
 
-        own, pivot = alone[user[..., 0]][..., None], _diagonal(table).gather(-1, user)[..., None]
-        column = table.take_along_dim(user[..., None], -1)
+        own, index = alone[user][..., None], user[..., None, None]
+        column = table.take_along_dim(index, -1)
+        pivot = column.take_along_dim(index, -2).real
         edge = torch.where(own, -1, column if joining else -column) / pivot
         table = torch.where(own.mT, edge, torch.where(own, edge.mH, table - column @ column.mH / pivot))
     chosen = best.take_along_dim(best_rate.argmax(0, keepdim=True), 0)[0]

@@ -50,7 +50,7 @@ def start_load(problem: Problem, chains: int) -> Load:
     if problem.user_antennas > 1:
         entries += users * problem.user_antennas * rrhs * antennas
     if problem.serving is not None:
-        entries += users**3
+        table *= users
     seconds = 6e-7 * table * min(users, rrhs * chains) + 1e-6 * entries
     return Load(problem.subcarriers * seconds, 80 * problem.subcarriers * (table + entries))
 

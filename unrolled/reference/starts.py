@@ -159,16 +159,20 @@ def single_user_start(problem: Problem, rf: Tensor) -> Point:
     return backed_off(problem, Point(rf, *limits.scaled(*point[1:], factor)))
 
 
+def _grams(problem: Problem, channel: Tensor, matched: Tensor) -> Tensor:
+    """The channels' inner products `[B, S, K or 1, K, K]` over each user's own RRHs, or over all."""
+    grams, sets = channel.mH @ matched, problem.stacked().serving
+    return grams.sum(2, keepdim=True) if sets is None else torch.einsum("bukr,bsrij->bskij", sets.to(grams), grams)
+
+
 def zero_forcing_beams(problem: Problem, rf: Tensor, shares: Tensor) -> Tensor:
     """Regularised zero forcing among the users whose `shares [B, S, K]` of the power are not zero.
 
     Each user's beam nulls the others with the RRHs that serve it alone.
     """
-    served, sets = (shares > 0)[:, :, None, None], problem.stacked().serving
+    served = (shares > 0)[:, :, None, None]
     channel, matched = (x * served for x in _matched_filter(problem, rf))
-    grams = channel.mH @ matched
-    # One system for each user's set, or one for all.
-    gram = grams.sum(2, keepdim=True) if sets is None else torch.einsum("bukr,bsrij->bskij", sets.to(grams), grams)
+    gram = _grams(problem, channel, matched)
     count = (shares > 0).sum(-1).clamp_min(1).double()[..., None, None]
     ridge = count / problem.rrhs + 1e-13 * gram.diagonal(0, -2, -1).real
     inverses = torch.linalg.inv(gram + torch.diag_embed(ridge)).expand(-1, -1, problem.users, -1, -1)
@@ -177,11 +181,20 @@ def zero_forcing_beams(problem: Problem, rf: Tensor, shares: Tensor) -> Tensor:
     return beams * _root(power.budget(problem)[..., None, None] * shares[:, :, None, None]) * served
 
 
+def _to_own_limits(problem: Problem, rf: Tensor, digital: Tensor) -> Tensor:
+    """Each beam scaled by the load of its own busiest RRH, which keeps its nulls and lets no cell hold back another."""
+    if problem.serving is None:
+        return digital
+    load = metrics.squared(rf @ digital).sum((-1, -2), keepdim=True) / power.budget(problem)[..., None, None]
+    return divided(digital, _root(_served(problem, load).amax(2, keepdim=True)))
+
+
 def zero_forcing_starts(problem: Problem, rf: Tensor) -> Iterator[Point]:
     """Zero forcing with powers in the ratio of the weights: among chosen users, and among all if streams suffice."""
-    given, (channel, matched) = problem.stacked(), (_served(problem, x) for x in _matched_filter(problem, rf))
-    served = served_users(problem, (channel.mH @ matched).sum(2), rf.shape[-1])
+    given = problem.stacked()
+    lacking = 0 if given.serving is None else (~given.serving).double().mean(-1, keepdim=True)
+    served = served_users(problem, _grams(problem, *_matched_filter(problem, rf)), rf.shape[-1], lacking)
     for users in [served, torch.ones_like(served)] if problem.users <= problem.rrhs * rf.shape[-1] else [served]:
         weights = given.weights * users
         digital = zero_forcing_beams(problem, rf, weights / weights.sum(-1, keepdim=True))
-        yield backed_off(problem, _along_beams(problem, rf, digital, together=True))
+        yield backed_off(problem, _along_beams(problem, rf, _to_own_limits(problem, rf, digital), together=True))

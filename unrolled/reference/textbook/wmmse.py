@@ -38,7 +38,7 @@ def starts(link: Downlink) -> list[Tensor]:
     """Regularised zero forcing with water-filling: among all streams, and among greedily chosen ones."""
     problem = link.problem
     channel = (link.stream_channel * link.mask * link.budget.sqrt()[..., None, None]).flatten(2, 3)
-    chosen = served_users(streams_as_users(problem), channel.mH @ channel, problem.rf_chains)
+    chosen = served_users(streams_as_users(problem), (channel.mH @ channel)[:, :, None], problem.rf_chains)
     groups = [None] if chosen.all() else [None, chosen]
     return [linear.water_filled(link, linear.regularised_inverse(link, among)) for among in groups]
 
