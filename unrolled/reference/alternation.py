@@ -19,7 +19,7 @@ from unrolled.system.design import Design
 from unrolled.system.phases import project_phases
 from unrolled.system.problem import Problem
 
-REVISION = 2
+REVISION = 3
 """Raise this when the reference's results change, so that cached results are made again."""
 _HANDOVER_ROUND = 10
 """A start that serves few users leads at first and is often overtaken, so it is judged no sooner than this."""
@@ -151,6 +151,29 @@ def alternate(
     return Run(best, values, settled(values) & torch.stack(sound[-_SETTLED_ROUNDS:]).all(0))
 
 
+def catch_up_steps(problem: Problem, schedule: Schedule) -> int:
+    """How many steps of Algorithm 1 the second start gets beyond its one round."""
+    rounds = 1 if problem.serving is None else min(_HANDOVER_ROUND, schedule.rounds)
+    return (rounds - 1) * schedule.digital_steps
+
+
+def _rival(problem: Problem, point: Point, schedule: Schedule, steps: Steps) -> Point:
+    """The second start, ready to be judged. Free of interference, it is near its end after one round.
+
+    Within serving sets zero forcing leaves interference, so there each set of users gets a round, and the best of
+    them as many as the first start.
+    """
+
+    def stepped(start: Point, count: int = schedule.digital_steps) -> Point:
+        return alternate(problem, start, Schedule(1, count), steps, move_rf=False).point
+
+    point, more = stepped(point), catch_up_steps(problem, schedule)
+    if not more:
+        return point
+    best = choice.best_of(problem, [point, *map(stepped, choice.zero_forcing_forms(problem, point.rf))])
+    return stepped(best, more).where(choice.restricted(problem), point)
+
+
 def _solve(
     problem: Problem, rf: Tensor | None, start: Point | None, schedule: Schedule, steps: Steps, project: bool
 ) -> Run:
@@ -169,7 +192,7 @@ def _solve(
     elif start is None or serves_all:
         # No step can serve a user whom a given start leaves silent, as a fair objective and minimum rates must.
         second = choice.best_of(problem, own) if serves_all else own[1]
-        rival = alternate(problem, second, Schedule(1, schedule.digital_steps), steps, move_rf=False).point
+        rival = _rival(problem, second, schedule, steps)
     # With N = M, our own F spans everything, but a caller's may not.
     move_rf = rf is None and (not stages.can_span_all(problem) or start is not None)
     point, history, converged = alternate(

@@ -1,6 +1,6 @@
 """Where the reference starts. The paper asks only for a feasible point, but its steps seldom leave a poor one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -26,8 +26,21 @@ def best_of(problem: Problem, points: Sequence[Point]) -> Point:
     return best
 
 
+def restricted(problem: Problem) -> Tensor:
+    """Whether serving sets keep any RRH from any user `[B]`."""
+    sets = problem.stacked().serving
+    barred = torch.zeros(1, dtype=torch.bool, device=problem.h.device) if sets is None else ~sets.flatten(1).all(1)
+    return barred.expand(len(problem))
+
+
+def _stream_channels(problem: Problem, columns: Tensor) -> Tensor:
+    """`columns` by sample `[B, R, S, M, K]`, at the power of one of each RRH's wired chains."""
+    each = power.budget(problem)[:, 0] / problem.wiring().amax(-2).sum(-1).clamp_min(1)
+    return (columns * each.sqrt()[..., None, None]).unflatten(-1, (-1, problem.users)).transpose(2, 3)
+
+
 def _analog_stages(problem: Problem) -> list[Tensor]:
-    """Stages `[B, R, M, N]` that match the channels' phases; their amplitudes too; and the best user's channel."""
+    """Stages `[B, R, M, N]`: any joint one; the channels' phases; their amplitudes too; the best user's channel."""
     columns, given, chains = stages.channel_columns(problem), problem.stacked(), problem.rf_chains
     wired, subarray = problem.wiring(), problem.subarray
     weighted = columns * given.weights.repeat(1, 1, problem.subcarriers)[:, None]
@@ -38,6 +51,12 @@ def _analog_stages(problem: Problem) -> list[Tensor]:
         return stages.subarray_phases(channels, wired) if subarray else stages.paired_phases(channels, chains)
 
     found = [stages.principal_phases(columns, chains) * wired]
+    # Where RRHs differ in their wiring or their users, or all users need a rate, each one's strongest directions
+    # together leave some users without a chain.
+    jointly = restricted(problem) | (problem.mask is not None or problem.objective == "min_power")
+    if jointly.any() and not stages.can_span_all(problem):
+        joint = stages.joint_phases(_stream_channels(problem, columns), wired)
+        found.insert(0, torch.where(jointly.view(-1, 1, 1, 1), joint, found[0]))
     if 1 < chains < problem.antennas or problem.mask is not None:
         found.append(fitted(weighted))
     if problem.users > 1 and not stages.can_span_all(problem):
@@ -47,6 +66,11 @@ def _analog_stages(problem: Problem) -> list[Tensor]:
         own = columns.unflatten(-1, (-1, problem.users)).take_along_dim(user.argmax(-1).view(-1, 1, 1, 1, 1), -1)
         found.append(fitted(own[..., 0]))
     return found
+
+
+def zero_forcing_forms(problem: Problem, rf: Tensor) -> Iterator[Point]:
+    """Zero forcing among chosen streams, and among all if the chains suffice, behind `rf [B, 1, R, M, N]`."""
+    return starts.zero_forcing_starts(stages.streams_as_users(problem.replace(pooled=False)), rf)
 
 
 def closed_forms(problem: Problem, rf: Tensor | None) -> tuple[Point, Point]:

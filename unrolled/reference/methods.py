@@ -11,7 +11,7 @@ from torch import Tensor
 from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.reference import baselines, cancelling, sizing, stages
-from unrolled.reference.alternation import Schedule, solve_jointly
+from unrolled.reference.alternation import Schedule, catch_up_steps, solve_jointly
 from unrolled.reference.given import as_point, check_start
 from unrolled.reference.surrogate import Point
 from unrolled.reference.textbook import precoders
@@ -81,7 +81,7 @@ def _seconds(problem: Problem, method: str, schedule: Schedule) -> float:
     seconds = batched(_START_OVERHEAD, sizing.start_load(problem, chains))
     if method != "zero_forcing":
         runs = 2 if problem.phase_bits and problem.rf is None and method == "reference" else 1
-        steps = (runs * schedule.rounds + 1) * schedule.digital_steps
+        steps = (runs * schedule.rounds + 1) * schedule.digital_steps + catch_up_steps(problem, schedule)
         seconds += steps * batched(_DIGITAL_OVERHEAD, sizing.digital_load(problem, chains))
     if method == "min_estimation_error":
         seconds += batched(_ERROR_OVERHEAD, sizing.least_error_load(problem))

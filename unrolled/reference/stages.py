@@ -1,5 +1,7 @@
 """Analog stages in closed form."""
 
+from itertools import product
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,9 @@ from unrolled.system.problem import Problem
 
 _NEGLIGIBLE = 1e-9
 """A singular value, or a gap between the squares of two, below this counts as zero beside entries of size 1."""
+_SWEEPS = 8
+_FAINT = 1e-5
+"""What is this small beside 1 comes from the damping. Its phase has a huge derivative, which sweeps would multiply."""
 _PAIR_REACH = 0.8
 """The cosine of half the least angle within a pair of phases. At 1 the angle would have no derivative."""
 
@@ -99,6 +104,38 @@ def masked_phases(columns: Tensor, wired: Tensor) -> Tensor:
         columns = columns - chain @ (chain.mH @ columns) / own.sum(-2, keepdim=True).clamp_min(1)
         chains.append(chain)
     return torch.cat(chains, -1)
+
+
+def joint_phases(channels: Tensor, wired: Tensor) -> Tensor:
+    """An analog stage `[B, R, M, N]` whose chains, in turn, add most to what all other chains of all RRHs carry.
+
+    That is `Σ_s ln det(I + Σ_i H_is^H P_i H_is)`, where P_i projects on the span of F_i. `channels [B, R, S, M, K]`
+    are in units where noise and the power of a stream are 1.
+    """
+    (count, rrhs, samples, antennas, users), chains = channels.shape, wired.shape[-1]
+    wired, others = wired.expand(count, rrhs, -1, -1), 1 - torch.eye(chains, device=wired.device)
+
+    def within_span(stage: Tensor, h: Tensor) -> Tensor:
+        return (stage @ torch.linalg.solve(damped_gram(stage, 1e-6), stage.mH))[:, None] @ h
+
+    stages = [channels.new_zeros(count, antennas, chains)] * rrhs
+    grams = [channels.new_zeros(count, samples, users, users)] * rrhs
+    for _, chain, rrh in product(range(_SWEEPS), range(chains), range(rrhs)):
+        h, own, rest = channels[:, rrh], wired[:, rrh, :, chain, None], stages[rrh] * others[chain]
+        taken = within_span(rest, h)
+        grams[rrh] = taken.mH @ taken
+        carried = torch.stack(grams).sum(0)
+        # The second term is at the level of the rounding in a sum that may have low rank.
+        root = torch.linalg.cholesky(carried + torch.diag_embed(1 + 1e-12 * carried.diagonal(0, -2, -1).real))
+        left = (h - taken) * own[:, None]
+        left = left * (left.abs().amax((1, 2, 3), keepdim=True) > _FAINT * h.abs().amax((1, 2, 3), keepdim=True))
+        new = torch.linalg.solve_triangular(root.mH, left, upper=True, left=False).transpose(1, 2).flatten(2)
+        vector = _leading_vectors(new, 1)
+        vector = torch.where(vector.abs() > _FAINT, vector, vector.detach())
+        stages[rrh] = rest + project_phases(vector, wired=own) * (1 - others[chain])
+        taken = within_span(stages[rrh], h)
+        grams[rrh] = taken.mH @ taken
+    return torch.stack(stages, 1)
 
 
 def streams_as_users(problem: Problem) -> Problem:
