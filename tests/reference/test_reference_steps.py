@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, sqrtm
 
 import unrolled
 from unrolled.reference import choice
-from unrolled.reference.alternation import Schedule, as_design, solve_jointly
+from unrolled.reference.alternation import Schedule, Steps, as_design, solve_jointly
 from unrolled.reference.analog import analog_step
 from unrolled.reference.conic import CONIC_STEPS
 from unrolled.reference.digital import digital_step
@@ -221,6 +221,7 @@ def test_digital_step_is_the_conic_optimum(model):
         *WIDER.values(),
         {"objective": "max_min", "samples": 2, "antennas": 13, "connection": "subarray"},
         {"objective": "proportional_fair", "samples": 2, **ALL},
+        {"objective": "sum_rate", "serving": [[1, 0], [1, 0], [0, 1]]},
         *LIMITED,
         {"objective": "min_power", "samples": 2, "antennas": 13, "min_rates": 0.6, "connection": np.tri(13, N, -4)},
     ],
@@ -317,3 +318,18 @@ def test_the_benchmark_peer_runs_the_same_algorithm(model):
     ours, peer = solve_jointly(problem, Schedule(3)), solve_jointly(problem, Schedule(3), CONIC_STEPS)
     torch.testing.assert_close(peer.history, ours.history, rtol=2e-4, atol=0)
     assert unrolled.evaluate(problem, peer).feasible.all()
+
+
+@pytest.mark.parametrize(("users", "serving"), [(4, 1), (1, None)])
+def test_with_spare_chains_the_peer_finds_another_analog_stage_of_the_same_value(users, serving):
+    problem, gaps = unrolled.Problem(unrolled.random_channels(1, users, seed=3), serving=serving), []
+
+    def both(*arguments):
+        ours, peer = analog_step(*arguments), CONIC_STEPS.analog(*arguments)
+        assert peer[0] is not arguments[1]
+        torch.testing.assert_close(*(linearize(problem, x[0]).objective for x in (ours, peer)), rtol=2e-6, atol=0)
+        gaps.append((ours[0].rf - peer[0].rf).abs().max())
+        return ours
+
+    solve_jointly(problem, Schedule(3), Steps(analog=both))
+    assert max(gaps) > 0.01
