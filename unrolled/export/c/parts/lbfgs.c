@@ -161,10 +161,11 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
     vf score = all(-1);
     move_rf = MOVES_RF && move_rf;
     iterate->priorities = *first_priorities(settings, FIRST_SHARPNESS, &iterate->first);
+    if (UNROLLED_MIN_POWER) settle(settings, job->analog, job->states, scratch);
     memcpy(risen, job, sizeof *job);
     FOR(round, ROUNDS(steps)) {
         if (round) arrive(settings, &iterate->point, move_rf, risen, scratch);
-        if (UNROLLED_MIN_POWER) settle(settings, risen->analog, risen->states, scratch);
+        if (UNROLLED_MIN_POWER && round) settle(settings, risen->analog, risen->states, scratch);
         Scores found = climb(settings, iterate, smoothing, risen, steps / ROUNDS(steps), move_rf, progress, scratch);
         if (!round) score = found.before;
         copy_where(found.after > score, job, risen, sizeof *job);
