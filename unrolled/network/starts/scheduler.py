@@ -49,6 +49,7 @@ class Biases(NamedTuple):
     """What makes one start differ from the others."""
 
     pairs: Tensor  # on each user at each RRH [K, ...]
+    band: Complex  # the first two users' again, which point to a part of the band [...]
     streams: Tensor  # towards one more stream [...]
     greed: Tensor  # how much a high gain counts beyond the rate that it gives
     reuse: Tensor  # penalty on a user who has a stream already
@@ -60,7 +61,8 @@ class Biases(NamedTuple):
         """From `rows [P, B, BIASES]`."""
         columns, rrh = rows.movedim(2, 0)[:, None], torch.arange(rrhs, device=rows.device) % BIAS_RRHS
         pair = torch.arange(users, device=rows.device)[:, None] % BIAS_USERS * BIAS_RRHS + rrh
-        return Biases(columns[pair], columns[BIAS_USERS * BIAS_RRHS + rrh], *columns[-4:, None].unbind())
+        band = Complex(columns[rrh], columns[BIAS_RRHS + rrh])
+        return Biases(columns[pair], band, columns[BIAS_USERS * BIAS_RRHS + rrh], *columns[-4:, None].unbind())
 
 
 def random_biases(count: int, source: np.random.Generator) -> Tensor:

@@ -1,11 +1,22 @@
 """Starts: an analog and a digital stage that serve the scheduled users."""
 
+import math
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import FAINT, SAMPLE, TINY, Complex, diagonal, diagonal_matrix, fourier, solve
+from unrolled.network.algebra import (
+    FAINT,
+    SAMPLE,
+    TINY,
+    Complex,
+    diagonal,
+    diagonal_matrix,
+    fourier,
+    over_samples,
+    solve,
+)
 from unrolled.network.layer.combiners import POWER_ITERATIONS, combine
 from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
@@ -25,6 +36,8 @@ from unrolled.network.starts.scores import link_floor, shares
 from unrolled.network.state import Analog, Setting, State, Streams
 
 CONTRAST_RANGE = (-6.0, 6.0)
+BAND_STRESS = 3.5
+"""The logarithm of how much more a start's favourite sample counts for its F than a middling one."""
 FOURIER_SHARE = 1e-3
 """Of a Fourier column in each start's column, which keeps F at full rank."""
 
@@ -74,9 +87,15 @@ def _quantized(setting: Setting, analog: Analog, precoder: Complex, power: Tenso
     )
 
 
-def _typical_channel(h: Complex) -> Complex:
-    """For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue."""
-    shares = 1 / (1 + torch.arange(h.shape[SAMPLE], device=h.real.device).to(h.real.dtype))[:, None, None]
+def _typical_channel(h: Complex, band: Complex) -> Complex:
+    """For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue.
+
+    Those near the angle of `band` count most, so that the starts point at different paths.
+    """
+    index = torch.arange(h.shape[SAMPLE], device=h.real.device).to(h.real.dtype)[:, None, None]
+    angle, shares = 2 * math.pi / len(index) * index, 1 / (1 + index)
+    stress = (BAND_STRESS * band.dot(Complex(angle.cos(), angle.sin())) * (band.squared() + TINY).rsqrt()).exp()
+    h = h * (stress / over_samples(stress)).sqrt()
     typical = (h * shares).sum(SAMPLE, keepdim=True)
     for _ in range(POWER_ITERATIONS):
         along = (h.conj() * typical).sum(0)
@@ -93,7 +112,7 @@ def propose(
     plan, biases = None, Biases.of(rows, *setting.h.shape[1:3])
     scheduled = partial(schedule, setting, scheduler=scheduler, biases=biases, chooser=chooser or Chooser())
     if rf is None:
-        h = _typical_channel(setting.h) if setting.h.shape[SAMPLE] > 1 else setting.h
+        h = _typical_channel(setting.h, biases.band) if setting.h.shape[SAMPLE] > 1 else setting.h
         plan = scheduled(h.H @ h if setting.overlaps is None else setting.overlaps, given=False)
         rf = setting.wired(_analog_start(h, plan, scheduler.learned, setting))
     analog = Analog.of(rf.map(lambda part: part.to(rows.dtype)), setting.h)

@@ -74,11 +74,18 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
     set_power(s, start_power(setting) * (busy + FAINT));
 }
 
-/* For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue. */
-static void typical_channel(const Setting *settings, int r, vc *restrict typical, Scratch scratch) {
+/* For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue. The biases say
+ * which part of the band counts most. */
+static void typical_channel(const Setting *settings, int r, const vf *biases, vc *restrict typical, Scratch scratch) {
     LOCAL(vc, sums, M * K);
     LOCAL(vc, shares, K);
     LOCAL(vf, norms, K);
+    LOCAL(vf, stress, S);
+    vc band = {of_rrh(biases, BIAS_RRHS, r), of_rrh(biases + BIAS_RRHS, BIAS_RRHS, r)};
+    vf total = all(0);
+    band = cscale(band, BAND_STRESS * vrsqrt(csquared(band) + TINY));
+    FOR(s, S) total += stress[s] = vexp(band.re * cosf(2 * PI / S * s) + band.im * sinf(2 * PI / S * s));
+    FOR(s, S) stress[s] = vsqrt(stress[s] * (float)S / total);
     /* One pass over the samples for each iteration, since many of them outgrow the caches. */
     FOR(iteration, POWER_ITERATIONS + 1) {
         FOR(i, M * K) sums[i] = CZERO;
@@ -87,7 +94,8 @@ static void typical_channel(const Setting *settings, int r, vc *restrict typical
             const vc *h = settings[s].h[r];
             FOR(k, K) shares[k] = (vc){all(iteration ? 0 : 1.0f / (1 + s)), all(0)};
             if (iteration) FOR(m, M) FOR(k, K) shares[k] = cmac(shares[k], cconj(h[m * K + k]), typical[m * K + k]);
-            FOR(k, K) norms[k] += csquared(shares[k]);
+            if (iteration) FOR(k, K) norms[k] += csquared(shares[k] = cscale(shares[k], stress[s]));
+            FOR(k, K) shares[k] = cscale(shares[k], stress[s]);
             FOR(m, M) FOR(k, K) sums[m * K + k] = cmac(sums[m * K + k], h[m * K + k], shares[k]);
         }
         FOR(k, K) norms[k] = iteration ? vrsqrt(norms[k]) : all(1);
@@ -102,7 +110,7 @@ INLINE void propose_analog(const Setting *settings, int cluster, const vf *biase
     LOCAL(vc, typical, S > 1 ? MEMBERS * M * K : 1);
     FOR_MEMBERS(member, r, cluster) {
         vc *h = typical + (S > 1 ? member * M * K : 0);
-        if (S > 1) typical_channel(settings, r, h, scratch);
+        if (S > 1) typical_channel(settings, r, biases, h, scratch);
         if (S > 1) product(LEFT_H | HERMITIAN, K, M, K, h, h, plans[member].rows);
         else memcpy(plans[member].rows, settings->overlaps[r], sizeof settings->overlaps[r]);
     }
