@@ -55,9 +55,10 @@ def test_onnx_matches_torch_at_any_batch(signature, effort):
         assert_matches_torch(model, sample_problem(signature, count, "energy_efficiency"), effort)
 
 
-def test_onnx_runs_as_the_docs_say_without_this_package():
+def test_onnx_runs_as_the_docs_say_without_this_package(capfd):
     problem = unrolled.Problem(unrolled.random_channels(3, antennas=6))
     session = onnxruntime.InferenceSession(exported("onnx").manifest.folder / "fast.onnx")
+    assert "initializer" not in capfd.readouterr().err
     feed = {
         "h": torch.view_as_real(problem.h).numpy(),
         "power": np.full((3, 2), 10.0),

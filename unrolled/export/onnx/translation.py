@@ -5,7 +5,7 @@ strides of `while_loop`. The network's batch axis is always the last, so a trace
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import count
 from typing import Any
 
@@ -234,6 +234,15 @@ class _Builder:
         }
 
 
+def _names_read(nodes: Iterable[onnx.NodeProto]) -> Iterator[str]:
+    """Those that the nodes take, or that their loop bodies take or return."""
+    for node in nodes:
+        yield from node.input
+        for body in (attribute.g for attribute in node.attribute if attribute.HasField("g")):
+            yield from _names_read(body.node)
+            yield from (output.name for output in body.output)
+
+
 def translate(program: torch.export.ExportedProgram, inputs: Sequence[str], outputs: Sequence[str]) -> onnx.ModelProto:
     """The ONNX model of a program traced at any one batch size, whose inputs and outputs lead with the batch."""
     builder = _Builder()
@@ -252,7 +261,10 @@ def translate(program: torch.export.ExportedProgram, inputs: Sequence[str], outp
         ]
         for names, group in ((inputs, nodes[len(buffers) :]), (outputs, nodes[-1].args[0]))
     ]
-    graph = helper.make_graph(builder.nodes, "unrolled", ends[0], ends[1], list(builder.constants.values()))
+    # An effort or a kind leaves some weights unused, and ONNX Runtime warns of each.
+    read = set(_names_read(builder.nodes))
+    constants = [constant for constant in builder.constants.values() if constant.name in read]
+    graph = helper.make_graph(builder.nodes, "unrolled", ends[0], ends[1], constants)
     return helper.make_model_gen_version(
         graph, opset_imports=[helper.make_opsetid("", OPSET)], producer_name="unrolled"
     )
