@@ -220,6 +220,11 @@ def test_each_antenna_keeps_its_limit():
         precode(rayleigh(2, 300), 10, antenna_power=0.1, backend="torch")
 
 
+def test_an_error_on_too_many_antennas_is_refused_by_name():
+    with pytest.raises(InputError, match="^error is supported for up to 256 antennas, and H has 300; leave it out"):
+        precode(np.ones((1, 2, 300)), 10.0, error=0.01 * np.eye(300))
+
+
 def test_the_least_power_meets_the_rates_or_says_that_it_cannot():
     H, how = np.diag([1, 2 + 0j]), {"objective": "min_power", "effort": "instant", "backend": "torch"}
     assert (abs(precode(H, 10, min_rates=[1, 2], **how)) ** 2).sum(0) == pytest.approx([1, 3 / 4], rel=0.02)

@@ -29,6 +29,8 @@ _SETTINGS = ("objective", "streams", "user_circuit_power", "chain_circuit_power"
 _FURTHER_LIMITS = ("antenna_power", "min_rates")
 _KEYWORDS = ("weights", *_SETTINGS, *_FURTHER_LIMITS, "error", *OTHER_UNITS)
 _BY_USER = ("noise", "noise_dbm", "weights", "min_rates")
+_BEYOND_SPAN = ("error", "antenna_power")
+"""With these, the best W can leave the span of the channels."""
 _SINGLE, _PIECE_ENTRIES = np.dtype(np.complex64), 2**16
 _USUAL_RANGE = 1e-30, 1e30
 """Of a power or noise with which single precision holds H and W. `solve` takes any other."""
@@ -104,17 +106,17 @@ def _through_solve(h: Any, lead: tuple[int, ...], system: dict[str, Any], start:
     for name in system.keys() & {"power", "antenna_power", *_BY_USER, *OTHER_UNITS}:
         if checks.as_array(name, system[name]).ndim:
             system[name] = _rows(name, system[name], lead, *(users,) * (name in _BY_USER))
-    if "error" in system:
-        system["error"] = _rows("error", system["error"], lead, users, antennas, antennas)[:, :, None]
-    elif antennas > SIZE_LIMITS["rf_chains"]:
-        if "antenna_power" in system:
+    if antennas > SIZE_LIMITS["rf_chains"]:
+        if beyond := [name for name in _BEYOND_SPAN if name in system]:
             raise InputError(
-                f"antenna_power is supported for up to {SIZE_LIMITS['rf_chains']} antennas, and H has {antennas}; "
+                f"{beyond[0]} is supported for up to {SIZE_LIMITS['rf_chains']} antennas, and H has {antennas}; "
                 "leave it out, or state the array as several RRHs of an unrolled.Problem"
             )
         # Only the span of the channels matters.
         basis = torch.linalg.qr(h.mH).Q
         h, system["chain_circuit_power"] = h @ basis, system.get("chain_circuit_power", 1) * antennas / h.shape[1]
+    if "error" in system:
+        system["error"] = _rows("error", system["error"], lead, users, antennas, antennas)[:, :, None]
     problem = Problem(h.conj()[:, :, None], h.shape[2], capacity=math.inf, **system)
     if start is not None:
         start = checks.as_complex("start", start, h.device)
