@@ -12,6 +12,7 @@ from wider_designs import feasible_design, small
 
 import unrolled
 from unrolled import InputError
+from unrolled.files import source
 from unrolled.files.options import FileOptions
 from unrolled.files.source import ProblemFile
 
@@ -122,3 +123,17 @@ def test_a_design_says_whether_minimum_rates_are_met(tmp_path):
     assert np.load(path)["satisfied"].tolist() == [True, True, False] and np.load(path)["format_version"] == 1
     unrolled.save_design(path, design, small())
     assert not {"satisfied", "rate_share"} & set(np.load(path))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"power": np.ones((2, 2))}, {"serving": np.ones((2, 3, 2))}, {"rf_chains": 1, "connection": np.ones((2, 2, 4))}]
+    + [{name: value[:2]} for name, value in BY_INSTANCE.items()],
+    ids="-".join,
+)
+def test_rows_that_fit_each_slice_but_not_the_file_are_refused(tmp_path, monkeypatch, settings):
+    h = small(4).h.numpy()
+    monkeypatch.setattr(source, "_SLICE_BYTES", h[:2].nbytes)
+    np.savez(tmp_path / "p.npz", h=h, format="unrolled.problem", format_version=3, **settings)
+    with ExitStack() as stack, pytest.raises(InputError, match=rf"{list(settings)[-1]} has shape .* has 4 instances"):
+        list(ProblemFile(tmp_path / "p.npz", stack, FileOptions(), {}).slices())

@@ -106,6 +106,7 @@ def test_a_gradient_in_any_limit_keeps_the_solver_in_torch(name):
     [
         ({"connection": MASK.swapaxes(1, 2)}, "transposed"),
         ({"connection": MASK, "rf_chains": 3}, "set rf_chains to 2"),
+        ({"connection": np.stack([MASK, MASK])}, "does not fit the number of instances"),
         ({"connection": MASK[:, :3]}, "most that any has"),
         ({"connection": 2 * MASK}, "holds 2"),
         ({"connection": 0 * MASK}, "no phase shifter"),

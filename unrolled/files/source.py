@@ -180,13 +180,18 @@ class ProblemFile:
     def _slice(self, arrays: dict[str, Any], indices: np.ndarray, seed: int) -> Slice:
         if self.arrangement.covariance:
             arrays["h"] = draw_channels(arrays["h"], self.subcarriers, seed=seed)
-        settings = dict(self.settings)
+        settings, unsliced = dict(self.settings), {}
         for name in (name for name in settings if FIELDS[name].may_vary and not isinstance(settings[name], str)):
             value = checks.as_array(name, settings[name])
             if value.ndim == len(FIELDS[name].axes) + 1 and len(value) == self.instances:
                 settings[name] = value[indices]
-        truth = arrays.pop("h_true", None)
-        return Slice(Problem(**arrays, **settings), indices, truth)
+            elif math.prod(value.shape) > 1:
+                unsliced[name] = f"{name} has shape {list(value.shape)}, but {self.path} has {self.instances} instances"
+        truth, problem = arrays.pop("h_true", None), Problem(**arrays, **settings)
+        for name, fault in unsliced.items():
+            if FIELDS[name].by_instance(getattr(problem, name)):  # its rows happen to fit this slice
+                raise InputError(f"{fault}; give it a row for each of them, or leave out that axis for all to share it")
+        return Slice(problem, indices, truth)
 
     def read(self, first: int, last: int) -> Slice:
         """The usable ones among these instances."""

@@ -40,6 +40,8 @@ def checked_connection(value: Any, sizes: Mapping[str, int], device: torch.devic
 
 def _shape_hint(found: tuple[int, ...], shape: tuple[int, ...]) -> str:
     rrhs, antennas, chains = shape
+    if len(found) == 4 and found[1:] == shape:
+        return "its first axis does not fit the number of instances, so give one mask for each, or one for all"
     if found[-2:] == (chains, antennas):
         return "it looks transposed, so swap its last two axes"
     if found[-3:-1] in ((rrhs, antennas), (antennas,)):
