@@ -13,7 +13,7 @@ from unrolled.cli.config import configure
 from unrolled.files import source
 from unrolled.nn import UnrolledWMMSE
 from unrolled.studies.comparison import results, tradeoff
-from unrolled.studies.figures import features
+from unrolled.studies.figures import features, points
 from unrolled.system.fields import SETTINGS
 
 KEYS = [f"system.{name}={value}" for name, value in EVERYTHING.items()]
@@ -27,7 +27,7 @@ def stand_in(problem, method="network", **_):
 
 @pytest.fixture(autouse=True)
 def stand_ins(monkeypatch):
-    for module in (solving, tradeoff, features):
+    for module in (solving, tradeoff, points):
         monkeypatch.setattr(module, "solve", stand_in)
     monkeypatch.setattr(results, "solve_by_name", stand_in)
     monkeypatch.setattr(UnrolledWMMSE, "solve", lambda _, problem, *args, **options: stand_in(problem))
@@ -128,7 +128,7 @@ def test_reproduce_draws_the_features_by_name_and_keeps_their_points(command, tm
     table = rows(tmp_path / "multivariate.csv")
     assert [row["rrhs"] for row in table] == ["4", "8"] * 2 and table[0]["sum_rate"] != table[2]["sum_rate"]
     assert len(rows(tmp_path / "fairness.csv")) == 3 * 2 * 4
-    monkeypatch.delattr(features, "solve")
+    monkeypatch.delattr(features, "by_network")
     command("reproduce", "figures=[multivariate]", *keys)
     assert rows(tmp_path / "multivariate.csv") == table
     assert "10, user_antennas, fairness" in command("reproduce", "figures=[fair]", *keys, fails=True)

@@ -6,8 +6,8 @@ from pathlib import Path
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.errors import InputError
+from unrolled.export.manifest import load_network
 from unrolled.network.checkpoint import FILE_NAME
-from unrolled.network.module import UnrolledWMMSE
 from unrolled.system.problem import Problem
 from unrolled.training import run
 from unrolled.training.settings import Settings
@@ -39,7 +39,7 @@ def train(config: Config) -> None:
     values: Config = {field.name: config[field.name] for field in fields(Settings)} | {"families": families}
     start = None
     if config["model"] is not None or config["input"] is not None:
-        start = UnrolledWMMSE.load(config["model"])
+        start = load_network(config["model"])
         values["learning_rate"] *= _FINE_TUNING_RATE
     folder = Path(config["output"])
     found = run.train(Settings(**values), folder, inputs.device(config), start=start, problem=_problem(config))

@@ -191,3 +191,9 @@ def network_of(solver: model.Model) -> UnrolledWMMSE:
     assert isinstance(solver, UnrolledWMMSE)
     solver.require_own_modules("compiling or exporting")
     return solver
+
+
+def load_network(path: str | Path | None) -> UnrolledWMMSE:
+    """The torch network of whatever `load_model` opens. An export gives its weights, and need not be able to run."""
+    manifest = None if path is None else find_manifest(Path(path))
+    return UnrolledWMMSE.load(path if manifest is None else manifest.verified(WEIGHTS_NAME))

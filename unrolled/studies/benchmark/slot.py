@@ -16,9 +16,9 @@ from unrolled import backends
 from unrolled.channels.clustered import clustered_channels
 from unrolled.export.c.calling import cores
 from unrolled.export.c.plain import Precoder
+from unrolled.export.manifest import load_network
 from unrolled.network.signature import Signature
 from unrolled.precoding import precode
-from unrolled.solving import opened
 from unrolled.storage import write_text
 from unrolled.studies import output
 from unrolled.studies.benchmark import timing
@@ -84,7 +84,7 @@ def _median_seconds(run: Callable[[], object], seconds: float) -> float:
 def _measure(slot: Slot) -> dict[str, Any]:
     torch.set_num_threads(1)
     problem = Problem(np.ones((1, slot.users, 1, slot.antennas)), slot.antennas, capacity=math.inf)
-    solver = backends.compiled(opened(slot.model), Signature.of(problem), needed=True)
+    solver = backends.compiled(load_network(slot.model), Signature.of(problem), needed=True)
     assert isinstance(solver, Precoder)
     peak, rows = timing.peak_flops(timing.helper(solver.lanes)), []
 

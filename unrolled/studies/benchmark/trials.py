@@ -10,7 +10,7 @@ import torch
 
 from unrolled.export import graph
 from unrolled.export.cache import CachedExport, cached_precoder
-from unrolled.export.manifest import network_of
+from unrolled.export.manifest import load_network, network_of
 from unrolled.export.pt2 import backend as program
 from unrolled.network.budget import BY_COST
 from unrolled.network.model import Model
@@ -18,7 +18,7 @@ from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.reference.alternation import Schedule, solve_jointly
 from unrolled.reference.conic import CONIC_STEPS
-from unrolled.solving import load_model, solve
+from unrolled.solving import solve
 from unrolled.storage import atomic_path
 from unrolled.studies.benchmark import rivals
 from unrolled.system.design import Design, concatenate
@@ -97,7 +97,7 @@ class Trial:
 
     def network(self) -> UnrolledWMMSE:
         """The weights in torch."""
-        return network_of(load_model(self.settings.model))
+        return load_network(self.settings.model)
 
 
 def variants(trial: Trial) -> dict[str, Trial]:

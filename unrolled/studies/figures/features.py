@@ -11,9 +11,8 @@ from torch import Tensor
 
 from unrolled.channels.scenarios import scenario
 from unrolled.plotting import captions
-from unrolled.solving import solve
 from unrolled.studies import output, statistics
-from unrolled.studies.figures.points import Simulation, cached_point
+from unrolled.studies.figures.points import Simulation, by_network, cached_point
 from unrolled.system import advice
 from unrolled.system.report import evaluate
 
@@ -38,7 +37,7 @@ def feature_results(point: FeaturePoint, run: Simulation, fingerprint: str, fold
 
     def simulate() -> dict[str, Tensor]:
         problem = scenario("paper", point.draws, seed=(run.seed, 4), **dict(point.system)).to(run.device)
-        report = evaluate(problem, solve(problem, model=run.model))
+        report = evaluate(problem, by_network(problem, run))
         return {"sum_rate": report.sum_rate, "rates": report.rates}
 
     settings = asdict(point) | {"seed": run.seed, "device": run.device, "weights": fingerprint}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unrolled.channels.one_ring import draw_channels, random_channels, random_covariances
+from unrolled.export.manifest import load_network
 from unrolled.reference import baselines
 from unrolled.reference.alternation import REVISION, Schedule
 from unrolled.reference.methods import random_stage, solve_by_name
@@ -72,10 +73,17 @@ def _problem(point: Point, h: Tensor, run: Simulation) -> Problem:
     )
 
 
+def by_network(problem: Problem, run: Simulation) -> Design:
+    """In torch, also with an export's weights: the export itself serves only one of the figures' systems."""
+    return solve(problem, model=None if run.model is None else load_network(run.model), backend="torch")
+
+
 def _solve(problem: Problem, method: str, run: Simulation, hybrids: Iterable[Design] = ()) -> Design:
     if method == "fully_digital":
         return solve_by_name(problem, method, Schedule(run.rounds), hybrids=hybrids)
-    return solve(problem, method, run.model if method == "network" else None, rounds=run.rounds, seed=run.seed)
+    if method == "network":
+        return by_network(problem, run)
+    return solve(problem, method, rounds=run.rounds, seed=run.seed)
 
 
 def _perfect(point: Point, run: Simulation, hybrids: Iterable[Design]) -> dict[str, Tensor]:
