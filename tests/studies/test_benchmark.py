@@ -178,6 +178,11 @@ def test_the_timing_loops_draw_no_advice_against_loops(benchmark, in_this_proces
     assert list(found["solvers"]) == ["torch"] and not said
 
 
+def test_the_scaling_says_that_it_drops_the_limits_of_a_file(benchmark, slow_stand_ins, problem_file):
+    text, _ = benchmark("solvers=[mrt]", input=problem_file, scaling=True)
+    assert "warning: the scaling takes the file's K, R, M and N, but none of its other settings" in text
+
+
 def test_a_file_gives_no_more_instances_than_it_has(benchmark, slow_stand_ins, problem_file):
     text, found = benchmark("solvers=[reference,c]", input=problem_file, scaling=False)
     assert {each["batch"] for each in found["solvers"].values()} == {9} and "smaller" not in text

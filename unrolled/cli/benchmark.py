@@ -44,6 +44,11 @@ def _solvers(config: Config, settings: Settings, folder: Path) -> list[str]:
         print(inputs.describe(generated(1), settings.batch), flush=True)
     else:
         settings = replace(settings, batch=len(read))
+        if config["scaling"]:
+            inputs.warn(
+                "the scaling takes the file's K, R, M and N, but none of its other settings and limits; "
+                "give those as system.* keys, or set scaling=false"
+            )
     folder.mkdir(parents=True, exist_ok=True)
     tables, written = study.benchmark(
         generated if read is None else lambda count: read[:count],
