@@ -22,7 +22,8 @@ system:
   phase_bits: null           # phase shifter resolution, by default unlimited
   user_circuit_power: null   # for energy efficiency: what each user consumes, in the unit of power [1]
   chain_circuit_power: null  # the same for each RF chain [1]
-  # Generated channels only.
+  # Generated channels get these. With a file, the sizes must be its own, and narrow the readings of inspect and of
+  # the deepmimo and sionna layouts; only inspect then takes subcarriers.
   users: null                # K [4]
   rrhs: null                 # R [2]
   antennas: null             # M per RRH [10]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from importlib.resources import files
 
-from unrolled.system.fields import FIELDS, OTHER_UNITS, names
+from unrolled.system.fields import FIELDS, OPTIONAL_LIMITS, OTHER_UNITS, names
 
 _WIDTH = 90
 
@@ -106,12 +106,12 @@ Write the whole solver as C, ONNX or pt2 for fixed sizes, or as a MATLAB functio
 
   format=c|onnx|pt2|matlab   output=DIR
   effort=instant|fast|best   for onnx and pt2, by default all; c and matlab hold all
-  model=PATH     a checkpoint; by default the shipped weights
+  model=PATH     a checkpoint or an export; by default the shipped weights
   input=FILE     take the sizes from this file, or else from:
 {_SIZES}
-{_system_keys(name for name in names("mask", "count", "choice") if name != "objective")}
-Weights, noise, the values of the limits that are set, and sum rate or energy efficiency
-stay its inputs. format=matlab takes no sizes: its function serves all.
+{_system_keys([*names("mask", "count", "choice", "flag"), *OPTIONAL_LIMITS])}
+These fix what it serves. Weights, noise, the values of masks and limits, and sum rate or
+energy efficiency stay its inputs. format=matlab takes no sizes: its function serves all.
 {_FILE}
 
 Example:
@@ -130,6 +130,7 @@ Example:
 Time each effort in C beside WMMSE, zero forcing, the reference, CVXPY and torch.
 
   preset=full|quick   output=DIR   model=PATH
+  input=FILE     by default generated channels
   part=all|solvers|slot   the slot: precode on 273 resource blocks of 64 x 16, in seconds
   effort=instant|fast|best   of torch, onnx, pt2, the scaling and the targets
   'solvers=[cvxpy,reference,mrt,local_mmse,zero_forcing,wmmse,torch,pt2,onnx,c]'
@@ -137,6 +138,7 @@ Time each effort in C beside WMMSE, zero forcing, the reference, CVXPY and torch
   scaling=true|false   also ten times the batch, M, K, R and S
 {_SYSTEM}
 {_SIZES}
+{_FILE}
 
 Example:
   unrolled benchmark preset=quick output=timing""",

@@ -10,7 +10,7 @@ PARTS = ("cartesian", "degrees", "radians")
 
 @dataclass(frozen=True)
 class FileOptions:
-    """How to read a file; `docs/files.md` describes each."""
+    """How to read a file; `unrolled solve --keys` describes each."""
 
     variable: str | list[str] | None = None
     imag: str | None = None
