@@ -43,7 +43,7 @@ def test_few_bits_beat_rounding_the_reference(bits):
 
 @cache
 def sample_average(objective, count=24):
-    covariance = unrolled.random_covariances(6, seed=80)
+    covariance = unrolled.random_covariances(24, seed=80)
     samples = unrolled.Problem(unrolled.draw_channels(covariance, count, seed=1), objective=objective)
     return covariance, samples, unrolled.solve(samples).rf, unrolled.solve(samples, "reference").rf
 
@@ -53,7 +53,7 @@ def test_analog_stage_from_covariances_serves_fresh_channels(objective):
     covariance, samples, *stages = sample_average(objective, 64)
     fresh = samples.replace(h=unrolled.draw_channels(covariance, 128, seed=2))
     ours, theirs, from_few = (value(fresh.replace(rf=rf)).mean() for rf in (*stages, sample_average(objective)[3]))
-    # Both fit their own samples, so on fresh ones six geometries resolve no less than a few tenths of a percent.
+    # Both fit their own samples, so on fresh ones a single geometry differs by 2 to 3% either way.
     assert ours >= 0.998 * theirs and ours >= from_few
 
 

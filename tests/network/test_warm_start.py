@@ -44,6 +44,20 @@ def test_the_result_is_never_below_the_start_and_c_goes_on_as_torch_does(signatu
     assert_alike(*(value(later, model=each, effort=BRIEF, start=start) for each in (model, None)))
 
 
+@pytest.mark.parametrize(
+    "kind", ["max_min", "serving", "masked", "antenna_power", "total_power", "min_rates", "min_rates min_power"]
+)
+def test_a_start_goes_with_each_limit_alone(kind):
+    signature = replace(USUAL, rrhs=3, **dict.fromkeys(kind.split(), True))
+    problem = sample_problem(signature, 4, signature.objectives[0])
+    start = unrolled.solve(problem, effort="instant")
+    before = unrolled.evaluate(problem, start)
+    for design in (unrolled.solve(problem, effort=BRIEF, start=start), unrolled.nn.UnrolledWMMSE(1)(problem, start)):
+        after = unrolled.evaluate(problem, design)
+        assert after.feasible.all() and before.satisfied.all() and after.satisfied.all()
+        assert (after.objective >= before.objective * (1 - 1e-4)).all()
+
+
 def test_a_start_may_come_from_any_method():
     problem = sample_problem(USUAL, 4)
     start = unrolled.solve(problem, "reference", rounds=3)

@@ -87,6 +87,6 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
     streams = Streams(ours(basis.mH), columns, columns, noise, signal, order)
     used = used_power(streams, analog.gram)
     streams = replace(streams, power=used).scaled(1 / setting.pooled(used).clamp_min(1))
-    state = State(analog, streams, torch.zeros_like(stage.real), signal)
+    state = State(analog, streams, torch.zeros_like(stage.real), signal[:, :1])
     view = observe(setting, state)
     return replace(view.state, rates=view.now.rates)
