@@ -167,16 +167,14 @@ INLINE void factor_overlaps(int n, vc *restrict overlaps, vf *restrict inverse) 
     factor(n, overlaps, inverse);
 }
 
-/* Invert a well-conditioned real positive definite N x N matrix in place. */
-INLINE void invert_real(vf *a) {
+/* Overwrite the lower triangle of a well-conditioned real positive definite N x N matrix by L and 1 / D of L D L^T. */
+INLINE void factor_real(vf *a) {
     FOR(j, N) {
-        vf pivot = 1.0f / a[j * N + j];
-        a[j * N + j] = all(1);
-        FOR(c, N) a[j * N + c] *= pivot;
-        FOR(i, N) if (i != j) {
-            vf ratio = a[i * N + j];
-            a[i * N + j] = all(0);
-            FOR(c, N) a[i * N + c] -= ratio * a[j * N + c];
+        vf inverse = a[j * N + j] = 1.0f / a[j * N + j];
+        for (int i = N - 1; i > j; i--) {
+            vf ratio = a[i * N + j] * inverse;
+            for (int k = j + 1; k <= i; k++) a[i * N + k] -= ratio * a[k * N + j];
+            a[i * N + j] = ratio;
         }
     }
 }

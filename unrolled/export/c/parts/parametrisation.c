@@ -121,14 +121,14 @@ INLINE vf noise_cost(const Streams *s, const Reception *now, const Terms *t, int
     return heard_cost(now->channel[r] + n * K, t->curvature);
 }
 
-/* The derivative in the conjugate of one RRH's streams' channel. */
+/* The derivative in the conjugate of one RRH's streams' channel, less what the terms have in `by_basis`. */
 INLINE void channel_gradient(const Streams *s, const Reception *now, const Terms *t, int r, vc *restrict by) {
-    product(RIGHT_H, N, K, K, s->precoder, t->by_amplitude, by);
+    if (!SHARES_PRODUCT) product(RIGHT_H, N, K, K, s->precoder, t->by_amplitude, by);
     if (CANCELS(s)) product(RIGHT_H | ADD, N, R * N, K, ERRORS_OF(s), t->by_error_amplitude, by);
     FOR(n, N) FOR(k, K) {
         vc own = CANCELS(s) ? cscale(cconj(t->by_error_amplitude[(k * R + r) * N + n]), vsqrt(s->noise[n]))
                             : cscale(now->channel[r][n * K + k], -s->noise[n] * t->curvature[k]);
-        by[n * K + k] = cadd(by[n * K + k], own);
+        by[n * K + k] = SHARES_PRODUCT ? own : cadd(by[n * K + k], own);
     }
 }
 
@@ -198,6 +198,7 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     stream_covariance(s, s->precoder, sent);
     product(RIGHT_H, N, K, N, by_channel, rrh->channel, by->basis);
     product(ADD, N, N, N, sent, weighed, by->basis);
+    if (SHARES_PRODUCT) FOR(i, N * N) by->basis[i] = cadd(by->basis[i], t->by_basis[r][i]);
     FOR(i, N * N) by->basis[i] = cscale(by->basis[i], scale * share);
 
     if (!move_rf) return;
@@ -226,7 +227,7 @@ static void try_point(Setting *settings, Point *restrict point, Smoothing smooth
     realise(settings, point, NEWTON_STEPS, move_rf, job, scales, scratch);
     observe(settings, job->analog, states, S, smoothing, now, found, scratch);
     if (!gradient) return;
-    FOR(s, S) wmmse_terms(settings + s, states + s, now + s, terms + s);
+    FOR(s, S) wmmse_terms(settings + s, states + s, now + s, terms + s, scratch);
     FOR(r, R) {
         if (move_rf) FOR(i, M * N) heard[i] = CZERO;
         FOR(i, N * N) spent[i] = CZERO;

@@ -26,9 +26,11 @@ INLINE vf mean_step(const Wish *wishes, int own_steps) {
 }
 
 /* The turn of one antenna's N phases that comes closest to `pull`. */
-INLINE void turn_for(const vf *inverse, const vc *rf, const vc *pull, vf *restrict turn) {
-    FOR(n, N) turn[n] = inverse[n * N] * ccross(rf[0], pull[0]);
-    for (int j = 1; j < N; j++) FOR(n, N) turn[n] += inverse[n * N + j] * ccross(rf[j], pull[j]);
+INLINE void turn_for(const vf *factors, const vc *rf, const vc *pull, vf *restrict turn) {
+    FOR(n, N) turn[n] = ccross(rf[n], pull[n]);
+    FOR(n, N) FOR(j, n) turn[n] -= factors[n * N + j] * turn[j];
+    FOR(n, N) turn[n] *= factors[n * N + n];
+    for (int j = N - 1; j > 0; j--) FOR(n, j) turn[n] -= factors[j * N + n] * turn[j];
 }
 
 /* pull = (I + mean of H diag(curvature) H^H)^-1 pull: shorten the moves that users would hear as interference.
@@ -62,7 +64,7 @@ INLINE void soften(const Setting *settings, int r, const Wish *wishes, vc *restr
 static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, Analog *restrict own, Scratch scratch) {
     LOCAL(vc, metric, N * N);
     LOCAL(vc, pull, M * N);
-    LOCAL(vf, inverses, M * N * N);
+    LOCAL(vf, systems, M * N * N);
     LOCAL(vc, move, N);
     LOCAL(vf, turn, N);
     vf mu = all(0), size = all(TINY), loudness = all(0);
@@ -84,13 +86,13 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, A
     /* Softening only what the phases can do keeps the stationary points where they are. */
     FOR(m, M) {
         const vc *rf = own->rf + m * N;
-        vf *inverse = inverses + (size_t)m * N * N;
+        vf *system = systems + (size_t)m * N * N;
         FOR(n, N) {
-            FOR(j, n) inverse[n * N + j] = inverse[j * N + n] = cdot(metric[n * N + j], cmul(cconj(rf[n]), rf[j]));
-            inverse[n * N + n] = metric[n * N + n].re + damping;
+            FOR(j, n) system[n * N + j] = cdot(metric[n * N + j], cmul(cconj(rf[n]), rf[j]));
+            system[n * N + n] = metric[n * N + n].re + damping;
         }
-        invert_real(inverse);
-        turn_for(inverse, rf, pull + m * N, turn);
+        factor_real(system);
+        turn_for(system, rf, pull + m * N, turn);
         FOR(n, N) move[n] = (vc){-rf[n].im * turn[n], rf[n].re * turn[n]};
         product(AS_IS, 1, N, N, move, metric, pull + m * N);
     }
@@ -106,7 +108,7 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, A
     vf momentum = mean_step(wishes, RRH_PHASE_MOMENTUM);
     FOR(m, M) {
         vc *rf = own->rf + m * N;
-        turn_for(inverses + (size_t)m * N * N, rf, pull + m * N, turn);
+        turn_for(systems + (size_t)m * N * N, rf, pull + m * N, turn);
         FOR(n, N) {
             vc step = rotation(length * turn[n] + momentum * own->turn[m * N + n]);
             own->turn[m * N + n] = step.im;

@@ -6,6 +6,9 @@ INLINE vf energy_cost(const Setting *setting, const Reception *now, int r) {
     return LOADED ? cost / NOISE(now) + now->by_load * now->load.by_total * setting->total[r] : cost;
 }
 
+/* Behind a fixed analog stage one product with K x K gives the derivatives in both Z and T, which pays with many users. */
+#define SHARES_PRODUCT (!MOVES_RF && !PLAIN && !UNROLLED_MULTIVARIATE && K > 3 * N)
+
 /* The WMMSE receivers and weights, and the first derivatives of the weighted sum rate that they give. */
 typedef struct {
     vc receiver[K];               /* u */
@@ -13,9 +16,11 @@ typedef struct {
     vc by_amplitude[K * K], by_precoder[R][N * K];
     vf slope[R]; /* in the logarithm of the RRH's power */
     vc by_error_amplitude[UNROLLED_MULTIVARIATE ? K * R * N : 1], by_error[R][UNROLLED_MULTIVARIATE ? N * R * N : 1];
+    vc by_basis[R][ONLY_IF(SHARES_PRODUCT, N * N)]; /* through the amplitudes */
 } Terms;
 
-static void wmmse_terms(const Setting *setting, const State *state, const Reception *now, Terms *restrict t) {
+static void wmmse_terms(const Setting *setting, const State *state, const Reception *now, Terms *restrict t, Scratch scratch) {
+    LOCAL(vc, by_beams, N * K);
     FOR(k, K) {
         vc signal = now->amplitudes[k * K + k];
         vf total = csquared(signal) + now->interference[k], weight = setting->weights[k] * (total / now->interference[k]);
@@ -32,7 +37,11 @@ static void wmmse_terms(const Setting *setting, const State *state, const Recept
     if (PLAIN) FOR(k, K) t->slope[0] = (k ? t->slope[0] : all(0)) + t->curvature[k];
     else FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
-        product(AS_IS, N, K, K, now->channel[r], t->by_amplitude, t->by_precoder[r]);
+        if (SHARES_PRODUCT) {
+            product(AS_IS, N, K, K, state->rrh[r].channel, t->by_amplitude, by_beams);
+            product(AS_IS, N, N, K, s->basis, by_beams, t->by_precoder[r]);
+            product(RIGHT_H, N, K, N, s->precoder, by_beams, t->by_basis[r]);
+        } else product(AS_IS, N, K, K, now->channel[r], t->by_amplitude, t->by_precoder[r]);
         vf slope = inner(N * K, t->by_precoder[r], s->precoder);
         if (CANCELS(s)) {
             product(AS_IS, N, K, R * N, now->channel[r], t->by_error_amplitude, t->by_error[r]);
@@ -73,7 +82,7 @@ static void multipliers_at(const Setting *setting, const State *state, const Rec
                         Scratch scratch) {
     LOCAL(vf, shares, R * K);
     LOCAL(vf, per_share, K);
-    wmmse_terms(setting, state, now, &p->terms);
+    wmmse_terms(setting, state, now, &p->terms, scratch);
     FOR(k, K) per_share[k] = all(0);
     FOR(r, R) FOR(k, K) {
         vc own = CZERO;
