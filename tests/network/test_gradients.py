@@ -22,6 +22,31 @@ def test_the_objectives_derivative_agrees_with_a_finite_difference(name):
     assert float(factor.grad) == pytest.approx(float(mean(1.02) - mean(0.98)) / 0.04, rel=0.05)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"objective": "max_min"},
+        {"objective": "min_power", "min_rates": 1.5},
+        {"weights": [4, 1, 1, 1], "min_rates": 1.5},
+    ],
+    ids=["max_min", "min_power", "min_rates"],
+)
+def test_the_gradient_counts_every_rate_that_binds(changes):
+    problem = unrolled.scenario("paper", 12, capacity=8, power=3, seed=12, **changes)
+    along, start = problem.h.roll(1, 0), unrolled.solve(problem)
+
+    def objective(step):
+        moved = problem.replace(h=problem.h + step * along)
+        return unrolled.evaluate(
+            moved, unrolled.solve(moved, effort=unrolled.Budget(1, 1, 0, 256), start=start)
+        ).objective
+
+    steps = torch.zeros(12, 1, 1, 1, dtype=torch.float64, requires_grad=True)
+    objective(steps).sum().backward()
+    measured = (objective(0.02) - objective(-0.02)) / 0.04
+    assert (steps.grad.flatten() - measured).abs().median() < 0.1 * measured.abs().median()
+
+
 @pytest.mark.parametrize("changes", [{}, {"rrhs": 1, "rf_chains": 10, "capacity": torch.inf}], ids=["hybrid", "plain"])
 def test_the_modules_gradient_is_the_true_one(changes):
     net, problem = UnrolledWMMSE.load().double(), unrolled.scenario("paper", 8, seed=9, **changes)
