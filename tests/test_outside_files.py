@@ -55,8 +55,7 @@ def test_the_shipped_network_meets_its_targets_in_the_wider_model(score, case):
 
 @pytest.mark.parametrize("case", LIMITS)
 def test_the_shipped_network_meets_its_targets_under_limits(score, case):
-    # Under pooled limits, subcarriers get no starts of their own.
-    for effort, least in (("fast", 0.99), ("best", 0.995 if case == "pooled" else 0.997)):
+    for effort, least in (("instant", 0.9), ("fast", 0.99), ("best", 0.997)):
         found = score(case, "limits", effort=effort, compile=True)
         assert found["feasible"] and found.get("vs_best_known", found.get("vs_optimum")) >= least
 

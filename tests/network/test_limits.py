@@ -88,6 +88,14 @@ def test_pooling_gains_at_a_low_snr():
     assert value(problem.replace(pooled=True), backend="c").mean() > 1.01 * value(problem, backend="c").mean()
 
 
+def test_under_pooling_best_is_near_a_far_wider_search():
+    problem = unrolled.scenario("mmwave", 12, users=3, antennas=8, subcarriers=8, power=1, capacity=3, seed=72)
+    efforts = "fast", "best", Budget(1024, 128, 8, 600)
+    found = torch.stack([value(problem.replace(pooled=True), effort=effort, backend="c") for effort in efforts])
+    fast, best, _ = found.mean(1) / found.amax(0).mean()
+    assert fast >= 0.99 and best >= 0.997
+
+
 def test_a_total_limit_is_shared_out_better_than_equally():
     problem = unrolled.scenario("cell_free", 8, users=3, rrhs=4, antennas=2, seed=68)
     assert value(problem.replace(total_power=0.004)).mean() > 1.02 * value(problem.replace(power=0.001)).mean()
@@ -97,8 +105,15 @@ def test_a_total_limit_is_shared_out_better_than_equally():
 def test_minimum_rates_are_met_on_every_instance(objective):
     problem = unrolled.scenario("paper", 200, users=5, rf_chains=3, capacity=10, seed=69)
     wanted = problem.replace(objective=objective, min_rates=floors(problem, 0.8))
-    fast, best = (satisfied(wanted, effort=effort, backend="c") for effort in ("fast", "best"))
-    assert (best >= fast * (1 - 1e-4)).all()
+    instant, fast, best = (satisfied(wanted, effort=effort, backend="c") for effort in ("instant", "fast", "best"))
+    assert (best >= fast * (1 - 1e-4)).all() and (fast >= instant * (1 - 1e-4)).all()
+
+
+@pytest.mark.parametrize(("effort", "share"), [("instant", 0.8), ("fast", 0.98)])
+def test_least_power_meets_rates_where_interference_limits_them(effort, share):
+    sizes = {"users": 4, "rrhs": 3, "antennas": 2, "capacity": math.inf, "serving": 2, "antenna_power": 0.1}
+    problem = unrolled.scenario("cell_free", 100, **sizes, seed=71)
+    satisfied(problem.replace(objective="min_power", min_rates=floors(problem, share)), effort=effort, backend="c")
 
 
 @pytest.mark.parametrize("objective", ["sum_rate", "min_power"])
