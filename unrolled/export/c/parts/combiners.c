@@ -57,7 +57,7 @@ static inline void strongest_modes(Setting *restrict setting, Scratch scratch) {
 /* Put the channels of the setting and the state behind the MMSE combiners, and give what those put out.
  * Only layers need `hearing` then. */
 static inline void combine(Setting *restrict setting, const Analog *analog, State *restrict state, vf thermal,
-                    vc *restrict amplitudes, Scratch scratch) {
+                           vc *restrict amplitudes, Scratch scratch) {
     LOCAL(vc, seen, ONLY_IF(A > 1 && !PLAIN, R * N * ROWS));
     LOCAL(vc, channel, ONLY_IF(A > 1 && !PLAIN, R * N * ROWS));
     LOCAL(vc, heard, ONLY_IF(A > 1, ROWS * K));

@@ -119,7 +119,7 @@ typedef struct {
 
 /* Take `steps` evaluations from `risen`, of which the first is at its own point, and leave it the best one's design. */
 INLINE Scores climb(Setting *settings, Iterate *restrict iterate, Smoothing smoothing, Candidate *restrict risen, int steps,
-                  int move_rf, Progress *progress, Scratch scratch) {
+                    int move_rf, Progress *progress, Scratch scratch) {
     LOCAL(Reception, now, S);
     LOCAL(Objective, found, 1);
     size_t point_bytes = move_rf ? offsetof(Point, fixed_basis) : offsetof(Point, rf);

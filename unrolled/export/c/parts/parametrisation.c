@@ -58,7 +58,8 @@ INLINE void point_of(const Setting *settings, const Candidate *job, const Recept
             FOR(j, UNROLLED_MULTIVARIATE * R * N)
                 ERRORS_OF(d)[n * R * N + j] = cscale(ERRORS_OF(streams)[n * R * N + j], inverse);
         }
-        d->slack = s % GROUP ? point->digital[s - 1][r].slack : vsqrt(at_least(1 - mean_power(job->states + s, r), LEAST_SLACK));
+        if (s % GROUP) d->slack = point->digital[s - 1][r].slack;
+        else d->slack = vsqrt(at_least(1 - mean_power(job->states + s, r), LEAST_SLACK));
         point->level[s][r] = all(1);
     }
     FOR(r, R) memcpy(point->rf[r], job->analog[r].rf, sizeof point->rf[r]);

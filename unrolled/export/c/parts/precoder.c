@@ -29,7 +29,7 @@ INLINE vc local_cost(const Part *part, int entry, vf mu) {
 
 /* The surrogate at the current point, with the multipliers at which that would be stationary, all with learned factors. */
 INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Reception *now, const Multipliers *p,
-                       const Steps *steps, Surrogate *restrict surrogate, Scratch scratch) {
+                            const Steps *steps, Surrogate *restrict surrogate, Scratch scratch) {
     LOCAL(vc, leak, UNROLLED_GIVEN_ERROR ? N * N : 1);
     FOR(k, K) {
         surrogate->scale[k] = cscale(p->terms.receiver[k], p->terms.strength[k] * vexp(steps->user[k][USER_CURVATURE]));

@@ -79,7 +79,7 @@ typedef struct {
 } Multipliers;
 
 static void multipliers_at(const Setting *setting, const State *state, const Reception *now, Multipliers *restrict p,
-                        Scratch scratch) {
+                           Scratch scratch) {
     LOCAL(vf, shares, R * K);
     LOCAL(vf, per_share, K);
     wmmse_terms(setting, state, now, &p->terms, scratch);

@@ -46,7 +46,7 @@ INLINE void weigh(Schedule *restrict plan, const vf *fresh, Scratch scratch) {
 
 /* Add the scores to the prospects of a cluster. `streams` are the biases towards one more stream. */
 static void score_choices(const Setting *setting, int cluster, int slot, int given, const vf *streams, const vf *served,
-                   Schedule *restrict plans, Scratch scratch) {
+                          Schedule *restrict plans, Scratch scratch) {
     LOCAL(vf, fresh, K);
     LOCAL(Prospect, sums, K);
     LOCAL(vf, gains, K);

@@ -14,7 +14,7 @@ typedef struct {
     vc rows[R][REDUCED ? ANTENNAS * ROWS : 1];
     vc rf[R][REDUCED && UNROLLED_GIVEN_RF ? ANTENNAS * CHAINS : 1];
     vc lift[R][REDUCED && !PLAIN ? N * CHAINS : 1]; /* the true T^H is the smaller problem's times this */
-    vc lower[REDUCED ? N * N : 1];                           /* with `inverse`, what makes the last `rows` orthonormal */
+    vc lower[REDUCED ? N * N : 1];                  /* with `inverse`, what makes the last `rows` orthonormal */
     vf inverse[N];
 } Span;
 

@@ -1,13 +1,13 @@
 /* ---- What the layers read and pass on. Noise and power limits are 1, and rates are in nats. ---- */
 
 typedef struct {
-    vc h[R][M * K]; /* behind the present combiners */
-    vc rows[R][ONLY_IF(A > 1, M * ROWS)];                /* to each user antenna */
+    vc h[R][M * K];                       /* behind the present combiners */
+    vc rows[R][ONLY_IF(A > 1, M * ROWS)]; /* to each user antenna */
     vc rf[R][ONLY_IF(UNROLLED_GIVEN_RF, M * N)];
     vc error[ONLY_IF(UNROLLED_GIVEN_ERROR, R * K * N * N)]; /* F^H E F */
-    vc overlaps[R][ONLY_IF(MOVES_RF && S == 1, K * K)];  /* H^H H */
-    vf gains[R][K]; /* its diagonal */
-    vf floor[K];    /* the gain below which a link counts as blocked */
+    vc overlaps[R][ONLY_IF(MOVES_RF && S == 1, K * K)];     /* H^H H */
+    vf gains[R][K];                                         /* its diagonal */
+    vf floor[K];                                            /* the gain below which a link counts as blocked */
     vf capacity[R], cost[R], all_cost, given_weights[USERS];
     vf weights[K]; /* those of a fair objective follow the rates */
     vf serving[ONLY_IF(UNROLLED_SERVING, R * USERS)], mask[ONLY_IF(UNROLLED_MASKED && MOVES_RF, R * M * N)];

@@ -6,7 +6,7 @@ typedef struct {
 
 /* The last inputs are zero for the paper's model, which then skips them. */
 static void step_sizes(const float *parameters, const Setting *setting, const State *state, const Reception *now,
-                   const Multipliers *p, int move_rf, int samples, Steps *restrict steps, Scratch scratch) {
+                       const Multipliers *p, int move_rf, int samples, Steps *restrict steps, Scratch scratch) {
     LOCAL(vf, signal, N);
     LOCAL(vf, carried, N);
     vf rates = all(1e-6f), squares = all(0), curvature = all(0);

@@ -226,7 +226,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
                 const Given *own = channel_of(problem, b, s, user) + 2 * rrh * ANTENNAS;
                 FOR(a, A) sources[k * A + a] = (Source){own + 2 * a * RRHS * ANTENNAS, (Given)sqrt(gain)};
                 size_t at = (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
-                if (UNROLLED_GIVEN_ERROR) effective_error(problem->error + at, rf, gain, ERROR_OF(setting, r, k), lane, scratch);
+                if (UNROLLED_GIVEN_ERROR)
+                    effective_error(problem->error + at, rf, gain, ERROR_OF(setting, r, k), lane, scratch);
             }
             FOR(m, ANTENNAS) FOR(k, ROWS) {
                 rows[m * ROWS + k].re[lane] = (float)(sources[k].row[2 * m] * sources[k].amplitude);
