@@ -31,7 +31,7 @@ def stand_ins(monkeypatch):
         monkeypatch.setattr(module, "solve", stand_in)
     monkeypatch.setattr(results, "solve_by_name", stand_in)
     monkeypatch.setattr(UnrolledWMMSE, "solve", lambda _, problem, *args, **options: stand_in(problem))
-    monkeypatch.setattr(UnrolledWMMSE, "trajectory", lambda _, problem: [stand_in(problem)] * 2)
+    monkeypatch.setattr(UnrolledWMMSE, "trajectory", lambda net, problem: [stand_in(problem)] * (net.depth + 1))
     monkeypatch.setattr(solve_command, "_model", lambda *_: solving.load_model())
 
 

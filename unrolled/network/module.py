@@ -33,6 +33,8 @@ from unrolled.system.problem import Problem
 
 REVISION = 5
 """Raise this when the same parameters give other results, so that cached results are made again."""
+_SALT = 4
+"""Stored runs name their first weights by the fingerprint, so that must not change with the revision."""
 
 
 class UnrolledWMMSE(nn.Module, model.Model):
@@ -103,7 +105,7 @@ class UnrolledWMMSE(nn.Module, model.Model):
 
     @property
     def fingerprint(self) -> str:  # type: ignore[override]
-        return digest(REVISION, *(x.float().numpy(force=True) for x in self.state_dict().values()))
+        return digest(_SALT, *(x.float().numpy(force=True) for x in self.state_dict().values()))
 
     def require_own_modules(self, action: str) -> None:
         """Refuse an `action` that stores numbers alone, if a user's module has replaced one of ours."""

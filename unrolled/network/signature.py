@@ -100,6 +100,11 @@ class Signature:
         return self.antenna_power or self.total_power
 
     @property
+    def settles(self) -> bool:
+        """Whether a state counts at another power than its own."""
+        return self.loaded or self.min_power
+
+    @property
     def smooths(self) -> bool:
         """Whether the steps see a smoothed maximum, whose multipliers they renew."""
         return self.max_min or self.min_rates or self.loaded

@@ -16,7 +16,9 @@ from unrolled.system import metrics
 
 LAYER_SHARPNESS = 1.0
 """Of max-min in the layers, which would swing between users if it were sharp."""
-_LAYER_SMOOTHING = Smoothing(LAYER_SHARPNESS)
+SETTLING_SHARPNESS = 1e4
+"""As good as the true maximum, so that the combiners are those of the finished design."""
+_LAYER_SMOOTHING, UNSMOOTHED = Smoothing(LAYER_SHARPNESS), Smoothing(SETTLING_SHARPNESS)
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def observe(setting: Setting, state: State, smoothing: Smoothing = _LAYER_SMOOTH
     now = receive(setting, state, noise)
     found = objective(setting, now.rates, now.consumption, priorities, smoothing.sharpness)
     score, excess = found.value, None
-    if load is not None or setting.kind.min_power:
+    if setting.kind.settles:
         score, excess = _scored(setting, state.streams.power, now, load, priorities)
     share = 1 / now.consumption
     if setting.kind.fair:
@@ -126,5 +128,5 @@ def observe(setting: Setting, state: State, smoothing: Smoothing = _LAYER_SMOOTH
 
 def settled(setting: Setting, state: State) -> State:
     """`state` at the power for which its score holds."""
-    excess = observe(setting, state).excess if setting.kind.loaded or setting.kind.min_power else None
+    excess = observe(setting, state, UNSMOOTHED).excess if setting.kind.settles else None
     return state if excess is None else replace(state, streams=state.streams.scaled(1 / excess))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unrolled.network.algebra import TINY
 from unrolled.network.constraints import FIRST_SHARPNESS, Priorities, Smoothing, first_priorities, renewed
-from unrolled.network.layer.view import observe, settled
+from unrolled.network.layer.view import UNSMOOTHED, observe, settled
 from unrolled.network.loop import Loop
 from unrolled.network.refine import parametrisation
 from unrolled.network.refine.parametrisation import Point
@@ -136,7 +136,7 @@ def _round(
     metric = parametrisation.metric(view, start, move_rf)
     nothing, kept = torch.zeros_like(metric), start if setting.kind.smooths else None
     pairs = (_Pair(nothing, nothing, torch.zeros_like(one)),) * MEMORY
-    best = last.best.or_else(Candidates(state, view.score))
+    best = last.best if setting.kind.settles else last.best.or_else(Candidates(state, view.score))
     scale = one * (FIRST_SHARP_SCALE / smoothing.sharpness if setting.kind.smooths else FIRST_SCALE)
     iterate = _Iterate(start, one * _LOWEST, nothing, nothing, pairs, scale, one, -one, best.score, view.shares, kept)
     step = partial(_step, move_rf=move_rf, steps=steps)
@@ -159,7 +159,8 @@ def _round(
 def lbfgs(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
     """Each start after `steps` evaluations, of which a round's first is at its own point. None gets worse."""
     one, priorities = torch.ones_like(state.rates[0, 0, 0]), first_priorities(setting, state, FIRST_SHARPNESS)
-    first = _Round(state, Smoothing(one * FIRST_SHARPNESS, priorities), Candidates(state, -one))
+    score = observe(setting, state, UNSMOOTHED).score if setting.kind.settles else -one
+    first = _Round(state, Smoothing(one * FIRST_SHARPNESS, priorities), Candidates(state, score))
     rounds = max(1, steps // ROUND_STEPS * setting.kind.smooths)
     climb, fixed = partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop), (setting, priorities)
     return (climb(None, first, fixed) if rounds == 1 else loop(climb, rounds, first, fixed)).best

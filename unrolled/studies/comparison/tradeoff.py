@@ -131,7 +131,7 @@ def objective_against_layers(
     rows, ends, missed = [], [], []
     for curve, model in {_TRAINED_LAYERS: network, _UNTRAINED_LAYERS: UnrolledWMMSE(network.depth)}.items():
         model, parts = copy.deepcopy(model).to(problem.h.device), []
-        met = [Shortfall() for _ in range(network.depth + 1)]
+        met = [Shortfall() for _ in range(model.depth + 1)]
         with torch.no_grad():
             for part in (problem[first : first + _SLICE] for first in range(0, len(problem), _SLICE)):
                 reports = [evaluate(part, design) for design in model.trajectory(part)]

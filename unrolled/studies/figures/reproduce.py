@@ -14,6 +14,8 @@ from typing import Any
 from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.export.manifest import load_network
+from unrolled.network.module import REVISION
+from unrolled.storage import digest
 from unrolled.studies.figures.drawing import FIGURES, draw, table
 from unrolled.studies.figures.features import FEATURES, FeaturePoint, feature_results
 from unrolled.studies.figures.points import Point, Simulation, point_results
@@ -101,7 +103,7 @@ def reproduce(
     figures = [figure for number, figure in by_number.items() if number in chosen]
     features = [(feature, feature.cells(grid, feature_draws)) for feature in FEATURES if feature.name in chosen]
     points = list(dict.fromkeys(point for figure in figures for *_, point in figure.cells(grid)))
-    fingerprint, cache = load_network(run.model).fingerprint, folder.resolve() / "points"
+    fingerprint, cache = digest(REVISION, load_network(run.model).fingerprint), folder.resolve() / "points"
     task = partial(_simulate, run=run, fingerprint=fingerprint, folder=cache)
     # Points that read others' designs wait for them, so that no two workers solve the same problem.
     first: list[Point | FeaturePoint] = [point for point in points if not point.hybrids]

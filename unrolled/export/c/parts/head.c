@@ -21,6 +21,7 @@
 #define S UNROLLED_SUBCARRIERS
 #define FAIR (UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN || UNROLLED_MIN_RATES) /* the weights follow the rates */
 #define LOADED (UNROLLED_ANTENNA_POWER || UNROLLED_TOTAL_POWER)
+#define SETTLES (LOADED || UNROLLED_MIN_POWER) /* a state counts at another power than its own */
 #define SMOOTHS (UNROLLED_MAX_MIN || UNROLLED_MIN_RATES || LOADED)
 #define GROUP (UNROLLED_POOLED ? S : 1) /* the samples that share their limits */
 #define FOR_GROUPS(first) for (int first = 0; first < S; first += GROUP)

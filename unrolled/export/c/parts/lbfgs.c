@@ -27,7 +27,7 @@ typedef struct {
     Point kept;
 } Iterate;
 
-#define SETTLES (PLAIN && !UNROLLED_MAX_MIN)
+#define STOPS_EARLY (PLAIN && !UNROLLED_MAX_MIN)
 #define ROUNDS(steps) (SMOOTHS ? LARGER(1, (steps) / ROUND_STEPS) : 1)
 #define PAIR(iterate, i) ((iterate)->pairs + LARGER(0, i) % MEMORY)
 
@@ -86,7 +86,7 @@ INLINE vf recursion(const Iterate *iterate, int newest, vf *restrict alpha, vf *
  * then on, whatever the others do. Returns whether any goes on. */
 INLINE int direction(Iterate *iterate, int tried, vf least, int move_rf) {
     vf alpha[MEMORY], beta[MEMORY], expected = recursion(iterate, tried - 1, alpha, beta);
-    vi going = SETTLES ? (expected > least) & (iterate->length > 0) : ~(vi){0};
+    vi going = STOPS_EARLY ? (expected > least) & (iterate->length > 0) : ~(vi){0};
     vf scale = iterate->scale, length = iterate->length = choose(going, iterate->length, all(0));
     if (any(going)) FOR(i, (int)variables(move_rf)) {
         vf rest = AT(iterate->gradient, i), steps = all(0);
@@ -158,16 +158,15 @@ static vf lbfgs(Setting *settings, Candidate *restrict job, int steps, int move_
     LOCAL(Iterate, iterate, 1);
     LOCAL(Candidate, risen, 1);
     Smoothing smoothing = {FIRST_SHARPNESS, &iterate->priorities};
-    vf score = all(-1);
+    vf score = settle(settings, job->analog, job->states, 0, scratch);
     move_rf = MOVES_RF && move_rf;
     iterate->priorities = *first_priorities(settings, FIRST_SHARPNESS, &iterate->first);
-    if (UNROLLED_MIN_POWER) settle(settings, job->analog, job->states, scratch);
     memcpy(risen, job, sizeof *job);
     FOR(round, ROUNDS(steps)) {
         if (round) arrive(settings, &iterate->point, move_rf, risen, scratch);
-        if (UNROLLED_MIN_POWER && round) settle(settings, risen->analog, risen->states, scratch);
+        if (UNROLLED_MIN_POWER) settle(settings, risen->analog, risen->states, 1, scratch);
         Scores found = climb(settings, iterate, smoothing, risen, steps / ROUNDS(steps), move_rf, progress, scratch);
-        if (!round) score = found.before;
+        if (!round && !SETTLES) score = found.before;
         copy_where(found.after > score, job, risen, sizeof *job);
         score = choose(found.after > score, found.after, score);
         if (SMOOTHS) renew(&iterate->priorities, &iterate->shares, &iterate->first, score < 0);

@@ -195,7 +195,7 @@ static void spend(Tile *tile, const Pass *pass, int warm, const Pool *pools, Pro
                 score = through_layers(0, 0, tile->settings, job->analog, job->states, S, 0, progress, scratch);
             }
             if (stage->steps) score = lbfgs(tile->settings, job, stage->steps, !UNROLLED_PHASE_BITS, progress, scratch);
-            if (number == pass->count - 1) settle(tile->settings, job->analog, job->states, scratch);
+            if (number == pass->count - 1) settle(tile->settings, job->analog, job->states, 1, scratch);
             offer(tile, out, first, jobs, score);
             /* All starts of an easy instance are the same. */
             if (PLAIN && !number && first + SEATS >= out.keep * tile->instances && !any(~is_easy(tile->settings))) break;

@@ -52,7 +52,7 @@ static void receive(const Setting *setting, const State *state, Reception *restr
         FOR(l, K) if (l != k) interference += csquared(now->amplitudes[k * K + l]);
         if (cancels) interference += norm_squared(R * N, now->errors + k * R * N);
         FOR(r, R) FOR(side, SIDES) interference += on(side, now->distortion[r][k]);
-        if (LOADED || UNROLLED_MIN_POWER) now->crosstalk[k] = interference;
+        if (SETTLES) now->crosstalk[k] = interference;
         now->interference[k] = interference += NOISE(now);
         now->rates[k] = vlog1p(csquared(now->amplitudes[k * K + k]) / interference);
     }
@@ -115,7 +115,7 @@ INLINE void observe(Setting *restrict settings, const Analog *analog, State *res
         consumption[s] = now[s].consumption;
     }
     objective(settings, samples, rates, consumption, smoothing, found, slopes, prices, scratch);
-    if (LOADED || UNROLLED_MIN_POWER) found->value = scored(settings, states, loads, smoothing, now, scratch);
+    if (SETTLES) found->value = scored(settings, states, loads, smoothing, now, scratch);
     FOR_SAMPLES(s, samples) {
         vf share = FAIR ? all(TINY) : 1.0f / consumption[s];
         if (FAIR) FOR(k, USERS) share += slopes[s * USERS + k] * (1.0f / USERS);
@@ -127,11 +127,12 @@ INLINE void observe(Setting *restrict settings, const Analog *analog, State *res
     if (LOADED) FOR_GROUPS(s) price_load(settings + s, loads + s, now + s);
 }
 
-/* Scale a job to the power for which its score holds. */
-static void settle(Setting *restrict settings, const Analog *analog, State *restrict states, Scratch scratch) {
-    LOCAL(Reception, now, ONLY_IF(LOADED || UNROLLED_MIN_POWER, S));
+/* The score of a job, and with `scales` the job at the power for which that holds. */
+static vf settle(Setting *restrict settings, const Analog *analog, State *restrict states, int scales, Scratch scratch) {
+    LOCAL(Reception, now, ONLY_IF(SETTLES, S));
     LOCAL(Objective, found, 1);
-    if (!LOADED && !UNROLLED_MIN_POWER) return;
-    observe(settings, analog, states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
-    FOR(s, S) FOR(r, R) scale_streams(&states[s].rrh[r].streams, 1.0f / now[s].excess);
+    if (!SETTLES) return all(-1);
+    observe(settings, analog, states, S, (Smoothing){SETTLING_SHARPNESS, NULL}, now, found, scratch);
+    if (scales) FOR(s, S) FOR(r, R) scale_streams(&states[s].rrh[r].streams, 1.0f / now[s].excess);
+    return found->value;
 }

@@ -151,7 +151,7 @@ static void propose(Setting *settings, int samples, const vf *biases, int move_r
         FOR_SAMPLES(s, samples)
             propose_digital(settings + s, cluster, s, biases, MOVES_RF && S == 1, plans, states + s, scratch);
     }
-    if (UNROLLED_MIN_POWER) settle(settings, analog, states, scratch);
+    if (UNROLLED_MIN_POWER) settle(settings, analog, states, 1, scratch);
     FOR_SAMPLES(s, samples) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
 }
 
