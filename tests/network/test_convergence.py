@@ -13,7 +13,7 @@ from unrolled.network.constraints import Smoothing
 from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
 from unrolled.network.refine import parametrisation
-from unrolled.network.refine.lbfgs import lbfgs
+from unrolled.network.refine.multipliers import refine
 from unrolled.network.refine.orders import with_orders
 from unrolled.network.signature import Signature
 from unrolled.network.starts.zero_forcing import propose
@@ -50,7 +50,7 @@ def test_the_gradient_is_that_of_the_score(family, objective):
     move_rf = setting.kind.moves_rf
     state = net.layers[0](setting, propose(net.scheduler, setting, frame.rf, 2), move_rf)[0]
     if setting.kind.multivariate:
-        state = lbfgs(setting, with_orders(state), 4, move_rf, Loop()).state
+        state = refine(setting, with_orders(state), 4, move_rf, Loop()).state
     setting, state = map_tensors(torch.Tensor.double, (setting, state))
     view = observe(setting, state, smoothing := Smoothing(3.0))
     point = parametrisation.Point.of(view)

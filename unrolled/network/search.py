@@ -11,7 +11,7 @@ from unrolled.network.algebra import SAMPLE, TINY, Complex
 from unrolled.network.budget import RESTART_LAYERS, Pass, Stage
 from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
-from unrolled.network.refine.lbfgs import lbfgs
+from unrolled.network.refine.multipliers import refine
 from unrolled.network.refine.orders import with_orders
 from unrolled.network.refine.rounding import round_phases
 from unrolled.network.starts.greedy import is_easy
@@ -131,7 +131,7 @@ class Search:
                     setting, self._restarted(setting, found.state, stage.restarts), range(0), False
                 )
             if stage.steps:
-                found = lbfgs(setting, found.state, stage.steps, move_rf, self.loop)
+                found = refine(setting, found.state, stage.steps, move_rf, self.loop)
             if keep < stage.width:
                 found = take_starts(found, found.score.topk(keep, 0).indices)
         return found

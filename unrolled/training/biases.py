@@ -8,7 +8,7 @@ from unrolled.network.budget import spent
 from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
 from unrolled.network.module import UnrolledWMMSE
-from unrolled.network.refine.lbfgs import lbfgs
+from unrolled.network.refine.multipliers import refine
 from unrolled.network.search import Search
 from unrolled.network.starts.scheduler import BIAS_RRHS, BIAS_USERS, BIASES, random_biases
 from unrolled.network.starts.zero_forcing import propose
@@ -62,7 +62,7 @@ def screened(net: UnrolledWMMSE, setting: Setting, starts: State, *, whole: bool
     *_, layers, steps = spent("instant", setting.kind, net.depth)
     search, move_rf = Search(net.scheduler, list(net.layers), Loop()), setting.kind.moves_rf
     found = search.through_layers(setting, starts, range(net.depth if whole else layers), move_rf)
-    found = lbfgs(setting, found.state, min(steps, _MOST_STEPS), move_rf, Loop()) if steps else found
+    found = refine(setting, found.state, min(steps, _MOST_STEPS), move_rf, Loop()) if steps else found
     return merit(setting, found.state, found.score)
 
 

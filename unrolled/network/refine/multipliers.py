@@ -1,0 +1,108 @@
+"""The network's refinement: the method of multipliers around L-BFGS, on the feasible parametrisation.
+
+WMMSE's surrogate has no curvature across RRHs, so its iterations crawl long before a stationary point. These do not.
+A problem without a smoothed maximum needs one round. The number of steps is fixed, and the best point met is kept.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from unrolled.network.constraints import FIRST_SHARPNESS, Priorities, Smoothing, first_priorities, renewed
+from unrolled.network.layer.view import UNSMOOTHED, observe, settled
+from unrolled.network.loop import Loop
+from unrolled.network.refine import parametrisation
+from unrolled.network.refine.lbfgs import Evaluation, Iterate, ascend
+from unrolled.network.refine.parametrisation import Point
+from unrolled.network.state import Candidates, Setting, State, select
+
+ROUND_STEPS, MOST_SHARPNESS = 16, 64.0
+"""After about this many steps of L-BFGS, each smoothed maximum renews its multipliers and doubles its sharpness."""
+FIRST_SCALE, FIRST_SHARP_SCALE = 0.2, 0.4
+"""The first factor on the preconditioner. A smoothed maximum takes the second, divided by its sharpness."""
+SETTLED_GAIN, EASY_GAIN = 5e-4, 3e-3
+"""Only the stopping rule for plain problems in `lbfgs.c` reads these."""
+
+
+@dataclass(frozen=True)
+class _Progress:
+    iterate: Iterate  # on the smoothed objective
+    reached: Tensor  # the best objective of any point tried [P, B]
+    score: Tensor  # the better of that and the objective before the first step [P, B]
+    shares: Priorities  # at the iterate's point
+    kept: Point | None  # with the best true objective, if that is not the iterate's
+
+
+@dataclass(frozen=True)
+class _Fixed:
+    setting: Setting
+    state: State
+    metric: Tensor
+    smoothing: Smoothing
+
+
+def _step(index: Tensor, last: _Progress, fixed: _Fixed, *, move_rf: bool) -> _Progress:
+    """Take one step of L-BFGS, and keep its point if the true objective is the best so far."""
+
+    def smoothed(point: Point, step: Tensor) -> Evaluation:
+        found = parametrisation.try_point(fixed.setting, fixed.state, point, step, fixed.smoothing, move_rf)
+        return Evaluation(found.point, found.height, found.gradient, (found.score, found.shares))
+
+    iterate, trial = ascend(last.iterate, smoothed, fixed.metric)
+    score, shares = trial.extra
+    record = score > last.reached
+    reached = torch.where(record, score, last.reached)
+    progress = replace(last, iterate=iterate, reached=reached, score=torch.maximum(last.score, reached))
+    if last.kept is None:
+        return progress
+    kept = last.kept if move_rf else replace(last.kept, analog=trial.point.analog)
+    shares = select(trial.value > last.iterate.value, shares, last.shares)
+    return replace(progress, shares=shares, kept=select(record, trial.point, kept))
+
+
+@dataclass(frozen=True)
+class _Round:
+    """The method of multipliers runs L-BFGS anew for each `smoothing`, from the last one's highest `state`."""
+
+    state: State
+    smoothing: Smoothing
+    best: Candidates  # by the true objective
+
+
+def _round(
+    _: Tensor | None, last: _Round, fixed: tuple[Setting, Priorities], *, steps: int, move_rf: bool, loop: Loop
+) -> _Round:
+    (setting, first), smoothing = fixed, last.smoothing
+    state = settled(setting, last.state) if setting.kind.min_power else last.state
+    view = observe(setting, state, smoothing)
+    start, one = Point.of(view), torch.ones_like(view.score)
+    metric, kept = parametrisation.metric(view, start, move_rf), start if setting.kind.smooths else None
+    best = last.best if setting.kind.settles else last.best.or_else(Candidates(state, view.score))
+    scale = one * (FIRST_SHARP_SCALE / smoothing.sharpness if setting.kind.smooths else FIRST_SCALE)
+    progress = _Progress(Iterate.at(start, metric, scale), -one, best.score, view.shares, kept)
+    progress = loop(partial(_step, move_rf=move_rf), steps, progress, _Fixed(setting, state, metric, smoothing))
+
+    def state_of(point: Point) -> State:
+        # More of Newton's steps would give another design than the one that was scored.
+        streams = parametrisation.realise(setting, point, state.streams.order, 0).streams
+        return replace(state, analog=point.analog if move_rf else state.analog, streams=streams)
+
+    highest = state_of(progress.iterate.point)
+    record = highest if progress.kept is None else state_of(progress.kept)
+    reached = progress.reached + 0 * record.streams.power.sum((0, 1))  # not a number if the design is none
+    sharpness = (2 * one * smoothing.sharpness).clamp_max(MOST_SHARPNESS)
+    best = Candidates(record, reached).or_else(best)
+    priorities = renewed(smoothing.priorities or first, progress.shares, first, best.score < 0)
+    return _Round(highest, Smoothing(sharpness, priorities), best)
+
+
+def refine(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
+    """Each start after `steps` evaluations, of which a round's first is at its own point. None gets worse."""
+    one, priorities = torch.ones_like(state.rates[0, 0, 0]), first_priorities(setting, state, FIRST_SHARPNESS)
+    score = observe(setting, state, UNSMOOTHED).score if setting.kind.settles else -one
+    first = _Round(state, Smoothing(one * FIRST_SHARPNESS, priorities), Candidates(state, score))
+    rounds = max(1, steps // ROUND_STEPS * setting.kind.smooths)
+    climb, fixed = partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop), (setting, priorities)
+    return (climb(None, first, fixed) if rounds == 1 else loop(climb, rounds, first, fixed)).best
