@@ -86,15 +86,18 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     return starts, max(1, starts // 4), layers, steps
 
 
+def overlaid(budget: Budget, usual: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
+    """The `usual` starts, survivors, layers and steps, but for those that `budget` sets."""
+    own = zip(astuple(budget), usual, strict=True)
+    starts, survivors, layers, steps = (default if given is None else given for given, default in own)
+    starts = max(starts, budget.survivors or 1)
+    return starts, min(starts, survivors), layers, steps
+
+
 def spent(effort: Effort, kind: Signature, depth: int) -> tuple[int, int, int, int]:
     """The starts, survivors, layers and steps of an effort, for problems of that kind."""
     check_effort(effort)
-    if not isinstance(effort, Budget):
-        return _rule(effort, kind, depth)
-    own = zip(astuple(effort), _rule("fast", kind, depth), strict=True)
-    starts, survivors, layers, steps = (usual if given is None else given for given, usual in own)
-    starts = max(starts, effort.survivors or 1)
-    return starts, min(starts, survivors), layers, steps
+    return overlaid(effort, _rule("fast", kind, depth)) if isinstance(effort, Budget) else _rule(effort, kind, depth)
 
 
 class Stage(NamedTuple):
