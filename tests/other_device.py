@@ -17,7 +17,11 @@ def _is_device(value):
 
 
 class OtherDevice(TorchFunctionMode):
-    """Within `with OtherDevice():`, tensors can move to `DEVICE`."""
+    """Within `with OtherDevice():`, tensors can move to `DEVICE`. If `single`, that has no float64, like MPS."""
+
+    def __init__(self, single=False):
+        super().__init__()
+        self.single = single
 
     def __torch_function__(self, function, types, arguments=(), keywords=None):
         keywords = dict(keywords or {})
@@ -44,6 +48,8 @@ class OtherDevice(TorchFunctionMode):
             raise RuntimeError(f"{name} mixes {DEVICE} and the CPU")
 
         def placed(value):
+            if away and self.single and isinstance(value, Tensor) and value.dtype in (torch.float64, torch.complex128):
+                raise TypeError(f"{DEVICE} doesn't support float64")
             if isinstance(value, Tensor) and _is_away(value) != away and name != "copy_":
                 value = value.clone() if any(value is x for x in tensors) else value
                 value._away = away

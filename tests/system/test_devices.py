@@ -63,3 +63,22 @@ def test_a_problem_is_checked_and_judged_on_the_device():
         assert problem.rf.device == problem.noise.device == DEVICE
         with pytest.raises(unrolled.InputError, match="instances 0, 1"):
             Problem(h.to(DEVICE) / 0)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda h: Problem(h.to(DEVICE)),
+        lambda h: Problem(h).to(DEVICE),
+        lambda h: Problem(h, snr_db=torch.ones(2).to(DEVICE)),
+        lambda h: unrolled.precode(h[:, :, 0].to(DEVICE), 1.0),
+        lambda h: unrolled.draw_channels(torch.eye(2).expand(*h.shape, 2).to(DEVICE)),
+    ],
+)
+def test_a_device_without_float64_is_named(call):
+    h = unrolled.random_channels(2, antennas=2).to(torch.complex64)
+    with (
+        OtherDevice(single=True),
+        pytest.raises(unrolled.InputError, match="privateuseone:0, which has no float64.*cpu"),
+    ):
+        call(h)

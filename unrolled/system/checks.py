@@ -88,13 +88,24 @@ def some(indices: list[int]) -> str:
     return ", ".join(map(str, indices[:20])) + (f" and {len(indices) - 20} more" if len(indices) > 20 else "")
 
 
+def check_device(name: str, device: torch.device | str) -> None:
+    """Refuse a device that has no float64, such as Apple's MPS, for the values called `name`."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError:
+        raise InputError(
+            f"{name} cannot be on {device}, which has no float64; keep it on the CPU, as with .cpu()"
+        ) from None
+
+
 def as_complex(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """Return a finite, contiguous complex128 tensor. Errors name the instances (first axis) that are not finite."""
     array = as_array(name, value)
     if isinstance(array, np.ndarray):
         array = torch.from_numpy(np.require(array, np.complex128, ["C", "W"]))
     if array.dtype != torch.complex128 or device not in (None, array.device):
-        array = array.to(device=device, dtype=torch.complex128)
+        check_device(name, device or array.device)
+        array = array.to(device).to(torch.complex128)
     tensor = array.resolve_conj().contiguous()
     (seen,) = arrays.values(tensor)
     finite = arrays.library(seen).isfinite(seen)
@@ -129,7 +140,7 @@ def per_item(
     tensor = array if isinstance(array, Tensor) else torch.from_numpy(array.astype(np.result_type(array, float)))
     if tensor.is_complex() or tensor.isnan().any():
         raise InputError(f"{name} is complex or NaN; give real numbers")
-    tensor = tensor.to(device=device, dtype=torch.float64).resolve_neg()
+    tensor = tensor.to(device).to(torch.float64).resolve_neg()
     if tensor.numel() == 1:
         return tensor.reshape(()).expand(shape).contiguous()
     if tensor.shape == (batch, *[1] * len(shape)):

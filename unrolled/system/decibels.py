@@ -17,6 +17,7 @@ _KEYS = ("power", "noise", *OTHER_UNITS)
 def _tensor(name: str, value: Any) -> Tensor:
     array = checks.as_array(name, value)
     if isinstance(array, Tensor):
+        checks.check_device(name, array.device)
         return array.to(torch.promote_types(array.dtype, torch.float64))
     return torch.from_numpy(array.astype(np.result_type(array, float)))
 

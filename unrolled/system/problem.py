@@ -265,6 +265,7 @@ class Problem(Links):
 
     def to(self, device: str | torch.device) -> "Problem":
         """This problem on `device`."""
+        checks.check_device("a problem", device)
         return self.replace(h=self.h.to(device))
 
     def __len__(self) -> int:
