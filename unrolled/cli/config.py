@@ -2,6 +2,8 @@
 
 import difflib
 import json
+import platform
+import re
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -100,14 +102,28 @@ def text_value(text: str) -> str | None:
     return str(Path(text).expanduser()) if text.startswith("~/") else text
 
 
+def _for_cmd(text: str) -> str:
+    """`text` as one word for cmd.exe, which knows only double quotes and expands variables even within those.
+
+    So each of `%`, `!` and PowerShell's `$` stands between two quoted parts, where no variable's name follows it.
+    """
+    if re.fullmatch(r"[\w.:/\\+-]*", text):
+        return text
+    # Nothing quotes a line break there, and the rest of the line would be a command.
+    parts = re.split("([%!$])", re.sub(r"[\x00-\x1f]", "?", text))
+    # A quote is doubled, and so are the backslashes before any quote.
+    parts[::2] = ['"' + re.sub(r'(\\+)(?="|$)', r"\1\1", part).replace('"', '""') + '"' for part in parts[::2]]
+    return "".join(parts)
+
+
 def argument(key: str, value: Any) -> str:
-    """`key=value` as one word for a shell, from which `configure` gets `value` back."""
+    """`key=value` as one word for this platform's shell, from which `configure` gets `value` back."""
     if key in TEXT_KEYS:
         text = f'"{value}"' if is_quoted(str(value)) or value == "null" else str(value)
     else:
         text = json.dumps(value, separators=(",", ":")).replace("Infinity", "inf")
         text = value if isinstance(value, str) and value.isidentifier() else text
-    return shlex.quote(f"{key}={text}")
+    return f"{key}={_for_cmd(text)}" if platform.system() == "Windows" else shlex.quote(f"{key}={text}")
 
 
 def configure(command: str, overrides: list[str]) -> Config:
