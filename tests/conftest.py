@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -49,6 +50,11 @@ def optimised_flags():
 def optimised(optimised_flags, monkeypatch):
     monkeypatch.setitem(compiler.FLAGS, "unix", optimised_flags[0])
     monkeypatch.setattr(backend, "_SINGLE_WIDTH", optimised_flags[1])
+
+
+@pytest.fixture
+def without_ziglang(monkeypatch):
+    monkeypatch.setitem(sys.modules, "ziglang", None)
 
 
 @pytest.fixture

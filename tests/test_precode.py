@@ -176,7 +176,9 @@ def test_auto_takes_torch_for_a_gradient():
     assert ((H.grad.conj() * H).real.sum((1, 2)) > 0).all()
 
 
-def test_the_first_call_says_that_it_builds_and_later_ones_need_no_compiler(fresh, tmp_path, monkeypatch, capsys):
+def test_the_first_call_says_that_it_builds_and_later_ones_need_no_compiler(
+    fresh, without_ziglang, tmp_path, monkeypatch, capsys
+):
     monkeypatch.setenv("UNROLLED_CACHE", str(tmp_path))
     H = rayleigh(2, 1, 1)
     W = precode(H, 1.0)

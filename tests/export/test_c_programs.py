@@ -5,7 +5,6 @@ import random
 import shutil
 import subprocess
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import pytest
@@ -21,7 +20,8 @@ from exported_solvers import (
     WIDEBAND,
     assert_alike,
 )
-from objectives import scored, value
+from objectives import value
+from piping import NO_LEAK_CHECK, assert_program_matches_torch
 
 import unrolled
 from unrolled import Budget
@@ -35,37 +35,11 @@ STRICT = ["-std=c11", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Werror"]
 # Forced inlining would make the instrumented build take most of a minute.
 SANITIZED = ["-O1", "-U__OPTIMIZE__", "-fno-inline-functions-called-once", "-Wno-psabi", "-I."]
 SANITIZED += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-NO_LEAK_CHECK = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
 
 
 def write_sources(folder, signature):
     for name, text in sources(unrolled.load_model(), signature).items():
         (folder / name).write_text(text)
-
-
-def piped(program, problem, effort, like):
-    """The design that a build of `pipe.c` gives, with the shapes of `like`."""
-    arrays = [problem.h, problem.power, problem.capacity, problem.noise, problem.weights, problem.rf, problem.error]
-    arrays += [problem.serving, problem.antenna_power, problem.total_power, problem.min_rates, problem.mask]
-    data = b"".join(array.numpy().tobytes() for array in arrays if array is not None)
-    command = [program, str(len(problem)), str(EFFORTS.index(effort))]
-    raw = subprocess.check_output(command, input=data, env=NO_LEAK_CHECK)
-    names = ["rf", "digital", "quantization", *(["cancellation"] if like.cancellation is not None else [])]
-    shapes = [getattr(like, name).shape for name in names]
-    parts = torch.frombuffer(bytearray(raw), dtype=torch.complex128).split([shape.numel() for shape in shapes])
-    return unrolled.Design(**dict(zip(names, map(torch.reshape, parts, shapes), strict=True)))
-
-
-@cache
-def in_torch(signature, effort):
-    problem = sample_problem(signature, 21)
-    problem.h[3] = 0
-    return problem, unrolled.solve(problem, effort=effort)
-
-
-def assert_program_matches_torch(program, signature, effort):
-    problem, expected = in_torch(signature, effort)
-    assert_alike(scored(problem, piped(program, problem, effort, expected)), scored(problem, expected))
 
 
 @pytest.mark.parametrize("signature", [USUAL, ROBUST, EVERYTHING, LIMITED], ids=str)

@@ -61,7 +61,7 @@ def test_a_solver_is_pickled_and_copied_from_any_folder(tmp_path, monkeypatch):
         assert twin is not model and twin.threads == 7 and solves(twin)
 
 
-def test_each_cc_has_its_own_build_which_opens_without_it(builds, monkeypatch):
+def test_each_cc_has_its_own_build_which_opens_without_it(builds, without_ziglang, monkeypatch):
     command = " ".join(compiler.find_compiler())
     for text in (command, f"{command} -g", command):
         monkeypatch.setenv("CC", text)
@@ -106,12 +106,16 @@ def test_a_damaged_solver_is_built_again(builds):
 
 
 def test_a_full_disk_is_named(builds, monkeypatch, tmp_path):
+    mkdtemp = tempfile.mkdtemp
     monkeypatch.setattr(tempfile, "mkdtemp", failing(errno.ENOSPC))
     monkeypatch.setattr(os, "fsync", failing(errno.ENOSPC))
     with pytest.raises(InputError, match="No space.*UNROLLED_CACHE"):
         unrolled.compile(PROBLEM)
     with pytest.raises(InputError, match="No space.*UNROLLED_CACHE"):
         storage.cached_arrays(storage.cache_folder() / "labels", 1, lambda: {"a": np.ones(1)})
+    with pytest.raises(InputError, match="No space.*free some space"):
+        compiler.build([tmp_path / "a.c"], tmp_path / "a.so", "library")
+    monkeypatch.setattr(tempfile, "mkdtemp", mkdtemp)
     said = subprocess.CompletedProcess([], 1, "", f"fatal error: writing a.s: {os.strerror(errno.ENOSPC)}")
     monkeypatch.setattr(subprocess, "run", lambda *_, **__: said)
     with pytest.raises(InputError, match="No space.*free some space"):
@@ -131,6 +135,7 @@ def test_the_command_fits_the_platform(optimised, tmp_path, monkeypatch, system,
         Path(command[-1]).write_text(" ".join(command[1:-1]).replace(f"{tmp_path}/", ""))
         return subprocess.CompletedProcess(command, "-march=native" in command, "", "error: unknown target CPU")
 
+    monkeypatch.setenv("CC", "cc")
     monkeypatch.setattr(platform, "system", lambda: system)
     monkeypatch.setattr(subprocess, "run", clang_on_arm)
     compiler.build([tmp_path / "a.c"], tmp_path / "liba.so", "library")

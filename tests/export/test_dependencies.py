@@ -53,6 +53,15 @@ def test_the_torch_of_make_and_those_of_the_exports_lie_in_the_declared_range():
     pinned = (ROOT / "constraints.txt").read_text().split("torch==")[1].strip()
     for releases in torch_versions.SUPPORTED.values():
         assert pinned.rpartition(".")[0] in releases and all(version in allowed for version in (pinned, *releases))
+    assert "99.0" in allowed, "a cap would replace a user's newer torch"
+
+
+@pytest.mark.parametrize(("system", "expected"), [("win32", True), ("darwin", True), ("linux", False)])
+def test_ziglang_comes_along_where_compilers_are_rare(system, expected):
+    declared = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
+    assert (
+        next(each for each in declared if each.name == "ziglang").marker.evaluate({"sys_platform": system}) == expected
+    )
 
 
 CLANG = r"C:\Program Files\O'Neil #1\clang.exe"

@@ -77,7 +77,7 @@ def test_any_refusal_of_a_tuning_flag_is_retried_and_windows_is_not_tuned(tmp_pa
     )
     call = "build_solver('.', 'a', struct('users', 1, 'rrhs', 1, 'antennas', 1, 'rf_chains', 1, 'plain', 0));"
     printed = octave(private, f"{call} setenv('PC', '1'); {call}", UNROLLED_CFLAGS="")
-    assert re.findall("COPTIMFLAGS=(.*)", printed) == [*FLAGS["unix"][:3], *FLAGS["windows"]]
+    assert re.findall("COPTIMFLAGS=(.*)", printed) == [*FLAGS["unix"][:3], FLAGS["windows"][-1]]
 
 
 def test_matlabs_branch_refuses_msvc_and_calls_mex(tmp_path):

@@ -49,9 +49,10 @@ def _announce(kind: Signature) -> None:
 def cached_precoder(network: UnrolledWMMSE, kind: Signature) -> Precoder:
     """The solver for a plain `kind` alone, which builds in a fraction of a whole export's time."""
     folder, name = cache_folder().absolute() / "precoders", digest(source.identity(network, kind), compiler.processor())
-    path, can_build = folder / f"{name}-{compiler.identity()}.so", compiler.find_compiler() is not None
-    for each in (path, *(() if can_build or compiler.chosen() else folder.glob(f"{name}-*.so"))):
-        with suppress(OSError):
+    path = folder / compiler.library_name(f"{name}-{compiler.identity()}.so")
+    can_build = compiler.find_compiler() is not None
+    for each in (path, *(() if can_build or compiler.chosen() else folder.glob(f"{name}-*{path.suffix}"))):
+        with suppress(InputError, OSError):
             # Loading a truncated library would crash the process.
             if each.with_suffix(".sha256").read_text() == manifests.checksum(each):
                 return Precoder(each, kind, network.fingerprint, network.depth)

@@ -15,6 +15,7 @@ from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.export.c import calling, compiler
 from unrolled.export.c.calling import Library
+from unrolled.export.c.compiler import library_name as named
 from unrolled.export.c.plain import Precoder
 from unrolled.export.c.source import sources
 from unrolled.export.manifest import ExportedModel, Manifest
@@ -48,12 +49,12 @@ def write(network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...]
     source, built, others = folder / "unrolled.c", folder / "unrolled.o", []
     with ThreadPoolExecutor(1) as pool:
         if signature.can_be_plain:
-            others.append(pool.submit(compiler.build, [folder / "precode.c"], folder / PLAIN_LIBRARY, "library"))
+            others.append(pool.submit(compiler.build, [folder / "precode.c"], folder / named(PLAIN_LIBRARY), "library"))
         elif spent("fast", signature, network.depth)[0] <= _SINGLE_WIDTH:
             flags = ["-DUNROLLED_SINGLE"]
-            others.append(pool.submit(compiler.build, [source], folder / SINGLE_LIBRARY, "library", flags))
+            others.append(pool.submit(compiler.build, [source], folder / named(SINGLE_LIBRARY), "library", flags))
         compiler.build([source], built, "object")
-        compiler.build([built], folder / LIBRARY, "library")
+        compiler.build([built], folder / named(LIBRARY), "library")
         compiler.build([built, folder / "example.c"], folder / "example", "program")
     for other in others:
         other.result()
@@ -64,7 +65,8 @@ def write(network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...]
 def _cached_path(manifest: Manifest, name: str) -> Path:
     """Each library has its own file name, since the loader would reuse an older namesake."""
     source = [name, *(manifest.files.get(each) for each in ("unrolled.c", "unrolled.h", name))]
-    return cache_folder().absolute() / "libraries" / f"{digest(source, compiler.processor(), compiler.identity())}.so"
+    key = digest(source, compiler.processor(), compiler.identity())
+    return cache_folder().absolute() / "libraries" / named(f"{key}.so")
 
 
 def _copied(manifest: Manifest, name: str) -> Path:
@@ -81,7 +83,7 @@ def _copied(manifest: Manifest, name: str) -> Path:
 def _library(manifest: Manifest, name: str) -> Path:
     """One of the export's libraries; on another processor than its own, one that is built for this."""
     if manifest.details.get("processor") == compiler.processor():
-        return _copied(manifest, name)
+        return _copied(manifest, named(name))
     path = _cached_path(manifest, name)
     if not path.exists():
         sources = [manifest.verified(each) for each in ("unrolled.h", "unrolled.c", _SOURCES[name])]
@@ -105,7 +107,7 @@ class Exported(ExportedModel):
     def __init__(self, manifest: Manifest) -> None:
         super().__init__(manifest)
         at_home = manifest.details.get("processor") == compiler.processor()
-        names = (LIBRARY, SINGLE_LIBRARY) if at_home and SINGLE_LIBRARY in manifest.files else (LIBRARY,)
+        names = (LIBRARY, SINGLE_LIBRARY) if at_home and named(SINGLE_LIBRARY) in manifest.files else (LIBRARY,)
         self.libraries, self.precoder = [Library(_library(manifest, name)) for name in names], None
         if "precode.c" in manifest.files:
             kind = replace(manifest.signature, plain=True)

@@ -139,11 +139,24 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     return given, wanted, design
 
 
+def load(path: Path, function: str) -> ctypes.CDLL:
+    """The library at `path`, which must export that `function`."""
+    try:
+        library = ctypes.CDLL(str(path))
+        getattr(library, function)
+    except (OSError, AttributeError) as error:
+        raise InputError(
+            f"the C solver does not load ({error}); set CC to a compiler for this machine, such as "
+            "'python -m ziglang cc', or UNROLLED_CACHE to a folder from which programs may run"
+        ) from None
+    return library
+
+
 class Library:
     """A loaded `libunrolled.so`. `workspace_bytes` is zero for an export from before workspaces."""
 
     def __init__(self, path: Path) -> None:
-        library = ctypes.CDLL(str(path))
+        library = load(path, "unrolled_solve")
         arguments: list[Any] = [ctypes.POINTER(ProblemStruct), ctypes.POINTER(DesignStruct)]
         arguments += [ctypes.c_size_t, ctypes.c_size_t, ctypes.c_int]
         self.solve = library.unrolled_solve

@@ -56,7 +56,7 @@ class Precoder(model.Model):
     name = "c"
 
     def __init__(self, path: Path, kind: Signature, fingerprint: str, depth: int) -> None:
-        library = ctypes.CDLL(str(path))
+        library = calling.load(path, "unrolled_precode")
         self.kind, self.fingerprint, self.depth = kind, fingerprint, depth
         self.lanes: int = library.unrolled_precode_lanes()
         self.threads, self._own = calling.cores(), threading.local()

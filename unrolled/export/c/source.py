@@ -23,7 +23,8 @@ from unrolled.network.starts.scheduler import Scalars
 from unrolled.network.starts.scores import SCORES, SHARES
 
 _PARTS = (
-    *("simd", "memory", "algebra", "state", "span", "quantization", "combiners", "constraints", "objectives"),
+    *("simd", "arithmetic"),
+    *("memory", "algebra", "state", "span", "quantization", "combiners", "constraints", "objectives"),
     *("view", "receivers", "perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders"),
     *("scores", "scheduler", "greedy", "zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain"),
     *("wide", "finish", "warm", "budget", "search", "interface"),

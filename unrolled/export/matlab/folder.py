@@ -64,7 +64,8 @@ def _constants(sources: list[str]) -> str:
         "tolerance": checks.TOLERANCE,
         "unreachable_snr": problem.UNREACHABLE_SNR,
         "plausible_snr_db": advice._PLAUSIBLE_SNR_DB,
-        "flags": compiler.FLAGS | {"quick": compiler.QUICK},
+        # On Windows the functions' cache does not tell processors apart.
+        "flags": compiler.FLAGS | {"windows": compiler.FLAGS["windows"][-1:], "quick": compiler.QUICK},
         "sources": sources,
     }
     head = "function known = exported()\n%EXPORTED Defaults and limits of the Python package that wrote this folder.\n"

@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, suppress
-from importlib.resources import files
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, TypeVar
@@ -92,9 +91,9 @@ def helper(lanes: int) -> ctypes.CDLL:
     """`timing.c`, built for a solver of so many lanes."""
     # Windows cannot delete a library that is loaded.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        source, path = Path(str(files("unrolled.studies.benchmark") / "timing.c")), Path(folder) / "timing.so"
-        compiler.build([source], path, "library", [f"-DLANES={lanes}"])
-        return ctypes.CDLL(str(path))
+        path = Path(folder) / compiler.library_name("timing.so")
+        compiler.build([Path(__file__).with_name("timing.c")], path, "library", [f"-DLANES={lanes}"])
+        return calling.load(path, "time_calls")
 
 
 def peak_flops(library: ctypes.CDLL) -> float:
@@ -158,7 +157,7 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
     if isinstance(model, native.Exported):
         results |= {"workspace_mib": model.library.workspace_bytes / 2**20, "lanes": model.lanes}
         if not one_core_batch_only:
-            with suppress(InputError):  # the helper needs POSIX's clock
+            with suppress(InputError):  # a solver from the cache runs without a compiler, but the helper needs one
                 results |= _from_c(model, trial, results["latency_median_s"])
     report = evaluate(problem, design)
     return results | {

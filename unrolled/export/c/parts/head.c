@@ -1,10 +1,6 @@
 /* The unrolled WMMSE network; see unrolled.h. */
 #include "unrolled.h"
 
-#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__ > 0
-#error "unrolled.c needs exact rounding, infinities and NaN: build it without -ffast-math, -Ofast and their parts"
-#endif
-
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>

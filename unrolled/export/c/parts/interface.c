@@ -69,11 +69,7 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
     Candidate *kept = (Candidate *)(scratch + SCRATCH_BYTES);
     float *scores = (float *)(kept + rows);
     Pool pools[] = {{kept + 2, scores + 2 * SEATS, 0}, {kept + 1, scores + SEATS, 0}, {kept, scores, 0}};
-#ifdef __SSE__
-    /* Streams that die out pass through the subnormal range, which many processors handle slowly. */
-    unsigned int mode = _mm_getcsr();
-    _mm_setcsr(mode | 0x8040);
-#endif
+    FloatMode mode = flush_subnormals();
     int result = UNROLLED_OK;
     for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += SEATS) {
         tile->instances = count - done < SEATS ? (int)(count - done) : SEATS;
@@ -82,9 +78,7 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
         int status = solve_tile(tile, problem, design, first + done, start, found, searches, pools, &progress, scratch);
         if (result == UNROLLED_OK || status == UNROLLED_STOPPED) result = status;
     }
-#ifdef __SSE__
-    _mm_setcsr(mode);
-#endif
+    set_float_mode(mode);
     return result;
 }
 

@@ -18,6 +18,13 @@
 #define UNROLLED_LIMITED \
     (UNROLLED_SERVING || UNROLLED_MASKED || UNROLLED_ANTENNA_POWER || UNROLLED_TOTAL_POWER || UNROLLED_MIN_RATES)
 
+/* Define UNROLLED_DLL while you build a library for Windows, so that it exports these functions. */
+#if defined(_WIN32) && defined(UNROLLED_DLL)
+#define UNROLLED_API __declspec(dllexport)
+#else
+#define UNROLLED_API
+#endif
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -82,8 +89,8 @@ typedef struct {
 /* Solve `count` instances from `first` on, and return the first status that is not UNROLLED_OK, if any.
  * An instance with such a status gets a finite design that sends nothing, and does not affect the others.
  * Each call allocates a workspace and frees it. Building with -DUNROLLED_NO_MALLOC leaves this function out. */
-int unrolled_solve(const unrolled_problem *problem, const unrolled_design *design, size_t first, size_t count,
-                   int effort);
+UNROLLED_API int unrolled_solve(const unrolled_problem *problem, const unrolled_design *design, size_t first,
+                                size_t count, int effort);
 
 /* Memory for one call at a time. It needs no alignment and no initial contents, and keeps nothing between calls. */
 typedef struct {
@@ -95,11 +102,11 @@ typedef struct {
 } unrolled_workspace;
 
 /* The same for every effort and count. A small call touches only part of it. */
-size_t unrolled_workspace_bytes(void);
+UNROLLED_API size_t unrolled_workspace_bytes(void);
 
 /* As unrolled_solve, but in the caller's workspace. It allocates nothing. */
-int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
-                      const unrolled_design *design, size_t first, size_t count, int effort);
+UNROLLED_API int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                                   const unrolled_design *design, size_t first, size_t count, int effort);
 
 /* What is spent on each instance. Each of the `starts` gets as many of the layers and L-BFGS steps as UNROLLED_INSTANT
  * has, the best `survivors` get the other layers and a third of the other steps, and the winner gets the rest. */
@@ -108,7 +115,7 @@ typedef struct {
 } unrolled_budget;
 
 /* UNROLLED_BEST also runs UNROLLED_FAST, and keeps the better design. */
-unrolled_budget unrolled_budget_of(int effort);
+UNROLLED_API unrolled_budget unrolled_budget_of(int effort);
 
 typedef struct {
     int effort;
@@ -119,13 +126,14 @@ typedef struct {
 } unrolled_settings;
 
 /* The general call. A `workspace` needs unrolled_workspace_bytes_for(settings); with NULL, the call allocates one. */
-int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_problem *problem,
-                        const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings);
-size_t unrolled_workspace_bytes_for(const unrolled_settings *settings);
+UNROLLED_API int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                                     const unrolled_design *design, size_t first, size_t count,
+                                     const unrolled_settings *settings);
+UNROLLED_API size_t unrolled_workspace_bytes_for(const unrolled_settings *settings);
 
 /* How many instances are solved side by side: the SIMD width in floats, or fewer with -DUNROLLED_SINGLE.
  * Batches are fastest in multiples of it. */
-int unrolled_lanes(void);
+UNROLLED_API int unrolled_lanes(void);
 
 #if UNROLLED_RRHS == 1 && UNROLLED_RF_CHAINS == UNROLLED_ANTENNAS
 /* ---- The plain downlink: one fully digital transmitter, no fronthaul limit, y = H W s, and single precision. ----
@@ -143,10 +151,10 @@ typedef struct {
 
 /* Write W, complex [B][S][M][K][D], for `count` instances from `first` on. It allocates nothing, and returns as
  * unrolled_solve does. The workspace needs unrolled_precode_bytes(downlink->budget), for any count. */
-int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w, size_t first,
-                     size_t count, int effort);
-size_t unrolled_precode_bytes(const unrolled_budget *budget);
-int unrolled_precode_lanes(void);
+UNROLLED_API int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w,
+                                  size_t first, size_t count, int effort);
+UNROLLED_API size_t unrolled_precode_bytes(const unrolled_budget *budget);
+UNROLLED_API int unrolled_precode_lanes(void);
 #endif
 
 #ifdef __cplusplus
