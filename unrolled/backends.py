@@ -38,8 +38,7 @@ def _build(model: Model, kind: Signature) -> Model:
     from unrolled.export.cache import CachedExport, cached_precoder
     from unrolled.export.manifest import network_of
 
-    network = network_of(model)
-    return cached_precoder(network, kind) if kind.plain else CachedExport(network, kind).open(announce=True)
+    return cached_precoder(model, kind) if kind.digital else CachedExport(network_of(model), kind).open(announce=True)
 
 
 def compiled(model: Model, kind: Signature, *, needed: bool) -> Model | None:

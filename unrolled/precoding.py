@@ -13,7 +13,8 @@ from torch import Tensor
 
 from unrolled import backends
 from unrolled.errors import InputError
-from unrolled.export.c.plain import Limit, Precoder
+from unrolled.export.c import calling
+from unrolled.export.c.digital import Limits, Precoder
 from unrolled.network import units
 from unrolled.network.budget import Effort, check_effort
 from unrolled.network.model import Model
@@ -31,9 +32,12 @@ _KEYWORDS = ("weights", *_SETTINGS, *_FURTHER_LIMITS, "error", *OTHER_UNITS)
 _BY_USER = ("noise", "noise_dbm", "weights", "min_rates")
 _BEYOND_SPAN = ("error", "antenna_power")
 """With these, the best W can leave the span of the channels."""
-_SINGLE, _PIECE_ENTRIES = np.dtype(np.complex64), 2**16
+_SINGLE, _DOUBLE, _PIECE_ENTRIES = np.dtype(np.complex64), np.dtype(np.complex128), 2**16
+_DIRECT = frozenset(("weights", *_SETTINGS, *_FURTHER_LIMITS))
+"""What C takes without a `Problem`."""
+_MOST_THREADS, _NUMBERS = 1024, {int, float}
 _USUAL_RANGE = 1e-30, 1e30
-"""Of a power or noise with which single precision holds H and W. `solve` takes any other."""
+"""Of a power or noise with which single precision holds W. `solve` takes any other."""
 
 
 class _Kind(NamedTuple):
@@ -42,8 +46,10 @@ class _Kind(NamedTuple):
 
 
 @lru_cache(256)
-def _kind(rows: int, antennas: int, user_antennas: int, settings: tuple[tuple[str, Any], ...]) -> _Kind:
-    """A problem of one antenna checks the settings."""
+def _kind(
+    rows: int, antennas: int, user_antennas: int, settings: tuple[tuple[str, Any], ...], limits: tuple[str, ...]
+) -> _Kind:
+    """A problem of one antenna, with the further `limits`, checks the settings."""
     if rows > SIZE_LIMITS["users"] or antennas > SIZE_LIMITS["antennas"]:
         raise InputError(
             f"H has {rows} rows and {antennas} columns, and the limits are {SIZE_LIMITS['users']} and "
@@ -51,7 +57,8 @@ def _kind(rows: int, antennas: int, user_antennas: int, settings: tuple[tuple[st
         )
     if isinstance(user_antennas, int) and user_antennas > 0 and rows % user_antennas:
         raise InputError(f"H has {rows} rows, no multiple of user_antennas={user_antennas}; give K·A rows")
-    small = Problem(np.ones((1, rows, 1, 1)), 1, capacity=math.inf, user_antennas=user_antennas, **dict(settings))
+    system = dict(settings) | dict.fromkeys(limits, 1.0)
+    small = Problem(np.ones((1, rows, 1, 1)), 1, capacity=math.inf, user_antennas=user_antennas, **system)
     circuit_power = units.circuit_power(small) + (antennas - 1) * small.chain_circuit_power
     return _Kind(replace(Signature.of(small), antennas=antennas, rf_chains=antennas), circuit_power)
 
@@ -69,34 +76,50 @@ def _rows(name: str, value: Any, lead: tuple[int, ...], *tail: int) -> Any:
     return spread.reshape(-1, *(tail or (1,)))
 
 
-def _limit(name: str, value: Any, lead: tuple[int, ...], *tail: int) -> Limit | None:
-    """`value` as C takes it, if it is a usual one."""
-    low, high = (0, _USUAL_RANGE[1]) if name == "weights" else _USUAL_RANGE
-    if type(value) in (float, int):
-        return float(value) if low <= value <= high else None
-    rows = _rows(name, value, lead, *tail)
-    rows = rows.numpy(force=True) if isinstance(rows, Tensor) else rows
-    usual = rows.dtype.kind in "iuf" and low <= rows.min() and rows.max() <= high
-    return np.ascontiguousarray(rows, float) if usual else None
+def _limits(given: dict[str, Any], lead: tuple[int, ...], signature: Signature) -> Limits | None:
+    """The values as C takes them, if they are usual ones. C itself refuses an infinite one where that is wrong."""
+    found: dict[str, float | np.ndarray] = {}
+    for name, value in given.items():
+        low, high = (0, _USUAL_RANGE[1]) if name in ("weights", "min_rates") else _USUAL_RANGE
+        if type(value) in (float, int):
+            usual = low <= value <= high or value == math.inf
+            found[name] = float(value) if usual else 0.0
+        else:
+            rows = _rows(name, value, lead, *(signature.users,) * (name in _BY_USER))
+            rows = rows.numpy(force=True) if isinstance(rows, Tensor) else rows
+            usual = rows.dtype.kind in "iuf" and bool(((low <= rows) & (rows <= high) | (rows == math.inf)).all())
+            # A row that all instances share stays one row, which C then reads only once.
+            found[name] = np.ascontiguousarray(rows[: len(rows) if rows.strides[0] else 1], float) if usual else 0.0
+        if not usual:
+            return None
+    return tuple(found.items())
 
 
-def _directly(solver: Precoder, h: np.ndarray, kind: _Kind, limits: Any, effort: Effort, start: Any) -> Any:
-    """W from `unrolled_precode`, or None if that refuses anything. Double precision passes through it in pieces."""
-    shape = len(h), h.shape[2], kind.signature.users * kind.signature.streams
-    if h.dtype == _SINGLE and h.flags.c_contiguous:
-        w = np.empty(shape, _SINGLE)
-        start = None if start is None else np.ascontiguousarray(start, _SINGLE)
-        return None if solver.precode(h, w, limits, kind.circuit_power, effort, start) else w
-    w = np.empty(shape, _SINGLE if h.dtype.char in "efF" else complex)
+def _directly(solver: Precoder, h: np.ndarray, limits: Limits, start: Any, circuit: float, effort: Effort) -> Any:
+    """W from C, or None if that refuses anything. Other types and layouts than its own pass through it in pieces."""
+    wanted = _SINGLE if h.dtype.char in "efF" else _DOUBLE
+    if h.dtype == wanted and h.flags.c_contiguous:
+        return solver.precode(
+            h, limits, None if start is None else np.ascontiguousarray(start, wanted), circuit, effort
+        )
+    w = np.empty((len(h), h.shape[2], solver.signature.users * solver.signature.streams), wanted)
     step = solver.lanes * solver.threads * math.ceil(_PIECE_ENTRIES / (h[0].size * solver.lanes))
     for part in (slice(first, first + step) for first in range(0, len(h), step)):
-        own = [limit if isinstance(limit, float) else limit[part] for limit in limits]
-        with np.errstate(over="ignore"):
-            piece = np.ascontiguousarray(h[part], _SINGLE)
-        if (found := _directly(solver, piece, kind, own, effort, None if start is None else start[part])) is None:
+        own = tuple((name, x if isinstance(x, float) or len(x) == 1 else x[part]) for name, x in limits)
+        piece = np.ascontiguousarray(h[part], wanted)
+        if (found := _directly(solver, piece, own, None if start is None else start[part], circuit, effort)) is None:
             return None
         w[part] = found
     return w
+
+
+@lru_cache(256, typed=True)
+def _slot_call(
+    sizes: tuple[int, ...], power: float, noise: float, user_antennas: int
+) -> tuple[Signature, Limits | None]:
+    """The signature and the limits of the commonest call, which has one power, one noise and nothing else."""
+    signature = _kind(*sizes, user_antennas, (), ()).signature
+    return signature, _limits({"power": power, "noise": noise, "weights": 1.0}, (), signature)
 
 
 def _through_solve(h: Any, lead: tuple[int, ...], system: dict[str, Any], start: Any, **how: Any) -> Tensor:
@@ -140,28 +163,51 @@ def precode(
     *,
     model: Model | str | Path | None = None,
     start: Any = None,
+    threads: int | None = None,
     **system: Any,
 ) -> Any:
     """The precoder W `[..., M, K·D]` of one fully digital transmitter without a fronthaul limit, for `y = H W s + n`.
 
-    W is of H's kind (NumPy or torch) and precision, and is found in single precision. Each leading index, such as a
-    subcarrier, is an instance of its own.
+    W is of H's kind (NumPy or torch) and precision. Each leading index, such as a subcarrier, is an instance of its own.
 
     Args:
         H: Channels `[..., K·A, M]`. With `user_antennas`, A consecutive rows belong to one user.
-        power: The limit on `‖W‖²`, in any linear unit; one value or `[...]`.
+        power: The limit on `‖W‖²`, in any linear unit; one value or `[...]`. Under `min_power` it may be infinite.
         noise: In that unit; one value, `[K]` or `[..., K]`.
         effort: `instant`, `fast`, `best` or a `Budget`.
-        backend: `c` compiles the network on first use of a size, and gives no gradient. `auto` is `c` unless a
+        backend: `c` compiles the solver on first use of a size, and gives no gradient. `auto` is `c` unless a
             gradient is needed, H is on a GPU or there is no compiler; then it is `torch`.
         user_antennas: A.
-        model: Whose weights to use, as for `solve`.
+        model: Whose weights to use, as for `solve`. They count only with `error`, or with `min_rates` under another
+            objective than `max_min` and `min_power`.
         start: An earlier W to go on from. If it is within the power limit, the result is not below it.
+        threads: How many the C solver may use; by default one for each core. W does not depend on it.
         system: As for `Problem`: `weights`, `objective`, `streams` (D), `user_circuit_power`, `chain_circuit_power`,
             `power_dbm`, `noise_dbm`, `snr_db`, and `error`, the covariances `[..., K, M, M]` of the errors in `H^H`.
             Also `antenna_power`, a limit on each row of W and shaped as `power`, and `min_rates`, shaped as `noise`.
             Where those rates cannot be met, all users get the largest common share of them, and a warning says so.
     """
+    if threads is not None:
+        token = calling.THREADS.set(checks.whole_number("threads", threads, 1, _MOST_THREADS))
+        try:
+            return precode(H, power, noise, effort, backend, user_antennas, model=model, start=start, **system)
+        finally:
+            calling.THREADS.reset(token)
+    w: Any
+    solver: Model | None
+    # A slot of a small array takes so little time that the checks below would show in it.
+    is_slot = type(H) is np.ndarray and H.ndim == 3 and H.size and H.dtype is _SINGLE and H.flags.c_contiguous
+    if (
+        is_slot
+        and type(effort) is str
+        and not system
+        and start is model is None
+        and {type(power), type(noise), type(user_antennas)} <= _NUMBERS
+    ):
+        signature, usual = _slot_call(H.shape[1:], power, noise, user_antennas)
+        solver = backends.chosen(backends.shipped(), signature, backend, needs_torch=False)
+        if usual and type(solver) is Precoder and (w := solver.precode(H, usual, None, math.inf, effort)) is not None:
+            return w
     if system:
         system = {name: value for name, value in system.items() if value is not None}
         if other := next((name for name in system if name not in _KEYWORDS), None):
@@ -173,13 +219,15 @@ def precode(
     if H.ndim < 2 or 0 in H.shape[-2:]:
         raise InputError(f"H has shape {list(H.shape)}; give it the shape [..., K·A, M], with a row for each user")
     lead, (rows, antennas) = tuple(H.shape[:-2]), H.shape[-2:]
-    limited = not system.keys().isdisjoint(_FURTHER_LIMITS)
-    # With further limits, the kind gives only the sizes, and `solve` checks the rest and chooses its own build.
-    settings = tuple((name, system[name]) for name in (("streams",) if limited else _SETTINGS) if name in system)
+    settings: tuple[tuple[str, Any], ...] = ()
+    limits: tuple[str, ...] = ()
+    if system:
+        settings = tuple((name, system[name]) for name in _SETTINGS if name in system)
+        limits = tuple(name for name in _FURTHER_LIMITS if name in system)
     try:
-        kind = _kind(rows, antennas, user_antennas, settings)
+        kind = _kind(rows, antennas, user_antennas, settings, limits)
     except TypeError:
-        kind = _kind.__wrapped__(rows, antennas, user_antennas, settings)
+        kind = _kind.__wrapped__(rows, antennas, user_antennas, settings, limits)
     signature, h = kind.signature, H.reshape(-1, rows, antennas)
     shape = (*lead, antennas, signature.users * signature.streams)
     check_effort(effort)
@@ -189,17 +237,14 @@ def precode(
     given = [x for x in (H, power, noise, *system.values()) if isinstance(x, Tensor)]
     needs_torch = any(not x.is_cpu or x.requires_grad and torch.is_grad_enabled() for x in given)
     needs_torch = needs_torch or "error" in system
-    solver = None if limited else backends.chosen(opened(model), signature, backend, needs_torch=needs_torch)
-    w: Any = None if len(h) else np.empty(shape, complex)
-    if w is None and isinstance(solver, Precoder) and len(system) == len(settings) + ("weights" in system):
-        limits = (
-            _limit("power", power, lead),
-            _limit("noise", noise, lead, signature.users),
-            _limit("weights", system.get("weights", 1.0), lead, signature.users),
-        )
-        if all(limit is not None for limit in limits):
-            arrays = (x.numpy(force=True) if isinstance(x, Tensor) else x for x in (h, start))
-            w = _directly(solver, next(arrays), kind, limits, effort, next(arrays))
+    # For any other kind, `solve` chooses its own build.
+    solver = backends.chosen(opened(model), signature, backend, needs_torch=needs_torch) if signature.digital else None
+    w = None if len(h) else np.empty(shape, complex)
+    if w is None and isinstance(solver, Precoder) and _DIRECT.issuperset(system):
+        values = {"power": power, "noise": noise, "weights": system.get("weights", 1.0)}
+        if usual := _limits(values | {name: system[name] for name in limits}, lead, signature):
+            channel, earlier = (x.numpy(force=True) if isinstance(x, Tensor) else x for x in (h, start))
+            w = _directly(solver, channel, usual, earlier, kind.circuit_power, effort)
     if w is None:
         levels = {"power": power, "noise": None if "noise_dbm" in system and noise == 1.0 else noise}
         system |= {name: x for name, x in levels.items() if x is not None} | {"user_antennas": signature.user_antennas}

@@ -17,7 +17,7 @@ from unrolled.cli.drawing import Drawing, check_plot
 from unrolled.cli.measuring import Measuring
 from unrolled.cli.summary import Summary
 from unrolled.errors import InputError
-from unrolled.export.c.plain import Precoder
+from unrolled.export.c.digital import Precoder
 from unrolled.export.cache import CachedExport, cached_precoder
 from unrolled.files import stored, writing
 from unrolled.network.budget import Budget, Effort, check_effort
@@ -83,9 +83,9 @@ def _model(config: Config, first: Problem, count: int) -> Model:
         return model
     try:
         kind = Signature.of(first)
-        if kind.plain:
+        if kind.digital:
             precoder = cached_precoder(model, kind)
-            print(f"Solving with the compiled plain downlink for {kind} at effort={effort}", flush=True)
+            print(f"Solving with the compiled digital solver for {kind} at effort={effort}", flush=True)
             return precoder
         cached = CachedExport(model, kind)
         doing = "Using the cached" if cached.folder.exists() else "Building and caching the"

@@ -12,9 +12,11 @@ from safetensors import SafetensorError
 
 from unrolled.errors import InputError
 from unrolled.export import manifest as manifests
-from unrolled.export.c import compiler, source
-from unrolled.export.c.plain import Precoder
+from unrolled.export.c import compiler, digital_source, source
+from unrolled.export.c.digital import Precoder
+from unrolled.export.c.text import header
 from unrolled.export.exporting import export
+from unrolled.network.model import Model
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.storage import cache_folder, digest, write_text
@@ -46,9 +48,10 @@ def _announce(kind: Signature) -> None:
     print(f"note: building the C solver for {kind}; later calls find it in the cache", file=sys.stderr, flush=True)
 
 
-def cached_precoder(network: UnrolledWMMSE, kind: Signature) -> Precoder:
-    """The solver for a plain `kind` alone, which builds in a fraction of a whole export's time."""
-    folder, name = cache_folder().absolute() / "precoders", digest(source.identity(network, kind), compiler.processor())
+def cached_precoder(network: Model, kind: Signature) -> Precoder:
+    """The solver for a digital `kind` alone, which builds in a fraction of a whole export's time and has no weights."""
+    texts = {"unrolled.h": header(kind), "precode.c": digital_source.source()}
+    folder, name = cache_folder().absolute() / "precoders", digest(texts, compiler.DIGITAL, compiler.processor())
     path = folder / compiler.library_name(f"{name}-{compiler.identity()}.so")
     can_build = compiler.find_compiler() is not None
     for each in (path, *(() if can_build or compiler.chosen() else folder.glob(f"{name}-*{path.suffix}"))):
@@ -61,9 +64,9 @@ def cached_precoder(network: UnrolledWMMSE, kind: Signature) -> Precoder:
     _announce(kind)
     try:
         with tempfile.TemporaryDirectory() as aside:
-            for file, text in source.sources(network, kind).items():
+            for file, text in texts.items():
                 (Path(aside) / file).write_text(text, encoding="utf-8")
-            compiler.build([Path(aside) / "precode.c"], path, "library", compiler.QUICK)
+            compiler.build([Path(aside) / "precode.c"], path, "library", compiler.DIGITAL)
         write_text(path.with_suffix(".sha256"), manifests.checksum(path))
         return Precoder(path, kind, network.fingerprint, network.depth)
     except OSError as error:

@@ -56,7 +56,7 @@ def sample_problem(signature: Signature, count: int, objective: str | None = Non
         h,
         chains,
         power,
-        torch.inf if signature.plain else capacity,
+        torch.inf if signature.digital else capacity,
         noise,
         weights,
         objective or signature.objectives[0],

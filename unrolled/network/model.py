@@ -12,6 +12,7 @@ from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.network import work
 from unrolled.network.budget import Budget, Effort, passes, spent
+from unrolled.network.digital import budget as digital
 from unrolled.network.signature import Signature
 from unrolled.system.design import Design, concatenate
 from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS
@@ -39,10 +40,14 @@ class Model:
 
     def budget(self, problem: Problem, effort: Effort = "fast") -> Budget:
         """What an effort spends on problems of this kind."""
-        return Budget(*spent(effort, Signature.of(problem), self.depth))
+        kind = Signature.of(problem)
+        return Budget(*(digital.spent(effort, kind) if kind.digital else spent(effort, kind, self.depth)))
 
     def _slice_length(self, kind: Signature, effort: Effort) -> int:
-        return max(1, _SLICE_ENTRIES // work.entries(kind, passes(effort, kind, self.depth)))
+        return max(1, _SLICE_ENTRIES // self._entries(kind, effort))
+
+    def _entries(self, kind: Signature, effort: Effort) -> int:
+        return digital.entries(kind) if kind.digital else work.entries(kind, passes(effort, kind, self.depth))
 
     def in_slices(
         self, problem: Problem, effort: Effort, start: Design | None, solve: Callable[[Problem, Design | None], Design]
@@ -60,9 +65,11 @@ class Model:
         kind = Signature.of(problem)
         plans, count = passes(effort, kind, self.depth), kind.instances(problem, count)
         step = min(count, self._slice_length(kind, effort))
-        waiting = count / step * work.depth(plans, self.depth) * _SECONDS_PER_LAYER
-        seconds = count * work.flops(kind, plans, self.depth) / _FLOPS_PER_SECOND + waiting
-        return progress.Cost(seconds, step * work.entries(kind, plans) * _BYTES_PER_ENTRY)
+        depth, flops = work.depth(plans, self.depth), work.flops(kind, plans, self.depth)
+        if kind.digital:
+            depth, flops = digital.usual_rounds(effort, kind), 4 * digital.usual_flops(effort, kind)
+        seconds = count * flops / _FLOPS_PER_SECOND + count / step * depth * _SECONDS_PER_LAYER
+        return progress.Cost(seconds, step * self._entries(kind, effort) * _BYTES_PER_ENTRY)
 
 
 @lru_cache(64)

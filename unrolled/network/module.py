@@ -14,6 +14,7 @@ from unrolled.errors import InputError
 from unrolled.network import checkpoint, model, units, work
 from unrolled.network.budget import MOST_LAYERS, Effort, passes
 from unrolled.network.derivative import following
+from unrolled.network.digital import solver as digital
 from unrolled.network.layer.update import Layer
 from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
@@ -31,7 +32,7 @@ from unrolled.system.design import Design
 from unrolled.system.draws import Seed, Stream, generator
 from unrolled.system.problem import Problem
 
-REVISION = 5
+REVISION = 6
 """Raise this when the same parameters give other results, so that cached results are made again."""
 _SALT = 4
 """Stored runs name their first weights by the fingerprint, so that must not change with the revision."""
@@ -91,7 +92,9 @@ class UnrolledWMMSE(nn.Module, model.Model):
         return model.together(problem, self.in_slices(part, effort, start, partial(own._search, effort)))
 
     def _search(self, effort: Effort, problem: Problem, start: Design | None) -> Design:
-        kind, inputs = Signature.of(problem), units.Inputs.of(problem)
+        if (kind := Signature.of(problem)).digital:
+            return digital.solve(problem, effort, start)
+        inputs = units.Inputs.of(problem)
         plans = passes(effort, kind, self.depth)
         setting, frame = units.normalize(inputs, kind, self.scheduler.scalars.dtype, fixed_span=True)
         with torch.no_grad(), progress.steps(work.depth(plans, self.depth), "solving") as advance:

@@ -1,7 +1,7 @@
 """The kind of a problem: all that decides which steps solve it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property, lru_cache
 from operator import attrgetter
 from typing import Any
@@ -21,7 +21,7 @@ class Signature:
         subcarriers: Those that are solved together.
         serving, antenna_power, total_power, min_rates: Whether the problem has them.
         masked: Whether `connection` is a mask.
-        plain: One fully digital transmitter without a fronthaul limit, which needs no analog stage and no quantization.
+        digital: Whether the solver in `digital/` takes it, which the network itself never asks.
     """
 
     users: int
@@ -45,7 +45,7 @@ class Signature:
     min_rates: bool = False
     pooled: bool = False
     min_power: bool = False
-    plain: bool = False
+    digital: bool = False
 
     @staticmethod
     def of(problem: Problem) -> "Signature":
@@ -54,18 +54,35 @@ class Signature:
         Behind a fixed analog stage, subcarriers have nothing in common unless they share rates or limits.
         """
         found = _signature(tuple([x is not None for x in _OPTIONAL(problem)]), *_DECIDING(problem))
-        return found if not found.plain or bool(problem.capacity.min() == math.inf) else found.general
+        return found if not found.digital or bool(problem.capacity.min() == math.inf) else found.general
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Kept, since hashing all fields takes as long as the compiled solver does for several instances."""
+        return hash(tuple(int(value or 0) for value in astuple(self)))
 
     @cached_property
     def general(self) -> "Signature":
         """This kind with any capacity, as every export serves it."""
-        return replace(self, plain=False) if self.plain else self
+        return replace(self, digital=False) if self.digital else self
 
     @property
-    def can_be_plain(self) -> bool:
-        """Whether problems of this kind are `plain` if their capacity is infinite."""
-        features = self.moves_rf, self.given_rf, self.subarray, self.multivariate, self.limited
-        return self.rrhs == 1 and not any(features)
+    def can_be_digital(self) -> bool:
+        """Whether problems of this kind are `digital` if their capacity is infinite."""
+        return not (self.moves_rf or self.given_rf or self.min_rates and not self.has_targets)
+
+    @property
+    def has_targets(self) -> bool:
+        """Whether the objective fixes the ratios of the users' rates."""
+        return self.max_min or self.min_power
+
+    @property
+    def splits(self) -> bool:
+        """Whether a user's rate is a sum over several streams or subcarriers."""
+        return self.subcarriers * self.streams > 1
 
     def instances(self, problem: Problem, count: int) -> int:
         """How many problems of this kind `count` instances of `problem` are: one, or one for each subcarrier."""
@@ -155,4 +172,6 @@ def _signature(present: tuple[bool, ...], bits: int, compression: str, aim: str,
     values |= {"multivariate": compression == "multivariate", "pooled": pooled and values["subcarriers"] > 1}
     found = Signature(phase_bits=None if values["given_rf"] else bits, **values)
     tied = found.moves_rf or found.fair or found.pooled
-    return replace(found, subcarriers=found.subcarriers if tied else 1, plain=found.can_be_plain)
+    # Pooled energy efficiency is a mean of ratios, which has no single price of power.
+    digital = found.can_be_digital and not (found.pooled and aim == "energy_efficiency")
+    return replace(found, subcarriers=found.subcarriers if tied else 1, digital=digital)

@@ -16,7 +16,7 @@ from unrolled.errors import InputError
 from unrolled.export.c import calling, compiler
 from unrolled.export.c.calling import Library
 from unrolled.export.c.compiler import library_name as named
-from unrolled.export.c.plain import Precoder
+from unrolled.export.c.digital import Precoder
 from unrolled.export.c.source import sources
 from unrolled.export.manifest import ExportedModel, Manifest
 from unrolled.network import work
@@ -27,8 +27,8 @@ from unrolled.storage import atomic_path, cache_folder, digest
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
-LIBRARY, SINGLE_LIBRARY, PLAIN_LIBRARY = "libunrolled.so", "libunrolled_single.so", "libprecode.so"
-_SOURCES = {LIBRARY: "unrolled.c", PLAIN_LIBRARY: "precode.c"}
+LIBRARY, SINGLE_LIBRARY, DIGITAL_LIBRARY = "libunrolled.so", "libunrolled_single.so", "libprecode.so"
+_SOURCES = {LIBRARY: "unrolled.c", DIGITAL_LIBRARY: "precode.c"}
 _SINGLE_WIDTH = 8
 """With more candidates than this, one instance fills enough lanes that a second build does not pay."""
 _SINGLE_PASS = 0.6
@@ -45,21 +45,22 @@ def write(network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...]
     for name, text in sources(network, signature).items():
         (folder / name).write_text(text, encoding="utf-8")
     if not can_run():
-        return {"processor": None}
+        return {"processor": None, "digital": signature.can_be_digital}
     source, built, others = folder / "unrolled.c", folder / "unrolled.o", []
     with ThreadPoolExecutor(1) as pool:
-        if signature.can_be_plain:
-            others.append(pool.submit(compiler.build, [folder / "precode.c"], folder / named(PLAIN_LIBRARY), "library"))
-        elif spent("fast", signature, network.depth)[0] <= _SINGLE_WIDTH:
+        if signature.can_be_digital:
+            digital = [folder / "precode.c"], folder / named(DIGITAL_LIBRARY), "library", compiler.DIGITAL
+            others.append(pool.submit(compiler.build, *digital))
+        if spent("fast", signature, network.depth)[0] <= _SINGLE_WIDTH:
             flags = ["-DUNROLLED_SINGLE"]
             others.append(pool.submit(compiler.build, [source], folder / named(SINGLE_LIBRARY), "library", flags))
         compiler.build([source], built, "object")
         compiler.build([built], folder / named(LIBRARY), "library")
-        compiler.build([built, folder / "example.c"], folder / "example", "program")
+        compiler.build([built, folder / "example.c"], folder / "example", "program", compiler.QUICK)
     for other in others:
         other.result()
     built.unlink()
-    return {"processor": compiler.processor()}
+    return {"processor": compiler.processor(), "digital": signature.can_be_digital}
 
 
 def _cached_path(manifest: Manifest, name: str) -> Path:
@@ -89,7 +90,7 @@ def _library(manifest: Manifest, name: str) -> Path:
         sources = [manifest.verified(each) for each in ("unrolled.h", "unrolled.c", _SOURCES[name])]
         if not can_run():
             raise InputError(f"{manifest.folder} is not built for this processor and {compiler.MISSING}")
-        compiler.build(sources[-1:], path, "library")
+        compiler.build(sources[-1:], path, "library", compiler.DIGITAL if name == DIGITAL_LIBRARY else ())
     return path
 
 
@@ -109,9 +110,10 @@ class Exported(ExportedModel):
         at_home = manifest.details.get("processor") == compiler.processor()
         names = (LIBRARY, SINGLE_LIBRARY) if at_home and named(SINGLE_LIBRARY) in manifest.files else (LIBRARY,)
         self.libraries, self.precoder = [Library(_library(manifest, name)) for name in names], None
-        if "precode.c" in manifest.files:
-            kind = replace(manifest.signature, plain=True)
-            self.precoder = Precoder(_library(manifest, PLAIN_LIBRARY), kind, self.fingerprint, self.depth)
+        # The `precode.c` of an older export held the network itself, which its other library also does.
+        if manifest.details.get("digital"):
+            kind = replace(manifest.signature, digital=True)
+            self.precoder = Precoder(_library(manifest, DIGITAL_LIBRARY), kind, self.fingerprint, self.depth)
         self.library = self.libraries[0]
         self.lanes, self.adjustable, self.threads = self.library.lanes, self.library.adjustable, calling.cores()
         self._call = lru_cache(256)(self._plan_call)
@@ -140,11 +142,13 @@ class Exported(ExportedModel):
         return self._call(effort, count, self.threads).cost.seconds
 
     def cost(self, problem: Problem, effort: Effort, count: int) -> progress.Cost:
+        if self.precoder and Signature.of(problem).digital:
+            return self.precoder.cost(problem, effort, count)
         return self._call(effort, self.manifest.signature.instances(problem, count), self.threads).cost
 
     def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:
         problem = problem if problem.h.is_cpu else problem.to(torch.device("cpu"))
-        if self.precoder and Signature.of(problem).plain:
+        if self.precoder and Signature.of(problem).digital:
             self.precoder.threads = self.threads
             return self.precoder.solve_fitting(problem, effort, start)
         given, wanted, design = calling.structures(problem)

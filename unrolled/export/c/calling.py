@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,10 @@ from unrolled.system.design import Design
 from unrolled.system.fields import FIELDS, Field, names
 from unrolled.system.problem import Problem
 
-NO_MEMORY, BAD_START = 5, 7
+NO_MEMORY, BAD_START, RATES_MISSED = 5, 7, 8
 FLOPS_PER_LANE = 3e9
 """In a second, roughly."""
-_GLANCE_SECONDS, _WATCHED_SECONDS = 0.1, 0.5
+_GLANCE_SECONDS, WATCHED_SECONDS = 0.1, 0.5
 _TASKS_PER_THREAD = 4
 _COMPLEX = np.dtype(np.complex128)
 _HUGE_BYTES = 2**25
@@ -33,6 +34,9 @@ Note = Callable[[object, float], int] | None
 """Hears the share of a call that is done, and returns whether to stop."""
 Run = Callable[[int, int, Note], int]
 """Solves from one instance on so many, and returns C's status."""
+
+THREADS = ContextVar[int | None]("threads", default=None)
+"""While this is set, it overrides a solver's own number of threads."""
 
 _POINTED = [FIELDS[name] for name in (*names("array", "limit", "mask"), "connection")]
 
@@ -114,18 +118,23 @@ def _as_stored(array: Any) -> torch.Tensor:
     return checks.as_complex("start", array, torch.device("cpu"))
 
 
+def problem_struct(problem: Problem) -> ProblemStruct:
+    """C's view of a problem on the CPU, which must outlive the call."""
+    given = ProblemStruct(circuit_power=circuit_power(problem))
+    for field in _POINTED:
+        if isinstance(value := getattr(problem, field.name), torch.Tensor):
+            setattr(given, field.name, value.data_ptr())
+            if field.kind != "array" and field.by_instance(value):
+                setattr(given, f"{field.name}_stride", value.numel() // len(problem))
+    return given
+
+
 def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     """C's views of a problem on the CPU and of an empty design. Both must outlive the call.
 
     NumPy allocates, since it asks for huge pages, of which a large batch touches far fewer.
     """
     users, rrhs, chains, count = problem.users, problem.rrhs, problem.rf_chains, len(problem)
-    given = ProblemStruct(circuit_power=circuit_power(problem))
-    for field in _POINTED:
-        if isinstance(value := getattr(problem, field.name), torch.Tensor):
-            setattr(given, field.name, value.data_ptr())
-            if field.kind != "array" and field.by_instance(value):
-                setattr(given, f"{field.name}_stride", value.numel() // count)
     rows = (count, problem.subcarriers, rrhs, chains) if problem.wideband else (count, rrhs, chains)
     design = Design(
         torch.from_numpy(np.empty((count, rrhs, problem.antennas, chains), _COMPLEX)),
@@ -136,7 +145,7 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     if problem.compression == "multivariate":
         design.cancellation = torch.from_numpy(np.empty((*rows, rrhs, chains), _COMPLEX))
         wanted.cancellation = design.cancellation.data_ptr()
-    return given, wanted, design
+    return problem_struct(problem), wanted, design
 
 
 def load(path: Path, function: str) -> ctypes.CDLL:
@@ -236,7 +245,8 @@ def spread(run: Run, count: int, lanes: int, threads: int, tile_seconds: float) 
     In a long job the calling thread only shows progress, so that it sees an interrupt at once. Where even one tile
     is long, progress and stopping go by layer and step.
     """
-    watched = tile_seconds * math.ceil(count / (lanes * threads)) > _WATCHED_SECONDS
+    threads = THREADS.get() or threads
+    watched = tile_seconds * math.ceil(count / (lanes * threads)) > WATCHED_SECONDS
     if not watched and (count <= lanes or threads == 1):
         return run(0, count, None)
     tiles = max(1, min(count // (lanes * threads * _TASKS_PER_THREAD), int(_GLANCE_SECONDS / tile_seconds)))

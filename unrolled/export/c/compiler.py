@@ -38,6 +38,8 @@ FLAGS = {
 """By platform, the flags to try in turn until the compiler takes them. The last are for any processor."""
 QUICK = ("-O1", "-fexpensive-optimizations", "-fstrict-aliasing", "-fno-schedule-insns")
 """After those, for a third of GCC's time. The second keeps the fused multiply-adds."""
+DIGITAL = ("-O2", "-fno-schedule-insns")
+"""After those, for `precode.c`: it is as fast as with more, and builds in a few seconds."""
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _TRIAL = Path(__file__).parent / "parts" / "trial.c"
 _APPLE_TOOLS = Path("/usr/bin")

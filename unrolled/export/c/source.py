@@ -4,17 +4,16 @@ import pkgutil
 import re
 import textwrap
 from collections.abc import Iterable
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from functools import cache
-from importlib import import_module
-from importlib.resources import files
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 import unrolled.network
+from unrolled.export.c import digital_source
+from unrolled.export.c.text import constants, defines, header, part, single
 from unrolled.network.budget import spent
 from unrolled.network.layer.step_sizes import PERCEPTRONS
 from unrolled.network.module import UnrolledWMMSE
@@ -30,25 +29,8 @@ _PARTS = (
     *("wide", "finish", "warm", "budget", "search", "interface"),
 )
 _ONLY_IF = {"plain": "PLAIN", "wide": "!PLAIN", "finish": "!PLAIN", "warm": "!PLAIN"}
-PRECODE_SOURCE = """/* The same network without its analog and fronthaul stages; see unrolled_precode in unrolled.h. */
-#define PLAIN 1
-#include "unrolled.c"
-"""
-_MACROS = {field.name: f"UNROLLED_{field.name.upper()}" for field in fields(Signature) if field.name != "plain"}
-_DOUBLES = ("MAX_SNR", "MAX_COST", "LEAST_CAPACITY", "MOST_CAPACITY", "QUANTIZATION_FLOOR", "UNREACHABLE_SNR")
+_REPORT = ("unrolled_report.h", "unrolled_report.c")
 _AXES = ("RRH", "SAMPLE", "START")
-
-
-def _part(name: str) -> str:
-    return (files("unrolled.export.c") / "parts" / name).read_text(encoding="utf-8")
-
-
-def _defines(values: dict[str, object]) -> str:
-    return "".join(f"#define {name} {value}\n" for name, value in values.items())
-
-
-def _single(value: float) -> str:
-    return np.format_float_scientific(np.float32(value), trim="0") + "f"
 
 
 def _wrapped(items: Iterable[str], indent: str) -> str:
@@ -58,9 +40,9 @@ def _wrapped(items: Iterable[str], indent: str) -> str:
 def _table(name: str, values: Tensor) -> str:
     shape = "".join(f"[{size}]" for size in values.shape)
     if values.ndim == 1:
-        body = _wrapped(map(_single, values.tolist()), "    ")
+        body = _wrapped(map(single, values.tolist()), "    ")
     else:
-        body = "\n".join("    {" + _wrapped(map(_single, row), "     ").lstrip() + "}," for row in values.tolist())
+        body = "\n".join("    {" + _wrapped(map(single, row), "     ").lstrip() + "}," for row in values.tolist())
     return f"static const float {name}{shape} = {{\n{body}\n}};\n"
 
 
@@ -70,19 +52,8 @@ def _enumeration(prefix: str, names: Iterable[str]) -> str:
 
 @cache
 def _constants() -> str:
-    """The network's numbers and ranges, so that each stands once. A range is its two ends, as `clamp` takes them."""
-    found: dict[str, object] = {}
-    for module in pkgutil.walk_packages(unrolled.network.__path__, "unrolled.network."):
-        for name, value in vars(import_module(module.name)).items():
-            if isinstance(value, tuple) and all(isinstance(end, float) for end in value):
-                value = ", ".join(map(_single, value))
-            elif isinstance(value, float) and name not in _DOUBLES:
-                value = f"({_single(value)})"
-            elif not isinstance(value, int | float) or name in _AXES:
-                continue
-            if name.isupper() and name[0] != "_" and found.setdefault(name, value) != value:
-                raise RuntimeError(f"two of the network's constants are named {name}")
-    return _defines(found)
+    modules = (module.name for module in pkgutil.walk_packages(unrolled.network.__path__, "unrolled.network."))
+    return constants((name for name in modules if ".digital" not in name), but=_AXES)
 
 
 def _perceptrons() -> str:
@@ -100,7 +71,7 @@ def _perceptrons() -> str:
     for each in PERCEPTRONS:
         values[f"{each.name.upper()}_OFFSET"] = offset
         offset += (each.inputs + 1) * each.hidden + (each.hidden + 1) * len(each.outputs)
-    return "\n".join([_defines(values), *parts])
+    return "\n".join([defines(values), *parts])
 
 
 def _guarded(part: str, text: str) -> str:
@@ -110,28 +81,28 @@ def _guarded(part: str, text: str) -> str:
 @cache
 def _code() -> str:
     """What is the same in every solver."""
-    parts = {name: _part(f"{name}.c") for name in _PARTS}
-    code = "\n".join(_guarded(name, part) for name, part in parts.items())
+    parts = {name: part(f"{name}.c") for name in _PARTS}
+    code = "\n".join(_guarded(name, text) for name, text in parts.items())
     total = "static const size_t SCRATCH_BYTES = 0\n"
-    for name, part in parts.items():
+    for name, text in parts.items():
         # Only a declaration at the top level of a function is counted once for certain.
-        arrays = re.findall(r"^    LOCAL\((\w+), \w+, (.+)\);$", part, re.MULTILINE)
-        assert len(arrays) == part.count(" LOCAL(") - part.count("#define LOCAL(")
+        arrays = re.findall(r"^    LOCAL\((\w+), \w+, (.+)\);$", text, re.MULTILINE)
+        assert len(arrays) == text.count(" LOCAL(") - text.count("#define LOCAL(")
         total += _guarded(name, "".join(f"    + LOCAL_BYTES({kind}, {count})\n" for kind, count in arrays))
     return code.replace("/* @SCRATCH_BYTES@ */", total + ";")
 
 
 def _program() -> list[str]:
-    return [_part("head.c"), _constants(), _perceptrons()]
+    return [part("head.c"), _constants(), _perceptrons()]
 
 
 def identity(network: UnrolledWMMSE, signature: Signature) -> list[object]:
     """Values that change whenever the source does, and are quicker to make than it is."""
-    return [*_program(), _code(), _part("unrolled.h"), network.fingerprint, asdict(signature)]
+    return [*_program(), _code(), header(None), digital_source.source(), network.fingerprint, asdict(signature)]
 
 
 @torch.no_grad()
-def _sources(network: UnrolledWMMSE, sizes: str, hints: str) -> dict[str, str]:
+def _sources(network: UnrolledWMMSE, signature: Signature | None, hints: str) -> dict[str, str]:
     scheduler = network.scheduler
     tables = {
         "LAYERS": torch.stack([parameters_to_vector(layer.parameters()) for layer in network.layers]),
@@ -141,20 +112,19 @@ def _sources(network: UnrolledWMMSE, sizes: str, hints: str) -> dict[str, str]:
         "BIAS_ROWS": scheduler.biases.flatten(0, 1),
     }
     parts = [*_program(), hints, *(_table(name, values) for name, values in tables.items()), _code()]
-    return {"unrolled.h": _part("unrolled.h").replace("/* @SIZES@ */\n", sizes), "unrolled.c": "\n".join(parts)}
+    return {"unrolled.h": header(signature), "unrolled.c": "\n".join(parts)}
 
 
 def sources(network: UnrolledWMMSE, signature: Signature) -> dict[str, str]:
-    """The text of the solver, its report and `example.c` by file name, and of `precode.c` where the sizes allow it."""
-    sizes = _defines({macro: int(getattr(signature, name) or 0) for name, macro in _MACROS.items()})
-    hints = _defines({"FAST_STARTS": spent("fast", signature, network.depth)[0]})
-    plain = {"precode.c": PRECODE_SOURCE} if signature.can_be_plain else {}
-    copied = {name: _part(name) for name in ("unrolled_report.h", "unrolled_report.c", "example.c")}
-    return _sources(network, sizes, hints) | copied | plain
+    """The text of the solver, its report and `example.c` by file name, and of `precode.c` where that can serve."""
+    hints = defines({"FAST_STARTS": spent("fast", signature, network.depth)[0]})
+    texts = _sources(network, signature, hints) | {name: part(name) for name in _REPORT}
+    if not signature.can_be_digital:
+        return texts | {"example.c": part("example.c")}
+    is_plain = signature.rrhs == 1 and not (signature.serving or signature.total_power)
+    return texts | {"precode.c": digital_source.source(), "example.c": part("digital/" * is_plain + "example.c")}
 
 
 def generic_sources(network: UnrolledWMMSE) -> dict[str, str]:
     """Those but the example, for any size. Whoever builds them defines a macro for each field of `Signature`."""
-    demands = "".join(f'#ifndef {name}\n#error "define {name}"\n#endif\n' for name in _MACROS.values())
-    report = {name: _part(name) for name in ("unrolled_report.h", "unrolled_report.c")}
-    return _sources(network, demands, "") | report | {"precode.c": PRECODE_SOURCE}
+    return _sources(network, None, "") | {name: part(name) for name in _REPORT} | {"precode.c": digital_source.source()}

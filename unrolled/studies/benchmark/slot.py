@@ -15,7 +15,7 @@ import torch
 from unrolled import backends
 from unrolled.channels.clustered import clustered_channels
 from unrolled.export.c.calling import cores
-from unrolled.export.c.plain import Precoder
+from unrolled.export.c.digital import Precoder
 from unrolled.export.manifest import load_network
 from unrolled.network.signature import Signature
 from unrolled.precoding import precode
@@ -89,8 +89,7 @@ def _measure(slot: Slot) -> dict[str, Any]:
     peak, rows = timing.peak_flops(timing.helper(solver.lanes)), []
 
     def network(effort: str, h: np.ndarray, threads: int) -> np.ndarray:
-        solver.threads = threads
-        return precode(h, slot.power, effort=effort, backend="c", model=solver)
+        return precode(h, slot.power, effort=effort, backend="c", threads=threads)
 
     def lapack(h: np.ndarray, threads: int) -> np.ndarray:
         """LAPACK leaves small matrices to one core, so each thread gets a part of the slot."""

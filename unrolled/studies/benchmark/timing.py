@@ -18,7 +18,7 @@ import torch
 from unrolled.errors import InputError
 from unrolled.export.c import backend as native
 from unrolled.export.c import calling, compiler
-from unrolled.export.c.plain import Precoder
+from unrolled.export.c.digital import Precoder
 from unrolled.network.budget import EFFORTS
 from unrolled.studies import scoring
 from unrolled.studies.benchmark.trials import PEERS, Solve, Trial, ready

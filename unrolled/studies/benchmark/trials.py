@@ -126,7 +126,7 @@ def _package(folder: Path, effort: str) -> Path:
 def _export(trial: Trial) -> Model:
     """In C, what `solve` builds for `backend="c"`."""
     kind, effort = Signature.of(trial.problem), None if trial.solver == "c" else trial.settings.effort
-    if trial.solver == "c" and kind.plain:
+    if trial.solver == "c" and kind.digital:
         return cached_precoder(trial.network(), kind)
     return CachedExport(trial.network(), kind, trial.solver, effort).open()
 

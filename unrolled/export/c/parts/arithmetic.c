@@ -18,7 +18,7 @@ INLINE int is_special(float x) { return __builtin_isnan(x) || __builtin_isinf(x)
 
 /* Streams that die out pass through the subnormal range, which many processors handle slowly. The mode is a thread's own. */
 typedef uintptr_t FloatMode;
-#if defined(__SSE__)
+#if defined(__SSE2__)
 #define FLUSH_TO_ZERO 0x8040
 INLINE FloatMode float_mode(void) { return _mm_getcsr(); }
 INLINE void set_float_mode(FloatMode mode) { _mm_setcsr((unsigned int)mode); }

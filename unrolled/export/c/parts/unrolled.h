@@ -39,7 +39,8 @@ enum unrolled_status {
     UNROLLED_OUT_OF_RANGE = 4, /* the numbers were too large or too small to work with */
     UNROLLED_NO_MEMORY = 5,    /* unrolled_solve could not allocate its workspace; nothing was written */
     UNROLLED_STOPPED = 6,      /* the workspace's `progress` asked to stop; some designs were not written */
-    UNROLLED_BAD_START = 7     /* the start is not finite, or its quantization is no covariance */
+    UNROLLED_BAD_START = 7,    /* the start is not finite, or its quantization is no covariance */
+    UNROLLED_RATES_MISSED = 8  /* from precode.c, unless another status applies: W gives only a share of `min_rates` */
 };
 
 /* Values for each RRH or user. `stride` is the step from one instance's to the next's; with 0, all share them. */
@@ -96,7 +97,7 @@ UNROLLED_API int unrolled_solve(const unrolled_problem *problem, const unrolled_
 typedef struct {
     void *memory;
     size_t bytes; /* at least unrolled_workspace_bytes() */
-    /* NULL, or called after each layer and step with the share of the call that is done. Return 0 to go on. */
+    /* NULL, or called after each layer, step and round with the share of the call that is done. Return 0 to go on. */
     int (*progress)(void *context, double share);
     void *context;
 } unrolled_workspace;
@@ -135,26 +136,45 @@ UNROLLED_API size_t unrolled_workspace_bytes_for(const unrolled_settings *settin
  * Batches are fastest in multiples of it. */
 UNROLLED_API int unrolled_lanes(void);
 
-#if UNROLLED_RRHS == 1 && UNROLLED_RF_CHAINS == UNROLLED_ANTENNAS
-/* ---- The plain downlink: one fully digital transmitter, no fronthaul limit, y = H W s, and single precision. ----
+#if UNROLLED_RF_CHAINS == UNROLLED_ANTENNAS
+/* ---- Fully digital RRHs without a fronthaul limit. These functions give the precoder W = F V, and allocate nothing. ----
  *
- * These functions are in precode.c, which builds alone or beside unrolled.c. */
+ * They are in precode.c, which builds alone or beside unrolled.c. They return as unrolled_solve does, and their workspace
+ * needs unrolled_precode_bytes(budget) for any count. Of a budget, `layers` limits the rounds of each of the `starts`,
+ * and `steps` those that the winner gets on top. An instance stops once it has converged. */
+typedef struct {
+    double *w;                     /* complex [B][S][R][M][K][D] */
+    const double *start;           /* NULL, or a W to go on from, which may be the one that is written */
+    const unrolled_budget *budget; /* NULL, or in place of the effort */
+    int *status;                   /* NULL, or [B] */
+} unrolled_precoders;
+
+/* It does not read the problem's capacity. With UNROLLED_MIN_POWER, a power may be INFINITY.
+ * Energy efficiency under pooled limits is a bad argument; unrolled_solve takes that. */
+UNROLLED_API int unrolled_solve_digital(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                                        const unrolled_precoders *precoders, size_t first, size_t count, int effort);
+UNROLLED_API size_t unrolled_precode_bytes(const unrolled_budget *budget);
+UNROLLED_API int unrolled_precode_lanes(void);
+
+#if UNROLLED_RRHS == 1
+/* The plain downlink: one transmitter, y = H W s, and single precision. It has no serving sets and no total power. */
 typedef struct {
     const float *h;                /* complex [B][S][K][A][M] */
     unrolled_limit power;          /* [1] */
     unrolled_limit noise, weights; /* [K] */
     double circuit_power;          /* as in unrolled_problem */
-    const float *start;            /* NULL, or a W to go on from, which may be the one that is written */
-    const unrolled_budget *budget; /* NULL, or in place of the effort */
-    int *status;                   /* NULL, or [B] */
+    const float *start;            /* these three are as in unrolled_precoders */
+    const unrolled_budget *budget;
+    int *status;
+#if UNROLLED_LIMITED
+    unrolled_limit antenna_power, min_rates; /* as in unrolled_problem */
+#endif
 } unrolled_downlink;
 
-/* Write W, complex [B][S][M][K][D], for `count` instances from `first` on. It allocates nothing, and returns as
- * unrolled_solve does. The workspace needs unrolled_precode_bytes(downlink->budget), for any count. */
+/* Write W, complex [B][S][M][K][D], for `count` instances from `first` on. */
 UNROLLED_API int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w,
                                   size_t first, size_t count, int effort);
-UNROLLED_API size_t unrolled_precode_bytes(const unrolled_budget *budget);
-UNROLLED_API int unrolled_precode_lanes(void);
+#endif
 #endif
 
 #ifdef __cplusplus

@@ -1,0 +1,131 @@
+/* ---- One round: the beams, the powers, the multipliers, the combiners, and the prices for the next round. ---- */
+
+#define SWITCHES (!FAIR || SPLITS) /* whether a stream may be off */
+
+/* What a nat of each user's rate is worth, up to a common factor. */
+INLINE void price_rates(vf worth[USERS], Tile *tile) {
+    const Downlink *downlink = &tile->downlink;
+    vf *noise = tile->scratch.used[1];
+    if (TARGETS) sum_downwards(noise, tile->point.multipliers);
+    FOR(user, USERS) {
+        worth[user] = TARGETS ? all(0) : tile->instance.weights[user];
+        if (UNROLLED_PROPORTIONAL_FAIR) worth[user] /= tile->scratch.rates[user] + TINY;
+        if (TARGETS) FOR(s, S) FOR(d, D)
+            worth[user] += tile->point.downlink[s][user * D + d] * mean_over_beam(&tile->reception, noise, s, user * D + d);
+    }
+    if (TARGETS) solve_transposed(tile->scratch.jacobian, worth);
+    if (TARGETS) FOR(user, USERS) {
+        vf sum = all(TINY);
+        FOR(s, S) FOR(d, D) sum += downlink->signal[s][user * D + d] / (downlink->signal[s][user * D + d] + downlink->interference[s][user * D + d]);
+        worth[user] /= sum;
+    }
+}
+
+/* The next uplink powers are the prices of interference: worth times SINR / (1 + SINR) / I, scaled to the sum `total`.
+ * Scales `worth` alike, and returns what the new beams are expected to gain, in power. */
+INLINE vf price_interference(vf next[S][K], vf worth[USERS], const Tile *tile, vf total) {
+    const Downlink *downlink = &tile->downlink;
+    vf sum = all(TINY), gain = {0};
+    FOR(s, S) FOR(k, K) {
+        const vf signal = downlink->signal[s][k], interference = downlink->interference[s][k];
+        sum += next[s][k] = worth[k / D] * signal / ((signal + interference) * interference);
+    }
+    const vf factor = total / sum;
+    FOR(user, USERS) worth[user] *= factor;
+    FOR(s, S) FOR(k, K) {
+        const vf floor = tile->reception.disturbance[s][k] / tile->reception.own[s][k];
+        next[s][k] = at_least(vmax(next[s][k] * factor, IDLE_POWER * vmin(total, floor)), TINY);
+        const vf change = next[s][k] - tile->point.uplink[s][k];
+        gain += (downlink->interference[s][k] - 1) * change * (change / (floor + next[s][k]));
+        if (FAIR && (SPLITS || !TARGETS)) gain += change * (change / (tile->point.uplink[s][k] + next[s][k]));
+    }
+    return gain;
+}
+
+/* The power by which the limits with a price are missed, at those prices. Where `free`, the whole power has no limit. */
+INLINE vf slackness(const Tile *tile, const vf used[LIMITS], vi free) {
+    const real aim = UNROLLED_MIN_POWER ? 1 - LIMIT_MARGIN : 1;
+    vf sum = at_least(worst_ratio(&tile->instance, used) - 1, 0) * used[0];
+    FOR(i, LIMITS) sum += where(i ? ~(vi){0} : ~free, tile->point.multipliers[i] * vmin(vabs(aim * tile->instance.bounds[i] - used[i]), 1e3f * used[0]));
+    return sum;
+}
+
+/* Run a round from the tile's `point`: `now` gets its design, and `point` moves on. Returns the share of the objective
+ * that another round is expected to gain. `*strained` gets the lanes that need double precision. */
+static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strained) {
+    const Instance *instance = &tile->instance;
+    Point *point = &tile->point;
+    Scratch *scratch = &tile->scratch;
+    vf *used = scratch->used[0], *worth = scratch->worth, budget = {0}, newton = {0}, slack = {0}, combining = {0}, margin = {0};
+    receive(tile, point);
+    FOR(i, LIMITS) budget += point->multipliers[i] * instance->bounds[i];
+    vi free = !TARGETS || SPLITS ? water_fill(tile, budget) : (vi){0};
+    if (TARGETS && SPLITS && LIMITS > 1) use_limits(used, &tile->reception, point->downlink), turn_down(tile, used);
+    if (TARGETS) newton = balance(tile, active), free = UNROLLED_MIN_POWER ? tile->memory.level == 1 : (vi){0};
+    use_limits(used, &tile->reception, point->downlink);
+    const vf total = used[0], base_price = point->multipliers[0];
+
+    tile->now.point = *point;
+    if (LIMITS > 1) {
+        slack = slackness(tile, used, free);
+        if (!TARGETS) turn_down(tile, used);
+        /* Rates that fall short of their minimum would need this much more power, at least. */
+        const vf shortfall = UNROLLED_MIN_POWER ? LIMIT_MARGIN + at_most(-vlog(tile->memory.level) * SHORTFALL_GAIN, 1) : all(0);
+        move_multipliers(tile, used, shortfall, UNROLLED_MIN_POWER ? ~(vi){0} : free);
+        use_limits(used, &tile->reception, point->downlink);
+    }
+    if (A > 1) {
+        transmit(&tile->downlink, &tile->reception, point->downlink);
+        FOR(s, S) FOR(k, K) scratch->shares[s][k] = vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]);
+    }
+    hear(tile, point);
+    if (!WIDE && UNROLLED_MIN_POWER) margin = SINGLE_MARGIN * vsqrt(tile->reception.strain);
+    tile->now.score = score_of(tile, used, margin);
+    FOR(s, S) FOR(k, K) tile->now.point.downlink[s][k] = point->downlink[s][k] / scratch->noise[BAND_OF(s)];
+
+    price_rates(worth, tile);
+    vf gain = price_interference(scratch->next, worth, tile, total), value = all(TINY);
+    FOR(user, USERS) value += worth[user] * scratch->rates[user];
+    if (A > 1) FOR(s, S) FOR(k, K)
+        combining += worth[k / D] * (vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]) - scratch->shares[s][k]);
+    if (SWITCHES) weigh_switches(&tile->now.switches, tile, worth, value);
+    memcpy(point->uplink, scratch->next, sizeof point->uplink);
+    if (A > 1) push_combiners(point, &tile->memory, round);
+    /* A stream is not switched while the combiners still make room for it. */
+    const vf switched = SWITCHES ? switch_best(tile, at_least(PATIENCE * combining / value, tolerance), round) : all(0);
+
+    if (UNROLLED_MIN_POWER) value = choose(free, base_price * total, value);
+    /* Short of the minimum rates, a gain counts against what is missing. */
+    const vi short_of = UNROLLED_MIN_RATES ? tile->now.score < 0 : (vi){0};
+    value *= choose(short_of, clamp(-tile->now.score / (2 * tolerance), 1e-3f, 1), all(1));
+    if (!WIDE) {
+        vf sum = all(TINY);
+        if (UNROLLED_MIN_POWER) FOR(k, K) sum += point->uplink[0][k] * tile->downlink.interference[0][k];
+        const real most = TARGETS ? MOST_TARGET_STRAIN : MOST_STRAIN;
+        *strained |= active & ~((tile->reception.strain < most * most) & (vabs(tile->now.score) < HUGE_NUMBER) & (margin * sum < MOST_MARGIN * total));
+    }
+    return (gain + slack + vabs(combining)) / value + switched + newton * newton * newton * newton;
+}
+
+/* Forget the last start. */
+INLINE void begin(Tile *tile) {
+    memset(&tile->memory, 0, sizeof tile->memory);
+    FOR(i, LIMITS) tile->memory.step_sizes[i] = all(1);
+    tile->memory.level = all(UNROLLED_MIN_POWER);
+}
+
+/* Run up to `rounds` rounds from the tile's `point` in the `active` lanes, and keep the best design met in `best`. */
+static void iterate(Tile *tile, int rounds, real tolerance, vi active, vi *strained, Progress *progress, int count, double share) {
+    vi leads = {0};
+    for (int round = 0; round < rounds && any(active) && !progress->stopped; round++) {
+        if (SWITCHES && round == 1 + rounds / HOLD_DIVISOR) memset(tile->memory.held, 0, sizeof tile->memory.held);
+        const vf expected = run_round(tile, round, tolerance, active, strained);
+        const vi better = active & (tile->now.score > tile->best.score);
+        copy_where(better, &tile->best, &tile->now, sizeof tile->best);
+        leads |= better, active &= (expected > tolerance) & ~*strained;
+        /* A lane that has finished keeps the beams of its best design, so that they need not be made again. */
+        if (BY_GRAM) copy_where(~active, tile->point.uplink, tile->best.point.uplink, sizeof tile->point.uplink);
+        if (progress->workspace->progress) report(progress, count, share);
+    }
+    tile->best.unfinished = (tile->best.unfinished & ~leads) | (leads & active);
+}

@@ -1,0 +1,79 @@
+/* ---- The power limits and their multipliers, which are the noise of the dual uplink (Yu and Lan, 2007). ---- */
+
+/* The limit that holds limit i > 0 and its siblings. */
+INLINE int parent_of(int i) {
+    if (RRH_LEAVES > 1 && i >= FIRST_LEAF_LIMIT) return FIRST_RRH_LIMIT + (i - FIRST_LEAF_LIMIT) / RRH_LEAVES;
+    return R > 1 && i >= FIRST_RRH_LIMIT ? FIRST_BAND_LIMIT + (i - FIRST_RRH_LIMIT) / R : 0;
+}
+
+/* Fill in each limit's sum over its leaves, which stand at the end of `values`. */
+INLINE void sum_upwards(vf values[LIMITS]) {
+    FOR(i, FIRST_LEAF_LIMIT) values[i] = all(0);
+    for (int i = LIMITS - 1; i > 0; i--) values[parent_of(i)] += values[i];
+}
+
+/* Give each limit the sum of `values` over itself and the limits that hold it. */
+INLINE void sum_downwards(vf sums[LIMITS], const vf values[LIMITS]) {
+    FOR(i, LIMITS) sums[i] = i ? sums[parent_of(i)] + values[i] : values[0];
+}
+
+/* The power that counts towards each limit, where the beams have the `powers` [S][K]. */
+static void use_limits(vf used[restrict LIMITS], const Reception *reception, const vf powers[S][K]) {
+    vf *leaves = used + FIRST_LEAF_LIMIT;
+    FOR(leaf, LEAVES) leaves[leaf] = all(0);
+    FOR(s, S) FOR(k, K) {
+        if (LIMITS == 1) leaves[0] += powers[s][k];
+        else FOR(leaf, BAND_LEAVES) leaves[BAND_OF(s) * BAND_LEAVES + leaf] += powers[s][k] * reception->radiated[s][k][leaf];
+    }
+    sum_upwards(used);
+}
+
+/* Give each limit the highest ratio of use to bound among itself and the limits that hold it. */
+INLINE void ratios_downwards(vf ratios[LIMITS], const Instance *instance, const vf used[LIMITS]) {
+    FOR(i, LIMITS) ratios[i] = vmax(used[i] / instance->bounds[i], i ? ratios[parent_of(i)] : all(TINY));
+}
+
+/* The highest ratio of use to bound of any limit. */
+INLINE vf worst_ratio(const Instance *instance, const vf used[LIMITS]) {
+    vf worst = all(TINY);
+    FOR(i, LIMITS) worst = vmax(used[i] / instance->bounds[i], worst);
+    return worst;
+}
+
+/* The mean of the leaves' `values` over a beam, weighted by its power. */
+INLINE vf mean_over_beam(const Reception *reception, const vf values[LIMITS], int s, int k) {
+    vf sum = {0};
+    if (LIMITS == 1) return values[0];
+    FOR(leaf, BAND_LEAVES) sum += reception->radiated[s][k][leaf] * values[FIRST_LEAF_LIMIT + BAND_OF(s) * BAND_LEAVES + leaf];
+    return sum;
+}
+
+/* Raise the multipliers of limits that are exceeded and lower the others, and scale them to a mean price of 1.
+ * All limits count as `shortfall` more in use, in logarithms. Where `free`, the whole power is a cost and no limit. */
+static void move_multipliers(Tile *tile, const vf used[LIMITS], vf shortfall, vi free) {
+    vf *multipliers = tile->point.multipliers, *priced = tile->scratch.used[1], *excess = tile->scratch.used[2];
+    Memory *memory = &tile->memory;
+    sum_downwards(priced, multipliers);
+    for (int i = FIRST_LEAF_LIMIT; i < LIMITS; i++) priced[i] *= used[i] + TINY;
+    sum_upwards(priced);
+    vf mean = {0}, total = {0};
+    FOR(i, LIMITS) {
+        excess[i] = where(i ? ~(vi){0} : ~free, vlog(at_least(used[i] / tile->instance.bounds[i], 1e-9f)) + shortfall);
+        mean += multipliers[i] * used[i] * excess[i] / priced[0];
+    }
+    FOR(i, LIMITS) {
+        /* A step grows while its direction stays, and shrinks when it turns, as in Riedmiller's Rprop. */
+        const vf slope = excess[i] - mean, turn = slope * memory->excess[i];
+        const vf factor = choose(turn > 0, all(STEP_GROWTH), choose(turn < 0, all(STEP_DECAY), all(1)));
+        memory->step_sizes[i] = clamp(memory->step_sizes[i] * factor, STEP_RANGE);
+        const vi counts = (slope > 0) | (multipliers[i] * used[i] > 2 * LEAST_PRICE * priced[0]);
+        const vf carried = where(memory->velocity[i] * slope > 0, memory->velocity[i]);
+        const vf step = clamp(memory->step_sizes[i] * slope + PRICE_MOMENTUM * carried, PRICE_STEP_RANGE);
+        memory->excess[i] = where(counts, slope), memory->velocity[i] = where(counts, step);
+        const vf moved = multipliers[i] + priced[i] / (used[i] + TINY) * vexpm1(step);
+        multipliers[i] = vmax(moved, at_least(multipliers[i] * FASTEST_FALL, 1e-15f));
+        if (!i) multipliers[0] = vmax(multipliers[0], LEAST_PRICE * priced[0] / (used[0] + TINY));
+        total += multipliers[i] * used[i];
+    }
+    FOR(i, LIMITS) multipliers[i] *= (used[0] + TINY) / (total + TINY);
+}

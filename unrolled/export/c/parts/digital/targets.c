@@ -1,0 +1,150 @@
+/* ---- Max-min and the least power: Newton's method on the logarithms of the users' powers, for given beams. ----
+ *
+ * The Jacobian is I less the share that each user has in each other's interference, so it is never singular. Its
+ * transpose gives the prices of the rates. With new beams in each round, this converges quadratically. */
+
+/* A user's rate target. Up to the level 1 it is that share of its minimum, and beyond that it follows its weight. */
+INLINE vf target_of(const Instance *instance, int user, vf level) {
+    return vmax(instance->minimum[user] * at_most(level, 1), instance->weights[user] * level);
+}
+
+/* Each user's rate, where the noise on subcarrier s has the power noise[BAND_OF(s)]. */
+INLINE vf user_rate(const Downlink *downlink, int user, const vf noise[BANDS]) {
+    vf sum = {0};
+    FOR(s, S) FOR(d, D) {
+        const int k = user * D + d;
+        sum += vlog1p(downlink->signal[s][k] / (downlink->interference[s][k] - 1 + noise[BAND_OF(s)]));
+    }
+    return sum;
+}
+
+/* Fill the Jacobian, and its two right sides: what each user's logarithmic SINR lacks, and that target's slope in ln level. */
+INLINE void linearize(Tile *tile, vf level) {
+    const Downlink *downlink = &tile->downlink;
+    Scratch *scratch = &tile->scratch;
+    FOR(user, USERS) {
+        vf *row = scratch->jacobian[TARGETS ? user : 0], sum = all(TINY), squares = all(TINY), rate = {0};
+        FOR(other, USERS) row[other] = all(0);
+        FOR(s, S) FOR(d, D) {
+            const int j = user * D + d;
+            const vf signal = downlink->signal[s][j], interference = downlink->interference[s][j];
+            const vf share = SPLITS ? signal / (signal + interference) : all(1), weight = share / interference;
+            FOR(k, K) row[k / D] -= weight * tile->reception.cross[s][j][k] * tile->point.downlink[s][k];
+            sum += share, squares += share * share;
+            if (SPLITS) rate += vlog1p(signal / interference);
+        }
+        if (SPLITS) FOR(other, USERS) row[other] /= sum;
+        row[user] += 1;
+        /* Several streams count as so many equal ones. */
+        const vf streams = SPLITS ? at_least(sum * sum / squares, 1) : all(1), target = target_of(&tile->instance, user, level);
+        const vf lack = SPLITS ? 1 / vexpm1(rate / streams) : downlink->interference[0][user] / downlink->signal[0][user];
+        const vf wanted = vexpm1(target / streams);
+        const vi counts = tile->instance.minimum[user] > 0;
+        const vi follows = (level <= 1) | (tile->instance.weights[user] * level >= tile->instance.minimum[user]);
+        scratch->sides[0][user] = where(counts, vlog(clamp(wanted * lack, TINY, HUGE_NUMBER)));
+        scratch->sides[1][user] = where(counts & follows, target / streams * (1 + 1 / wanted));
+    }
+}
+
+/* Solve for both right sides by elimination, and leave the factors in the Jacobian, with the diagonal inverted. */
+INLINE void eliminate(vf (*restrict matrix)[USERS], vf (*restrict sides)[USERS]) {
+    FOR(j, USERS) {
+        const vf pivot = matrix[j][j] = 1 / at_least(matrix[j][j], (real)(WIDE ? 1e-15 : 1e-7));
+        for (int i = j + 1; i < USERS; i++) {
+            const vf factor = matrix[i][j] *= pivot;
+            for (int t = j + 1; t < USERS; t++) matrix[i][t] -= factor * matrix[j][t];
+            sides[0][i] -= factor * sides[0][j], sides[1][i] -= factor * sides[1][j];
+        }
+    }
+    for (int j = USERS - 1; j >= 0; j--) {
+        vf first = sides[0][j], second = sides[1][j];
+        for (int t = j + 1; t < USERS; t++) first -= matrix[j][t] * sides[0][t], second -= matrix[j][t] * sides[1][t];
+        sides[0][j] = first * matrix[j][j], sides[1][j] = second * matrix[j][j];
+    }
+}
+
+/* Solve with the transpose of the matrix that `eliminate` has factored. */
+INLINE void solve_transposed(vf (*restrict matrix)[USERS], vf *restrict side) {
+    FOR(j, USERS) {
+        side[j] *= matrix[j][j];
+        for (int t = j + 1; t < USERS; t++) side[t] -= matrix[j][t] * side[j];
+    }
+    for (int j = USERS - 1; j > 0; j--) FOR(t, j) side[t] -= matrix[j][t] * side[j];
+}
+
+/* One of Newton's steps towards the highest level that the limits allow, in the lanes that are `going`.
+ * Returns the largest change of a logarithm of power. */
+static vf newton_step(Tile *tile, vi going) {
+    Scratch *scratch = &tile->scratch;
+    vf(*powers)[K] = tile->point.downlink, *level = &tile->memory.level, (*used)[LIMITS] = scratch->used;
+    transmit(&tile->downlink, &tile->reception, powers);
+    linearize(tile, *level), eliminate(scratch->jacobian, scratch->sides);
+    use_limits(used[0], &tile->reception, powers);
+    FOR(side, 2) {
+        FOR(s, S) FOR(k, K) scratch->next[s][k] = powers[s][k] * scratch->sides[side][k / D];
+        use_limits(used[1 + side], &tile->reception, scratch->next);
+    }
+    vf rise = all(HUGE_NUMBER), size = {0};
+    FOR(i, LIMITS) {
+        const vf room = vlog(at_most(tile->instance.bounds[i] / (used[0][i] + TINY), HUGE_NUMBER)) * used[0][i] - used[1][i];
+        rise = choose(used[2][i] > 0, vmin(room / used[2][i], rise), rise);
+    }
+    /* The least power stops at the level 1, and any step down pauses there, since the targets bend. */
+    const vf to_one = UNROLLED_MIN_RATES ? -vlog(*level) : all(0);
+    const vi stops = UNROLLED_MIN_POWER ? rise >= to_one : UNROLLED_MIN_RATES ? (*level > 1) & (rise < to_one) : (vi){0};
+    rise = choose(stops, to_one, rise);
+    FOR(user, USERS) size = vmax(vabs(scratch->sides[0][user] += rise * scratch->sides[1][user]), size);
+    const vf length = where(going, at_most(LONGEST_STEP / size, 1));
+    FOR(user, USERS) {
+        const vf factor = vexp(length * scratch->sides[0][user]);
+        FOR(s, S) FOR(d, D) powers[s][user * D + d] *= factor;
+    }
+    rise *= length;
+    *level = choose(stops & (length == 1), all(1), choose(rise > 0, *level * (1 + rise), *level / (1 - rise)));
+    use_limits(used[0], &tile->reception, powers);
+    const vf ratio = worst_ratio(&tile->instance, used[0]), factor = choose(going, 1 / (UNROLLED_MIN_POWER ? at_least(ratio, 1) : ratio), all(1));
+    FOR(s, S) FOR(k, K) powers[s][k] *= factor;
+    return size;
+}
+
+/* Balance the point's downlink powers, and leave the last Jacobian's factors. Returns the size of the last step. */
+static vf balance(Tile *tile, vi active) {
+    Scratch *scratch = &tile->scratch;
+    if (any(tile->memory.level == 0)) {
+        vf rates = {0}, minimum = all(TINY), ones[BANDS];
+        FOR(band, BANDS) ones[band] = all(1);
+        transmit(&tile->downlink, &tile->reception, tile->point.downlink);
+        FOR(user, USERS) rates += user_rate(&tile->downlink, user, ones), minimum += tile->instance.minimum[user];
+        tile->memory.level = at_least(rates / minimum, TINY);
+    }
+    /* A lane that has converged stands still, but its Jacobian would follow its neighbours' further steps. */
+    vf size = newton_step(tile, active);
+    vi going = active & (size > SHORT_STEP);
+    for (int step = 1; step < NEWTON_STEPS && any(going); step++) {
+        if (any(active & ~going)) memcpy(scratch->kept, scratch->jacobian, sizeof scratch->kept);
+        size = choose(going, newton_step(tile, going), size);
+        if (any(active & ~going)) copy_where(~going, scratch->jacobian, scratch->kept, sizeof scratch->kept);
+        going &= size > SHORT_STEP;
+    }
+    return size;
+}
+
+/* The least power: the most noise, as a factor, with which each user still has its minimum rate.
+ * A rate is convex in the noise, so each of Newton's steps ends on the safe side. With one stream none is needed. */
+INLINE vf bearable_noise(const Instance *instance, const Downlink *downlink, vf margin) {
+    vf least = all(HUGE_NUMBER);
+    FOR(user, USERS) {
+        const vf minimum = instance->minimum[user];
+        vf noise = SPLITS ? all(1) : downlink->signal[0][user] / (vexpm1(minimum) * (1 + margin)) - (downlink->interference[0][user] - 1);
+        FOR(step, SPLITS ? NEWTON_STEPS : 0) {
+            vf rate = {0}, slope = all(TINY);
+            FOR(s, S) FOR(d, D) {
+                const vf signal = downlink->signal[s][user * D + d], rest = downlink->interference[s][user * D + d] - 1 + at_least(noise, TINY);
+                rate += vlog1p(signal / rest), slope += signal / (signal + rest) / rest;
+            }
+            noise = choose(noise > 0, noise + (rate - minimum) / slope, noise);
+        }
+        least = choose(minimum > 0, vmin(noise, least), least);
+    }
+    return least;
+}

@@ -1,0 +1,127 @@
+"""The power limits and their multipliers, which are the noise of the dual uplink (Yu and Lan, 2007).
+
+The limits form a tree, which is listed level by level: the whole power, that of each band, that of each RRH in it, and
+that of each antenna. A band is one subcarrier, or all of them if they are pooled. A level is left out where it has no
+more limits than the one above it. The last level holds the leaves.
+"""
+
+import torch
+from torch import Tensor
+
+from unrolled.network.digital.state import TINY, Instance, Reception, Steps
+from unrolled.network.signature import Signature
+
+STEP_GROWTH, STEP_DECAY, STEP_RANGE = 1.3, 0.5, (0.02, 30.0)
+"""A multiplier's step size grows by the first factor while its direction stays, and shrinks by the second if not."""
+PRICE_MOMENTUM, PRICE_STEP_RANGE, FASTEST_FALL = 0.5, (-1.0, 1.0), 0.25
+"""The share of its last step that a multiplier keeps, its step in the logarithm of the price, and its least factor."""
+LEAST_PRICE = 1e-5
+"""The price of any power, as a share of the mean price. Without it the uplink could lose all its noise."""
+
+
+def bands(signature: Signature) -> int:
+    """How many groups of subcarriers have limits of their own."""
+    return 1 if signature.pooled else signature.subcarriers
+
+
+def level_sizes(signature: Signature) -> list[int]:
+    """How many limits each level has."""
+    rrhs = bands(signature) * signature.rrhs
+    return list(
+        dict.fromkeys([1, bands(signature), rrhs, rrhs * (signature.antennas if signature.antenna_power else 1)])
+    )
+
+
+def is_by_gram(signature: Signature) -> bool:
+    """Whether the Gram matrix of the channels says everything: one limit, one antenna per user and no serving sets."""
+    return signature.user_antennas == 1 and not signature.serving and len(level_sizes(signature)) == 1
+
+
+def upwards(signature: Signature, leaves: Tensor) -> Tensor:
+    """`[B, L]`: each limit's sum of the values `[B, leaves]`."""
+    return torch.cat([leaves.unflatten(1, (size, -1)).sum(-1) for size in level_sizes(signature)], 1)
+
+
+def by_level(signature: Signature, values: Tensor) -> Tensor:
+    """`[levels, B, leaves]`: for each leaf, the `values [B, L]` of the limits that hold it."""
+    sizes = level_sizes(signature)
+    return torch.stack([level.repeat_interleave(sizes[-1] // level.shape[1], 1) for level in values.split(sizes, 1)])
+
+
+def by_subcarrier(signature: Signature, leaves: Tensor) -> Tensor:
+    """The values `[B, leaves]` as `[B, S, leaves of a band]`."""
+    return leaves.unflatten(1, (bands(signature), -1)).expand(-1, signature.subcarriers, -1)
+
+
+def uplink_noise(signature: Signature, multipliers: Tensor) -> Tensor:
+    """`[B, S, leaves of a band]`: the sum of the multipliers of all limits that hold a leaf."""
+    return by_subcarrier(signature, by_level(signature, multipliers).sum(0))
+
+
+def mean_over_beams(radiated: Tensor, values: Tensor) -> Tensor:
+    """`[B, S, n]`: the mean of the leaves' `values [B, S, leaves]`, weighted by what each beam has `radiated`."""
+    return (values[..., None] * radiated).sum(2)
+
+
+def power_used(signature: Signature, reception: Reception, powers: Tensor) -> Tensor:
+    """`[B, L]`: the power that counts towards each limit, where the beams have the `powers [B, S, n]`."""
+    leaves = (reception.radiated * powers[:, :, None]).sum(-1)
+    return upwards(signature, leaves.sum(1) if signature.pooled else leaves.flatten(1))
+
+
+def worst_ratio(instance: Instance, used: Tensor) -> Tensor:
+    """`[B]`: the highest ratio of use to bound of any limit."""
+    return (used / instance.bounds).amax(1).clamp_min(TINY)
+
+
+def leaf_ratios(instance: Instance, used: Tensor) -> Tensor:
+    """`[B, S, leaves of a band]`: the highest ratio of use to bound among the limits that hold a leaf."""
+    ratios = by_level(instance.signature, used / instance.bounds).amax(0)
+    return by_subcarrier(instance.signature, ratios.clamp_min(TINY))
+
+
+def first_multipliers(instance: Instance) -> Tensor:
+    """`[B, L]`: a price of 1 for all power, which lies on the finest limits that imply the coarser ones."""
+    levels = instance.bounds.split(level_sizes(instance.signature), 1)
+    costs = (instance.circuit.isfinite() | instance.signature.min_power)[:, None]
+    price, found = torch.ones_like(levels[0]), []
+    for bounds, below in zip(levels, levels[1:], strict=False):
+        implied = (below.unflatten(1, (bounds.shape[1], -1)).sum(-1) <= bounds * 1.001) & ~costs
+        found.append(price * ~implied)
+        price = (price * implied).repeat_interleave(below.shape[1] // bounds.shape[1], 1)
+    return _above_floor(torch.cat([*found, price], 1).clamp_min(1e-15), LEAST_PRICE)
+
+
+def _above_floor(multipliers: Tensor, least: Tensor | float) -> Tensor:
+    return torch.cat([multipliers[:, :1].clamp_min(least), multipliers[:, 1:]], 1)
+
+
+def moved_multipliers(
+    instance: Instance, multipliers: Tensor, steps: Steps, used: Tensor, shortfall: Tensor, free: Tensor
+) -> tuple[Tensor, Steps]:
+    """Raise the multipliers of limits that are exceeded and lower the others, and scale them to a mean price of 1.
+
+    Each multiplier changes the price of its limit's power by the factor `exp(size · ln(use / bound))`, less what all
+    have in common. The step sizes adapt as in Riedmiller's Rprop.
+
+    Args:
+        used: The power that counts towards each limit `[B, L]`.
+        shortfall: So much is added to the logarithm of each use `[B]`.
+        free: Where the whole power is a cost and no limit `[B]`.
+    """
+    signature = instance.signature
+    noise = by_level(signature, multipliers).sum(0)
+    priced = upwards(signature, noise * (used[:, -noise.shape[1] :] + TINY))
+    excess = (used / instance.bounds).clamp_min(1e-9).log() + shortfall[:, None]
+    excess = torch.cat([excess[:, :1] * ~free[:, None], excess[:, 1:]], 1)
+    shares = multipliers * used / priced[:, :1]
+    slope = excess - (shares * excess).sum(1, keepdim=True)
+    turn = slope * steps.excess
+    sizes = (steps.sizes * torch.where(turn > 0, STEP_GROWTH, torch.where(turn < 0, STEP_DECAY, 1))).clamp(*STEP_RANGE)
+    step = (sizes * slope + PRICE_MOMENTUM * steps.velocity * (steps.velocity * slope > 0)).clamp(*PRICE_STEP_RANGE)
+    moved = multipliers + priced / (used + TINY) * step.expm1()
+    moved = torch.maximum(moved, (multipliers * FASTEST_FALL).clamp_min(1e-15))
+    moved = _above_floor(moved, LEAST_PRICE * priced[:, :1] / (used[:, :1] + TINY))
+    counts = (slope > 0) | (shares > 2 * LEAST_PRICE)
+    scale = (used[:, :1] + TINY) / ((moved * used).sum(1, keepdim=True) + TINY)
+    return moved * scale, Steps(sizes, slope * counts, step * counts)

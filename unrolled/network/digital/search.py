@@ -1,0 +1,78 @@
+"""The search: each start iterates until it has converged, and further starts go only to instances that may gain."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unrolled.network.digital import starts
+from unrolled.network.digital.budget import Plan
+from unrolled.network.digital.iteration import fresh_memory, run_round
+from unrolled.network.digital.state import HUGE, Found, Instance, Point, Switches, taken, total, with_rows
+
+HOLD_DIVISOR = 3
+"""A stream that a start has switched stays so for the start's rounds over this."""
+ALONE_PERIOD = 3
+"""Beyond the starts of `fast`, one in so many has another stream alone."""
+
+
+class Search:
+    """One search of a batch.
+
+    Attributes:
+        best: Each instance's best design so far.
+        history: Its score after each round that any instance has run.
+    """
+
+    def __init__(self, instance: Instance, plan: Plan, advance: Callable[[], None]) -> None:
+        self.instance, self.plan, self.advance, self.first = instance, plan, advance, starts.first_start(instance)
+        nothing = torch.zeros_like(self.first.uplink)
+        self.best = Found(self.first, Switches(nothing, nothing, nothing), torch.full_like(instance.unit, -HUGE))
+        self.history: list[Tensor] = []
+        self._unfinished = torch.zeros_like(instance.unit, dtype=torch.bool)
+        self._tried = torch.zeros_like(nothing, dtype=torch.bool)
+        self._tried_alone = torch.zeros_like(instance.weights, dtype=torch.bool)
+
+    def iterate(self, point: Point, active: Tensor, rounds: int, held: Tensor | None = None) -> None:
+        """Run up to so many `rounds` from `point` on the `active [B]` instances, with any streams `held` at first."""
+        memory, index = fresh_memory(self.instance, point), active.nonzero()[:, 0]
+        memory, leads = memory if held is None else replace(memory, held=held), torch.zeros_like(active)
+        instance, point, memory = taken((self.instance, point, memory), index)
+        for number in range(rounds):
+            if not len(index):
+                break
+            if number == 1 + rounds // HOLD_DIVISOR:
+                memory = replace(memory, held=torch.zeros_like(memory.held))
+            found, point, memory, expected = run_round(instance, point, memory, number, self.plan.tolerance)
+            better, going = found.score > self.best.score[index], expected > self.plan.tolerance
+            self.best, leads[index[better]] = with_rows(self.best, index[better], taken(found, better)), True
+            self.history.append(self.best.score)
+            if not going.all():
+                instance, point, memory, index = taken((instance, point, memory, index), going)
+        self._unfinished = torch.where(leads, torch.zeros_like(leads).index_fill(0, index, True), self._unfinished)
+
+    def _further_start(self, number: int, doubtful: Tensor) -> None:
+        plan, fair, held = self.plan, self.instance.signature.fair, None
+        if fair and number % 2:
+            point = starts.with_all(self.instance, self.first, number)
+        elif not fair and (number == 1 or number >= plan.early_starts and number % ALONE_PERIOD == 0):
+            point, user = starts.alone(self.instance, self.first, self._tried_alone)
+            self._tried_alone |= user & doubtful[:, None]
+        else:
+            point, held = starts.changed(self.best, self.first, self._tried, plan.least_hope)
+            self._tried |= held & doubtful[:, None, None]
+            doubtful = doubtful & held.flatten(1).any(1)
+        self.iterate(point, doubtful, plan.rounds, held)
+
+    def run(self) -> None:
+        """Make the plan's starts, and give the winner its last rounds where its own start ran out of them."""
+        plan = self.plan
+        self.iterate(self.first, torch.ones_like(self._unfinished), plan.rounds)
+        for number in range(1, plan.starts + 1):
+            self.advance()
+            rounds = plan.last_rounds if number == plan.starts else plan.early_rounds * (number == plan.early_starts)
+            if rounds:
+                self.iterate(self.best.point, self._unfinished, rounds)
+            if number < plan.starts and (doubtful := total(self.best.switches.hope) > plan.least_hope).any():
+                self._further_start(number, doubtful)

@@ -1,0 +1,104 @@
+"""Max-min and the least power: Newton's method on the logarithms of the users' powers, for given beams.
+
+The Jacobian is I less the share that each user has in each other's interference, so it is never singular. Its transpose
+gives the prices of the rates. With new beams in each round this converges quadratically, as the alternation of Schubert
+and Boche (2004) does. For users of one antenna on one subcarrier, it ends at the global optimum.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unrolled.network.digital import limits
+from unrolled.network.digital.state import HUGE, TINY, Downlink, Instance, Reception, each, taken, with_rows
+from unrolled.network.digital.uplink import transmit
+
+NEWTON_STEPS, LONGEST_STEP, SHORT_STEP = 4, 2.0, 0.03
+"""The most steps in a round, their greatest length in the logarithm of a power, and the length of a last one."""
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The result of a step."""
+
+    powers: Tensor  # [B, S, n]
+    level: Tensor  # of the targets [B]
+    jacobian: Tensor  # of the users' logarithmic SINRs in their logarithmic powers, before the step [B, K, K]
+    size: Tensor  # of the full step [B]
+
+
+def target_of(instance: Instance, level: Tensor) -> Tensor:
+    """The users' rate targets `[B, K]`: up to the `level [B]` 1 that share of their minimums, then by their weights."""
+    return torch.maximum(instance.minimum * level.clamp_max(1)[:, None], instance.weights * level[:, None])
+
+
+def _linearized(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    """The Jacobian, and `[B, K, 2]`: what each user's logarithmic SINR lacks, and its target's slope in `ln level`."""
+    now, users, counts = transmit(reception, powers), instance.signature.users, instance.minimum > 0
+    shares = now.shares * instance.by_stream(counts)
+    sums = torch.where(counts, instance.by_user(shares) + TINY, 1)
+    caused = ((shares / now.interference)[..., None] * reception.cross * powers[:, :, None]).sum(1)
+    caused = caused.unflatten(2, (users, -1)).unflatten(1, (users, -1)).sum((2, 4)) / sums[..., None]
+    # Several streams count as so many equal ones.
+    streams = 1 / torch.where(counts, instance.by_user((shares / instance.by_stream(sums)) ** 2), 1).clamp(1e-9, 1)
+    target = torch.where(counts, target_of(instance, level), 1) / streams
+    reached = torch.where(counts, instance.by_user(now.rates()) + TINY, 1) / streams
+    follows = (level[:, None] <= 1) | (instance.weights * level[:, None] >= instance.minimum)
+    lack, slope = (target.expm1() / reached.expm1()).log(), target / -(-target).expm1() * (counts & follows)
+    return torch.eye(users, device=caused.device) * (1 + 1e-15) - caused, torch.stack([lack, slope], -1)
+
+
+def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> Balance:
+    """One step towards the highest level that the limits allow."""
+    signature, (jacobian, sides) = instance.signature, _linearized(instance, reception, powers, level)
+    to_target, by_level = torch.linalg.solve_ex(jacobian, sides)[0].unbind(-1)
+    used, shift, growth = (
+        limits.power_used(signature, reception, powers * factor)
+        for factor in (1, instance.by_stream(to_target), instance.by_stream(by_level))
+    )
+    room = (instance.bounds / (used + TINY).clamp_min(1e-100)).log() * used - shift
+    rise = torch.where(growth > 1e-100, room / growth.clamp_min(1e-100), HUGE).amin(1)
+    # The least power stops at the level 1, and any step down pauses there, since the targets bend.
+    to_one = -level.log()
+    stops = rise >= to_one if signature.min_power else (level > 1) & (rise < to_one) & signature.min_rates
+    rise = torch.where(stops, to_one, rise)
+    step = to_target + rise[:, None] * by_level
+    size = step.abs().amax(1).detach()
+    length = (LONGEST_STEP / size).clamp_max(1)
+    powers, rise = powers * instance.by_stream((length[:, None] * step).exp()), rise * length
+    level = torch.where(stops & (length == 1), 1, level * (1 + rise.relu()) / (1 + (-rise).relu()))
+    ratio = limits.worst_ratio(instance, limits.power_used(signature, reception, powers))
+    return Balance(powers / each(ratio.clamp_min(1) if signature.min_power else ratio), level, jacobian, size)
+
+
+def balance(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> Balance:
+    """The `powers [B, S, n]` and the `level [B]` after Newton's steps. A level of zero is guessed first."""
+    if (level == 0).any():
+        rates = transmit(reception, powers).rates().sum((1, 2))
+        level = (rates / (instance.minimum.sum(1) + TINY)).clamp_min(TINY).detach()
+    found = _newton_step(instance, reception, powers, level)
+    for _ in range(NEWTON_STEPS - 1):
+        if len(going := (found.size > SHORT_STEP).nonzero()[:, 0]):
+            found = with_rows(
+                found, going, _newton_step(*taken((instance, reception, found.powers, found.level), going))
+            )
+    return found
+
+
+def bearable_noise(instance: Instance, now: Downlink) -> Tensor:
+    """`[B]`: the most noise with which each user still has its minimum rate, or at most zero if none is so little.
+
+    A rate is convex in the noise, so each of Newton's steps ends on the safe side. With one stream none is needed.
+    """
+    counts = instance.minimum > 0
+    if not instance.signature.splits:
+        noise = now.signal[:, 0] / torch.where(counts, instance.minimum, 1).expm1() - (now.interference[:, 0] - 1)
+        return torch.where(counts, noise, HUGE).amin(1)
+    noise = torch.ones_like(instance.minimum)
+    for _ in range(NEWTON_STEPS):
+        rest = Downlink(now.signal, now.interference - 1 + instance.by_stream(noise.clamp_min(TINY)))
+        rate = instance.by_user((rest.signal / rest.interference).log1p())
+        slope = instance.by_user(rest.shares / rest.interference) + TINY
+        noise = torch.where(noise > 0, noise + (rate - instance.minimum) / slope, noise)
+    return torch.where(counts, noise, HUGE).amin(1)
