@@ -22,7 +22,7 @@ from unrolled.cli.config import configure
 from unrolled.network import checkpoint
 from unrolled.nn import UnrolledWMMSE
 from unrolled.reference.alternation import Schedule
-from unrolled.training import data, run, states, validation
+from unrolled.training import data, run, states, systems, validation
 from unrolled.training.exploring import Explorer
 from unrolled.training.learner import Learner
 
@@ -138,12 +138,12 @@ def test_training_takes_every_limit_from_families_and_from_a_file(tmp_path, comm
     assert validation.problem_key(problem) != validation.problem_key(problem.replace(connection=wired[::-1].copy()))
 
 
-def test_a_pool_is_plain_only_if_all_its_instances_are(monkeypatch):
-    monkeypatch.setattr(data, "_SLICE", 2)
-    problem = unrolled.Problem(unrolled.random_channels(3, 2, 1, 2), capacity=[[math.inf], [math.inf], [1]])
-    assert data.Batch.of([problem[:2]]).setting.kind.plain
-    for problems in ([problem], [problem[:2], problem[2:]]):
-        assert not data.Batch.of(problems).setting.kind.plain
+@pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (2, 1, 3, 3), (5, 1, 4, 4)], ids=str)
+def test_a_plain_downlink_gives_every_parameter_a_gradient(sizes):
+    """The optimizer, and processes that train together, need one for each."""
+    net, problem = UnrolledWMMSE(2), systems.generate(systems.Family(*sizes, "plain"), 4, "sum_rate", (0,))
+    Learner(net, [], None).loss(data.Batch.of([problem]), np.random.default_rng(0))[0].backward()
+    assert all(each.grad.isfinite().all() for each in net.parameters())
 
 
 def test_the_keys_of_two_phases_are_still_accepted(tmp_path, command):

@@ -68,18 +68,15 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     slowness += (28 - 16 * kind.smooths) * kind.pooled
     work = int(4 + 4 * size + 5 * spread + slowness)
     layers = min(depth, 3 if kind.multivariate else depth if kind.phase_bits else work)
-    few, screening = 1, 2 * max(0, work - layers)  # a step costs half a layer
+    screening = 2 * max(0, work - layers)  # a step costs half a layer
     orders = 1 + min(7, 1 + rrhs**2 / 5) * kind.multivariate
     starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * orders
     starts *= (1 + (wideband and not kind.fair)) * (1 - kind.max_min / 4) / (1 + (kind.min_rates or kind.loaded))
     starts = min(starts, links * links)  # there are no more schedules to try
     steps = 20 + 8 * size + (10 + 22 * min(1, contest)) * min(1, spread) / (1 + cost / 6e4) + 3 * slowness
     steps += 2 * spread + (104 - 44 * kind.fair) * wideband - 24 * kind.min_power
-    if kind.plain and not kind.fair:  # its greedy start is nearly final
-        layers, screening, few = min(depth, 2), 6 * slowness, int(1 + 3 / (1 + (links / 50) ** 2))
-        starts, steps = 2.1 + (8 + slowness) / (1 + (links / 600) ** 2), 16 + 5 * slowness
     if effort == "instant":
-        return few, 1, layers, screening
+        return 1, 1, layers, screening
     starts, steps = max(1, int(starts)), screening + int(steps)
     if effort == "best":
         starts, steps = 16 + 8 * starts, 200 + 3 * steps
@@ -123,7 +120,7 @@ def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
     # No layer can follow L-BFGS, the phases' grid or cancellation.
     cut = layers if screening or kind.phase_bits or kind.multivariate else min(layers, cut)
     # L-BFGS loses its memory between stages, so a lone start goes straight on where the steps so far stay the same.
-    screening = steps if screening and starts == 1 and not (kind.plain or kind.smooths) else min(steps, screening)
+    screening = steps if screening and starts == 1 and not kind.smooths else min(steps, screening)
     racing = (steps - screening) // 24 * 8 * (survivors > 1)
     # A sample's own starts would chase the multipliers that all samples share.
     tied = kind.fair or kind.multivariate or kind.loaded or kind.pooled

@@ -51,11 +51,10 @@ def _on_limits(setting: Setting, state: State, gains: Tensor) -> State:
     streams, gains = state.streams, repeated(gains, setting.kind.streams)
     others = torch.zeros_like(gains[:1]).expand(streams.precoder.shape[1] - len(gains), -1, -1, -1, -1)
     streams = replace(streams, precoder=streams.precoder * (1 + torch.cat([gains, others])))
-    if not setting.kind.plain:
-        signal = stream_signals(streams.precoder)
-        rates = (signal.detach() / streams.noise).log1p()
-        noise = noise_within(signal, rates, setting.capacity, pooled=setting.kind.pooled)
-        streams = replace(streams, noise=streams.noise * _unit(noise))
+    signal = stream_signals(streams.precoder)
+    rates = (signal.detach() / streams.noise).log1p()
+    noise = noise_within(signal, rates, setting.capacity, pooled=setting.kind.pooled)
+    streams = replace(streams, noise=streams.noise * _unit(noise))
     used = used_power(streams, state.analog.gram)
     return replace(
         state, streams=replace(streams, power=streams.power * _unit(used)).scaled(1 / _unit(setting.pooled(used)))

@@ -14,7 +14,6 @@ from unrolled.network.loop import Loop
 from unrolled.network.refine.multipliers import refine
 from unrolled.network.refine.orders import with_orders
 from unrolled.network.refine.rounding import round_phases
-from unrolled.network.starts.greedy import is_easy
 from unrolled.network.starts.scheduler import Scheduler
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select, take_starts
@@ -90,8 +89,6 @@ class Search:
             own = aside.through_layers(setting, warm, early[-WARM_LAYERS:], kind.moves_rf)
             starts = _leading(own, aside.through_layers(setting, starts, early, kind.moves_rf)).state
         found = self._feasible(setting, starts, numbers)
-        if kind.plain:
-            found = select(is_easy(setting), aside.through_layers(setting, starts, range(0), False), found)
         if plan.cancels:
             found = replace(found, state=with_orders(found.state))
         # Layers keep neither the phases' grid nor cancellation, so there the caller's start competes again as it is.

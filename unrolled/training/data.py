@@ -79,8 +79,7 @@ class Batch:
 
     @staticmethod
     def of(problems: list[Problem]) -> "Batch":
-        # A slice can lack a fronthaul limit by chance, so the kind is that of all instances.
-        parts, kind = [], min(map(Signature.of, problems), key=lambda each: each.plain)
+        parts, kind = [], Signature.of(problems[0])
         for part in (each[n : n + _SLICE] for each in problems for n in range(0, len(each), _SLICE)):
             setting, frame = units.normalize(units.Inputs.of(model.apart(part, None)[0]), kind)
             parts.append(Batch(setting, frame.rf))

@@ -134,15 +134,7 @@ class Learner(LightningModule):
             chosen = best * (torch.arange(len(batch), device=self.device) % 2)
             state, gains = self._gains(net.layers, setting, take_starts(starts, chosen[None]), scale)
             *_, cut, steps = spent("instant", setting.kind, net.depth)
-            # A plain start uses no scores, and all processes must give every parameter a gradient.
-            unused = 0 * sum(parameter.sum() for parameter in net.scheduler.parameters())
-            loss = (
-                unused
-                + explorer.loss(reached / (scale + 1e-20))
-                - gains[-1]
-                - gains[cut - 1]
-                - _EVERY_LAYER * gains.mean()
-            )
+            loss = explorer.loss(reached / (scale + 1e-20)) - gains[-1] - gains[cut - 1] - _EVERY_LAYER * gains.mean()
             # Where `instant` has no L-BFGS, the layers alone must follow a channel that fades.
             if not steps:
                 later, state = _faded(setting, source), map_tensors(Tensor.detach, state)

@@ -23,13 +23,11 @@ from unrolled.network.starts.scheduler import Scalars
 from unrolled.network.starts.scores import SCORES, SHARES
 
 _PARTS = (
-    *("simd", "arithmetic"),
-    *("memory", "algebra", "state", "span", "quantization", "combiners", "constraints", "objectives"),
-    *("view", "receivers", "perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders"),
-    *("scores", "scheduler", "greedy", "zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain"),
-    *("wide", "finish", "warm", "budget", "search", "interface"),
+    *("simd", "compilers", "lanes", "seats", "arithmetic", "memory", "algebra", "state", "span", "quantization"),
+    *("combiners", "constraints", "objectives", "view", "receivers", "perceptron", "step_sizes", "precoder"),
+    *("phases", "update", "rounding", "orders", "scores", "scheduler", "zero_forcing", "loop", "parametrisation"),
+    *("lbfgs", "units", "wide", "finish", "warm", "efforts", "budget", "search", "interface"),
 )
-_ONLY_IF = {"plain": "PLAIN", "wide": "!PLAIN", "finish": "!PLAIN", "warm": "!PLAIN"}
 PRECODE_SOURCE = """/* The same network without its analog and fronthaul stages; see unrolled_precode in unrolled.h. */
 #define PLAIN 1
 #include "unrolled.c"
@@ -103,21 +101,17 @@ def _perceptrons() -> str:
     return "\n".join([_defines(values), *parts])
 
 
-def _guarded(part: str, text: str) -> str:
-    return f"#if {_ONLY_IF[part]}\n{text}#endif\n" if part in _ONLY_IF else text
-
-
 @cache
 def _code() -> str:
     """What is the same in every solver."""
     parts = {name: _part(f"{name}.c") for name in _PARTS}
-    code = "\n".join(_guarded(name, part) for name, part in parts.items())
+    code = "\n".join(parts.values())
     total = "static const size_t SCRATCH_BYTES = 0\n"
-    for name, part in parts.items():
+    for part in parts.values():
         # Only a declaration at the top level of a function is counted once for certain.
         arrays = re.findall(r"^    LOCAL\((\w+), \w+, (.+)\);$", part, re.MULTILINE)
         assert len(arrays) == part.count(" LOCAL(") - part.count("#define LOCAL(")
-        total += _guarded(name, "".join(f"    + LOCAL_BYTES({kind}, {count})\n" for kind, count in arrays))
+        total += "".join(f"    + LOCAL_BYTES({kind}, {count})\n" for kind, count in arrays)
     return code.replace("/* @SCRATCH_BYTES@ */", total + ";")
 
 

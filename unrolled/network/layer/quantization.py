@@ -60,9 +60,6 @@ def requantize(setting: Setting, streams: Streams, cost: Complex, gram: Complex,
 
     The new basis makes both the cost and the signal's covariance diagonal. The result's power may exceed the limit.
     """
-    if setting.kind.plain:
-        streams = replace(streams, noise=torch.zeros_like(streams.noise))
-        return replace(streams, power=used_power(streams, gram))
     users = streams.precoder.shape[1]
     upper, basis = whiten(cost, streams.basis)
     # Any common factor of the basis would do; this one keeps the streams' powers near the RRH's.

@@ -100,7 +100,7 @@ def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf:
     streams, curvature, slope = state.streams, multipliers.terms.curvature, multipliers.terms.slope
     chains, users, rrhs, samples = streams.precoder.shape[:4]
     signal = streams.precoder.squared().sum(1) + TINY
-    carried = torch.ones_like(signal) if setting.kind.plain else (signal / streams.noise + 1).log()
+    carried = (signal / streams.noise + 1).log()
     load = carried.sum(0) + 1e-6
     pressure = squash((curvature * now.distortion).sum(0), multipliers.power)
     noise_limited = squash(multipliers.power, 0.3)

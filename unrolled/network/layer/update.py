@@ -87,7 +87,7 @@ def move_digital(
     streams, rrh, trust = state.streams, steps.rrh, _trust(multipliers, steps.rrh)
     precoder = update.precoder + (update.precoder - streams.precoder) * (trust * rrh.precoder_step)
     precoder = precoder + (streams.precoder - streams.previous) * (trust * rrh.precoder_momentum)
-    gain = (trust * steps.stream.gain * float(not setting.kind.plain)).exp()
+    gain = (trust * steps.stream.gain).exp()
     streams = replace(streams, precoder=precoder * gain[:, None], previous=streams.precoder)
     cost = surrogate.channel @ surrogate.channel.H + surrogate.local_cost(surrogate.mu * rrh.noise_factor.exp())
     return requantize(setting, streams, cost, state.analog.gram)

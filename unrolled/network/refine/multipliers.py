@@ -22,8 +22,6 @@ ROUND_STEPS, MOST_SHARPNESS = 16, 64.0
 """After about this many steps of L-BFGS, each smoothed maximum renews its multipliers and doubles its sharpness."""
 FIRST_SCALE, FIRST_SHARP_SCALE = 0.2, 0.4
 """The first factor on the preconditioner. A smoothed maximum takes the second, divided by its sharpness."""
-SETTLED_GAIN, EASY_GAIN = 5e-4, 3e-3
-"""Only the stopping rule for plain problems in `lbfgs.c` reads these."""
 
 
 @dataclass(frozen=True)

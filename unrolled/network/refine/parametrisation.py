@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, TINY, Complex, diagonal, repeated, whiten
+from unrolled.network.algebra import SAMPLE, TINY, Complex, diagonal, repeated
 from unrolled.network.constraints import Priorities, Smoothing
 from unrolled.network.layer.phases import rotation
 from unrolled.network.layer.quantization import (
@@ -46,24 +46,14 @@ class Point:
 
     @staticmethod
     def of(view: View) -> "Point":
-        """The point of a state, but with at least `LEAST_SLACK` of each RRH's power unused.
-
-        Without quantization any T will do, so it is the one in which all directions of Z cost the same.
-        """
+        """The point of a state, but with at least `LEAST_SLACK` of each RRH's power unused."""
         analog, streams = view.state.analog, view.state.streams
         root, slack = (
             streams.noise.sqrt()[:, None],
             (1 - view.setting.pooled(streams.power)).clamp_min(LEAST_SLACK).sqrt(),
         )
         slack = slack.expand_as(streams.power)
-        if not view.setting.kind.plain:
-            return Point(analog, streams.basis * root, streams.precoder / root, slack, torch.ones_like(slack))
-        multipliers, channel = multipliers_at(view), view.now.channel
-        cost = (channel * (HEARD_SHARE * multipliers.terms.curvature)) @ channel.H
-        upper, basis = whiten(
-            cost + streams.in_basis(analog.gram) * (multipliers.marginal / streams.power), streams.basis
-        )
-        return Point(analog, basis, upper @ streams.precoder, slack, torch.ones_like(slack))
+        return Point(analog, streams.basis * root, streams.precoder / root, slack, torch.ones_like(slack))
 
 
 def _vector(basis: Complex, precoder: Complex, slack: Tensor, phases: Tensor | None) -> Tensor:
@@ -101,12 +91,12 @@ def realise(setting: Setting, point: Point, order: Tensor | None, steps: int = N
     """Newton's `steps` find τ. The streams' rates are then scaled to the capacity, which holds however far they got."""
     signal, level = stream_signals(point.precoder), point.level
     capacity = setting.capacity.clamp_max(MAX_STREAM_NATS * signal.shape[0])
-    for _ in range(0 if setting.kind.plain else steps):
+    for _ in range(steps):
         ratio = signal * level
         change = (capacity - setting.pooled(ratio.log1p().sum(0))) / setting.pooled((ratio / (1 + ratio)).sum(0))
         level = level * change.clamp(*NEWTON_RANGE).exp()
     rates = (signal * level).log1p()
-    noise = 0 * signal if setting.kind.plain else noise_within(signal, rates, capacity, pooled=setting.kind.pooled)
+    noise = noise_within(signal, rates, capacity, pooled=setting.kind.pooled)
     streams = Streams(point.basis, point.precoder, point.precoder, noise, point.slack, order)
     used = used_power(streams, point.analog.gram)
     scale = setting.pooled(used + point.slack * point.slack).rsqrt()
@@ -211,8 +201,6 @@ def metric(view: View, point: Point, move_rf: bool) -> Tensor:
     chains = mu * diagonal(state.analog.gram.real) + HEARD_SHARE * heard(state.analog.channel)
     basis = floored(point.precoder.squared().sum(1) + 1)[:, None] * chains
     slack = multipliers.marginal + HEARD_SHARE * multipliers.coupling * point.slack * point.slack
-    if setting.kind.plain:
-        precoder, basis = torch.ones_like(precoder), torch.full_like(basis, torch.inf)
     phases = None
     if move_rf:
         sent = floored(diagonal(streams.covariance().real))

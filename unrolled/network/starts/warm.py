@@ -73,8 +73,6 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
         cancellation = torch.einsum("bsrin,bsrnqp,bsqpj->bsriqj", into, given, quantization)
         order = order.T[:, None, None].to(setting.capacity.dtype)
     basis, precoder = _streams(into @ digital, into @ quantization, cancellation)
-    if kind.plain:
-        basis, precoder = torch.eye(basis.shape[-1], device=rf.device).to(basis).expand_as(basis), into @ digital
 
     def ours(array: Tensor) -> Complex:
         parts = Complex(array.real, array.resolve_conj().imag)
@@ -83,7 +81,7 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
     stage = setting.wired(ours(project_phases(rf, kind.phase_bits))) if frame.rf is None else ours(_matrices(frame.rf))
     analog, columns = Analog.of(stage, setting.h), setting.served(ours(precoder))
     signal = stream_signals(columns)
-    noise = 0 * signal if kind.plain else noise_within(signal, signal.log1p(), setting.capacity, pooled=kind.pooled)
+    noise = noise_within(signal, signal.log1p(), setting.capacity, pooled=kind.pooled)
     streams = Streams(ours(basis.mH), columns, columns, noise, signal, order)
     used = used_power(streams, analog.gram)
     streams = replace(streams, power=used).scaled(1 / setting.pooled(used).clamp_min(1))

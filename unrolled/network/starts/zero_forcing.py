@@ -21,7 +21,6 @@ from unrolled.network.layer.combiners import POWER_ITERATIONS, combine
 from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
 from unrolled.network.layer.view import settled
-from unrolled.network.starts.greedy import greedy_precoder, is_greedy
 from unrolled.network.starts.scheduler import (
     START_RANGE,
     Biases,
@@ -117,13 +116,10 @@ def propose(
         rf = setting.wired(_analog_start(h, plan, scheduler.learned, setting))
     analog = Analog.of(rf.map(lambda part: part.to(rows.dtype)), setting.h)
     power = start_power(setting, scheduler.learned)
-    if is_greedy(setting.kind):
-        precoder = greedy_precoder(setting, analog, power, rows)
-    else:
-        matched = solve(analog.gram.map(lambda x: x + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
-        if plan is None or setting.h.shape[SAMPLE] > 1:
-            plan = scheduled(analog.channel.H @ matched, given=True)
-        precoder = _scheduled_precoder(setting, analog, matched, plan, scheduler, biases)
+    matched = solve(analog.gram.map(lambda x: x + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
+    if plan is None or setting.h.shape[SAMPLE] > 1:
+        plan = scheduled(analog.channel.H @ matched, given=True)
+    precoder = _scheduled_precoder(setting, analog, matched, plan, scheduler, biases)
     if setting.serving is not None:
         # An RRH that serves nobody would send nothing but quantization noise.
         power = power * (setting.serving.amax(0) + FAINT)

@@ -37,9 +37,8 @@ INLINE vf inner(int count, const vc *a, const vc *b) {
 }
 
 /* LEFT_H and RIGHT_H take a factor's conjugate transpose. LOWER gives only the lower triangle of a square result, and
- * HERMITIAN mirrors that. ADD adds the product to what is there, and GATHER adds that of each side.
- * TRIANGLE says that the left factor is stored as a lower triangular matrix. */
-enum { AS_IS = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, HERMITIAN = LOWER | 8, ADD = 16, GATHER = 32, TRIANGLE = 64 };
+ * HERMITIAN mirrors that. ADD adds the product to what is there, and GATHER adds that of each side. */
+enum { AS_IS = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, HERMITIAN = LOWER | 8, ADD = 16, GATHER = 32 };
 
 typedef struct {
     int form, rows, depth, columns;
@@ -47,7 +46,7 @@ typedef struct {
 } Factors;
 
 /* The rows of a large product that are summed together: as many as leave registers for their factors. */
-#if (defined(__AVX512F__) && LANES == 16) || defined(NEON)
+#if (defined(__AVX512F__) && LANES == 16) || (defined(__aarch64__) && LANES == 4)
 #define TALL 4
 #else
 #define TALL 2
@@ -57,9 +56,7 @@ typedef struct {
 INLINE void product_block(Factors f, int i, int height, int j, int width, vc *restrict out) {
     vc sums[TALL][2];
     UNROLL FOR(p, height) UNROLL FOR(q, width) sums[p][q] = CZERO;
-    int from = f.form & TRIANGLE && f.form & LEFT_H ? i : 0;
-    int to = f.form & TRIANGLE && !(f.form & LEFT_H) ? i + height : f.depth;
-    for (int d = from; d < to; d++) UNROLL FOR(p, height) UNROLL FOR(q, width) {
+    FOR(d, f.depth) UNROLL FOR(p, height) UNROLL FOR(q, width) {
         vc left = f.form & LEFT_H ? cconj(f.a[d * f.rows + i + p]) : f.a[(i + p) * f.depth + d];
         vc right = f.form & RIGHT_H ? cconj(f.b[(j + q) * f.depth + d]) : f.b[d * f.columns + j + q];
         sums[p][q] = cmac(sums[p][q], left, right);

@@ -10,17 +10,13 @@ static unrolled_budget rule(int effort, int cancels) {
     double contest = size * fmin(3.5, log2(RRHS)) / (1 + pow(0.3 / CROWDING(1.0), 4));
     int work = (int)(4 + 4 * size + 5 * spread + slowness);
     int layers = SMALLER(DEPTH, cancels ? 3 : UNROLLED_PHASE_BITS > 0 ? DEPTH : work);
-    int few = 1, screening = 2 * LARGER(0, work - layers);
+    int screening = 2 * LARGER(0, work - layers);
     double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + fmin(7, 1 + RRHS * RRHS / 5.0) * cancels);
     starts *= (1 + (S > 1 && !FAIR)) * (1 - UNROLLED_MAX_MIN / 4.0) / (1 + (UNROLLED_MIN_RATES || LOADED));
     starts = fmin(starts, links * links);
     double steps = 20 + 8 * size + (10 + 22 * fmin(1, contest)) * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness;
     steps += 2 * spread + (104 - 44 * FAIR) * (S > 1) - 24 * UNROLLED_MIN_POWER;
-    if (PLAIN && !FAIR) {
-        layers = SMALLER(DEPTH, 2), screening = 6 * slowness, few = (int)(1 + 3 / (1 + pow(links / 50, 2)));
-        starts = 2.1 + (8 + slowness) / (1 + pow(links / 600, 2)), steps = 16 + 5 * slowness;
-    }
-    if (effort == UNROLLED_INSTANT) return (unrolled_budget){few, 1, layers, screening};
+    if (effort == UNROLLED_INSTANT) return (unrolled_budget){1, 1, layers, screening};
     unrolled_budget b = {LARGER(1, (int)starts), 0, layers, screening + (int)steps};
     if (effort == UNROLLED_BEST) b.starts = 16 + 8 * b.starts, b.steps = 200 + 3 * b.steps;
     b.survivors = LARGER(1, b.starts / 4);
@@ -29,13 +25,7 @@ static unrolled_budget rule(int effort, int cancels) {
 
 /* An effort's budget, but for the fields that `given` sets. */
 static unrolled_budget spent(int effort, const unrolled_budget *given, int cancels) {
-    unrolled_budget b = rule(given ? UNROLLED_FAST : effort, cancels);
-    if (!given) return b;
-    b.starts = LARGER(given->starts < 0 ? b.starts : given->starts, given->survivors);
-    b.survivors = SMALLER(b.starts, given->survivors < 0 ? b.survivors : given->survivors);
-    b.layers = given->layers < 0 ? b.layers : given->layers;
-    b.steps = given->steps < 0 ? b.steps : given->steps;
-    return b;
+    return given ? overlaid(*given, rule(UNROLLED_FAST, cancels)) : rule(effort, cancels);
 }
 
 /* What each of `width` candidates goes through: the layers from `first` up to `last`, starts of each sample's own,
@@ -53,7 +43,7 @@ typedef struct {
 /* The first stage does to each start what instant does to its own, so no effort ends below that. */
 static Pass stages(unrolled_budget b, int cancels) {
     unrolled_budget instant = rule(UNROLLED_INSTANT, cancels);
-    int screening = instant.steps && b.starts == 1 && !PLAIN && !SMOOTHS ? b.steps : SMALLER(b.steps, instant.steps);
+    int screening = instant.steps && b.starts == 1 && !SMOOTHS ? b.steps : SMALLER(b.steps, instant.steps);
     int racing = (b.steps - screening) / 24 * 8 * (b.survivors > 1);
     int cut = instant.steps || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
     int restarts = b.starts > 1 && S > 1 && !TIED && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
@@ -68,10 +58,7 @@ static Pass stages(unrolled_budget b, int cancels) {
 static int passes(const unrolled_settings *settings, Pass found[4]) {
     const unrolled_budget *b = settings->budget;
     int count = 0, effort = b ? UNROLLED_FAST : settings->effort;
-    if (effort < 0 || effort > UNROLLED_INSTANT) return 0;
-    if (b && (!b->starts || !b->survivors || LARGER(b->starts, b->survivors) > MOST_STARTS || b->layers > MOST_LAYERS ||
-              b->steps > MOST_STEPS || (b->starts > 0 && b->survivors > b->starts)))
-        return 0;
+    if (!is_valid(effort, b)) return 0;
     FOR(part, effort == UNROLLED_BEST ? 2 : 1) FOR(cancels, 1 + UNROLLED_MULTIVARIATE)
         found[count++] = stages(spent(effort == UNROLLED_BEST && !part ? UNROLLED_FAST : effort, b, cancels), cancels);
     return count;

@@ -58,32 +58,31 @@ static inline void strongest_modes(Setting *restrict setting, Scratch scratch) {
  * Only layers need `hearing` then. */
 static inline void combine(Setting *restrict setting, const Analog *analog, State *restrict state, vf thermal,
                            vc *restrict amplitudes, Scratch scratch) {
-    LOCAL(vc, seen, ONLY_IF(A > 1 && !PLAIN, R * N * ROWS));
-    LOCAL(vc, channel, ONLY_IF(A > 1 && !PLAIN, R * N * ROWS));
+    LOCAL(vc, seen, ONLY_IF(A > 1, R * N * ROWS));
+    LOCAL(vc, channel, ONLY_IF(A > 1, R * N * ROWS));
     LOCAL(vc, heard, ONLY_IF(A > 1, ROWS * K));
     LOCAL(vc, noises, ONLY_IF(A > 1, ROWS * R * N));
     LOCAL(vc, total, A * A);
     LOCAL(vc, combiner, A * D);
-    if (!PLAIN) FOR(i, ROWS * K) heard[i] = CZERO;
-    if (PLAIN) product(LEFT_H, ROWS, N, K, setting->rows[0], state->rrh->streams.precoder, heard);
-    else FOR(r, R) {
+    FOR(i, ROWS * K) heard[i] = CZERO;
+    FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
         product(LEFT_H, N, M, ROWS, analog[r].rf, setting->rows[r], seen + r * N * ROWS);
         product(AS_IS, N, N, ROWS, s->basis, seen + r * N * ROWS, channel + r * N * ROWS);
         product(LEFT_H | ADD, ROWS, N, K, channel + r * N * ROWS, s->precoder, heard);
     }
-    if (!PLAIN) hear_errors(state, ROWS, channel, noises);
+    hear_errors(state, ROWS, channel, noises);
     FOR(user, USERS) {
         const vc *own = heard + user * A * K, *noise = noises + user * A * R * N;
         product(RIGHT_H | LOWER, A, K, A, own, own, total);
-        if (!PLAIN) product(RIGHT_H | LOWER | ADD, A, R * N, A, noise, noise, total);
+        product(RIGHT_H | LOWER | ADD, A, R * N, A, noise, noise, total);
         FOR(a, A) total[a * A + a].re += thermal;
         FOR(a, A) FOR(d, D) combiner[a * D + d] = own[a * K + user * D + d];
         solve(A, D, total, combiner, scratch);
         unit_columns(combiner);
         product(LEFT_H, D, A, K, combiner, own, amplitudes + user * D * K);
         FOR(r, R) {
-            through(N, user, PLAIN ? setting->rows[r] : seen + r * N * ROWS, combiner, state->rrh[r].channel);
+            through(N, user, seen + r * N * ROWS, combiner, state->rrh[r].channel);
             if (MOVES_RF) through(M, user, setting->rows[r], combiner, setting->h[r]);
         }
     }

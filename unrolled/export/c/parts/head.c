@@ -25,11 +25,6 @@
 #define WIRED(m, n) (!UNROLLED_SUBARRAY || (m) * CHAINS / ANTENNAS == (n))
 #define PI 3.14159265358979323846
 
-/* precode.c sets PLAIN, which compiles out the analog stage and the fronthaul: F = T = I and Omega = 0. */
-#ifndef PLAIN
-#define PLAIN 0
-#endif
-#define UNLESS_PLAIN(count) ONLY_IF(!PLAIN, count)
 #define MOVES_RF (!UNROLLED_GIVEN_RF && (CHAINS < ANTENNAS || UNROLLED_PHASE_BITS || UNROLLED_MASKED))
 
 /* The antennas and RF chains that the network sees; span.c says why they can be fewer. */

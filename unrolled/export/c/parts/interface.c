@@ -43,11 +43,6 @@ static size_t pool_rows(const Pass *found, int count) {
 
 #define BYTES_WITH(rows) (ALIGNMENT - 1 + ALIGNED(sizeof(Tile)) + SCRATCH_BYTES + (rows) * (sizeof(Candidate) + sizeof(vf)))
 
-static size_t bytes_for(const unrolled_settings *settings) {
-    Pass found[4];
-    return BYTES_WITH(pool_rows(found, passes(settings, found)));
-}
-
 static int solve_all(const unrolled_workspace *workspace, const unrolled_problem *problem, const unrolled_design *design,
                      size_t first, size_t count, const unrolled_settings *settings) {
     Pass found[4];
@@ -82,28 +77,12 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
     return result;
 }
 
-#if PLAIN
-size_t unrolled_precode_bytes(const unrolled_budget *budget) {
-    return bytes_for(&(unrolled_settings){UNROLLED_BEST, budget, NULL});
+size_t unrolled_workspace_bytes_for(const unrolled_settings *settings) {
+    Pass found[4];
+    return BYTES_WITH(pool_rows(found, passes(settings, found)));
 }
 
-int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w, size_t first,
-                     size_t count, int effort) {
-    static const double unlimited = INFINITY;
-    if (!downlink) return UNROLLED_BAD_ARGUMENT;
-    void *given = (void *)downlink->start, *wanted = w;
-    unrolled_problem problem = {(const void *)downlink->h, downlink->power, {&unlimited, 0}, downlink->noise,
-                                downlink->weights, downlink->circuit_power, NULL, NULL};
-    unrolled_design start = {given, given, given, NULL}, design = {wanted, wanted, wanted, downlink->status};
-    unrolled_settings settings = {effort, downlink->budget, given ? &start : NULL};
-    return solve_all(workspace, &problem, &design, first, count, &settings);
-}
-
-int unrolled_precode_lanes(void) { return SEATS; }
-#else
-size_t unrolled_workspace_bytes_for(const unrolled_settings *settings) { return bytes_for(settings); }
-
-size_t unrolled_workspace_bytes(void) { return bytes_for(&(unrolled_settings){UNROLLED_BEST, NULL, NULL}); }
+size_t unrolled_workspace_bytes(void) { return unrolled_workspace_bytes_for(&(unrolled_settings){UNROLLED_BEST, NULL, NULL}); }
 
 unrolled_budget unrolled_budget_of(int effort) { return rule(effort, UNROLLED_MULTIVARIATE); }
 
@@ -111,7 +90,7 @@ int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_prob
                         const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings) {
 #ifndef UNROLLED_NO_MALLOC
     if (!workspace && settings) {
-        size_t bytes = bytes_for(settings);
+        size_t bytes = unrolled_workspace_bytes_for(settings);
         unrolled_workspace own = {malloc(bytes), bytes, NULL, NULL};
         int status = own.memory ? solve_all(&own, problem, design, first, count, settings) : UNROLLED_NO_MEMORY;
         free(own.memory);
@@ -134,4 +113,3 @@ int unrolled_solve(const unrolled_problem *problem, const unrolled_design *desig
 #endif
 
 int unrolled_lanes(void) { return SEATS; }
-#endif

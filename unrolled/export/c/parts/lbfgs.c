@@ -7,7 +7,7 @@
 typedef struct {
     vf crossed[MEMORY], overlaps[MEMORY]; /* s y' and y W y' */
     vf along[MEMORY], against[MEMORY];    /* s g and y W g */
-    vf slope, steepness;                  /* the newest s times the gradient before it, and g W g */
+    vf slope;                             /* the newest s times the gradient before it */
 } Products;
 
 /* A step that was tried. Its weight is zero if it showed no curvature, as with the first, which is no step. */
@@ -27,7 +27,6 @@ typedef struct {
     Point kept;
 } Iterate;
 
-#define STOPS_EARLY (PLAIN && !UNROLLED_MAX_MIN)
 #define ROUNDS(steps) (SMOOTHS ? LARGER(1, (steps) / ROUND_STEPS) : 1)
 #define PAIR(iterate, i) ((iterate)->pairs + LARGER(0, i) % MEMORY)
 
@@ -41,7 +40,7 @@ INLINE void remember(Iterate *iterate, int tried, vi gained, int move_rf) {
         for (size_t end = i + (i < variables(0) ? sizeof(Digital) / sizeof(vf) : M * N); i < end; i++) {
             vf before = AT(iterate->gradient, i), after = AT(pair->difference, i), metric = AT(iterate->metric, i);
             vf y = AT(pair->difference, i) = before - after, g = AT(iterate->gradient, i) = choose(gained, after, before);
-            sums.slope += AT(pair->step, i) * before, sums.steepness += g * (metric * g);
+            sums.slope += AT(pair->step, i) * before;
             UNROLL FOR(age, MEMORY) {
                 vf step = AT(PAIR(iterate, tried - age)->step, i), difference = AT(PAIR(iterate, tried - age)->difference, i);
                 sums.crossed[age] += step * y, sums.overlaps[age] += difference * (metric * y);
@@ -61,11 +60,10 @@ INLINE void remember(Iterate *iterate, int tried, vi gained, int move_rf) {
     iterate->scale *= choose(useful, clamp(curvature / (size * iterate->scale), SCALE_RANGE), all(1));
 }
 
-/* The two-loop recursion: the full step is scale W (g - sum of alpha y) + sum of beta s. Returns its product with g. */
-INLINE vf recursion(const Iterate *iterate, int newest, vf *restrict alpha, vf *restrict beta) {
+/* The two-loop recursion: the full step is scale W (g - sum of alpha y) + sum of beta s. */
+INLINE void recursion(const Iterate *iterate, int newest, vf *restrict alpha, vf *restrict beta) {
 #define PRODUCT(kind, a, b) PAIR(iterate, newest - SMALLER(a, b))->products.kind[abs((a) - (b))]
     const Products *now = &PAIR(iterate, newest)->products;
-    vf expected = iterate->scale * now->steepness;
     FOR(age, MEMORY) {
         vf inner = now->along[age];
         FOR(newer, age) inner -= alpha[newer] * PRODUCT(crossed, age, newer);
@@ -77,27 +75,22 @@ INLINE vf recursion(const Iterate *iterate, int newest, vf *restrict alpha, vf *
         inner *= iterate->scale;
         for (int older = age + 1; older < MEMORY; older++) inner += beta[older] * PRODUCT(crossed, older, age);
         beta[age] = alpha[age] - PAIR(iterate, newest - age)->weight * inner;
-        expected += beta[age] * now->along[age] - iterate->scale * alpha[age] * now->against[age];
     }
-    return expected;
 }
 
-/* Step number `tried`, in the oldest one's place. A lane that expects no more than `least` of it keeps its point from
- * then on, whatever the others do. Returns whether any goes on. */
-INLINE int direction(Iterate *iterate, int tried, vf least, int move_rf) {
-    vf alpha[MEMORY], beta[MEMORY], expected = recursion(iterate, tried - 1, alpha, beta);
-    vi going = STOPS_EARLY ? (expected > least) & (iterate->length > 0) : ~(vi){0};
-    vf scale = iterate->scale, length = iterate->length = choose(going, iterate->length, all(0));
-    if (any(going)) FOR(i, (int)variables(move_rf)) {
+/* Step number `tried`, in the oldest one's place. */
+INLINE void direction(Iterate *iterate, int tried, int move_rf) {
+    vf alpha[MEMORY], beta[MEMORY], scale = iterate->scale, length = iterate->length;
+    recursion(iterate, tried - 1, alpha, beta);
+    FOR(i, (int)variables(move_rf)) {
         vf rest = AT(iterate->gradient, i), steps = all(0);
         UNROLL FOR(age, MEMORY) {
             const Pair *pair = PAIR(iterate, tried - 1 - age);
             rest -= alpha[age] * AT(pair->difference, i), steps += beta[age] * AT(pair->step, i);
         }
-        AT(PAIR(iterate, tried)->step, i) = choose(going, (rest * AT(iterate->metric, i) * scale + steps) * length, all(0));
+        AT(PAIR(iterate, tried)->step, i) = (rest * AT(iterate->metric, i) * scale + steps) * length;
     }
     PROBE("direction", &PAIR(iterate, tried)->step, variables(move_rf) * sizeof(vf));
-    return any(going);
 }
 
 /* Make `job` the very design that a point was scored as, with no momentum. Returns 0, or NaN if that is no design. */
@@ -122,13 +115,12 @@ INLINE Scores climb(Setting *settings, Iterate *restrict iterate, Smoothing smoo
                     int move_rf, Progress *progress, Scratch scratch) {
     LOCAL(Reception, now, S);
     LOCAL(Objective, found, 1);
-    size_t point_bytes = move_rf ? offsetof(Point, fixed_basis) : offsetof(Point, rf);
+    size_t point_bytes = move_rf ? sizeof(Point) : offsetof(Point, rf);
     if (SMOOTHS) found->shares = iterate->first;
     observe(settings, risen->analog, risen->states, S, smoothing, now, found, scratch);
-    point_of(settings, risen, now, &iterate->point, scratch);
-    if (PLAIN) iterate->trial = iterate->point;
+    point_of(risen, &iterate->point);
     if (SMOOTHS) iterate->shares = found->shares, iterate->kept = iterate->point;
-    vf score = found->value, reached = all(-1), least = choose(is_easy(settings), all(EASY_GAIN), all(SETTLED_GAIN));
+    vf score = found->value, reached = all(-1);
     metric_at(settings, risen->states, now, &iterate->point, move_rf, &iterate->metric, scratch);
     memset(&iterate->gradient, 0, sizeof(Vector));
     memset(&iterate->pairs->step, 0, sizeof(Vector));
@@ -137,7 +129,7 @@ INLINE Scores climb(Setting *settings, Iterate *restrict iterate, Smoothing smoo
     for (int tried = 0; tried < steps && tick(progress); tried++) {
         Pair *pair = PAIR(iterate, tried);
         int last = tried == steps - 1;
-        if (tried && !direction(iterate, tried, least / (float)steps * iterate->height, move_rf)) break;
+        if (tried) direction(iterate, tried, move_rf);
         moved(&iterate->point, &pair->step, move_rf, &iterate->trial);
         try_point(settings, &iterate->trial, smoothing, move_rf, risen, found, last ? NULL : &pair->difference, scratch);
         /* A loss costs no second evaluation: the next step is shorter instead. A tie is no gain. */

@@ -4,7 +4,7 @@
  * Samples that pool their limits share tau and c. */
 
 typedef struct {
-    vc basis[UNLESS_PLAIN(N * N)]; /* T^H */
+    vc basis[N * N]; /* T^H */
     vc precoder[Z_ENTRIES];
     vf slack;
 } Digital;
@@ -22,36 +22,14 @@ typedef struct {
     Digital digital[S][R];
     vf level[S][R]; /* a guess of 1 / tau */
     vc rf[R][MOVES_RF ? M * N : 1];
-    vc fixed_basis[S][PLAIN ? N * N : 1];
 } Point;
 
-/* Without quantization any T will do, so it is the one in which all directions of Z cost the same. */
-INLINE void whitened(const Setting *setting, const State *state, const Reception *now, vc *restrict basis,
-                     vc *restrict precoder, Scratch scratch) {
-    LOCAL(Multipliers, p, 1);
-    LOCAL(vc, cost, N * N);
-    LOCAL(vf, inverse, N);
-    const Streams *streams = &state->rrh->streams;
-    multipliers_at(setting, state, now, p, scratch);
-    FOR(n, N) FOR(k, K) precoder[n * K + k] = cscale(now->channel[0][n * K + k], HEARD_SHARE * p->terms.curvature[k]);
-    product(RIGHT_H | LOWER, N, K, N, precoder, now->channel[0], cost);
-    FOR(n, N) cost[n * N + n].re += vmax(p->power[0], p->energy[0]) / streams->power;
-    identity(N, 1, basis);
-    factor(N, cost, inverse);
-    whiten(N, N, cost, inverse, basis);
-    FOR(n, N) inverse[n] = vrsqrt(inverse[n]);
-    colour(N, K, cost, inverse, memcpy(precoder, streams->precoder, sizeof streams->precoder));
-}
-
 /* The point of a candidate, but with at least LEAST_SLACK of each RRH's power unused. */
-INLINE void point_of(const Setting *settings, const Candidate *job, const Reception *now, Point *restrict point,
-                     Scratch scratch) {
+INLINE void point_of(const Candidate *job, Point *restrict point) {
     FOR(s, S) FOR(r, R) {
         const Streams *streams = &job->states[s].rrh[r].streams;
         Digital *d = &point->digital[s][r];
-        d->basis[0] = CZERO;
-        if (PLAIN) whitened(settings + s, job->states + s, now + s, point->fixed_basis[s], d->precoder, scratch);
-        else FOR(n, N) {
+        FOR(n, N) {
             vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
             FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);
             FOR(k, K) d->precoder[n * K + k] = cscale(streams->precoder[n * K + k], inverse);
@@ -81,15 +59,7 @@ static void realise(const Setting *settings, Point *restrict point, int steps, i
         memcpy(job->analog[r].rf, point->rf[r], sizeof point->rf[r]);
         share_analog(settings, job->analog, states, S, r);
     }
-    if (PLAIN) FOR(s, S) {
-        const Digital *d = point->digital[s];
-        Streams *streams = &states[s].rrh->streams;
-        product(LEFT_H | TRIANGLE, N, N, K, point->fixed_basis[s], d->precoder, streams->precoder);
-        vf used = streams->power = used_power(states[s].rrh, scratch);
-        set_power(streams, used / (used + d->slack * d->slack));
-        scales[s] = vrsqrt(used + d->slack * d->slack);
-    }
-    else FOR_GROUPS(first) FOR(r, R) {
+    FOR_GROUPS(first) FOR(r, R) {
         vf level = point->level[first][r], capacity = at_most(settings->capacity[r], MAX_STREAM_NATS * N), slack = all(0);
         FOR(s, GROUP) {
             const Digital *d = &point->digital[first + s][r];
@@ -150,7 +120,7 @@ typedef struct {
  * With `move_rf`, its part of the derivatives in F is added to `heard` and `spent`: the one in the conjugate of F is
  * heard + F spent. */
 INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh *rrh, const Reception *now, const Terms *t,
-                         vf slack, vf scale, const vc *fixed_basis, int move_rf, Pooling *restrict pool,
+                         vf slack, vf scale, int move_rf, Pooling *restrict pool,
                          Digital *restrict by, vc *restrict heard, vc *restrict spent, Scratch scratch) {
     LOCAL(vc, radiating, ONLY_IF(UNROLLED_ANTENNA_POWER, M * N));
     LOCAL(vc, cost, N * N);
@@ -164,13 +134,6 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     /* Power that T and Z take is paid for by a smaller c. */
     vf mu = gain + energy_cost(setting, now, r);
     if (GROUP == 1 || by) by->slack = -slack * scale * scale * gain * share;
-    if (PLAIN) {
-        product(AS_IS, N, K, K, now->channel[r], t->by_amplitude, by_channel);
-        FOR(i, N * K) by_channel[i] = cscale(csub(by_channel[i], cscale(s->precoder[i], mu)), scale * share);
-        product(TRIANGLE, N, N, K, fixed_basis, by_channel, by->precoder);
-        by->basis[0] = CZERO;
-        return;
-    }
 
     /* `cost` and `weighed` are negated, so that their products can be added. */
     if (UNROLLED_GIVEN_ERROR) error_cost(setting, r, t->curvature, sent);
@@ -238,7 +201,7 @@ static void try_point(Setting *settings, Point *restrict point, Smoothing smooth
                          now[s].share * (1.0f / S);
         for (int pooled = GROUP == 1; pooled < 2; pooled++) FOR(s, S)
             rrh_gradient(settings + s, r, job->analog[r].rf, states[s].rrh + r, now + s, terms + s,
-                         point->digital[s][r].slack, scales[s * R + r], point->fixed_basis[s], move_rf, &pool,
+                         point->digital[s][r].slack, scales[s * R + r], move_rf, &pool,
                          pooled ? &gradient->digital[s][r] : NULL, heard, spent, scratch);
         if (!move_rf) continue;
         product(ADD, M, N, N, job->analog[r].rf, spent, heard);
@@ -282,11 +245,6 @@ static void metric_at(const Setting *settings, const State *states, const Recept
             vf marginal = vmax(p->power[r], p->energy[r]), mu = marginal / streams->power;
             out->slack = inverse_curvature(marginal + HEARD_SHARE * p->coupling[r] * at->slack * at->slack, share).re;
 
-            if (PLAIN) {
-                FOR(i, N * K) out->precoder[i] = inverse_curvature(all(1), share);
-                out->basis[0] = CZERO;
-                continue;
-            }
             in_basis(streams, rrh->gram, square, scratch);
             FOR(n, N) {
                 spent[n] = mu * square[n * N + n].re;

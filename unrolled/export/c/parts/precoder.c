@@ -3,7 +3,7 @@
 /* One RRH's part, in its streams' basis. */
 typedef struct {
     vc channel[N * K]; /* G, with A = G G^H + leak */
-    vc gram[UNLESS_PLAIN(N * N)];
+    vc gram[N * N];
     vf mu, lambdas[N];
     vc leak[ONLY_IF(UNROLLED_GIVEN_ERROR, N * N)];
 } Part;
@@ -41,12 +41,11 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
         const vf *own_steps = steps->rrh[r];
         Part *part = surrogate->parts + r;
         FOR(n, N) FOR(k, K) part->channel[n * K + k] = cmul(now->channel[r][n * K + k], surrogate->scale[k]);
-        if (!PLAIN) in_basis(s, state->rrh[r].gram, part->gram, scratch);
+        in_basis(s, state->rrh[r].gram, part->gram, scratch);
         if (UNROLLED_GIVEN_ERROR) error_cost(setting, r, surrogate->curvature, leak), in_basis(s, leak, part->leak, scratch);
         else part->leak[0] = CZERO;
         vf slope = vmax(vmin(p->terms.slope[r], p->all_power), p->energy[r]), marginal = vmax(p->power[r], p->energy[r]);
         part->mu = (vexp(own_steps[RRH_SLOPE_FACTOR]) * slope + vexp(own_steps[RRH_SHARE_FACTOR]) * marginal) / s->power;
-        if (PLAIN) continue;
         FOR(n, N) part->lambdas[n] = norm_squared(K, part->channel + n * K);
         FOR(n, N) part->lambdas[n] += local_cost(part, n * N + n, part->mu).re;
         fronthaul_multiplier(s, LEAST_STREAM_SHARE, part->lambdas, scratch);
@@ -67,12 +66,10 @@ static void update_precoder(const Setting *setting, const Surrogate *surrogate, 
     FOR(r, R) {
         const Part *part = surrogate->parts + r;
         vc *own = spread + r * N * K;
-        FOR(i, N * K) own[i] = PLAIN ? cscale(part->channel[i], 1.0f / (part->mu + TINY)) : part->channel[i];
-        if (!PLAIN) {
-            FOR(i, N * N) penalty[i] = local_cost(part, i, part->mu);
-            FOR(n, N) penalty[n * N + n].re += part->lambdas[n];
-            solve(N, K, penalty, own, scratch);
-        }
+        FOR(i, N * K) own[i] = part->channel[i];
+        FOR(i, N * N) penalty[i] = local_cost(part, i, part->mu);
+        FOR(n, N) penalty[n * N + n].re += part->lambdas[n];
+        solve(N, K, penalty, own, scratch);
         product(LEFT_H | LOWER | (UNROLLED_SERVING ? 0 : GATHER), K, N, K, part->channel, own,
                 UNROLLED_SERVING ? part_of : systems);
         if (UNROLLED_SERVING) FOR(u, USERS) FOR(k, K) FOR(l, k + 1) {
@@ -98,9 +95,8 @@ INLINE void balance(Surrogate *restrict surrogate, const Update *update, const S
     LOCAL(vf, found, R);
     vf usual = all(0);
     FOR(r, R) {
-        if (!PLAIN) stream_covariance(&state->rrh[r].streams, update->precoder[r], sent);
-        found[r] = PLAIN ? norm_squared(N * K, update->precoder[r]) : inner(N * N, surrogate->parts[r].gram, sent);
-        found[r] = at_least(found[r], FAINT);
+        stream_covariance(&state->rrh[r].streams, update->precoder[r], sent);
+        found[r] = at_least(inner(N * N, surrogate->parts[r].gram, sent), FAINT);
         FOR(side, SIDES) usual += on(side, p->power[r]) * on(side, found[r]);
     }
     usual = choose(p->all_energy > 0, all(0), vlog(usual / p->all_power));

@@ -37,9 +37,6 @@ INLINE void allocate(const vf *signal, vf capacity, vf *restrict noise, Scratch 
 /* Inlined, it would share products with `stream_signals` in some builds only, and those would round differently. */
 static __attribute__((noinline)) vf used_power(const Rrh *rrh, Scratch scratch) {
     LOCAL(vc, sent, N * N);
-    vf sum = all(0);
-    if (PLAIN) FOR(n, N) sum += row_power(&rrh->streams, n);
-    if (PLAIN) return at_least(sum, TINY);
     covariance(&rrh->streams, rrh->streams.precoder, sent, scratch);
     return at_least(inner(N * N, rrh->gram, sent), TINY);
 }
@@ -89,11 +86,6 @@ static void requantize(Rrh *restrict rrh, vc *restrict cost, vf capacity, int sw
     LOCAL(vf, root, N);
     LOCAL(vf, signal, N);
     vf size = all(0);
-    if (PLAIN) {
-        FOR(n, N) s->noise[n] = all(0);
-        s->power = used_power(rrh, scratch);
-        return;
-    }
     factor(N, cost, inverse);
     forward(N, N, cost, s->basis);
     FOR(n, N) size += norm_squared(N, s->basis + n * N) * inverse[n];

@@ -7,7 +7,7 @@ INLINE vf energy_cost(const Setting *setting, const Reception *now, int r) {
 }
 
 /* Behind a fixed analog stage one product with K x K gives the derivatives in both Z and T, which pays with many users. */
-#define SHARES_PRODUCT (!MOVES_RF && !PLAIN && !UNROLLED_MULTIVARIATE && K > 3 * N)
+#define SHARES_PRODUCT (!MOVES_RF && !UNROLLED_MULTIVARIATE && K > 3 * N)
 
 /* The WMMSE receivers and weights, and the first derivatives of the weighted sum rate that they give. */
 typedef struct {
@@ -33,9 +33,7 @@ static void wmmse_terms(const Setting *setting, const State *state, const Recept
             for (int i = k * R * N; i < (k + 1) * R * N; i++)
                 t->by_error_amplitude[i] = cscale(now->errors[i], -t->curvature[k]);
     }
-    /* More power is then the same as less noise. */
-    if (PLAIN) FOR(k, K) t->slope[0] = (k ? t->slope[0] : all(0)) + t->curvature[k];
-    else FOR(r, R) {
+    FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
         if (SHARES_PRODUCT) {
             product(AS_IS, N, K, K, state->rrh[r].channel, t->by_amplitude, by_beams);

@@ -157,14 +157,7 @@ static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *pro
             copy_where(leading & (found > score), job, own, sizeof *job);
         }
     }
-    /* Easy instances skip the layers. */
-    vi easy = is_easy(tile->settings), mixed = (vi){0} - (any(easy) && any(~easy));
-    copy_where(mixed, own, job, sizeof *job);
-    score = feasible(joint, any(~easy) ? last : 0, tile->settings, job, progress, scratch);
-    if (GREEDY && any(mixed)) {
-        score = choose(easy, feasible(0, 0, tile->settings, own, progress, scratch), score);
-        copy_where(easy, job, own, sizeof *job);
-    }
+    score = feasible(joint, last, tile->settings, job, progress, scratch);
     if (UNROLLED_MULTIVARIATE && pass->cancels) FOR(lane, LANES) set_order(job->states, lane, numbers[lane], scratch);
     /* Layers keep neither the phases' grid nor cancellation, so there the caller's start competes again as it is. */
     if (warm && !first && (UNROLLED_MULTIVARIATE ? pass->cancels : UNROLLED_PHASE_BITS > 0)) {
@@ -190,20 +183,18 @@ static void spend(Tile *tile, const Pass *pass, int warm, const Pool *pools, Pro
             if (number && stage->first < stage->last)
                 score = through_layers(stage->first, stage->last, tile->settings, job->analog, job->states, S, 1,
                     progress, scratch);
-            if (S > 1 && !TIED && !PLAIN && stage->restarts) {
+            if (S > 1 && !TIED && stage->restarts) {
                 FOR(s, S) restart(stage->restarts, tile->settings + s, job->analog, job->states + s, progress, scratch);
                 score = through_layers(0, 0, tile->settings, job->analog, job->states, S, 0, progress, scratch);
             }
             if (stage->steps) score = lbfgs(tile->settings, job, stage->steps, !UNROLLED_PHASE_BITS, progress, scratch);
             if (number == pass->count - 1) settle(tile->settings, job->analog, job->states, 1, scratch);
             offer(tile, out, first, jobs, score);
-            /* All starts of an easy instance are the same. */
-            if (PLAIN && !number && first + SEATS >= out.keep * tile->instances && !any(~is_easy(tile->settings))) break;
         }
     }
 }
 
-/* How often the passes tick, but for a caller's start and for plain instances that settle early. */
+/* How often the passes tick, but for a caller's start. */
 static double ticks(const Pass *found, int count, int instances) {
     double sum = TINY;
     FOR(i, count) FOR(j, found[i].count) {

@@ -13,31 +13,34 @@ INLINE void fourier(int n, int whole, vc *restrict column) {
 typedef struct {
     vc rows[R][REDUCED ? ANTENNAS * ROWS : 1];
     vc rf[R][REDUCED && UNROLLED_GIVEN_RF ? ANTENNAS * CHAINS : 1];
-    vc lift[R][REDUCED && !PLAIN ? N * CHAINS : 1]; /* the true T^H is the smaller problem's times this */
-    vc lower[REDUCED ? N * N : 1];                  /* with `inverse`, what makes the last `rows` orthonormal */
-    vf inverse[N];
+    vc lift[R][REDUCED ? N * CHAINS : 1]; /* the true T^H is the smaller problem's times this */
 } Span;
 
-/* Give `out` the channels `seen` [CHAINS x N] in an orthonormal basis of their span. That basis is left to be formed
- * from `seen` and the span's factors; where the channels nearly agree, `seen` is made nearly orthonormal first. */
-INLINE void in_own_basis(vc *restrict seen, Span *restrict span, vc *restrict out, Scratch scratch) {
+/* Give `out` the channels `seen` [CHAINS x N] in an orthonormal basis of their span, and `basis` its conjugate transpose.
+ * Where the channels nearly agree, `seen` is made nearly orthonormal first. */
+INLINE void in_own_basis(vc *restrict seen, vc *restrict basis, vc *restrict out, Scratch scratch) {
+    LOCAL(vc, lower, ONLY_IF(REDUCED, N * N));
+    LOCAL(vf, inverse, N);
     LOCAL(vc, rows, ONLY_IF(REDUCED, N * CHAINS));
     LOCAL(vc, again, ONLY_IF(REDUCED, N * N));
+    size_t bytes = ONLY_IF(REDUCED, N * N) * sizeof(vc);
     vi close = {0};
     product(LEFT_H | HERMITIAN, N, CHAINS, N, seen, seen, out);
-    factor_overlaps(N, memcpy(span->lower, out, sizeof span->lower), span->inverse);
-    FOR(n, N) close |= span->inverse[n] * out[n * N + n].re > 100;
+    factor_overlaps(N, memcpy(lower, out, bytes), inverse);
+    FOR(n, N) close |= inverse[n] * out[n * N + n].re > 100;
     if (any(close)) {
         FOR(n, N) FOR(c, CHAINS) rows[n * CHAINS + c] = cconj(seen[c * N + n]);
-        whiten(N, CHAINS, span->lower, span->inverse, rows);
+        whiten(N, CHAINS, lower, inverse, rows);
         product(AS_IS, N, CHAINS, N, rows, seen, again);
-        copy_where(close, out, again, sizeof span->lower);
+        copy_where(close, out, again, bytes);
         FOR(n, N) FOR(c, CHAINS)
             copy_where(close, seen + c * N + n, &(vc){rows[n * CHAINS + c].re, -rows[n * CHAINS + c].im}, sizeof(vc));
-        product(LEFT_H | LOWER, N, CHAINS, N, seen, seen, span->lower);
-        factor_overlaps(N, span->lower, span->inverse);
+        product(LEFT_H | LOWER, N, CHAINS, N, seen, seen, lower);
+        factor_overlaps(N, lower, inverse);
     }
-    whiten(N, N, span->lower, span->inverse, out);
+    whiten(N, N, lower, inverse, out);
+    FOR(k, N) FOR(n, CHAINS) basis[k * CHAINS + n] = cconj(seen[n * N + k]);
+    whiten(N, CHAINS, lower, inverse, basis);
 }
 
 /* Give the setting the channels of RRH r in an orthonormal basis of what the users can hear. */
@@ -59,9 +62,7 @@ INLINE void reduce(Span *restrict span, int r, Setting *restrict setting, Scratc
     }
     if (UNROLLED_GIVEN_RF) whiten(CHAINS, N, gram, scales, seen);
     else FOR(i, CHAINS * N) seen[i] = cscale(seen[i], vsqrt(scales[0]));
-    in_own_basis(seen, span, ROWS_OF(setting, r), scratch);
-    FOR(k, N) FOR(n, CHAINS) directions[k * CHAINS + n] = cconj(seen[n * N + k]);
-    whiten(N, CHAINS, span->lower, span->inverse, directions);
+    in_own_basis(seen, directions, ROWS_OF(setting, r), scratch);
     FOR(k, N) for (int n = CHAINS - 1; n >= 0; n--) {
         vc *row = directions + k * CHAINS, sum = cscale(row[n], vsqrt(scales[n] * (float)N));
         for (int j = n + 1; UNROLLED_GIVEN_RF && j < CHAINS; j++) sum = cmac(sum, cneg(row[j]), gram[j * CHAINS + n]);

@@ -38,7 +38,7 @@ INLINE void keep_served(const Setting *setting, int r, vc *precoder) {
 
 /* N streams that are quantized one by one: V = T Z and Omega = T diag(noise) T^H. */
 typedef struct {
-    vc basis[UNLESS_PLAIN(N * N)]; /* T^H */
+    vc basis[N * N]; /* T^H */
     vc previous[N * K];
     vf noise[N], power;
     vc precoder[Z_ENTRIES];
@@ -49,8 +49,8 @@ typedef struct {
 #define CANCELS(streams) (UNROLLED_MULTIVARIATE && (streams)->order[0] >= 0) /* all lanes are in the same stage */
 
 typedef struct {
-    vc gram[UNLESS_PLAIN(N * N)]; /* F^H F, damped */
-    vc channel[N * K];            /* F^H H */
+    vc gram[N * N];    /* F^H F, damped */
+    vc channel[N * K]; /* F^H H */
     Streams streams;
 } Rrh;
 
@@ -61,8 +61,8 @@ typedef struct {
 
 /* One RRH's analog stage. */
 typedef struct {
-    vc rf[UNLESS_PLAIN(M * N)];
-    vf turn[UNLESS_PLAIN(M * N)]; /* the last change of the phases */
+    vc rf[M * N];
+    vf turn[M * N]; /* the last change of the phases */
 } Analog;
 
 /* A design in the making. The analog stages are held once, since copies in each sample would crowd the caches. */
@@ -93,8 +93,6 @@ INLINE void hear_errors(const State *state, int count, const vc *channel, vc *re
 /* Give each sample what its digital stage sees of RRH r's analog one. */
 static void share_analog(const Setting *settings, const Analog *analog, State *restrict states, int samples, int r) {
     Rrh *first = states->rrh + r;
-    if (PLAIN) FOR_SAMPLES(s, samples) memcpy(states[s].rrh->channel, settings[s].h, sizeof first->channel);
-    if (PLAIN) return;
     product(LEFT_H | HERMITIAN, N, M, N, analog[r].rf, analog[r].rf, first->gram);
     FOR(n, N) first->gram[n * N + n].re += GRAM_DAMPING * M;
     FOR_SAMPLES(s, samples) {
@@ -119,7 +117,7 @@ INLINE void drop_momentum(Streams *streams) { memcpy(streams->previous, streams-
 /* V and Omega at a `share` of their power. */
 INLINE void scale_streams(Streams *streams, vf share) {
     vf amplitude = vsqrt(share);
-    FOR(i, UNLESS_PLAIN(N * N)) streams->basis[i] = cscale(streams->basis[i], amplitude);
+    FOR(i, N * N) streams->basis[i] = cscale(streams->basis[i], amplitude);
     streams->power *= share;
 }
 

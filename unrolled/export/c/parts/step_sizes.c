@@ -40,7 +40,7 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
         vf load = all(1e-6f), spread = all(0), pressure = all(0), marginal = p->power[r];
         FOR(n, N) {
             signal[n] = norm_squared(K, s->precoder + n * K) + TINY;
-            load += carried[n] = PLAIN ? all(1) : vlog(signal[n] / s->noise[n] + 1);
+            load += carried[n] = vlog(signal[n] / s->noise[n] + 1);
             spread += carried[n] * carried[n];
         }
         FOR(k, K) pressure += p->terms.curvature[k] * now->distortion[r][k];
@@ -68,7 +68,6 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
             all(FAIR),
         };
         perceptron(PERCEPTRON(RRH, parameters + RRH_OFFSET), RRH_INPUTS - (FAIR ? 0 : 2 - (A > 1)), x, NULL, steps->rrh[r]);
-        if (PLAIN) continue;
         vf context[] = {pressure, noise_limited, coupled, capacity}, prepared[STREAM_HIDDEN];
         enum { OWN_INPUTS = STREAM_INPUTS - sizeof context / sizeof(vf) };
         prepare(PERCEPTRON(STREAM, parameters + STREAM_OFFSET), OWN_INPUTS, context, prepared);

@@ -2,20 +2,13 @@
 
 INLINE dc load(const double *array, size_t index) { return (dc){array[2 * index], array[2 * index + 1]}; }
 
-/* unrolled_precode gives the channel in float and as H, which is the conjugate. */
-#if PLAIN
-typedef float Given;
-#else
-typedef double Given;
-#endif
-
 typedef struct {
-    const Given *row;
-    Given amplitude;
+    const double *row;
+    double amplitude;
 } Source;
 
-INLINE const Given *channel_of(const unrolled_problem *problem, size_t b, int s, int user) {
-    return (const Given *)(const void *)problem->h + ((b * S + s) * USERS + user) * 2 * A * RRHS * ANTENNAS;
+INLINE const double *channel_of(const unrolled_problem *problem, size_t b, int s, int user) {
+    return problem->h + ((b * S + s) * USERS + user) * 2 * A * RRHS * ANTENNAS;
 }
 
 INLINE void to_lane(vc *to, int lane, dc value, double scale) {
@@ -129,24 +122,22 @@ INLINE void effective_error(const double *error, const double *rf, double gain, 
 /* Add each RRH's SNR at user k on one sample to `snrs`, and return the noise that the network assumes there. */
 INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, double *restrict snrs, Scratch scratch) {
     LOCAL(double, received, RRHS);
-    const Given *h = channel_of(problem, b, s, k);
+    const double *h = channel_of(problem, b, s, k);
     size_t error = ((b * S + s) * K + k) * RRHS * ANTENNAS;
     double heard = 0;
     FOR(r, RRHS) {
         double power = power_of(problem, b, r);
         received[r] = 0;
         FOR(a, A) {
-            const Given *own = h + 2 * (a * RRHS + r) * ANTENNAS;
+            const double *own = h + 2 * (a * RRHS + r) * ANTENNAS;
             /* Two antennas at a time, since a single sum would wait for each term. */
             double sums __attribute__((vector_size(32))) = {0}, squares __attribute__((vector_size(32))) = {0};
             for (int i = 0; i < 2 * ANTENNAS; i += 4) {
-                Given two __attribute__((vector_size(4 * sizeof(Given)))) = {0};
-                __typeof__(sums) wide = {0};
+                __typeof__(sums) two = {0};
                 if (i + 4 <= 2 * ANTENNAS) memcpy(&two, own + i, sizeof two);
                 else memcpy(&two, own + i, sizeof two / 2);
-                CONVERT(4, two, wide);
-                if (UNROLLED_MASKED) FOR(j, SMALLER(4, 2 * ANTENNAS - i)) wide[j] *= has_antenna(problem, b, r, (i + j) / 2);
-                sums += wide, squares += wide * wide;
+                if (UNROLLED_MASKED) FOR(j, SMALLER(4, 2 * ANTENNAS - i)) two[j] *= has_antenna(problem, b, r, (i + j) / 2);
+                sums += two, squares += two * two;
             }
             /* The second term tells apart channels that were scaled to equal norms. */
             double re = sums[0] + sums[2], im = sums[1] + sums[3], gain = squares[0] + squares[1] + squares[2] + squares[3];
@@ -190,8 +181,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
         user_key[k] = 0;
         FOR(r, RRHS) snrs[r] = 0;
         FOR(s, S) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch)))
-            return !PLAIN && is_finite(problem->h, b, (size_t)S * ROWS * RRHS * ANTENNAS) ? UNROLLED_OUT_OF_RANGE
-                                                                                                   : UNROLLED_BAD_CHANNEL;
+            return is_finite(problem->h, b, (size_t)S * ROWS * RRHS * ANTENNAS) ? UNROLLED_OUT_OF_RANGE : UNROLLED_BAD_CHANNEL;
         FOR(r, RRHS) user_key[k] += snrs[r], rrh_key[r] += snrs[r];
         if (FAIR) best_snr = fmax(best_snr, user_key[k]);
     }
@@ -223,15 +213,15 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
             FOR(k, USERS) {
                 int user = frame->users[k];
                 double gain = power / noise[s * USERS + user];
-                const Given *own = channel_of(problem, b, s, user) + 2 * rrh * ANTENNAS;
-                FOR(a, A) sources[k * A + a] = (Source){own + 2 * a * RRHS * ANTENNAS, (Given)sqrt(gain)};
+                const double *own = channel_of(problem, b, s, user) + 2 * rrh * ANTENNAS;
+                FOR(a, A) sources[k * A + a] = (Source){own + 2 * a * RRHS * ANTENNAS, sqrt(gain)};
                 size_t at = (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
                 if (UNROLLED_GIVEN_ERROR)
                     effective_error(problem->error + at, rf, gain, ERROR_OF(setting, r, k), lane, scratch);
             }
             FOR(m, ANTENNAS) FOR(k, ROWS) {
                 rows[m * ROWS + k].re[lane] = (float)(sources[k].row[2 * m] * sources[k].amplitude);
-                rows[m * ROWS + k].im[lane] = (float)(sources[k].row[2 * m + 1] * sources[k].amplitude) * (PLAIN ? -1 : 1);
+                rows[m * ROWS + k].im[lane] = (float)(sources[k].row[2 * m + 1] * sources[k].amplitude);
             }
             if (UNROLLED_MASKED) FOR(m, ANTENNAS) if (!has_antenna(problem, b, rrh, m))
                 FOR(k, ROWS) to_lane(rows + m * ROWS + k, lane, (dc){0, 0}, 0);
@@ -242,8 +232,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
 
 /* The rest of a setting, for all lanes at once. */
 INLINE void complete(Setting *restrict setting, Span *restrict span, Scratch scratch) {
-    if (REDUCED && PLAIN) in_own_basis(span->rows[0], span, ROWS_OF(setting, 0), scratch);
-    else if (REDUCED) FOR(r, R) reduce(span, r, setting, scratch);
+    if (REDUCED) FOR(r, R) reduce(span, r, setting, scratch);
     setting->all_cost = all(0);
     FOR(r, R) FOR(side, SIDES) setting->all_cost += on(side, setting->cost[r]);
     reset(setting, scratch);

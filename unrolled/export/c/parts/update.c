@@ -69,7 +69,7 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
         vf trust = trust_in(work, r), step = trust * own_steps[RRH_PRECODER_STEP];
         vf momentum = trust * own_steps[RRH_PRECODER_MOMENTUM];
         FOR(n, N) {
-            vf gain = PLAIN ? all(1) : vexp(trust * work->steps.stream[r][n][STREAM_GAIN]);
+            vf gain = vexp(trust * work->steps.stream[r][n][STREAM_GAIN]);
             for (int i = n * K; i < (n + 1) * K; i++) {
                 vc beam = cadd(best[i], cscale(csub(best[i], s->precoder[i]), step));
                 beam = cadd(beam, cscale(csub(s->precoder[i], s->previous[i]), momentum));
@@ -78,8 +78,8 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
             }
         }
         vf noise_mu = part->mu * vexp(own_steps[RRH_NOISE_FACTOR]);
-        if (!PLAIN) product(RIGHT_H | HERMITIAN, N, K, N, part->channel, part->channel, cost);
-        if (!PLAIN) FOR(i, N * N) cost[i] = cadd(cost[i], local_cost(part, i, noise_mu));
+        product(RIGHT_H | HERMITIAN, N, K, N, part->channel, part->channel, cost);
+        FOR(i, N * N) cost[i] = cadd(cost[i], local_cost(part, i, noise_mu));
         requantize(state->rrh + r, cost, setting->capacity[r], 1, scratch);
         PROBE("move_digital", s, OWN_BYTES);
     }

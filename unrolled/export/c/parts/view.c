@@ -20,26 +20,25 @@ INLINE vf consumption_of(const Setting *setting, const State *state, vf load) {
 }
 
 /* With many users and RRHs, this many RRHs add to the amplitudes in one pass over them. */
-#define JOINED (K >= 8 && RRHS > FEW_RRHS && R * N >= 32 && N <= 8 ? 16 / N : 1)
+#define BUNDLE (K >= 8 && RRHS > FEW_RRHS && R * N >= 32 && N <= 8 ? 16 / N : 1)
 
 static void receive(const Setting *setting, const State *state, Reception *restrict now, Scratch scratch) {
     LOCAL(vc, sent, UNROLLED_GIVEN_ERROR ? N * N : 1);
-    LOCAL(vc, precoder, JOINED * N * K);
+    LOCAL(vc, precoder, BUNDLE * N * K);
     now->consumption = consumption_of(setting, state, NOISE(now));
     if (A == 1) FOR(i, K * K) now->amplitudes[i] = CZERO; /* else `combine` gave them */
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
-        if (PLAIN) memcpy(now->channel, state->rrh->channel, sizeof now->channel);
-        else product(AS_IS, N, N, K, s->basis, state->rrh[r].channel, now->channel[r]);
-        if (A == 1 && JOINED > 1 && r < R / JOINED * JOINED) {
-            memcpy(precoder + r % JOINED * N * K, s->precoder, N * K * sizeof(vc));
-            if (r % JOINED == JOINED - 1)
-                product(LEFT_H | ADD, K, JOINED * N, K, (const vc *)now->channel + (r + 1 - JOINED) * N * K, precoder,
+        product(AS_IS, N, N, K, s->basis, state->rrh[r].channel, now->channel[r]);
+        if (A == 1 && BUNDLE > 1 && r < R / BUNDLE * BUNDLE) {
+            memcpy(precoder + r % BUNDLE * N * K, s->precoder, N * K * sizeof(vc));
+            if (r % BUNDLE == BUNDLE - 1)
+                product(LEFT_H | ADD, K, BUNDLE * N, K, (const vc *)now->channel + (r + 1 - BUNDLE) * N * K, precoder,
                         now->amplitudes);
         } else if (A == 1) product(LEFT_H | GATHER, K, N, K, now->channel[r], s->precoder, now->amplitudes);
         FOR(k, K) {
             vf sum = all(0);
-            if (!PLAIN && !CANCELS(s)) FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
+            if (!CANCELS(s)) FOR(n, N) sum += csquared(now->channel[r][n * K + k]) * s->noise[n];
             now->distortion[r][k] = sum;
         }
         if (UNROLLED_GIVEN_ERROR) covariance(s, s->precoder, sent, scratch);

@@ -48,7 +48,7 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
     LOCAL(vf, own, K);
     LOCAL(vf, shares, K);
     product(AS_IS, N, K, K, matched, plan->rows + K * K, s->precoder);
-    if (!PLAIN) product(AS_IS, N, N, K, rrh->gram, s->precoder, pushed);
+    product(AS_IS, N, N, K, rrh->gram, s->precoder, pushed);
     FOR(k, K) own[k] = all(0);
     FOR(n, N) FOR(k, K) own[k] += plan->picks[n][k] * plan->active[n];
     link_shares(setting, r, own, plan->served, shares);
@@ -56,14 +56,14 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
     FOR(k, K) {
         vf norm = all(0), amplitude = own[k] + shares[k] * leak;
         FOR(n, N) {
-            norm += cdot(s->precoder[n * K + k], (PLAIN ? s->precoder : pushed)[n * K + k]);
+            norm += cdot(s->precoder[n * K + k], pushed[n * K + k]);
             amplitude += plan->picks[n][k] * (1 - plan->active[n]) * expf(START[START_IDLE]);
         }
         amplitude *= vrsqrt(at_least(norm, 0) + (setting->floor[k] * csquared(plan->rows[(K + k) * K + k]) + TINY));
         amplitude *= SERVES(setting, r, k);
         FOR(n, N) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], amplitude);
     }
-    identity(PLAIN ? 1 : N, 1, s->basis);
+    identity(N, 1, s->basis);
     memcpy(cost, rrh->gram, sizeof rrh->gram);
     memset(s->precoder + N * K, 0, (Z_ENTRIES - N * K) * sizeof(vc));
     s->order = all(-1);
@@ -132,7 +132,7 @@ static void propose_digital(const Setting *setting, int cluster, int sample, con
         vc *filters = matched + member * N * K;
         memcpy(gram, rrh->gram, sizeof rrh->gram);
         memcpy(filters, rrh->channel, sizeof rrh->channel);
-        if (!PLAIN) solve(N, K, gram, filters, scratch);
+        solve(N, K, gram, filters, scratch);
         if (!scheduled) product(LEFT_H | HERMITIAN, K, N, K, rrh->channel, filters, plans[member].rows);
     }
     if (!scheduled) schedule(setting, cluster, sample, biases, plans, scratch);
@@ -145,8 +145,7 @@ static void propose_digital(const Setting *setting, int cluster, int sample, con
 static void propose(Setting *settings, int samples, const vf *biases, int move_rf, Analog *restrict analog,
                     State *restrict states, Scratch scratch) {
     LOCAL(Schedule, plans, MEMBERS);
-    if (GREEDY) greedy_start(settings, biases, states, scratch);
-    FOR(cluster, GREEDY ? 0 : CLUSTERS) {
+    FOR(cluster, CLUSTERS) {
         if (MOVES_RF && move_rf) propose_analog(settings, cluster, biases, plans, analog, states, scratch);
         FOR_SAMPLES(s, samples)
             propose_digital(settings + s, cluster, s, biases, MOVES_RF && S == 1, plans, states + s, scratch);
@@ -160,7 +159,7 @@ INLINE void fix_analog(const Setting *settings, Candidate *restrict job, Scratch
     LOCAL(vc, column, ANTENNAS);
     FOR(r, R) {
         Analog *own = job->analog + r;
-        if (REDUCED || PLAIN) identity(PLAIN ? 1 : N, sqrtf(N), own->rf);
+        if (REDUCED) identity(N, sqrtf(N), own->rf);
         else if (UNROLLED_GIVEN_RF) memcpy(own->rf, settings->rf[r], sizeof own->rf);
         else FOR(n, N) {
             fourier(n, 0, column);
