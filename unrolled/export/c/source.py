@@ -22,13 +22,11 @@ from unrolled.network.starts.scheduler import Scalars
 from unrolled.network.starts.scores import SCORES, SHARES
 
 _PARTS = (
-    *("simd", "arithmetic"),
-    *("memory", "algebra", "state", "span", "quantization", "combiners", "constraints", "objectives"),
-    *("view", "receivers", "perceptron", "step_sizes", "precoder", "phases", "update", "rounding", "orders"),
-    *("scores", "scheduler", "greedy", "zero_forcing", "loop", "parametrisation", "lbfgs", "units", "plain"),
-    *("wide", "finish", "warm", "budget", "search", "interface"),
+    *("simd", "compilers", "lanes", "seats", "arithmetic", "memory", "algebra", "state", "span", "quantization"),
+    *("combiners", "constraints", "objectives", "view", "receivers", "perceptron", "step_sizes", "precoder"),
+    *("phases", "update", "rounding", "orders", "scores", "scheduler", "zero_forcing", "loop", "parametrisation"),
+    *("lbfgs", "units", "wide", "finish", "warm", "efforts", "budget", "search", "interface"),
 )
-_ONLY_IF = {"plain": "PLAIN", "wide": "!PLAIN", "finish": "!PLAIN", "warm": "!PLAIN"}
 _REPORT = ("unrolled_report.h", "unrolled_report.c")
 _AXES = ("RRH", "SAMPLE", "START")
 
@@ -74,21 +72,16 @@ def _perceptrons() -> str:
     return "\n".join([defines(values), *parts])
 
 
-def _guarded(part: str, text: str) -> str:
-    return f"#if {_ONLY_IF[part]}\n{text}#endif\n" if part in _ONLY_IF else text
-
-
 @cache
 def _code() -> str:
     """What is the same in every solver."""
-    parts = {name: part(f"{name}.c") for name in _PARTS}
-    code = "\n".join(_guarded(name, text) for name, text in parts.items())
-    total = "static const size_t SCRATCH_BYTES = 0\n"
-    for name, text in parts.items():
+    texts = [part(f"{name}.c") for name in _PARTS]
+    code, total = "\n".join(texts), "static const size_t SCRATCH_BYTES = 0\n"
+    for text in texts:
         # Only a declaration at the top level of a function is counted once for certain.
         arrays = re.findall(r"^    LOCAL\((\w+), \w+, (.+)\);$", text, re.MULTILINE)
         assert len(arrays) == text.count(" LOCAL(") - text.count("#define LOCAL(")
-        total += _guarded(name, "".join(f"    + LOCAL_BYTES({kind}, {count})\n" for kind, count in arrays))
+        total += "".join(f"    + LOCAL_BYTES({kind}, {count})\n" for kind, count in arrays)
     return code.replace("/* @SCRATCH_BYTES@ */", total + ";")
 
 
