@@ -11,12 +11,14 @@ from objectives import value
 import unrolled
 
 CASES = ["paper", "low_snr", "high_snr", "thin_fronthaul", "wide_fronthaul", "one_chain", "four_chains", "energy"]
-CASES += ["uneven", "cluster", "estimated", "umi", "raytraced"]
+CASES += ["uneven", "cluster", "umi", "raytraced"]
 LARGE = ["single_antenna", "cell_free_small", "cell_free", "massive_hybrid", "massive_digital", "all_chains_energy"]
 LARGE += ["wideband"]
 WIDER = ["single_link", "fair_crowd", "max_min_exact", "multivariate_max_min", "everything"]
 LIMITS = ["coordinated", "unequal_rrhs", "pooled", "min_power", "min_power_exact", "all_limits"]
 BETWEEN = ["seven_rrhs", "nine_rrhs", "crowd_two_antennas", "fair_uneven", "one_bit"]
+REFERENCE_ON_ESTIMATED = 6.308
+"""What `method=reference` reaches on the one case that has no target for the paper's algorithm."""
 
 
 @pytest.fixture
@@ -34,8 +36,15 @@ def score(shared, command, tmp_path):
 @pytest.mark.parametrize("case", CASES)
 def test_the_shipped_network_meets_its_targets(score, case):
     instant, fast, best = (score(case, effort=effort) for effort in ("instant", "fast", "best"))
-    assert instant["feasible"] and instant.get("vs_bcd", 1) >= (1 if case == "paper" else 0.995)
-    assert fast["feasible"] and fast.get("vs_bcd", 1) >= 1 and fast["vs_best_known"] >= 0.995
+    assert instant["feasible"] and instant["vs_bcd"] >= (1 if case == "paper" else 0.995)
+    assert fast["feasible"] and fast["vs_bcd"] >= 1 and fast["vs_best_known"] >= 0.995
+    assert best["feasible"] and best["vs_best_known"] >= 0.997
+
+
+def test_the_shipped_network_meets_its_targets_on_estimated_channels(score):
+    instant, fast, best = (score("estimated", effort=effort) for effort in ("instant", "fast", "best"))
+    assert instant["feasible"] and instant["vs_best_known"] >= 0.95
+    assert fast["feasible"] and fast["mean"] >= REFERENCE_ON_ESTIMATED and fast["vs_best_known"] >= 0.995
     assert best["feasible"] and best["vs_best_known"] >= 0.997
 
 
