@@ -26,7 +26,7 @@ system:
   # the deepmimo and sionna layouts; only inspect then takes subcarriers.
   users: null                # K [4]
   rrhs: null                 # R [2]
-  antennas: null             # M per RRH [10]
+  antennas: null             # M per RRH; for a file with unequal RRHs side by side, a list [10]
   subcarriers: null          # S that share an analog stage [none]
   uplink_noise: null         # set it, even to 0, for estimated channels behind a given analog stage
 
@@ -38,6 +38,7 @@ file:
   parts: null                # what two parts are: cartesian, or magnitude and phase in degrees or radians
   shape: null                # reshape first, last axis fastest
   # The letters: b instances, k users, a their antennas, r RRHs, m antennas, s subcarriers, c real and imaginary part.
+  # Axes of one letter merge, as in mkkr. A further axis of antennas is p, since m twice means covariances.
   layout: null               # a letter per axis, such as kmb; or sionna, sionna_uplink or deepmimo
   rrhs: null                 # split the antenna axis into this many consecutive blocks
   users: null                # keep these, counted from 0

@@ -10,6 +10,8 @@ import pytest
 from scipy.io import savemat
 
 import unrolled
+from unrolled.cli import inputs
+from unrolled.cli.config import configure
 
 H = unrolled.random_channels(5, 3, 2, 4).numpy()
 BKM = H.reshape(5, 3, 8)
@@ -128,6 +130,101 @@ def test_known_sizes_find_any_order_among_few(command, array, sizes, keys):
     savemat("a.mat", {"H": array})
     lines = offered(command, "a.mat", *(f"system.{size}" for size in sizes.split()))
     assert len(lines) <= 12 and any(f"file.{keys} " in line for line in lines) and "subcarriers" not in lines[0]
+
+
+def first_reading(command, sizes):
+    """The problem that the first offered command reads, which must be one that can be solved."""
+    line = offered(command, "a.mat", "file.convention=hermitian", *(f"system.{size}" for size in sizes.split()))[0]
+    problem = inputs.read_input(configure("solve", shlex.split(line)[2:]))[0]
+    report = unrolled.evaluate(problem, unrolled.solve(problem, effort="instant"))
+    assert report.feasible.all() and (report.sum_rate > 0).all()
+    return problem
+
+
+@pytest.mark.parametrize(
+    ("shape", "sizes", "order", "expected"),
+    [
+        ((4, 2, 3, 3), "users=6 rrhs=3 antennas=4", "mkKr", (1, 6, 3, 4)),
+        ((5, 3, 2, 4, 8), "users=6 rrhs=4 antennas=8", "bkKrm", (5, 6, 4, 8)),
+        ((8, 3, 2, 5), "users=15 rrhs=2 antennas=8", "mkrK", (1, 15, 2, 8)),
+        ((2, 3, 2, 16), "users=12 antennas=16", "kKLm", (1, 12, 1, 16)),
+        ((5, 2, 3, 4), "users=5 rrhs=6 antennas=4", "krRm", (1, 5, 6, 4)),
+        ((3, 2, 4, 10), "users=3 rrhs=1 antennas=8", "kmMb", (10, 3, 1, 8)),
+        ((5, 7, 3, 8), "users=3 rrhs=1 antennas=8 subcarriers=1 user_antennas=1", "bBkm", (35, 3, 1, 8)),
+    ],
+)
+def test_axes_merge_into_the_known_sizes(command, shape, sizes, order, expected):
+    savemat("a.mat", {"H": noise(*shape)})
+    ours = "".join(letter for letter in "bBkKLrRmM" if letter in order)
+    assert np.array_equal(
+        first_reading(command, sizes).h, np.einsum(f"{order}->{ours}", noise(*shape)).reshape(expected)
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "sizes", "order", "each"),
+    [
+        ((8, 24, 10), "users=2 antennas=24", "kmb", 4),
+        ((6, 16, 50), "users=3 antennas=8 rrhs=2", "kmb", 2),
+        ((12, 9, 16), "users=3 antennas=16", "bkm", 3),
+        ((16, 8, 5), "users=4 antennas=16", "mkb", 2),
+        ((8, 16, 20), "users=2", "kmb", 4),
+    ],
+)
+def test_the_known_users_share_the_rows(command, shape, sizes, order, each):
+    savemat("a.mat", {"H": noise(*shape)})
+    problem = first_reading(command, sizes)
+    assert problem.user_antennas == each
+    assert np.array_equal(problem.h.flatten(2), np.einsum(f"{order}->bkm", noise(*shape)))
+
+
+def test_the_known_sizes_complete_a_given_layout(command):
+    np.save("a.npy", noise(8, 24, 10))
+    keys = ["file.layout=kmb", "file.convention=plain", "system.users=2", "system.antennas=12"]
+    first, second = offered(command, "a.npy", *keys)
+    assert "file.rrhs=2" in first and "system.user_antennas=4" in first and "file.users_per_instance=2" in second
+
+
+NUMBERS = noise(5, 3)
+NUMBERS[1, 2] = 0.5  # MATLAB stores such an entry as real
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"H": cells(NUMBERS)},
+        {
+            "G": cells(np.where(NUMBERS.imag, NUMBERS.astype(object), NUMBERS.real)),
+            "W": noise(5, 3),
+            "positions": np.ones((5, 3)),
+        },
+        {"H_re": cells(NUMBERS.real), "H_im": cells(NUMBERS.imag)},
+        {"link": NUMBERS.astype([("gain", object)])},
+        {"H": cells(cells(NUMBERS)[:, None])},
+    ],
+    ids=["cells", "beside others", "two parts", "structs", "nested"],
+)
+def test_single_numbers_in_cells_are_one_array(command, variables):
+    savemat("a.mat", variables)
+    assert np.array_equal(first_reading(command, "users=3 rrhs=5 antennas=1").h[0, ..., 0], NUMBERS.T)
+
+
+@pytest.mark.parametrize(("order", "more"), [("kmb", ""), ("bmk", "rrhs=3 rf_chains=4"), ("mkb", "rf_chains=8")])
+def test_unequal_rrhs_lie_side_by_side(command, order, more):
+    h = noise(10, 3, 14)
+    savemat("a.mat", {"W": noise(14, 3), "H": np.einsum(f"bkm->{order}", h)})
+    problem = first_reading(command, f"users=3 antennas=[4,8,2] {more}")
+    wired = problem.mask.any(-1)
+    assert wired.sum(-1).tolist() == [4, 8, 2] and np.array_equal(problem.h[:, :, wired], h)
+    assert not problem.h[:, :, ~wired].any()
+
+
+@pytest.mark.parametrize("precoder", [(14, 4), (12, 4)], ids=["fits neither", "fits the sizes"])
+def test_the_refusal_names_the_channel_and_not_the_precoder(command, precoder):
+    savemat("a.mat", {"F": noise(*precoder), "H": noise(4, 14), "W": noise(*precoder)})
+    text = command("inspect", "a.mat", "system.users=4", "system.rrhs=3")
+    (refusal,) = (line for line in text.splitlines() if "No reading" in line)
+    assert "'H' [4, 14] gives system.users=4, system.rrhs=3" in refusal and "system.antennas=[" in refusal
 
 
 def test_sizes_overrule_the_name_h_and_are_named_if_nothing_fits(command):

@@ -13,7 +13,7 @@ from unrolled.cli.config import Config, argument
 from unrolled.cli.summary import paper_limits
 from unrolled.errors import InputError
 from unrolled.files import parts
-from unrolled.files.guesses import SIZE_KEYS
+from unrolled.files.guesses import SIZE_KEYS, name_rank
 from unrolled.files.inspection import Inspection, Reading
 from unrolled.files.options import FileOptions
 from unrolled.files.stored import check_design_output
@@ -21,6 +21,7 @@ from unrolled.files.tree import Leaf
 
 _LISTED = 40
 _NAMES_TRIED = 20
+_OBJECTIONS = 3
 
 
 def _printable(text: str) -> str:
@@ -70,6 +71,14 @@ def _print_variables(variables: dict[str, Leaf]) -> None:
         print(f"  and {len(names) - _LISTED} more")
 
 
+def _print_objections(objections: dict[str, str], readings: list[Reading]) -> None:
+    """Why the likeliest variables have no reading, also where a less likely one, such as a precoder, has some."""
+    best = min(map(name_rank, [*objections, *(str(reading.options.name) for reading in readings)]))
+    for name in [name for name in objections if name_rank(name) == best][:_OBJECTIONS]:
+        lead = f"# No reading of {name!r}" if readings else "No reading gives a problem"
+        print("\n" + _printable(f"{lead}: {objections[name]}"))
+
+
 def _free_output(path: Path) -> str:
     """A name in this folder for the design that would cost no file."""
     suffix = ".mat" if path.suffix.lower() == ".mat" else ".npz"
@@ -103,8 +112,8 @@ def inspect(config: Config) -> None:
         print(_printable(f"{path} holds:"))
         _print_variables(file.variables)
         readings = file.readings()
+    _print_objections(file.objections, readings)
     if not readings:
-        print("\nNo reading gives a problem:", _printable(file.objections[-1]))
         return
     output = config["output"] or _free_output(path)
     for name, group in itertools.groupby(readings, lambda reading: reading.options.name):
@@ -121,7 +130,9 @@ def inspect(config: Config) -> None:
         "Take file.convention=plain if your model is y = Hx, and hermitian if it is y = h^H x.": any(
             len(reading.conventions) > 1 for reading in readings
         ),
-        "Add file.rrhs=R to split the antennas among R RRHs.": any(reading.problem.rrhs == 1 for reading in readings),
+        "Add file.rrhs=R to split the antennas among R RRHs, or list each one's as in 'system.antennas=[4,8,2]'.": any(
+            reading.problem.rrhs == 1 for reading in readings
+        ),
         "Add system.user_antennas=A if A consecutive users are the antennas of one.": all(
             reading.problem.user_antennas == 1 < reading.problem.users for reading in readings
         ),

@@ -5,7 +5,8 @@ altogether, so it counts only if it is a valid value, and either way the user is
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,18 +30,6 @@ _MASKS = (*MASKS, "connection")
 _TEXT = names("choice")
 
 
-@dataclass
-class Beside:
-    """What was found, by its name in a problem file."""
-
-    settings: dict[str, Any] = field(default_factory=dict)
-    companions: dict[str, Leaf] = field(default_factory=dict)
-    convention: str | None = None
-    seen: set[str] = field(default_factory=set)  # full names of the variables that are accounted for
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-
 def neighbours(channel: Channel) -> dict[str, tuple[str, Leaf]]:
     """The variables in the structs around the channel, with their full names. The nearest of a name counts."""
     found = {}
@@ -61,14 +50,12 @@ def _stored_antennas(channel: Channel) -> float | None:
     return float(leaf.value()) if leaf is not None and (leaf.kind, leaf.size) == ("real", 1) else None
 
 
-def user_antennas(channel: Channel, sizes: Mapping[str, int], system: Mapping[str, Any], own: bool) -> Any:
-    """How many consecutive rows are said to be one user, or None. `sizes` are the stored axes' by letter."""
+def user_antennas(channel: Channel, rows: int | None, system: Mapping[str, Any], own: bool) -> Any:
+    """How many consecutive `rows` are said to be one user, or None. There are none if the antennas have an axis."""
     if system.get("user_antennas") is not None:
         return system["user_antennas"]
     stored = _stored_antennas(channel)
-    if stored is None or own:
-        return stored
-    return stored if "a" not in sizes and stored >= 1 and stored % 1 == 0 == sizes.get("k", 1) % stored else None
+    return stored if own or (stored and rows and stored >= 1 and stored % 1 == 0 == rows % stored) else None
 
 
 def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
@@ -84,7 +71,7 @@ def _value(name: str, leaf: Leaf, arrangement: Arrangement) -> Any:
     if leaf.shape == (instances, 1) and instances not in counts:
         return value.reshape(-1, 1)
     if name in _PER_USER and value.shape[-1] == arrangement.stored_users:
-        if arrangement.group and value.ndim == 1:
+        if arrangement.dealt and value.ndim == 1:
             return arrangement.per_instance(value[None])
         return value[..., arrangement.users]
     return value
@@ -115,57 +102,14 @@ def _shown(value: Any) -> str:
     return repr(value) if isinstance(value, str) else ",".join(f"{entry:g}" for entry in np.ravel(value).tolist())
 
 
-def _take_settings(
-    found: Beside, channel: Channel, arrangement: Arrangement, given: set[str], own: bool, marked: bool
-) -> None:
-    near, taken = neighbours(channel), dict[str, str]()
-    for key in (key for key in (*system_options.STATED, *system_options.OTHER_UNITS) if key in near):
-        (name, leaf), setting = near[key], system_options.OTHER_UNITS.get(key, key)
-        found.seen.add(name)
-        if setting in given or leaf.size == 0 or (leaf.kind == "text" and not leaf.value()):
-            found.notes.append(f"system.{setting} overrides {name!r}" if setting in given else f"{name!r} is empty")
-            continue
-        if leaf.kind == "unreadable" and (own or key in _TEXT):
-            raise InputError(f"the setting {name!r} in {channel.files[0]} {leaf.fault}, or set system.{key}")
-        items = max(arrangement.shape[2:4])
-        most = arrangement.shape[0] * max(items, arrangement.stored_users) if key in _PER_ITEM else 1
-        longest = 2 * items if key in _PER_ITEM else 1
-        typical = leaf.kind == "text" if key in _TEXT else leaf.kind == "real" and leaf.size <= longest
-        mask = key in MASKS or key in _MASKS and leaf.kind == "real" and leaf.size > 1
-        if own and (marked or typical or mask or key in OPTIONAL_LIMITS):  # surely meant, so `Problem` judges it
-            value, objection = _value(key, leaf, arrangement), None
-        elif leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most and not mask):
-            value, objection = None, f"it is {leaf.kind} of shape {list(leaf.shape)}"
-        else:
-            value = _value(key, leaf, arrangement)
-            objection = _objection(key, value, arrangement)
-        if objection:
-            found.warnings.append(f"left {name!r}, which is no valid setting: {objection}; set system.{key} if need be")
-        elif setting in taken:
-            if not system_options.agree(found.settings, key, value):
-                found.warnings.append(f"left {name!r}, which differs from {taken[setting]}; set system.{key} to use it")
-        else:
-            found.settings[key], taken[setting] = value, f"{name} = {_shown(value)}"
-    if taken and own:
-        found.notes.append(f"took {', '.join(found.settings)} from the file")
-    elif taken:
-        found.warnings.append(
-            f"took {', '.join(taken.values())} from the file as settings, in linear units unless named otherwise; "
-            f"set {', '.join(f'system.{key}' for key in taken)} to confirm or change that"
-        )
-
-
 def _companion(key: str, leaf: Leaf, channel: Leaf, arrangement: Arrangement) -> Leaf | None:
     """`leaf` as one of `COMPANIONS`, read by instances, if its shape allows that."""
     instances, subcarriers, _, rrhs, antennas = arrangement.shape
     if not leaf.numeric or (key != "rf" and arrangement.covariance):
         return None
     rank = max(len(leaf.shape), len(channel.shape))
-    if (
-        key == "h_true"
-        and padded(leaf.shape, rank) == padded(channel.shape, rank)
-        and (leaf.kind == "real" or "c" not in arrangement.letters)
-    ):
+    alike = padded(leaf.shape, rank) == padded(channel.shape, rank)
+    if key == "h_true" and alike and (leaf.kind == "real" or "c" not in arrangement.letters):
         whole = _with_shape(leaf, channel.shape)
         return replace(leaf, read=lambda index: arrangement.read(whole, index[0].start, index[0].stop))
     rows = np.arange(arrangement.stored_users * arrangement.user_antennas).reshape(arrangement.stored_users, -1)
@@ -174,7 +118,7 @@ def _companion(key: str, leaf: Leaf, channel: Leaf, arrangement: Arrangement) ->
     if key == "rf":
         shapes = [(instances, rrhs, antennas, padded(leaf.shape, 4)[3])]
     shape = next((shape for shape in shapes if padded(leaf.shape, len(shape)) == shape), None)
-    if shape is None or (arrangement.group and key != "rf"):
+    if shape is None or (arrangement.dealt and key != "rf"):
         return None
     whole = _with_shape(leaf, shape if key == "rf" else shapes[0])
     kept = rows[arrangement.users].ravel()
@@ -191,42 +135,82 @@ def _with_shape(leaf: Leaf, shape: tuple[int, ...]) -> Leaf:
     return replace(leaf, shape=shape, read=read)
 
 
-def _take_companions(
-    found: Beside, near: Mapping[str, tuple[str, Leaf]], channel: Leaf, arrangement: Arrangement, own: bool
-) -> None:
-    for key in (key for key in COMPANIONS if key in near):
-        name, leaf = near[key]
-        found.seen.add(name)
-        companion = _companion(key, leaf, channel, arrangement)
-        if companion is not None and (own or key != "error" or "rf" in found.companions):
-            found.companions[key] = companion
-            found.notes.append(f"took {key} from {name!r}")
-        elif own and (leaf.kind == "unreadable" or (leaf.numeric and len(leaf.shape) > 2)):
-            problem = leaf.fault or f"has shape {list(leaf.shape)}, which does not fit the channel as it is read"
-            raise InputError(f"{name!r} {problem}; mend it, or leave out file.rrhs and file.users_per_instance")
-        elif leaf.size:
-            found.warnings.append(
-                f"left {name!r} {list(leaf.shape)}, which does not fit the channel as a problem file's {key} would; "
-                "check file.layout if it is one"
-            )
-    if "rf" in found.companions:
-        found.settings.setdefault("rf_chains", found.companions["rf"].shape[3])
-
-
-def find_beside(
-    channel: Channel, leaf: Leaf, arrangement: Arrangement, system: Mapping[str, Any], own: bool, marked: bool
-) -> Beside:
-    """What lies beside `channel`, whose array is `leaf`.
+class Beside:
+    """What lies beside `channel`, whose array is `leaf`, by its name in a problem file.
 
     `own` says that the file is a problem file, and `marked` that the package wrote it.
     """
-    found, near = Beside(), neighbours(channel)
-    _take_settings(found, channel, arrangement, system_options.settled(system), own, marked)
-    _take_companions(found, near, leaf, arrangement, own)
-    if "convention" in near and near["convention"][1].kind == "text" and near["convention"][1].value() in CONVENTIONS:
-        found.seen.add(near["convention"][0])
-        found.convention = near["convention"][1].value()
-    return found
+
+    def __init__(
+        self, channel: Channel, leaf: Leaf, arrangement: Arrangement, system: Mapping[str, Any], own: bool, marked: bool
+    ) -> None:
+        self.near, self.settings, self.companions = neighbours(channel), dict[str, Any](), dict[str, Leaf]()
+        self.seen = set[str]()  # full names of the variables that are accounted for
+        self.notes, self.warnings = list[str](), list[str]()
+        self._take_settings(channel.files[0], arrangement, system_options.settled(system), own, marked)
+        self._take_companions(leaf, arrangement, own)
+        self.convention: str | None = None
+        if (near := self.near.get("convention")) and near[1].kind == "text" and near[1].value() in CONVENTIONS:
+            self.seen.add(near[0])
+            self.convention = near[1].value()
+
+    def _take_settings(self, path: Path, arrangement: Arrangement, given: set[str], own: bool, marked: bool) -> None:
+        taken = dict[str, str]()
+        for key in (key for key in (*system_options.STATED, *system_options.OTHER_UNITS) if key in self.near):
+            (name, leaf), setting = self.near[key], system_options.OTHER_UNITS.get(key, key)
+            self.seen.add(name)
+            if setting in given or leaf.size == 0 or (leaf.kind == "text" and not leaf.value()):
+                self.notes.append(f"system.{setting} overrides {name!r}" if setting in given else f"{name!r} is empty")
+                continue
+            if leaf.kind == "unreadable" and (own or key in _TEXT):
+                raise InputError(f"the setting {name!r} in {path} {leaf.fault}, or set system.{key}")
+            items = max(arrangement.shape[2:4])
+            most = arrangement.shape[0] * max(items, arrangement.stored_users) if key in _PER_ITEM else 1
+            longest = 2 * items if key in _PER_ITEM else 1
+            typical = leaf.kind == "text" if key in _TEXT else leaf.kind == "real" and leaf.size <= longest
+            mask = key in MASKS or key in _MASKS and leaf.kind == "real" and leaf.size > 1
+            if own and (marked or typical or mask or key in OPTIONAL_LIMITS):  # surely meant, so `Problem` judges it
+                value, objection = _value(key, leaf, arrangement), None
+            elif leaf.kind in ("complex", "unreadable") or (leaf.kind == "real" and leaf.size > most and not mask):
+                value, objection = None, f"it is {leaf.kind} of shape {list(leaf.shape)}"
+            else:
+                value = _value(key, leaf, arrangement)
+                objection = _objection(key, value, arrangement)
+            if objection:
+                text = f"which is no valid setting: {objection}; set system.{key} if need be"
+                self.warnings.append(f"left {name!r}, {text}")
+            elif setting in taken:
+                if not system_options.agree(self.settings, key, value):
+                    text = f"which differs from {taken[setting]}; set system.{key} to use it"
+                    self.warnings.append(f"left {name!r}, {text}")
+            else:
+                self.settings[key], taken[setting] = value, f"{name} = {_shown(value)}"
+        if taken and own:
+            self.notes.append(f"took {', '.join(self.settings)} from the file")
+        elif taken:
+            self.warnings.append(
+                f"took {', '.join(taken.values())} from the file as settings, in linear units unless named otherwise; "
+                f"set {', '.join(f'system.{key}' for key in taken)} to confirm or change that"
+            )
+
+    def _take_companions(self, channel: Leaf, arrangement: Arrangement, own: bool) -> None:
+        for key in (key for key in COMPANIONS if key in self.near):
+            name, leaf = self.near[key]
+            self.seen.add(name)
+            companion = _companion(key, leaf, channel, arrangement)
+            if companion is not None and (own or key != "error" or "rf" in self.companions):
+                self.companions[key] = companion
+                self.notes.append(f"took {key} from {name!r}")
+            elif own and (leaf.kind == "unreadable" or (leaf.numeric and len(leaf.shape) > 2)):
+                problem = leaf.fault or f"has shape {list(leaf.shape)}, which does not fit the channel as it is read"
+                raise InputError(f"{name!r} {problem}; mend it, or leave out file.rrhs and file.users_per_instance")
+            elif leaf.size:
+                self.warnings.append(
+                    f"left {name!r} {list(leaf.shape)}, which does not fit the channel as a problem file's {key} "
+                    "would; check file.layout if it is one"
+                )
+        if "rf" in self.companions:
+            self.settings.setdefault("rf_chains", self.companions["rf"].shape[3])
 
 
 def native_layout(channel: Channel, marked: bool, system: Mapping[str, Any]) -> str | None:

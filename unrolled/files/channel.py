@@ -26,17 +26,29 @@ class Channel:
     leaf: Leaf
     selection: variables.Selection
     used: frozenset[str]  # the full names of the variables in it
-    files: tuple[Path, ...]
+    files: tuple[Path, Path]  # those of the first and of any second part
     joined: bool  # whether it was stored as two real arrays
 
 
-def candidates(found: dict[str, Leaf]) -> dict[str, Leaf]:
+def arrays_of(tree: dict[str, Any], path: Path) -> dict[str, Leaf]:
+    """The variables of several numbers. A cell array of single numbers is one, as `H{:}`."""
+    numeric = {name: leaf for name, leaf in leaves(tree) if leaf.numeric}
+    single = {name: leaf for name, leaf in numeric.items() if leaf.size == 1 and _CELL.search(name)}
+    return {name: leaf for name, leaf in numeric.items() if leaf.size > 1} | groups(tree, single, path)
+
+
+def candidates(arrays: dict[str, Leaf]) -> dict[str, Leaf]:
     """The complex arrays, and the real ones that have a twin."""
-    arrays = {name: leaf for name, leaf in found.items() if leaf.numeric and leaf.size > 1}
     whole = any(leaf.kind == "complex" for leaf in arrays.values())
     # Beside a complex array, magnitudes and phases mostly describe it or its paths.
     firsts = [name for name, (_, form) in parts.twin_names(arrays).items() if not (whole and form.polar)]
     return {name: leaf for name, leaf in arrays.items() if leaf.kind == "complex" or name in firsts}
+
+
+def _foremost(arrays: dict[str, Leaf]) -> dict[str, Leaf]:
+    """Cells of single numbers mostly hold parameters, so they rival other arrays only by a likelier name."""
+    best = min(arrays, key=lambda name: (name_rank(name), arrays[name].stacked), default="")
+    return {name: leaf for name, leaf in arrays.items() if arrays[best].stacked or not leaf.stacked}
 
 
 def groups(tree: dict[str, Any], arrays: dict[str, Leaf], path: Path) -> dict[str, Leaf]:
@@ -56,10 +68,9 @@ def groups(tree: dict[str, Any], arrays: dict[str, Leaf], path: Path) -> dict[st
 
 def only_channel(tree: dict[str, Any], path: Path) -> str:
     """The one variable that can be the channel. Anything else is for the user to decide."""
-    found = dict(leaves(tree))
-    likely = candidates(found)
-    numeric = {name: leaf for name, leaf in found.items() if leaf.numeric}
-    arrays = {name: leaf for name, leaf in numeric.items() if leaf.size > 1 and "@" not in name} or numeric
+    found, arrays = dict(leaves(tree)), arrays_of(tree, path)
+    likely, numeric = _foremost(candidates(arrays)), {name: leaf for name, leaf in found.items() if leaf.numeric}
+    arrays = _foremost({name: leaf for name, leaf in arrays.items() if "@" not in name}) or numeric
     faults = [f"{name!r} {leaf.fault}" for name, leaf in found.items() if leaf.kind == "unreadable"]
     if len(likely) == 1 or (len(arrays) == 1 and not faults):
         return next(iter(likely or arrays))
@@ -86,58 +97,38 @@ def _with_twins(tree: dict[str, Any], selection: variables.Selection, how: str |
     """`selection` as one array, each part joined with its twin if it has one, and the twins' names."""
     shapes = {leaf.shape for _, leaf in selection.parts if leaf.kind == "real"}
     found = {name: leaf for name, leaf in leaves(tree) if leaf.shape in shapes} if shapes else {}
-    seconds, joined, names = parts.twin_names(found), [], []
-    for name, leaf in selection.parts:
+    seconds, joined = parts.twin_names(found), list(selection.parts)
+    names = [seconds[name][0] for name, _ in joined if name in seconds]
+    for at, (name, leaf) in enumerate(selection.parts):
         if name in seconds:
-            other, form = seconds[name]
-            leaf = parts.joined(leaf, found[other], parts.given_form(how, form))
-            names.append(other)
-        joined.append((name, leaf))
+            (other, form), source = seconds[name], repr(names[0]) + " and its like" * (len(names) > 1)
+            joined[at] = name, parts.joined(leaf, found[other], parts.given_form(how, form), source)
     return variables.stack(replace(selection, parts=joined)), names
-
-
-def _noted(leaf: Leaf, source: str, polar: bool) -> Leaf:
-    return replace(leaf, notes=(*leaf.notes, f"{'phase' if polar else 'imaginary part'} from {source}"))
-
-
-def _named_form(first: str, second: str) -> Form:
-    return next((pair.form for pair in twins.pairs([first, second]) if pair.first == 0), Form())
 
 
 def find_channel(tree: dict[str, Any], name: str, path: Path, options: FileOptions, stack: ExitStack) -> Channel:
     """The array `name` with its second part, wherever that is."""
-    selection = variables.select(tree, name, path)
-    first, used, files = selection.parts[0][0], {part for part, _ in selection.parts}, [path]
+    selection, source = variables.select(tree, name, path), str(options.imag)
+    names, second, other = [part for part, _ in selection.parts], None, path
     if options.imag is None:
         leaf, seconds = _with_twins(tree, selection, options.parts)
     else:
-        leaf, seconds = variables.stack(selection), []
-    if seconds:
-        form = parts.given_form(options.parts, _named_form(first, seconds[0]))
-        leaf = _noted(leaf, repr(seconds[0]) + " and its like" * (len(seconds) > 1), form.polar)
-    second = None
-    if options.imag is not None:
-        source = str(options.imag)
-        second, other = parts.second_part(tree, source, first, path, stack)
+        leaf, (second, other) = variables.stack(selection), parts.second_part(tree, source, names[0], path, stack)
         if (leaf.shape, leaf.kind, second.kind) != (second.shape, "real", "real"):
             raise InputError(f"{name!r} and {source!r} are not real arrays of one shape; mend file.imag")
-        if other == path:
-            seconds = [part for part, _ in variables.select(tree, source, path).parts]
-    elif leaf.kind == "real" and (beside := parts.twin_file(path)):
+        seconds = [part for part, _ in variables.select(tree, source, path).parts] if other == path else []
+    if second is None and leaf.kind == "real" and (beside := parts.twin_file(path)):
         with suppress(InputError):
-            found = parts.in_file(beside, "", first, stack)
+            found = parts.in_file(beside, "", names[0], stack)
             if (found.shape, found.kind) == (leaf.shape, "real"):
                 second, other, source = found, beside, str(beside)
                 text = f"took the second part of {name!r} from {beside}, going by its name; set file.imag to confirm"
                 leaf = replace(leaf, doubts=(*leaf.doubts, Doubt(text, "imag")))
     if second is not None:
-        named = _named_form(first, seconds[0]) if seconds else _named_form(path.stem, other.stem)
-        form = parts.given_form(options.parts, named)
-        leaf = _noted(parts.joined(leaf, second, form), repr(source), form.polar)
-        files.append(other)
-    return Channel(
-        name, leaf, selection, frozenset({*used, *seconds}), tuple(files), bool(seconds) or second is not None
-    )
+        pairs = twins.pairs([names[0], seconds[0]] if seconds else [path.stem, other.stem])
+        named = next((pair.form for pair in pairs if pair.first == 0), Form())
+        leaf = parts.joined(leaf, second, parts.given_form(options.parts, named), repr(source))
+    return Channel(name, leaf, selection, frozenset(names + seconds), (path, other), bool(seconds or second))
 
 
 def reshaped(channel: Channel, shape: Any, layout: str | None) -> tuple[Leaf, str | None]:

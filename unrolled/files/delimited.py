@@ -11,12 +11,7 @@ from unrolled.files.numerals import joined_pairs
 from unrolled.files.table import Line, parse_table
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _UNMARKED = ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
 _ASCII, _SAMPLE_BYTES = re.compile(r"[\t\r\n -~]"), 2**16
 _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1)}
@@ -30,8 +25,8 @@ def _ascii_share(raw: bytes, encoding: str) -> float:
 
 
 def _decoded(raw: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if raw.startswith(marks):
             return raw.decode(encoding, errors="replace")
     if b"\0" not in raw:
         # Numbers are ASCII in every code page, so a wrong guess can only garble a title.

@@ -1,7 +1,6 @@
 """What a file holds, and the ways in which it can plausibly be read."""
 
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,12 +12,12 @@ import numpy as np
 from unrolled.errors import InputError
 from unrolled.files import beside, channel, guesses, leftovers, parts, system_options
 from unrolled.files.containers import open_tree
-from unrolled.files.layout import axes_of, ranked
+from unrolled.files.layout import ranked
 from unrolled.files.marks import check_format, marked_kind
 from unrolled.files.options import CONVENTIONS, FileOptions
 from unrolled.files.source import ProblemFile, default_variable
 from unrolled.files.tree import Leaf, leaves
-from unrolled.system import advice, checks
+from unrolled.system import advice
 from unrolled.system.problem import Problem
 
 _MOST, _MOST_VARIABLES = 6, 4
@@ -61,61 +60,58 @@ class Inspection:
         self.system = {name: value for name, value in system.items() if value is not None and name != "subcarriers"}
         self.chooses_users = bool(options.users or options.users_per_instance)
         stored = {"rrhs": system.get("rrhs") or options.rrhs} | ({"users": None} if self.chooses_users else {})
+        self.asked = ", ".join(f"system.{key}={system[key]}" for key in guesses.SIZE_KEYS.values() if system.get(key))
         self.tree = open_tree(path, stack)
         self.variables = dict(leaves(self.tree))
         self.known, self.stated = guesses.known_sizes({**system, **stored}), leftovers.stated_sizes(self.variables)
         self._channel = partial(channel.find_channel, self.tree, path=path, options=options, stack=stack)
-        self.objections, self.untried = list[str](), list[str]()  # the second holds further possible channels
+        self.objections = dict[str, str]()  # why each variable that was tried has no reading
+        self.untried = [options.name] if options.name else self._names()
 
     def _names(self) -> list[str]:
-        """The values of `file.variable` to try."""
-        if self.options.name:
-            return [self.options.name]
+        """The values of `file.variable` to try, the likeliest first."""
+        arrays = channel.arrays_of(self.tree, self.path)
+        likely = channel.candidates(arrays)
         try:
             default = [default_variable(self.tree, self.path)]
         except InputError as error:
-            default = []
-            self.objections.append(str(error))
-        likely = channel.candidates(self.variables)
-        if not likely and not default:
-            likely = {name: leaf for name, leaf in self.variables.items() if _may_be_channel(name, leaf)}
-        if default and (len(likely) < 2 or marked_kind(self.tree) or "h_true" in likely or "rf" in likely):
+            default, likely = [], likely or {name: leaf for name, leaf in arrays.items() if _may_be_channel(name, leaf)}
+            self.objections |= {} if likely else {"": str(error)}
+        if default and (marked_kind(self.tree) or "h_true" in likely or "rf" in likely):
             return default
         stacks = channel.groups(self.tree, likely, self.path)
         inside = {part for name in stacks if "{:}" in name for part in self._channel(name).used}
         others = sorted([*stacks, *(name for name in likely if name not in inside)], key=guesses.name_rank)
         return list(dict.fromkeys([*default, *others]))
 
-    def _choices(self, found: channel.Channel, options: FileOptions) -> list[FileOptions]:
-        """`options` with each likely layout and shape."""
+    def _choices(self, found: channel.Channel) -> list[dict[str, Any]]:
+        """The keys of each likely reading: a layout, and those that make it give the known sizes."""
+        given, sizes = self.options.layout, (self.known, self.stated)
         native = beside.native_layout(found, marked := marked_kind(self.tree) is not None, self.system)
-        leaf = channel.reshaped(found, options.shape, options.layout)[0]
-        fits = native and (marked or guesses.fitted(guesses.sizes_of(native, leaf.shape), self.known) is not None)
-        if options.layout or fits:
-            return [options]
-        squares = ranked(leaf, self.known, self.stated, square=True)
-        scored = [(score, layout, options.shape) for score, layout in squares if _is_hermitian(leaf, layout)]
-        shapes = [(leaf, options.shape), *((each, list(each.shape)) for each in guesses.with_part_axis(leaf).values())]
-        for each, shape in [] if scored else shapes:
-            orders = ranked(each, self.known, self.stated, found.name)
-            scored += [(score, layout, shape) for score, layout in orders if each is leaf or "c" in layout]
-        scored.sort(key=lambda entry: entry[0])
-        kept = [entry for entry in scored if entry[0] < scored[0][0] + (_MARGIN_WITH_SIZES if self.known else _MARGIN)]
-        sizes = ", ".join(f"system.{guesses.SIZE_KEYS[letter]}={count}" for letter, count in self.known.items())
-        if sizes and not kept:
-            raise InputError(f"no order of the axes of {found.name!r} {list(leaf.shape)} gives {sizes}; check those")
-        return [replace(options, layout=layout, shape=shape) for _, layout, shape in kept] or [options]
+        leaf, layout = channel.reshaped(found, self.options.shape, given and given.lower())
+        if native and not given and (marked or {} in guesses.fits(guesses.sizes_of(native, leaf.shape), self.known)):
+            return [{}]
+        if layout:
+            ways = ranked(leaf, *sizes, found.name, layout) or [(0, {})]
+        elif not (ways := [way for way in ranked(leaf, *sizes, square=True) if _is_hermitian(leaf, way[1]["layout"])]):
+            ways = ranked(leaf, *sizes, found.name)
+            for each in guesses.with_part_axis(leaf).values():
+                split = ranked(each, *sizes, found.name)
+                ways += [(score, keys | {"shape": list(each.shape)}) for score, keys in split if "c" in keys["layout"]]
+        if self.asked and not ways:
+            raise InputError(
+                f"no order of the axes of {found.name!r} {list(leaf.shape)} gives {self.asked}; check those, "
+                "and for RRHs of unequal size list each one's antennas, as in 'system.antennas=[4,8,2]'"
+            )
+        ways.sort(key=lambda way: way[0])
+        margin = _MARGIN_WITH_SIZES if self.known else _MARGIN
+        return [keys for score, keys in ways if score < ways[0][0] + margin] or [{}]
 
-    def _reading(self, found: channel.Channel, options: FileOptions) -> Reading:
-        """`options` with the further keys that the file needs."""
-        system, remarks = dict(self.system), []
-        if options.layout != self.options.layout:
-            leaf = channel.reshaped(found, options.shape, None)[0]
-            size = guesses.sizes_of(axes_of(options.layout, leaf, found.name, self.known).letters, leaf.shape)
-            needed: dict[str, Any] = guesses.fitted(size, self.known) or {}
-            if size["k"] * size["a"] > checks.SIZE_LIMITS["users"] and not self.chooses_users:
-                needed.setdefault("users_per_instance", system_options.PAPER_SIZES["users"])
-            options = replace(options, **needed)
+    def _reading(self, options: FileOptions, keys: dict[str, Any]) -> Reading:
+        """`options` with `keys`, and with the further ones that the file needs."""
+        system = self.system | ({"user_antennas": keys.pop("user_antennas")} if "user_antennas" in keys else {})
+        keys |= {"users_per_instance": options.users_per_instance} if self.chooses_users else {}
+        options, remarks = replace(options, **keys), []
         file = ProblemFile(self.path, self.stack, options, system, self.tree)
         if file.sizes["antennas"] == 1 and "rf_chains" not in {*system, *file.beside.settings}:
             system["rf_chains"] = 1
@@ -123,11 +119,11 @@ class Inspection:
         problem, instances = file.preview(_PREVIEW), len(file) if options.skip_nan else file.instances
         if units := advice.about_units(problem, system_options.UNITS_REMEDY):
             extra = {} if file.settled & {"power", "noise"} else self._units(problem)
-            keys = " and ".join(f"system.{key}" for key in extra)
-            remarks.append(f"the gains do not fit the default power and noise; put your own {keys}" if extra else units)
+            own = " and ".join(f"system.{key}" for key in extra)
+            remarks.append(f"the gains do not fit the default power and noise; put your own {own}" if extra else units)
             system |= extra
         real = not problem.h.imag.any()
-        ways, used = guesses.with_part_axis(found.leaf), (file.leaf.shape, file.axes.letters.find("c"))
+        ways, used = guesses.with_part_axis(file.channel.leaf), (file.leaf.shape, file.arrangement.letters.find("c"))
         remarks += [how for how, each in ways.items() if (each.shape, each.axes.find("c")) == used]
         remarks += ["this reads it as a real channel"] * real + file.assumptions()
         # A matrix with a row for each user mostly stands for y = Hx.
@@ -144,26 +140,30 @@ class Inspection:
         sizes = problem.h.abs()
         return {"noise": float(f"{float(sizes[sizes > 0].median()) ** 2:.0e}")}
 
-    def _readings_of(self, name: str) -> Iterator[Reading]:
-        found = self._channel(name)
+    def _readings_of(self, name: str) -> list[Reading]:
+        """The likeliest readings of one variable. If all of them fail, the error is that of the first."""
+        check_format(self.tree, self.path, "problem")
+        found, readings, errors = self._channel(name), list[Reading](), []
         gaps = not np.isfinite(parts.sample(found.leaf)).all()
         given = replace(self.options, variable=name, skip_nan=self.options.skip_nan or gaps)
-        for options in self._choices(found, given)[: 3 * _MOST]:
+        for keys in self._choices(found)[: 3 * _MOST]:
             try:
-                yield self._reading(found, options)
+                if len(readings) < _MOST:
+                    readings.append(self._reading(given, keys))
             except InputError as error:
-                self.objections.append(str(error))
+                errors.append(error)
+        if not readings:
+            raise errors[0]
+        return readings
 
     def readings(self) -> list[Reading]:
-        """The few likeliest readings, by variable. Those that fail go to `objections`."""
-        found, self.untried = list[list[Reading]](), self._names()
+        """The few likeliest readings, by variable. Variables without one go to `objections`."""
+        found = list[list[Reading]]()
         while self.untried and len(found) < _MOST_VARIABLES:
-            name = self.untried.pop(0)
             try:
-                check_format(self.tree, self.path, "problem")
-                found += filter(None, [list(itertools.islice(self._readings_of(name), _MOST))])
+                found.append(self._readings_of(name := self.untried.pop(0)))
             except InputError as error:
-                self.objections.append(str(error))
+                self.objections[name] = str(error)
         # Each variable gets one reading, and those with the likeliest names share the rest.
         ranks = [guesses.name_rank(str(each[0].options.name)) for each in found]
         share = max(2, (_MOST - len(found)) // ranks.count(min(ranks)) + 1) if found else 0

@@ -74,27 +74,26 @@ def _settings(words: Mapping[str, str], left: Mapping[str, Leaf], settled: set[s
 
 def _user_antennas(words: Mapping[str, str], left: Mapping[str, Leaf], axes: Arrangement) -> Iterator[str]:
     for name in _called(_USER_ANTENNAS, words):
-        if (left[name].kind, left[name].size) == ("real", 1):
-            count = float(left[name].value())
-            if count > 1 and (count in axes.stored or axes.stored_users % count == 0):
-                yield (
-                    f"left {name!r} ({count:g}) and gave each user one antenna; if they have more, put a in "
-                    "file.layout or set system.user_antennas"
-                )
+        count = float(left[name].value()) if (left[name].kind, left[name].size) == ("real", 1) else 1
+        if count > 1 and (count in axes.stored or axes.stored_users % count == 0):
+            yield (
+                f"left {name!r} ({count:g}) and gave each user one antenna; if they have more, put a in "
+                "file.layout or set system.user_antennas"
+            )
 
 
 def _paths(channel: Channel, words: Mapping[str, str], left: Mapping[str, Leaf], axes: Arrangement) -> Iterator[str]:
     delays = [name for name, leaf in left.items() if _DELAYS.search(words[name]) and leaf.kind == "real"]
     called = bool(_PATHS.search(_last_words(channel.name)))
     remedy = "save the frequency response, the sum over paths of a exp(-2j pi f tau), and set file.variable to that"
-    matching = [name for name in delays if len(left[name].shape) > 2 and left[name].shape[-1] == axes.size("t") > 1]
+    matching = [name for name in delays if len(left[name].shape) > 2 and left[name].shape[-1] == axes.size["t"] > 1]
     if matching and called:
         raise InputError(f"{channel.name!r} holds the coefficients of paths whose delays are {matching[0]!r}; {remedy}")
     # The delays of this channel's paths have only axes that it has too, and among them that of the paths.
-    long, paths = {n: Counter(x for x in left[n].shape if x > 1) for n in delays}, set(map(axes.size, "bts"))
+    long, paths = {n: Counter(x for x in left[n].shape if x > 1) for n in delays}, {axes.size[c] for c in "bts"}
     if delays := [name for name in delays if long[name] <= Counter(axes.stored) and paths & set(long[name])]:
         yield f"left {_some(delays)}, which look like path delays; if {channel.name!r} has an axis of paths, {remedy}"
-    elif called and (axes.size("t") > 1 or (_last_words(channel.name) != "a" and max(axes.shape[:2]) > 1)):
+    elif called and (axes.size["t"] > 1 or (_last_words(channel.name) != "a" and max(axes.shape[:2]) > 1)):
         yield f"{channel.name!r} is named like path coefficients; if it has an axis of paths or taps, {remedy}"
 
 
@@ -114,7 +113,8 @@ def warnings_about(
         )
     for letter, count in stated_sizes(left).items():
         read = arrangement.shape["bskrm".index(letter)]
-        if count not in (read, arrangement.size(letter)) and (count in arrangement.stored or letter == "r"):
+        own = [length for c, length in zip(arrangement.letters, arrangement.stored, strict=True) if c == letter]
+        if count not in (read, arrangement.size[letter], *own) and (count in arrangement.stored or letter == "r"):
             yield (
                 f"the file speaks of {count} {LETTERS[letter]} and {channel.name!r} was read with {read}; "
                 "check file.layout and file.rrhs"

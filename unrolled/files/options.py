@@ -33,6 +33,10 @@ class FileOptions:
             raise InputError(
                 f"file.parts is {self.parts!r}; set it to cartesian, or for magnitude and phase to degrees or radians"
             )
+        if self.users is not None and not (isinstance(self.users, list | tuple) and self.users):
+            raise InputError(f"file.users is {self.users!r}; list them, counted from 0, as in 'file.users=[0,1,2,3]'")
+        if isinstance(self.rrhs, list | tuple):
+            raise InputError("file.rrhs counts the RRHs; list each one's antennas as in 'system.antennas=[4,8,2]'")
         if not isinstance(self.skip_nan, bool):
             raise InputError(f"file.skip_nan is {self.skip_nan!r}; set it to true or false")
 

@@ -46,8 +46,8 @@ def combine(first: np.ndarray, second: np.ndarray, form: Form) -> np.ndarray:
         return (10 ** (first / 20) if form.decibels else first) * np.exp(1j * angle)
 
 
-def joined(first: Leaf, second: Leaf, form: Form) -> Leaf:
-    """Two real arrays of one shape as a complex one."""
+def joined(first: Leaf, second: Leaf, form: Form, source: str) -> Leaf:
+    """Two real arrays of one shape as a complex one. `source` says where the second is from."""
     doubts = first.doubts
     if form.polar and not form.angle:
         form = form._replace(angle="degrees" if (np.abs(sample(second)) > 2 * math.pi + 1e-3).any() else "radians")
@@ -57,6 +57,7 @@ def joined(first: Leaf, second: Leaf, form: Form) -> Leaf:
         first,
         kind="complex",
         read=lambda index: combine(first.read(index), second.read(index), form),
+        notes=(*first.notes, f"{'phase' if form.polar else 'imaginary part'} from {source}"),
         doubts=doubts,
         fault=first.fault or second.fault,
     )

@@ -1,6 +1,7 @@
 """A file as a problem that is read a slice at a time, with an account of how it was read."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from functools import cached_property
@@ -11,13 +12,14 @@ import numpy as np
 
 from unrolled.channels.one_ring import draw_channels
 from unrolled.errors import InputError
-from unrolled.files import beside, guesses, leftovers, system_options
+from unrolled.files import beside, guesses, leftovers
 from unrolled.files.arrangement import Arrangement
 from unrolled.files.channel import find_channel, only_channel, reshaped
 from unrolled.files.containers import open_tree
 from unrolled.files.layout import NAMED, axes_of
 from unrolled.files.marks import check_format, marked_kind
 from unrolled.files.options import CONVENTIONS, FileOptions
+from unrolled.files.system_options import UNITS_REMEDY, listed_antennas, resolve_system, settled
 from unrolled.files.tree import Leaf, leaves, listing
 from unrolled.system import advice, checks
 from unrolled.system.fields import FIELDS
@@ -48,16 +50,11 @@ class _Survey(NamedTuple):
 def default_variable(tree: dict[str, Any], path: Path) -> str:
     """A problem file's channel, or else the only variable that can be one."""
     for name, layouts in beside.OWN_LAYOUTS.items():
-        leaf = tree.get(name)
-        if not isinstance(leaf, Leaf):
-            continue
-        # MATLAB may have dropped axes.
-        if (
-            len(leaf.shape) in map(len, layouts)
-            or marked_kind(tree)
-            or (leaf.kind == "complex" and tree.keys() & {"rf", "rf_chains"})
-        ):
-            return name
+        if isinstance(leaf := tree.get(name), Leaf):
+            # The variables beside it tell a problem file from which MATLAB has dropped axes.
+            told = marked_kind(tree) or (leaf.kind == "complex" and tree.keys() & {"rf", "rf_chains"})
+            if told or len(leaf.shape) in map(len, layouts):
+                return name
     return only_channel(tree, path)
 
 
@@ -84,11 +81,11 @@ class ProblemFile:
         marked = marked_kind(self.tree) is not None
         native = None if options.shape else beside.native_layout(self.channel, marked, system)
         self.own = native is not None and layout in (None, native)
-        self.axes = axes_of(layout or native, self.leaf, self.name, guesses.known_sizes(system))
-        self.layout = layout or native or self.axes.letters.replace("_", "")
-        stored = dict(zip(self.axes.letters, self.leaf.shape, strict=True))
-        each = beside.user_antennas(self.channel, stored, system, self.own)
-        self.arrangement = Arrangement.of(self.leaf, self.name, self.axes.letters, options, each)
+        letters, self._doubts = axes_of(layout or native, self.leaf, self.name, guesses.known_sizes(system))
+        self.layout = layout or native or letters.replace("_", "")
+        rows = None if "a" in letters else guesses.sizes_of(letters, self.leaf.shape)["k"]
+        each, listed = beside.user_antennas(self.channel, rows, system, self.own), listed_antennas(system)
+        self.arrangement = Arrangement(self.leaf, self.name, letters, options, each, listed)
 
         self.instances, self.subcarriers, users, rrhs, antennas = self.arrangement.shape
         if self.arrangement.covariance:
@@ -96,12 +93,15 @@ class ProblemFile:
         self.sizes = {"users": users, "rrhs": rrhs, "antennas": antennas}
         each = self.arrangement.user_antennas
         checks.check_sizes(rf_chains=1, subcarriers=self.subcarriers, **self.sizes | {"users": users * each})
-        self.beside = beside.find_beside(self.channel, self.leaf, self.arrangement, system, self.own, marked)
-        self.settings = system_options.resolve_system(system, self.beside.settings, self.sizes)
-        self.settings.setdefault("user_antennas", each)
-        if "connection" in self.settings and np.array_equal(self.settings["rf_chains"], 1):
+        self.beside = beside.Beside(self.channel, self.leaf, self.arrangement, system, self.own, marked)
+        given = {**system, "antennas": max(listed)} if listed else system
+        self.settings = resolve_system(given, {"user_antennas": each, **self.beside.settings}, self.sizes)
+        connection, chains = self.settings.get("connection", "full"), self.settings["rf_chains"]
+        if np.array_equal(chains, 1):
             # Only with all its axes does a mask show whether it must be sliced with the instances.
-            self.settings["connection"] = self.arrangement.wiring(self.settings["connection"])
+            connection = self.settings["connection"] = self.arrangement.wiring(connection)
+        if len(set(listed)) > 1:
+            self.settings["connection"] = self.arrangement.unequal_wiring(connection, chains)
         stated = options.convention or self.beside.convention or ("plain" if layout in NAMED else None)
         self.convention = stated or "hermitian"
         ours = self.name in beside.OWN_LAYOUTS and (marked or (self.own and layout is None))
@@ -110,7 +110,7 @@ class ProblemFile:
         self._found = dict(leaves(self.tree))
         accounted = {*self.channel.used, *self.beside.seen, *["format", "format_version"] * marked}
         self._left = {name: leaf for name, leaf in self._found.items() if name not in accounted}
-        self.settled = system_options.settled(system) | system_options.settled(self.beside.settings)
+        self.settled = settled(system) | settled(self.beside.settings)
         self._about_left = list(leftovers.warnings_about(self.channel, self._left, self.arrangement, self.settled))
 
     @cached_property
@@ -224,7 +224,9 @@ class ProblemFile:
         spare = axes.chosen % self.sizes["users"]
         facts = {
             f"axis {axes.letters.find('c') + 1} holds the two parts": "c" in axes.letters,
-            f"each of {axes.size('t')} OFDM symbols or time samples is an instance": axes.size("t") > 1,
+            f"each of {axes.size['t']} OFDM symbols or time samples is an instance": axes.size["t"] > 1,
+            "merged the axes of one letter, the last fastest": bool(re.search(r"([bskar]).*\1|p", axes.letters)),
+            f"padded RRHs of {axes.blocks} antennas with zeros": len(set(axes.blocks)) > 1,
             "DeepMIMO's gains hold 1 / subcarriers, so give the total power, undivided": self.layout == "deepmimo",
             f"dropped the last {spare} users, which fill no instance": spare > 0,
             f"drew {self.subcarriers} samples from each covariance": axes.covariance,
@@ -236,7 +238,7 @@ class ProblemFile:
 
     def assumptions(self) -> list[str]:
         """The warnings that need no look at the channel's values."""
-        doubts = [*self.leaf.doubts, *self.axes.doubts]
+        doubts = [*self.leaf.doubts, *self._doubts]
         found = [text for text, key in doubts if key is None or getattr(self.options, key) is None]
         if self.own and len(self.leaf.shape) < len(self.layout) and not (self.options.layout or marked_kind(self.tree)):
             found.append(
@@ -273,7 +275,7 @@ class ProblemFile:
                 f"{survey.blocked.sum()} of {self.instances} instances have no path ({_named(survey.blocked)}), and "
                 "count with a rate of 0; choose others with file.users"
             )
-        units = advice.about_units(self.first.problem, system_options.UNITS_REMEDY)
+        units = advice.about_units(self.first.problem, UNITS_REMEDY)
         return [*found, units] if units else found
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from unrolled.errors import InputError
-from unrolled.system import decibels
+from unrolled.system import checks, decibels
 from unrolled.system.fields import FIELDS, LIMITS, MASKS, OPTIONAL_LIMITS, OTHER_UNITS, SETTINGS, names
 
 PAPER = {name: FIELDS[name].default for name in ("rf_chains", *LIMITS)}
@@ -47,6 +47,13 @@ def settled(system: Mapping[str, Any]) -> set[str]:
     return {OTHER_UNITS.get(name, name) for name, value in system.items() if value is not None}
 
 
+def listed_antennas(system: Mapping[str, Any]) -> list[int]:
+    """The antennas of each RRH if `system` lists them, and else nothing."""
+    listed, most = system.get("antennas"), checks.SIZE_LIMITS["antennas"]
+    counts = np.array(listed, object).ravel().tolist() if np.iterable(listed) and not isinstance(listed, str) else []
+    return [checks.whole_number("an entry of system.antennas", count, 1, most) for count in counts]
+
+
 def resolve_system(system: Mapping[str, Any], stored: Mapping[str, Any], sizes: Mapping[str, int]) -> dict[str, Any]:
     """Keyword arguments for a `Problem` of `sizes`: `system` beats `stored`, which beats the paper's setting."""
     given = {name: value for name, value in system.items() if value is not None}
@@ -54,9 +61,8 @@ def resolve_system(system: Mapping[str, Any], stored: Mapping[str, Any], sizes: 
         raise InputError(f"{', '.join(sorted(unknown))} is no setting; choose from {', '.join(KEYS)}")
     for name, size in sizes.items():
         if given.pop(name, size) != size:
-            raise InputError(
-                f"system.{name}={system[name]} but the file has {size}; leave it out, or use file.users and file.rrhs"
-            )
+            remedy = "file.users or system.user_antennas" if name == "users" else "file.rrhs or a list of antennas"
+            raise InputError(f"system.{name}={system[name]} but the file has {size}; leave it out, or give {remedy}")
     settings = decibels.overlaid(PAPER | dict(stored), given, "system.")
     return decibels.in_linear_units(
         {name: _numbers(name, v) if name in _NUMERIC else v for name, v in settings.items()}

@@ -120,7 +120,8 @@ def stack(selection: Selection) -> Leaf:
         name = selection.parts[0][0]
         raise InputError(
             f"the arrays to stack differ in shape or have too many axes: {listing(dict(selection.parts))}; "
-            f"choose one, as in 'file.variable={name}', or pad users who have fewer antennas with rows of zeros"
+            f"choose one, as in 'file.variable={name}', pad users who have fewer antennas with rows of zeros, "
+            "or save RRHs of unequal size side by side and list their antennas in system.antennas"
         )
     grid = cells(parts, selection.shape)
 
