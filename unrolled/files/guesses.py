@@ -68,7 +68,7 @@ def unlikeliness(letters: str, keys: Mapping[str, int], leaf: Leaf, known: Sizes
         (0.03 * next(usual, 40), True),
         *((1.0 if c in "kr" else 2.0, c == "p" or c in long[:at]) for at, c in enumerate(long) if c != "m"),
         (0.6, bool(re.search(r"([kbr])(?!\1).+\1|m.+p", long))),  # merged axes mostly are neighbours
-        (4.0, "rrhs" in keys and "r" not in known),
+        (4.0, "rrhs" in keys and ("r" not in known or keys["rrhs"] == size["m"])),
         (4.0, dealt and rows <= 256),
         (1.0, dealt and "k" in known and size["a"] > known.get("a", 1)),
         (1.5, each > 1),
