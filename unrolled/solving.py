@@ -51,7 +51,7 @@ def _check_problem(caller: str, problem: object) -> None:
 
 
 def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
-    """The C solver for problems of this kind, as a `model` for `solve`. It needs GCC or Clang.
+    """The C solver for problems of this kind, as a `model` for `solve`. It needs GCC, Clang or `ziglang`.
 
     The first call builds it and checks it against torch; later ones find it in the cache. It serves every effort and
     budget, any number of instances, any limits and weights, and both sum rate and energy efficiency. Its designs have
