@@ -85,6 +85,8 @@ class Machine(NamedTuple):
 @pytest.fixture(scope="module")
 def windows(tmp_path_factory):
     needs("wine", "wineserver", MINGW)
+    if platform.machine() != "x86_64":
+        pytest.skip("Wine runs programs only for this machine's processor")
     prefix = tmp_path_factory.mktemp("wine")
     # Without the overrides, Wine offers to download .NET and a browser, and writes menu entries.
     settings = ["env", f"WINEPREFIX={prefix}", "WINEDEBUG=-all", "WINEDLLOVERRIDES=mscoree,mshtml,winemenubuilder.exe="]
