@@ -13,8 +13,8 @@ INSTANT_HOPE, FAST_HOPE = 3e-2, 4e-3
 """Further starts are made only where switching streams might gain this share in all."""
 LEAST_ROUNDS, COMBINER_ROUNDS, LIMIT_ROUNDS, FAIR_ROUNDS = 8, 4, 8, 30
 """Of a start. It gets more with several user antennas, with several power limits and under a fair objective."""
-TARGET_ROUNDS = 1000
-"""The last rounds of `fast` for rate targets. Few instances need a twentieth of them, but all must converge."""
+CONVEX_ROUNDS = 1000
+"""The last rounds of `fast` for a convex problem. Few instances need a twentieth of them, but all must converge."""
 MOST_FAST_STARTS, COSTLY_ROUND = 12, 400000
 """Of `fast`, and the multiply-adds of a round at which it has half of its further starts."""
 
@@ -44,8 +44,9 @@ def _rule(effort: str, signature: Signature) -> tuple[int, int, int, int]:
     rounds += LIMIT_ROUNDS * (len(level_sizes(signature)) > 1) + FAIR_ROUNDS * signature.fair
     if effort == "instant":
         return 2, 1, rounds, 0
+    convex = signature.has_targets and signature.user_antennas == signature.subcarriers == 1
     further = min(MOST_FAST_STARTS - 2, 2 * streams) * COSTLY_ROUND // (COSTLY_ROUND + round_cost(signature))
-    starts, last_rounds = 2 + further, TARGET_ROUNDS if signature.has_targets else 6 * rounds
+    starts, last_rounds = 2 + further, CONVEX_ROUNDS if convex else 6 * rounds
     return (starts, 1, rounds, last_rounds) if effort == "fast" else (16 + 4 * starts, 1, rounds, 4 * last_rounds)
 
 

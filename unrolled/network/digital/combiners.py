@@ -1,9 +1,11 @@
 """The users' combiners, and the rotation that keeps a user's streams from hearing each other."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from unrolled.network.digital.state import TINY, Downlink, Instance, Reception
+from unrolled.network.digital.state import TINY, Downlink, Instance, Memory, Reception
 from unrolled.system.metrics import squared
 
 JACOBI_SWEEPS = 3
@@ -68,7 +70,12 @@ def listen(reception: Reception, powers: Tensor) -> tuple[Downlink, Tensor, Tens
     return Downlink(signal.flatten(2), interference.flatten(2)), combiners, rotation
 
 
-def pushed(combiners: Tensor, last: Tensor, number: int) -> Tensor:
-    """The combiners with Nesterov's momentum for the round of that `number`. Interference aligns slowly without it."""
-    momentum = max(number - 1, 0) / (number + 2)
-    return unit_columns(combiners + momentum * (combiners - unit_columns(last)))
+def pushed(combiners: Tensor, memory: Memory, score: Tensor) -> tuple[Tensor, Memory]:
+    """The combiners with Nesterov's momentum, without which interference aligns slowly, and the next round's memory.
+
+    The momentum starts anew where the `score [B]` has fallen.
+    """
+    age = memory.age * (score >= memory.score)
+    momentum = ((age - 1).relu() / (age + 2))[:, None, None, None, None]
+    ahead = unit_columns(combiners + momentum * (combiners - unit_columns(memory.combiners)))
+    return ahead, replace(memory, combiners=combiners, age=age + 1, score=score)

@@ -51,7 +51,7 @@ def fresh_memory(instance: Instance, point: Point) -> Memory:
     """The memory of a start's first round."""
     zeros, level = torch.zeros_like(point.multipliers), torch.full_like(instance.unit, instance.signature.min_power)
     held = torch.zeros_like(point.uplink, dtype=torch.bool)
-    return Memory(level, Steps(zeros + 1, zeros, zeros), torch.zeros_like(point.combiners), held)
+    return Memory(level, Steps(zeros + 1, zeros, zeros), torch.zeros_like(point.combiners), 0 * level, 0 * level, held)
 
 
 def _slackness(instance: Instance, multipliers: Tensor, used: Tensor, free: Tensor) -> Tensor:
@@ -141,10 +141,12 @@ def run_round(
     value, nothing = (done.worth * scored.rates).sum(1) + TINY, torch.zeros_like(point.uplink)
     switches, expected = Switches(nothing, nothing, nothing), done.newton**4
     if signature.user_antennas > 1:
-        combiners = pushed(following.combiners, memory.combiners, number)
-        following, memory = replace(following, combiners=combiners), replace(memory, combiners=following.combiners)
-    if signature.splits or not signature.fair:
+        combiners, memory = pushed(following.combiners, memory, scored.score)
+        following = replace(following, combiners=combiners)
+    may_switch = signature.splits or not signature.fair
+    if may_switch or signature.user_antennas > 1:
         switches = weigh_switches(instance, point, done.reception, done.worth, scored.rates, value)
+    if may_switch:
         allowed = ~memory.held & (switches.gain > each((PATIENCE * done.combining / value).clamp_min(tolerance)))
         following, gained = switch_best(instance, following, switches, allowed, number)
         expected = expected + gained

@@ -9,12 +9,13 @@ from torch import Tensor
 from unrolled.network.digital import starts
 from unrolled.network.digital.budget import Plan
 from unrolled.network.digital.iteration import fresh_memory, run_round
+from unrolled.network.digital.limits import is_by_gram
 from unrolled.network.digital.state import HUGE, Found, Instance, Point, Switches, taken, total, with_rows
 
 HOLD_DIVISOR = 3
 """A stream that a start has switched stays so for the start's rounds over this."""
-ALONE_PERIOD = 3
-"""Beyond the starts of `fast`, one in so many has another stream alone."""
+SCATTER_PERIOD = 3
+"""One in so many starts is scattered, and beyond those of `fast`, one in so many has another stream alone."""
 
 
 class Search:
@@ -53,10 +54,11 @@ class Search:
         self._unfinished = torch.where(leads, torch.zeros_like(leads).index_fill(0, index, True), self._unfinished)
 
     def _further_start(self, number: int, doubtful: Tensor) -> None:
-        plan, fair, held = self.plan, self.instance.signature.fair, None
-        if fair and number % 2:
+        plan, signature, held = self.plan, self.instance.signature, None
+        scatters = number % SCATTER_PERIOD == 0 and not is_by_gram(signature)
+        if number % 2 or not signature.splits if signature.fair else scatters:
             point = starts.with_all(self.instance, self.first, number)
-        elif not fair and (number == 1 or number >= plan.early_starts and number % ALONE_PERIOD == 0):
+        elif not signature.fair and (number == 1 or number >= plan.early_starts and number % SCATTER_PERIOD == 1):
             point, user = starts.alone(self.instance, self.first, self._tried_alone)
             self._tried_alone |= user & doubtful[:, None]
         else:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.network.digital import limits
-from unrolled.network.digital.combiners import listen, root, strongest_modes
+from unrolled.network.digital.combiners import listen, root, strongest_modes, unit_columns
 from unrolled.network.digital.objective import score_of
 from unrolled.network.digital.powers import IDLE_POWER, fill, floors_of
 from unrolled.network.digital.state import HUGE, TINY, Found, Instance, Point, each, total
@@ -16,6 +16,8 @@ from unrolled.system.metrics import squared
 
 FIRST_SPREAD, LATER_SPREAD = 2.0, 6.0
 """The range of the logarithms of scattered powers, in the first start and in later ones."""
+COMBINER_SPREAD = 3.0
+"""The range of what a scattered start adds to each part of a combiner's entries."""
 
 
 def first_shares(instance: Instance) -> Tensor:
@@ -34,13 +36,23 @@ def _with_shares(instance: Instance, point: Point, shares: Tensor) -> Point:
     return replace(point, uplink=torch.maximum(powers, least), downlink=powers)
 
 
+def _scattered(like: Tensor, number: int, offset: int = 0) -> Tensor:
+    """Numbers in [−0.5, 0.5) that look random, in the shape of one instance of `like`."""
+    index = (torch.arange(like[0].numel(), device=like.device).view(like.shape[1:]) + offset) % 251
+    return (((index + 1) * (index + 7 * number + 11) * 37 + number * 101) % 251).double() / 251 - 0.5
+
+
 def with_all(instance: Instance, first: Point, number: int) -> Point:
-    """All streams on. Under a fair objective the powers are scattered, since equal subcarriers would stay equal."""
+    """All streams on. Later starts, by their `number`, scatter the powers and the combiners.
+
+    Under a fair objective the first one scatters the powers too, since equal subcarriers would stay equal.
+    """
     shares = instance.by_stream(first_shares(instance)).expand(-1, instance.signature.subcarriers, -1)
-    if instance.signature.fair and instance.signature.splits:
-        index = torch.arange(shares[0].numel(), device=shares.device).view(shares.shape[1:]) % 251
-        scattered = ((index + 1) * (index + 7 * number + 11) * 37 + number * 101) % 251
-        shares = shares * ((LATER_SPREAD if number else FIRST_SPREAD) * (scattered.double() / 251 - 0.5)).exp()
+    if number or instance.signature.fair and instance.signature.splits:
+        shares = shares * ((LATER_SPREAD if number else FIRST_SPREAD) * _scattered(shares, number)).exp()
+    if number and instance.signature.user_antennas > 1:
+        change = torch.view_as_complex(_scattered(torch.view_as_real(first.combiners.mT), number, 100)).mT
+        first = replace(first, combiners=unit_columns(first.combiners + COMBINER_SPREAD * change))
     if limits.is_by_gram(instance.signature) and not instance.signature.fair:
         # Water-filling without interference costs little, and saves a round at low SNR.
         floors, budget = floors_of(1.0, shares * squared(instance.h).sum((3, 4))), 0 * instance.unit + shares.shape[1]

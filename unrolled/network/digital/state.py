@@ -112,6 +112,8 @@ class Memory:
     level: Tensor  # of the rate targets, or zero if it is not known yet [B]
     steps: Steps
     combiners: Tensor  # the last round's, before momentum [B, S, K, A, D]
+    age: Tensor  # the rounds over which that has built up [B]
+    score: Tensor  # the last round's [B]
     held: Tensor  # the streams that stay as they were switched [B, S, n]
 
 

@@ -17,6 +17,8 @@ ON_SHARE = 0.1
 """A stream is on if it has this share of the power that it would get if it caused no interference."""
 SWITCH_HOPE = 0.6
 """The share of a switch's effect on the other streams that they may gain beyond it, once they have adapted."""
+COMBINER_HOPE = 0.1
+"""With several antennas per user, other combiners may gain this share of that effect, whatever the switch itself does."""
 SWITCH_TURNS = 4
 """Under a fair objective, so many subcarriers take turns. If all dropped the same user at once, it would starve."""
 
@@ -50,7 +52,9 @@ def weigh_switches(
         own = instance.by_stream(rates) * (1 + own / instance.by_stream(rates + TINY)).clamp_min(1e-9).log()
     power = others * (torch.maximum(whole - other, 1e-9 * whole) / torch.maximum(whole - uplink, 1e-9 * whole)).log()
     gain = (weight * own + power - harm) / each(value)
-    return Switches(gain, (gain + SWITCH_HOPE * harm.abs() * coupling.clamp_max(1) / each(value)).relu(), other)
+    stake = harm.abs() * coupling.clamp_max(1) / each(value)
+    hope = (gain + SWITCH_HOPE * stake).relu() + COMBINER_HOPE * stake * (instance.signature.user_antennas > 1)
+    return Switches(gain, hope, other)
 
 
 def highest(values: Tensor, allowed: Tensor) -> Tensor:

@@ -113,9 +113,11 @@ static void hear(Tile *tile, Point *point) {
     }
 }
 
-/* Nesterov's momentum on the combiners. Interference aligns only slowly without it. */
-INLINE void push_combiners(Point *point, Memory *memory, int round) {
-    const real momentum = (real)LARGER(round - 1, 0) / (real)(round + 2);
+/* Nesterov's momentum on the combiners, without which interference aligns slowly. It starts anew when the `score` falls. */
+INLINE void push_combiners(Point *point, Memory *memory, vf score) {
+    memory->age = where(score >= memory->score, memory->age), memory->score = score;
+    const vf momentum = at_least(memory->age - 1, 0) / (memory->age + 2);
+    memory->age += 1;
     FOR(s, S) FOR(k, K) {
         vc *now = COMBINER_OF(point, s, k), *last = COMBINER_OF(memory, s, k);
         to_unit_norm(last);

@@ -88,9 +88,9 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     FOR(user, USERS) value += worth[user] * scratch->rates[user];
     if (A > 1) FOR(s, S) FOR(k, K)
         combining += worth[k / D] * (vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]) - scratch->shares[s][k]);
-    if (SWITCHES) weigh_switches(&tile->now.switches, tile, worth, value);
+    if (SWITCHES || A > 1) weigh_switches(&tile->now.switches, tile, worth, value);
     memcpy(point->uplink, scratch->next, sizeof point->uplink);
-    if (A > 1) push_combiners(point, &tile->memory, round);
+    if (A > 1) push_combiners(point, &tile->memory, tile->now.score);
     /* A stream is not switched while the combiners still make room for it. */
     const vf switched = SWITCHES ? switch_best(tile, at_least(PATIENCE * combining / value, tolerance), round) : all(0);
 

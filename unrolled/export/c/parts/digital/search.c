@@ -14,14 +14,23 @@ INLINE void share_power(Point *point, const Instance *instance, const vf shares[
     }
 }
 
-/* All streams on. Under a fair objective the powers are scattered, since equal subcarriers would stay equal. */
+/* All streams on. Later starts scatter the powers and the combiners. Under a fair objective the first one scatters
+ * the powers too, since equal subcarriers would stay equal. */
 INLINE void start_with_all(Tile *tile, Point *point, int number) {
     FOR(user, USERS) {
         const vf share = first_share(&tile->instance, user);
         FOR(s, S) FOR(d, D) {
             const real spread = (number ? LATER_SPREAD : FIRST_SPREAD) * scattered(number, (s * K + user * D + d) % 251);
-            tile->scratch.shares[s][user * D + d] = FAIR && SPLITS ? share * vexp(all(spread)) : share;
+            tile->scratch.shares[s][user * D + d] = (FAIR && SPLITS) || number ? share * vexp(all(spread)) : share;
         }
+    }
+    if (A > 1 && number) FOR(s, S) FOR(k, K) {
+        vc *combiner = COMBINER_OF(point, s, k);
+        FOR(a, A) {
+            combiner[a].re += COMBINER_SPREAD * scattered(number, (2 * ((s * K + k) * A + a) + 100) % 251);
+            combiner[a].im += COMBINER_SPREAD * scattered(number, (2 * ((s * K + k) * A + a) + 101) % 251);
+        }
+        to_unit_norm(combiner);
     }
     if (BY_GRAM && !FAIR) {
         /* Water-filling without interference costs little, and saves a round at low SNR. */
@@ -91,7 +100,7 @@ static vi start_switched(Tile *tile, real least_hope) {
 /* The lanes in which another choice of streams may be better. */
 INLINE vi is_doubtful(const Tile *tile, real least_hope) {
     vf hope = {0};
-    if (SWITCHES) FOR(s, S) FOR(k, K) hope += tile->best.switches.hope[s][k];
+    if (SWITCHES || A > 1) FOR(s, S) FOR(k, K) hope += tile->best.switches.hope[s][k];
     return hope > least_hope;
 }
 
@@ -109,8 +118,8 @@ static APART void search(Tile *tile, const Plan *plan, vi active, vi *strained, 
         vi going = active & is_doubtful(tile, (real)plan->least_hope) & ~*strained;
         if (number == plan->starts || !any(going)) continue;
         begin(tile);
-        if (FAIR && number % 2) tile->point = tile->first, start_with_all(tile, &tile->point, number);
-        else if (!FAIR && (number == 1 || (number >= plan->early_starts && number % ALONE_PERIOD == 0))) start_alone(tile);
+        if (FAIR ? number % 2 || !SPLITS : !BY_GRAM && number % SCATTER_PERIOD == 0) tile->point = tile->first, start_with_all(tile, &tile->point, number);
+        else if (!FAIR && (number == 1 || (number >= plan->early_starts && number % SCATTER_PERIOD == 1))) start_alone(tile);
         else going &= start_switched(tile, (real)plan->least_hope);
         iterate(tile, plan->rounds, tolerance, going, strained, progress, count, share);
     }

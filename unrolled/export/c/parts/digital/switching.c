@@ -38,7 +38,8 @@ static APART void weigh_switches(Switches *restrict out, Tile *tile, const vf wo
             if (FAIR) own = tile->scratch.rates[j / D] * vlog(at_least(1 + own / (tile->scratch.rates[j / D] + TINY), 1e-9f));
             const vf power = others * vlog(vmax(total - other, 1e-9f * total) / vmax(total - uplink[j], 1e-9f * total));
             out->gain[s][j] = (weight * own + power - harm) * unit;
-            out->hope[s][j] = at_least(out->gain[s][j] + SWITCH_HOPE * vabs(harm) * at_most(sum, 1) * unit, 0);
+            const vf stake = vabs(harm) * at_most(sum, 1) * unit;
+            out->hope[s][j] = at_least(out->gain[s][j] + SWITCH_HOPE * stake, 0) + (A > 1 ? COMBINER_HOPE * stake : all(0));
         }
     }
 }
