@@ -1,4 +1,7 @@
-"""An upper bound on the objective of every feasible design."""
+"""Bounds for any problem, from the fronthaul's cut and from water-filling over each user's own eigenmodes.
+
+`docs/method.md` derives the limits on which they rest.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unrolled.system import checks, metrics
+from unrolled.system import metrics
 from unrolled.system.problem import Problem
 
 _POWER_LEVELS = 160
@@ -14,6 +17,7 @@ _CUT_PRICES = 9
 _FAIR_HALVINGS = 20
 _DIMENSION_PRICES = 61
 _UNLIMITED_NATS = 200
+_UNLIMITED_POWER = 1e150
 
 
 def _pool(problem: Problem) -> int:
@@ -21,10 +25,10 @@ def _pool(problem: Problem) -> int:
     return problem.subcarriers if problem.pooled else 1
 
 
-def _power_limits(problem: Problem) -> tuple[Tensor, Tensor]:
+def power_limits(problem: Problem) -> tuple[Tensor, Tensor]:
     """The most that each RRH `[B, 1, R]` and all together `[B, 1, 1]` can send under all limits on power."""
     given = problem.stacked()
-    each = given.power
+    each = given.power.clamp_max(_UNLIMITED_POWER)
     if given.antenna_power is not None:
         each = each.minimum(given.antenna_power * problem.wired_antennas().sum(-1).clamp_min(1)[:, None])
     total = each.sum(-1, keepdim=True)
@@ -40,10 +44,10 @@ def _modes(problem: Problem) -> tuple[Tensor, Tensor]:
         h = metrics.effective_channel(h, torch.linalg.qr(problem.rf).Q[:, None])
     h = h.unflatten(2, (problem.users, -1)) / given.noise.sqrt()[..., None, None, None]
     gain = torch.linalg.svdvals(h.flatten(-2))[..., : min(problem.streams, problem.rrhs * problem.rf_chains)].square()
-    by_rrh = torch.linalg.svdvals(h.transpose(-3, -2))[..., 0] * _power_limits(problem)[0].sqrt()[..., None, :]
+    by_rrh = torch.linalg.svdvals(h.transpose(-3, -2))[..., 0] * power_limits(problem)[0].sqrt()[..., None, :]
     if given.antenna_power is not None:
         in_phase = metrics.squared(served).unflatten(2, (problem.users, -1)).sum(3).sqrt().sum(-1)
-        each = given.antenna_power.minimum(given.power)
+        each = given.antenna_power.minimum(power_limits(problem)[0])
         by_rrh = by_rrh.minimum(in_phase * (each[..., None, :] / given.noise[..., None]).sqrt())
     alone = _pool(problem) * by_rrh.sum(-1, keepdim=True).square()
     places = torch.arange(1, gain.shape[-1] + 1, device=gain.device)
@@ -143,12 +147,13 @@ def _crowded(objective: str, most: Tensor, weights: Tensor, room: Tensor) -> Ten
     return (terms.sum(-1) + (price * room)[..., 0]).amin(0).exp()
 
 
-def _fair_bound(problem: Problem, gain: Tensor, ceiling: Tensor) -> Tensor:
-    """The least of the bounds from power, from the dimensions at the RF chains and from independent quantization."""
+def fair_bound(problem: Problem) -> Tensor:
+    """Bound a fair objective `[B]` by the power, by the dimensions at the RF chains and by independent quantization."""
+    gain, ceiling = _modes(problem)
     given, objective = problem.stacked(), problem.objective
     weights, links = given.weights[:, 0], given.capacity[:, 0] * math.log(2)
     capacity, pool = links.sum(-1, keepdim=True), _pool(problem)
-    gains = [gain * _power_limits(problem)[1][..., None]]
+    gains = [gain * power_limits(problem)[1][..., None]]
     if problem.compression == "independent":
         # The exponential is convex, so its mean is highest where one subcarrier takes all of a pooled capacity.
         most_snr = (pool * links).clamp_max(_UNLIMITED_NATS).expm1().sum(-1) / pool
@@ -163,11 +168,12 @@ def _fair_bound(problem: Problem, gain: Tensor, ceiling: Tensor) -> Tensor:
     return torch.stack(bounds).amin(0) / math.log(2)
 
 
-def _least_power(gain: Tensor, ceiling: Tensor, wanted: Tensor) -> Tensor:
+def least_power(problem: Problem, wanted: Tensor) -> Tensor:
     """A mean total power `[B]` below which the mean rates `wanted [B, K]`, in nats, cannot be had.
 
-    Each user water-fills alone over `gain` and `ceiling` `[B, S, K, modes]`. Any level gives a valid bound.
+    Each user water-fills alone over its modes on all subcarriers. Any level gives a valid bound.
     """
+    gain, ceiling = _modes(problem)
     best = gain.amax((1, 3))
     relative = gain / best[:, None, :, None]
 
@@ -180,42 +186,29 @@ def _least_power(gain: Tensor, ceiling: Tensor, wanted: Tensor) -> Tensor:
     return (power + (1 + log_snr.exp()) / best * (wanted - rate)).clamp_min(0).sum(-1)
 
 
-def _bound(problem: Problem) -> Tensor:
-    gain, ceiling = _modes(problem)
-    if problem.fair:
-        return _fair_bound(problem, gain, ceiling)
+def _flat_modes(problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The gains, highest SNRs and weights of all users' modes `[B, S, K·modes]`, and the most nats `[B, 1, 1]`."""
+    given, (gain, ceiling) = problem.stacked(), _modes(problem)
+    capacity = _pool(problem) * given.capacity.sum(-1, keepdim=True) * math.log(2)
+    weights, gain = given.weights.repeat_interleave(gain.shape[-1], -1), gain.flatten(-2)
+    return gain, ceiling.flatten(-2), weights.expand_as(gain), capacity
 
-    given = problem.stacked()
-    if problem.objective == "min_power" and given.min_rates is not None:
-        return 1 / _least_power(gain, ceiling, given.min_rates[:, 0] * (1 - checks.TOLERANCE) * math.log(2))
 
-    pool = _pool(problem)
-    capacity, budget = pool * given.capacity.sum(-1, keepdim=True) * math.log(2), pool * _power_limits(problem)[1]
-    gain, ceiling, weights = gain.flatten(-2), ceiling.flatten(-2), given.weights.repeat_interleave(gain.shape[-1], -1)
+def sum_rates(problem: Problem) -> Tensor:
+    """Bound the weighted sum rate in nats on each subcarrier `[B, S]`, or its mean `[B, 1]` if they are pooled."""
+    (*modes, capacity), pool = _flat_modes(problem), _pool(problem)
     # The modes of subcarriers that share their limits are filled together.
-    together = [x.expand_as(gain).reshape(len(gain), -1, pool * gain.shape[-1]) for x in (gain, ceiling, weights)]
-    sum_rate = _rate_bound(together[0], together[1], together[2], capacity, budget).mean(1) / (pool * math.log(2))
-    if problem.objective == "sum_rate":
-        return sum_rate
-
-    # Between two power levels, a design has at most the upper one's rate and at least the lower one's power.
-    circuit = problem.circuit_power()
-    steps = torch.linspace(0, 1, _POWER_LEVELS + 1, dtype=gain.dtype, device=gain.device)[:, None]
-    levels = circuit * (steps * (budget[..., None] / circuit).log1p()).expm1()
-    gain, ceiling, weights, capacity = (x[..., None, :] for x in (gain, ceiling, weights, capacity))
-    rates = _rate_bound(gain, ceiling, weights, capacity, levels[..., 1:, :])
-    efficiency = metrics.energy_efficiency(rates / math.log(2), levels[..., :-1, 0], circuit).amax(-1).mean(1)
-    return efficiency.minimum(sum_rate / circuit)
+    gain, ceiling, weights = (x.reshape(len(x), -1, pool * x.shape[-1]) for x in modes)
+    return _rate_bound(gain, ceiling, weights, capacity, pool * power_limits(problem)[1]) / pool
 
 
-@torch.no_grad()
-def upper_bound(problem: Problem) -> Tensor:
-    """A value `[B]` that no feasible design exceeds.
+def rates_by_power(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Total powers `[B, 1, n + 1]` from zero to the most, and bounds `[B, S, n]` in nats at all but the first.
 
-    It joins the fronthaul cut-set bound with the radio link's: no interference, no quantization noise, and
-    water-filling of the total power over each user's eigenmodes, with no user above what its RRHs could give it alone.
-    For a fair objective it also counts the interference and quantization noise that serving everyone must cause.
-    For `min_power` it holds for the designs that meet `min_rates`: one over the power that the users need alone.
+    The bounds are on each subcarrier's weighted sum rate. The powers plus the circuit power rise geometrically.
     """
-    step = max(1, 2048 // (problem.subcarriers * problem.users * problem.streams))
-    return torch.cat([_bound(problem[start : start + step]) for start in range(0, len(problem), step)])
+    gain, ceiling, weights, capacity = (x[..., None, :] for x in _flat_modes(problem))
+    circuit, budget = problem.circuit_power(), _pool(problem) * power_limits(problem)[1]
+    steps = torch.linspace(0, 1, _POWER_LEVELS + 1, dtype=gain.dtype, device=gain.device)
+    levels = circuit * (steps * (budget / circuit).log1p()).expm1()
+    return levels, _rate_bound(gain, ceiling, weights, capacity, levels[..., 1:, None])
