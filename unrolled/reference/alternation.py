@@ -19,7 +19,7 @@ from unrolled.system.design import Design
 from unrolled.system.phases import project_phases
 from unrolled.system.problem import Problem
 
-REVISION = 3
+REVISION = 4
 """Raise this when the reference's results change, so that cached results are made again."""
 _HANDOVER_ROUND = 10
 """A start that serves few users leads at first and is often overtaken, so it is judged no sooner than this."""
@@ -101,6 +101,50 @@ def settled(history: Tensor) -> Tensor:
     return history.amax(1) <= before + _SETTLED_GAIN * torch.where(before < 0, before + 1, before)
 
 
+class _State(NamedTuple):
+    """An iterate, with the multipliers that warm-start its next steps."""
+
+    point: Point
+    surrogate: Surrogate
+    multipliers: Tensor | None = None
+    analog_multipliers: Tensor | None = None
+
+
+def _round(problem: Problem, now: _State, schedule: Schedule, steps: Steps, move_rf: bool, project: bool) -> _State:
+    """Algorithm 2 and the projection if F is to move, and then Algorithm 1."""
+    point, surrogate, multipliers, analog_multipliers = now
+    if move_rf:
+        for _ in range(schedule.analog_steps):
+            point, analog_multipliers = steps.analog(problem, point, surrogate, analog_multipliers)
+            surrogate = linearize(problem, point)
+        if project:
+            point = _projected(problem, point, None)
+            surrogate = linearize(problem, point)
+    for _ in range(schedule.digital_steps):
+        point, multipliers = steps.digital(problem, point, surrogate, multipliers)
+        surrogate = linearize(problem, point)
+    return _State(point, surrogate, multipliers, analog_multipliers)
+
+
+def _sound_round(
+    problem: Problem, now: _State, fallback: Point, plan: Callable[[Problem, _State], _State]
+) -> tuple[_State, Tensor]:
+    """The state after the round `plan`, and where that was sound `[B]`. The other instances go to `fallback`."""
+    after = plan(problem, now)
+    usable, point = _usable(problem, after.point) & after.surrogate.objective.isfinite(), after.point
+    if usable.all():
+        return after, usable
+    if not usable.any():
+        point = fallback.widened(point.digital.shape[-1])
+    elif point.digital.requires_grad:
+        # A NaN that is left out still spoils the gradient, so the others run the round again on their own.
+        part, start = problem[usable], now.point.take(usable)
+        again = _sound_round(part, _State(start, linearize(part, start)), fallback.take(usable), plan)[0]
+        point = again.point.take((usable.cumsum(0) - 1).clamp_min(0))
+    point = point.where(usable, fallback)
+    return _State(point, linearize(problem, point)), usable
+
+
 def alternate(
     problem: Problem,
     point: Point,
@@ -115,36 +159,22 @@ def alternate(
 
     Instances that are below `rival` after ten rounds, or at the end of fewer, go on from there.
     """
-    surrogate = linearize(problem, point)
-    best, best_value, history, sound = point, surrogate.objective.detach(), [surrogate.objective], []
-    multipliers = analog_multipliers = None
+    now = _State(point, linearize(problem, point))
+    best, best_value, history, sound = point, now.surrogate.objective.detach(), [now.surrogate.objective], []
     with progress.steps(schedule.rounds, "rounds") if schedule.rounds > 1 else nullcontext(lambda: None) as advance:
         for round_index in range(schedule.rounds):
-            if move_rf and round_index:
-                for _ in range(schedule.analog_steps):
-                    point, analog_multipliers = steps.analog(problem, point, surrogate, analog_multipliers)
-                    surrogate = linearize(problem, point)
-                if project:
-                    point = _projected(problem, point, None)
-                    surrogate = linearize(problem, point)
-            for _ in range(schedule.digital_steps):
-                point, multipliers = steps.digital(problem, point, surrogate, multipliers)
-                surrogate = linearize(problem, point)
-            usable = _usable(problem, point) & surrogate.objective.isfinite()
-            if not usable.all():
-                point, multipliers, analog_multipliers = point.where(usable, best), None, None
-                surrogate = linearize(problem, point)
+            plan = partial(_round, schedule=schedule, steps=steps, move_rf=move_rf and round_index > 0, project=project)
+            now, usable = _sound_round(problem, now, best, plan)
             if rival is not None and round_index + 1 == min(_HANDOVER_ROUND, schedule.rounds):
                 values = linearize(problem, rival).values
                 if move_rf:
-                    point = rival.where(values.mean(1) > best_value.maximum(surrogate.objective), point)
+                    point = rival.where(values.mean(1) > best_value.maximum(now.surrogate.objective), now.point)
                 else:
-                    point = choice.where_ahead(values - surrogate.values, rival, point)
-                multipliers = analog_multipliers = None
-                surrogate = linearize(problem, point)
-            best = point.where(surrogate.objective >= best_value, best)
-            best_value = torch.maximum(best_value, surrogate.objective.detach())
-            history.append(surrogate.objective)
+                    point = choice.where_ahead(values - now.surrogate.values, rival, now.point)
+                now = _State(point, linearize(problem, point))
+            best = now.point.where(now.surrogate.objective >= best_value, best)
+            best_value = torch.maximum(best_value, now.surrogate.objective.detach())
+            history.append(now.surrogate.objective)
             sound.append(usable)
             advance()
     values = torch.stack(history, 1).detach()

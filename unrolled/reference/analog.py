@@ -197,8 +197,10 @@ def _solved(
     rf = solution.rf
     if program.target.requires_grad:
         # A Newton step at the solution has no length, and its derivative is that of the solution.
-        change = _newton(program, prices, solution, None)[1](prices.barrier, 0.0, True).rf
-        rf = rf + change - change.detach()
+        # Where the optimum is not unique, a slack can end so far under the central path that no factor exists.
+        slack = solution.slack.maximum(prices.barrier / solution.multiplier.clamp_min(1e-300))
+        change = _newton(program, prices, solution._replace(slack=slack), None)[1](prices.barrier, 0.0, True).rf
+        rf = rf + (change - change.detach())
     return rf, solution.multiplier
 
 

@@ -184,6 +184,6 @@ def digital_step(
     if any(x.requires_grad for x in (*data, *demands)):
         # A Newton step at the solution has no length, and its derivative is that of the solution.
         change = dual_newton.newton_step(dual(torch.arange(count), multipliers), multipliers, barrier)
-        solution = multipliers * (1 + change - change.detach())
+        solution = multipliers * (1 + (change - change.detach()))
     found = digital_dual.primal(data, ties.by_sample(solution))
     return from_basis(problem, point, frame, found.digital, found.root), multipliers
