@@ -20,6 +20,7 @@ seed: 0                      # of a scenario, for random_rf and for the simulati
 
 simulate: false              # send symbols with Gaussian quantization noise, and print measured beside promised rates
 iq_bits: null                # the same through O-RAN block floating point: a width from 1 to 16, or a list of them
+rounding: nearest            # of those mantissas; or truncate, as srsRAN and xRAN do
 modulation: 16qam            # or qpsk, 64qam, 256qam
 symbols: 48000               # for each stream and subcarrier
 

@@ -8,21 +8,24 @@ from unrolled.link.modulation import LEVELS, detected, modulated
 from unrolled.system.draws import gaussian
 
 
-def by_hand(words, bits):
+def by_hand(words, bits, rounding):
     """One resource block of 24 integers: its mantissas and its exponent."""
     exponent = max(max(max(words), abs(min(words)) - 1).bit_length() - bits + 1, 0)
+    if rounding == "truncate":
+        return [word >> exponent for word in words], exponent
     return [min(round(word / 2**exponent), 2 ** (bits - 1) - 1) for word in words], exponent
 
 
+@pytest.mark.parametrize("rounding", block_float.ROUNDINGS)
 @pytest.mark.parametrize("bits", [1, 2, 4, 9, 14, 16])
-def test_each_block_has_the_exponent_and_the_mantissas_of_the_specification(bits):
+def test_each_block_has_the_exponent_and_the_mantissas_of_the_specification(bits, rounding):
     source = np.random.default_rng(bits)
     words = np.array([source.integers(-(2**width), 2**width, 24) for width in range(16)])
     edges = [[edge] + [1] * 23 for edge in (-32768, 32767, 255, 256, -256, -257)]
     words = np.concatenate([words, edges, np.zeros((1, 24), int)])
     samples = torch.view_as_complex(torch.from_numpy(words).double().reshape(-1, 2))
-    mantissas, exponents = block_float.compress(samples, bits)
-    expected = [by_hand(block, bits) for block in words.tolist()]
+    mantissas, exponents = block_float.compress(samples, bits, rounding)
+    expected = [by_hand(block, bits, rounding) for block in words.tolist()]
     assert list(zip(mantissas.tolist(), exponents[:, 0].tolist(), strict=True)) == expected and exponents.max() <= 15
     restored = torch.view_as_real(block_float.decompress(mantissas, exponents)).reshape(-1, 24)
     assert ((restored - torch.from_numpy(words)).abs() < 2**exponents).all()

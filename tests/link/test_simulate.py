@@ -11,6 +11,7 @@ from wider_designs import EVERYTHING, feasible_design, name_of, small
 
 import unrolled
 from unrolled.link import simulation
+from unrolled.link.block_float import ROUNDINGS
 from unrolled.link.modulation import LEVELS
 
 
@@ -64,6 +65,15 @@ def test_successive_cancellation_separates_streams_that_overlap():
     )
     # A linear receiver would leave the first stream an SINR of 10, and ten errors.
     assert measured.sinr.min() > 90 and not measured.symbol_errors.any()
+
+
+def test_truncation_costs_six_decibels():
+    problem = small(1, users=1, rrhs=1, rf_chains=1, power=1e12, capacity=math.inf)
+    design = unrolled.solve(problem, "mrt")
+    found = [unrolled.simulate(problem, design, 7, "256qam", symbols=2400, rounding=how) for how in ROUNDINGS]
+    assert 10 * (found[0].sinr / found[1].sinr).log10().item() == pytest.approx(6, abs=0.7)
+    with pytest.raises(unrolled.InputError, match="rounding is 'floor'; set it to nearest or truncate"):
+        unrolled.simulate(problem, design, 7, rounding="floor")
 
 
 def test_each_bit_gains_six_decibels_and_costs_two_bits_for_each_chain():

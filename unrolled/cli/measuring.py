@@ -32,8 +32,9 @@ class Measuring:
         if given == []:
             raise InputError("iq_bits is an empty list; give a width, such as 9, or a list of widths")
         self.modulation, self.count, self.streams = config["modulation"], count, 0
-        checked = [simulation.checked(first, bits, self.modulation, config["symbols"]) for bits in [None, *widths]]
-        self.symbols = checked[0].symbols
+        settings = self.modulation, config["symbols"], config["rounding"]
+        checked = [simulation.checked(first, bits, *settings) for bits in [None, *widths]]
+        self.symbols, self.rounding = checked[0].symbols, checked[0].rounding
         self.widths = list(dict.fromkeys(each.iq_bits for each in checked[not config["simulate"] :]))
         self.promised, self.measured = np.zeros(3), np.zeros((len(self.widths), 4))
         cost = simulation.cost(first, self.symbols, count * len(self.widths))
@@ -47,7 +48,9 @@ class Measuring:
         self.streams += int(served.sum())
         with progress.steps(len(self.widths), "simulating") as advance:
             for totals, bits in zip(self.measured, self.widths, strict=True):
-                found = simulation.simulate(problem, design, bits, self.modulation, seed, symbols=self.symbols)
+                found = simulation.simulate(
+                    problem, design, bits, self.modulation, seed, symbols=self.symbols, rounding=self.rounding
+                )
                 totals += [*_totals(found, problem), float(found.symbol_error_rate[served].sum())]
                 advance()
 
@@ -62,6 +65,7 @@ class Measuring:
         rows = [row("promised", self.promised, "")]
         for totals, bits in zip(self.measured, self.widths, strict=True):
             name = "measured, Gaussian quantization" if bits is None else f"measured, iq_bits={bits}"
+            name += ", truncated" * (bits is not None and self.rounding == "truncate")
             rows.append(row(name, totals, f"{totals[3] / self.streams:.2e}" if self.streams else "-"))
         header = ["", "sum rate", "of promised", "fronthaul", "power", "symbol errors"]
         return (

@@ -35,10 +35,12 @@ class BlockFloatFronthaul:
     Args:
         step: The amplitude of one fixed-point unit at each RRH `[X, R]`.
         cancellation: G `[X, R, N, R, N]`, if any. It is applied to the real errors, so it must have no cycle.
+        rounding: Of the mantissas, as in `block_float.compress`.
     """
 
-    def __init__(self, iq_bits: int, step: Tensor, cancellation: Tensor | None) -> None:
+    def __init__(self, iq_bits: int, step: Tensor, cancellation: Tensor | None, rounding: str = "nearest") -> None:
         self.iq_bits, self.step, self.cancellation = iq_bits, step[..., None, None], cancellation
+        self.rounding = rounding
         self.order = None if cancellation is None else self._order(cancellation)
 
     @staticmethod
@@ -51,7 +53,7 @@ class BlockFloatFronthaul:
         return depth.argsort(-1)
 
     def _carried(self, samples: Tensor, step: Tensor) -> Tensor:
-        return step * block_float.decompress(*block_float.compress(samples / step, self.iq_bits))
+        return step * block_float.decompress(*block_float.compress(samples / step, self.iq_bits, self.rounding))
 
     def __call__(self, samples: Tensor) -> Tensor:
         """`[X, R, N, T]` in and out, with T a multiple of 12."""

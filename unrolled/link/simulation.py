@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     iq_bits: int | None
     levels: int
     symbols: int
+    rounding: str
 
 
 class _Subcarriers(NamedTuple):
@@ -58,12 +59,13 @@ def _least_symbols(problem: Problem) -> int:
     return max(_LEAST_SYMBOLS, _whole_blocks(8 * problem.user_antennas))
 
 
-def checked(problem: Problem, iq_bits: Any, modulation: Any, symbols: Any) -> Settings:
+def checked(problem: Problem, iq_bits: Any, modulation: Any, symbols: Any, rounding: Any) -> Settings:
     """The settings, with the symbols rounded up to whole blocks."""
     return Settings(
         None if iq_bits is None else checks.whole_number("iq_bits", iq_bits, 1, block_float.WORD_BITS),
         LEVELS[checks.one_of("modulation", modulation, tuple(LEVELS))],
         _whole_blocks(checks.whole_number("symbols", symbols, _least_symbols(problem), 2**40)),
+        checks.one_of("rounding", rounding, block_float.ROUNDINGS),
     )
 
 
@@ -90,7 +92,7 @@ def _send(
     fronthaul = (
         GaussianFronthaul(part.quantization, part.cancellation, quantizing)
         if settings.iq_bits is None
-        else BlockFloatFronthaul(settings.iq_bits, part.step, part.cancellation)
+        else BlockFloatFronthaul(settings.iq_bits, part.step, part.cancellation, settings.rounding)
     )
     with progress.steps(settings.symbols, "simulating", stretch) as advance:
         for done in range(0, settings.symbols, stretch):
@@ -134,6 +136,7 @@ def simulate(
     *,
     symbols: int = SYMBOLS,
     true_channel: object = None,
+    rounding: str = "nearest",
 ) -> Measurement:
     """Send random symbols through `design`, and measure what the users receive.
 
@@ -148,11 +151,13 @@ def simulate(
         seed: Seeds the symbols and the noise, which are the same for every `iq_bits`.
         symbols: For each stream and subcarrier; rounded up to a multiple of 12.
         true_channel: Shaped as `problem.h`, to send through in place of that, with no estimation error.
+        rounding: How `iq_bits` shortens a mantissa: to the `nearest` value, or `truncate`, which shifts it right as
+            srsRAN and xRAN do. That has four times the error power, and so costs one bit.
     """
     if not isinstance(problem, Problem) or not isinstance(design, Design):
         raise InputError("simulate takes a Problem and a Design, in that order")
     settings, report = (
-        checked(problem, iq_bits, modulation, symbols),
+        checked(problem, iq_bits, modulation, symbols, rounding),
         evaluate(problem, design, true_channel=true_channel),
     )
     if iq_bits is not None and "order" in report.broken:
