@@ -76,8 +76,9 @@ SINGLE = Signature(2, 3, 1, 1, False, False, 2, max_min=True)
         (ESTIMATED, 5, [("energy_efficiency", "fast")]),
         (SINGLE, 16, [("max_min", "instant")]),
         (replace(LIMITED, min_power=True), 9, [("min_power", "instant")]),
+        (Signature(3, 2, 2, 2, False, False, None, masked=True), 9, [("energy_efficiency", "instant")]),
     ],
-    ids=["usual", "wide", "estimated", "single", "limited"],
+    ids=["usual", "wide", "estimated", "single", "limited", "masked"],
 )
 def test_designs_are_pythons_and_achieve_what_they_report(folder, tmp_path, signature, count, runs):
     problems = {

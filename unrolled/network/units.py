@@ -56,14 +56,15 @@ class Inputs(NamedTuple):
         limits = {name: x[:, 0].double() for name, x in arrays.items() if x is not None}
         if problem.mask is not None:
             limits["connection"] = problem.wiring().expand(len(problem), -1, -1, -1)
-        circuit = given.power.new_full((len(problem),), circuit_power(problem))
+        circuit = problem.circuit_powers() + (0 if problem.objective == "energy_efficiency" else math.inf)
         rf, error = (None if x is None else torch.view_as_real(x) for x in (problem.rf, given.error))
         return Inputs(torch.view_as_real(given.h), circuit_power=circuit, rf=rf, error=error, **limits)
 
 
 def circuit_power(problem: Problem) -> float:
-    """The problem's circuit power as the network takes it."""
-    return problem.circuit_power() if problem.objective == "energy_efficiency" else math.inf
+    """The problem's circuit power as the network takes it; the highest, if the instances' masks differ."""
+    circuit = problem.circuit_power() if problem.objective == "energy_efficiency" else math.inf
+    return float(circuit.max()) if isinstance(circuit, Tensor) else circuit
 
 
 @dataclass(frozen=True)
@@ -232,4 +233,4 @@ def objective_unit(problem: Problem) -> Tensor:
     if problem.fair:
         unit = 1 / (problem.users * math.log(2))
         return unit / problem.weights.mean(-1) if problem.objective == "max_min" else problem.weights.new_tensor(unit)
-    return problem.weights.mean(-1) / math.log(2) / (1 if problem.objective == "sum_rate" else problem.circuit_power())
+    return problem.weights.mean(-1) / math.log(2) / (1 if problem.objective == "sum_rate" else problem.circuit_powers())

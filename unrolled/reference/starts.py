@@ -48,7 +48,7 @@ def _efficient_factor(problem: Problem, point: Point) -> Tensor:
     given = problem.stacked()
     factors = 10 ** (-given.power.new_tensor(_BACKOFFS_DB).view(-1, 1, 1) / 10)
     bits, sent = _rates_at(problem, point)(factors), factors * metrics.transmit_power(*point).sum(-1)
-    values = sample_values(problem, bits, given.weights, sent, point.rf.shape[-1])
+    values = sample_values(problem, bits, given.weights, sent, point.rf)
     if given.min_rates is not None:
         # The rates may fall no further than to their minimums, which only a factor for all samples can promise.
         share = metrics.rate_share(bits.mean(-2, keepdim=True), given.min_rates)

@@ -80,7 +80,7 @@ def tied(problem: Problem) -> bool:
     return problem.fair or problem.pooled or problem.min_rates is not None
 
 
-def sample_values(problem: Problem, bits: Tensor, weights: Tensor, power: Tensor, rf_chains: int) -> Tensor:
+def sample_values(problem: Problem, bits: Tensor, weights: Tensor, power: Tensor, rf: Tensor) -> Tensor:
     """The objective `[..., S]` of samples with the rates `bits [..., S, K]` and total transmit powers `[..., S]`."""
     if problem.fair:
         return metrics.fair_value(problem.objective, bits.mean(-2, keepdim=True), weights).expand_as(power)
@@ -89,7 +89,7 @@ def sample_values(problem: Problem, bits: Tensor, weights: Tensor, power: Tensor
     total = (weights * bits).sum(-1)
     if problem.objective == "sum_rate":
         return total
-    return metrics.energy_efficiency(total, power, problem.circuit_power(rf_chains))
+    return metrics.energy_efficiency(total, power, problem.circuit_power(rf))
 
 
 def weights_among(weights: Tensor, users: Tensor) -> Tensor:
@@ -121,8 +121,8 @@ def linearize(problem: Problem, point: Point) -> Surrogate:
     receiver = torch.linalg.solve_triangular(root.mH, filtered, upper=True, left=False)
     gain, bits = metrics.squared(receiver).sum((-1, -2)), metrics.stream_rates(ratios)
     weights = weights_among(given.weights, ~problem.unreachable()[:, None]) if problem.fair else given.weights
-    power, chains = metrics.transmit_power(*point).sum(-1), point.rf.shape[-1]
-    values = sample_values(problem, bits, weights, power, chains)
+    power = metrics.transmit_power(*point).sum(-1)
+    values = sample_values(problem, bits, weights, power, point.rf)
     if tied(problem):
         values = values.mean(1, keepdim=True).expand_as(values)
     if given.min_rates is not None:
@@ -137,6 +137,6 @@ def linearize(problem: Problem, point: Point) -> Surrogate:
         rates=bits * math.log(2),
         weights=weights,
         power=power,
-        consumption=power + problem.circuit_power(chains),
+        consumption=power + problem.circuit_power(point.rf),
         values=values,
     )

@@ -178,8 +178,13 @@ def checked(field: Field, value: Any, sizes: Mapping[str, int], device: torch.de
     number = field.kind == "number"
     if type(value) in (float, int) and 0 < value < 2**53:  # in every range, and much the most common
         return float(value) if number else torch.full(shape, value, dtype=torch.float64, device=device)
-    item = "problem" if number else " and ".join(_ITEMS[axis] for axis in field.axes) or "instance"
-    tensor = per_item(name, value, sizes["B"], 1 if number else shape, item, device)
+    if number and math.prod(found := as_array(name, value).shape) != 1:
+        raise InputError(
+            f"{name} has shape {list(found)}; give one number, which holds for all instances. Where users or RF chains "
+            "differ, give their mean; where instances do, make a problem for each"
+        )
+    item = " and ".join(_ITEMS[axis] for axis in field.axes) or "instance"
+    tensor = per_item(name, value, sizes["B"], shape, item, device)
     check_positive(name, tensor, zero=field.zero, infinite=field.infinite)
     return float(tensor.flatten()[0]) if number else tensor
 

@@ -34,7 +34,7 @@ class Checked(Protocol):
 
     def wired_antennas(self) -> Tensor: ...
 
-    def circuit_power(self) -> float: ...
+    def circuit_powers(self) -> Tensor: ...
 
 
 def check_may_have_error(problem: Checked, rf: Any, connection: Any) -> None:
@@ -48,7 +48,7 @@ def check_together(problem: Checked) -> None:
     """Refuse fields that are each valid, but make no problem together."""
     if not arrays.values(problem.weights)[0].any(-1).all():
         raise InputError("all weights are zero; give at least one user a weight above zero")
-    if problem.objective == "energy_efficiency" and problem.circuit_power() == 0:
+    if problem.objective == "energy_efficiency" and not problem.circuit_powers().all():
         raise InputError("energy efficiency has no maximum without circuit power; set one of them above zero")
     if problem.min_rates is not None and problem.serving is not None:
         _check_served(problem.min_rates, problem.serving & problem.wired_antennas().any(-1)[:, None])

@@ -87,7 +87,8 @@ class Problem(Links):
             all invertible stages are as good and the attribute `rf` becomes one of them.
         phase_bits: Phases lie on the grid of `2**phase_bits` points; None for any phase.
         user_circuit_power: Circuit power per user, for energy efficiency.
-        chain_circuit_power: Circuit power per RF chain, for energy efficiency.
+        chain_circuit_power: Circuit power per RF chain, for energy efficiency. A chain that `connection` leaves
+            without a phase shifter draws none.
         user_antennas: A, the receive antennas of each user.
         streams: D, the data streams of each user, at most A and by default A.
         connection: `full`, or `subarray`, where antenna m is wired to RF chain `m·N // M` alone. Or booleans
@@ -222,11 +223,23 @@ class Problem(Links):
         weights = torch.where(self.unreachable(), 0, self.weights)
         return self.replace(weights=torch.where(weights.any(-1, keepdim=True), weights, self.weights))
 
-    def circuit_power(self, rf_chains: int | None = None) -> float:
-        """The power `K P_U + N R P_RF` spent whatever is sent; `rf_chains` overrides N for fully digital designs."""
-        return (
-            self.users * self.user_circuit_power + (rf_chains or self.rf_chains) * self.rrhs * self.chain_circuit_power
-        )
+    def circuit_power(self, rf: Any = None) -> Any:
+        """The power that is spent whatever is sent: P_U for each user, and P_RF for each RF chain that is wired.
+
+        It is a float, or `[B, 1]` where a mask makes it depend on the instance. With an analog stage
+        `rf [B, 1, R, M, N]`, its chains count in place of the problem's, as a fully digital design needs.
+        """
+        chains: Any = self.rrhs * (self.rf_chains if rf is None else rf.shape[-1])
+        if self.mask is not None and rf is not None:
+            chains = (abs(rf) > checks.TOLERANCE).any(-2).sum((-1, -2), dtype=rf.real.dtype)
+        elif self.mask is not None:
+            counts = self.mask.any(-2).sum((-1, -2), dtype=torch.float64)
+            chains = counts[:, None] if counts.ndim else counts.item()
+        return self.users * self.user_circuit_power + chains * self.chain_circuit_power
+
+    def circuit_powers(self) -> Tensor:
+        """`circuit_power` for each instance `[B]`."""
+        return (self.power.new_zeros(len(self), 1) + self.circuit_power())[:, 0]
 
     def stacked(self, *, numpy: bool = False) -> Stacked:
         """Views of the arrays with explicit instance and sample axes.

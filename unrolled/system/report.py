@@ -60,7 +60,11 @@ class Report(Batch):
 
     @property
     def satisfied(self) -> Tensor:
-        """Whether the minimum rates are met, to 1e-5 of each `[B]`. `feasible` does not depend on it."""
+        """Whether the minimum rates are met, to 1e-5 of each `[B]`. `feasible` does not depend on it.
+
+        With `error`, it speaks of the paper's lower bound on each user's mean rate over the error. On the one true
+        channel a user may still miss its rate; `evaluate` with `true_channel` tells.
+        """
         return self.rate_share >= 1 - checks.TOLERANCE
 
     @property
@@ -167,7 +171,7 @@ def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tupl
     power = metrics.transmit_power(rf, columns, quantization)
     fronthaul = metrics.fronthaul_load(columns, quantization)
     sum_rate = (given.weights * rates).sum(-1)
-    efficiency = metrics.energy_efficiency(sum_rate, power.sum(-1), problem.circuit_power(rf.shape[-1]))
+    efficiency = metrics.energy_efficiency(sum_rate, power.sum(-1), problem.circuit_power(rf))
 
     def mean(value: Tensor) -> Tensor:
         return value.sum(1) / problem.subcarriers if problem.wideband else value[:, 0]

@@ -30,7 +30,10 @@ def problem_key(problem: Problem) -> list[object]:
     stated = problem.arguments()
     arrays = [stated[name] for name in ARRAYS + LIMITS if name in stated]
     contents = digest(*(None if array is None else array.cpu().numpy() for array in arrays))
-    key = [contents, problem.rf_chains, problem.objective, problem.phase_bits, problem.circuit_power()]
+    circuit = (
+        problem.users * problem.user_circuit_power + problem.rf_chains * problem.rrhs * problem.chain_circuit_power
+    )
+    key = [contents, problem.rf_chains, problem.objective, problem.phase_bits, circuit]
     wider = {name: getattr(problem, name) for name in SETTINGS if FIELDS[name].since == 2}
     key += [x for x in wider.values() if not isinstance(x, Tensor)] if stated.keys() & wider else []
     key += [f"{name}={stated[name]}" for name in SETTINGS if name in stated and FIELDS[name].since > 2]

@@ -35,6 +35,10 @@ Run = Callable[[int, int, Note], int]
 """Solves from one instance on so many, and returns C's status."""
 
 _POINTED = [FIELDS[name] for name in (*names("array", "limit", "mask"), "connection")]
+_CIRCUIT_POWERS: list[tuple[str, Any]] = [
+    ("circuit_powers", ctypes.c_void_p),
+    ("circuit_powers_stride", ctypes.c_size_t),
+]
 
 
 def _members(field: Field) -> list[tuple[str, Any]]:
@@ -47,7 +51,7 @@ def _members(field: Field) -> list[tuple[str, Any]]:
 class ProblemStruct(ctypes.Structure):
     """`unrolled_problem`."""
 
-    _fields_ = [member for field in _POINTED for member in _members(field)]
+    _fields_ = [member for field in _POINTED for member in _members(field)] + _CIRCUIT_POWERS
 
 
 class DesignStruct(ctypes.Structure):
@@ -121,6 +125,9 @@ def structures(problem: Problem) -> tuple[ProblemStruct, DesignStruct, Design]:
     """
     users, rrhs, chains, count = problem.users, problem.rrhs, problem.rf_chains, len(problem)
     given = ProblemStruct(circuit_power=circuit_power(problem))
+    if problem.objective == "energy_efficiency" and problem.mask is not None:
+        given.kept = problem.circuit_powers()
+        given.circuit_powers, given.circuit_powers_stride = given.kept.data_ptr(), 1
     for field in _POINTED:
         if isinstance(value := getattr(problem, field.name), torch.Tensor):
             setattr(given, field.name, value.data_ptr())

@@ -64,9 +64,11 @@ def _efficiency(problem: Problem, link: Downlink) -> ndarray:
     the sum capacity lower those rates, each at the power where the ratio is highest so far.
     """
     levels, rates = (as_numpy(x) for x in water_filling.rates_by_power(problem))
-    circuit, most = problem.circuit_power(), _sum_rates(problem, link)
+    circuit, most = as_numpy(problem.circuit_powers())[:, None], _sum_rates(problem, link)
     rates = rates if problem.pooled else np.minimum(rates, most[..., None])
-    consumed, levels = (x.repeat(problem.subcarriers, 1) for x in (levels[..., :-1] + circuit, levels[..., 1:]))
+    consumed, levels = (
+        x.repeat(problem.subcarriers, 1) for x in (levels[..., :-1] + circuit[..., None], levels[..., 1:])
+    )
     weights, link = as_numpy(problem.stacked().weights)[:, 0].repeat(problem.subcarriers, 0), link.by_subcarrier()
     for _ in range(_TANGENTS):
         peak = (rates / consumed).argmax(-1)[..., None]

@@ -208,7 +208,7 @@ def rates_by_power(problem: Problem) -> tuple[Tensor, Tensor]:
     The bounds are on each subcarrier's weighted sum rate. The powers plus the circuit power rise geometrically.
     """
     gain, ceiling, weights, capacity = (x[..., None, :] for x in _flat_modes(problem))
-    circuit, budget = problem.circuit_power(), _pool(problem) * power_limits(problem)[1]
+    circuit, budget = problem.circuit_powers()[:, None, None], _pool(problem) * power_limits(problem)[1]
     steps = torch.linspace(0, 1, _POWER_LEVELS + 1, dtype=gain.dtype, device=gain.device)
     levels = circuit * (steps * (budget / circuit).log1p()).expm1()
     return levels, _rate_bound(gain, ceiling, weights, capacity, levels[..., 1:, None])

@@ -84,6 +84,14 @@ static int is_finite(const double *array, size_t b, size_t size) {
     return finite;
 }
 
+INLINE double circuit_power_of(const unrolled_problem *problem, size_t b) {
+#if UNROLLED_MASKED
+    if (problem->circuit_powers.values) return *row(problem->circuit_powers, b);
+#endif
+    (void)b;
+    return problem->circuit_power;
+}
+
 /* All but the channel, which `normalize` reads anyway. */
 static int check(const unrolled_problem *problem, size_t b) {
     double weights = 0, floors = 0;
@@ -98,7 +106,7 @@ static int check(const unrolled_problem *problem, size_t b) {
         weights += weight, floors += MIN_RATE(problem, b, k);
     }
     if (!isfinite(floors) || (UNROLLED_MIN_POWER && !(floors > 0))) return UNROLLED_BAD_LIMIT;
-    if (!(weights > 0 && isfinite(weights) && problem->circuit_power > 0)) return UNROLLED_BAD_LIMIT;
+    if (!(weights > 0 && isfinite(weights) && circuit_power_of(problem, b) > 0)) return UNROLLED_BAD_LIMIT;
     if (UNROLLED_GIVEN_ERROR && !is_finite(problem->error, b, (size_t)S * K * RRHS * ANTENNAS * ANTENNAS))
         return UNROLLED_BAD_CHANNEL;
     if (UNROLLED_GIVEN_RF) FOR(i, RRHS * ANTENNAS * CHAINS) {
@@ -182,7 +190,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
     LOCAL(double, capacity, RRHS);
     LOCAL(double, rrh_key, RRHS);
     LOCAL(Source, sources, ROWS);
-    double mean_weight = 0, best_snr = 0, circuit = UNROLLED_MIN_POWER ? 0 : problem->circuit_power;
+    double mean_weight = 0, best_snr = 0, circuit = UNROLLED_MIN_POWER ? 0 : circuit_power_of(problem, b);
     if (UNROLLED_MIN_POWER) FOR(r, RRHS) circuit += row(problem->power, b)[r];
     FOR(k, USERS) mean_weight += row(problem->weights, b)[k] / USERS;
     FOR(r, RRHS) rrh_key[r] = 0;

@@ -59,12 +59,13 @@ typedef struct {
     double circuit_power;    /* the total, to maximise energy efficiency; INFINITY for any other objective */
     const double *rf;        /* complex [B][R][M][N] if UNROLLED_GIVEN_RF, else unused */
     const double *error;     /* complex [B][S][K][R][M][M] if UNROLLED_GIVEN_ERROR, else unused */
-#if UNROLLED_LIMITED         /* each is used only if the macro of its name is 1; for the last, UNROLLED_MASKED */
+#if UNROLLED_LIMITED         /* each is used only if the macro of its name is 1; for the last two, UNROLLED_MASKED */
     unrolled_mask serving;        /* [K][R]: where it is 0, the RRH carries none of the user's streams */
     unrolled_limit antenna_power; /* [R], for each of an RRH's antennas; may be INFINITY */
     unrolled_limit total_power;   /* [1]; may be INFINITY */
     unrolled_limit min_rates;     /* [K] in bit/s/Hz; where they cannot be met, all get the largest common share */
     unrolled_mask connection;     /* [R][M][N]: where it is 0, there is no phase shifter */
+    unrolled_limit circuit_powers; /* [1]: unless NULL, replaces circuit_power, for masks that wire unequally many chains */
 #endif
 } unrolled_problem;
 

@@ -48,7 +48,7 @@ function d = unrolled(H, varargin)
 %                    e.'*conj(e) for the error e of H(k, RRH r's columns);
 %                    it needs rf unless N = M
 %     user_circuit_power, chain_circuit_power
-%                    per user and per RF chain, for energy efficiency [1]
+%                    per user and per wired RF chain, for energy efficiency [1]
 %
 %   A value per RRH is one number, a vector of R, or R x B. A value per user
 %   is one number, a vector of K, or K x B.
@@ -74,7 +74,9 @@ function d = unrolled(H, varargin)
 %                    'min_power' is one over the power
 %     feasible       1 x B: whether the hardware's limits hold to within 1e-5
 %     satisfied      1 x B: whether min_rates are met; where they cannot be,
-%                    all users get the largest common share of them
+%                    all users get the largest common share of them; with
+%                    error, this speaks of the paper's lower bound, and the
+%                    true channel can give less
 %     rate_share     1 x B: the least rate over its minimum
 %
 %   The first call for each size builds a MEX file and keeps it. That takes

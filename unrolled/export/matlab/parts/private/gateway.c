@@ -3,7 +3,7 @@
  *     lanes = solver()
  *     [status, rf, ..., excess] = solver(h, power, ..., budget)      in the order of the two lists below
  *
- * Up to the circuit power, all are matrices with a column for each instance, laid out as unrolled.h and
+ * Before the effort, all are matrices with a column for each instance, laid out as unrolled.h and
  * unrolled_report.h say. They are real even where their entries are complex, since interpreters and their versions
  * differ in how they store those. An absent start or budget has no rows. A plain solver's design is `digital` alone.
  */
@@ -145,6 +145,7 @@ static int solve(const Call *call) {
         .total_power = {in[TOTAL_POWER], 1},
         .min_rates = {in[MIN_RATES], K},
         .connection = mask_in(call, MASK),
+        .circuit_powers = {in[CIRCUIT_POWER], 1},
 #endif
     };
     const unrolled_design design = design_in(out + ANALOG, call->statuses), start = design_in(in + START_ANALOG, NULL);
@@ -185,7 +186,7 @@ static double *checked_input(const mxArray *array, int i, size_t count) {
     const int of_start = i >= START_ANALOG && i <= START_CANCELLATION;
     size_t rows = of_start ? OUTPUT_ROWS[i - START_ANALOG + ANALOG] : INPUT_ROWS[i];
     if ((of_start || i == BUDGET) && !mxGetM(array)) rows = 0;
-    if (!count || mxGetM(array) != rows || mxGetN(array) != (i < CIRCUIT_POWER ? count : 1))
+    if (!count || mxGetM(array) != rows || mxGetN(array) != (i < EFFORT ? count : 1))
         refuse("an input of the wrong size");
     double *values = rows ? mxGetPr(array) : NULL;
     if (rows && !values) refuse("an input that it cannot read");

@@ -20,9 +20,9 @@ start_rf = in_columns(p.start.rf, [2 1 3 4], p.instances);
 digital = in_columns(p.start.digital, [2 1 3 5 4], count);
 quantization = in_columns(p.start.quantization, [2 1 3 5 4], count);
 cancellation = in_columns(p.start.cancellation, [2 4 1 3 6 5], count);
-circuit_power = Inf;
+circuit_power = Inf(1, p.instances);
 if strcmp(p.objective, 'energy_efficiency')
-    circuit_power = p.circuit_power;
+    circuit_power(:) = p.circuit_power;
 end
 
 % A slice is a whole number of SIMD tiles, so that no design depends on the clock.
@@ -38,7 +38,7 @@ while done < count
     [outputs{:}] = solver(h(:, at), p.power(:, own), p.capacity(:, own), p.noise(:, own), p.weights(:, own), ...
         rf(:, own), covariances(:, at), serving(:, own), p.antenna_power(:, own), p.total_power(:, own), ...
         p.min_rates(:, own), mask(:, own), start_rf(:, own), digital(:, at), quantization(:, at), ...
-        cancellation(:, at), circuit_power, p.effort, p.budget);
+        cancellation(:, at), circuit_power(own), p.effort, p.budget);
     tiles = max(1, floor(tiles * min(16, slice_seconds / toc(started))));
     check_statuses(outputs{1}, own);
     slices(end + 1, :) = outputs; %#ok<AGROW>

@@ -42,9 +42,13 @@ if ~(islogical(options.pooled) || isnumeric(options.pooled)) || ~isscalar(option
 end
 p.pooled = logical(options.pooled);
 
+chains = p.rf_chains * p.rrhs;
+if ~isempty(p.mask)
+    chains = sum(reshape(any(p.mask, 1), [], p.instances), 1);
+end
 p.circuit_power = p.users * one_power('user_circuit_power', options) + ...
-    p.rf_chains * p.rrhs * one_power('chain_circuit_power', options);
-if strcmp(p.objective, 'energy_efficiency') && p.circuit_power == 0
+    chains * one_power('chain_circuit_power', options);
+if strcmp(p.objective, 'energy_efficiency') && ~all(p.circuit_power)
     refuse('value', 'energy efficiency has no maximum without circuit power; set one of them above zero');
 end
 end
