@@ -103,7 +103,8 @@ def branched(gram: ndarray, weights: ndarray, known: float, tolerance: float) ->
         known: A bound that the result does not exceed.
     """
     counts = weights * gram.diagonal().real > 1e-200
-    if counts.sum() < 2:
+    # One user's bound is exact already, and where rounding outweighs the noise no box can be ruled out.
+    if counts.sum() < 2 or _ROUNDING * gram.trace().real > 1:
         return known
     gram, weights = gram[np.ix_(counts, counts)][..., None], weights[counts, None]
     users, rounding = len(gram), _ROUNDING * gram.diagonal().T.real

@@ -22,7 +22,7 @@ _GAP = 5e-4
 _LEAST_SHARE = 1e-6
 """Of a covariance's eigenvalue or a multiplier in the largest, so that it can soon grow again."""
 _ROUNDING = 1e-14
-"""The error of the Gram matrix over its trace. The bound is raised by what that could hide."""
+"""The error of the Gram matrix plus I, over its trace. The bound is raised by what that could hide."""
 _MAX_SNR = 1e13
 _MOMENTUM = 0.8
 _MULTIPLIER_STEP = 0.4
@@ -97,8 +97,9 @@ def sum_capacity(link: Downlink, weights: ndarray, known: ndarray) -> tuple[ndar
         rate, gradient, losses = _uplink(white * sound[:, None, None, None], factors, weights)
 
         gains, directions = _eigh(gradient)
-        mean, steepest = np.maximum(losses.sum(-1), 1e-300), gains.max((1, 2, 3)) + _ROUNDING * snr * weights[:, 0]
-        found = np.where(sound, rate + steepest - mean + _ROUNDING * snr * weights[:, 0], np.inf)
+        hidden = _ROUNDING * (rows + snr) * weights[:, 0]
+        mean, steepest = np.maximum(losses.sum(-1), 1e-300), gains.max((1, 2, 3)) + hidden
+        found = np.where(sound, rate + steepest - mean + hidden, np.inf)
         better = found < bound[left]
         bound[left[better]], slope[left[better]] = found[better], steepest[better]
         # The rate is convex in the multipliers, so their own tangent plane bounds the saddle value from below.

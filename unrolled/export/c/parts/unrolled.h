@@ -65,7 +65,7 @@ typedef struct {
     unrolled_limit total_power;   /* [1]; may be INFINITY */
     unrolled_limit min_rates;     /* [K] in bit/s/Hz; where they cannot be met, all get the largest common share */
     unrolled_mask connection;     /* [R][M][N]: where it is 0, there is no phase shifter */
-    unrolled_limit circuit_powers; /* [1]: unless NULL, replaces circuit_power, for masks that wire unequally many chains */
+    unrolled_limit circuit_powers; /* [1]: unless NULL, replaces circuit_power where the masks differ */
 #endif
 } unrolled_problem;
 
