@@ -15,6 +15,7 @@ from unrolled.network.signature import Signature
 from unrolled.reference import methods
 from unrolled.reference.alternation import Schedule
 from unrolled.reference.methods import METHODS, solve_by_name
+from unrolled.system.consistency import require_finite_power
 from unrolled.system.design import Design
 from unrolled.system.draws import Seed
 from unrolled.system.fields import DIFFERENTIABLE
@@ -154,6 +155,7 @@ def solve(
         raise InputError(f"method={method} uses no model; leave model out or set method=network")
     if backend == "c" or backend not in (None, *backends.BACKENDS):
         raise InputError(f"method={method} runs in torch alone; leave backend out or set method=network")
+    require_finite_power(problem, f"method={method}")
     schedule = Schedule(rounds, digital_steps, analog_steps)
     if not progress.is_watched():
         announce_method(problem, method, schedule, len(problem))

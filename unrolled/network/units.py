@@ -18,6 +18,7 @@ from unrolled.network.layer.view import settled
 from unrolled.network.signature import Signature
 from unrolled.network.span import Span, full_stage, reduce
 from unrolled.network.state import Setting, State
+from unrolled.system.consistency import require_finite_power
 from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import UNREACHABLE_SNR, Problem
@@ -51,6 +52,7 @@ class Inputs(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "Inputs":
+        require_finite_power(problem, "the network of layers")
         given = problem.stacked()
         arrays = {name: getattr(given, name) for name in (*LIMITS, *MASKS, *OPTIONAL_LIMITS)}
         limits = {name: x[:, 0].double() for name, x in arrays.items() if x is not None}

@@ -13,6 +13,8 @@ class Checked(Protocol):
     """What the checks need of a `Problem`, which itself calls them."""
 
     h: Tensor
+    power: Tensor
+    capacity: Tensor
     weights: Tensor
     rf: Tensor | None
     error: Tensor | None
@@ -54,11 +56,24 @@ def check_together(problem: Checked) -> None:
         _check_served(problem.min_rates, problem.serving & problem.wired_antennas().any(-1)[:, None])
     if problem.objective == "min_power" and (problem.min_rates is None or not problem.min_rates.any(-1).all()):
         raise InputError("min_power needs min_rates, or it would send nothing; give each instance a rate above zero")
+    if problem.objective == "min_power" and problem.power.isinf().any() and not _is_fully_digital(problem):
+        raise InputError("power may be infinite only for fully digital RRHs of infinite capacity; give a finite value")
     if problem.rf is not None:
         _check_analog_stage(problem, problem.rf)
     if problem.error is not None:
         # The error of a perfect estimate is nothing but rounding.
         checks.check_covariance("error", problem.error, 1e-6 * problem.h.detach().abs().amax(-1)[..., None, None] ** 2)
+
+
+def _is_fully_digital(problem: Checked) -> bool:
+    fixed = problem.rf is not None or problem.error is not None or problem.phase_bits or problem.mask is not None
+    return problem.rf_chains == problem.antennas and not fixed and bool(problem.capacity.isinf().all())
+
+
+def require_finite_power(problem: Checked, solver: str) -> None:
+    """Refuse an infinite power limit for a `solver` that scales its problem by that limit."""
+    if problem.objective == "min_power" and problem.power.isinf().any():
+        raise InputError(f"{solver} needs a finite power; give one, or call solve with its default method and model")
 
 
 def _check_served(min_rates: Tensor, serving: Tensor) -> None:

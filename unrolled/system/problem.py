@@ -1,7 +1,7 @@
 """A batch of design problems."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -33,6 +33,7 @@ _APART = ("h", "user_antennas", "streams", "rf_chains", "connection")
 _EVERY = dict.fromkeys([*SETTINGS, "noise", *LIMITS, *OPTIONAL_LIMITS, *ARRAYS])
 # Noise comes before power, which may follow from it.
 _SIZED = [FIELDS[name] for name in _EVERY if name not in _APART]
+_UNLIMITED_POWER = replace(FIELDS["power"], infinite=True)
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ class Problem(Links):
             Unless `pooled`, each of the S has the full `power` and `capacity`. The objective is their mean. With
             `user_antennas`, the axis K has K·A rows, and A consecutive ones belong to one user.
         rf_chains: N.
-        power: Transmit power limits P per RRH; by default 10.
+        power: Transmit power limits P per RRH; by default 10. Under `min_power`, fully digital RRHs of infinite
+            capacity may have infinite ones.
         capacity: Fronthaul limits C per RRH in bit/s/Hz; may be infinite.
         noise: Noise power per user; by default 1.
         weights: Rate weights w per user.
@@ -165,6 +167,8 @@ class Problem(Links):
         device = self.h.device
         for field in _SIZED:
             name, value = field.name, given[field.name]
+            if name == "power" and isinstance(objective, str) and objective == "min_power":
+                field = _UNLIMITED_POWER
             # Most fields are left at a default that needs no check, and a solver in C is no slower than this loop.
             if value is not field.default or name in LIMITS:
                 value = checks.checked(field, value, sizes, device, named.get(name, ""))

@@ -65,7 +65,7 @@ def _constants(sources: list[str]) -> str:
         "unreachable_snr": problem.UNREACHABLE_SNR,
         "plausible_snr_db": advice._PLAUSIBLE_SNR_DB,
         # On Windows the functions' cache does not tell processors apart.
-        "flags": compiler.FLAGS | {"windows": compiler.FLAGS["windows"][-1:], "quick": compiler.QUICK},
+        "flags": compiler.FLAGS | {"windows": compiler.FLAGS["windows"][-1:], "digital": compiler.DIGITAL},
         "sources": sources,
     }
     head = "function known = exported()\n%EXPORTED Defaults and limits of the Python package that wrote this folder.\n"

@@ -70,6 +70,13 @@ def listen(reception: Reception, powers: Tensor) -> tuple[Downlink, Tensor, Tens
     return Downlink(signal.flatten(2), interference.flatten(2)), combiners, rotation
 
 
+def behind(reception: Reception, combiners: Tensor) -> Reception:
+    """`reception` with the gains of the other users' beams behind new `combiners`."""
+    users, streams = combiners.shape[2], combiners.shape[4]
+    others = (1 - torch.eye(users, device=combiners.device)).repeat_interleave(streams, 1)[:, None]
+    return replace(reception, cross=(squared(combiners.mH @ reception.heard) * others).flatten(2, 3))
+
+
 def pushed(combiners: Tensor, memory: Memory, score: Tensor) -> tuple[Tensor, Memory]:
     """The combiners with Nesterov's momentum, without which interference aligns slowly, and the next round's memory.
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.network.digital import limits
-from unrolled.network.digital.combiners import listen, pushed
+from unrolled.network.digital.combiners import behind, listen, pushed
 from unrolled.network.digital.objective import Scored, score_of
 from unrolled.network.digital.powers import IDLE_POWER, turned_down, water_fill
 from unrolled.network.digital.state import (
@@ -23,7 +23,7 @@ from unrolled.network.digital.state import (
     total,
 )
 from unrolled.network.digital.switching import switch_best, weigh_switches
-from unrolled.network.digital.targets import Balance, balance
+from unrolled.network.digital.targets import Balance, balance, linearized
 from unrolled.network.digital.uplink import receive, transmit
 
 LIMIT_MARGIN, SHORTFALL_GAIN = 1e-4, 2.0
@@ -118,6 +118,9 @@ def update(instance: Instance, point: Point, memory: Memory) -> Update:
     if signature.user_antennas > 1:
         now, combiners, rotation = listen(reception, powers)
         memory = replace(memory, combiners=memory.combiners @ rotation)
+        if balanced is not None:  # the prices of rate targets must be exact
+            reception = behind(reception, combiners)
+            balanced = replace(balanced, jacobian=linearized(instance, reception, now, powers, memory.level)[0])
     scored = score_of(instance, now, limits.power_used(signature, reception, powers))
 
     moved = Point(point.uplink, powers, combiners, multipliers)

@@ -19,6 +19,8 @@ SWITCH_HOPE = 0.6
 """The share of a switch's effect on the other streams that they may gain beyond it, once they have adapted."""
 COMBINER_HOPE = 0.1
 """With several antennas per user, other combiners may gain this share of that effect, whatever the switch itself does."""
+BLOCKED_HOPE = 0.3
+"""The nats that another choice of streams may gain for each one that is off because it hears only interference."""
 SWITCH_TURNS = 4
 """Under a fair objective, so many subcarriers take turns. If all dropped the same user at once, it would starve."""
 
@@ -37,8 +39,13 @@ def weigh_switches(
     stakes = weight * exposure * reception.price
     others = (stakes.sum(2, keepdim=True) - stakes).relu() + 1e-9 * whole
     floor = (disturbance / reception.own).clamp_max(HUGE)
-    full = ((whole * weight - floor * others) / (others + weight)).relu()
-    other = torch.maximum(full * (uplink < ON_SHARE * full), IDLE_POWER * torch.minimum(whole, floor))
+    # The power that a stream would best take from the others, if it caused them no interference. Where their
+    # interference would leave it none, that is left out too.
+    open_share = reception.price / disturbance
+    heard, unheard = ((whole * weight - each_floor * others) / (others + weight) for each_floor in (floor, floor * open_share))
+    full = torch.where(heard > 0, heard, unheard.relu())
+    off = uplink < ON_SHARE * full
+    other = torch.maximum(full * off, IDLE_POWER * torch.minimum(whole, floor))
 
     old, new, error = uplink[..., None], other[..., None], reception.error.clamp(1e-14, 1)
     reach = (new - old) * old / (old * error + new * (1 - error))
@@ -54,7 +61,7 @@ def weigh_switches(
     gain = (weight * own + power - harm) / each(value)
     stake = harm.abs() * coupling.clamp_max(1) / each(value)
     hope = (gain + SWITCH_HOPE * stake).relu() + COMBINER_HOPE * stake * (instance.signature.user_antennas > 1)
-    return Switches(gain, hope, other)
+    return Switches(gain, hope + BLOCKED_HOPE * off * weight * (1 - open_share) ** 2 / each(value), other)
 
 
 def highest(values: Tensor, allowed: Tensor) -> Tensor:

@@ -33,9 +33,11 @@ def target_of(instance: Instance, level: Tensor) -> Tensor:
     return torch.maximum(instance.minimum * level.clamp_max(1)[:, None], instance.weights * level[:, None])
 
 
-def _linearized(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+def linearized(
+    instance: Instance, reception: Reception, now: Downlink, powers: Tensor, level: Tensor
+) -> tuple[Tensor, Tensor]:
     """The Jacobian, and `[B, K, 2]`: what each user's logarithmic SINR lacks, and its target's slope in `ln level`."""
-    now, users, counts = transmit(reception, powers), instance.signature.users, instance.minimum > 0
+    users, counts = instance.signature.users, instance.minimum > 0
     shares = now.shares * instance.by_stream(counts)
     sums = torch.where(counts, instance.by_user(shares) + TINY, 1)
     caused = ((shares / now.interference)[..., None] * reception.cross * powers[:, :, None]).sum(1)
@@ -51,7 +53,7 @@ def _linearized(instance: Instance, reception: Reception, powers: Tensor, level:
 
 def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> Balance:
     """One step towards the highest level that the limits allow."""
-    signature, (jacobian, sides) = instance.signature, _linearized(instance, reception, powers, level)
+    signature, (jacobian, sides) = instance.signature, linearized(instance, reception, transmit(reception, powers), powers, level)
     to_target, by_level = torch.linalg.solve_ex(jacobian, sides)[0].unbind(-1)
     used, shift, growth = (
         limits.power_used(signature, reception, powers * factor)

@@ -5,7 +5,7 @@ function W = precode(H, varargin)
 %
 %   H is K x M x ...: K users and M antennas. Each page, such as a subcarrier,
 %   is an instance of its own. W is M x K x ..., single if H is and else
-%   double, and is found in single precision. A zero row gets a zero beam.
+%   double. A zero row gets a zero beam.
 %
 %   W = PRECODE(H, POWER, NOISE) gives the noise, in the unit of POWER.
 %
@@ -17,8 +17,12 @@ function W = precode(H, varargin)
 %     power_dbm      instead of POWER, which is then in watts
 %     snr_db         instead of POWER: 10*log10(power / mean noise)
 %     weights        of the users' rates [1]
-%     objective      ['sum_rate'], 'energy_efficiency', 'proportional_fair'
-%                    or 'max_min'
+%     objective      ['sum_rate'], 'energy_efficiency', 'proportional_fair',
+%                    'max_min' or 'min_power', for which POWER may be Inf
+%     antenna_power  a limit on each row of W, sized as POWER [none]
+%     min_rates      per user, in bit/s/Hz, for max_min and min_power; where
+%                    they cannot be met, all users get the largest common
+%                    share of them, and a warning says so [none]
 %     effort         'instant', ['fast'], 'best', or a budget as for UNROLLED
 %     start          an earlier W to go on from; where it is within the power
 %                    limit, the result is not below it
@@ -49,7 +53,7 @@ end
 try
     options = read_options(varargin, {'power', 'noise'}, {'power', 'power_dbm', 'snr_db', 'noise', 'noise_dbm', ...
         'weights', 'objective', 'effort', 'start', 'user_antennas', 'streams', 'user_circuit_power', ...
-        'chain_circuit_power'});
+        'chain_circuit_power', 'antenna_power', 'min_rates'});
     shape = size(H);
     pages = shape(3:end);
     if numel(pages) > 1
@@ -58,18 +62,24 @@ try
     start = options.start;
     options.start = [];
     p = checked_problem(H, flattened(options, pages), true);
+    p.capacity(:) = Inf;
+    if ~isempty(p.min_rates) && ~any(strcmp(p.objective, {'max_min', 'min_power'}))
+        refuse('option', 'precode takes min_rates only for max_min and min_power; call unrolled for %s', p.objective);
+    end
     M = p.antennas;  beams = p.users * p.streams;
     if ~isempty(start) && ~has_shape(start, [M, beams, pages])
         refuse('size', 'start is %s; give an earlier W, of size %s', shown(start), shape_text([M, beams, pages]));
     end
     warn_about(p);
-    [p, unit] = rescaled(p);
     if ~isempty(start)
         start = finite_array('start', 'value', reshape(full(start), M, beams, []), 3);
-        p.start.digital = reshape(start ./ unit, M, beams, 1, []);
+        p.start.digital = reshape(start, M, beams, 1, []);
     end
     found = solve_in_slices(p);
-    W = reshape(permute(joined(found.digital, [beams, M, p.instances]), [2 1 3]) .* unit, [M, beams, pages]);
+    if any(found.status)
+        warning('unrolled:rates', 'min_rates cannot be met in instances %s', listed(find(found.status)));
+    end
+    W = reshape(permute(joined(found.digital, [beams, M, p.instances]), [2 1 3]), [M, beams, pages]);
     if isa(H, 'single')
         W = single(W);
     end
@@ -80,31 +90,17 @@ end
 
 function options = flattened(options, pages)
 % Values for each page get one axis for all pages. WITH_LIMITS refuses any other size.
-for name = {'power', 'power_dbm', 'snr_db'}
+for name = {'power', 'power_dbm', 'snr_db', 'antenna_power'}
     value = options.(name{1});
     shape = size(value);
     if is_array(value) && isequal(shape(shape ~= 1), pages(pages ~= 1))
         options.(name{1}) = reshape(value, 1, []);
     end
 end
-for name = {'noise', 'noise_dbm', 'weights'}
+for name = {'noise', 'noise_dbm', 'weights', 'min_rates'}
     value = options.(name{1});
     if numel(pages) > 1 && has_shape(value, [size(value, 1), pages])
         options.(name{1}) = value(:, :);
     end
 end
-end
-
-function [p, unit] = rescaled(p)
-% With the noise equal to the power, single precision holds H in any units. The solver's W is in units of UNIT.
-level = ones(1, p.instances);
-if strcmp(p.objective, 'energy_efficiency')
-    level = p.power / p.circuit_power;
-    p.circuit_power = 1;
-end
-gain = sqrt(p.power) ./ sqrt(p.noise(ceil((1:size(p.H, 1)) / p.user_antennas), :));
-p.H = p.H .* reshape(gain, [], 1, p.instances);
-unit = reshape(sqrt(p.power ./ level), 1, 1, []);
-p.power = level;
-p.noise = repmat(level, p.users, 1);
 end

@@ -70,7 +70,8 @@ INLINE void rotate(vc (*restrict rows)[A], vc (*restrict basis)[A], vc (*restric
 }
 
 /* Give `point` one user's MMSE combiners for its downlink powers, and fill in that user's part of the tile's downlink.
- * Rotating a user's streams leaves its rate and all interference as they are. Afterwards, their rates add up to it. */
+ * Rotating a user's streams leaves its rate and all interference as they are. Afterwards, their rates add up to it.
+ * Rate targets also get the other users' gains behind the new combiners, since their prices must be exact. */
 static APART void listen(Tile *tile, Point *point, int s, int user, const vf amplitudes[K]) {
     Scratch *scratch = &tile->scratch;
     vc(*own)[A] = scratch->small[1], (*ratios)[A] = scratch->small[2];
@@ -97,6 +98,10 @@ static APART void listen(Tile *tile, Point *point, int s, int user, const vf amp
         vf interference = all(1);
         to_unit_norm(combiners[d]);
         FOR(k, K) interference += squared(combined(combiners[d], &heard[0][k], K));
+        if (TARGETS) FOR(k, K) {
+            const vf gain = squared(combined(combiners[d], &tile->reception.heard[A > 1 ? s : 0][user * A][A > 1 ? k : 0], K));
+            tile->reception.cross[s][user * D + d][k] = k / D == user ? all(0) : gain * tile->reception.scale[s][k];
+        }
         FOR(e, D) if (e != d) interference += squared(combined(combiners[d], own[e], 1));
         tile->downlink.interference[s][user * D + d] = interference;
         tile->downlink.signal[s][user * D + d] = squared(combined(combiners[d], own[d], 1));

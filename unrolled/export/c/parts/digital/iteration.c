@@ -13,6 +13,7 @@ INLINE void price_rates(vf worth[USERS], Tile *tile) {
         if (TARGETS) FOR(s, S) FOR(d, D)
             worth[user] += tile->point.downlink[s][user * D + d] * mean_over_beam(&tile->reception, noise, s, user * D + d);
     }
+    if (TARGETS && A > 1) linearize(tile, tile->memory.level), eliminate(tile->scratch.jacobian, tile->scratch.sides);
     if (TARGETS) solve_transposed(tile->scratch.jacobian, worth);
     if (TARGETS) FOR(user, USERS) {
         vf sum = all(TINY);

@@ -13,16 +13,20 @@ static APART void weigh_switches(Switches *restrict out, Tile *tile, const vf wo
         const vf *uplink = tile->point.uplink[s];
         vf total = {0}, all_stakes = {0};
         FOR(k, K) {
-            const vf signal = uplink[k] * reception->own[s][k], over = 1 / reception->disturbance[s][k];
+            const vf signal = uplink[k] * reception->own[s][k], over = tile->scratch.poured[k] = 1 / reception->disturbance[s][k];
             shares[k] = signal / (signal + reception->disturbance[s][k]), exposure[k] = shares[k] * over;
             total += uplink[k], all_stakes += stakes[k] = worth[k / D] * exposure[k] * reception->price[s][k];
         }
         FOR(j, K) {
-            /* The power that stream j would best take from the others, if it caused them no interference. */
+            /* The power that stream j would best take from the others, if it caused them no interference. Where
+             * their interference would leave it none, that is left out too. */
             const vf weight = worth[j / D], others = at_least(all_stakes - stakes[j], 0) + 1e-9f * total;
             const vf floor = at_most(reception->disturbance[s][j] / reception->own[s][j], HUGE_NUMBER);
-            const vf full = at_least((total * weight - floor * others) / (others + weight), 0);
-            const vf other = vmax(where(uplink[j] < ON_SHARE * full, full), IDLE_POWER * vmin(total, floor)), change = other - uplink[j];
+            const vf open = reception->price[s][j] * tile->scratch.poured[j], spread = 1 / (others + weight);
+            const vf heard = (total * weight - floor * others) * spread, unheard = (total * weight - floor * open * others) * spread;
+            const vf full = choose(heard > 0, heard, at_least(unheard, 0));
+            const vi off = uplink[j] < ON_SHARE * full;
+            const vf other = vmax(where(off, full), IDLE_POWER * vmin(total, floor)), change = other - uplink[j];
             out->uplink[s][j] = other;
             /* The product over all other streams of the factors on their MSEs, and their mean worth. */
             vf product = all(1), sum = {0}, weighted = {0};
@@ -39,7 +43,8 @@ static APART void weigh_switches(Switches *restrict out, Tile *tile, const vf wo
             const vf power = others * vlog(vmax(total - other, 1e-9f * total) / vmax(total - uplink[j], 1e-9f * total));
             out->gain[s][j] = (weight * own + power - harm) * unit;
             const vf stake = vabs(harm) * at_most(sum, 1) * unit;
-            out->hope[s][j] = at_least(out->gain[s][j] + SWITCH_HOPE * stake, 0) + (A > 1 ? COMBINER_HOPE * stake : all(0));
+            out->hope[s][j] = at_least(out->gain[s][j] + SWITCH_HOPE * stake, 0) + (A > 1 ? COMBINER_HOPE * stake : all(0)) +
+                              where(off, BLOCKED_HOPE * weight * (1 - open) * (1 - open) * unit);
         }
     }
 }

@@ -13,13 +13,15 @@ else
     compile = matlab_compiler();
     screen = 1;   % MATLAB shows standard error as an error
 end
+sizes = sprintf('K=%d, R=%d, M=%d, N=%d', signature.users, signature.rrhs, signature.antennas, signature.rf_chains);
+units = {'gateway.c', 'unrolled.c', 'unrolled_report.c'};
+if signature.digital
+    units{2} = 'precode.c';
+    extra = [known.flags.digital, extra];
+end
 if signature.plain
     sizes = sprintf('K=%d, M=%d', signature.users, signature.antennas);
-    units = {'gateway.c', 'precode.c'};
-    extra = [known.flags.quick, extra];
-else
-    sizes = sprintf('K=%d, R=%d, M=%d, N=%d', signature.users, signature.rrhs, signature.antennas, signature.rf_chains);
-    units = {'gateway.c', 'unrolled.c', 'unrolled_report.c'};
+    units(3) = [];
 end
 fprintf(screen, 'unrolled: building a solver for %s; later calls reuse it\n', sizes);
 

@@ -5,10 +5,13 @@
  *
  * Before the effort, all are matrices with a column for each instance, laid out as unrolled.h and
  * unrolled_report.h say. They are real even where their entries are complex, since interpreters and their versions
- * differ in how they store those. An absent start or budget has no rows. A plain solver's design is `digital` alone.
+ * differ in how they store those. An absent start or budget has no rows. A plain solver gives only W, as
+ * `digital`.
  */
+#include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "mex.h"
 #include "unrolled_report.h"
@@ -77,40 +80,6 @@ typedef struct {
 
 /* ---- The two solvers. ---- */
 
-#if UNROLLED_PLAIN
-#define LANES unrolled_precode_lanes()
-
-static size_t workspace_bytes(const Call *call) { return unrolled_precode_bytes(call->budget); }
-
-static int solve(const Call *call) {
-    double *const *in = call->in;
-    const size_t given = call->count * INPUT_ROWS[H], wanted = call->count * OUTPUT_ROWS[DIGITAL];
-    float *h = mxMalloc((given + wanted) * sizeof(float)), *w = h + given;
-    /* unrolled_precode takes the conjugate of what unrolled_solve does. */
-    for (size_t i = 0; i < given; i++) h[i] = (float)(i % 2 ? -in[H][i] : in[H][i]);
-    for (size_t i = 0; i < wanted; i++) w[i] = in[START_DIGITAL] ? (float)in[START_DIGITAL][i] : 0;
-    const unrolled_downlink downlink = {
-        .h = h,
-        .power = {in[POWER], 1},
-        .noise = {in[NOISE], K},
-        .weights = {in[WEIGHTS], K},
-        .circuit_power = *in[CIRCUIT_POWER],
-        .start = in[START_DIGITAL] ? w : NULL,
-        .budget = call->budget,
-        .status = call->statuses,
-    };
-    int status = unrolled_precode(&call->workspace, &downlink, w, 0, call->count, call->effort);
-    for (size_t i = 0; i < wanted; i++) call->out[DIGITAL][i] = w[i];
-    mxFree(h);
-    return status;
-}
-#else
-#define LANES unrolled_lanes()
-
-static size_t workspace_bytes(const Call *call) {
-    return unrolled_workspace_bytes_for(&(unrolled_settings){call->effort, call->budget, NULL});
-}
-
 #if UNROLLED_LIMITED
 /* The interpreter frees it when the call returns. */
 static unrolled_mask mask_in(const Call *call, int input) {
@@ -120,7 +89,7 @@ static unrolled_mask mask_in(const Call *call, int input) {
 }
 #endif
 
-static unrolled_design design_in(double *const arrays[4], int *statuses) {
+static inline unrolled_design design_in(double *const arrays[4], int *statuses) {
     unrolled_design design = {.rf = arrays[0], .digital = arrays[1], .quantization = arrays[2], .status = statuses};
 #if UNROLLED_MULTIVARIATE
     design.cancellation = arrays[3];
@@ -128,9 +97,9 @@ static unrolled_design design_in(double *const arrays[4], int *statuses) {
     return design;
 }
 
-static int solve(const Call *call) {
-    double *const *in = call->in, *const *out = call->out;
-    const unrolled_problem problem = {
+static unrolled_problem problem_in(const Call *call) {
+    double *const *in = call->in;
+    return (unrolled_problem){
         .h = in[H],
         .power = {in[POWER], R},
         .capacity = {in[CAPACITY], R},
@@ -148,15 +117,78 @@ static int solve(const Call *call) {
         .circuit_powers = {in[CIRCUIT_POWER], 1},
 #endif
     };
-    const unrolled_design design = design_in(out + ANALOG, call->statuses), start = design_in(in + START_ANALOG, NULL);
+}
+
+#if UNROLLED_DIGITAL
+#define LANES unrolled_precode_lanes()
+
+static size_t workspace_bytes(const Call *call) { return unrolled_precode_bytes(call->budget); }
+
+/* out = left right for `count` pairs of complex matrices [M][M] and [M][K * D]. `each` right ones share a left one. */
+static void multiply(double *out, const double *left, const double *right, size_t count, size_t each) {
+    for (size_t i = 0; i < count; i++)
+        for (size_t m = 0; m < M; m++)
+            for (size_t k = 0; k < K * D; k++) {
+                const double *a = left + 2 * ((i / (each * R) * R + i % R) * M + m) * M, *b = right + 2 * (i * M * K * D + k);
+                double *sum = out + 2 * ((i * M + m) * K * D + k);
+                sum[0] = sum[1] = 0;
+                for (size_t n = 0; n < M; n++, a += 2, b += 2 * K * D)
+                    sum[0] += a[0] * b[0] - a[1] * b[1], sum[1] += a[0] * b[1] + a[1] * b[0];
+            }
+}
+
+/* The design with the precoders `w`. F is the Fourier matrix, or I for sub-arrays, and the quantization counts as none. */
+static void write_design(const Call *call, const double *w) {
+    double *const *out = call->out, *inverse = mxCalloc(R * 2 * M * M, sizeof(double));
+    const size_t size = 2 * M * M, stages = call->count * S * R;
+    for (size_t i = 0; i < R * M * M; i++) {
+        const size_t m = i / M % M, n = i % M;
+        const double angle = 6.283185307179586 * (double)(m * n % M) / (double)M, scale = UNROLLED_SUBARRAY ? 1 : (double)M;
+        out[ANALOG][2 * i] = UNROLLED_SUBARRAY ? m == n : cos(angle), out[ANALOG][2 * i + 1] = UNROLLED_SUBARRAY ? 0 : sin(angle);
+        inverse[2 * i] = out[ANALOG][2 * i] / scale, inverse[2 * i + 1] = -out[ANALOG][2 * i + 1] / scale;
+    }
+    for (size_t b = 1; b < call->count; b++) memcpy(out[ANALOG] + b * R * size, out[ANALOG], R * size * sizeof(double));
+    for (size_t i = 0; i < stages * M; i++) out[QUANTIZATION][2 * (i * M + i % M)] = 1e-100;
+    multiply(out[DIGITAL], inverse, w, stages, call->count * S);
+    mxFree(inverse);
+}
+
+static int solve(const Call *call, const unrolled_problem *problem) {
+    double *w = call->out[UNROLLED_PLAIN ? DIGITAL : PRECODER], *const *start = call->in + START_ANALOG;
+    unrolled_precoders precoders = {w, start[1], call->budget, call->statuses};
+    if (!UNROLLED_PLAIN && !start[0] != !start[1]) return UNROLLED_BAD_ARGUMENT;
+    if (!UNROLLED_PLAIN && start[1]) multiply(w, start[0], start[1], call->count * S * R, S), precoders.start = w;
+    int status = unrolled_solve_digital(&call->workspace, problem, &precoders, 0, call->count, call->effort);
+    if (!UNROLLED_PLAIN) write_design(call, w);
+    return status == UNROLLED_RATES_MISSED ? UNROLLED_OK : status;
+}
+#else
+#define LANES unrolled_lanes()
+
+static size_t workspace_bytes(const Call *call) {
+    return unrolled_workspace_bytes_for(&(unrolled_settings){call->effort, call->budget, NULL});
+}
+
+static int solve(const Call *call, const unrolled_problem *problem) {
+    const unrolled_design design = design_in(call->out + ANALOG, call->statuses), start = design_in(call->in + START_ANALOG, NULL);
     const unrolled_settings settings = {call->effort, call->budget, start.digital ? &start : NULL};
+    return unrolled_solve_with(&call->workspace, problem, &design, 0, call->count, &settings);
+}
+#endif
+
+static int solve_and_report(const Call *call) {
+    const unrolled_problem problem = problem_in(call);
+    int status = solve(call, &problem);
+#if !UNROLLED_PLAIN
+    double *const *out = call->out;
+    const unrolled_design design = design_in(out + ANALOG, call->statuses);
     const unrolled_report report = {
         out[SINR], out[RATES], out[USED], out[LOAD], out[EXCESS], out[PRECODER], out[COMBINER],
     };
-    int status = unrolled_solve_with(&call->workspace, &problem, &design, 0, call->count, &settings);
-    return status == UNROLLED_OK ? unrolled_evaluate(&problem, &design, &report, 0, call->count) : status;
-}
+    if (status == UNROLLED_OK) status = unrolled_evaluate(&problem, &design, &report, 0, call->count);
 #endif
+    return status;
+}
 
 /* ---- The interpreter's side. ---- */
 
@@ -171,7 +203,7 @@ static void refuse_for_memory(double bytes) {
 
 /* All that a call needs. It is tried first, since Octave's own error for a failed allocation has no identifier. */
 static double checked_bytes(const Call *call) {
-    double each = UNROLLED_PLAIN ? (double)(INPUT_ROWS[H] + OUTPUT_ROWS[DIGITAL]) * sizeof(float) : 0;
+    double each = 0;
     for (int i = 0; i < OUTPUTS; i++) each += (double)OUTPUT_ROWS[i] * sizeof(double);
     const double bytes = (double)call->workspace.bytes + each * (double)call->count;
     void *volatile trial = bytes < (double)SIZE_MAX ? malloc((size_t)bytes) : NULL;
@@ -222,7 +254,7 @@ void mexFunction(int nlhs, mxArray *plhs[], int nrhs, const mxArray *prhs[]) {
     }
     call.statuses = mxCalloc(call.count, sizeof(int));
     call.workspace.memory = mxMalloc(call.workspace.bytes);
-    int status = solve(&call);
+    int status = solve_and_report(&call);
     if (status == UNROLLED_BAD_ARGUMENT) refuse("an unknown effort, or part of a start");
     if (status == UNROLLED_NO_MEMORY) refuse_for_memory(bytes);
     for (size_t b = 0; b < call.count; b++) call.out[STATUS][b] = call.statuses[b];

@@ -30,5 +30,9 @@ s.total_power = ~isempty(p.total_power);
 s.min_rates = ~isempty(p.min_rates);
 s.pooled = pooled;
 s.min_power = strcmp(p.objective, 'min_power');
-s.plain = p.plain;
+% As in Python, which says why pooled energy efficiency is left out.
+has_targets = s.max_min || s.min_power;
+s.digital = ~moves_rf && ~s.given_rf && (has_targets || ~s.min_rates) && all(isinf(p.capacity(:))) && ...
+    ~(pooled && strcmp(p.objective, 'energy_efficiency'));
+s.plain = p.plain && s.digital;   % only W is wanted
 end

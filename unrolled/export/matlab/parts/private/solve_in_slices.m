@@ -5,6 +5,9 @@ slice_seconds = 0.2;
 names = {'status', 'rf', 'digital', 'quantization', 'cancellation', 'precoder', 'combiner', 'sinr', 'rates', ...
     'power', 'fronthaul', 'excess'};
 signature = signature_of(p);
+if ~signature.digital && any(isinf(p.power(:)))
+    refuse('value', 'power may be infinite only for fully digital RRHs of infinite capacity; give a finite value');
+end
 solver = cached_solver(signature);
 
 % Subcarriers that are not solved together are instances of their own. C has y = h'*x and row-major arrays.
@@ -58,6 +61,8 @@ end
 
 function check_statuses(statuses, instances)
 bad_start = 7;
+rates_missed = 8;   % the caller says so
+statuses(statuses == rates_missed) = 0;
 if any(statuses == bad_start)
     refuse('value', ['the start of instances %s is too large, or its quantization is no covariance; pass an ' ...
         'earlier result'], listed(unique(instances(statuses == bad_start))));

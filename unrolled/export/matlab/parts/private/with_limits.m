@@ -14,7 +14,8 @@ if ~isempty(options.power_dbm)
 elseif ~isempty(options.snr_db)
     p.power = positive('the power from snr_db', linear(per_rrh('snr_db')) * mean(p.noise(:)));
 else
-    p.power = positive('power', per_rrh('power'));
+    admitted = {'', 'infinite'};
+    p.power = positive('power', per_rrh('power'), admitted{1 + strcmp(p.objective, 'min_power')});
 end
 p.capacity = positive('capacity', per_rrh('capacity'), 'infinite');
 p.weights = positive('weights', per_user('weights'), 'zero');
@@ -34,7 +35,7 @@ if ~isempty(options.min_rates)
     p.min_rates = positive('min_rates', per_user('min_rates'), 'zero');
 end
 if strcmp(p.objective, 'min_power') && ~all(any(p.min_rates, 1))
-    refuse('option', 'min_power needs min_rates, or it would send nothing; call unrolled with a rate above zero');
+    refuse('option', 'min_power needs min_rates, or it would send nothing; give each instance a rate above zero');
 end
 if ~(islogical(options.pooled) || isnumeric(options.pooled)) || ~isscalar(options.pooled) || ...
         ~any(options.pooled == [0 1])
