@@ -1,6 +1,5 @@
 """`upper_bound` is the optimum of max-min and of the least power, where these are convex."""
 
-import copy
 
 import numpy as np
 import pytest
@@ -57,9 +56,7 @@ def test_a_given_analog_stage_counts_by_its_span(antenna_power):
 
 
 def unlimited(problem):
-    changed = copy.copy(problem)
-    changed.power = torch.full_like(problem.power, np.inf)
-    return changed
+    return problem.replace(power=np.inf)
 
 
 @pytest.mark.filterwarnings("ignore:the units look wrong")

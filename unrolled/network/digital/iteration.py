@@ -103,18 +103,19 @@ def update(instance: Instance, point: Point, memory: Memory) -> Update:
         powers, free = balanced.powers, (balanced.level == 1) & signature.min_power
         memory = replace(memory, level=balanced.level)
 
-    used, multipliers, slackness = limits.power_used(signature, reception, powers), point.multipliers, nothing
+    # What a round leaves alone is a constant, and no variable of the fixed point.
+    multipliers, combiners = point.multipliers.detach(), point.combiners.detach()
+    used, slackness = limits.power_used(signature, reception, powers), nothing
     if several:
-        slackness = _slackness(instance, multipliers, used, free)
+        slackness = _slackness(instance, point.multipliers, used, free)
         powers = powers if signature.has_targets else turned_down(instance, point, reception, powers)
         lacking = LIMIT_MARGIN + (-memory.level.log() * SHORTFALL_GAIN).clamp_max(1) if signature.min_power else nothing
         multipliers, steps = limits.moved_multipliers(
-            instance, multipliers, memory.steps, used, lacking, free | signature.min_power
+            instance, point.multipliers, memory.steps, used, lacking, free | signature.min_power
         )
         memory = replace(memory, steps=steps)
 
     before = now = transmit(reception, powers)
-    combiners = point.combiners
     if signature.user_antennas > 1:
         now, combiners, rotation = listen(reception, powers)
         memory = replace(memory, combiners=memory.combiners @ rotation)

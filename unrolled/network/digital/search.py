@@ -14,8 +14,11 @@ from unrolled.network.digital.state import HUGE, Found, Instance, Point, Switche
 
 HOLD_DIVISOR = 3
 """A stream that a start has switched stays so for the start's rounds over this."""
+ALONE_DOUBT = 1.0001
+"""Further starts are made where the strongest user alone may reach this multiple of the best score."""
 SCATTER_PERIOD = 3
 """One in so many starts is scattered, and beyond those of `fast`, one in so many has another stream alone."""
+_POLISH_ROUNDS, _POLISH_TOLERANCE = 100, 1e-11
 
 
 class Search:
@@ -35,8 +38,11 @@ class Search:
         self._tried = torch.zeros_like(nothing, dtype=torch.bool)
         self._tried_alone = torch.zeros_like(instance.weights, dtype=torch.bool)
 
-    def iterate(self, point: Point, active: Tensor, rounds: int, held: Tensor | None = None) -> None:
+    def iterate(
+        self, point: Point, active: Tensor, rounds: int, held: Tensor | None = None, tolerance: float | None = None
+    ) -> None:
         """Run up to so many `rounds` from `point` on the `active [B]` instances, with any streams `held` at first."""
+        tolerance = tolerance or self.plan.tolerance
         memory, index = fresh_memory(self.instance, point), active.nonzero()[:, 0]
         memory, leads = memory if held is None else replace(memory, held=held), torch.zeros_like(active)
         instance, point, memory = taken((self.instance, point, memory), index)
@@ -45,13 +51,24 @@ class Search:
                 break
             if number == 1 + rounds // HOLD_DIVISOR:
                 memory = replace(memory, held=torch.zeros_like(memory.held))
-            found, point, memory, expected = run_round(instance, point, memory, number, self.plan.tolerance)
-            better, going = found.score > self.best.score[index], expected > self.plan.tolerance
+            found, point, memory, expected = run_round(instance, point, memory, number, tolerance)
+            better, going = found.score > self.best.score[index], expected > tolerance
             self.best, leads[index[better]] = with_rows(self.best, index[better], taken(found, better)), True
             self.history.append(self.best.score)
             if not going.all():
                 instance, point, memory, index = taken((instance, point, memory, index), going)
         self._unfinished = torch.where(leads, torch.zeros_like(leads).index_fill(0, index, True), self._unfinished)
+
+    def _doubtful(self) -> Tensor:
+        """`[B]`: where another choice of streams may be better.
+
+        Many weak users on one channel show that in no single switch, but by falling short of the strongest user alone.
+        """
+        instance, hopeful = self.instance, total(self.best.switches.hope) > self.plan.least_hope
+        strongest = (instance.weights * instance.gains).argmax(1, keepdim=True)
+        alone = (instance.weights * instance.gains.log1p()).gather(1, strongest)[:, 0] * instance.signature.subcarriers
+        alone = alone / torch.where(instance.circuit.isfinite(), instance.circuit + 1, 1)
+        return hopeful | (alone > ALONE_DOUBT * self.best.score) & (not instance.signature.fair)
 
     def _further_start(self, number: int, doubtful: Tensor) -> None:
         plan, signature, held = self.plan, self.instance.signature, None
@@ -76,5 +93,10 @@ class Search:
             rounds = plan.last_rounds if number == plan.starts else plan.early_rounds * (number == plan.early_starts)
             if rounds:
                 self.iterate(self.best.point, self._unfinished, rounds)
-            if number < plan.starts and (doubtful := total(self.best.switches.hope) > plan.least_hope).any():
+            if number < plan.starts and (doubtful := self._doubtful()).any():
                 self._further_start(number, doubtful)
+
+    def polish(self) -> None:
+        """Converge further than the objective needs. Precoders settle only as the root of what it still lacks."""
+        everyone = torch.ones_like(self._unfinished)
+        self.iterate(self.best.point, everyone, min(self.plan.last_rounds, _POLISH_ROUNDS), tolerance=_POLISH_TOLERANCE)

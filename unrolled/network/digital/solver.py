@@ -52,7 +52,7 @@ def _objective_unit(problem: Problem, instance: Instance) -> Tensor:
 
 def _history(search: Search, plan: Plan, score: Tensor) -> Tensor:
     """`[B, T]`: the best score after each round, and the final one up to the most rounds that the plan allows."""
-    length = (plan.starts + 1) * plan.rounds + plan.early_rounds + plan.last_rounds + 1
+    length = (plan.starts + 1) * plan.rounds + plan.early_rounds + 2 * plan.last_rounds + 1
     return torch.stack([*search.history, *[score] * (length - len(search.history))], 1).relu()
 
 
@@ -70,6 +70,9 @@ def solve(problem: Problem, effort: Effort, start: Design | None) -> Design:
             point, own, own_score = starts.from_precoder(fixed, search.first, given)
             search.iterate(point, own_score > -HUGE, plan.rounds)
         search.run()
+        # A gradient is that of the converged design. Combiners converge slowly, so they are left to `best`.
+        if signature.user_antennas == 1 or effort == "best":
+            search.polish()
         history = _history(search, plan, torch.maximum(search.best.score, own_score))
         history = history * _objective_unit(problem, fixed)[:, None]
     point = search.best.point

@@ -97,11 +97,18 @@ static vi start_switched(Tile *tile, real least_hope) {
     return found;
 }
 
-/* The lanes in which another choice of streams may be better. */
+/* The lanes in which another choice of streams may be better. Many weak users on one channel show that in no single
+ * switch, but by falling short of the strongest user alone. */
 INLINE vi is_doubtful(const Tile *tile, real least_hope) {
-    vf hope = {0};
+    const Instance *instance = &tile->instance;
+    vf hope = {0}, gain = {0}, weight = {0};
+    FOR(user, USERS) {
+        const vi stronger = instance->weights[user] * instance->gains[user] > weight * gain;
+        gain = choose(stronger, instance->gains[user], gain), weight = choose(stronger, instance->weights[user], weight);
+    }
+    const vf alone = S * weight * vlog1p(gain) / choose(instance->frugal, instance->circuit + 1, all(1));
     if (SWITCHES || A > 1) FOR(s, S) FOR(k, K) hope += tile->best.switches.hope[s][k];
-    return hope > least_hope;
+    return (hope > least_hope) | (FAIR ? (vi){0} : alone > ALONE_DOUBT * tile->best.score);
 }
 
 /* The further starts and the winner's last rounds, in the `active` lanes. */
