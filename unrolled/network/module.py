@@ -89,12 +89,11 @@ class UnrolledWMMSE(nn.Module, model.Model):
         device = problem.h.device
         own = self if self.scheduler.scalars.device == device else copy.deepcopy(self).to(device)
         part, start = model.apart(problem, model.checked_start(problem, start))
-        return model.together(problem, self.in_slices(part, effort, start, partial(own._search, effort)))
+        search = partial(digital.solve if Signature.of(part).digital else own._search, effort)
+        return model.together(problem, self.in_slices(part, effort, start, search))
 
     def _search(self, effort: Effort, problem: Problem, start: Design | None) -> Design:
-        if (kind := Signature.of(problem)).digital:
-            return digital.solve(problem, effort, start)
-        inputs = units.Inputs.of(problem)
+        kind, inputs = Signature.of(problem), units.Inputs.of(problem)
         plans = passes(effort, kind, self.depth)
         setting, frame = units.normalize(inputs, kind, self.scheduler.scalars.dtype, fixed_span=True)
         with torch.no_grad(), progress.steps(work.depth(plans, self.depth), "solving") as advance:

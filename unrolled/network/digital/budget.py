@@ -9,6 +9,8 @@ from unrolled.network.signature import Signature
 
 INSTANT_TOLERANCE, FAST_TOLERANCE = 2e-4, 2e-5
 """A start ends once a round is expected to gain a smaller share of the objective."""
+CONVEX_LENIENCE = 5.0
+"""The factor on those for a convex problem, where the expected gain is all that is left to gain."""
 INSTANT_HOPE, FAST_HOPE = 3e-2, 4e-3
 """Further starts are made only where switching streams might gain this share in all."""
 LEAST_ROUNDS, COMBINER_ROUNDS, LIMIT_ROUNDS, FAIR_ROUNDS = 8, 4, 8, 30
@@ -37,6 +39,10 @@ def round_cost(signature: Signature) -> int:
     return streams**2 * (streams if is_by_gram(signature) else streams + 3 * antennas)
 
 
+def _is_convex(signature: Signature) -> bool:
+    return signature.has_targets and signature.user_antennas == signature.subcarriers == 1
+
+
 def _rule(effort: str, signature: Signature) -> tuple[int, int, int, int]:
     """An effort's starts, survivors, rounds for each start, and last rounds."""
     streams = signature.users * signature.streams
@@ -44,9 +50,8 @@ def _rule(effort: str, signature: Signature) -> tuple[int, int, int, int]:
     rounds += LIMIT_ROUNDS * (len(level_sizes(signature)) > 1) + FAIR_ROUNDS * signature.fair
     if effort == "instant":
         return 2, 1, rounds, 0
-    convex = signature.has_targets and signature.user_antennas == signature.subcarriers == 1
     further = min(MOST_FAST_STARTS - 2, 2 * streams) * COSTLY_ROUND // (COSTLY_ROUND + round_cost(signature))
-    starts, last_rounds = 2 + further, CONVEX_ROUNDS if convex else 6 * rounds
+    starts, last_rounds = 2 + further, CONVEX_ROUNDS if _is_convex(signature) else 6 * rounds
     return (starts, 1, rounds, last_rounds) if effort == "fast" else (16 + 4 * starts, 1, rounds, 4 * last_rounds)
 
 
@@ -61,8 +66,9 @@ def plan_of(effort: Effort, signature: Signature) -> Plan:
     """An effort's plan. Each effort first does all that the one below it does, so it never ends lower."""
     starts, _, rounds, last_rounds = spent(effort, signature)
     early_starts, *_, early_rounds = _rule("fast", signature)
-    aims = (INSTANT_TOLERANCE, INSTANT_HOPE) if effort == "instant" else (FAST_TOLERANCE, FAST_HOPE)
-    return Plan(starts, max(1, rounds), last_rounds, early_starts, early_rounds * (effort == "best"), *aims)
+    tolerance, hope = (INSTANT_TOLERANCE, INSTANT_HOPE) if effort == "instant" else (FAST_TOLERANCE, FAST_HOPE)
+    tolerance *= CONVEX_LENIENCE if _is_convex(signature) else 1
+    return Plan(starts, max(1, rounds), last_rounds, early_starts, early_rounds * (effort == "best"), tolerance, hope)
 
 
 def usual_rounds(effort: Effort, signature: Signature) -> int:

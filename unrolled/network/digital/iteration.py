@@ -132,6 +132,17 @@ def update(instance: Instance, point: Point, memory: Memory) -> Update:
     return Update(reception, scored, replace(moved, uplink=uplink), memory, worth, gain + slackness, combining, newton)
 
 
+def _imbalance(instance: Instance, done: Update) -> Tensor:
+    """`[B]`: the share by which a round's design falls short of the level of its rate targets."""
+    if not instance.signature.has_targets:
+        return done.newton
+    score, level = done.scored.score, done.memory.level
+    reached = torch.where(score < 0, score + 1, done.scored.divisor[:, 0, 0] if instance.signature.min_power else score)
+    lack = (1 - reached / level).abs() if instance.signature.min_power else (1 - reached / level).relu()
+    # The minimum rates are within reach at the level 1, so no miss is small enough.
+    return torch.where((score < 0) & (level >= 1), 1, lack + done.newton**4)
+
+
 def run_round(
     instance: Instance, point: Point, memory: Memory, number: int, tolerance: float
 ) -> tuple[Found, Point, Memory, Tensor]:
@@ -143,7 +154,7 @@ def run_round(
     scored, following, memory = done.scored, done.point, done.memory
     design = replace(point, downlink=following.downlink / scored.divisor)
     value, nothing = (done.worth * scored.rates).sum(1) + TINY, torch.zeros_like(point.uplink)
-    switches, expected = Switches(nothing, nothing, nothing), done.newton**4
+    switches, expected = Switches(nothing, nothing, nothing), _imbalance(instance, done)
     if signature.user_antennas > 1:
         combiners, memory = pushed(following.combiners, memory, scored.score)
         following = replace(following, combiners=combiners)

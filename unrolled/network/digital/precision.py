@@ -1,8 +1,8 @@
 """When the C solver trusts single precision. Torch works in double precision throughout."""
 
-MOST_STRAIN, MOST_TARGET_STRAIN = 3e4, 3e3
+MOST_STRAIN, MOST_TARGET_STRAIN = 3e4, 1e4
 """How many times the rounding error may grow in the beams: in general, and under max-min or for the least power."""
-SINGLE_MARGIN, MOST_MARGIN = 4e-7, 4e-4
+SINGLE_MARGIN, MOST_MARGIN = 6e-7, 6e-4
 """For the least power: the share of an SINR that covers the rounding of a well-conditioned instance, and the most that
 this margin may cost as a share of the power."""
 RATE_TOLERANCE = 5e-6

@@ -56,7 +56,7 @@ def _history(search: Search, plan: Plan, score: Tensor) -> Tensor:
     return torch.stack([*search.history, *[score] * (length - len(search.history))], 1).relu()
 
 
-def solve(problem: Problem, effort: Effort, start: Design | None) -> Design:
+def solve(effort: Effort, problem: Problem, start: Design | None) -> Design:
     """The design for a problem whose signature is digital, and which `model.apart` leaves as it is."""
     signature = Signature.of(problem)
     instance, plan = units.normalize(problem, signature), plan_of(effort, signature)

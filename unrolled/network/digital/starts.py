@@ -16,6 +16,8 @@ from unrolled.system.metrics import squared
 
 FIRST_SPREAD, LATER_SPREAD = 2.0, 6.0
 """The range of the logarithms of scattered powers, in the first start and in later ones."""
+FIRST_EXCESS = 2.5
+"""For the least power, the first uplink powers are so many times those of zero forcing."""
 COMBINER_SPREAD = 3.0
 """The range of what a scattered start adds to each part of a combiner's entries."""
 
@@ -63,7 +65,11 @@ def with_all(instance: Instance, first: Point, number: int) -> Point:
 def first_start(instance: Instance) -> Point:
     """All streams on, behind the strongest eigenmodes, with one price for all power."""
     point = Point(instance.unit, instance.unit, strongest_modes(instance), limits.first_multipliers(instance))
-    return with_all(instance, point, 0)
+    point, antennas = with_all(instance, point, 0), instance.h.shape[-1]
+    if not instance.signature.min_power:
+        return point
+    # From above, the first beams can meet the rates. Zero forcing takes about T / (T − n + 1) times the least power.
+    return replace(point, uplink=point.uplink * FIRST_EXCESS * antennas / (max(antennas - point.uplink.shape[2], 0) + 1))
 
 
 def alone(instance: Instance, first: Point, tried: Tensor) -> tuple[Point, Tensor]:

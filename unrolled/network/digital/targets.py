@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from unrolled.network.digital import limits
-from unrolled.network.digital.state import HUGE, TINY, Downlink, Instance, Reception, each, taken, with_rows
+from unrolled.network.digital.state import HUGE, TINY, Downlink, Instance, Reception, each, taken, total, with_rows
 from unrolled.network.digital.uplink import transmit
 
-NEWTON_STEPS, LONGEST_STEP, SHORT_STEP = 4, 2.0, 0.03
+NEWTON_STEPS, LONGEST_STEP, SHORT_STEP = 4, 2.0, 0.02
 """The most steps in a round, their greatest length in the logarithm of a power, and the length of a last one."""
+MOST_AMPLIFICATION = 1e5
+"""A linear system for the powers counts as having no solution if one over a pivot exceeds this."""
 
 
 @dataclass(frozen=True)
@@ -68,17 +70,43 @@ def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level
     step = to_target + rise[:, None] * by_level
     size = step.abs().amax(1).detach()
     length = (LONGEST_STEP / size).clamp_max(1)
-    powers, rise = powers * instance.by_stream((length[:, None] * step).exp()), rise * length
+    step, rise = length[:, None] * step, rise * length
+    # Padé's approximant, since the step needs the exponential exactly only near zero.
+    powers = powers * instance.by_stream((12 + step * (step + 6)) / (12 + step * (step - 6)))
     level = torch.where(stops & (length == 1), 1, level * (1 + rise.relu()) / (1 + (-rise).relu()))
     ratio = limits.worst_ratio(instance, limits.power_used(signature, reception, powers))
     return Balance(powers / each(ratio.clamp_min(1) if signature.min_power else ratio), level, jacobian, size)
 
 
+def _solved_exactly(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    """With one stream for each user, the powers that just meet the minimum rates solve a linear system.
+
+    Returns those and the level 1 where they exist and are within the limits, and elsewhere `powers` and `level`.
+    """
+    counts = instance.minimum > 0
+    noise = (instance.minimum.expm1() / torch.where(counts, reception.own[:, 0], 1))[..., None]
+    matrix = torch.eye(counts.shape[1], device=noise.device) - noise * reception.cross[:, 0]
+    with torch.no_grad():
+        exact = torch.linalg.solve_ex(matrix, noise)[0].mT
+        ratio = limits.worst_ratio(instance, limits.power_used(instance.signature, reception, exact))
+        found = (((exact[:, 0] > 0) & (exact[:, 0] < MOST_AMPLIFICATION * noise[..., 0])) | ~counts).all(1) & (ratio <= 1)
+    return torch.where(each(found), exact * counts[:, None], powers), torch.where(found, 1, level)
+
+
+def _first_guess(instance: Instance, reception: Reception, powers: Tensor) -> tuple[Tensor, Tensor]:
+    """Powers and a level to begin with. With one stream for each user, the powers first answer the interference once."""
+    if not instance.signature.splits:
+        answer = instance.minimum[:, None] * transmit(reception, powers).interference / reception.own
+        powers = answer * each(total(powers) / (total(answer) + TINY))
+    return powers, (total(transmit(reception, powers).rates()) / (instance.minimum.sum(1) + TINY)).clamp_min(TINY)
+
+
 def balance(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> Balance:
     """The `powers [B, S, n]` and the `level [B]` after Newton's steps. A level of zero is guessed first."""
-    if (level == 0).any():
-        rates = transmit(reception, powers).rates().sum((1, 2))
-        level = (rates / (instance.minimum.sum(1) + TINY)).clamp_min(TINY).detach()
+    if instance.signature.min_power and not instance.signature.splits:
+        powers, level = _solved_exactly(instance, reception, powers, level)
+    elif (level == 0).any():
+        powers, level = _first_guess(instance, reception, powers)
     found = _newton_step(instance, reception, powers, level)
     for _ in range(NEWTON_STEPS - 1):
         if len(going := (found.size > SHORT_STEP).nonzero()[:, 0]):

@@ -44,7 +44,7 @@ class Slot(NamedTuple):
     power: float = 10.0
 
     def channels(self) -> dict[str, np.ndarray]:
-        """H `[blocks, K, M]` in single precision. Correlated users cannot take the short path of easy instances."""
+        """H `[blocks, K, M]` in single precision. Correlated users take more rounds."""
         rayleigh = gaussian(generator(self.seed, Stream.FADING), self.blocks, self.users, self.antennas)
         clustered = clustered_channels(self.blocks, self.users, 1, self.antennas, seed=self.seed)[:, :, 0]
         return {name: h.numpy().astype(np.complex64) for name, h in (("Rayleigh", rayleigh), ("clustered", clustered))}

@@ -22,6 +22,7 @@
 
 #define TARGETS (UNROLLED_MAX_MIN || UNROLLED_MIN_POWER) /* the objective fixes the ratios of the users' rates */
 #define FAIR (TARGETS || UNROLLED_PROPORTIONAL_FAIR)     /* every user must be served */
+#define CONVEX (TARGETS && A == 1 && S == 1)
 #define SPLITS (S * D > 1)                               /* a user's rate is a sum over several streams */
 
 /* The power limits form a tree. Its leaves are the antennas, or the RRHs if antennas have no limits of their own. */

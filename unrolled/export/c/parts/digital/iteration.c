@@ -14,7 +14,9 @@ INLINE void price_rates(vf worth[USERS], Tile *tile) {
             worth[user] += tile->point.downlink[s][user * D + d] * mean_over_beam(&tile->reception, noise, s, user * D + d);
     }
     if (TARGETS && A > 1) linearize(tile, tile->memory.level), eliminate(tile->scratch.jacobian, tile->scratch.sides);
+    if (UNROLLED_MIN_POWER && A == 1) FOR(user, USERS) worth[user] /= tile->scratch.units[user];
     if (TARGETS) solve_transposed(tile->scratch.jacobian, worth);
+    if (UNROLLED_MIN_POWER && A == 1) FOR(user, USERS) worth[user] *= tile->scratch.units[user];
     if (TARGETS) FOR(user, USERS) {
         vf sum = all(TINY);
         FOR(s, S) FOR(d, D) sum += downlink->signal[s][user * D + d] / (downlink->signal[s][user * D + d] + downlink->interference[s][user * D + d]);
@@ -51,13 +53,33 @@ INLINE vf slackness(const Tile *tile, const vf used[LIMITS], vi free) {
     return sum;
 }
 
+/* The share by which the round's design falls short of the level, after a last step of Newton's of that `size`. */
+INLINE vf imbalance(const Tile *tile, vf size) {
+    const vf score = tile->now.score, level = tile->memory.level;
+    const vf reached = choose(score < 0, score + 1, UNROLLED_MIN_POWER ? tile->scratch.noise[0] : score);
+    const vf lack = where(size > 0, (UNROLLED_MIN_POWER ? vabs(1 - reached / level) : at_least(1 - reached / level, 0)) + size * size * size * size);
+    /* The minimum rates are within reach at the level 1, so no miss is small enough. */
+    return UNROLLED_MIN_RATES ? choose((score < 0) & (level >= 1), all(1), lack) : lack;
+}
+
+/* The lanes whose round single precision has resolved. For the least power that takes exact powers, whose margin costs
+ * little of the `total`, at least in the `last` round. */
+INLINE vi is_resolved(const Tile *tile, vf total, vi last) {
+    const real most = TARGETS ? MOST_TARGET_STRAIN : MOST_STRAIN;
+    const vi resolved = (tile->reception.strain < most * most) & (vabs(tile->now.score) < HUGE_NUMBER);
+    vf worth = {0};
+    if (!UNROLLED_MIN_POWER) return resolved;
+    FOR(k, K) worth += tile->point.uplink[0][k] * tile->downlink.interference[0][k];
+    return resolved & (~last | (tile->exact & (rounding_margin(tile) * worth < MOST_MARGIN * total)));
+}
+
 /* Run a round from the tile's `point`: `now` gets its design, and `point` moves on. Returns the share of the objective
  * that another round is expected to gain. `*strained` gets the lanes that need double precision. */
 static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strained) {
     const Instance *instance = &tile->instance;
     Point *point = &tile->point;
     Scratch *scratch = &tile->scratch;
-    vf *used = scratch->used[0], *worth = scratch->worth, budget = {0}, newton = {0}, slack = {0}, combining = {0}, margin = {0};
+    vf *used = scratch->used[0], *worth = scratch->worth, budget = {0}, newton = {0}, slack = {0}, combining = {0};
     receive(tile, point);
     FOR(i, LIMITS) budget += point->multipliers[i] * instance->bounds[i];
     vi free = !TARGETS || SPLITS ? water_fill(tile, budget) : (vi){0};
@@ -80,8 +102,7 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
         FOR(s, S) FOR(k, K) scratch->shares[s][k] = vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]);
     }
     hear(tile, point);
-    if (!WIDE && UNROLLED_MIN_POWER) margin = SINGLE_MARGIN * vsqrt(tile->reception.strain);
-    tile->now.score = score_of(tile, used, margin);
+    tile->now.score = score_of(tile, used);
     FOR(s, S) FOR(k, K) tile->now.point.downlink[s][k] = point->downlink[s][k] / scratch->noise[BAND_OF(s)];
 
     price_rates(worth, tile);
@@ -99,13 +120,9 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     /* Short of the minimum rates, a gain counts against what is missing. */
     const vi short_of = UNROLLED_MIN_RATES ? tile->now.score < 0 : (vi){0};
     value *= choose(short_of, clamp(-tile->now.score / (2 * tolerance), 1e-3f, 1), all(1));
-    if (!WIDE) {
-        vf sum = all(TINY);
-        if (UNROLLED_MIN_POWER) FOR(k, K) sum += point->uplink[0][k] * tile->downlink.interference[0][k];
-        const real most = TARGETS ? MOST_TARGET_STRAIN : MOST_STRAIN;
-        *strained |= active & ~((tile->reception.strain < most * most) & (vabs(tile->now.score) < HUGE_NUMBER) & (margin * sum < MOST_MARGIN * total));
-    }
-    return (gain + slack + vabs(combining)) / value + switched + newton * newton * newton * newton;
+    const vf expected = (gain + slack + vabs(combining)) / value + switched + (TARGETS ? imbalance(tile, newton) : all(0));
+    if (!WIDE) *strained |= active & ~is_resolved(tile, total, expected <= tolerance);
+    return expected;
 }
 
 /* Forget the last start. */
@@ -121,7 +138,7 @@ static void iterate(Tile *tile, int rounds, real tolerance, vi active, vi *strai
     for (int round = 0; round < rounds && any(active) && !progress->stopped; round++) {
         if (SWITCHES && round == 1 + rounds / HOLD_DIVISOR) memset(tile->memory.held, 0, sizeof tile->memory.held);
         const vf expected = run_round(tile, round, tolerance, active, strained);
-        const vi better = active & (tile->now.score > tile->best.score);
+        const vi better = active & (tile->now.score > tile->best.score) & (!WIDE && UNROLLED_MIN_POWER ? tile->exact : active);
         copy_where(better, &tile->best, &tile->now, sizeof tile->best);
         leads |= better, active &= (expected > tolerance) & ~*strained;
         /* A lane that has finished keeps the beams of its best design, so that they need not be made again. */

@@ -117,6 +117,7 @@ INLINE void set_targets(Instance *instance, const Given *given) {
         instance->abandons |= ~counts & (given->minimum[user] > 0);
         const vf weight = instance->weights[user] = where(counts, UNROLLED_MIN_POWER ? all(0) : given->weights[user]);
         const vf minimum = instance->minimum[user] = where(counts, given->minimum[user] * (UNROLLED_MAX_MIN ? 1 + 2 * RATE_MARGIN : 1));
+        if (UNROLLED_MIN_POWER) instance->least_sinr[user] = vexpm1(minimum / (S * D));
         if (UNROLLED_MAX_MIN && UNROLLED_MIN_RATES) lowest = choose(weight > 0, vmin(at_least(minimum, LEAST_RATE) / weight, lowest), lowest);
     }
     if (UNROLLED_MAX_MIN) FOR(user, USERS) {
@@ -129,7 +130,7 @@ INLINE void set_targets(Instance *instance, const Given *given) {
 INLINE vf first_share(const Instance *instance, int user) {
     const vf rate = instance->minimum[user] / (S * D);
     if (!TARGETS) return where(instance->gains[user] > 0, instance->weights[user]);
-    return where(rate > 0, (UNROLLED_MIN_POWER ? vexpm1(rate) : rate) / instance->gains[user]);
+    return where(rate > 0, (UNROLLED_MIN_POWER ? instance->least_sinr[user] : rate) / instance->gains[user]);
 }
 
 /* Choose the unit of power: the limit, or what the objective will roughly use if that is less. A user whose SNR

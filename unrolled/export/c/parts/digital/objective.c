@@ -14,14 +14,15 @@ INLINE void band_ratios(vf ratios[BANDS], Tile *tile, const vf used[LIMITS]) {
 }
 
 /* The score for the powers `used`. The scratch's `noise` gets the divisor of each band's powers, and its `rates` those
- * of the users. `margin` is the share of an SINR that covers rounding. */
-static vf score_of(Tile *tile, const vf used[LIMITS], vf margin) {
+ * of the users. */
+static vf score_of(Tile *tile, const vf used[LIMITS]) {
     const Instance *instance = &tile->instance;
     vf *noise = tile->scratch.noise, *rates = tile->scratch.rates, bearable = {0};
     vi met = {0};
     band_ratios(noise, tile, used);
     if (UNROLLED_MIN_POWER) {
-        bearable = bearable_noise(instance, &tile->downlink, margin), met = bearable >= worst_ratio(instance, used);
+        /* Scaling exact powers would only magnify rounding, by the strongest interference. */
+        bearable = choose(A == 1 ? tile->exact : (vi){0}, all(1), bearable_noise(instance, &tile->downlink)), met = bearable >= worst_ratio(instance, used);
         FOR(band, BANDS) noise[band] = choose(met, bearable, noise[band]);
         if (!any(~met) && !SPLITS) {
             FOR(user, USERS) rates[user] = instance->minimum[user];

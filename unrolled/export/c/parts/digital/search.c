@@ -51,6 +51,8 @@ static void make_first(Tile *tile) {
     vf *multipliers = tile->first.multipliers, *below = tile->scratch.used[0], *passed = tile->scratch.used[1];
     start_with_all(tile, &tile->first, 0);
     if (A > 1) strongest_modes(tile, &tile->first);
+    /* From above, the first beams can meet the rates. Zero forcing takes about T / (T - K + 1) times the least power. */
+    if (UNROLLED_MIN_POWER) FOR(s, S) FOR(k, K) tile->first.uplink[s][k] *= FIRST_EXCESS * T / (LARGER(T - K, 0) + 1);
     FOR(i, LIMITS) below[i] = all(i < FIRST_LEAF_LIMIT ? 0 : HUGE_NUMBER);
     for (int i = LIMITS - 1; i > 0; i--) below[parent_of(i)] += instance->bounds[i];
     FOR(i, LIMITS) {

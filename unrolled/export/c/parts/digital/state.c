@@ -19,6 +19,7 @@ typedef struct {
     vf gains[USERS];   /* the squared norm of the channel from the serving RRHs, as a mean over the subcarriers */
     vf weights[USERS]; /* with rate targets, see `target_of` */
     vf minimum[USERS], bounds[LIMITS];
+    vf least_sinr[USERS]; /* for the least power, that of each of a user's streams if all were alike */
     vf circuit; /* the circuit power, which counts in the lanes that are `frugal` */
     vf factors[USERS]; /* by which the caller's channel was multiplied */
     vf unit;    /* in the unit of `Given` */
@@ -90,7 +91,7 @@ typedef struct {
     vf ridge[K], roots[K], errors[K], whitening[ONLY_IF(!BY_GRAM, T)];
     vf slopes[S * K], floors[S * K], poured[S * K], shares[S][K], next[S][K];
     vf jacobian[ONLY_IF(TARGETS, USERS)][USERS], kept[ONLY_IF(TARGETS, USERS)][USERS], sides[2][USERS];
-    vf rates[USERS], worth[USERS], ratios[BANDS], noise[BANDS];
+    vf units[USERS], rates[USERS], worth[USERS], noise[BANDS];
     vf used[3][LIMITS];
     vc small[4][A][A], stacked[2][(A + D) * A];
     vf planes[3][GRAM_ROWS][CHUNK], products[2][GRAM_ROWS][GRAM_ROWS];
@@ -107,6 +108,7 @@ typedef struct {
     Point point, first; /* the present one, and the first start */
     Memory memory;
     Found now, best;
+    vi exact; /* where the downlink's powers solve a linear system for the minimum rates */
     vi tried[S][K], tried_alone[K];
     vc start[S][K][PADDED]; /* the caller's, conjugated */
     Scratch scratch;

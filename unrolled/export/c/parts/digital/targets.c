@@ -24,12 +24,12 @@ INLINE void linearize(Tile *tile, vf level) {
     Scratch *scratch = &tile->scratch;
     FOR(user, USERS) {
         vf *row = scratch->jacobian[TARGETS ? user : 0], sum = all(TINY), squares = all(TINY), rate = {0};
-        FOR(other, USERS) row[other] = all(0);
+        if (SPLITS) FOR(other, USERS) row[other] = all(0);
         FOR(s, S) FOR(d, D) {
             const int j = user * D + d;
             const vf signal = downlink->signal[s][j], interference = downlink->interference[s][j];
-            const vf share = SPLITS ? signal / (signal + interference) : all(1), weight = share / interference;
-            FOR(k, K) row[k / D] -= weight * tile->reception.cross[s][j][k] * tile->point.downlink[s][k];
+            const vf share = SPLITS ? signal / (signal + interference) : all(1), weight = -share / interference;
+            FOR(k, K) row[k / D] = (SPLITS ? row[k / D] : all(-0.0f)) + weight * tile->reception.cross[s][j][k] * tile->point.downlink[s][k];
             sum += share, squares += share * share;
             if (SPLITS) rate += vlog1p(signal / interference);
         }
@@ -72,11 +72,17 @@ INLINE void solve_transposed(vf (*restrict matrix)[USERS], vf *restrict side) {
     for (int j = USERS - 1; j > 0; j--) FOR(t, j) side[t] -= matrix[j][t] * side[j];
 }
 
-/* One of Newton's steps towards the highest level that the limits allow, in the lanes that are `going`.
- * Returns the largest change of a logarithm of power. */
-static vf newton_step(Tile *tile, vi going) {
+/* e^x for |x| up to LONGEST_STEP, by Pade's approximant. A step of Newton's needs it exactly only near zero. */
+INLINE vf step_factor(vf x) {
+    const vf even = 12 + x * x;
+    return (even + 6 * x) / (even - 6 * x);
+}
+
+/* One of Newton's steps towards the highest level that the limits allow. The scratch's `next` gets the new powers, and
+ * `*level` is replaced. Returns the largest change of a logarithm of power in the full step. */
+static vf newton_step(Tile *tile, vf *level) {
     Scratch *scratch = &tile->scratch;
-    vf(*powers)[K] = tile->point.downlink, *level = &tile->memory.level, (*used)[LIMITS] = scratch->used;
+    vf(*powers)[K] = tile->point.downlink, (*used)[LIMITS] = scratch->used;
     transmit(&tile->downlink, &tile->reception, powers);
     linearize(tile, *level), eliminate(scratch->jacobian, scratch->sides);
     use_limits(used[0], &tile->reception, powers);
@@ -94,48 +100,89 @@ static vf newton_step(Tile *tile, vi going) {
     const vi stops = UNROLLED_MIN_POWER ? rise >= to_one : UNROLLED_MIN_RATES ? (*level > 1) & (rise < to_one) : (vi){0};
     rise = choose(stops, to_one, rise);
     FOR(user, USERS) size = vmax(vabs(scratch->sides[0][user] += rise * scratch->sides[1][user]), size);
-    const vf length = where(going, at_most(LONGEST_STEP / size, 1));
+    const vf length = at_most(LONGEST_STEP / size, 1);
     FOR(user, USERS) {
-        const vf factor = vexp(length * scratch->sides[0][user]);
-        FOR(s, S) FOR(d, D) powers[s][user * D + d] *= factor;
+        const vf factor = step_factor(length * scratch->sides[0][user]);
+        FOR(s, S) FOR(d, D) scratch->next[s][user * D + d] = powers[s][user * D + d] * factor;
     }
     rise *= length;
     *level = choose(stops & (length == 1), all(1), choose(rise > 0, *level * (1 + rise), *level / (1 - rise)));
-    use_limits(used[0], &tile->reception, powers);
-    const vf ratio = worst_ratio(&tile->instance, used[0]), factor = choose(going, 1 / (UNROLLED_MIN_POWER ? at_least(ratio, 1) : ratio), all(1));
-    FOR(s, S) FOR(k, K) powers[s][k] *= factor;
+    use_limits(used[0], &tile->reception, scratch->next);
+    const vf ratio = worst_ratio(&tile->instance, used[0]), factor = 1 / (UNROLLED_MIN_POWER ? at_least(ratio, 1) : ratio);
+    FOR(s, S) FOR(k, K) scratch->next[s][k] *= factor;
     return size;
 }
 
-/* Balance the point's downlink powers, and leave the last Jacobian's factors. Returns the size of the last step. */
+/* The share of an SINR that covers the rounding of single precision. */
+INLINE vf rounding_margin(const Tile *tile) { return WIDE || !UNROLLED_MIN_POWER ? all(0) : SINGLE_MARGIN * vsqrt(tile->reception.strain); }
+
+/* With one stream for each user, the powers that just meet the minimum rates solve a linear system. Take them where they
+ * exist and are within the limits, and return those lanes. The system's matrix is the Jacobian there, with the
+ * powers in the scratch's `units`. */
+static APART vi solve_exactly(Tile *tile) {
+    Scratch *scratch = &tile->scratch;
+    vf *powers = tile->point.downlink[0], *exact = scratch->sides[0], *used = scratch->used[0];
+    vi found = ~(vi){0};
+    FOR(j, USERS) {
+        vf *row = scratch->jacobian[TARGETS ? j : 0];
+        const vi counts = tile->instance.minimum[j] > 0;
+        const vf noise = exact[j] = where(counts, tile->instance.least_sinr[j] * (1 + rounding_margin(tile)) / tile->reception.own[0][j]);
+        FOR(k, USERS) row[k] = -noise * tile->reception.cross[0][j][k];
+        row[j] = all(1), scratch->sides[1][j] = all(0);
+    }
+    eliminate(scratch->jacobian, scratch->sides);
+    FOR(j, USERS) found &= scratch->jacobian[TARGETS ? j : 0][j] < MOST_AMPLIFICATION;
+    use_limits(used, &tile->reception, (const vf(*)[K])exact);
+    found &= worst_ratio(&tile->instance, used) <= 1;
+    FOR(j, USERS) powers[j] = choose(found, exact[j], powers[j]), scratch->units[j] = choose(found & (exact[j] > 0), exact[j], all(1));
+    tile->memory.level = choose(found, all(1), tile->memory.level);
+    return found;
+}
+
+/* The first guess of the level. With one stream for each user, the powers first answer the interference once. */
+INLINE void guess_level(Tile *tile) {
+    vf rates = {0}, minimum = all(TINY), ones[BANDS], *powers = tile->point.downlink[0], before = {0}, after = all(TINY);
+    FOR(band, BANDS) ones[band] = all(1);
+    transmit(&tile->downlink, &tile->reception, tile->point.downlink);
+    if (!SPLITS) {
+        FOR(k, K) before += powers[k], after += powers[k] = tile->instance.minimum[k] * tile->downlink.interference[0][k] / tile->reception.own[0][k];
+        FOR(k, K) powers[k] *= before / after;
+        transmit(&tile->downlink, &tile->reception, tile->point.downlink);
+    }
+    FOR(user, USERS) rates += user_rate(&tile->downlink, user, ones), minimum += tile->instance.minimum[user];
+    tile->memory.level = at_least(rates / minimum, TINY);
+}
+
+/* Balance the point's downlink powers in the `active` lanes, and leave the last Jacobian's factors.
+ * Returns the size of the last step, which is zero where the powers are exact. */
 static vf balance(Tile *tile, vi active) {
     Scratch *scratch = &tile->scratch;
-    if (any(tile->memory.level == 0)) {
-        vf rates = {0}, minimum = all(TINY), ones[BANDS];
-        FOR(band, BANDS) ones[band] = all(1);
-        transmit(&tile->downlink, &tile->reception, tile->point.downlink);
-        FOR(user, USERS) rates += user_rate(&tile->downlink, user, ones), minimum += tile->instance.minimum[user];
-        tile->memory.level = at_least(rates / minimum, TINY);
+    if (!UNROLLED_MIN_POWER && any(active & (tile->memory.level == 0))) guess_level(tile);
+    FOR(user, USERS) scratch->units[user] = all(1);
+    const vi exact = tile->exact = UNROLLED_MIN_POWER && !SPLITS ? solve_exactly(tile) : (vi){0}, stepping = active & ~exact;
+    if (!any(stepping)) return all(0);
+    if (any(exact)) memcpy(scratch->kept, scratch->jacobian, sizeof scratch->kept);
+    /* A lane takes its last step only at the end. Until then it repeats it, so its neighbours' steps change nothing. */
+    for (int step = 1;; step++) {
+        vf level = tile->memory.level;
+        const vf size = newton_step(tile, &level);
+        const vi going = stepping & (size > SHORT_STEP), last = (vi){0} - (step == NEWTON_STEPS || !any(going));
+        const vi moving = going | (stepping & last);
+        copy_where(moving, tile->point.downlink, scratch->next, sizeof scratch->next);
+        tile->memory.level = choose(moving, level, tile->memory.level);
+        if (!any(last)) continue;
+        if (any(exact)) copy_where(exact, scratch->jacobian, scratch->kept, sizeof scratch->kept);
+        return where(stepping, size);
     }
-    /* A lane that has converged stands still, but its Jacobian would follow its neighbours' further steps. */
-    vf size = newton_step(tile, active);
-    vi going = active & (size > SHORT_STEP);
-    for (int step = 1; step < NEWTON_STEPS && any(going); step++) {
-        if (any(active & ~going)) memcpy(scratch->kept, scratch->jacobian, sizeof scratch->kept);
-        size = choose(going, newton_step(tile, going), size);
-        if (any(active & ~going)) copy_where(~going, scratch->jacobian, scratch->kept, sizeof scratch->kept);
-        going &= size > SHORT_STEP;
-    }
-    return size;
 }
 
 /* The least power: the most noise, as a factor, with which each user still has its minimum rate.
  * A rate is convex in the noise, so each of Newton's steps ends on the safe side. With one stream none is needed. */
-INLINE vf bearable_noise(const Instance *instance, const Downlink *downlink, vf margin) {
+INLINE vf bearable_noise(const Instance *instance, const Downlink *downlink) {
     vf least = all(HUGE_NUMBER);
     FOR(user, USERS) {
         const vf minimum = instance->minimum[user];
-        vf noise = SPLITS ? all(1) : downlink->signal[0][user] / (vexpm1(minimum) * (1 + margin)) - (downlink->interference[0][user] - 1);
+        vf noise = SPLITS ? all(1) : downlink->signal[0][user] / instance->least_sinr[user] - (downlink->interference[0][user] - 1);
         FOR(step, SPLITS ? NEWTON_STEPS : 0) {
             vf rate = {0}, slope = all(TINY);
             FOR(s, S) FOR(d, D) {

@@ -28,7 +28,8 @@ static APART vf take_start(Tile *tile, const Call *call, const size_t indices[LA
     *bad = check != 0;
     hear(tile, point), use_limits(scratch->used[0], reception, point->downlink);
     const vi sends = scratch->used[0][0] > 0;
-    const vf score = score_of(tile, scratch->used[0], all(UNROLLED_MIN_POWER && !WIDE ? -SINGLE_MARGIN : 0));
+    tile->exact = (vi){0};
+    const vf score = score_of(tile, scratch->used[0]);
     FOR(s, S) FOR(k, K) {
         const vf share = 1 / scratch->noise[BAND_OF(s)];
         FOR(t, T) tile->start[s][k][t] = scaled(tile->start[s][k][t], vsqrt(share));
@@ -114,7 +115,9 @@ static int solve_tile(Tile *tile, const Call *call, const Plan *plan, const size
     vf start_score = all(-HUGE_NUMBER);
     tile->best.score = start_score, tile->best.point = tile->first, tile->best.unfinished = (vi){0};
     tile->reception.uplink[0][0] = all(0);
-    if (call->start) {
+    /* Only double precision can tell whether a start just meets its minimum rates. */
+    if (call->start && !WIDE && UNROLLED_MIN_POWER) strained = active;
+    else if (call->start) {
         start_score = take_start(tile, call, indices, &bad_start), active &= ~bad_start;
         begin(tile), iterate(tile, plan->rounds, (real)plan->tolerance, active & (start_score > -HUGE_NUMBER), &strained, progress, count, 0);
     }
@@ -127,6 +130,7 @@ static int solve_tile(Tile *tile, const Call *call, const Plan *plan, const size
         if (thorough || 4 * lanes_in(further) > 3 * LANES) search(tile, plan, further, &strained, progress, count);
         else deferred = further;
     }
+    if (!WIDE) strained |= active & (tile->best.score == -HUGE_NUMBER);
     const vi wanted = active & ~strained & ~deferred & present;
     const vi failed = any(wanted) && !progress->stopped ? store(tile, call, indices, wanted, start_score > tile->best.score) : (vi){0};
     const vi missed = UNROLLED_MIN_RATES ? (vmax(start_score, tile->best.score) < -RATE_TOLERANCE) | tile->instance.abandons : (vi){0};

@@ -25,7 +25,7 @@ INLINE void receive_by_gram(Reception *restrict out, const Instance *instance, c
         out->price[s][k] = all(1), ERROR_AT(out, s, k, k) = error;
         if (!WIDE) {
             const vf growth = gram[k][k].re * inverse[k][k].re;
-            out->strain = vmax(out->strain, TARGETS ? growth * growth : growth * growth / error);
+            out->strain = vmax(out->strain, growth * growth / (UNROLLED_MIN_POWER ? error * error : error));
         }
     }
     FOR(j, K) FOR(k, K) cross[j][k] = cross[j][k] * (ridge[j] * ridge[j]) * out->scale[s][k];
