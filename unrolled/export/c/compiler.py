@@ -38,8 +38,8 @@ FLAGS = {
 """By platform, the flags to try in turn until the compiler takes them. The last are for any processor."""
 QUICK = ("-O1", "-fexpensive-optimizations", "-fstrict-aliasing", "-fno-schedule-insns")
 """After those, for a third of GCC's time. The second keeps the fused multiply-adds."""
-DIGITAL = ("-O2", "-fno-schedule-insns")
-"""After those, for `precode.c`: it is as fast as with more, and builds in a few seconds."""
+DIGITAL = ("-O2", "-fno-schedule-insns", "-fpeel-loops", "--param=max-completely-peel-times=8")
+"""After those, for `precode.c`: only short loops are unrolled, which is as fast as -O3 and builds in a few seconds."""
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _TRIAL = Path(__file__).parent / "parts" / "trial.c"
 _APPLE_TOOLS = Path("/usr/bin")
@@ -157,6 +157,7 @@ def _first_success(
     environment, failure = None, None
     if zig.runs(compiler):
         environment, attempts = zig.environment(output.parent), [each for each in attempts if _GCC_TUNING not in each]
+        flags = [flag for flag in flags if not flag.startswith("--param")]
     for attempt in attempts:
         for commands in _recipes(compiler, [*attempt.split(), *flags], inputs, output, kind):
             failure = _run(commands, environment)

@@ -9,7 +9,7 @@ from unrolled.network.signature import Signature
 
 INSTANT_TOLERANCE, FAST_TOLERANCE = 2e-4, 2e-5
 """A start ends once a round is expected to gain a smaller share of the objective."""
-CONVEX_LENIENCE = 5.0
+CONVEX_LENIENCE = 12.0
 """The factor on those for a convex problem, where the expected gain is all that is left to gain."""
 INSTANT_HOPE, FAST_HOPE = 3e-2, 4e-3
 """Further starts are made only where switching streams might gain this share in all."""

@@ -69,7 +69,9 @@ def first_start(instance: Instance) -> Point:
     if not instance.signature.min_power:
         return point
     # From above, the first beams can meet the rates. Zero forcing takes about T / (T − n + 1) times the least power.
-    return replace(point, uplink=point.uplink * FIRST_EXCESS * antennas / (max(antennas - point.uplink.shape[2], 0) + 1))
+    return replace(
+        point, uplink=point.uplink * FIRST_EXCESS * antennas / (max(antennas - point.uplink.shape[2], 0) + 1)
+    )
 
 
 def alone(instance: Instance, first: Point, tried: Tensor) -> tuple[Point, Tensor]:

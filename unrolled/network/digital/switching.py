@@ -42,7 +42,9 @@ def weigh_switches(
     # The power that a stream would best take from the others, if it caused them no interference. Where their
     # interference would leave it none, that is left out too.
     open_share = reception.price / disturbance
-    heard, unheard = ((whole * weight - each_floor * others) / (others + weight) for each_floor in (floor, floor * open_share))
+    heard, unheard = (
+        (whole * weight - each_floor * others) / (others + weight) for each_floor in (floor, floor * open_share)
+    )
     full = torch.where(heard > 0, heard, unheard.relu())
     off = uplink < ON_SHARE * full
     other = torch.maximum(full * off, IDLE_POWER * torch.minimum(whole, floor))

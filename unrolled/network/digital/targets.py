@@ -14,7 +14,7 @@ from unrolled.network.digital import limits
 from unrolled.network.digital.state import HUGE, TINY, Downlink, Instance, Reception, each, taken, total, with_rows
 from unrolled.network.digital.uplink import transmit
 
-NEWTON_STEPS, LONGEST_STEP, SHORT_STEP = 4, 2.0, 0.02
+NEWTON_STEPS, LONGEST_STEP, SHORT_STEP = 4, 2.0, 0.04
 """The most steps in a round, their greatest length in the logarithm of a power, and the length of a last one."""
 MOST_AMPLIFICATION = 1e5
 """A linear system for the powers counts as having no solution if one over a pivot exceeds this."""
@@ -55,7 +55,10 @@ def linearized(
 
 def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> Balance:
     """One step towards the highest level that the limits allow."""
-    signature, (jacobian, sides) = instance.signature, linearized(instance, reception, transmit(reception, powers), powers, level)
+    signature, (jacobian, sides) = (
+        instance.signature,
+        linearized(instance, reception, transmit(reception, powers), powers, level),
+    )
     to_target, by_level = torch.linalg.solve_ex(jacobian, sides)[0].unbind(-1)
     used, shift, growth = (
         limits.power_used(signature, reception, powers * factor)
@@ -89,7 +92,9 @@ def _solved_exactly(instance: Instance, reception: Reception, powers: Tensor, le
     with torch.no_grad():
         exact = torch.linalg.solve_ex(matrix, noise)[0].mT
         ratio = limits.worst_ratio(instance, limits.power_used(instance.signature, reception, exact))
-        found = (((exact[:, 0] > 0) & (exact[:, 0] < MOST_AMPLIFICATION * noise[..., 0])) | ~counts).all(1) & (ratio <= 1)
+        found = (((exact[:, 0] > 0) & (exact[:, 0] < MOST_AMPLIFICATION * noise[..., 0])) | ~counts).all(1) & (
+            ratio <= 1
+        )
     return torch.where(each(found), exact * counts[:, None], powers), torch.where(found, 1, level)
 
 

@@ -5,7 +5,7 @@
 
 /* A user's rate target. Up to the level 1 it is that share of its minimum, and beyond that it follows its weight. */
 INLINE vf target_of(const Instance *instance, int user, vf level) {
-    return vmax(instance->minimum[user] * at_most(level, 1), instance->weights[user] * level);
+    return !UNROLLED_MIN_RATES ? instance->weights[user] * level : vmax(instance->minimum[user] * at_most(level, 1), instance->weights[user] * level);
 }
 
 /* Each user's rate, where the noise on subcarrier s has the power noise[BAND_OF(s)]. */
@@ -22,6 +22,7 @@ INLINE vf user_rate(const Downlink *downlink, int user, const vf noise[BANDS]) {
 INLINE void linearize(Tile *tile, vf level) {
     const Downlink *downlink = &tile->downlink;
     Scratch *scratch = &tile->scratch;
+    vf each = all(-1), wanted = {0}, slope = {0};
     FOR(user, USERS) {
         vf *row = scratch->jacobian[TARGETS ? user : 0], sum = all(TINY), squares = all(TINY), rate = {0};
         if (SPLITS) FOR(other, USERS) row[other] = all(0);
@@ -38,11 +39,12 @@ INLINE void linearize(Tile *tile, vf level) {
         /* Several streams count as so many equal ones. */
         const vf streams = SPLITS ? at_least(sum * sum / squares, 1) : all(1), target = target_of(&tile->instance, user, level);
         const vf lack = SPLITS ? 1 / vexpm1(rate / streams) : downlink->interference[0][user] / downlink->signal[0][user];
-        const vf wanted = vexpm1(target / streams);
+        /* Mostly all users have the same target, whose SINR is then found once. */
+        if (any(target / streams != each)) each = target / streams, wanted = vexpm1(each), slope = each + each / wanted;
         const vi counts = tile->instance.minimum[user] > 0;
-        const vi follows = (level <= 1) | (tile->instance.weights[user] * level >= tile->instance.minimum[user]);
+        const vi follows = !UNROLLED_MIN_RATES ? counts : (level <= 1) | (tile->instance.weights[user] * level >= tile->instance.minimum[user]);
         scratch->sides[0][user] = where(counts, vlog(clamp(wanted * lack, TINY, HUGE_NUMBER)));
-        scratch->sides[1][user] = where(counts & follows, target / streams * (1 + 1 / wanted));
+        scratch->sides[1][user] = where(counts & follows, slope);
     }
 }
 
@@ -92,7 +94,9 @@ static vf newton_step(Tile *tile, vf *level) {
     }
     vf rise = all(HUGE_NUMBER), size = {0};
     FOR(i, LIMITS) {
-        const vf room = vlog(at_most(tile->instance.bounds[i] / (used[0][i] + TINY), HUGE_NUMBER)) * used[0][i] - used[1][i];
+        /* Max-min always uses a single limit up. */
+        const vf spare = UNROLLED_MAX_MIN && LIMITS == 1 && !SPLITS ? all(0) : vlog(at_most(tile->instance.bounds[i] / (used[0][i] + TINY), HUGE_NUMBER));
+        const vf room = spare * used[0][i] - used[1][i];
         rise = choose(used[2][i] > 0, vmin(room / used[2][i], rise), rise);
     }
     /* The least power stops at the level 1, and any step down pauses there, since the targets bend. */
