@@ -9,7 +9,8 @@ PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted((ROOT / "docs"
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/reference.md", "docs/comparisons.md"]
+    "page",
+    ["README.md", "docs/tutorial.md", "docs/python.md", "docs/optimize.md", "docs/reference.md", "docs/comparisons.md"],
 )
 def test_python_examples_run(page):
     names = {}

@@ -57,6 +57,30 @@ def test_a_loss_and_a_module_of_ones_own_are_trained(example):
     assert after < 0.8 * before and all(layer.step_sizes.user[-1].weight.any() for layer in names["net"].layers)
 
 
+def test_more_light_on_the_targets_costs_rate(example):
+    names = example("sensing")
+    found, rates = names["found"], names["found"].report.sum_rate
+    assert found.satisfied.all() and (found.received(names["targets"]).total >= 0.9999 * names["levels"]).all()
+    assert (rates.diff() < 0.005 * rates[0]).all() and 0.5 * rates[0] < rates[-1] < 0.95 * rates[0]
+
+
+def test_a_designed_surface_gains_with_its_size_and_beats_a_random_one(example):
+    designed, random = example("reflecting_surface")["sum_rates"].values()
+    assert (designed.diff() > 0).all() and (designed > 1.1 * random).all()
+
+
+def test_a_costly_fronthaul_is_left_partly_unused(example):
+    names = example("consumption")
+    own, *others = names["efficiencies"].values()
+    assert all((own > other).all() for other in others)
+    assert (names["loads"].diff() < 1e-3).all() and names["loads"][-1] < 0.5 * names["capacity"]
+
+
+def test_phase_shifters_lie_between_one_antenna_and_a_digital_receiver(example):
+    digital, hybrid, single = example("hybrid_receivers")["sum_rates"].values()
+    assert (hybrid > 1.1 * single).all() and (hybrid > 0.95 * digital).all() and (hybrid < 1.02 * digital).all()
+
+
 def test_the_last_design_closes_half_of_the_gap_from_instant_to_fast(example):
     fast, warm, cold = map(np.mean, example("tracking")["sum_rates"].values())
     assert warm - cold > (fast - cold) / 2 > 0

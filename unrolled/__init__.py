@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from unrolled.link.measurement import Measurement
     from unrolled.link.simulation import simulate
     from unrolled.network.budget import Budget
+    from unrolled.optimizing.candidate import Candidate
+    from unrolled.optimizing.search import optimize
+    from unrolled.optimizing.task import Constraint
+    from unrolled.optimizing.variables import Phases, Reals
     from unrolled.plotting.view import plot
     from unrolled.precoding import precode
     from unrolled.reference.textbook.feasible import make_feasible
@@ -27,10 +31,14 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = [
     "Budget",
+    "Candidate",
+    "Constraint",
     "Design",
     "InputError",
     "Measurement",
+    "Phases",
     "Problem",
+    "Reals",
     "Report",
     "cell_free_channels",
     "clustered_channels",
@@ -43,6 +51,7 @@ __all__ = [
     "load_problem",
     "make_feasible",
     "nn",
+    "optimize",
     "plot",
     "precode",
     "random_channels",
@@ -66,6 +75,10 @@ _HOMES = {
     "link.measurement": ("Measurement",),
     "link.simulation": ("simulate",),
     "network.budget": ("Budget",),
+    "optimizing.candidate": ("Candidate",),
+    "optimizing.search": ("optimize",),
+    "optimizing.task": ("Constraint",),
+    "optimizing.variables": ("Phases", "Reals"),
     "plotting.view": ("plot",),
     "precoding": ("precode",),
     "reference.textbook.feasible": ("make_feasible",),

@@ -24,7 +24,7 @@ from unrolled.system.design import Design
 from unrolled.system.fields import ARRAYS, FIELDS
 from unrolled.system.phases import wiring
 from unrolled.system.problem import Problem
-from unrolled.system.report import Report, evaluate
+from unrolled.system.report import Report, Solved, evaluate
 
 _MATRICES = {"rf": "brmn", "digital": "bsrnk", "quantization": "bsrnn", "cancellation": "bsrnrn"}
 """A design's complex arrays with their axes. Only wideband designs have `s`."""
@@ -101,11 +101,16 @@ def check_design_output(path: Path, *, inputs: Iterable[Path] = (), overwrite: b
     check_output(path, [_DESIGN], inputs=inputs, overwrite=overwrite)
 
 
-def save_design(path: str | Path, design: Design, problem: Problem | None = None, *, overwrite: bool = False) -> None:
+def save_design(
+    path: str | Path, design: Design | Solved, problem: Problem | None = None, *, overwrite: bool = False
+) -> None:
     """Write a design as `.npz`, `.mat` or `.h5`; with `problem`, also what `evaluate` reports.
 
-    A file that holds arrays other than a design is replaced only with `overwrite`.
+    A file that holds arrays other than a design is replaced only with `overwrite`. A result of `optimize` brings its
+    own problem; its `x` is not written.
     """
+    if isinstance(design, Solved):
+        design, problem = design.design, design.problem if problem is None else problem
     check_design_output(Path(path), overwrite=overwrite)
     write_arrays(Path(path), len(design), [design_arrays(design, problem)], design_constants(design, problem))
 

@@ -19,7 +19,7 @@ from unrolled.system import checks, metrics
 from unrolled.system.design import Design
 from unrolled.system.draws import Seed, Stream, gaussian, generator
 from unrolled.system.problem import Problem
-from unrolled.system.report import evaluate, stacked_design
+from unrolled.system.report import Solved, evaluate, paired, stacked_design
 
 SYMBOLS = 48_000
 """The default. It measures a stream's rate to about 0.01 bit/s/Hz."""
@@ -126,8 +126,8 @@ def _subcarriers(problem: Problem, design: Design) -> _Subcarriers:
 
 @torch.no_grad()
 def simulate(
-    problem: Problem,
-    design: Design,
+    problem: Problem | Solved,
+    design: Design | Solved | None = None,
     iq_bits: int | None = None,
     modulation: str = "16qam",
     seed: Seed = 0,
@@ -149,8 +149,7 @@ def simulate(
         symbols: For each stream and subcarrier; rounded up to a multiple of 12.
         true_channel: Shaped as `problem.h`, to send through in place of that, with no estimation error.
     """
-    if not isinstance(problem, Problem) or not isinstance(design, Design):
-        raise InputError("simulate takes a Problem and a Design, in that order")
+    problem, design = paired("simulate", problem, design)
     settings, report = (
         checked(problem, iq_bits, modulation, symbols),
         evaluate(problem, design, true_channel=true_channel),

@@ -8,14 +8,15 @@ from unrolled.plotting.geometry import View
 from unrolled.system import checks
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
+from unrolled.system.report import Solved, paired
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plot(
-    problem: Problem,
-    design: Design,
+    problem: Problem | Solved,
+    design: Design | Solved | None = None,
     instance: int = 0,
     *,
     array: Any = None,
@@ -29,7 +30,7 @@ def plot(
     A notebook shows the returned matplotlib figure as a cell's value, and its `savefig` writes a file.
 
     Args:
-        problem: What was solved.
+        problem: What was solved, or the result of `optimize`, which holds the design too.
         design: Its design, with as many instances.
         instance: Which one to draw, counted from 0 as users and RRHs are.
         array: Each RRH's antennas, for the beam patterns; by default one row. Give `(rows, columns)` if they are
@@ -43,8 +44,7 @@ def plot(
 
     from unrolled.plotting.picture import draw
 
-    if not isinstance(problem, Problem) or not isinstance(design, Design):
-        raise InputError("plot takes a Problem and a Design, in that order")
+    problem, design = paired("plot", problem, design)
     if len(design) != len(problem):
         raise InputError(f"the design has {len(design)} instances and the problem {len(problem)}; index both alike")
     if figure is not None and (not isinstance(figure, Figure) or figure.axes):

@@ -24,6 +24,7 @@ class Stream(IntEnum):
     WEIGHTS = 6
     PATH_LOSS = 7
     LINK = 20
+    STARTS = 30
 
 
 def generator(seed: Seed, stream: Stream) -> np.random.Generator:

@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -84,6 +84,28 @@ class Report(Batch):
         return "\n".join(lines)
 
 
+@runtime_checkable
+class Solved(Protocol):
+    """A design together with its problem, as `optimize` returns them."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def design(self) -> Design: ...
+
+
+def paired(caller: str, problem: object, design: object) -> tuple[Problem, Design]:
+    """The problem and the design that `caller` got. A result of `optimize` stands for both, or for the design."""
+    if design is None and isinstance(problem, Solved):
+        return problem.problem, problem.design
+    if not isinstance(design, Design) and isinstance(design, Solved):
+        design = design.design
+    if not isinstance(problem, Problem) or not isinstance(design, Design):
+        raise InputError(f"{caller} takes a Problem and a Design, in that order, or the result of optimize alone")
+    return problem, design
+
+
 def _checked_design(problem: Problem, design: Design) -> list[Any]:
     """F, V, Ω and G or None, checked against the problem."""
     chains = problem.antennas if "rf_chains" in design.relaxed else problem.rf_chains
@@ -156,7 +178,31 @@ def _unserved_beams(digital: Tensor, serving: Tensor) -> Tensor:
     return beams * ~serving.swapaxes(-1, -2) / size[:, None, None, None]
 
 
-def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tuple[str, ...]) -> Report:
+def _excesses(problem: Problem, given: Stacked, matrices: list[Any], power: Tensor, load: Tensor) -> dict[str, Any]:
+    """By constraint of the hardware, the relative excesses `[B, ...]` of a design with that power and fronthaul."""
+    rf, digital, quantization, cancellation = _with_samples(problem, *matrices)
+
+    def limited(value: Tensor) -> Tensor:
+        return value.sum(1)[:, None] / problem.subcarriers if problem.pooled else value
+
+    excesses = {
+        "power": limited(power) / given.power - 1,
+        "fronthaul": limited(_fronthaul_excess(load, given.capacity, quantization)),
+        **_design_excesses(problem, rf, quantization, cancellation),
+    }
+    if given.antenna_power is not None:
+        radiated = metrics.antenna_power(rf, metrics.columns(digital, quantization, cancellation), quantization)
+        excesses["antenna_power"] = limited(radiated) / given.antenna_power[..., None] - 1
+    if given.total_power is not None:
+        excesses["total_power"] = limited(power).sum(-1) / given.total_power - 1
+    if given.serving is not None:
+        excesses["serving"] = _unserved_beams(digital, given.serving)
+    return excesses
+
+
+def _report(
+    problem: Problem, given: Stacked, matrices: list[Any], relaxed: tuple[str, ...], *, judged: bool = True
+) -> Report:
     """The report on the design's `matrices`. They and `given` are all torch's or all NumPy's."""
     rf, digital, quantization, cancellation = _with_samples(problem, *matrices)
     channel, error = metrics.effective_channel(given.h, rf), metrics.effective_error(given.error, rf)
@@ -183,23 +229,9 @@ def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tupl
         # A tensor of its own, which a change to `sum_rate` leaves alone.
         objective = 1 * mean(sum_rate if problem.objective == "sum_rate" else efficiency)
 
-    def limited(value: Tensor) -> Tensor:
-        return mean(value)[:, None] if problem.pooled else value
-
-    excesses = {
-        "power": limited(power) / given.power - 1,
-        "fronthaul": limited(_fronthaul_excess(fronthaul, given.capacity, quantization)),
-        **_design_excesses(problem, rf, quantization, cancellation),
-    }
-    if given.antenna_power is not None:
-        radiated = limited(metrics.antenna_power(rf, columns, quantization))
-        excesses["antenna_power"] = radiated / given.antenna_power[..., None] - 1
-    if given.total_power is not None:
-        excesses["total_power"] = limited(power).sum(-1) / given.total_power - 1
-    if given.serving is not None:
-        excesses["serving"] = _unserved_beams(digital, given.serving)
+    xp, excesses = arrays.library(rf), _excesses(problem, given, matrices, power, fronthaul) if judged else {}
     if given.min_rates is None:
-        share = arrays.library(rf).full_like(sum_rate[:, 0], math.inf)
+        share = xp.full_like(sum_rate[:, 0], math.inf)
     else:
         share = metrics.rate_share(mean(rates), given.min_rates[:, 0])
     worst = {name: arrays.largest(value.reshape(len(value), -1), 1) for name, value in excesses.items()}
@@ -211,7 +243,7 @@ def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tupl
         energy_efficiency=as_tensor(mean(efficiency)),
         objective=as_tensor(objective),
         excess={name: x.detach() if isinstance(x, Tensor) else torch.from_numpy(x) for name, x in worst.items()},
-        feasible=as_tensor(reduce(arrays.library(rf).maximum, worst.values()) <= checks.TOLERANCE),
+        feasible=as_tensor(reduce(xp.maximum, worst.values(), xp.zeros_like(share)) <= checks.TOLERANCE),
         relaxed=relaxed,
         combiner=shown(metrics.combiners(signal, disturbance)),
         sinr=shown(arrays.reshaped(sinr, 2, math.prod(sinr.shape[-2:]))),
@@ -219,13 +251,23 @@ def _report(problem: Problem, given: Stacked, matrices: list[Any], relaxed: tupl
     )
 
 
-def evaluate(problem: Problem, design: Design, *, true_channel: object = None) -> Report:
-    """Score `design` on `problem`, differentiably.
+def unchecked_report(problem: Problem, design: Design, *, judged: bool) -> Report:
+    """`evaluate` for a solver's own complex128 design. A NaN is no error, and spoils only its own instance.
+
+    Unless `judged`, the design is taken to be feasible, and `excess` is empty.
+    """
+    matrices = [design.rf, design.digital, design.quantization, design.cancellation]
+    return _report(problem, problem.stacked(), matrices, design.relaxed, judged=judged)
+
+
+def evaluate(
+    problem: Problem | Solved, design: Design | Solved | None = None, *, true_channel: object = None
+) -> Report:
+    """Score `design` on `problem`, differentiably. A result of `optimize` stands for both.
 
     With `true_channel`, shaped as `problem.h`, the rates are those on that channel, with no estimation error term.
     """
-    if not isinstance(problem, Problem) or not isinstance(design, Design):
-        raise InputError("evaluate takes a Problem and a Design, in that order")
+    problem, design = paired("evaluate", problem, design)
     if true_channel is not None:
         checks.check_shape("true_channel", true_channel, tuple(problem.h.shape), "of h")
         truth = checks.as_complex("true_channel", true_channel, problem.h.device)

@@ -64,9 +64,16 @@ class Iterate:
         pairs = (_Pair(nothing, nothing, torch.zeros_like(scale)),) * memory
         return Iterate(point, one * _LOWEST, nothing, nothing, pairs, scale, one)
 
+    @property
+    def has_value(self) -> Tensor:
+        """Whether the function was a number at the point `[...]`."""
+        return self.value > _LOWEST
+
     def reopened(self) -> "Iterate":
         """The iterate for a function that has changed a little. It keeps the curvature and evaluates its point anew."""
-        return replace(self, value=torch.full_like(self.value, _LOWEST), step=torch.zeros_like(self.step))
+        value, step = torch.full_like(self.value, _LOWEST), torch.zeros_like(self.step)
+        # That evaluation counts as a gain, which lengthens the step.
+        return replace(self, value=value, step=step, length=torch.full_like(self.length, 1 / LENGTHEN))
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -96,13 +103,14 @@ def direction(iterate: Iterate, preconditioner: Tensor) -> Tensor:
 
 
 def ascend(
-    iterate: Iterate, function: Callable[[Any, Tensor], Evaluation], preconditioner: Tensor
+    iterate: Iterate, function: Callable[[Any, Tensor], Evaluation], preconditioner: Tensor, longest: float = 1
 ) -> tuple[Iterate, Evaluation]:
     """Try one point, and return the next iterate with what was found there.
 
     Args:
         function: Evaluates a point after a step `[n, ...]`. For a plain vector, that is at their sum.
         preconditioner: One over the rough curvature along each variable `[n, ...]`. Where it is zero, none moves.
+        longest: Steps that gain and meet no curvature grow to this multiple of the full one, to leave a saddle soon.
     """
     trial = function(iterate.point, iterate.step)
     iterate = remember(iterate, trial.gradient, preconditioner)
@@ -111,6 +119,8 @@ def ascend(
     point, value, gradient = select(
         gained, (trial.point, trial.value, trial.gradient), (iterate.point, iterate.value, iterate.gradient)
     )
-    length = torch.where(gained, (iterate.length * LENGTHEN).clamp_max(1), iterate.length * SHORTEN)
+    length = torch.where(gained, (iterate.length * LENGTHEN).clamp_max(longest), iterate.length * SHORTEN)
+    if longest > 1:
+        length = torch.where(iterate.pairs[0].weight == 0, length, length.clamp_max(1))
     iterate = replace(iterate, point=point, value=value, gradient=gradient, length=length)
     return replace(iterate, step=direction(iterate, preconditioner)), trial

@@ -1,0 +1,1 @@
+"""`optimize`: objectives, constraints and variables that a user writes in torch."""
