@@ -13,9 +13,10 @@ from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.network.budget import Budget, Effort, check_effort
 from unrolled.optimizing.candidate import Result
-from unrolled.optimizing.lagrangian import Stage, Starts
+from unrolled.optimizing.stage import Stage, Starts
 from unrolled.optimizing.starts import callers_design, network_design, with_variations
 from unrolled.optimizing.task import Constraint, Function, Task
+from unrolled.optimizing.variables import Phases, Reals
 from unrolled.system import checks
 from unrolled.system.design import Design, concatenate
 from unrolled.system.draws import Seed, Stream, generator
@@ -23,8 +24,11 @@ from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
 
 BUDGETS = {"instant": (6, 2, 90), "fast": (24, 8, 210), "best": (96, 24, 900)}
-"""Starts, survivors and steps. Variables of the user's own get more starts, and a C-RAN more steps."""
-STARTS_WITH_X, STARTS_OF_CRAN, STEPS_OF_CRAN = 3, 2, 1.7
+"""Starts, survivors and steps, for fully digital transmitters without a fronthaul limit."""
+STARTS_OF_CRAN, STEPS_OF_CRAN = 2, 1.7
+"""The factors on those where there is an analog stage or a fronthaul limit."""
+STARTS_WITH = {Phases: 3, Reals: 7}
+"""The factor on the starts with variables of the user's own. Positions, for example, have many local maxima."""
 ROUNDED_SHARES = (0.4, 0.65, 0.85)
 """With phase bits, the shares of the phases that are on the grid in the stages before the last."""
 _GROUP_ENTRIES = 2**19
@@ -44,7 +48,8 @@ def _plans(task: Task, effort: Effort, given: int) -> list[list[Plan]]:
     problem = task.problem
     starts, survivors, steps = BUDGETS["fast" if isinstance(effort, Budget) else effort]
     cran = problem.rf_chains < problem.antennas or bool(problem.capacity.isfinite().any())
-    starts *= STARTS_WITH_X if task.variables.parts else STARTS_OF_CRAN if cran else 1
+    more = [factor for kind, factor in STARTS_WITH.items() if any(isinstance(x, kind) for x in task.variables.parts)]
+    starts *= max([STARTS_OF_CRAN if cran else 1, *more])
     steps = int(STEPS_OF_CRAN * steps) if cran else steps
     if isinstance(effort, Budget):
         starts = max(effort.starts or starts, effort.survivors or 1)
@@ -88,7 +93,8 @@ class Search:
         found, group = [], len(problem) * max(1, _GROUP_ENTRIES // entries)
         for rows in torch.arange(len(design), device=problem.h.device).split(group):
             stage = Stage(self.task, starts[rows], plan.rounded, self.source)
-            reached, points = stage.run(plan.steps, partial(self.tick, len(rows) / len(design)), last=last)
+            tick = partial(self.tick, len(rows) / len(design))
+            reached, points = stage.run(plan.steps, self.best[0][2], tick, last=last)
             if plan.rounded == 1:
                 for point in points:
                     self.offer(*stage.candidates(point, backed_off=True)[:2])
@@ -170,6 +176,7 @@ def optimize(
         search = Search(task, source, advance)
         for each in given:
             search.offer(each, [value[None] for value in task.variables.first])
+        search.offer(design, task.variables.values(coordinates))
         for stages in searches:
             search.run(Starts(design, coordinates.flatten(0, 1)), stages)
     return search.result()

@@ -11,7 +11,7 @@ from unrolled.errors import InputError
 from unrolled.system import checks
 
 MOST_PHASES = 2**20
-SPREADS = (0.15, 0.3, 0.3, 0.6, 1.0)
+SPREADS = (0.1, 0.2, 0.3, 0.45, 0.8)
 """The standard deviations by which further starts in turn vary the coordinates of `Reals`."""
 _INSIDE = 0.02
 """How far a coordinate begins from a bound, where its slope vanishes and it would stay."""
