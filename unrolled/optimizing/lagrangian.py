@@ -15,8 +15,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-TERM_STIFFNESS = 3.0
-"""The smoothed least term is this much stiffer than a constraint's penalty."""
 MOST_WEIGHT = 100.0
 """The most that the constraints' multipliers add up to, in units of the objective over those of the constraints."""
 
@@ -47,23 +45,26 @@ class Lagrangian:
     multipliers: Tensor  # λ [L, m]
     penalties: Tensor  # ρ [L, m]
     total: Tensor  # the most that the constraints' weights add up to [L, 1]
+    margins: Tensor  # how far inside each bound it aims [L, m]
 
     @staticmethod
-    def of(sizes: list[int], rows: Tensor, multipliers: Tensor, units: Tensor, stiffness: float) -> "Lagrangian":
+    def of(
+        sizes: list[int], rows: Tensor, multipliers: Tensor, units: Tensor, stiffness: Tensor | float, margins: Tensor
+    ) -> "Lagrangian":
         """With penalties whose curvature is `stiffness` times the objective's, whatever the functions' units are.
 
-        `units [L, m]` says how much each row changes over a step of length 1. The first stands for all terms.
+        `units [L, 1 + m]` holds the objective's curvature, and then each row's slope.
         """
-        terms, bounds, _ = sizes
-        objective, others = units[:, :1], units[:, terms:]
-        penalties = torch.cat([(TERM_STIFFNESS / objective).expand(-1, terms), objective / others.square()], 1)
-        binding = others.where(((rows > 0) | (multipliers > 0))[:, terms:], math.inf)[:, :bounds]
+        objective, slopes = units[:, :1], units[:, 1:]
+        binding = slopes.where((rows > 0) | (multipliers > 0), math.inf).split(sizes, 1)[1]
         least = torch.nn.functional.pad(binding, (1, 0), value=1.0).amin(1, keepdim=True)
-        return Lagrangian(sizes, multipliers, stiffness * penalties, MOST_WEIGHT * objective / least)
+        return Lagrangian(
+            sizes, multipliers, stiffness * objective / slopes.square(), MOST_WEIGHT * objective / least, margins
+        )
 
     def __call__(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Its value `[L]`, called the merit, and the weights `[L, m]`, which are its negated slopes in the rows."""
-        groups = (x.split(self.sizes, 1) for x in (rows, self.multipliers, self.penalties))
+        groups = (x.split(self.sizes, 1) for x in (rows + self.margins, self.multipliers, self.penalties))
         terms, bounds, loads = zip(*groups, strict=True)
         cost, weights = terms[0][:, 0], [terms[1]]
         if self.sizes[0] > 1:

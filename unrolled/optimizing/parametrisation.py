@@ -115,12 +115,14 @@ class Parametrisation:
         parts = [
             (torch.view_as_real(upper @ basis), each * power[..., None, None]),
             (torch.view_as_real(rows), (each * self.allowed / (powers / power + IDLE_SHARE)[..., None])[..., None]),
+            (torch.zeros_like(rows.real[:, :, :1, :1]), each * torch.ones_like(power[:, :, :1, None])),
             (rates.sqrt(), each * self.capacity.clamp_max(1)[..., None]),
             (power_slack, limit),
             (rate_slack, limit * self.capacity.clamp_max(1)),
             *[(torch.zeros_like(movable), movable * by_phase[..., None, :])] * self.moves_rf,
         ]
         self.shapes = [value.shape[1:] for value, _ in parts]
+        self.sizes = [shape.numel() for shape in self.shapes]
         self.origin = torch.cat([value.flatten(1) for value, _ in parts], 1)
         self.preconditioner = torch.cat([scale.expand_as(value).flatten(1) for value, scale in parts], 1)
 
@@ -138,18 +140,18 @@ class Parametrisation:
 
     def design(self, variables: Tensor, *, backed_off: bool = False) -> tuple[Design, Tensor]:
         """The design of `variables [L, n]`, and its ratios to the limits that only `backed_off` keeps by itself."""
-        parts = variables.split([shape.numel() for shape in self.shapes], 1)
-        basis, rows, roots, power_slack, rate_slack, *turn = (
+        parts = variables.split(self.sizes, 1)
+        basis, rows, gains, roots, power_slack, rate_slack, *turn = (
             part.unflatten(1, shape) for part, shape in zip(parts, self.shapes, strict=True)
         )
         rf = self.rf * torch.complex(turn[0].cos(), turn[0].sin()) if turn else self.rf
-        basis, rows = self.whitening @ torch.view_as_complex(basis.contiguous()), rows.contiguous()
+        basis, rows = self.whitening @ torch.view_as_complex(basis.contiguous()), rows * gains.exp()[..., None]
         rates = roots.square() + _TINY
         rates = rates * (self.capacity / (self._pooled(rates.sum(-1)) + rate_slack.square()))[..., None]
         # The sign lets a stream pass smoothly through a rate of zero.
-        gains = (-(-rates).expm1() / (rows.square().sum((-1, -2)) + _TINY)).sqrt() * roots.detach().sign()
-        columns = basis @ (torch.view_as_complex(rows) * gains[..., None])
-        root = basis * (-rates / 2).exp()[..., None, :]
+        signal = (-(-rates).expm1()).sqrt() * roots.detach().sign()
+        columns = basis @ (torch.view_as_complex(rows.contiguous()) * signal[..., None])
+        root = basis * ((rows.square().sum((-1, -2)) + _TINY).sqrt() * (-rates / 2).exp())[..., None, :]
         floor = QUANTIZATION_FLOOR * squared(basis.detach()).sum(-1).mean(-1) + _TINY * self.given.power
         radiated = squared(rf @ torch.cat([columns, root], -1)).sum(-1) + floor[..., None] * self.wired.sum(-1)
         radiated = self._pooled(radiated)

@@ -23,9 +23,9 @@ from unrolled.system.draws import Seed, Stream, generator
 from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
 
-BUDGETS = {"instant": (6, 2, 90), "fast": (24, 8, 210), "best": (96, 24, 900)}
+BUDGETS = {"instant": (6, 2, 84), "fast": (24, 8, 168), "best": (96, 24, 672)}
 """Starts, survivors and steps, for fully digital transmitters without a fronthaul limit."""
-STARTS_OF_CRAN, STEPS_OF_CRAN = 2, 1.7
+STARTS_OF_CRAN, STEPS_OF_CRAN = 2, 2
 """The factors on those where there is an analog stage or a fronthaul limit."""
 STARTS_WITH = {Phases: 3, Reals: 7}
 """The factor on the starts with variables of the user's own. Positions, for example, have many local maxima."""
@@ -50,7 +50,7 @@ def _plans(task: Task, effort: Effort, given: int) -> list[list[Plan]]:
     cran = problem.rf_chains < problem.antennas or bool(problem.capacity.isfinite().any())
     more = [factor for kind, factor in STARTS_WITH.items() if any(isinstance(x, kind) for x in task.variables.parts)]
     starts *= max([STARTS_OF_CRAN if cran else 1, *more])
-    steps = int(STEPS_OF_CRAN * steps) if cran else steps
+    steps *= STEPS_OF_CRAN if cran else 1
     if isinstance(effort, Budget):
         starts = max(effort.starts or starts, effort.survivors or 1)
         survivors, steps = effort.survivors or survivors, steps if effort.steps is None else effort.steps

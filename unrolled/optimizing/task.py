@@ -21,8 +21,6 @@ from unrolled.system.report import Report, unchecked_report
 Function = Callable[[Candidate], Tensor]
 BOUND_TOLERANCE = 1e-4
 """The share of its bound by which a constraint may be missed."""
-MARGIN = 1e-4
-"""The search aims this share inside each bound, since the method of multipliers approaches it from outside."""
 
 
 class Constraint:
@@ -57,7 +55,7 @@ class _Bounds:
     level: Tensor
     slope: Tensor  # one over its size; negative for a lower bound
     present: Tensor
-    margin: Tensor
+    room: Tensor  # the share of its size that lies halfway to the opposite bound
     tolerance: Tensor
 
 
@@ -211,7 +209,7 @@ class Task:
             self.names[1:], self.constraints, self.tolerances, outputs[1:], strict=True
         ):
             lower, upper = (spread_over(name, bound, value[0]) for bound in (constraint.lower, constraint.upper))
-            size = value.abs().nan_to_num(0, 0, 0).mean(0)
+            size = value.abs().nan_to_num(0, 0, 0).median(0).values
             for side, each in zip(sides, (lower, upper, size, torch.full_like(size, tolerance)), strict=True):
                 side.append(each.reshape(count, -1))
         lower, upper, size, tolerances = (torch.cat(side, 1) for side in sides)
@@ -221,9 +219,9 @@ class Task:
         present = level.isfinite()
         level = level.where(present, 0)
         size = level.abs().where(level != 0, size.where(size > 0, 1)[:, columns])
-        margin = ((upper - lower)[:, columns] / (2 * size)).clamp_max(MARGIN)
+        room = (upper - lower)[:, columns] / (2 * size)
         slope = torch.where(kept < width, -1, 1) / size
-        self.bounds = _Bounds(columns, level, slope, present, margin, tolerances[:, columns])
+        self.bounds = _Bounds(columns, level, slope, present, room, tolerances[:, columns])
 
     def values(self, design: Design, x: Sequence[Tensor]) -> Values:
         """The functions at L designs, and at the variables `x [P, B, ...]`."""

@@ -11,7 +11,7 @@ from unrolled.errors import InputError
 from unrolled.system import checks
 
 MOST_PHASES = 2**20
-SPREADS = (0.1, 0.2, 0.3, 0.45, 0.8)
+SPREADS = (0.15, 0.3, 0.5, 0.8, 0.8)
 """The standard deviations by which further starts in turn vary the coordinates of `Reals`."""
 _INSIDE = 0.02
 """How far a coordinate begins from a bound, where its slope vanishes and it would stay."""
@@ -63,7 +63,7 @@ class Phases:
         return torch.complex(coordinates.cos(), coordinates.sin())
 
     def coordinates(self, value: Tensor) -> Tensor:
-        """The inverse of `value`, for one start."""
+        """The inverse of `value`."""
         return value.angle()
 
     def varied(self, coordinates: Tensor, noise: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ class Reals:
 
     Args:
         start: Their first values `[B, ...]`. Further starts vary them within the bounds, or where one of those is
-            absent, by about the size of `start`.
+            absent, by about the size of `start`. Most keep the order of distinct values along the last axis.
         lower, upper: They broadcast to `start` and always hold. None or infinity is no bound.
     """
 
@@ -112,16 +112,23 @@ class Reals:
         return value + (value.clamp(self.lower, self.upper) - value).detach()
 
     def coordinates(self, value: Tensor) -> Tensor:
-        """The inverse of `value`, for one start, but a little inside the bounds."""
+        """The inverse of `value`, but a little inside the bounds."""
         share = ((value - self._origin) / self._reach).nan_to_num(0, 0, 0)
         root = share.clamp_min(_INSIDE**2).sqrt()
         found = torch.where(self._free, share, torch.where(self._boxed, root.clamp_max(math.cos(_INSIDE)).asin(), root))
-        return found.reshape(len(value), -1)
+        return found.reshape(len(value), len(self.start), -1)
 
     def varied(self, coordinates: Tensor, noise: Tensor) -> Tensor:
         """The coordinates of further starts, for Gaussian `noise [P, B, n]`: from near the first to anywhere."""
-        spreads = torch.tensor(SPREADS, device=noise.device)
-        return coordinates + noise * spreads[torch.arange(len(noise)) % len(spreads), None, None]
+        spreads, numbers = noise.new_tensor(SPREADS), torch.arange(len(noise), device=noise.device)
+        found = coordinates + noise * spreads[numbers % len(spreads), None, None]
+        if self.start.ndim == 1:
+            return found
+        # Distinct values along the last axis are often positions in a row, and random ones would seldom be in order.
+        first, order = self.value(coordinates).sort(-1)
+        ordered = self.value(found).sort(-1).values.take_along_dim(order.argsort(-1), -1)
+        ordered = ordered.clamp(self.lower, self.upper).where((first.diff() > 0).all(-1, True), self.value(found))
+        return found.where(numbers[:, None, None] % 3 == 2, self.coordinates(ordered))
 
 
 class Variables:
@@ -162,8 +169,8 @@ class Variables:
         """The coordinates of `count` starts, of which the first `same` have the first values."""
         found = [self.nothing.expand(count, -1, -1)]
         for part, value in zip(self.parts, self.first, strict=True):
-            first = part.coordinates(value)
-            noise = torch.from_numpy(source.standard_normal((count, *first.shape))).to(first)
+            first = part.coordinates(value[None])
+            noise = torch.from_numpy(source.standard_normal((count, *first.shape[1:]))).to(first)
             noise[:same] = 0
             found.append(part.varied(first, noise))
         return torch.cat(found, -1)
