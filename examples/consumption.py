@@ -30,9 +30,10 @@ for name, values in efficiencies.items():
     left.semilogx(prices, values, "o-", label=name)
 right.semilogx(prices, loads, "o-", label="load that optimize chooses")
 right.axhline(capacity, color="k", linestyle=":", label="capacity, which solve fills")
+right.set_ylim(0, 1.1 * capacity)
 for panel, label in (left, "energy efficiency (bit/s/Hz per W)"), (right, "fronthaul of each RRH (bit/s/Hz)"):
     panel.set(xlabel="power of the fronthaul (W per bit/s/Hz)", ylabel=label, ylim=0)
-    panel.legend()
+    panel.legend(loc="best" if panel is left else "lower left")
 figure.suptitle(f"$K = 4$ users, $R = 2$ RRHs with $M = 10$ antennas and $N = 2$ RF chains, {draws} one-ring channels")
 figure.savefig("consumption.png")
 plt.show()

@@ -18,7 +18,7 @@ def towards(degrees):
 levels, targets = torch.linspace(1, 71, 8)[:, None], towards(target_angles)
 problem = unrolled.Problem(towards(user_angles).repeat(len(levels), 1, 1, 1), rf_chains=4, power=power, capacity=24.0)
 lit = unrolled.Constraint(lambda c: c.received(targets).total, lower=levels)
-found = unrolled.optimize(problem, constraints=[lit])
+found = unrolled.optimize(problem, constraints=[lit], effort="instant")
 print(found)
 
 angles = torch.linspace(-90, 90, 721)

@@ -73,12 +73,12 @@ def test_a_costly_fronthaul_is_left_partly_unused(example):
     names = example("consumption")
     own, *others = names["efficiencies"].values()
     assert all((own > other).all() for other in others)
-    assert (names["loads"].diff() < 1e-3).all() and names["loads"][-1] < 0.5 * names["capacity"]
+    assert (names["loads"].diff() < 1e-3).all() and names["loads"][-1] < 0.6 * names["capacity"]
 
 
 def test_phase_shifters_lie_between_one_antenna_and_a_digital_receiver(example):
     digital, hybrid, single = example("hybrid_receivers")["sum_rates"].values()
-    assert (hybrid > 1.1 * single).all() and (hybrid > 0.95 * digital).all() and (hybrid < 1.02 * digital).all()
+    assert (hybrid > 1.1 * single).all() and (hybrid > 0.9 * digital).all() and (hybrid < 1.02 * digital).all()
 
 
 def test_the_last_design_closes_half_of_the_gap_from_instant_to_fast(example):

@@ -116,7 +116,8 @@ def test_further_starts_vary_x_and_find_the_higher_of_two_maxima():
     assert (found.x - 7).abs().max() < 0.05
 
 
-def test_the_stream_of_a_user_without_weight_is_woken():
+def test_the_stream_of_a_user_without_weight_is_woken_also_if_the_starts_run_one_by_one(monkeypatch):
+    monkeypatch.setattr(search, "_GROUP_ENTRIES", 1)
     problem = Problem(fading(0, 2, 2, 1, 4), 4, 10.0, math.inf, weights=[1, 0])
     found = optimize(problem, lambda c: c.report.rates, effort=SHORT)
     fair = problem.replace(weights=1, objective="max_min")
@@ -148,7 +149,7 @@ def test_a_function_that_vmap_cannot_take_gives_the_same_result():
     assert torch.allclose(first.objective, second.objective, rtol=1e-6)
 
 
-def test_the_seed_decides_and_groups_of_starts_serve_as_well(monkeypatch):
+def test_the_seed_decides():
     problem = Problem(unrolled.random_channels(2, 3, 2, 4))
 
     def run(seed):
@@ -156,11 +157,24 @@ def test_the_seed_decides_and_groups_of_starts_serve_as_well(monkeypatch):
 
     first = run(0)
     assert torch.equal(first.objective, run(0).objective) and not torch.equal(first.objective, run(1).objective)
-    monkeypatch.setattr(search, "_GROUP_ENTRIES", 1)
-    assert torch.allclose(run(0).objective, first.objective, rtol=0.05)
 
 
 def test_long_work_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_LINE_AFTER", 0.0)
     optimize(one_link(), effort=BRIEF)
     assert "optimizing: " in capsys.readouterr().err
+
+
+def test_the_least_rate_reaches_the_global_optimum_at_a_high_snr():
+    problem = Problem(fading(0, 2, 3, 1, 4), 4, 1e4, math.inf)
+    fair = problem.replace(objective="max_min")
+    found = optimize(problem, lambda c: c.report.rates, effort=Budget(starts=3, survivors=1))
+    assert (found.objective >= 0.999 * unrolled.evaluate(fair, unrolled.solve(fair)).objective).all()
+
+
+def test_further_starts_keep_the_bounds_and_most_keep_the_order():
+    positions = Reals([[2.0, 1.0, 2.5]], 0, 3)
+    noise = torch.randn(60, 1, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    values = positions.value(positions.varied(positions.coordinates(positions.start[None]), noise))
+    in_order = (values.argsort(-1) == torch.tensor([1, 0, 2])).all(-1).double().mean()
+    assert 2 / 3 <= in_order < 1 and 0 <= values.min() < 0.1 and 2.9 < values.max() <= 3

@@ -147,12 +147,11 @@ class Stage:
         step = self._random_step(PROBE_LENGTH).T
         here, there = (function(point.T, each).gradient.T for each in (0 * step, step))
         squares = (self.dimensions * ((there - here) / PROBE_LENGTH).square() + here.square()) * self.preconditioner
-        sizes = [*self.around.sizes, *self.task.variables.sizes]
-        curvatures = self._typical(
-            torch.stack([x.sum(1) / x.count_nonzero(1) for x in squares.split(sizes, 1)], 1)
-        ).sqrt()
-        factors = (curvatures[:, :1] / curvatures).nan_to_num(1, 1)
-        factors = factors.where(factors > 0, 1).clamp(*BALANCE_RANGE)
+        # At first the design counts as one sort. A negative objective would else shed its power before it can turn.
+        sizes = [*([self.own] if self.starts.multipliers is None else self.around.sizes), *self.task.variables.sizes]
+        means = [part.sum(1) / part.count_nonzero(1) for part in (squares, *squares.split(sizes, 1))]
+        curvatures = self._typical(torch.stack(means, 1)).sqrt()
+        factors = (curvatures[:, :1] / curvatures[:, 1:]).nan_to_num(1, 1).clamp(*BALANCE_RANGE)
         self.preconditioner *= factors.repeat_interleave(torch.tensor(sizes, device=point.device), 1)
 
     def _begin(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -220,7 +219,7 @@ class Stage:
             iterate, (merit, weights) = replace(iterate, point=point.T), lagrangian(rows)
             merit = merit.where(iterate.has_value, -math.inf)
             multipliers = weights.where(iterate.has_value[:, None] & ~undone, multipliers)
-            stiffness = min(MOST_STIFFNESS * (1 + closing), STIFFENING * stiffness)
+            stiffness = min(MOST_STIFFNESS * 2 ** max(0, closing - 1), STIFFENING * stiffness)
             size = unit.minimum(merit.abs())
             settled = not ((merit - before).abs() > SETTLED_GAIN * size).any()
             if (settled or number >= rounds - 1) and not undone.any() and self._has_arrived(merit, rows, best, size):
