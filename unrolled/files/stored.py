@@ -110,7 +110,7 @@ def save_design(
     own problem; its `x` is not written.
     """
     if isinstance(design, Solved):
-        design, problem = design.design, design.problem if problem is None else problem
+        problem, design = design.problem if problem is None else problem, design.design
     check_design_output(Path(path), overwrite=overwrite)
     write_arrays(Path(path), len(design), [design_arrays(design, problem)], design_constants(design, problem))
 
