@@ -15,6 +15,7 @@ from unrolled.network.signature import Signature
 from unrolled.reference import methods
 from unrolled.reference.alternation import Schedule
 from unrolled.reference.methods import METHODS, solve_by_name
+from unrolled.system.consistency import require_finite_power
 from unrolled.system.design import Design
 from unrolled.system.draws import Seed
 from unrolled.system.fields import DIFFERENTIABLE
@@ -51,7 +52,7 @@ def _check_problem(caller: str, problem: object) -> None:
 
 
 def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
-    """The C solver for problems of this kind, as a `model` for `solve`. It needs GCC or Clang.
+    """The C solver for problems of this kind, as a `model` for `solve`. It needs GCC, Clang or `ziglang`.
 
     The first call builds it and checks it against torch; later ones find it in the cache. It serves every effort and
     budget, any number of instances, any limits and weights, and both sum rate and energy efficiency. Its designs have
@@ -154,6 +155,7 @@ def solve(
         raise InputError(f"method={method} uses no model; leave model out or set method=network")
     if backend == "c" or backend not in (None, *backends.BACKENDS):
         raise InputError(f"method={method} runs in torch alone; leave backend out or set method=network")
+    require_finite_power(problem, f"method={method}")
     schedule = Schedule(rounds, digital_steps, analog_steps)
     if not progress.is_watched():
         announce_method(problem, method, schedule, len(problem))

@@ -18,6 +18,7 @@ from unrolled.network.layer.view import settled
 from unrolled.network.signature import Signature
 from unrolled.network.span import Span, full_stage, reduce
 from unrolled.network.state import Setting, State
+from unrolled.system.consistency import require_finite_power
 from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS
 from unrolled.system.limits import QUANTIZATION_FLOOR
 from unrolled.system.problem import UNREACHABLE_SNR, Problem
@@ -51,19 +52,21 @@ class Inputs(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "Inputs":
+        require_finite_power(problem, "the network of layers")
         given = problem.stacked()
         arrays = {name: getattr(given, name) for name in (*LIMITS, *MASKS, *OPTIONAL_LIMITS)}
         limits = {name: x[:, 0].double() for name, x in arrays.items() if x is not None}
         if problem.mask is not None:
             limits["connection"] = problem.wiring().expand(len(problem), -1, -1, -1)
-        circuit = given.power.new_full((len(problem),), circuit_power(problem))
+        circuit = problem.circuit_powers() + (0 if problem.objective == "energy_efficiency" else math.inf)
         rf, error = (None if x is None else torch.view_as_real(x) for x in (problem.rf, given.error))
         return Inputs(torch.view_as_real(given.h), circuit_power=circuit, rf=rf, error=error, **limits)
 
 
 def circuit_power(problem: Problem) -> float:
-    """The problem's circuit power as the network takes it."""
-    return problem.circuit_power() if problem.objective == "energy_efficiency" else math.inf
+    """The problem's circuit power as the network takes it; the highest, if the instances' masks differ."""
+    circuit = problem.circuit_power() if problem.objective == "energy_efficiency" else math.inf
+    return float(circuit.max()) if isinstance(circuit, Tensor) else circuit
 
 
 @dataclass(frozen=True)
@@ -232,4 +235,4 @@ def objective_unit(problem: Problem) -> Tensor:
     if problem.fair:
         unit = 1 / (problem.users * math.log(2))
         return unit / problem.weights.mean(-1) if problem.objective == "max_min" else problem.weights.new_tensor(unit)
-    return problem.weights.mean(-1) / math.log(2) / (1 if problem.objective == "sum_rate" else problem.circuit_power())
+    return problem.weights.mean(-1) / math.log(2) / (1 if problem.objective == "sum_rate" else problem.circuit_powers())

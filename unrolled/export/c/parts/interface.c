@@ -43,11 +43,6 @@ static size_t pool_rows(const Pass *found, int count) {
 
 #define BYTES_WITH(rows) (ALIGNMENT - 1 + ALIGNED(sizeof(Tile)) + SCRATCH_BYTES + (rows) * (sizeof(Candidate) + sizeof(vf)))
 
-static size_t bytes_for(const unrolled_settings *settings) {
-    Pass found[4];
-    return BYTES_WITH(pool_rows(found, passes(settings, found)));
-}
-
 static int solve_all(const unrolled_workspace *workspace, const unrolled_problem *problem, const unrolled_design *design,
                      size_t first, size_t count, const unrolled_settings *settings) {
     Pass found[4];
@@ -69,11 +64,7 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
     Candidate *kept = (Candidate *)(scratch + SCRATCH_BYTES);
     float *scores = (float *)(kept + rows);
     Pool pools[] = {{kept + 2, scores + 2 * SEATS, 0}, {kept + 1, scores + SEATS, 0}, {kept, scores, 0}};
-#ifdef __SSE__
-    /* Streams that die out pass through the subnormal range, which many processors handle slowly. */
-    unsigned int mode = _mm_getcsr();
-    _mm_setcsr(mode | 0x8040);
-#endif
+    FloatMode mode = flush_subnormals();
     int result = UNROLLED_OK;
     for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += SEATS) {
         tile->instances = count - done < SEATS ? (int)(count - done) : SEATS;
@@ -82,34 +73,16 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
         int status = solve_tile(tile, problem, design, first + done, start, found, searches, pools, &progress, scratch);
         if (result == UNROLLED_OK || status == UNROLLED_STOPPED) result = status;
     }
-#ifdef __SSE__
-    _mm_setcsr(mode);
-#endif
+    set_float_mode(mode);
     return result;
 }
 
-#if PLAIN
-size_t unrolled_precode_bytes(const unrolled_budget *budget) {
-    return bytes_for(&(unrolled_settings){UNROLLED_BEST, budget, NULL});
+size_t unrolled_workspace_bytes_for(const unrolled_settings *settings) {
+    Pass found[4];
+    return BYTES_WITH(pool_rows(found, passes(settings, found)));
 }
 
-int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w, size_t first,
-                     size_t count, int effort) {
-    static const double unlimited = INFINITY;
-    if (!downlink) return UNROLLED_BAD_ARGUMENT;
-    void *given = (void *)downlink->start, *wanted = w;
-    unrolled_problem problem = {(const void *)downlink->h, downlink->power, {&unlimited, 0}, downlink->noise,
-                                downlink->weights, downlink->circuit_power, NULL, NULL};
-    unrolled_design start = {given, given, given, NULL}, design = {wanted, wanted, wanted, downlink->status};
-    unrolled_settings settings = {effort, downlink->budget, given ? &start : NULL};
-    return solve_all(workspace, &problem, &design, first, count, &settings);
-}
-
-int unrolled_precode_lanes(void) { return SEATS; }
-#else
-size_t unrolled_workspace_bytes_for(const unrolled_settings *settings) { return bytes_for(settings); }
-
-size_t unrolled_workspace_bytes(void) { return bytes_for(&(unrolled_settings){UNROLLED_BEST, NULL, NULL}); }
+size_t unrolled_workspace_bytes(void) { return unrolled_workspace_bytes_for(&(unrolled_settings){UNROLLED_BEST, NULL, NULL}); }
 
 unrolled_budget unrolled_budget_of(int effort) { return rule(effort, UNROLLED_MULTIVARIATE); }
 
@@ -117,7 +90,7 @@ int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_prob
                         const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings) {
 #ifndef UNROLLED_NO_MALLOC
     if (!workspace && settings) {
-        size_t bytes = bytes_for(settings);
+        size_t bytes = unrolled_workspace_bytes_for(settings);
         unrolled_workspace own = {malloc(bytes), bytes, NULL, NULL};
         int status = own.memory ? solve_all(&own, problem, design, first, count, settings) : UNROLLED_NO_MEMORY;
         free(own.memory);
@@ -140,4 +113,3 @@ int unrolled_solve(const unrolled_problem *problem, const unrolled_design *desig
 #endif
 
 int unrolled_lanes(void) { return SEATS; }
-#endif

@@ -18,6 +18,13 @@
 #define UNROLLED_LIMITED \
     (UNROLLED_SERVING || UNROLLED_MASKED || UNROLLED_ANTENNA_POWER || UNROLLED_TOTAL_POWER || UNROLLED_MIN_RATES)
 
+/* Define UNROLLED_DLL while you build a library for Windows, so that it exports these functions. */
+#if defined(_WIN32) && defined(UNROLLED_DLL)
+#define UNROLLED_API __declspec(dllexport)
+#else
+#define UNROLLED_API
+#endif
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -32,7 +39,8 @@ enum unrolled_status {
     UNROLLED_OUT_OF_RANGE = 4, /* the numbers were too large or too small to work with */
     UNROLLED_NO_MEMORY = 5,    /* unrolled_solve could not allocate its workspace; nothing was written */
     UNROLLED_STOPPED = 6,      /* the workspace's `progress` asked to stop; some designs were not written */
-    UNROLLED_BAD_START = 7     /* the start is not finite, or its quantization is no covariance */
+    UNROLLED_BAD_START = 7,    /* the start is not finite, or its quantization is no covariance */
+    UNROLLED_RATES_MISSED = 8  /* from precode.c, unless another status applies: W gives only a share of `min_rates` */
 };
 
 /* Values for each RRH or user. `stride` is the step from one instance's to the next's; with 0, all share them. */
@@ -59,12 +67,13 @@ typedef struct {
     double circuit_power;    /* the total, to maximise energy efficiency; INFINITY for any other objective */
     const double *rf;        /* complex [B][R][M][N] if UNROLLED_GIVEN_RF, else unused */
     const double *error;     /* complex [B][S][K][R][M][M] if UNROLLED_GIVEN_ERROR, else unused */
-#if UNROLLED_LIMITED         /* each is used only if the macro of its name is 1; for the last, UNROLLED_MASKED */
+#if UNROLLED_LIMITED         /* each is used only if the macro of its name is 1; for the last two, UNROLLED_MASKED */
     unrolled_mask serving;        /* [K][R]: where it is 0, the RRH carries none of the user's streams */
     unrolled_limit antenna_power; /* [R], for each of an RRH's antennas; may be INFINITY */
     unrolled_limit total_power;   /* [1]; may be INFINITY */
     unrolled_limit min_rates;     /* [K] in bit/s/Hz; where they cannot be met, all get the largest common share */
     unrolled_mask connection;     /* [R][M][N]: where it is 0, there is no phase shifter */
+    unrolled_limit circuit_powers; /* [1]: unless NULL, replaces circuit_power where the masks differ */
 #endif
 } unrolled_problem;
 
@@ -82,24 +91,24 @@ typedef struct {
 /* Solve `count` instances from `first` on, and return the first status that is not UNROLLED_OK, if any.
  * An instance with such a status gets a finite design that sends nothing, and does not affect the others.
  * Each call allocates a workspace and frees it. Building with -DUNROLLED_NO_MALLOC leaves this function out. */
-int unrolled_solve(const unrolled_problem *problem, const unrolled_design *design, size_t first, size_t count,
-                   int effort);
+UNROLLED_API int unrolled_solve(const unrolled_problem *problem, const unrolled_design *design, size_t first,
+                                size_t count, int effort);
 
 /* Memory for one call at a time. It needs no alignment and no initial contents, and keeps nothing between calls. */
 typedef struct {
     void *memory;
     size_t bytes; /* at least unrolled_workspace_bytes() */
-    /* NULL, or called after each layer and step with the share of the call that is done. Return 0 to go on. */
+    /* NULL, or called after each layer, step and round with the share of the call that is done. Return 0 to go on. */
     int (*progress)(void *context, double share);
     void *context;
 } unrolled_workspace;
 
 /* The same for every effort and count. A small call touches only part of it. */
-size_t unrolled_workspace_bytes(void);
+UNROLLED_API size_t unrolled_workspace_bytes(void);
 
 /* As unrolled_solve, but in the caller's workspace. It allocates nothing. */
-int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
-                      const unrolled_design *design, size_t first, size_t count, int effort);
+UNROLLED_API int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                                   const unrolled_design *design, size_t first, size_t count, int effort);
 
 /* What is spent on each instance. Each of the `starts` gets as many of the layers and L-BFGS steps as UNROLLED_INSTANT
  * has, the best `survivors` get the other layers and a third of the other steps, and the winner gets the rest. */
@@ -108,7 +117,7 @@ typedef struct {
 } unrolled_budget;
 
 /* UNROLLED_BEST also runs UNROLLED_FAST, and keeps the better design. */
-unrolled_budget unrolled_budget_of(int effort);
+UNROLLED_API unrolled_budget unrolled_budget_of(int effort);
 
 typedef struct {
     int effort;
@@ -119,34 +128,54 @@ typedef struct {
 } unrolled_settings;
 
 /* The general call. A `workspace` needs unrolled_workspace_bytes_for(settings); with NULL, the call allocates one. */
-int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_problem *problem,
-                        const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings);
-size_t unrolled_workspace_bytes_for(const unrolled_settings *settings);
+UNROLLED_API int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                                     const unrolled_design *design, size_t first, size_t count,
+                                     const unrolled_settings *settings);
+UNROLLED_API size_t unrolled_workspace_bytes_for(const unrolled_settings *settings);
 
 /* How many instances are solved side by side: the SIMD width in floats, or fewer with -DUNROLLED_SINGLE.
  * Batches are fastest in multiples of it. */
-int unrolled_lanes(void);
+UNROLLED_API int unrolled_lanes(void);
 
-#if UNROLLED_RRHS == 1 && UNROLLED_RF_CHAINS == UNROLLED_ANTENNAS
-/* ---- The plain downlink: one fully digital transmitter, no fronthaul limit, y = H W s, and single precision. ----
+#if UNROLLED_RF_CHAINS == UNROLLED_ANTENNAS
+/* ---- Fully digital RRHs without a fronthaul limit. These functions give the precoder W = F V, and allocate nothing. ----
  *
- * These functions are in precode.c, which builds alone or beside unrolled.c. */
+ * They are in precode.c, which builds alone or beside unrolled.c. They return as unrolled_solve does, and their workspace
+ * needs unrolled_precode_bytes(budget) for any count. Of a budget, `layers` limits the rounds of each of the `starts`,
+ * and `steps` those that the winner gets on top. An instance stops once it has converged. */
+typedef struct {
+    double *w;                     /* complex [B][S][R][M][K][D] */
+    const double *start;           /* NULL, or a W to go on from, which may be the one that is written */
+    const unrolled_budget *budget; /* NULL, or in place of the effort */
+    int *status;                   /* NULL, or [B] */
+} unrolled_precoders;
+
+/* It does not read the problem's capacity. With UNROLLED_MIN_POWER, a power may be INFINITY.
+ * Energy efficiency under pooled limits is a bad argument; unrolled_solve takes that. */
+UNROLLED_API int unrolled_solve_digital(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                                        const unrolled_precoders *precoders, size_t first, size_t count, int effort);
+UNROLLED_API size_t unrolled_precode_bytes(const unrolled_budget *budget);
+UNROLLED_API int unrolled_precode_lanes(void);
+
+#if UNROLLED_RRHS == 1
+/* The plain downlink: one transmitter, y = H W s, and single precision. It has no serving sets and no total power. */
 typedef struct {
     const float *h;                /* complex [B][S][K][A][M] */
     unrolled_limit power;          /* [1] */
     unrolled_limit noise, weights; /* [K] */
     double circuit_power;          /* as in unrolled_problem */
-    const float *start;            /* NULL, or a W to go on from, which may be the one that is written */
-    const unrolled_budget *budget; /* NULL, or in place of the effort */
-    int *status;                   /* NULL, or [B] */
+    const float *start;            /* these three are as in unrolled_precoders */
+    const unrolled_budget *budget;
+    int *status;
+#if UNROLLED_LIMITED
+    unrolled_limit antenna_power, min_rates; /* as in unrolled_problem */
+#endif
 } unrolled_downlink;
 
-/* Write W, complex [B][S][M][K][D], for `count` instances from `first` on. It allocates nothing, and returns as
- * unrolled_solve does. The workspace needs unrolled_precode_bytes(downlink->budget), for any count. */
-int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w, size_t first,
-                     size_t count, int effort);
-size_t unrolled_precode_bytes(const unrolled_budget *budget);
-int unrolled_precode_lanes(void);
+/* Write W, complex [B][S][M][K][D], for `count` instances from `first` on. */
+UNROLLED_API int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlink *downlink, float *w,
+                                  size_t first, size_t count, int effort);
+#endif
 #endif
 
 #ifdef __cplusplus

@@ -14,7 +14,8 @@ if ~isempty(options.power_dbm)
 elseif ~isempty(options.snr_db)
     p.power = positive('the power from snr_db', linear(per_rrh('snr_db')) * mean(p.noise(:)));
 else
-    p.power = positive('power', per_rrh('power'));
+    admitted = {'', 'infinite'};
+    p.power = positive('power', per_rrh('power'), admitted{1 + strcmp(p.objective, 'min_power')});
 end
 p.capacity = positive('capacity', per_rrh('capacity'), 'infinite');
 p.weights = positive('weights', per_user('weights'), 'zero');
@@ -34,7 +35,7 @@ if ~isempty(options.min_rates)
     p.min_rates = positive('min_rates', per_user('min_rates'), 'zero');
 end
 if strcmp(p.objective, 'min_power') && ~all(any(p.min_rates, 1))
-    refuse('option', 'min_power needs min_rates, or it would send nothing; call unrolled with a rate above zero');
+    refuse('option', 'min_power needs min_rates, or it would send nothing; give each instance a rate above zero');
 end
 if ~(islogical(options.pooled) || isnumeric(options.pooled)) || ~isscalar(options.pooled) || ...
         ~any(options.pooled == [0 1])
@@ -42,9 +43,13 @@ if ~(islogical(options.pooled) || isnumeric(options.pooled)) || ~isscalar(option
 end
 p.pooled = logical(options.pooled);
 
+chains = p.rf_chains * p.rrhs;
+if ~isempty(p.mask)
+    chains = sum(reshape(any(p.mask, 1), [], p.instances), 1);
+end
 p.circuit_power = p.users * one_power('user_circuit_power', options) + ...
-    p.rf_chains * p.rrhs * one_power('chain_circuit_power', options);
-if strcmp(p.objective, 'energy_efficiency') && p.circuit_power == 0
+    chains * one_power('chain_circuit_power', options);
+if strcmp(p.objective, 'energy_efficiency') && ~all(p.circuit_power)
     refuse('value', 'energy efficiency has no maximum without circuit power; set one of them above zero');
 end
 end
