@@ -52,6 +52,17 @@ def test_an_interference_cap_gives_the_closed_form_in_any_unit_and_an_impossible
     assert "instances 2 miss" in repr(found)
 
 
+def test_a_fronthaul_that_costs_by_the_bit_needs_no_capacity():
+    problem, price = one_link(), 0.3
+    found = optimize(
+        problem, lambda c: c.report.sum_rate - price * c.report.fronthaul[:, 0], effort=Budget(9, 1, 2, 70)
+    )
+    # At b bits, the share 2^-b of the received power is quantization noise.
+    snr, bits = 10 * problem.h.abs().square().sum(-1).view(-1, 1), torch.linspace(0, 16, 1601)
+    best = (torch.log2((1 + snr) / (1 + snr * 2**-bits)) - price * bits).amax(1)
+    assert torch.allclose(found.objective, best, rtol=1e-3)
+
+
 def test_equalities_and_bounds_of_zero_hold():
     problem = Problem(unrolled.random_channels(2, 2, 2, 4))
     constraints = [Constraint(lambda c: c.report.power[:, 0], 3, 3), Constraint(lambda c: c.report.rates.diff(), 0, 0)]

@@ -26,6 +26,8 @@ WEIGHT_SPREAD = 0.7
 """The standard deviation of the logarithm of the factor on each user's weight."""
 LOWER_POWERS, LOWER_CAPACITY = (0.1, 0.01, 0.001), 0.7
 """The shares of the limits that every fourth variation has."""
+COARSE_NOISE = 0.05
+"""Its quantization noise over its signal where the capacity is infinite, since an objective may charge by the bit."""
 
 
 def _plain(problem: Problem, design: Design) -> Design:
@@ -61,7 +63,7 @@ def _variations(task: Task, x: Sequence[Tensor], count: int, objective: str, sou
     number = torch.arange(count, device=device).repeat_interleave(len(task.problem))[:, None]
     weights = given.weights[:, 0].where(given.weights[:, 0] > 0, given.weights.amax(-1))
     factors = torch.from_numpy(source.lognormal(0, WEIGHT_SPREAD, weights.shape)).to(device)
-    lower, shares = number % 4 == 3, weights.new_tensor(LOWER_POWERS)[number // 4 % len(LOWER_POWERS)]
+    lower, shares = number % 4 == 2, weights.new_tensor(LOWER_POWERS)[number // 4 % len(LOWER_POWERS)]
     problem = problem.replace(
         h=problem.h.nan_to_num(0, 0, 0),  # The search drops a start whose x gives no channel.
         objective=objective,
@@ -70,7 +72,10 @@ def _variations(task: Task, x: Sequence[Tensor], count: int, objective: str, sou
         capacity=given.capacity[:, 0] * torch.where(lower, LOWER_CAPACITY, 1),
         serving=problem.serving,
     )
-    return _plain(problem, solve(problem, effort=LAYERS_ALONE))
+    design = _plain(problem, solve(problem, effort=LAYERS_ALONE))
+    coarse = (lower & given.capacity[:, 0].isinf())[..., None, None]
+    noise = (coarse[:, None] if problem.wideband else coarse) * COARSE_NOISE * (design.digital @ design.digital.mH)
+    return replace(design, quantization=design.quantization + noise)
 
 
 def with_variations(task: Task, first: list[Design], coordinates: Tensor, source: np.random.Generator) -> Design:
