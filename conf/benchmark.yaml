@@ -2,7 +2,7 @@ defaults: [system, _self_]
 
 output: outputs/benchmark                                # a folder, for JSON and plots
 preset: full                                             # full or quick
-part: all                                                # solvers, on this system; slot, of the plain downlink; or all
+part: all                                                # solvers, on this system; slot, of precode; or all
 effort: fast                                             # of torch, onnx, pt2, scaling and targets; C runs all
 seed: 0                                                  # of generated channels
 # The solvers are cvxpy, reference, mrt, local_mmse, zero_forcing (or rzf), wmmse, torch, pt2, onnx and c.

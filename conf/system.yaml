@@ -3,6 +3,7 @@
 system:
   rf_chains: null            # N per RRH [2]
   power: null                # transmit power limit, one value or one per RRH [10]
+                             # under min_power, inf is allowed for fully digital RRHs of infinite capacity
   power_dbm: null            # instead of power, which is then in watts
   snr_db: null               # instead of power: 10 log10(power / noise)
   capacity: null             # fronthaul in bit/s/Hz, one value or one per RRH; inf is allowed [5]

@@ -56,7 +56,8 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
 
     The first call builds it and checks it against torch; later ones find it in the cache. It serves every effort and
     budget, any number of instances, any limits and weights, and both sum rate and energy efficiency. Its designs have
-    no gradient.
+    no gradient. It also holds the digital solver if problems of this kind can be fully digital. Where all of yours are,
+    `solve(problem, backend="c")` builds that alone, and far sooner.
 
     Args:
         problem: Gives the sizes, `phase_bits`, `connection`, `compression`, `pooled`, any other objective, and
@@ -122,14 +123,21 @@ def solve(
 ) -> Design:
     """Design F, V and Ω for each instance of `problem`.
 
+    By default, a fully digital problem goes to the digital solver in place of the network. It has N = M, an infinite
+    capacity throughout, and no `rf`, `error`, phase bits or connection mask. The network keeps `min_rates` under
+    another objective than `max_min` and `min_power`, and energy efficiency under pooled limits.
+
+    In torch, any function of the digital solver's precoder has the gradient of the converged design; with several user
+    antennas, use `best`. For the network's designs, only the objective's gradient is right.
+
     Args:
         problem: What to solve.
         method: `network`, `reference` (the paper's algorithm), or a baseline: `fully_digital`, `reduced_rank`,
             `random_rf`, `zero_forcing` or `min_estimation_error`; or a textbook precoder, made feasible: `mrt`,
             `rzf`, `local_mmse` or `wmmse`.
         model: For the network, an `UnrolledWMMSE`, the result of `load_model` or `compile`, or a path for
-            `load_model`; by default the shipped weights.
-        effort: For the network, `instant`, `fast`, `best` or a `Budget`.
+            `load_model`; by default the shipped weights. The digital solver uses no weights.
+        effort: For the network and the digital solver, `instant`, `fast`, `best` or a `Budget`.
         rounds: For the reference and the baselines, the rounds of the alternation.
         digital_steps: Convex steps of Algorithm 1 per round.
         analog_steps: Convex steps of Algorithm 2 per round.
@@ -138,9 +146,9 @@ def solve(
         start: For the network, any design of these sizes, such as the last slot's; it competes with the network's
             own starts. For the reference and the iterative baselines, a feasible design to run from. The result is
             never below a start that is feasible and meets any `min_rates`.
-        backend: For the network, `c` compiles it on first use, as `compile` does, and gives no gradient. `auto` is
-            `c` unless a gradient is needed, the problem is on a GPU or there is no compiler; then it is `torch`.
-            By default the model runs as it is.
+        backend: For the network, `c` compiles it on first use, as `compile` does, and gives no gradient. For a fully
+            digital problem it builds only the digital solver. `auto` is `c` unless a gradient is needed, the problem
+            is on a GPU or there is no compiler; then it is `torch`. By default the model runs as it is.
     """
     _check_problem("solve", problem)
     if method == "network":

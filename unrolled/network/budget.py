@@ -27,6 +27,9 @@ RANGES = {
 class Budget:
     """What the network spends on each instance, as an `effort`. What is left out is as in `fast`.
 
+    For a fully digital problem all are upper limits, since an instance stops once it has converged: `layers` limits
+    the rounds of each start, which gets at least one, and `steps` the winner's further rounds. `survivors` is unused.
+
     Attributes:
         starts: First guesses at who serves whom. Each gets as many of the layers and steps as `instant` has.
         survivors: How many of the best go on, through the other layers and a third of the other steps.

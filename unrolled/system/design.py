@@ -24,7 +24,9 @@ class Design(Batch):
         relaxed: The constraints that the method drops, out of `unit_modulus` and `rf_chains`.
         history: For the reference and the iterative baselines, the objective at the start and after each round
             `[B, rounds + 1]`. For the network in torch, its search's best after each layer and step, and at the end
-            `[B, T]`; None if it solves the subcarriers apart. Exports have none.
+            `[B, T]`. For the digital solver in torch, the best after each round that any instance ran, and then the
+            final value up to the most rounds that the effort allows. Both give None where they solve the subcarriers
+            apart. Compiled solvers and exports have none.
         converged: For iterative methods, whether the objective had settled `[B]`.
         cancellation: With multivariate compression, G `[B, (S,) R, N, R, N]`: RRH r also sends `Σ_q G_rq e_q`,
             where e_q is RRH q's quantization error. None for independent compression.
