@@ -14,7 +14,7 @@ from torch import Tensor
 from unrolled import backends
 from unrolled.errors import InputError
 from unrolled.export.c import calling
-from unrolled.export.c.digital import Limits, Precoder
+from unrolled.export.c.digital import Limits, Precoder, SlotCall
 from unrolled.network import units
 from unrolled.network.budget import Effort, check_effort
 from unrolled.network.model import Model
@@ -57,7 +57,7 @@ def _kind(
         )
     if isinstance(user_antennas, int) and user_antennas > 0 and rows % user_antennas:
         raise InputError(f"H has {rows} rows, no multiple of user_antennas={user_antennas}; give K·A rows")
-    system = dict(settings) | dict.fromkeys(limits, 1.0)
+    system: dict[str, Any] = dict(settings) | dict.fromkeys(limits, 1.0)
     small = Problem(np.ones((1, rows, 1, 1)), 1, capacity=math.inf, user_antennas=user_antennas, **system)
     circuit_power = units.circuit_power(small) + (antennas - 1) * small.chain_circuit_power
     return _Kind(replace(Signature.of(small), antennas=antennas, rf_chains=antennas), circuit_power)
@@ -114,12 +114,12 @@ def _directly(solver: Precoder, h: np.ndarray, limits: Limits, start: Any, circu
 
 
 @lru_cache(256, typed=True)
-def _slot_call(
-    sizes: tuple[int, ...], power: float, noise: float, user_antennas: int
-) -> tuple[Signature, Limits | None]:
-    """The signature and the limits of the commonest call, which has one power, one noise and nothing else."""
-    signature = _kind(*sizes, user_antennas, (), ()).signature
-    return signature, _limits({"power": power, "noise": noise, "weights": 1.0}, (), signature)
+def _slot_call(sizes: tuple[int, ...], power: float, noise: float, effort: str, backend: str) -> SlotCall | None:
+    """The commonest call, with one power, one noise and nothing else, if C serves it."""
+    signature = _kind(*sizes, 1, (), ()).signature
+    limits = _limits({"power": power, "noise": noise, "weights": 1.0}, (), signature)
+    solver = backends.chosen(backends.shipped(), signature, backend, needs_torch=False)
+    return solver.slot_call(limits, effort) if limits and isinstance(solver, Precoder) else None
 
 
 def _through_solve(h: Any, lead: tuple[int, ...], system: dict[str, Any], start: Any, **how: Any) -> Tensor:
@@ -168,7 +168,8 @@ def precode(
 ) -> Any:
     """The precoder W `[..., M, K·D]` of one fully digital transmitter without a fronthaul limit, for `y = H W s + n`.
 
-    W is of H's kind (NumPy or torch) and precision. Each leading index, such as a subcarrier, is an instance of its own.
+    W is of H's kind (NumPy or torch) and precision. Each leading index, such as a subcarrier, is an instance of
+    its own.
 
     Args:
         H: Channels `[..., K·A, M]`. With `user_antennas`, A consecutive rows belong to one user.
@@ -193,21 +194,20 @@ def precode(
             return precode(H, power, noise, effort, backend, user_antennas, model=model, start=start, **system)
         finally:
             calling.THREADS.reset(token)
-    w: Any
-    solver: Model | None
-    # A slot of a small array takes so little time that the checks below would show in it.
-    is_slot = type(H) is np.ndarray and H.ndim == 3 and H.size and H.dtype is _SINGLE and H.flags.c_contiguous
+    # A slot takes so little time that the checks below would show in it.
+    is_slot = type(H) is np.ndarray and H.dtype is _SINGLE and H.ndim == 3 and H.size and H.flags.carray
+    is_usual = type(power) in _NUMBERS and type(noise) in _NUMBERS and type(effort) is type(backend) is str
     if (
         is_slot
-        and type(effort) is str
+        and is_usual
         and not system
         and start is model is None
-        and {type(power), type(noise), type(user_antennas)} <= _NUMBERS
+        and type(user_antennas) is int
+        and user_antennas == 1
     ):
-        signature, usual = _slot_call(H.shape[1:], power, noise, user_antennas)
-        solver = backends.chosen(backends.shipped(), signature, backend, needs_torch=False)
-        if usual and type(solver) is Precoder and (w := solver.precode(H, usual, None, math.inf, effort)) is not None:
-            return w
+        call = _slot_call(H.shape[1:], power, noise, effort, backend)
+        if call and (found := call(H)) is not None:
+            return found
     if system:
         system = {name: value for name, value in system.items() if value is not None}
         if other := next((name for name in system if name not in _KEYWORDS), None):
@@ -239,7 +239,7 @@ def precode(
     needs_torch = needs_torch or "error" in system
     # For any other kind, `solve` chooses its own build.
     solver = backends.chosen(opened(model), signature, backend, needs_torch=needs_torch) if signature.digital else None
-    w = None if len(h) else np.empty(shape, complex)
+    w: Any = None if len(h) else np.empty(shape, complex)
     if w is None and isinstance(solver, Precoder) and _DIRECT.issuperset(system):
         values = {"power": power, "noise": noise, "weights": system.get("weights", 1.0)}
         if usual := _limits(values | {name: system[name] for name in limits}, lead, signature):

@@ -3,7 +3,8 @@
 import ctypes
 import math
 import threading
-from functools import cache, lru_cache, partial
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ from unrolled.system.problem import Problem
 
 Limits = tuple[tuple[str, float | np.ndarray], ...]
 """Names with one number, or with contiguous float64 rows: one in all, or one for each instance."""
+SlotCall = Callable[[np.ndarray], np.ndarray | None]
+_FIRST_BYTE: Any = ctypes.c_char.from_buffer
 _THREADED_SECONDS = 3e-4
 """Below this, waking other threads takes about as long as they save."""
 
@@ -53,7 +56,7 @@ def _address(array: np.ndarray | None) -> int | None:
     """Of a contiguous array. The first way takes a third of the time, which shows in a small call."""
     if array is None:
         return None
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.flags.writeable else array.ctypes.data
+    return ctypes.addressof(_FIRST_BYTE(array)) if array.flags.writeable else array.ctypes.data
 
 
 class Precoder(model.Model):
@@ -66,7 +69,6 @@ class Precoder(model.Model):
         self.signature, self.fingerprint, self.depth = signature, fingerprint, depth
         self.lanes: int = library.unrolled_precode_lanes()
         self.threads, self._own, self._plan = calling.cores(), threading.local(), cache(self._planned)
-        self._usual, self._streams = lru_cache(64)(self._described), signature.users * signature.streams
         self._solve, self._precode = library.unrolled_solve_digital, getattr(library, "unrolled_precode", None)
         for function in filter(None, (self._solve, self._precode)):
             function.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_size_t, ctypes.c_size_t, ctypes.c_int]
@@ -100,15 +102,15 @@ class Precoder(model.Model):
             return self._run(*arguments, 0, count, None)
         return calling.spread(partial(self._run, *arguments), count, self.lanes, threads, seconds)
 
-    def _described(self, narrow: bool, limits: Limits, circuit_power: float, effort: Effort) -> tuple[Any, list[Any]]:
-        """C's structure for a call, but for its channel and start, and the arrays to which it points."""
+    def _described(self, narrow: bool, limits: Limits, circuit_power: float, effort: Effort) -> Any:
+        """C's structure for a call, but for its channel and start. It keeps the arrays to which it points."""
         given: Any = DownlinkStruct(budget=self._plan(effort)[0].budget) if narrow else ProblemStruct()
-        given.circuit_power, rows = circuit_power, []
+        given.circuit_power, given.rows = circuit_power, []
         for name, limit in limits:
-            rows.append(row := np.full((1, self.signature.users), limit) if isinstance(limit, float) else limit)
+            given.rows.append(row := np.full((1, self.signature.users), limit) if isinstance(limit, float) else limit)
             setattr(given, name, _address(row))
             setattr(given, f"{name}_stride", row.shape[1] * (len(row) > 1))
-        return given, rows
+        return given
 
     def precode(
         self, h: np.ndarray, limits: Limits, start: np.ndarray | None, circuit_power: float, effort: Effort
@@ -118,12 +120,8 @@ class Precoder(model.Model):
         `h` and `start` are contiguous, and like W either complex64 or complex128.
         """
         (count, _, antennas), narrow = h.shape, h.itemsize == 8
-        w = np.empty((count, antennas, self._streams), h.dtype)
-        try:
-            usual, _rows = self._usual(narrow, limits, circuit_power, effort)
-        except TypeError:  # arrays are no keys
-            usual, _rows = self._described(narrow, limits, circuit_power, effort)
-        given = type(usual).from_buffer_copy(usual)
+        w = np.empty((count, antennas, self.signature.users * self.signature.streams), h.dtype)
+        given = self._described(narrow, limits, circuit_power, effort)
         given.h = _address(h)
         if narrow:
             given.start = _address(start)
@@ -132,6 +130,23 @@ class Precoder(model.Model):
         earlier = None if start is None else _address(np.conjugate(start, w))
         wanted = PrecodersStruct(_address(w), earlier, self._plan(effort)[0].budget)
         return None if self._spread(self._solve, given, ctypes.addressof(wanted), count, effort) else np.conjugate(w, w)
+
+    def slot_call(self, limits: Limits, effort: Effort) -> SlotCall:
+        """`precode` for these limits and writable complex64 channels, with all that can be done beforehand done."""
+        usual, (settings, seconds) = self._described(True, limits, math.inf, effort), self._plan(effort)
+        shape, number = (self.signature.antennas, self.signature.users * self.signature.streams), settings.effort
+        addressof, first_byte, function = ctypes.addressof, _FIRST_BYTE, self._precode
+        unwatched = calling.WATCHED_SECONDS / seconds * self.lanes
+
+        def call(h: np.ndarray) -> np.ndarray | None:
+            count, given = len(h), DownlinkStruct.from_buffer_copy(usual)
+            w = np.empty((count, *shape), h.dtype)
+            given.h, wanted = addressof(first_byte(h)), addressof(first_byte(w))
+            if count < unwatched and (calling.THREADS.get() or self.threads) == 1:
+                return None if self._run(function, addressof(given), wanted, number, 0, count, None) else w
+            return None if self._spread(function, given, wanted, count, effort) else w
+
+        return call
 
     def cost(self, problem: Problem, effort: Effort, count: int) -> progress.Cost:
         tiles = math.ceil(self.signature.instances(problem, count) / self.lanes)

@@ -25,7 +25,8 @@ def diagonalize(matrix: Tensor) -> tuple[Tensor, Tensor]:
     size = matrix.shape[-1]
     identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
     basis = identity
-    for i, j in [(i, j) for j in range(size) for i in range(j)] * (JACOBI_SWEEPS if size > 2 else 1):
+    pairs = [(row, column) for column in range(size) for row in range(column)]
+    for i, j in pairs * (JACOBI_SWEEPS if size > 2 else 1):
         first, second = matrix[..., i, i].real, matrix[..., j, j].real
         unit = 1 / (first.abs() + second.abs() + TINY).detach()
         gap, off = (first - second) * unit / 2, matrix[..., i, j] * unit
@@ -52,7 +53,7 @@ def strongest_modes(instance: Instance) -> Tensor:
 
 
 def listen(reception: Reception, powers: Tensor) -> tuple[Downlink, Tensor, Tensor]:
-    """The downlink behind the MMSE combiners `[B, S, K, A, D]` for the `powers`, those, and the rotations `[..., D, D]`.
+    """The downlink at the `powers` behind the MMSE combiners, those `[B, S, K, A, D]`, and rotations `[..., D, D]`.
 
     Rotating a user's streams leaves its log-determinant rate and all interference as they are. The rotation that makes
     their matrix of SINRs diagonal lets their own rates add up to it.

@@ -1,7 +1,7 @@
 """How a converged design follows the problem, by the implicit function theorem.
 
-The design is a fixed point `x = f(x, problem)` of a round's smooth part. So the gradient g of any function of it acts on
-the problem through f, after it is replaced by the solution of `y = g + (∂f/∂x)^T y`. GMRES finds that from products
+The design is a fixed point `x = f(x, problem)` of a round's smooth part. So the gradient g of any function of it acts
+on the problem through f, after it is replaced by the solution of `y = g + (∂f/∂x)^T y`. GMRES finds that from products
 which autograd gives, without the search that led there.
 """
 

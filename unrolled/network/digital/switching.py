@@ -1,8 +1,8 @@
 """What switching a stream on or off would gain.
 
 Water-filling sees only small changes. A stream that all others have nulled costs them nothing more at the margin, yet
-they would all gain if it were gone. One power of the uplink changes its covariance by a matrix of rank one, so the effect
-on every other stream's MSE has a closed form.
+they would all gain if it were gone. One power of the uplink changes its covariance by a matrix of rank one, so the
+effect on every other stream's MSE has a closed form.
 """
 
 from dataclasses import replace
@@ -17,8 +17,10 @@ ON_SHARE = 0.1
 """A stream is on if it has this share of the power that it would get if it caused no interference."""
 SWITCH_HOPE = 0.6
 """The share of a switch's effect on the other streams that they may gain beyond it, once they have adapted."""
+COUPLING_GAIN = 3.0
+"""Hope shrinks where the effect is spread thinly: by this times the typical change of one stream's MSE, up to 1."""
 COMBINER_HOPE = 0.1
-"""With several antennas per user, other combiners may gain this share of that effect, whatever the switch itself does."""
+"""With several antennas per user, other combiners may gain this share of that effect, whatever the switch does."""
 BLOCKED_HOPE = 0.3
 """The nats that another choice of streams may gain for each one that is off because it hears only interference."""
 SWITCH_TURNS = 4
@@ -61,7 +63,7 @@ def weigh_switches(
         own = instance.by_stream(rates) * (1 + own / instance.by_stream(rates + TINY)).clamp_min(1e-9).log()
     power = others * (torch.maximum(whole - other, 1e-9 * whole) / torch.maximum(whole - uplink, 1e-9 * whole)).log()
     gain = (weight * own + power - harm) / each(value)
-    stake = harm.abs() * coupling.clamp_max(1) / each(value)
+    stake = harm.abs() * (COUPLING_GAIN * (terms**2).sum(-1) / coupling).clamp_max(1) / each(value)
     hope = (gain + SWITCH_HOPE * stake).relu() + COMBINER_HOPE * stake * (instance.signature.user_antennas > 1)
     return Switches(gain, hope + BLOCKED_HOPE * off * weight * (1 - open_share) ** 2 / each(value), other)
 
@@ -81,7 +83,7 @@ def switched(point: Point, switches: Switches, chosen: Tensor) -> Point:
 def switch_best(
     instance: Instance, point: Point, switches: Switches, allowed: Tensor, number: int
 ) -> tuple[Point, Tensor]:
-    """Make each subcarrier's best `allowed` switch in the round of that `number`. Also returns their gains' sum `[B]`."""
+    """Make each subcarrier's best `allowed` switch in the round of that `number`, and sum their gains `[B]`."""
     chosen, count = highest(switches.gain, allowed), instance.signature.subcarriers
     turns = min(count, SWITCH_TURNS) if instance.signature.fair else 1
     due = (torch.arange(count, device=chosen.device)[:, None] + number) % turns == 0

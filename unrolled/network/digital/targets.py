@@ -99,7 +99,7 @@ def _solved_exactly(instance: Instance, reception: Reception, powers: Tensor, le
 
 
 def _first_guess(instance: Instance, reception: Reception, powers: Tensor) -> tuple[Tensor, Tensor]:
-    """Powers and a level to begin with. With one stream for each user, the powers first answer the interference once."""
+    """Powers and a level to begin with. With one stream for each user, the powers first answer the interference."""
     if not instance.signature.splits:
         answer = instance.minimum[:, None] * transmit(reception, powers).interference / reception.own
         powers = answer * each(total(powers) / (total(answer) + TINY))

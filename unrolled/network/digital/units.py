@@ -97,7 +97,7 @@ def normalize(problem: Problem, signature: Signature) -> Instance:
 
 @cache
 def _stage(antennas: int, subarray: bool) -> Tensor:
-    """An analog stage `[M, M]` that loses nothing: the Fourier matrix, or for sub-arrays of one antenna the identity."""
+    """An analog stage `[M, M]` that loses nothing: the Fourier matrix, or I for sub-arrays of one antenna."""
     identity = torch.eye(antennas, dtype=torch.complex128)
     return identity if subarray else torch.fft.ifft(identity, norm="forward")
 

@@ -1,7 +1,8 @@
 """The beams: the MMSE receivers of the dual uplink, in which each stream sends its power q through its combiner.
 
 With the streams' channels `g_j = u_j^H h` and the multipliers' noise N, beam k is `(N + Σ_j q_j g_j^H g_j)⁻¹ g_k^H` on
-the antennas that may serve it. Every stationary design has beams of this form (Björnson, Bengtsson and Ottersten, 2014).
+the antennas that may serve it. Every stationary design has beams of this form (Björnson, Bengtsson and Ottersten,
+2014).
 """
 
 import torch

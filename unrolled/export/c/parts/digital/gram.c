@@ -5,10 +5,10 @@
 #if LIFTS && !WIDE
 
 /* Add to `out` the products of two rows of x with four rows of y, over `count` antennas. */
-INLINE void add_products(vf (*restrict out)[GRAM_ROWS], int from, const vf (*x)[CHUNK], const vf (*y)[CHUNK], int count, int fresh) {
+INLINE void add_products(vf (*restrict out)[GRAM_ROWS], int from, const vf (*x)[CHUNK + 1], const vf (*y)[CHUNK + 1], int count, int fresh) {
     vf sums[2][4];
     UNROLL FOR(i, 2) UNROLL FOR(j, 4) sums[i][j] = fresh ? all(0) : out[i][from + j];
-    _Pragma("GCC unroll 2") FOR(t, count) {
+    _Pragma("GCC unroll 8") FOR(t, count) {
         const vf first = in_register(x[0][t]), second = in_register(x[1][t]);
         UNROLL FOR(j, 4) {
             const vf other = in_register(y[from + j][t]);
@@ -21,10 +21,9 @@ INLINE void add_products(vf (*restrict out)[GRAM_ROWS], int from, const vf (*x)[
 /* Take in `count` antennas from `first` on. */
 INLINE void add_chunk(Tile *tile, const void *const arrays[LANES], int first, int count) {
     enum { HALF = LANES / 2 };
-    vf(*planes)[GRAM_ROWS][CHUNK] = tile->scratch.planes, (*products)[GRAM_ROWS][GRAM_ROWS] = tile->scratch.products, x[LANES];
+    vf(*planes)[GRAM_ROWS][CHUNK + 1] = tile->scratch.planes, (*products)[GRAM_ROWS][GRAM_ROWS] = tile->scratch.products, x[LANES];
     FOR(k, K) for (int t = 0; t < count; t += HALF) {
         const vf factor = tile->instance.factors[k];
-        if (t % 8 == 0 && T >= CHUNK) UNROLL FOR(lane, LANES) __builtin_prefetch((const float *)arrays[lane] + 2 * (SMALLER(k + 2, K - 1) * T + first + t));
         if (count % HALF == 0 || t + HALF <= count) read_block(x, arrays, 1, 2 * (size_t)(k * T + first + t), LANES, NULL);
         else read_block(x, arrays, 1, 2 * (size_t)(k * T + first + t), 2 * (count % HALF), NULL);
         UNROLL FOR(i, HALF) planes[2][k][t + i] = (planes[0][k][t + i] = x[2 * i] * factor) + (planes[1][k][t + i] = x[2 * i + 1] * factor);

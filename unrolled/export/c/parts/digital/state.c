@@ -81,7 +81,7 @@ typedef struct {
 
 /* Arrays that no function keeps beyond its call. They are here because the stack is small. */
 #define GRAM_ROWS ((K + 3) / 4 * 4)
-#define CHUNK 16
+#define CHUNK 8 /* the antennas that gram.c takes at a time */
 #define ROW_VECTORS ((2 * K + LANES - 1) / LANES) /* of a row of W */
 #define SPACE (UNROLLED_SERVING || T < K ? SMALLER(T, K) : 1) /* the largest system among the antennas */
 typedef struct {
@@ -94,7 +94,7 @@ typedef struct {
     vf units[USERS], rates[USERS], worth[USERS], noise[BANDS];
     vf used[3][LIMITS];
     vc small[4][A][A], stacked[2][(A + D) * A];
-    vf planes[3][GRAM_ROWS][CHUNK], products[2][GRAM_ROWS][GRAM_ROWS];
+    vf planes[3][GRAM_ROWS][CHUNK + 1], products[2][GRAM_ROWS][GRAM_ROWS];
     vf spread[ONLY_IF(LIFTS, LANES)][K][ROW_VECTORS][2];
     float sums[ONLY_IF(LIFTS, 2 * (K * T + 8))];
     int antennas[T], members[K];

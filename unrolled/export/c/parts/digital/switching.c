@@ -29,20 +29,20 @@ static APART void weigh_switches(Switches *restrict out, Tile *tile, const vf wo
             const vf other = vmax(where(off, full), IDLE_POWER * vmin(total, floor)), change = other - uplink[j];
             out->uplink[s][j] = other;
             /* The product over all other streams of the factors on their MSEs, and their mean worth. */
-            vf product = all(1), sum = {0}, weighted = {0};
+            vf product = all(1), sum = {0}, weighted = {0}, squares = {0};
             FOR(k, K) {
                 const vf error = clamp(ERROR_AT(reception, s, j, k), (real)(WIDE ? 1e-14 : 1e-7), 1);
                 const vf reach = change * uplink[j] / (uplink[j] * error + other * (1 - error));
                 const vf term = reception->cross[s][j][k] * exposure[k] * reach;
-                product += product * term, sum += term, weighted += term * worth[k / D];
+                product += product * term, sum += term, weighted += term * worth[k / D], squares += term * term;
             }
-            sum = vabs(sum) + TINY;
-            const vf harm = vabs(weighted) / sum * vlog(clamp(product, 1e-12f, HUGE_NUMBER));
+            sum = 1 / (vabs(sum) + TINY);
+            const vf harm = vabs(weighted) * sum * vlog(clamp(product, 1e-12f, HUGE_NUMBER));
             vf own = vlog((floor + other) / (floor + uplink[j]));
             if (FAIR) own = tile->scratch.rates[j / D] * vlog(at_least(1 + own / (tile->scratch.rates[j / D] + TINY), 1e-9f));
             const vf power = others * vlog(vmax(total - other, 1e-9f * total) / vmax(total - uplink[j], 1e-9f * total));
             out->gain[s][j] = (weight * own + power - harm) * unit;
-            const vf stake = vabs(harm) * at_most(sum, 1) * unit;
+            const vf stake = vabs(harm) * at_most(COUPLING_GAIN * squares * sum, 1) * unit;
             out->hope[s][j] = at_least(out->gain[s][j] + SWITCH_HOPE * stake, 0) + (A > 1 ? COMBINER_HOPE * stake : all(0)) +
                               where(off, BLOCKED_HOPE * weight * (1 - open) * (1 - open) * unit);
         }
