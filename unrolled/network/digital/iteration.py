@@ -22,7 +22,7 @@ from unrolled.network.digital.state import (
     each,
     total,
 )
-from unrolled.network.digital.switching import switch_best, weigh_switches
+from unrolled.network.digital.switching import best_switches, switched, weigh_switches
 from unrolled.network.digital.targets import Balance, balance, linearized
 from unrolled.network.digital.uplink import receive, transmit
 
@@ -51,7 +51,9 @@ def fresh_memory(instance: Instance, point: Point) -> Memory:
     """The memory of a start's first round."""
     zeros, level = torch.zeros_like(point.multipliers), torch.full_like(instance.unit, instance.signature.min_power)
     held = torch.zeros_like(point.uplink, dtype=torch.bool)
-    return Memory(level, Steps(zeros + 1, zeros, zeros), torch.zeros_like(point.combiners), 0 * level, 0 * level, held)
+    return Memory(
+        level, Steps(zeros + 1, zeros, zeros), torch.zeros_like(point.combiners), 0 * level, 0 * level, held, held
+    )
 
 
 def _slackness(instance: Instance, multipliers: Tensor, used: Tensor, free: Tensor) -> Tensor:
@@ -162,8 +164,11 @@ def run_round(
     if may_switch or signature.user_antennas > 1:
         switches = weigh_switches(instance, point, done.reception, done.worth, scored.rates, value)
     if may_switch:
-        allowed = ~memory.held & (switches.gain > each((PATIENCE * done.combining / value).clamp_min(tolerance)))
-        following, gained = switch_best(instance, following, switches, allowed, number)
+        # A stream that was switched is not switched on again, or it could go back and forth.
+        barred = memory.held | memory.switched & (switches.uplink > point.uplink)
+        allowed = ~barred & (switches.gain > each((PATIENCE * done.combining / value).clamp_min(tolerance)))
+        chosen, gained = best_switches(instance, point, switches, allowed, number)
+        following, memory = switched(following, switches, chosen), replace(memory, switched=memory.switched | chosen)
         expected = expected + gained
     if signature.min_power:
         value = torch.where(memory.level == 1, point.multipliers[:, 0] * total(done.point.downlink), value)

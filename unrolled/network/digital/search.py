@@ -12,8 +12,6 @@ from unrolled.network.digital.iteration import fresh_memory, run_round
 from unrolled.network.digital.limits import is_by_gram
 from unrolled.network.digital.state import HUGE, Found, Instance, Point, Switches, taken, total, with_rows
 
-HOLD_DIVISOR = 3
-"""A stream that a start has switched stays so for the start's rounds over this."""
 ALONE_DOUBT = 1.0001
 """Further starts are made where the strongest user alone may reach this multiple of the best score."""
 SCATTER_PERIOD = 3
@@ -41,7 +39,7 @@ class Search:
     def iterate(
         self, point: Point, active: Tensor, rounds: int, held: Tensor | None = None, tolerance: float | None = None
     ) -> None:
-        """Run up to so many `rounds` from `point` on the `active [B]` instances, with any streams `held` at first."""
+        """Run up to so many `rounds` from `point` on the `active [B]` instances, with any streams `held` in the first."""
         tolerance = tolerance or self.plan.tolerance
         memory, index = fresh_memory(self.instance, point), active.nonzero()[:, 0]
         memory, leads = memory if held is None else replace(memory, held=held), torch.zeros_like(active)
@@ -49,7 +47,7 @@ class Search:
         for number in range(rounds):
             if not len(index):
                 break
-            if number == 1 + rounds // HOLD_DIVISOR:
+            if number == 1:
                 memory = replace(memory, held=torch.zeros_like(memory.held))
             found, point, memory, expected = run_round(instance, point, memory, number, tolerance)
             better, going = found.score > self.best.score[index], expected > tolerance

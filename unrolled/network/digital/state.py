@@ -114,7 +114,8 @@ class Memory:
     combiners: Tensor  # the last round's, before momentum [B, S, K, A, D]
     age: Tensor  # the rounds over which that has built up [B]
     score: Tensor  # the last round's [B]
-    held: Tensor  # the streams that stay as they were switched [B, S, n]
+    held: Tensor  # the streams that keep their power in the first round [B, S, n]
+    switched: Tensor  # the streams that its rounds have switched [B, S, n]
 
 
 def taken(tree: Tree, index: Tensor) -> Tree:

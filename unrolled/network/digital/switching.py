@@ -15,11 +15,11 @@ from unrolled.network.digital.state import HUGE, TINY, Instance, Point, Receptio
 
 ON_SHARE = 0.1
 """A stream is on if it has this share of the power that it would get if it caused no interference."""
-SWITCH_HOPE = 0.6
+SWITCH_HOPE = 1.0
 """The share of a switch's effect on the other streams that they may gain beyond it, once they have adapted."""
-COUPLING_GAIN = 3.0
+COUPLING_GAIN = 8.0
 """Hope shrinks where the effect is spread thinly: by this times the typical change of one stream's MSE, up to 1."""
-COMBINER_HOPE = 0.1
+COMBINER_HOPE = 0.06
 """With several antennas per user, other combiners may gain this share of that effect, whatever the switch does."""
 BLOCKED_HOPE = 0.3
 """The nats that another choice of streams may gain for each one that is off because it hears only interference."""
@@ -80,11 +80,16 @@ def switched(point: Point, switches: Switches, chosen: Tensor) -> Point:
     return replace(point, uplink=uplink, downlink=downlink)
 
 
-def switch_best(
+def best_switches(
     instance: Instance, point: Point, switches: Switches, allowed: Tensor, number: int
-) -> tuple[Point, Tensor]:
-    """Make each subcarrier's best `allowed` switch in the round of that `number`, and sum their gains `[B]`."""
-    chosen, count = highest(switches.gain, allowed), instance.signature.subcarriers
-    turns = min(count, SWITCH_TURNS) if instance.signature.fair else 1
-    due = (torch.arange(count, device=chosen.device)[:, None] + number) % turns == 0
-    return switched(point, switches, chosen & due), torch.where(chosen, switches.gain, 0).sum((1, 2))
+) -> tuple[Tensor, Tensor]:
+    """The `allowed [B, S, n]` switches that the round of that `number` makes, and the sum of the best gains `[B]`.
+
+    They are each subcarrier's best, and all streams going off that gain more than the others could change by adapting.
+    """
+    best, count = highest(switches.gain, allowed), instance.signature.subcarriers
+    if instance.signature.fair:
+        chosen = best & ((torch.arange(count, device=best.device)[:, None] + number) % min(count, SWITCH_TURNS) == 0)
+    else:
+        chosen = best | allowed & (switches.uplink < point.uplink) & ((1 + SWITCH_HOPE) * switches.gain > switches.hope)
+    return chosen, torch.where(best, switches.gain, 0).sum((1, 2))

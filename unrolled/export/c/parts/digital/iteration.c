@@ -136,7 +136,7 @@ INLINE void begin(Tile *tile) {
 static void iterate(Tile *tile, int rounds, real tolerance, vi active, vi *strained, Progress *progress, int count, double share) {
     vi leads = {0};
     for (int round = 0; round < rounds && any(active) && !progress->stopped; round++) {
-        if (SWITCHES && round == 1 + rounds / HOLD_DIVISOR) memset(tile->memory.held, 0, sizeof tile->memory.held);
+        if (SWITCHES && round == 1) memset(tile->memory.held, 0, sizeof tile->memory.held);
         const vf expected = run_round(tile, round, tolerance, active, strained);
         const vi better = active & (tile->now.score > tile->best.score) & (!WIDE && UNROLLED_MIN_POWER ? tile->exact : active);
         copy_where(better, &tile->best, &tile->now, sizeof tile->best);

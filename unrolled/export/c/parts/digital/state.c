@@ -76,7 +76,8 @@ typedef struct {
     vf age, score; /* the rounds over which momentum has built up, and the last one's score */
     vf step_sizes[LIMITS], excess[LIMITS], velocity[LIMITS];
     vc combiners[ONLY_IF(A > 1, S)][ONLY_IF(A > 1, K)][A]; /* the last round's, before momentum */
-    vi held[S][K];                                         /* streams that stay as they were switched */
+    vi held[S][K];     /* streams that keep their power in the first round */
+    vi switched[S][K]; /* streams that its rounds have switched */
 } Memory;
 
 /* Arrays that no function keeps beyond its call. They are here because the stack is small. */

@@ -73,17 +73,24 @@ INLINE void switch_stream(Point *point, int s, int k, vi mask, vf other) {
     point->downlink[s][k] = choose(mask, other, point->downlink[s][k]);
 }
 
-/* Make each subcarrier's best switch where it gains more than `least`. Returns the sum of those gains. */
+/* Of the switches that gain more than `least`, make each subcarrier's best, and switch off all streams that gain more
+ * than the others could change by adapting. A stream that was switched is not switched on again. Returns the sum of the best gains. */
 INLINE vf switch_best(Tile *tile, vf least, int round) {
     const Switches *switches = &tile->now.switches;
     vf *gains = tile->scratch.roots, sum = {0};
     FOR(s, S) {
-        FOR(k, K) gains[k] = choose(tile->memory.held[s][k], all(-HUGE_NUMBER), switches->gain[s][k]);
+        FOR(k, K) {
+            const vi returns = tile->memory.switched[s][k] & (switches->uplink[s][k] > tile->now.point.uplink[s][k]);
+            gains[k] = choose(tile->memory.held[s][k] | returns, all(-HUGE_NUMBER), switches->gain[s][k]);
+        }
         Choice choice = choice_among(gains, least);
         sum += where(choice.open, choice.highest);
         /* If all subcarriers dropped the same user at once, it would starve. So they take turns. */
-        if (!FAIR || (s + round) % SMALLER(S, SWITCH_TURNS) == 0)
-            FOR(k, K) switch_stream(&tile->point, s, k, is_chosen(&choice, gains[k]), switches->uplink[s][k]);
+        if (!FAIR || (s + round) % SMALLER(S, SWITCH_TURNS) == 0) FOR(k, K) {
+            const vi apart = FAIR ? (vi){0} : (gains[k] > least) & (switches->uplink[s][k] < tile->now.point.uplink[s][k]) & ((1 + SWITCH_HOPE) * gains[k] > switches->hope[s][k]);
+            const vi chosen = is_chosen(&choice, gains[k]) | apart;
+            switch_stream(&tile->point, s, k, chosen, switches->uplink[s][k]), tile->memory.switched[s][k] |= chosen;
+        }
     }
     return sum;
 }
