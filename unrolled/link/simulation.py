@@ -19,7 +19,7 @@ from unrolled.system import checks, metrics
 from unrolled.system.design import Design
 from unrolled.system.draws import Seed, Stream, gaussian, generator
 from unrolled.system.problem import Problem
-from unrolled.system.report import evaluate, stacked_design
+from unrolled.system.report import Solved, evaluate, paired, stacked_design
 
 SYMBOLS = 48_000
 """The default. It measures a stream's rate to about 0.01 bit/s/Hz."""
@@ -128,8 +128,8 @@ def _subcarriers(problem: Problem, design: Design) -> _Subcarriers:
 
 @torch.no_grad()
 def simulate(
-    problem: Problem,
-    design: Design,
+    problem: Problem | Solved,
+    design: Design | Solved | None = None,
     iq_bits: int | None = None,
     modulation: str = "16qam",
     seed: Seed = 0,
@@ -154,8 +154,7 @@ def simulate(
         rounding: How `iq_bits` shortens a mantissa: to the `nearest` value, or `truncate`, which shifts it right as
             srsRAN and xRAN do. That has four times the error power, and so costs one bit.
     """
-    if not isinstance(problem, Problem) or not isinstance(design, Design):
-        raise InputError("simulate takes a Problem and a Design, in that order")
+    problem, design = paired("simulate", problem, design)
     settings, report = (
         checked(problem, iq_bits, modulation, symbols, rounding),
         evaluate(problem, design, true_channel=true_channel),
