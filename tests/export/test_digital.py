@@ -80,6 +80,11 @@ def test_progress_stops_a_call_and_what_is_marked_as_done_is_right(objective, ca
     np.testing.assert_array_equal(w[statuses == OK], call.run()[2][statuses == OK])
 
 
+def test_a_call_that_is_stopped_in_its_last_tile_does_not_claim_success():
+    status, statuses, w = Call("max_min", (20, 20)).run(lambda *_: 1, count=1)
+    assert (status, statuses[0]) == (STOPPED, UNWRITTEN) or (status == OK and (w[0] != UNWRITTEN).all())
+
+
 FAULTS = [("h", value, BAD_CHANNEL) for value in (math.nan, math.inf, complex(0, math.nan))]
 FAULTS += [(name, value, BAD_LIMIT) for name in ("power", "noise") for value in (0, -1, math.nan)]
 FAULTS += [("noise", math.inf, BAD_LIMIT), *(("weights", value, BAD_LIMIT) for value in (-1, math.nan, math.inf))]

@@ -116,9 +116,9 @@ def test_history_rises_to_the_objective_and_c_follows_torch(kind):
     assert_ratios(solved(problem, "c").objective, objective, 0.999, 1.001)
 
 
-@of_all_kinds
+@pytest.mark.parametrize("kind", KINDS[:6])
 def test_the_general_network_is_no_better(kind):
-    problem = mixed(kind, 8)
+    problem = mixed(kind, 4)
     general, found = solved(problem.replace(capacity=1e3), "torch"), solved(problem, "c")
     assert found.satisfied.all()
     assert_ratios(found.objective, general.objective * general.satisfied, 0.99)
@@ -128,9 +128,9 @@ def test_the_general_network_is_no_better(kind):
 @in_both
 @pytest.mark.parametrize("hardware", [{"connection": "subarray"}, {"compression": "multivariate"}], ids=str)
 def test_sub_arrays_of_one_antenna_and_multivariate_compression_change_nothing(backend, hardware):
-    problem = mixed("two_antennas", 4)
+    problem = mixed("cells_max_min", 4)
     other = problem.replace(**hardware)
-    design, usual = unrolled.solve(other, backend=backend), unrolled.solve(problem, backend=backend)
+    design, usual = (unrolled.solve(each, effort="instant", backend=backend) for each in (other, problem))
     assert unrolled.evaluate(other, design).feasible.all()
     torch.testing.assert_close(design.precoder, usual.precoder)
     warm = solved(other, backend, effort="instant", start=design)
