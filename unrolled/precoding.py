@@ -95,19 +95,22 @@ def _limits(given: dict[str, Any], lead: tuple[int, ...], signature: Signature) 
     return tuple(found.items())
 
 
-def _directly(solver: Precoder, h: np.ndarray, limits: Limits, start: Any, circuit: float, effort: Effort) -> Any:
+def _directly(
+    solver: Precoder, h: np.ndarray, limits: Limits, start: Any, circuit: float, effort: Effort, missed: list[int]
+) -> Any:
     """W from C, or None if that refuses anything. Other types and layouts than its own pass through it in pieces."""
     wanted = _SINGLE if h.dtype.char in "efF" else _DOUBLE
     if h.dtype == wanted and h.flags.c_contiguous:
         return solver.precode(
-            h, limits, None if start is None else np.ascontiguousarray(start, wanted), circuit, effort
+            h, limits, None if start is None else np.ascontiguousarray(start, wanted), circuit, effort, missed
         )
     w = np.empty((len(h), h.shape[2], solver.signature.users * solver.signature.streams), wanted)
     step = solver.lanes * solver.threads * math.ceil(_PIECE_ENTRIES / (h[0].size * solver.lanes))
     for part in (slice(first, first + step) for first in range(0, len(h), step)):
         own = tuple((name, x if isinstance(x, float) or len(x) == 1 else x[part]) for name, x in limits)
         piece = np.ascontiguousarray(h[part], wanted)
-        if (found := _directly(solver, piece, own, None if start is None else start[part], circuit, effort)) is None:
+        found = _directly(solver, piece, own, None if start is None else start[part], circuit, effort, missed)
+        if found is None:
             return None
         w[part] = found
     return w
@@ -239,16 +242,18 @@ def precode(
     needs_torch = needs_torch or "error" in system
     # For any other kind, `solve` chooses its own build.
     solver = backends.chosen(opened(model), signature, backend, needs_torch=needs_torch) if signature.digital else None
-    w = None if len(h) else np.empty(shape, complex)
+    w, missed = None if len(h) else np.empty(shape, complex), list[int]()
     if w is None and isinstance(solver, Precoder) and _DIRECT.issuperset(system):
         values = {"power": power, "noise": noise, "weights": system.get("weights", 1.0)}
         if usual := _limits(values | {name: system[name] for name in limits}, lead, signature):
             channel, earlier = (x.numpy(force=True) if isinstance(x, Tensor) else x for x in (h, start))
-            w = _directly(solver, channel, usual, earlier, kind.circuit_power, effort)
-    if w is None:
+            w = _directly(solver, channel, usual, earlier, kind.circuit_power, effort, missed)
+    if w is None or missed:
         levels = {"power": power, "noise": None if "noise_dbm" in system and noise == 1.0 else noise}
         system |= {name: x for name, x in levels.items() if x is not None} | {"user_antennas": signature.user_antennas}
-        w = _through_solve(h, lead, system, start, model=opened(model), effort=effort, backend=backend)
+        found = _through_solve(h, lead, system, start, model=opened(model), effort=effort, backend=backend)
+        # That has warned of missed rates. Its W rounds differently, so one miss would change all other instances.
+        w = found if w is None else w
     if isinstance(H, Tensor):
         wide = H.dtype in (torch.complex128, torch.float64) or not (H.is_complex() or H.is_floating_point())
         return torch.as_tensor(w).to(H.device, torch.complex128 if wide else torch.complex64).reshape(shape)

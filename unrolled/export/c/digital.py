@@ -56,6 +56,13 @@ def _address(array: np.ndarray | None) -> int | None:
     return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.flags.writeable else array.ctypes.data
 
 
+def _is_kept(status: int, missed: list[int] | None) -> bool:
+    if status == calling.RATES_MISSED and missed is not None:
+        missed.append(status)
+        return True
+    return not status
+
+
 class Precoder(model.Model):
     """A loaded `libprecode.so` for the `signature`. It stands in for a network of that `fingerprint` and `depth`."""
 
@@ -111,9 +118,17 @@ class Precoder(model.Model):
         return given, rows
 
     def precode(
-        self, h: np.ndarray, limits: Limits, start: np.ndarray | None, circuit_power: float, effort: Effort
+        self,
+        h: np.ndarray,
+        limits: Limits,
+        start: np.ndarray | None,
+        circuit_power: float,
+        effort: Effort,
+        missed: list[int] | None = None,
     ) -> np.ndarray | None:
         """W `[B, M, K·D]` for `h [B, K·A, M]`, or None if C refuses anything or misses a minimum rate.
+
+        With a list `missed`, a miss only adds its status there. That can hide a refusal in another thread.
 
         `h` and `start` are contiguous, and like W either complex64 or complex128.
         """
@@ -127,11 +142,12 @@ class Precoder(model.Model):
         given.h = _address(h)
         if narrow:
             given.start = _address(start)
-            return None if self._spread(self._precode, given, _address(w), count, effort) else w
+            return w if _is_kept(self._spread(self._precode, given, _address(w), count, effort), missed) else None
         # `unrolled_problem` has y = conj(h) x, whose precoders are the conjugates.
         earlier = None if start is None else _address(np.conjugate(start, w))
         wanted = PrecodersStruct(_address(w), earlier, self._plan(effort)[0].budget)
-        return None if self._spread(self._solve, given, ctypes.addressof(wanted), count, effort) else np.conjugate(w, w)
+        status = self._spread(self._solve, given, ctypes.addressof(wanted), count, effort)
+        return np.conjugate(w, w) if _is_kept(status, missed) else None
 
     def cost(self, problem: Problem, effort: Effort, count: int) -> progress.Cost:
         tiles = math.ceil(self.signature.instances(problem, count) / self.lanes)

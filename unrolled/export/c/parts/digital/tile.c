@@ -134,7 +134,7 @@ static int solve_tile(Tile *tile, const Call *call, const Plan *plan, const size
     const vi wanted = active & ~strained & ~deferred & present;
     const vi failed = any(wanted) && !progress->stopped ? store(tile, call, indices, wanted, start_score > tile->best.score) : (vi){0};
     const vi missed = UNROLLED_MIN_RATES ? (vmax(start_score, tile->best.score) < -RATE_TOLERANCE) | tile->instance.abandons : (vi){0};
-    if (!any(present & (~wanted | failed | missed))) return 1;
+    if (!any(present & (~wanted | failed | missed))) return !progress->stopped;
     FOR(lane, count) {
         const int trouble = out_of_range[lane] || failed[lane] ? UNROLLED_OUT_OF_RANGE : bad_start[lane] ? UNROLLED_BAD_START : UNROLLED_OK;
         outcomes[lane] = tile->given.status[lane] ? (int)tile->given.status[lane] : !WIDE && (trouble || strained[lane]) ? NEEDS_DOUBLE :
