@@ -39,7 +39,7 @@ class Search:
     def iterate(
         self, point: Point, active: Tensor, rounds: int, held: Tensor | None = None, tolerance: float | None = None
     ) -> None:
-        """Run up to so many `rounds` from `point` on the `active [B]` instances, with any streams `held` in the first."""
+        """Run up to so many `rounds` from `point` on the `active [B]` instances. Any `held` streams sit out one."""
         tolerance = tolerance or self.plan.tolerance
         memory, index = fresh_memory(self.instance, point), active.nonzero()[:, 0]
         memory, leads = memory if held is None else replace(memory, held=held), torch.zeros_like(active)
