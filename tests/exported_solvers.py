@@ -24,7 +24,7 @@ EVERYTHING = Signature(2, 3, 4, 2, False, False, 2, 2, 2, 2, subarray=True, mult
 ROBUST_MAX_MIN = Signature(3, 3, 3, 2, True, True, None, 2, multivariate=True, max_min=True)
 LIMITED = Signature(3, 2, 4, 2, False, False, None, 2, serving=True, masked=True, pooled=True, **_LIMITS)
 LEAST_POWER = Signature(2, 2, 3, 3, False, False, None, 2, 2, 2, multivariate=True, min_power=True, **_LIMITS)
-PLAIN = Signature(3, 1, 6, 6, False, False, None, plain=True)
+PLAIN = Signature(3, 1, 6, 6, False, False, None, digital=True)
 OBJECTIVES = ["sum_rate", "energy_efficiency"]
 
 

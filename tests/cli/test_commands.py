@@ -107,7 +107,7 @@ def test_a_plain_problem_gets_the_quick_build_unless_a_later_slice_has_a_limit(c
     problem = unrolled.Problem(unrolled.random_channels(3, 2, 1, 4), 4, capacity=np.inf)
     keys = {"input": tmp_path / "p.npz", "output": tmp_path / "d.npz", "compile": True}
     unrolled.save_problem(keys["input"], problem)
-    assert "compiled plain downlink" in command("solve", **keys)
+    assert "compiled digital solver" in command("solve", **keys)
     found, expected = (
         unrolled.evaluate(problem, x) for x in (unrolled.load_design(keys["output"]), unrolled.solve(problem))
     )

@@ -15,7 +15,7 @@ SCRIPTS = Path(__file__).parent / "matlab"
 SOLVE = "d = unrolled([1 2i; 3 -1]); assert(d.feasible); fprintf('%.9f', d.sum_rate);"
 """The size that the tests share, where size does not matter."""
 PRECODE = "W = precode([1 2i 0; 1 1i 1], 10, 'effort', struct('steps', 0)); fprintf('%.9f', norm(W));"
-"""Where the solver does not matter either: it builds sooner. Near-orthogonal users would skip the layers."""
+"""Where the solver does not matter either: it builds sooner."""
 BUILDING = "building a solver"
 
 

@@ -27,6 +27,7 @@ import unrolled
 from unrolled import Budget
 from unrolled.export.c import source
 from unrolled.export.c.source import generic_sources, sources
+from unrolled.export.c.text import MACROS, part
 from unrolled.export.samples import sample_problem
 from unrolled.network.budget import EFFORTS, passes
 from unrolled.network.signature import Signature
@@ -127,10 +128,11 @@ def test_c_spends_what_torch_does_at_any_size(tmp_path):
         kind = Signature(*sizes, draw.choice([1, 1, 5]), each, each, multivariate=draw.random() < 0.2, **fair)
         limits = ("antenna_power", "total_power", "min_rates", "masked", *["pooled"] * (kind.subcarriers > 1))
         kind = replace(kind, **{name: draw.random() < 0.15 for name in limits})
-        kind, depth = draw.choice([kind, kind, kind, replace(PLAIN, users=users, **fair)]), draw.choice([2, 8, 11])
-        (tmp_path / "main.c").write_text("".join(source._program()) + PRINT_STAGES % (depth, source._part("budget.c")))
-        macros = [f"-D{macro}={int(getattr(kind, name) or 0)}" for name, macro in source._MACROS.items()]
-        subprocess.run(["cc", *macros, f"-DPLAIN={int(kind.plain)}", "main.c", "-lm"], cwd=tmp_path, check=True)
+        kind = draw.choice([kind, kind, kind, replace(PLAIN.general, users=users, **fair)])
+        depth, code = draw.choice([2, 8, 11]), part("efforts.c") + part("budget.c")
+        (tmp_path / "main.c").write_text("".join(source._program()) + PRINT_STAGES % (depth, code))
+        macros = [f"-D{macro}={int(getattr(kind, name) or 0)}" for name, macro in MACROS.items()]
+        subprocess.run(["cc", *macros, "main.c", "-lm"], cwd=tmp_path, check=True)
         stages = [s for e in (*EFFORTS, Budget(None, 9, 5, 70)) for p in passes(e, kind, depth) for s in p.stages]
         expected = [number for s in stages for number in (s.width, len(s.layers), s.restarts, s.steps)]
         assert list(map(int, subprocess.check_output([tmp_path / "a.out"]).split())) == expected, kind
@@ -141,17 +143,37 @@ def test_c_spends_what_torch_does_at_any_size(tmp_path):
 )
 def test_the_plain_entry_allocates_nothing_and_writes_only_w(tmp_path, signature):
     write_sources(tmp_path, signature)
+    program, builds = Path(__file__).with_name("pipe_plain.c"), ["sanitized"]
     for compiler in filter(shutil.which, ("gcc", "clang")):
         subprocess.run([compiler, *STRICT, "-c", "precode.c"], cwd=tmp_path, check=True)
         assert "alloc" not in subprocess.check_output(["nm", "-u", "precode.o"], cwd=tmp_path, text=True)
-    program = Path(__file__).with_name("pipe_plain.c")
-    subprocess.run(["cc", *SANITIZED, "precode.c", program, "-lm", "-o", "pipe"], cwd=tmp_path, check=True)
+        subprocess.run([compiler, "-I.", "precode.o", program, "-lm", "-o", compiler], cwd=tmp_path, check=True)
+        builds.append(compiler)
+    subprocess.run(["cc", *SANITIZED, "precode.c", program, "-lm", "-o", "sanitized"], cwd=tmp_path, check=True)
     problem = sample_problem(signature, 11).replace(power=10.0, noise=1.0, weights=1.0)
     H = problem.h[:, :, 0].conj().to(torch.complex64).resolve_conj()
-    raw = subprocess.check_output([tmp_path / "pipe", "11"], input=H.numpy().tobytes(), env=NO_LEAK_CHECK)
-    W = torch.frombuffer(bytearray(raw), dtype=torch.complex64).reshape(11, 1, signature.antennas, -1)
-    unit = torch.eye(signature.antennas).expand(11, 1, -1, -1)
-    assert_alike(unrolled.evaluate(problem, unrolled.Design(unit, W, 0 * unit)).objective, value(problem))
+    unit, expected = torch.eye(signature.antennas).expand(11, 1, -1, -1), value(problem)
+    for build in builds:
+        raw = subprocess.check_output([tmp_path / build, "11"], input=H.numpy().tobytes(), env=NO_LEAK_CHECK)
+        W = torch.frombuffer(bytearray(raw), dtype=torch.complex64).reshape(11, 1, signature.antennas, -1)
+        assert_alike(unrolled.evaluate(problem, unrolled.Design(unit, W, 0 * unit)).objective, expected)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"min_power": True, "min_rates": True, "antenna_power": True},
+        {"proportional_fair": True, "subcarriers": 2, "user_antennas": 2},
+    ],
+    ids=["usual", "limited", "wide"],
+)
+def test_the_example_of_one_digital_transmitter_is_a_whole_program(tmp_path, changes):
+    write_sources(tmp_path, replace(PLAIN.general, **changes))
+    assert "unrolled_precode(" in (tmp_path / "example.c").read_text()
+    subprocess.run(["cc", *STRICT, "-O0", "example.c", "-lm", "-o", "example"], cwd=tmp_path, check=True)
+    lines = subprocess.check_output([tmp_path / "example"], text=True).splitlines()
+    assert len(lines) == PLAIN.users and all(float(line.split()[5]) > 0 for line in lines)
 
 
 @pytest.mark.skipif(not (GCC_8 := os.environ.get("GCC_8") or shutil.which("gcc-8")), reason="set GCC_8 to a GCC 8")

@@ -31,6 +31,7 @@ import unrolled
 from unrolled import Budget, InputError
 from unrolled.export import exporting
 from unrolled.export.c import calling, compiler
+from unrolled.export.c.digital import Precoder
 from unrolled.export.manifest import checksum
 from unrolled.export.samples import sample_problem
 from unrolled.network.signature import Signature
@@ -238,3 +239,10 @@ def test_a_small_but_real_error_fails_the_self_check(monkeypatch):
     monkeypatch.setattr(model, "solve", lambda *a: replace(d := solve(*a), digital=d.digital * 0.999))
     with pytest.raises(InputError, match="0 infeasible, objective off by"):
         exporting._difference(unrolled.load_model(), model, USUAL, "fast", "sum_rate")
+
+
+def test_an_error_in_the_digital_library_fails_the_self_check(tmp_path, monkeypatch):
+    solve, signature = Precoder.solve_fitting, Signature(2, 1, 2, 2, False, False, None)
+    monkeypatch.setattr(Precoder, "solve_fitting", lambda *a: replace(d := solve(*a), digital=d.digital * 0.99))
+    with pytest.raises(InputError, match="0 infeasible, objective off by"):
+        exporting.export(unrolled.load_model(), signature, "c", tmp_path / "export", checked=("instant",))

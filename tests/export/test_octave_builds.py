@@ -35,7 +35,7 @@ def test_the_cache_lasts_until_the_solver_is_damaged_or_exported_again(copy, tmp
     # The new export arrives while the session runs.
     export_matlab(UnrolledWMMSE(layers=1), tmp_path / "other")
     renew = "for n = {'unrolled.c', 'source.txt'}, rename(['other/private/' n{1}], ['copy/private/' n{1}]); end;"
-    printed = octave(copy, f"{PRECODE} old = W; {renew} {PRECODE} assert(~isequal(old, W));")
+    printed = octave(copy, f"{PRECODE} {SOLVE} old = d; {renew} {SOLVE} assert(~isequal(old.digital, d.digital));")
     assert printed.count(BUILDING) == 2
 
 
@@ -75,7 +75,8 @@ def test_any_refusal_of_a_tuning_flag_is_retried_and_windows_is_not_tuned(tmp_pa
     build.write_text(
         build.read_text().replace("mex.getCompilerConfigurations('C', 'Selected')", "struct('Name', 'cc')")
     )
-    call = "build_solver('.', 'a', struct('users', 1, 'rrhs', 1, 'antennas', 1, 'rf_chains', 1, 'plain', 0));"
+    sizes = "'users', 1, 'rrhs', 1, 'antennas', 1, 'rf_chains', 1"
+    call = f"build_solver('.', 'a', struct({sizes}, 'digital', 0, 'plain', 0));"
     printed = octave(private, f"{call} setenv('PC', '1'); {call}", UNROLLED_CFLAGS="")
     assert re.findall("COPTIMFLAGS=(.*)", printed) == [*FLAGS["unix"][:3], FLAGS["windows"][-1]]
 

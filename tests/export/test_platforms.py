@@ -65,7 +65,7 @@ def write_exports(folder, system, cc):
         exporting.export(unrolled.load_model(), PLAIN, "c", folder / "plain")
     with building_for(system, cc):
         library = folder / "plain" / compiler.library_name("libprecode.so")
-        compiler.build([folder / "plain/precode.c"], library, "library")
+        compiler.build([folder / "plain/precode.c"], library, "library", compiler.DIGITAL)
 
 
 class Machine(NamedTuple):

@@ -75,7 +75,9 @@ def test_a_plain_problem_is_measured_on_its_own_build(benchmark, in_this_process
         monkeypatch.setattr(plots, name, lambda *_: None)
     system = {"users": 2, "rrhs": 1, "antennas": 4, "rf_chains": 4, "capacity": np.inf}
     keys = [f"system.{name}={value}" for name, value in system.items()]
-    found = benchmark("solvers=[c]", *keys, preset="quick", batch=4, seconds=0)[1]["solvers"]["c"]
+    written = benchmark("solvers=[c]", *keys, preset="quick", batch=4, seconds=0)[1]
+    found = written["solvers"]["c"]
+    assert written["flops_per_instance"] is None
     problem = unrolled.scenario("paper", 4, **system)
     expected = unrolled.evaluate(problem, unrolled.solve(problem, backend="c")).objective.mean().item()
     assert found["objective"] == pytest.approx(expected) and found["feasible"] and found["workspace_mib"] > 0

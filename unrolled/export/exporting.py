@@ -29,6 +29,15 @@ def differences(found: Tensor, expected: Tensor) -> Tensor:
     return relative.quantile(torch.tensor(list(TOLERANCES), dtype=relative.dtype), interpolation="lower")
 
 
+def _checks(signature: Signature, kind: str, effort: str) -> list[tuple[Signature, str]]:
+    """What an export must solve as torch does. In C, digital problems have a library of their own."""
+    kinds = [signature]
+    # Its `best` only repeats the code of `fast`, which takes long in torch.
+    if kind == "c" and signature.can_be_digital and effort != "best":
+        kinds.append(replace(signature, digital=True))
+    return [(each, objective) for each in kinds for objective in signature.objectives]
+
+
 def _difference(network: UnrolledWMMSE, exported: Model, signature: Signature, effort: str, objective: str) -> float:
     """The median difference from torch's objective, on one fixed sample.
 
@@ -83,7 +92,7 @@ def export(
         if backend.can_run():
             exported = manifests.open_export(manifest)
             differences = {
-                e: max(_difference(network, exported, signature, e, o) for o in signature.objectives)
+                e: max(_difference(network, exported, each, e, o) for each, o in _checks(signature, kind, e))
                 for e in efforts
                 if e in checked
             }

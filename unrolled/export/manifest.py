@@ -155,6 +155,10 @@ class ExportedModel(model.Model):
         manifest = replace(self.manifest, folder=self._opened_in / self.manifest.folder)
         return open_export, (manifest,), {name: value for name, value in vars(self).items() if name == "threads"}
 
+    def _kind(self, problem: Problem) -> Signature:
+        """Only a C export has a solver for digital problems."""
+        return Signature.of(problem) if self.manifest.details.get("digital") else Signature.of(problem).general
+
     def solve(self, problem: Problem, effort: Effort = "fast", start: Design | None = None) -> Design:
         built = self.manifest
         signature = Signature.of(problem)

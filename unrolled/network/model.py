@@ -38,9 +38,13 @@ class Model:
     def solve(self, problem: Problem, effort: Effort = "fast", start: Design | None = None) -> Design:
         """A feasible design for each instance."""
 
+    def _kind(self, problem: Problem) -> Signature:
+        """The kind as which this model solves the problem."""
+        return Signature.of(problem)
+
     def budget(self, problem: Problem, effort: Effort = "fast") -> Budget:
         """What an effort spends on problems of this kind."""
-        kind = Signature.of(problem)
+        kind = self._kind(problem)
         return Budget(*(digital.spent(effort, kind) if kind.digital else spent(effort, kind, self.depth)))
 
     def _slice_length(self, kind: Signature, effort: Effort) -> int:
@@ -53,7 +57,7 @@ class Model:
         self, problem: Problem, effort: Effort, start: Design | None, solve: Callable[[Problem, Design | None], Design]
     ) -> Design:
         """Solve a few instances at a time, so that the working memory does not grow with the batch."""
-        step, parts = self._slice_length(Signature.of(problem), effort), []
+        step, parts = self._slice_length(self._kind(problem), effort), []
         with progress.steps(len(problem), "solving", min(step, len(problem))) as advance:
             for part in (slice(first, first + step) for first in range(0, len(problem), step)):
                 parts.append(solve(problem[part], None if start is None else start[part]))
@@ -62,7 +66,7 @@ class Model:
 
     def cost(self, problem: Problem, effort: Effort, count: int) -> progress.Cost:
         """A forecast for `count` instances like those of `problem`; unless overridden, at torch's speed."""
-        kind = Signature.of(problem)
+        kind = self._kind(problem)
         plans, count = passes(effort, kind, self.depth), kind.instances(problem, count)
         step = min(count, self._slice_length(kind, effort))
         depth, flops = work.depth(plans, self.depth), work.flops(kind, plans, self.depth)

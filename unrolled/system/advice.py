@@ -116,9 +116,9 @@ class Shortfall:
 def about_units(problem: Judged, remedy: str = "give power and noise in the units of the gains") -> str | None:
     """A warning if the typical instance's best link has an SNR that no real system has."""
     h, power, noise = arrays.values(problem.h, problem.power, problem.noise)
-    # An instance without any path says nothing about units.
+    # An instance without any path says nothing about units, and nor does an infinite power.
     lit = arrays.library(h).where(h.reshape(len(h), -1).any(1))[0]
-    if not len(lit):
+    if not len(lit) or (power == math.inf).any():
         return None
     if len(lit) < len(h) or len(lit) > _JUDGED_INSTANCES:
         lit = lit[:: math.ceil(len(lit) / _JUDGED_INSTANCES)]

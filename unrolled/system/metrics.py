@@ -166,7 +166,8 @@ def fronthaul_load(digital: Tensor, quantization: Tensor) -> Tensor:
     # Whitening first keeps the result accurate when Ω is nearly singular.
     white, xp = arrays.solve(factor, digital, lower=True), library(digital)
     load = xp.linalg.slogdet(identity(white.shape[-2], white) + white @ adjoint(white))[1] / math.log(2)
-    return xp.where(failed, math.inf, load)
+    # Beside a negligible Ω, rounding loses the identity, and a V of low rank then leaves no determinant.
+    return xp.where(failed | (load == -math.inf), math.inf, load)
 
 
 def energy_efficiency(sum_rate: Tensor, total_transmit_power: Tensor, circuit_power: Tensor | float) -> Tensor:

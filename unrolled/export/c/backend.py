@@ -65,7 +65,7 @@ def write(network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...]
 
 def _cached_path(manifest: Manifest, name: str) -> Path:
     """Each library has its own file name, since the loader would reuse an older namesake."""
-    source = [name, *(manifest.files.get(each) for each in ("unrolled.c", "unrolled.h", name))]
+    source = [name, *(manifest.files.get(each) for each in (*_SOURCES.values(), "unrolled.h", name))]
     key = digest(source, compiler.processor(), compiler.identity())
     return cache_folder().absolute() / "libraries" / named(f"{key}.so")
 

@@ -20,7 +20,17 @@ from unrolled.studies import lettering, scoring, statistics
 from unrolled.studies.benchmark import plots, rivals, scaling, sizing, targets, timing
 from unrolled.studies.benchmark.tables import tables
 from unrolled.studies.benchmark.timing import Measured
-from unrolled.studies.benchmark.trials import ALIASES, SOLVERS, TEXTBOOK, Settings, Trial, is_network, prepare, variants
+from unrolled.studies.benchmark.trials import (
+    ALIASES,
+    GRAPHS,
+    SOLVERS,
+    TEXTBOOK,
+    Settings,
+    Trial,
+    is_network,
+    prepare,
+    variants,
+)
 from unrolled.system.fields import MASKS, OPTIONAL_LIMITS
 from unrolled.system.problem import Problem
 
@@ -49,7 +59,7 @@ def _choose(base: Trial) -> tuple[dict[str, tuple[Trial, int]], dict[str, str]]:
 
 def _measure(trial: Trial) -> Measured:
     print(f"Measuring {trial.name} on {sizing.instances(len(trial.problem))} ...", flush=True)
-    if trial.solver in ("onnx", "pt2"):
+    if trial.solver in GRAPHS:
         timing.apart(prepare, [trial])  # a compiler that crashes must not end the run
     else:
         prepare(trial)
@@ -137,6 +147,8 @@ def _remarks(problem: Problem, settings: Settings, results: Results, checked: li
             f"Analog stage of the textbook precoders: {analog.described(problem)}. "
             "Their quantization and power follow make_feasible."
         )
+    if Signature.of(problem).digital and any(found["solver"] in GRAPHS for found in results.values()):
+        yield "ONNX and pt2 run the general network here, and torch and C the solver for fully digital problems."
     if any(found["relaxed"] for found in results.values()):
         yield "'drops RF chains': fully digital, and so not feasible with this system's RF chains."
     if any(found["peak_memory_mib"] is None for found in results.values()):
@@ -181,7 +193,8 @@ def benchmark(
         "problem": problem.sizes
         | {"subcarriers": problem.subcarriers, "channels": source, "objective": problem.objective}
         | {"effort": settings.effort, "rounds": settings.rounds},
-        "flops_per_instance": operations,
+        # A digital instance stops once it has converged, so its work is not known.
+        "flops_per_instance": None if Signature.of(problem).digital else operations,
         "scored_instances": count,
         "textbook_analog_stage": analog.described(problem),
         "solvers": results,

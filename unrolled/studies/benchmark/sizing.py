@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from unrolled.network.budget import passes
+from unrolled.network.digital.budget import usual_flops
 from unrolled.network.signature import Signature
 from unrolled.network.work import flops
 from unrolled.reference import baselines, conic, methods
 from unrolled.reference.alternation import Schedule
 from unrolled.reference.textbook import precoders
 from unrolled.studies.benchmark import rivals
-from unrolled.studies.benchmark.trials import PEERS, TEXTBOOK, Settings, Trial
+from unrolled.studies.benchmark.trials import GRAPHS, PEERS, TEXTBOOK, Settings, Trial
 
 LANES = 16
 """A batch that fills the widest registers."""
@@ -38,9 +39,13 @@ class Size(NamedTuple):
 
 
 def operations(trial: Trial) -> float:
-    """The network's floating-point operations for one instance."""
-    network, signature = trial.network(), Signature.of(trial.problem)
-    each = flops(signature, passes(trial.settings.effort, signature, network.depth), network.depth)
+    """The network's floating-point operations for one instance. For a digital problem, they are only a guess."""
+    depth, signature, effort = trial.network().depth, Signature.of(trial.problem), trial.settings.effort
+    each = (
+        usual_flops(effort, signature)
+        if signature.digital
+        else flops(signature, passes(effort, signature, depth), depth)
+    )
     return each * signature.instances(trial.problem, 1)
 
 
@@ -59,7 +64,9 @@ def forecast(trial: Trial) -> Callable[[int], float]:
     elif trial.solver == "c":
         each = operations(trial) / _C_FLOPS
     else:
-        cost = partial(trial.network().cost, problem, settings.effort)
+        # The graphs run the general network at any capacity.
+        solved = problem.replace(capacity=1.0) if trial.solver in GRAPHS else problem
+        cost = partial(trial.network().cost, solved, settings.effort)
         return lambda count: cost(count).seconds
     return lambda count: count * each
 

@@ -44,7 +44,7 @@ class Slot(NamedTuple):
     power: float = 10.0
 
     def channels(self) -> dict[str, np.ndarray]:
-        """H `[blocks, K, M]` in single precision. Correlated users cannot take the short path of easy instances."""
+        """H `[blocks, K, M]` in single precision. Correlated users take more rounds."""
         rayleigh = gaussian(generator(self.seed, Stream.FADING), self.blocks, self.users, self.antennas)
         clustered = clustered_channels(self.blocks, self.users, 1, self.antennas, seed=self.seed)[:, :, 0]
         return {name: h.numpy().astype(np.complex64) for name, h in (("Rayleigh", rayleigh), ("clustered", clustered))}
@@ -125,6 +125,6 @@ def benchmark(slot: Slot, folder: Path) -> str:
         f"{output.text_table(['', 'sum rate', 'one core', 'all cores', 'of the peak, at least'], rows)}\n"
         f"One core's peak is {found['peak_flops'] / 1e9:.1f} Gflop/s, in multiply-adds of {found['lanes']} lanes.\n"
         f"The share counts {slot.flops / slot.blocks / 1e6:.2f} Mflop for a block: the Gram matrix, one\n"
-        "factorisation, two substitutions and the lift to W. Schedules, layers and L-BFGS steps are not counted.\n"
+        "factorisation, two substitutions and the lift to W. Further rounds and starts are not counted.\n"
         f"Zero forcing has water-filling; NumPy inverts its {slot.users} x {slot.users} matrices in double precision."
     )

@@ -41,6 +41,7 @@ PEERS = ("cvxpy", "reference")
 """The paper's algorithm."""
 TEXTBOOK = {"mrt": "mrt", "local_mmse": "local_mmse", "zero_forcing": "rzf", "wmmse": "wmmse"}
 """Each with its `method`. The solvers that are in neither group are forms of the network."""
+GRAPHS = ("onnx", "pt2")
 WMMSE_STEPS = (10, 100)
 Solve = Callable[[Problem], Design]
 

@@ -77,7 +77,8 @@ try
     end
     found = solve_in_slices(p);
     if any(found.status)
-        warning('unrolled:rates', 'min_rates cannot be met in instances %s', listed(find(found.status)));
+        warning('unrolled:min_rates', ['unrolled: min_rates are missed in instances %s, where the users get the ' ...
+            'largest common share of them'], listed(find(found.status)));
     end
     W = reshape(permute(joined(found.digital, [beams, M, p.instances]), [2 1 3]), [M, beams, pages]);
     if isa(H, 'single')

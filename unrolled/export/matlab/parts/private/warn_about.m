@@ -5,10 +5,10 @@ A = p.user_antennas;  K = p.users;  R = p.rrhs;  B = p.instances;
 gains = reshape(real(p.H).^2 + imag(p.H).^2, A, K, p.antennas, R, B, []);
 snr = sum(gains, 3) .* reshape(p.power, 1, 1, 1, R, B) ./ reshape(p.noise, 1, K, 1, 1, B);
 
-% An instance without any path says nothing about units.
+% An instance without any path says nothing about units, and nor does an infinite power.
 best = max(reshape(max(snr, [], 6), [], B), [], 1);
 best = sort(best(any(reshape(any(p.H, 4), [], B), 1)));
-if ~isempty(best)
+if ~isempty(best) && all(isfinite(p.power(:)))
     decibels = 10 * log10(best(ceil(end / 2)));
     if decibels < known.plausible_snr_db(1) || decibels > known.plausible_snr_db(2)
         warning('unrolled:units', ['unrolled: the units look wrong: gains of %.1e with power %g and noise %g give ' ...
