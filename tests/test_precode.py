@@ -59,7 +59,9 @@ def test_any_leading_axes_and_strides_give_the_same_precoders():
     W = precode(H, 10.0)
     assert np.array_equal(precode(H[7], 10.0), W[7]) and np.array_equal(precode(H[::-3], 10.0), W[::-3])
     assert np.array_equal(precode(np.asfortranarray(H.reshape(5, 8, 3, 6)), 10.0), W.reshape(5, 8, 6, 3))
-    assert np.array_equal(precode(H[7].tolist(), 10.0), W[7]) and precode(H[:0], 10.0).shape == (0, 6, 3)
+    assert np.array_equal(precode(H[7].tolist(), 10.0), precode(H.astype(complex), 10.0)[7])
+    np.testing.assert_allclose(precode(H[7].tolist(), 10.0), W[7], atol=1e-5)
+    assert precode(H[:0], 10.0).shape == (0, 6, 3)
 
 
 @pytest.mark.parametrize("effort", ["instant", "fast"])

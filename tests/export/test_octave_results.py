@@ -189,7 +189,8 @@ def test_signatures_and_the_stages_of_digital_estimates_are_pythons(folder, tmp_
     code = """for c = struct2cell(orderfields(load('cases.mat'))).'
         p = checked_problem(c{1}.H, read_options({c{1}.options}, {}), false);
         if isfield(c{1}, 'stage'), assert(p.rf, c{1}.stage, 1e-12); end
-        s = rmfield(signature_of(p), 'plain'); s = [fieldnames(s), struct2cell(s)].'; fprintf('%s=%d ', s{:}); fprintf('\\n');
+        s = rmfield(signature_of(p), 'plain');
+        s = [fieldnames(s), struct2cell(s)].'; fprintf('%s=%d ', s{:}); fprintf('\\n');
     end"""
     printed = octave(shutil.copytree(folder / "private", tmp_path / "opened"), code)
     expected = ["".join(f"{name}={int(x or 0)} " for name, x in asdict(Signature.of(p)).items()) for p in problems]
