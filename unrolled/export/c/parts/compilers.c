@@ -12,7 +12,7 @@
 #endif
 
 /* The name of an x86 operation on floats, or on doubles if `wide`. */
-#define JOINED(head, wide, ...) JOINED_WITH(head, wide, __VA_ARGS__)
+#define JOINED(head, wide, tail) JOINED_WITH(head, wide, tail)
 #define JOINED_WITH(head, wide, tail) JOINED_##wide(head, tail)
 #define JOINED_0(head, tail) head##ps##tail
 #define JOINED_1(head, tail) head##pd##tail

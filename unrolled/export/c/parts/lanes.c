@@ -18,13 +18,13 @@ typedef real vf __attribute__((vector_size(sizeof(real) * LANES)));
 typedef integer vi __attribute__((vector_size(sizeof(real) * LANES)));
 
 #if LANES << WIDE == 16 && defined(__AVX512F__)
-#define X86(operation) JOINED(_mm512_##operation##_, WIDE)
+#define X86(operation) JOINED(_mm512_##operation##_, WIDE, )
 #elif LANES << WIDE == 8 && defined(__AVX__) && !defined(__clang__)
 #define X86(operation) JOINED(__builtin_ia32_##operation, WIDE, 256)
 #elif LANES << WIDE == 8 && defined(__AVX__)
-#define X86(operation) JOINED(_mm256_##operation##_, WIDE)
+#define X86(operation) JOINED(_mm256_##operation##_, WIDE, )
 #elif LANES << WIDE == 4 && defined(__SSE2__)
-#define X86(operation) JOINED(_mm_##operation##_, WIDE)
+#define X86(operation) JOINED(_mm_##operation##_, WIDE, )
 #endif
 
 INLINE vf all(real x) { return x - (vf){0}; }

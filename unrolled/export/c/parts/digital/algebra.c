@@ -152,7 +152,7 @@ static APART void invert(vc *restrict out, vc *restrict spare, const vc *restric
 }
 
 /* An entry of a Hermitian matrix [K, K] of which only the lower triangle is held. */
-INLINE vc hermitian_entry(const vc matrix[K][K], int i, int j) { return j <= i ? matrix[i][j] : conjugate(matrix[j][i]); }
+INLINE vc hermitian_entry(vc matrix[K][K], int i, int j) { return j <= i ? matrix[i][j] : conjugate(matrix[j][i]); }
 
 /* SHUFFLE picks for each lane the one of a and b whose number a macro gives. Those of b follow those of a. */
 #undef EACH_LANE

@@ -39,7 +39,7 @@ INLINE void to_unit_norm(vc vector[A]) {
 static APART void strongest_modes(Tile *tile, Point *point) {
     vc(*gram)[A] = tile->scratch.small[0], (*basis)[A] = tile->scratch.small[1];
     FOR(s, S) FOR(user, USERS) {
-        const vc(*h)[PADDED] = tile->instance.h[s] + user * A;
+        vc(*h)[PADDED] = tile->instance.h[s] + user * A;
         FOR(a, A) FOR(b, A) {
             gram[a][b] = (vc){{0}, {0}};
             FOR(r, R) {

@@ -5,7 +5,7 @@
 #if LIFTS && !WIDE
 
 /* Add to `out` the products of two rows of x with four rows of y, over `count` antennas. */
-INLINE void add_products(vf (*restrict out)[GRAM_ROWS], int from, const vf (*x)[CHUNK], const vf (*y)[CHUNK], int count, int fresh) {
+INLINE void add_products(vf (*restrict out)[GRAM_ROWS], int from, vf (*x)[CHUNK], vf (*y)[CHUNK], int count, int fresh) {
     vf sums[2][4];
     UNROLL FOR(i, 2) UNROLL FOR(j, 4) sums[i][j] = fresh ? all(0) : out[i][from + j];
     _Pragma("GCC unroll 2") FOR(t, count) {

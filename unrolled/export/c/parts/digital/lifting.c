@@ -18,7 +18,7 @@ INLINE vf in_each_pair(const float *pair) {
 }
 
 /* Give each lane the rows of X = diag(factors) B diag(amplitudes), as pairs (c - d, -c - d) and as pairs (d, d). */
-INLINE void spread_rows(vf rows[restrict LANES][K][ROW_VECTORS][2], const vc inverse[K][K], const vf factors[K], const vf amplitudes[K]) {
+INLINE void spread_rows(vf rows[restrict LANES][K][ROW_VECTORS][2], vc inverse[K][K], const vf factors[K], const vf amplitudes[K]) {
     FOR(j, K) FOR(part, ROW_VECTORS) {
         vf x[LANES];
         UNROLL FOR(i, LANES / 2) {
@@ -35,7 +35,7 @@ INLINE void spread_rows(vf rows[restrict LANES][K][ROW_VECTORS][2], const vc inv
 }
 
 /* One block of W, from row `first` and vector `from` on. Adds its squares to `power`. */
-INLINE void lift_block(float *restrict w, const float *h, const float *sums, const vf rows[K][ROW_VECTORS][2], int first, int from, vf *power) {
+INLINE void lift_block(float *restrict w, const float *h, const float *sums, vf rows[K][ROW_VECTORS][2], int first, int from, vf *power) {
     vf own[BLOCK_HEIGHT][BLOCK_WIDTH] = {{{0}}}, common[BLOCK_HEIGHT / 2][BLOCK_WIDTH] = {{{0}}};
     _Pragma("GCC unroll 1") FOR(j, K) {
         vf x[BLOCK_WIDTH];
@@ -62,7 +62,7 @@ INLINE void lift_block(float *restrict w, const float *h, const float *sums, con
 }
 
 /* One instance's W, and vectors whose lanes add up to its power. Meanwhile this fetches the two arrays that are needed `soon`. */
-static APART vf lift(float *restrict w, const float *h, const vf rows[K][ROW_VECTORS][2], float *restrict sums, const uintptr_t soon[2]) {
+static APART vf lift(float *restrict w, const float *h, vf rows[K][ROW_VECTORS][2], float *restrict sums, const uintptr_t soon[2]) {
     enum { SIZE = 2 * K * T, BLOCKS = (T + BLOCK_HEIGHT - 1) / BLOCK_HEIGHT * (ROW_VECTORS / BLOCK_WIDTH), LINE = 64 };
     enum { LINES = (SIZE * sizeof(float) / LINE + BLOCKS - 1) / BLOCKS };
     vf power = {0}, x;

@@ -4,7 +4,7 @@
 INLINE real scattered(int start, int index) { return (real)(((index + 1) * (index + 7 * start + 11) * 37 + start * 101) % 251) / 251 - 0.5f; }
 
 /* Give the point the powers `shares`, scaled to 1 on each subcarrier, in the uplink and in the downlink. */
-INLINE void share_power(Point *point, const Instance *instance, const vf shares[S][K]) {
+INLINE void share_power(Point *point, const Instance *instance, vf shares[S][K]) {
     vf sum = all(TINY);
     FOR(s, S) FOR(k, K) sum += shares[s][k];
     const vf factor = S / sum;

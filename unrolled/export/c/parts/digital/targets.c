@@ -136,7 +136,7 @@ static APART vi solve_exactly(Tile *tile) {
     }
     eliminate(scratch->jacobian, scratch->sides);
     FOR(j, USERS) found &= scratch->jacobian[TARGETS ? j : 0][j] < MOST_AMPLIFICATION;
-    use_limits(used, &tile->reception, (const vf(*)[K])exact);
+    use_limits(used, &tile->reception, (vf(*)[K])exact);
     found &= worst_ratio(&tile->instance, used) <= 1;
     FOR(j, USERS) powers[j] = choose(found, exact[j], powers[j]), scratch->units[j] = choose(found & (exact[j] > 0), exact[j], all(1));
     tile->memory.level = choose(found, all(1), tile->memory.level);

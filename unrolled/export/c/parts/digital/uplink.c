@@ -153,7 +153,7 @@ static void receive(Tile *tile, const Point *point) {
 }
 
 /* The downlink's signal and interference at the `powers`, behind the combiners for which the beams were made. */
-INLINE void transmit(Downlink *restrict out, const Reception *reception, const vf powers[S][K]) {
+INLINE void transmit(Downlink *restrict out, const Reception *reception, vf powers[S][K]) {
     FOR(s, S) FOR(j, K) {
         vf sum = all(1);
         FOR(k, K) sum += reception->cross[s][j][k] * powers[s][k];
