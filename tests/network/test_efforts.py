@@ -54,7 +54,11 @@ def test_more_effort_is_never_worse_on_any_instance(family, objective, bits):
 
 @pytest.mark.parametrize(
     ("name", "settings", "least"),
-    [("paper", SETTINGS, 1.008), ("massive", [{"users": 8, "rf_chains": 8}], 1.03), ("multi_cell", [{}], 1.03)],
+    [
+        ("paper", SETTINGS, 1.008),
+        ("massive", [{"users": 8, "rf_chains": 8}], 1.03),
+        ("multi_cell", [{"capacity": 1e4}], 1.03),
+    ],
 )
 def test_instant_owes_to_training(name, settings, least):
     """In the paper's setting, untrained layers are level with the reference already."""

@@ -14,6 +14,8 @@ from unrolled import Budget
 
 BRIEF = Budget(2, 1, 3, 8)
 
+BOTH_SOLVERS = pytest.mark.parametrize("capacity", [math.inf, 1e4], ids=["digital", "general"])
+
 
 def satisfied(problem, **options):
     report = unrolled.evaluate(problem, unrolled.solve(problem, **options))
@@ -42,10 +44,11 @@ def one_pooled_user():
     return unrolled.Problem(h, 1, 0.5, math.inf, pooled=True), convex.pooled_optimum
 
 
+@BOTH_SOLVERS
 @pytest.mark.parametrize("case", [per_antenna, least_power, one_pooled_user])
-def test_convex_cases_reach_the_optimum(case):
+def test_convex_cases_reach_the_optimum(case, capacity):
     problem, optimum = case()
-    optimum = optimum(problem)
+    problem, optimum = problem.replace(capacity=capacity), optimum(problem)
     for effort, least in (("fast", 0.99), ("best", 0.997)):
         ratio = satisfied(problem, effort=effort, backend="c") / optimum
         assert ratio.mean() >= least and ratio.max() <= 1.001
@@ -57,8 +60,9 @@ def test_limits_that_do_not_bind_cost_nothing():
     assert value(problem.replace(**idle, min_rates=0.0)).mean() >= 0.99 * value(problem).mean()
 
 
-def test_coordination_is_far_better_than_removing_beams():
-    problem = unrolled.scenario("multi_cell", 8, seed=64)
+@BOTH_SOLVERS
+def test_coordination_is_far_better_than_removing_beams(capacity):
+    problem = unrolled.scenario("multi_cell", 8, seed=64, capacity=capacity)
     together = unrolled.solve(problem.replace(serving=None))
     removed = unrolled.make_feasible(problem, together.digital, together.rf)
     design = unrolled.solve(problem)
@@ -109,9 +113,10 @@ def test_minimum_rates_are_met_on_every_instance(objective):
     assert (best >= fast * (1 - 1e-4)).all() and (fast >= instant * (1 - 1e-4)).all()
 
 
+@BOTH_SOLVERS
 @pytest.mark.parametrize(("effort", "share"), [("instant", 0.8), ("fast", 0.98)])
-def test_least_power_meets_rates_where_interference_limits_them(effort, share):
-    sizes = {"users": 4, "rrhs": 3, "antennas": 2, "capacity": math.inf, "serving": 2, "antenna_power": 0.1}
+def test_least_power_meets_rates_where_interference_limits_them(effort, share, capacity):
+    sizes = {"users": 4, "rrhs": 3, "antennas": 2, "capacity": capacity, "serving": 2, "antenna_power": 0.1}
     problem = unrolled.scenario("cell_free", 100, **sizes, seed=71)
     satisfied(problem.replace(objective="min_power", min_rates=floors(problem, share)), effort=effort, backend="c")
 

@@ -1,7 +1,5 @@
 """More RF chains than user antennas behind a fixed analog stage: the smaller problem loses nothing."""
 
-import math
-
 import pytest
 import torch
 from hard_cases import usual_hard_instances
@@ -36,7 +34,7 @@ def test_it_is_as_good_as_solving_for_all_chains(signature, monkeypatch):
 
 
 def test_one_user_gets_the_matched_filter():
-    problem = unrolled.scenario("massive", 3, users=1, antennas=32, rf_chains=32, capacity=math.inf, seed=33)
+    problem = unrolled.scenario("massive", 3, users=1, antennas=32, rf_chains=32, capacity=1e4, seed=33)
     expected = (1 + problem.power * problem.h.abs().square().sum((1, 2, 3))).log2()
     torch.testing.assert_close(value(problem), expected, rtol=1e-3, atol=0)
 
