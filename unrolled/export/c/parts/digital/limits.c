@@ -18,7 +18,7 @@ INLINE void sum_downwards(vf sums[LIMITS], const vf values[LIMITS]) {
 }
 
 /* The power that counts towards each limit, where the beams have the `powers` [S][K]. */
-static void use_limits(vf used[restrict LIMITS], const Reception *reception, vf powers[S][K]) {
+static void use_limits(vf used[restrict LIMITS], const Reception *reception, vf powers[][K]) {
     vf *leaves = used + FIRST_LEAF_LIMIT;
     FOR(leaf, LEAVES) leaves[leaf] = all(0);
     FOR(s, S) FOR(k, K) {
