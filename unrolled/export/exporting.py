@@ -11,7 +11,7 @@ from unrolled.export import manifest as manifests
 from unrolled.export.draft import draft_for
 from unrolled.export.manifest import Manifest
 from unrolled.export.samples import sample_problem
-from unrolled.network.budget import EFFORTS, check_effort
+from unrolled.network.budget import EFFORTS, Budget, Effort, check_effort
 from unrolled.network.model import Model
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
@@ -29,16 +29,16 @@ def differences(found: Tensor, expected: Tensor) -> Tensor:
     return relative.quantile(torch.tensor(list(TOLERANCES), dtype=relative.dtype), interpolation="lower")
 
 
-def _checks(signature: Signature, kind: str, effort: str) -> list[tuple[Signature, str]]:
+def _checks(signature: Signature, kind: str, effort: str) -> list[tuple[Signature, Effort, str]]:
     """What an export must solve as torch does. In C, digital problems have a library of their own."""
-    kinds = [signature]
-    # Its `best` only repeats the code of `fast`, which takes long in torch.
+    runs: list[tuple[Signature, Effort]] = [(signature, effort)]
     if kind == "c" and signature.can_be_digital and effort != "best":
-        kinds.append(replace(signature, digital=True))
-    return [(each, objective) for each in kinds for objective in signature.objectives]
+        # Without last rounds, since only torch goes on to polish their result.
+        runs.append((replace(signature, digital=True), effort if effort == "instant" else Budget(steps=0)))
+    return [(*run, objective) for run in runs for objective in signature.objectives]
 
 
-def _difference(network: UnrolledWMMSE, exported: Model, signature: Signature, effort: str, objective: str) -> float:
+def _difference(network: UnrolledWMMSE, exported: Model, signature: Signature, effort: Effort, objective: str) -> float:
     """The median difference from torch's objective, on one fixed sample.
 
     Rounding tips a few instances into another local optimum, and grows over many steps. So the export may also differ
@@ -92,7 +92,7 @@ def export(
         if backend.can_run():
             exported = manifests.open_export(manifest)
             differences = {
-                e: max(_difference(network, exported, each, e, o) for each, o in _checks(signature, kind, e))
+                e: max(_difference(network, exported, *check) for check in _checks(signature, kind, e))
                 for e in efforts
                 if e in checked
             }
