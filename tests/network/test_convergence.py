@@ -47,9 +47,9 @@ def test_the_gradient_is_that_of_the_score(family, objective):
     problem, net = systems.generate(family, 4, objective, (1,)), unrolled.load_model().requires_grad_(False)
     problem = problem if family.kind == "plain" else problem.replace(capacity=3)
     setting, frame = units.normalize(units.Inputs.of(problem), Signature.of(problem))
-    move_rf = setting.kind.moves_rf
+    move_rf = setting.signature.moves_rf
     state = net.layers[0](setting, propose(net.scheduler, setting, frame.rf, 2), move_rf)[0]
-    if setting.kind.multivariate:
+    if setting.signature.multivariate:
         state = refine(setting, with_orders(state), 4, move_rf, Loop()).state
     setting, state = map_tensors(torch.Tensor.double, (setting, state))
     view = observe(setting, state, smoothing := Smoothing(3.0))
@@ -57,7 +57,7 @@ def test_the_gradient_is_that_of_the_score(family, objective):
     metric = parametrisation.metric(view, point, move_rf)
     step = torch.zeros_like(metric, requires_grad=True)
     trial = parametrisation.try_point(setting, state, point, step, smoothing, move_rf)
-    (exact,) = torch.autograd.grad(trial.height.sum(), step)
+    (exact,) = torch.autograd.grad(trial.smoothed.sum(), step)
     error, size = ((x.square() * metric).sum(0).sqrt() for x in (2 * trial.gradient - exact, exact))
     assert (error < 1e-3 * size).all()
 

@@ -155,7 +155,7 @@ class ExportedModel(model.Model):
         manifest = replace(self.manifest, folder=self._opened_in / self.manifest.folder)
         return open_export, (manifest,), {name: value for name, value in vars(self).items() if name == "threads"}
 
-    def _kind(self, problem: Problem) -> Signature:
+    def _signature_of(self, problem: Problem) -> Signature:
         """Only a C export has a solver for digital problems."""
         return Signature.of(problem) if self.manifest.details.get("digital") else Signature.of(problem).general
 

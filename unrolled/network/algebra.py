@@ -20,7 +20,7 @@ RIDGE = 2e-6
 """Added to each diagonal, relative to it, so that elimination in float32 meets no zero pivot."""
 
 
-RRH, SAMPLE, START = -4, -3, -2
+RRH, SUBCARRIER, START = -4, -3, -2
 _BROADCAST_LIMIT = 4096
 
 
@@ -146,9 +146,9 @@ def over_rrhs(value: Tensor) -> Tensor:
     return value.sum(RRH, keepdim=True)
 
 
-def over_samples(value: Tensor) -> Tensor:
+def over_subcarriers(value: Tensor) -> Tensor:
     """The mean over samples, keeping the axis."""
-    return value.mean(SAMPLE, keepdim=True) if value.shape[SAMPLE] > 1 else value
+    return value.mean(SUBCARRIER, keepdim=True) if value.shape[SUBCARRIER] > 1 else value
 
 
 def joint_product(left: Complex, right: Complex) -> Complex:

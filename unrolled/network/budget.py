@@ -67,14 +67,18 @@ def _rule(effort: str, kind: Signature, depth: int) -> tuple[int, int, int, int]
     size, spread = min(1, math.log2(max(1, links / 16))), min(2.5, math.log2(max(1, rrhs / 2)))
     contest = size * min(3.5, math.log2(rrhs)) / (1 + (0.3 / kind.crowding) ** 4)  # how much who serves whom decides
     # In layers: how long each thing that moves along with the precoder delays the judging of a start.
-    slowness = 6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.smooths + 12 * kind.multivariate
-    slowness += (28 - 16 * kind.smooths) * kind.pooled
+    slowness = 6 * (kind.user_antennas > 1) + 8 * kind.fair + 20 * kind.has_smooth_maximum + 12 * kind.multivariate
+    slowness += (28 - 16 * kind.has_smooth_maximum) * kind.pooled
     work = int(4 + 4 * size + 5 * spread + slowness)
     layers = min(depth, 3 if kind.multivariate else depth if kind.phase_bits else work)
     screening = 2 * max(0, work - layers)  # a step costs half a layer
     orders = 1 + min(7, 1 + rrhs**2 / 5) * kind.multivariate
     starts = (1.1 + 6 / (1 + (cost / 3e3) ** 2) + 4 * contest) * orders
-    starts *= (1 + (wideband and not kind.fair)) * (1 - kind.max_min / 4) / (1 + (kind.min_rates or kind.loaded))
+    starts *= (
+        (1 + (wideband and not kind.fair))
+        * (1 - kind.max_min / 4)
+        / (1 + (kind.min_rates or kind.has_further_power_limits))
+    )
     starts = min(starts, links * links)  # there are no more schedules to try
     steps = 20 + 8 * size + (10 + 22 * min(1, contest)) * min(1, spread) / (1 + cost / 6e4) + 3 * slowness
     steps += 2 * spread + (104 - 44 * kind.fair) * wideband - 24 * kind.min_power
@@ -123,10 +127,10 @@ def _stages(effort: Effort, kind: Signature, depth: int) -> tuple[Stage, ...]:
     # No layer can follow L-BFGS, the phases' grid or cancellation.
     cut = layers if screening or kind.phase_bits or kind.multivariate else min(layers, cut)
     # L-BFGS loses its memory between stages, so a lone start goes straight on where the steps so far stay the same.
-    screening = steps if screening and starts == 1 and not kind.smooths else min(steps, screening)
+    screening = steps if screening and starts == 1 and not kind.has_smooth_maximum else min(steps, screening)
     racing = (steps - screening) // 24 * 8 * (survivors > 1)
     # A sample's own starts would chase the multipliers that all samples share.
-    tied = kind.fair or kind.multivariate or kind.loaded or kind.pooled
+    tied = kind.fair or kind.multivariate or kind.has_further_power_limits or kind.pooled
     restarts = min(starts, RESTARTS) * (starts > 1 and kind.subcarriers > 1 and not tied)
     later = (
         Stage(survivors, range(cut, layers), restarts if racing else 0, racing),

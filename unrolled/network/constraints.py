@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, SAMPLE, TINY, expm1, over_rrhs, over_samples, repeated
+from unrolled.network.algebra import RRH, SUBCARRIER, TINY, expm1, over_rrhs, over_subcarriers, repeated
 from unrolled.network.state import Setting, State, map_tensors
 
 FIRST_SHARPNESS = 4.0
@@ -28,12 +28,12 @@ BACKOFF_STEPS = 3
 
 
 @dataclass(frozen=True)
-class Priorities:
+class SmoothingMultipliers:
     """The multipliers λ `[n, ...]` of each smoothed maximum. None where a problem has no such maximum."""
 
     users: Tensor | None = None  # of max-min
-    floors: Tensor | None = None
-    loads: Tensor | None = None
+    min_rates: Tensor | None = None
+    power_limits: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -41,35 +41,39 @@ class Smoothing:
     """`max x` becomes `ln(Σ λ exp(p x)) / p`. With the right λ, any sharpness p has the same optimum."""
 
     sharpness: Tensor | float
-    priorities: Priorities | None = None  # by default the first guess
+    multipliers: SmoothingMultipliers | None = None  # by default the first guess
 
 
-def first_priorities(setting: Setting, state: State, sharpness: Tensor | float) -> Priorities:
+def first_multipliers(setting: Setting, state: State, sharpness: Tensor | float) -> SmoothingMultipliers:
     """Each maximum's first λ. Those of the minimum rates and of the load begin with the term for no limit at all."""
-    kind, each = setting.kind, setting.pooled(torch.ones_like(state.rates[:1]))
-    one, users, floors, loads = each[:, :, :1], None, None, None
-    if kind.max_min:
-        users = torch.cat([one] * kind.users)
-    if setting.floors is not None:
+    signature, each = setting.signature, setting.pooled(torch.ones_like(state.rates[:1]))
+    one, users, min_rates, power_limits = each[:, :, :1], None, None, None
+    if signature.max_min:
+        users = torch.cat([one] * signature.users)
+    if setting.min_rates is not None:
         # Power is exponential in the rates, so their multipliers grow with them. L-BFGS begins on the safe side.
-        usual = 1 + setting.floors if kind.min_power else torch.full_like(setting.floors, FLOOR_PRIORITY)
-        floors = torch.cat([one, (one * sharpness).sqrt() * usual / (kind.users * FLOOR_WEIGHT)])
-    if kind.loaded:
-        count = kind.total_power + kind.antenna_power * kind.rrhs * kind.antennas
-        loads = torch.cat([each / 2, each.expand(count, -1, -1, -1, -1) / (2 * count)])
-    return Priorities(users, floors, loads)
+        usual = 1 + setting.min_rates if signature.min_power else torch.full_like(setting.min_rates, FLOOR_PRIORITY)
+        min_rates = torch.cat([one, (one * sharpness).sqrt() * usual / (signature.users * FLOOR_WEIGHT)])
+    if signature.has_further_power_limits:
+        count = signature.total_power + signature.antenna_power * signature.rrhs * signature.antennas
+        power_limits = torch.cat([each / 2, each.expand(count, -1, -1, -1, -1) / (2 * count)])
+    return SmoothingMultipliers(users, min_rates, power_limits)
 
 
-def renewed(last: Priorities, shares: Priorities, first: Priorities, unmet: Tensor) -> Priorities:
+def renewed(
+    last: SmoothingMultipliers, shares: SmoothingMultipliers, first: SmoothingMultipliers, unmet: Tensor
+) -> SmoothingMultipliers:
     """The next round's λ, from the `shares` at this one's end. It leans to minimum rates that are `unmet`."""
     found = map_tensors(lambda a, b, c: INERTIA * a + (1 - INERTIA) * b + LEAST_PRIORITY * c, last, shares, first)
-    if found.floors is None:
+    if found.min_rates is None:
         return found
-    return replace(found, floors=torch.cat([found.floors[:1] * torch.where(unmet, 1 / URGENCY, 1.0), found.floors[1:]]))
+    return replace(
+        found, min_rates=torch.cat([found.min_rates[:1] * torch.where(unmet, 1 / URGENCY, 1.0), found.min_rates[1:]])
+    )
 
 
 @dataclass(frozen=True)
-class Peak:
+class SmoothMaximum:
     """The maximum over the first axis."""
 
     value: Tensor  # [...]
@@ -77,14 +81,14 @@ class Peak:
     shares: Tensor  # the derivative of that [n, ...]
 
     @staticmethod
-    def of(values: Tensor, priorities: Tensor, sharpness: Tensor | float) -> "Peak":
+    def of(values: Tensor, multipliers: Tensor, sharpness: Tensor | float) -> "SmoothMaximum":
         top = values.amax(0)
-        shares = priorities * (sharpness * (values - top)).exp()
+        shares = multipliers * (sharpness * (values - top)).exp()
         total = shares.sum(0)
-        return Peak(top, top + total.log() / sharpness, shares / total)
+        return SmoothMaximum(top, top + total.log() / sharpness, shares / total)
 
 
-def usage(setting: Setting, radiated: Tensor | None, power: Tensor) -> Tensor:
+def power_ratios(setting: Setting, radiated: Tensor | None, power: Tensor) -> Tensor:
     """Each limit's ratio `[n, ...]` for `radiated [M, ...]` and `power [...]`: first 1, for the RRHs' own limits."""
     ratios = [torch.ones_like(setting.pooled(power[None, :1]))]
     if setting.total is not None:
@@ -95,41 +99,51 @@ def usage(setting: Setting, radiated: Tensor | None, power: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Load:
+class PowerRatio:
     """The logarithm of a state's load, and the smoothed one's derivatives in what a sample sends."""
 
-    peak: Peak
+    maximum: SmoothMaximum
     by_power: Tensor  # [...]
     by_antenna: Tensor | None  # [M, ...]
     radiated: Tensor | None  # each antenna's share of its RRH's power limit [M, ...]
 
 
-def load_of(setting: Setting, state: State, priorities: Tensor | None, sharpness: Tensor | float) -> Load | None:
+def worst_power_ratio(
+    setting: Setting, state: State, multipliers: Tensor | None, sharpness: Tensor | float
+) -> PowerRatio | None:
     """None if each RRH has its own power limit and no other."""
-    if priorities is None:
+    if multipliers is None:
         return None
     streams, radiated = state.streams, None
     if setting.antenna is not None:
         beams = state.analog.rf @ streams.basis.H
         radiated = (beams @ streams.precoder).squared().sum(1) + (beams.squared() * streams.noise).sum(1)
-    ratios = usage(setting, radiated, streams.power) + TINY
-    peak = Peak.of(ratios.log(), priorities, (torch.zeros_like(ratios[0]) + sharpness).clamp_min(FIRST_SHARPNESS))
-    slopes, by_antenna = peak.shares / ratios, None
+    ratios = power_ratios(setting, radiated, streams.power) + TINY
+    maximum = SmoothMaximum.of(
+        ratios.log(), multipliers, (torch.zeros_like(ratios[0]) + sharpness).clamp_min(FIRST_SHARPNESS)
+    )
+    slopes, by_antenna = maximum.shares / ratios, None
     if radiated is not None and setting.antenna is not None:
         own = slopes[len(ratios) - radiated.shape[0] * radiated.shape[1] :, 0]
         by_antenna = own.reshape(radiated.shape[1], len(radiated), *own.shape[1:]).transpose(0, 1) * setting.antenna
-    return Load(peak, slopes[1] * (0 if setting.total is None else setting.total), by_antenna, radiated)
+    return PowerRatio(maximum, slopes[1] * (0 if setting.total is None else setting.total), by_antenna, radiated)
 
 
 def by_user(setting: Setting, values: Tensor) -> Tensor:
     """`[K, ...]`: the sum over each user's streams of `values [K·D, ...]`, as a mean over the samples."""
-    return over_samples(values.reshape(setting.kind.users, setting.kind.streams, *values.shape[1:]).sum(1))
+    return over_subcarriers(
+        values.reshape(setting.signature.users, setting.signature.streams, *values.shape[1:]).sum(1)
+    )
 
 
-def least_noise(setting: Setting, power: Tensor, load: Load | None) -> Tensor:
+def least_noise(setting: Setting, power: Tensor, power_ratio: PowerRatio | None) -> Tensor:
     """`[...]`: the load of a state that is raised until it meets its first limit."""
     loudest = setting.pooled(power).amax(RRH, keepdim=True)
-    return loudest if load is None else torch.maximum(loudest, usage(setting, load.radiated, power)[1:].amax(0))
+    return (
+        loudest
+        if power_ratio is None
+        else torch.maximum(loudest, power_ratios(setting, power_ratio.radiated, power)[1:].amax(0))
+    )
 
 
 def backoff(setting: Setting, signal: Tensor, interference: Tensor, noise: Tensor) -> Tensor:
@@ -137,12 +151,15 @@ def backoff(setting: Setting, signal: Tensor, interference: Tensor, noise: Tenso
 
     Rates are convex in it, so each of Newton's steps ends on the safe side. With one stream per user, none is needed.
     """
-    assert setting.floors is not None
-    streams, wanted = setting.kind.streams, torch.where(setting.floors > 0, setting.floors * (1 + RATE_MARGIN), 1.0)
+    assert setting.min_rates is not None
+    streams, wanted = (
+        setting.signature.streams,
+        torch.where(setting.min_rates > 0, setting.min_rates * (1 + RATE_MARGIN), 1.0),
+    )
     spare = by_user(setting, signal) / (expm1((wanted / streams).clamp_max(80)) + TINY) - by_user(setting, interference)
-    factor = (spare / (streams * over_samples(noise))).clamp(1, 1e15)
-    for _ in range(BACKOFF_STEPS if streams * signal.shape[SAMPLE] > 1 else 0):
+    factor = (spare / (streams * over_subcarriers(noise))).clamp(1, 1e15)
+    for _ in range(BACKOFF_STEPS if streams * signal.shape[SUBCARRIER] > 1 else 0):
         rest = interference + noise * repeated(factor, streams)
         slope = by_user(setting, (noise / rest) * (signal / (signal + rest))).detach()
         factor = (factor + (by_user(setting, (signal / rest).log1p()) - wanted) / (slope + 1e-30)).clamp(1, 1e15)
-    return -torch.where(setting.floors > 0, -factor, -1e15).amax(0)
+    return -torch.where(setting.min_rates > 0, -factor, -1e15).amax(0)

@@ -38,26 +38,32 @@ class Model:
     def solve(self, problem: Problem, effort: Effort = "fast", start: Design | None = None) -> Design:
         """A feasible design for each instance."""
 
-    def _kind(self, problem: Problem) -> Signature:
+    def _signature_of(self, problem: Problem) -> Signature:
         """The kind as which this model solves the problem."""
         return Signature.of(problem)
 
     def budget(self, problem: Problem, effort: Effort = "fast") -> Budget:
         """What an effort spends on problems of this kind."""
-        kind = self._kind(problem)
-        return Budget(*(digital.spent(effort, kind) if kind.digital else spent(effort, kind, self.depth)))
+        signature = self._signature_of(problem)
+        return Budget(
+            *(digital.spent(effort, signature) if signature.digital else spent(effort, signature, self.depth))
+        )
 
-    def _slice_length(self, kind: Signature, effort: Effort) -> int:
-        return max(1, _SLICE_ENTRIES // self._entries(kind, effort))
+    def _slice_length(self, signature: Signature, effort: Effort) -> int:
+        return max(1, _SLICE_ENTRIES // self._entries(signature, effort))
 
-    def _entries(self, kind: Signature, effort: Effort) -> int:
-        return digital.entries(kind) if kind.digital else work.entries(kind, passes(effort, kind, self.depth))
+    def _entries(self, signature: Signature, effort: Effort) -> int:
+        return (
+            digital.entries(signature)
+            if signature.digital
+            else work.entries(signature, passes(effort, signature, self.depth))
+        )
 
     def in_slices(
         self, problem: Problem, effort: Effort, start: Design | None, solve: Callable[[Problem, Design | None], Design]
     ) -> Design:
         """Solve a few instances at a time, so that the working memory does not grow with the batch."""
-        step, parts = self._slice_length(self._kind(problem), effort), []
+        step, parts = self._slice_length(self._signature_of(problem), effort), []
         with progress.steps(len(problem), "solving", min(step, len(problem))) as advance:
             for part in (slice(first, first + step) for first in range(0, len(problem), step)):
                 parts.append(solve(problem[part], None if start is None else start[part]))
@@ -66,14 +72,14 @@ class Model:
 
     def cost(self, problem: Problem, effort: Effort, count: int) -> progress.Cost:
         """A forecast for `count` instances like those of `problem`; unless overridden, at torch's speed."""
-        kind = self._kind(problem)
-        plans, count = passes(effort, kind, self.depth), kind.instances(problem, count)
-        step = min(count, self._slice_length(kind, effort))
-        depth, flops = work.depth(plans, self.depth), work.flops(kind, plans, self.depth)
-        if kind.digital:
-            depth, flops = digital.usual_rounds(effort, kind), 4 * digital.usual_flops(effort, kind)
+        signature = self._signature_of(problem)
+        plans, count = passes(effort, signature, self.depth), signature.instances(problem, count)
+        step = min(count, self._slice_length(signature, effort))
+        depth, flops = work.depth(plans, self.depth), work.flops(signature, plans, self.depth)
+        if signature.digital:
+            depth, flops = digital.usual_rounds(effort, signature), 4 * digital.usual_flops(effort, signature)
         seconds = count * flops / _FLOPS_PER_SECOND + count / step * depth * _SECONDS_PER_LAYER
-        return progress.Cost(seconds, step * self._entries(kind, effort) * _BYTES_PER_ENTRY)
+        return progress.Cost(seconds, step * self._entries(signature, effort) * _BYTES_PER_ENTRY)
 
 
 @lru_cache(64)

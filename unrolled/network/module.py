@@ -13,7 +13,7 @@ from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.network import checkpoint, model, units, work
 from unrolled.network.budget import MOST_LAYERS, Effort, passes
-from unrolled.network.derivative import following
+from unrolled.network.derivative import with_derivatives
 from unrolled.network.digital import solver as digital
 from unrolled.network.layer.update import Layer
 from unrolled.network.layer.view import observe
@@ -77,7 +77,7 @@ class UnrolledWMMSE(nn.Module, model.Model):
         warm = None if start is None else warm_state(setting, frame, start)
         states = [propose(self.scheduler, setting, frame.rf, 1) if warm is None else without_order(setting, warm)]
         for layer in self.layers:
-            states.append(layer(setting, states[-1], setting.kind.moves_rf)[0])
+            states.append(layer(setting, states[-1], setting.signature.moves_rf)[0])
         found = [units.finish(setting, _feasible(setting, state, warm), frame) for state in states[which]]
         return [model.together(problem, model.as_design(part, outputs)) for outputs in found]
 
@@ -93,16 +93,16 @@ class UnrolledWMMSE(nn.Module, model.Model):
         return model.together(problem, self.in_slices(part, effort, start, search))
 
     def _search(self, effort: Effort, problem: Problem, start: Design | None) -> Design:
-        kind, inputs = Signature.of(problem), units.Inputs.of(problem)
-        plans = passes(effort, kind, self.depth)
-        setting, frame = units.normalize(inputs, kind, self.scheduler.scalars.dtype, fixed_span=True)
+        signature, inputs = Signature.of(problem), units.Inputs.of(problem)
+        plans = passes(effort, signature, self.depth)
+        setting, frame = units.normalize(inputs, signature, self.scheduler.scalars.dtype, fixed_span=True)
         with torch.no_grad(), progress.steps(work.depth(plans, self.depth), "solving") as advance:
             warm, loop = None if start is None else warm_state(setting, frame, start), Loop(advance)
             found = Search(self.scheduler, list(self.layers), loop).run(setting, frame.rf, plans, warm)
             history = torch.stack([*loop.history, found.score[0]], 1).relu() * units.objective_unit(problem)[..., None]
         state = found.state
         if torch.is_grad_enabled() and any(array.requires_grad for array in leaves(tuple(inputs))):
-            state = following(setting, frame.rf, state)
+            state = with_derivatives(setting, frame.rf, state)
         return replace(model.as_design(problem, units.finish(setting, state, frame)), history=history.double())
 
     @property
@@ -146,8 +146,8 @@ class UnrolledWMMSE(nn.Module, model.Model):
 
 def _feasible(setting: Setting, state: State, warm: State | None) -> State:
     """`state` with its phases on their grid; or `warm`, in the instances where that is better."""
-    if setting.kind.phase_bits:
+    if setting.signature.phase_bits:
         state = round_phases(setting, state, Loop())
-    if setting.kind.multivariate:
+    if setting.signature.multivariate:
         state = with_orders(state)
     return state if warm is None else select(observe(setting, warm).score > observe(setting, state).score, warm, state)

@@ -5,8 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, TINY, over_samples, repeated
-from unrolled.network.constraints import FLOOR_AIM, FLOOR_WEIGHT, RATE_MARGIN, Peak, Priorities, by_user
+from unrolled.network.algebra import SUBCARRIER, TINY, over_subcarriers, repeated
+from unrolled.network.constraints import (
+    FLOOR_AIM,
+    FLOOR_WEIGHT,
+    RATE_MARGIN,
+    SmoothingMultipliers,
+    SmoothMaximum,
+    by_user,
+)
 from unrolled.network.state import Setting
 
 LEAST_RATE = 1e-15
@@ -22,8 +29,8 @@ class Objective:
     smoothed: Tensor  # what the steps maximise
     slopes: Tensor  # its derivative in the rate of each stream, times the number of samples [K·D, ...]
     price: Tensor  # the same for the consumption, negated
-    users: Peak | None = None  # of max-min
-    floors: Peak | None = None
+    users: SmoothMaximum | None = None  # of max-min
+    min_rates: SmoothMaximum | None = None
 
 
 def _shortfalls(rates: Tensor, wanted: Tensor) -> Tensor:
@@ -31,54 +38,56 @@ def _shortfalls(rates: Tensor, wanted: Tensor) -> Tensor:
     return torch.where(wanted > 0, (wanted + TINY).log() - rates.log(), -IGNORED)
 
 
-def _fairness(setting: Setting, rates: Tensor, priorities: Priorities, sharpness: Tensor | float) -> Objective:
+def _fairness(
+    setting: Setting, rates: Tensor, multipliers: SmoothingMultipliers, sharpness: Tensor | float
+) -> Objective:
     """For the users' mean `rates [K, ...]`."""
-    users, weights, worst = setting.kind.users, setting.weights[:: setting.kind.streams], None
-    if priorities.users is not None:
-        worst = Peak.of(_shortfalls(rates, weights), priorities.users, sharpness)
+    users, weights, worst = setting.signature.users, setting.weights[:: setting.signature.streams], None
+    if multipliers.users is not None:
+        worst = SmoothMaximum.of(_shortfalls(rates, weights), multipliers.users, sharpness)
         level, smoothed, shares = -worst.value, -worst.smoothed, worst.shares
     else:
         shares = weights / (weights.sum(0) + TINY) + torch.zeros_like(rates)
         level = smoothed = (shares * rates.log()).sum(0)
     # A quotient's derivative would overflow where a rate is next to zero.
-    slopes = repeated(users * shares * (smoothed - rates.log()).exp(), setting.kind.streams)
+    slopes = repeated(users * shares * (smoothed - rates.log()).exp(), setting.signature.streams)
     return Objective(users * level.exp(), users * smoothed.exp(), slopes, 0 * level.detach(), worst)
 
 
-def _without_floors(
-    setting: Setting, rates: Tensor, consumption: Tensor, priorities: Priorities, sharpness: Tensor | float
+def _without_min_rates(
+    setting: Setting, rates: Tensor, consumption: Tensor, multipliers: SmoothingMultipliers, sharpness: Tensor | float
 ) -> Objective:
-    if setting.kind.proportional_fair or setting.kind.max_min:
-        return _fairness(setting, by_user(setting, rates) + LEAST_RATE, priorities, sharpness)
-    if setting.kind.min_power:
-        value = 1 / (over_samples(consumption) + TINY)
+    if setting.signature.proportional_fair or setting.signature.max_min:
+        return _fairness(setting, by_user(setting, rates) + LEAST_RATE, multipliers, sharpness)
+    if setting.signature.min_power:
+        value = 1 / (over_subcarriers(consumption) + TINY)
         return Objective(value, value, 0 * rates.detach(), value * value)
     efficiency = (setting.weights * rates).sum(0) / consumption
-    value = efficiency.mean(SAMPLE, keepdim=True)
+    value = efficiency.mean(SUBCARRIER, keepdim=True)
     return Objective(value, value, setting.weights / consumption, efficiency / consumption)
 
 
 def objective(
-    setting: Setting, rates: Tensor, consumption: Tensor, priorities: Priorities, sharpness: Tensor | float
+    setting: Setting, rates: Tensor, consumption: Tensor, multipliers: SmoothingMultipliers, sharpness: Tensor | float
 ) -> Objective:
     """The objective for the streams' `rates [K·D, ...]`.
 
     Where minimum rates are missed, its value is below zero, and rises with the share of them that all users reach.
     The steps then maximise its logarithm, less a multiple of the worst shortfall so high that the share comes first.
     """
-    found, floors = _without_floors(setting, rates, consumption, priorities, sharpness), setting.floors
-    if floors is None or priorities.floors is None:
+    found, min_rates = _without_min_rates(setting, rates, consumption, multipliers, sharpness), setting.min_rates
+    if min_rates is None or multipliers.min_rates is None:
         return found
     rates = by_user(setting, rates) + LEAST_RATE
-    shortfalls = _shortfalls(rates, floors)
+    shortfalls = _shortfalls(rates, min_rates)
     nothing = torch.zeros_like(shortfalls[:1])
-    worst = Peak.of(torch.cat([nothing, shortfalls + FLOOR_AIM]), priorities.floors, sharpness)
+    worst = SmoothMaximum.of(torch.cat([nothing, shortfalls + FLOOR_AIM]), multipliers.min_rates, sharpness)
     missed, level = shortfalls.amax(0), found.smoothed + LEAST_RATE
     return replace(
         found,
         value=torch.where(missed < -RATE_MARGIN / 2, found.value, ((-missed).clamp_max(1).exp() - 1.001) / 2),
         smoothed=level.log() - FLOOR_WEIGHT * worst.smoothed,
-        slopes=found.slopes / level + repeated(FLOOR_WEIGHT * worst.shares[1:] / rates, setting.kind.streams),
+        slopes=found.slopes / level + repeated(FLOOR_WEIGHT * worst.shares[1:] / rates, setting.signature.streams),
         price=found.price / level,
-        floors=worst,
+        min_rates=worst,
     )

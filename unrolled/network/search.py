@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from unrolled.network.algebra import SAMPLE, TINY, Complex
+from unrolled.network.algebra import SUBCARRIER, TINY, Complex
 from unrolled.network.budget import RESTART_LAYERS, Pass, Stage
 from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
@@ -66,8 +66,8 @@ class Search:
 
     def _feasible(self, setting: Setting, state: State, numbers: range) -> Candidates:
         """The same from a start. Phases of few bits then go to their grid, and the last layers adapt the rest."""
-        found = self.through_layers(setting, state, numbers, setting.kind.moves_rf)
-        if not setting.kind.phase_bits:
+        found = self.through_layers(setting, state, numbers, setting.signature.moves_rf)
+        if not setting.signature.phase_bits:
             return found
         return self.through_layers(
             setting, round_phases(setting, found.state, self.loop), numbers[-LAST_LAYERS:], False
@@ -78,21 +78,21 @@ class Search:
         turn = (TURNS_PER_NAT * (setting.gains[0, 0, 0] + TINY).log().abs()).long()
         numbers = torch.arange(width, device=turn.device)[:, None]
         numbers = torch.where(numbers < TURNING_STARTS, (numbers + turn) % TURNING_STARTS, numbers)
-        return self.scheduler.rows(setting.kind, max(width, TURNING_STARTS))[numbers]
+        return self.scheduler.rows(setting.signature, max(width, TURNING_STARTS))[numbers]
 
     def _begin(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
         """The starts after the first stage's layers. The first gives way to `warm` if that is ahead before the last."""
-        kind, (width, numbers, *_), aside = setting.kind, plan.stages[0], self._aside()
+        signature, (width, numbers, *_), aside = setting.signature, plan.stages[0], self._aside()
         starts = propose(self.scheduler, setting, rf, width if warm is None else self._in_turns(setting, width))
-        if warm is not None and not kind.multivariate:
+        if warm is not None and not signature.multivariate:
             early, numbers = numbers[:-JOINT_LAYERS], numbers[-JOINT_LAYERS:]
-            own = aside.through_layers(setting, warm, early[-WARM_LAYERS:], kind.moves_rf)
-            starts = _leading(own, aside.through_layers(setting, starts, early, kind.moves_rf)).state
+            own = aside.through_layers(setting, warm, early[-WARM_LAYERS:], signature.moves_rf)
+            starts = _leading(own, aside.through_layers(setting, starts, early, signature.moves_rf)).state
         found = self._feasible(setting, starts, numbers)
         if plan.cancels:
             found = replace(found, state=with_orders(found.state))
         # Layers keep neither the phases' grid nor cancellation, so there the caller's start competes again as it is.
-        if warm is not None and (plan.cancels if kind.multivariate else kind.phase_bits):
+        if warm is not None and (plan.cancels if signature.multivariate else signature.phase_bits):
             found = _leading(aside.through_layers(setting, warm, range(0), False), found)
         return found
 
@@ -101,16 +101,18 @@ class Search:
 
         Within a start all samples share their biases, which suit few of them.
         """
-        shape, depth = state.rates.shape[SAMPLE:], len(self.layers)
+        shape, depth = state.rates.shape[SUBCARRIER:], len(self.layers)
 
         def as_instances(value: Tensor) -> Tensor:
-            return value.expand(*value.shape[:SAMPLE], *shape[:2], -1).reshape(*value.shape[:SAMPLE], 1, 1, -1)
+            return value.expand(*value.shape[:SUBCARRIER], *shape[:2], -1).reshape(*value.shape[:SUBCARRIER], 1, 1, -1)
 
         narrow, rf = map_tensors(as_instances, (setting, state.analog.rf))
-        narrow = replace(narrow, kind=replace(setting.kind, given_rf=True, phase_bits=None, subcarriers=1))
+        narrow = replace(narrow, signature=replace(setting.signature, given_rf=True, phase_bits=None, subcarriers=1))
         stages = Stage(starts, range(RESTART_LAYERS), 0, 0), Stage(1, range(RESTART_LAYERS, depth), 0, 0)
         fresh = self._aside()._spend(narrow, rf, Pass(False, stages), None)
-        found = map_tensors(lambda x: x.reshape(*x.shape[:SAMPLE], *shape), (fresh.state.streams, fresh.state.rates))
+        found = map_tensors(
+            lambda x: x.reshape(*x.shape[:SUBCARRIER], *shape), (fresh.state.streams, fresh.state.rates)
+        )
         view = observe(setting, state)
         better = fresh.score.reshape(shape) > (view.sum_rate / view.now.consumption)[0]
         streams, rates = select(better, found, (state.streams, state.rates))
@@ -119,7 +121,7 @@ class Search:
     def _spend(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
         """Each instance's best design after the stages of one pass."""
         found, first = self._begin(setting, rf, plan, warm), plan.stages[0]
-        move_rf = setting.kind.moves_rf and not setting.kind.phase_bits
+        move_rf = setting.signature.moves_rf and not setting.signature.phase_bits
         for stage, keep in zip(plan.stages, (*(stage.width for stage in plan.stages[1:]), 1), strict=True):
             if stage.layers and stage is not first:
                 found = self.through_layers(setting, found.state, stage.layers, move_rf)
@@ -141,7 +143,7 @@ class Search:
         best = None
         for plan in plans:
             found = (self if plan is plans[-1] else self._aside())._spend(setting, rf, plan, warm)
-            if setting.kind.multivariate and not plan.cancels:
+            if setting.signature.multivariate and not plan.cancels:
                 found = replace(found, state=with_orders(found.state))
             best = found if best is None else found.or_else(best)
         assert best is not None

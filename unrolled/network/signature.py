@@ -112,24 +112,24 @@ class Signature:
         return self.proportional_fair or self.max_min or self.min_rates
 
     @property
-    def loaded(self) -> bool:
+    def has_further_power_limits(self) -> bool:
         """Whether there are power limits beside each RRH's own."""
         return self.antenna_power or self.total_power
 
     @property
-    def settles(self) -> bool:
+    def is_rescaled(self) -> bool:
         """Whether a state counts at another power than its own."""
-        return self.loaded or self.min_power
+        return self.has_further_power_limits or self.min_power
 
     @property
-    def smooths(self) -> bool:
+    def has_smooth_maximum(self) -> bool:
         """Whether the steps see a smoothed maximum, whose multipliers they renew."""
-        return self.max_min or self.min_rates or self.loaded
+        return self.max_min or self.min_rates or self.has_further_power_limits
 
     @property
     def limited(self) -> bool:
         """Whether it has any limit beyond the paper's."""
-        return self.serving or self.masked or self.loaded or self.min_rates or self.pooled
+        return self.serving or self.masked or self.has_further_power_limits or self.min_rates or self.pooled
 
     @property
     def objectives(self) -> tuple[str, ...]:

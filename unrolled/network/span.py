@@ -30,17 +30,17 @@ def full_stage(antennas: int, subarray: bool, like: Tensor) -> Complex:
     return (rf * identity(antennas, like) if subarray else rf).map(lambda part: part + 0 * like[:, :1].detach())
 
 
-def reduce(h: Complex, rf: Complex | None, kind: Signature, fixed: bool) -> tuple[Complex, Complex, Span]:
+def reduce(h: Complex, rf: Complex | None, signature: Signature, fixed: bool) -> tuple[Complex, Complex, Span]:
     """The smaller problem's channel and analog stage `[K·A, K·A, ...]`, for `h [M, K·A, ...]` behind any given `rf`."""
-    stage = full_stage(kind.antennas, kind.subarray, h.real[0, 0].double()) if rf is None else rf
+    stage = full_stage(signature.antennas, signature.subarray, h.real[0, 0].double()) if rf is None else rf
     single = stage.map(lambda part: part.to(h.real.dtype))
     seen, whitening = single.H @ h, None
     if rf is not None:
-        gram = (single.H @ single).plus_diagonal(GRAM_DAMPING * kind.antennas)
-        unit = identity(kind.rf_chains, gram.real).expand_as(gram.real)
+        gram = (single.H @ single).plus_diagonal(GRAM_DAMPING * signature.antennas)
+        unit = identity(signature.rf_chains, gram.real).expand_as(gram.real)
         whitening = whiten(gram, Complex(unit, 0 * unit))[1]
     # The full stage's columns are orthogonal already.
-    scale = 1 if kind.subarray or whitening else kind.antennas**-0.5
+    scale = 1 if signature.subarray or whitening else signature.antennas**-0.5
     seen = whitening @ seen if whitening else seen * scale
     # One pass leaves directions short in which the users' channels nearly agree.
     directions = orthonormal(orthonormal(seen.H.map(Tensor.detach) if fixed else seen.H))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, START, Complex, identity, over_samples
+from unrolled.network.algebra import START, SUBCARRIER, Complex, identity, over_subcarriers
 from unrolled.network.signature import Signature
 from unrolled.system.phases import wiring
 
@@ -22,7 +22,7 @@ GRAM_DAMPING = 1e-5
 class Setting:
     """The problem. With several user antennas, K counts streams here and in all that follows."""
 
-    kind: Signature
+    signature: Signature
     h: Complex  # [M, K, ...]
     gains: Tensor  # ‖h‖² [K, ...]
     overlaps: Complex | None  # H^H H, if F is designed for one sample [K, K, ...]
@@ -35,15 +35,15 @@ class Setting:
     mask: Tensor | None = None  # 1 where a phase shifter is, else 0 [M, N, ...]
     antenna: Tensor | None = None  # the RRH's power limit over that of each of its antennas [...]
     total: Tensor | None = None  # the same over the limit of all RRHs together [...]
-    floors: Tensor | None = None  # each user's minimum rate [users, ...]
+    min_rates: Tensor | None = None  # each user's minimum rate [users, ...]
 
     def pooled(self, value: Tensor) -> Tensor:
         """What a limit holds for: each sample's `value`, or their mean."""
-        return over_samples(value) if self.kind.pooled else value
+        return over_subcarriers(value) if self.signature.pooled else value
 
-    def hearing(self, h: Complex) -> "Setting":
+    def with_channel(self, h: Complex) -> "Setting":
         """This setting with the channel `h`."""
-        overlaps = h.H @ h if self.kind.moves_rf and h.shape[SAMPLE] == 1 else None
+        overlaps = h.H @ h if self.signature.moves_rf and h.shape[SUBCARRIER] == 1 else None
         return replace(self, h=h, gains=h.squared().sum(0), overlaps=overlaps)
 
     def served(self, precoder: Complex) -> Complex:
@@ -55,7 +55,7 @@ class Setting:
 
     def wired(self, rf: Complex) -> Complex:
         """`rf [M, N, ...]` with zeros where no phase shifter is."""
-        if not self.kind.subarray:
+        if not self.signature.subarray:
             return rf if self.mask is None else rf * self.mask
         return (
             rf * wiring(rf.shape[0], rf.shape[1], True, rf.real.device).to(rf.real.dtype)[..., None, None, None, None]

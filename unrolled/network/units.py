@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from unrolled.network.algebra import RRH, TINY, Complex, diagonal, repeated, solve
-from unrolled.network.constraints import usage
+from unrolled.network.constraints import power_ratios
 from unrolled.network.layer.combiners import strongest_modes
-from unrolled.network.layer.view import settled
+from unrolled.network.layer.view import rescaled
 from unrolled.network.signature import Signature
 from unrolled.network.span import Span, full_stage, reduce
 from unrolled.network.state import Setting, State
@@ -100,14 +100,14 @@ def _each(index: Tensor, count: int) -> Tensor:
 
 
 def normalize(
-    inputs: Inputs, kind: Signature, dtype: torch.dtype = torch.float32, *, fixed_span: bool = False
+    inputs: Inputs, signature: Signature, dtype: torch.dtype = torch.float32, *, fixed_span: bool = False
 ) -> tuple[Setting, Frame]:
     """Scale and sort a problem. With `fixed_span`, the basis of `span.py` has no derivative."""
     power, capacity = (x.T[:, None, None] for x in (inputs.power, inputs.capacity))
     noise, weights = (x.T[:, None, None, None] for x in (inputs.noise, inputs.weights))
-    weights, circuit = weights / weights.mean(0), power.sum(0) if kind.min_power else inputs.circuit_power
+    weights, circuit = weights / weights.mean(0), power.sum(0) if signature.min_power else inputs.circuit_power
     antenna = None if inputs.antenna_power is None else inputs.antenna_power.T[:, None, None]
-    power = power if antenna is None else torch.minimum(power, antenna * kind.antennas)
+    power = power if antenna is None else torch.minimum(power, antenna * signature.antennas)
     power = power if inputs.total_power is None else torch.minimum(power, inputs.total_power)
     capacity = (capacity * math.log(2)).clamp_max(MOST_CAPACITY)
     h = _parts(inputs.h, 4, 2, 3, 1, 0)
@@ -116,28 +116,28 @@ def normalize(
     error = None if inputs.error is None else _parts(inputs.error, 4, 5, 2, 3, 1, 0)
     # The second term tells apart channels that were scaled to equal norms.
     received = (h.squared().sum(0) + 1e-3 * h.sum(0).squared() / h.shape[0]) * power
-    received = received.reshape(kind.users, kind.user_antennas, *received.shape[1:]).sum(1)
+    received = received.reshape(signature.users, signature.user_antennas, *received.shape[1:]).sum(1)
     heard = received if error is None else received + diagonal(error.real).sum(0) * power
     noise = torch.maximum(noise, heard.sum(RRH, keepdim=True) / MAX_SNR)
     snr = (received / noise).mean(2, keepdim=True)
     serving = None if inputs.serving is None else inputs.serving.permute(1, 2, 0)[:, :, None, None]
     snr = snr if serving is None else snr * serving
     reach = snr.sum(1, keepdim=True)
-    if kind.fair:
+    if signature.fair:
         weights = torch.where(reach > UNREACHABLE_SNR * reach.amax(0).clamp_max(1), weights, 0.0)
     users = _order((reach + 1e-30).sqrt().sqrt() * (weights + 1e-6))
     rrhs = _order((snr.sum(0) + 1e-30).sqrt().sqrt() * capacity / (capacity + 4))
 
     def sort(array: Tensor, user_axis: int) -> Tensor:
-        return _take(_take(array, _each(users, kind.user_antennas), user_axis), rrhs, RRH)
+        return _take(_take(array, _each(users, signature.user_antennas), user_axis), rrhs, RRH)
 
     def by_rrh(array: Tensor) -> Tensor:
         return _take(array, rrhs, RRH).to(dtype)
 
     def by_stream(array: Tensor) -> Tensor:
-        return repeated(_take(array, users, 0).to(dtype), kind.streams)
+        return repeated(_take(array, users, 0).to(dtype), signature.streams)
 
-    gain = repeated(power / noise, kind.user_antennas)
+    gain = repeated(power / noise, signature.user_antennas)
     h = (h * gain.sqrt()).map(lambda part: sort(part, 1).to(dtype).contiguous())
     rf = None
     if inputs.rf is not None:
@@ -153,16 +153,16 @@ def normalize(
         "total": None if inputs.total_power is None else by_rrh(power / inputs.total_power),
     }
     if inputs.min_rates is not None:
-        floors = (inputs.min_rates.T[:, None, None, None] * math.log(2)).clamp_max(MOST_CAPACITY)
-        limits["floors"] = _take(floors, users, 0).to(dtype)
+        min_rates = (inputs.min_rates.T[:, None, None, None] * math.log(2)).clamp_max(MOST_CAPACITY)
+        limits["min_rates"] = _take(min_rates, users, 0).to(dtype)
     power = _take(power, rrhs, 0)
-    several, span = kind.user_antennas > 1, None
-    if kind.reduced != kind:
-        h, rf, span = reduce(h, rf, kind, fixed_span)
-    elif rf is None and not kind.moves_rf:
-        rf = full_stage(kind.antennas, kind.subarray, power)
+    several, span = signature.user_antennas > 1, None
+    if signature.reduced != signature:
+        h, rf, span = reduce(h, rf, signature, fixed_span)
+    elif rf is None and not signature.moves_rf:
+        rf = full_stage(signature.antennas, signature.subarray, power)
     setting = Setting(
-        kind=kind.reduced,
+        signature=signature.reduced,
         h=h,
         gains=h.real[0],
         overlaps=None,
@@ -173,7 +173,7 @@ def normalize(
         cost=(power / circuit).clamp_max(MAX_COST).to(dtype),
         **limits,
     )
-    setting = setting.hearing(strongest_modes(h, kind.users, kind.streams) if several else h)
+    setting = setting.with_channel(strongest_modes(h, signature.users, signature.streams) if several else h)
     return setting, Frame(users, rrhs, power, rf, span)
 
 
@@ -196,7 +196,7 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
 
     Ω gets its floor and the power limits are enforced here, in float64, where a nearly singular Ω keeps its digits.
     """
-    rf, streams, count = frame.rf, settled(setting, state).streams, setting.h.shape[1]
+    rf, streams, count = frame.rf, rescaled(setting, state).streams, setting.h.shape[1]
     if rf is None:
         rf = state.analog.rf.map(torch.Tensor.double)
         rf = setting.wired(rf / rf.squared().clamp_min(TINY).sqrt())
@@ -210,11 +210,11 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     quantization = ((quantization + quantization.H) * 0.5).plus_diagonal(QUANTIZATION_FLOOR * level + 1e-30)
     used = (rf.H @ rf).dot(signal + quantization).sum((0, 1))
     factor = 1 / setting.pooled(used).clamp_min(1)
-    if setting.kind.loaded:
+    if setting.signature.has_further_power_limits:
         radiated = rf.dot(rf @ (signal + quantization)).sum(1) * factor
-        factor = factor / usage(setting, radiated, used * factor).amax(0)
+        factor = factor / power_ratios(setting, radiated, used * factor).amax(0)
     factor = factor * frame.power
-    users, rrhs = _each(_order(-frame.users.double()), setting.kind.streams), _order(-frame.rrhs.double())
+    users, rrhs = _each(_order(-frame.users.double()), setting.signature.streams), _order(-frame.rrhs.double())
     digital = (columns[:, :count] * factor.sqrt()).map(lambda part: _take(part, users, 1))
 
     def restore(matrix: Complex) -> Tensor:

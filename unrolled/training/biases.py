@@ -51,24 +51,24 @@ def bold(count: int, source: np.random.Generator) -> Tensor:
     return _forcing(rows, np.where(source.random((count, 1)) < 0.7, alike, own))
 
 
-def merit(setting: Setting, state: State, score: Tensor) -> Tensor:
+def objective_value(setting: Setting, state: State, score: Tensor) -> Tensor:
     """The `score [P, B]` of `state`. Under minimum rates that has a cliff, so the smoothed objective stands in."""
-    return observe(setting, state).smoothed.exp() if setting.kind.min_rates else score
+    return observe(setting, state).smoothed.exp() if setting.signature.min_rates else score
 
 
 @torch.inference_mode()
 def screened(net: UnrolledWMMSE, setting: Setting, starts: State, *, whole: bool = False) -> Tensor:
     """Each start's objective `[P, B]` about where a search compares them, or after the `whole` of the layers."""
-    *_, layers, steps = spent("instant", setting.kind, net.depth)
-    search, move_rf = Search(net.scheduler, list(net.layers), Loop()), setting.kind.moves_rf
+    *_, layers, steps = spent("instant", setting.signature, net.depth)
+    search, move_rf = Search(net.scheduler, list(net.layers), Loop()), setting.signature.moves_rf
     found = search.through_layers(setting, starts, range(net.depth if whole else layers), move_rf)
     found = refine(setting, found.state, min(steps, _MOST_STEPS), move_rf, Loop()) if steps else found
-    return merit(setting, found.state, found.score)
+    return objective_value(setting, found.state, found.score)
 
 
 def scores(net: UnrolledWMMSE, candidates: Tensor, batch: Batch) -> Tensor:
     """Each candidate's objective over the best one's `[candidates, B]`."""
-    entries = batch.setting.h.real[..., 0].numel() * batch.setting.kind.users
+    entries = batch.setting.h.real[..., 0].numel() * batch.setting.signature.users
     step, parts = max(1, _CHUNK // (len(candidates) * entries)), []
     for first in range(0, len(batch), step):
         part = batch.take(slice(first, first + step), candidates.device)

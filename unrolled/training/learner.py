@@ -39,7 +39,7 @@ def _faded(setting: Setting, source: np.random.Generator) -> Setting:
     rows, change = setting.rows or setting.h, 10 ** source.uniform(-2.1, -1.4)
     noise = Complex(*torch.from_numpy(source.normal(size=(2, *rows.shape))).to(rows.real))
     rows = rows * math.sqrt(1 - change) + noise * (rows.squared().mean(0) * change / 2).sqrt()
-    return replace(setting, rows=rows) if setting.rows else setting.hearing(rows)
+    return replace(setting, rows=rows) if setting.rows else setting.with_channel(rows)
 
 
 class Learner(LightningModule):
@@ -113,11 +113,11 @@ class Learner(LightningModule):
         """The state after the `layers`, and the gain after each of them."""
         states, scores = [state], []
         for layer in layers:
-            state, score = layer(setting, state, setting.kind.moves_rf)
+            state, score = layer(setting, state, setting.signature.moves_rf)
             states.append(state)
             scores.append(score)
         after = zip(states[1:], (*scores[1:], observe(setting, state).score), strict=True)
-        return state, torch.stack([_gain(biases.merit(setting, *each), scale) for each in after])
+        return state, torch.stack([_gain(biases.objective_value(setting, *each), scale) for each in after])
 
     def loss(self, batch: data.Batch, source: np.random.Generator) -> tuple[Tensor, Tensor]:
         """The loss, and the last layer's objective as a share of the best that any tried schedule reached.
@@ -133,7 +133,7 @@ class Learner(LightningModule):
             scale, best = reached.max(0)
             chosen = best * (torch.arange(len(batch), device=self.device) % 2)
             state, gains = self._gains(net.layers, setting, take_starts(starts, chosen[None]), scale)
-            *_, cut, steps = spent("instant", setting.kind, net.depth)
+            *_, cut, steps = spent("instant", setting.signature, net.depth)
             loss = explorer.loss(reached / (scale + 1e-20)) - gains[-1] - gains[cut - 1] - _EVERY_LAYER * gains.mean()
             # Where `instant` has no L-BFGS, the layers alone must follow a channel that fades.
             if not steps:
@@ -170,12 +170,12 @@ class Learner(LightningModule):
         settings, table, ranks = self.settings, self.net.scheduler.biases, self.trainer.world_size
         source = generator((settings.seed, 1), Stream.WEIGHTS)
         fresh = biases.bold(settings.recipe_candidates, source).to(self.device)
-        searched = [pool for pool in self.pools if spent("fast", pool.train.setting.kind, self.net.depth)[0] > 1]
+        searched = [pool for pool in self.pools if spent("fast", pool.train.setting.signature, self.net.depth)[0] > 1]
         total = sum(pool.source.share * pool.source.batch for pool in searched) * ranks
         for fixed in (0, 1):
             candidates, scores = torch.cat([table[fixed], fresh]), []
             candidates[0] = 0
-            for pool in (pool for pool in searched if pool.train.setting.kind.moves_rf != fixed):
+            for pool in (pool for pool in searched if pool.train.setting.signature.moves_rf != fixed):
                 # Pools with a fixed analog stage are few, and they alone choose their biases.
                 count = math.ceil(
                     settings.recipe_instances * (1 + fixed) * pool.source.share * pool.source.batch / total

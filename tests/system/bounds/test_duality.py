@@ -1,6 +1,5 @@
 """`upper_bound` is the optimum of max-min and of the least power, where these are convex."""
 
-
 import numpy as np
 import pytest
 import torch

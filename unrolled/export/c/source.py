@@ -28,7 +28,7 @@ _PARTS = (
     *("lbfgs", "units", "wide", "finish", "warm", "efforts", "budget", "search", "interface"),
 )
 _REPORT = ("unrolled_report.h", "unrolled_report.c")
-_AXES = ("RRH", "SAMPLE", "START")
+_AXES = ("RRH", "SUBCARRIER", "START")
 
 
 def _wrapped(items: Iterable[str], indent: str) -> str:

@@ -55,17 +55,17 @@ def combine(setting: Setting, state: State, noise: Tensor | float = 1.0) -> tupl
     """Both, with the streams' channels behind the MMSE combiners for `state`."""
     if setting.rows is None:
         return setting, state
-    kind, streams = setting.kind, state.streams
+    signature, streams = setting.signature, state.streams
     seen = state.analog.rf.H @ setting.rows
     channel = streams.basis @ seen
     sources = streams.sources()
-    heard = _by_user(joint_product(channel, sources), kind.users)
+    heard = _by_user(joint_product(channel, sources), signature.users)
     total = heard @ heard.H
     if not streams.cancels:
         noises = (channel * streams.noise.sqrt()[:, None]).map(lambda x: x.movedim(RRH, 0).flatten(0, 1)[:, :, None])
-        noises = _by_user(noises.H, kind.users)
+        noises = _by_user(noises.H, signature.users)
         total = total + noises @ noises.H
-    signal = _own_blocks(heard[:, : kind.users * kind.streams], kind.streams)
+    signal = _own_blocks(heard[:, : signature.users * signature.streams], signature.streams)
     combiners = _unit_columns(solve(total.plus_diagonal(noise), signal))
     analog = replace(state.analog, channel=_through(seen, combiners))
-    return setting.hearing(_through(setting.rows, combiners)), replace(state, analog=analog)
+    return setting.with_channel(_through(setting.rows, combiners)), replace(state, analog=analog)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from unrolled.network.algebra import TINY, Complex, diagonal, identity, over_samples, real_inverse, solve
+from unrolled.network.algebra import TINY, Complex, diagonal, identity, over_subcarriers, real_inverse, solve
 from unrolled.network.layer.step_sizes import RrhSteps
 from unrolled.network.state import Setting, State
 
@@ -28,7 +28,7 @@ def _soften(setting: Setting, curvature: Tensor, pull: Complex) -> Complex:
     """`(I + H diag(curvature) H^H)⁻¹ pull`: shorten the moves that users would hear as interference."""
     h = setting.h
     if setting.overlaps is None:
-        return solve(((h * curvature) @ h.H).map(over_samples).plus_diagonal(1.0), pull)
+        return solve(((h * curvature) @ h.H).map(over_subcarriers).plus_diagonal(1.0), pull)
     root = (curvature + TINY).sqrt()
     heard = solve((setting.overlaps * (root[:, None] * root)).plus_diagonal(1.0), (h.H @ pull) * root[:, None])
     return pull - h @ (heard * root[:, None])
@@ -49,15 +49,17 @@ def turn_phases(
         mu: μ `[...]`.
     """
     rf = state.analog.rf
-    metric = (sent * mu).map(over_samples)
+    metric = (sent * mu).map(over_subcarriers)
     size = diagonal(metric.real).sum(0) + TINY
     metric = metric / size
-    gradient = (setting.h @ (mixing / size)).map(over_samples) - rf @ metric
+    gradient = (setting.h @ (mixing / size)).map(over_subcarriers) - rf @ metric
 
     # Each antenna's N phases reach two real dimensions per stream, and this N × N system says how.
     columns = rf.T
     local = metric[:, :, None].dot(columns[:, None].conj() * columns)
-    damping = (over_samples(rrh.phase_damping).exp() + LEAST_PHASE_DAMPING) * identity(rf.shape[1], size)[:, :, None]
+    damping = (over_subcarriers(rrh.phase_damping).exp() + LEAST_PHASE_DAMPING) * identity(rf.shape[1], size)[
+        :, :, None
+    ]
     inverse = real_inverse(local + damping)
 
     def turn_for(pull: Complex) -> Tensor:
@@ -66,9 +68,9 @@ def turn_phases(
     # Softening only what the phases can do keeps the stationary points where they are.
     reachable = (Complex(-rf.imag, rf.real) * turn_for(gradient)) @ metric
     curvature = curvature * rrh.user_curvature.exp()
-    heard = over_samples((curvature * setting.gains).sum(0))
-    damped = over_samples(mu) + (over_samples(rrh.user_damping).exp() + LEAST_USER_DAMPING) * heard + TINY
-    length = over_samples(rrh.phase_step).exp() * (over_samples(mu) / damped)
+    heard = over_subcarriers((curvature * setting.gains).sum(0))
+    damped = over_subcarriers(mu) + (over_subcarriers(rrh.user_damping).exp() + LEAST_USER_DAMPING) * heard + TINY
+    length = over_subcarriers(rrh.phase_step).exp() * (over_subcarriers(mu) / damped)
     turn = length * turn_for(_soften(setting, curvature / damped, reachable))
-    step = rotation(turn + over_samples(rrh.phase_momentum) * state.turn)
+    step = rotation(turn + over_subcarriers(rrh.phase_momentum) * state.turn)
     return rf * step, step.imag

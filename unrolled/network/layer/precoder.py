@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unrolled.network.algebra import FAINT, RRH, Complex, diagonal, diagonal_matrix, joint_product, over_rrhs, solve
 from unrolled.network.layer.quantization import fronthaul_multiplier
-from unrolled.network.layer.receivers import Multipliers, error_cost
+from unrolled.network.layer.receivers import PowerMultipliers, error_cost
 from unrolled.network.layer.step_sizes import RrhSteps, Steps
 from unrolled.network.layer.view import View
 from unrolled.network.state import Analog, Streams
@@ -37,7 +37,7 @@ class Surrogate:
         return self.gram * mu if self.leak is None else self.gram * mu + self.leak
 
 
-def wmmse_surrogate(view: View, multipliers: Multipliers, steps: Steps) -> Surrogate:
+def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> Surrogate:
     """The surrogate, with the multipliers at which the present state would be stationary, all with learned factors."""
     setting, state, now = view.setting, view.state, view.now
     streams, terms, (user, rrh, stream) = state.streams, multipliers.terms, steps
@@ -90,7 +90,7 @@ def update_precoder(surrogate: Surrogate) -> Update:
 
 
 def balance(
-    surrogate: Surrogate, update: Update, streams: Streams, multipliers: Multipliers, rrh: RrhSteps
+    surrogate: Surrogate, update: Update, streams: Streams, multipliers: PowerMultipliers, rrh: RrhSteps
 ) -> Surrogate:
     """A step of dual ascent on μ: higher where the update asks for more power than the other RRHs' do.
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import FAINT, TINY, Complex, decorrelate, expm1, join, over_samples, whiten
+from unrolled.network.algebra import FAINT, TINY, Complex, decorrelate, expm1, join, over_subcarriers, whiten
 from unrolled.network.state import Setting, Streams
 
 MAX_STREAM_NATS = 26.0
@@ -27,7 +27,7 @@ def stream_signals(precoder: Complex) -> Tensor:
 
 def noise_within(signal: Tensor, rates: Tensor, capacity: Tensor, *, pooled: bool = False) -> Tensor:
     """The noises `[N, ...]` with which streams of power `signal` share `capacity` nats in the proportions `rates`."""
-    load = over_samples(rates.sum(0)) if pooled else rates.sum(0)
+    load = over_subcarriers(rates.sum(0)) if pooled else rates.sum(0)
     return signal / expm1((rates * (capacity * (1 - FRONTHAUL_MARGIN) / load)).clamp_max(MAX_STREAM_NATS))
 
 
@@ -88,7 +88,7 @@ def fronthaul_multiplier(
     signal = streams.precoder.squared().sum(1)
     total = signal + streams.noise + TINY
     cost, active = (streams.noise * noise_cost).sum(0), (signal / total).sum(0) + 1e-6
-    mu = cost / active if pooling is None else over_samples(cost * pooling) / (over_samples(active) * pooling)
+    mu = cost / active if pooling is None else over_subcarriers(cost * pooling) / (over_subcarriers(active) * pooling)
     return mu / (total + least_share * total.sum(0))
 
 

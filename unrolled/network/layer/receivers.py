@@ -37,13 +37,13 @@ def wmmse_terms(view: View) -> Terms:
     by_amplitude = (receiver * setting.weights)[:, None] * own - now.amplitudes * (curvature[:, None] * (1 - own))
     by_precoder = now.channel @ by_amplitude
     slope = by_precoder.dot(view.state.streams.sources()).sum((0, 1)) - (curvature * now.distortion).sum(0)
-    energy, radiation, load = view.price * setting.cost / now.noise, None, view.load
-    if load is not None:
-        by_load = curvature.sum(0) * now.noise - over_rrhs(energy * view.state.streams.power)
-        by_load = setting.pooled(by_load * view.share) / view.share
+    energy, radiation, power_ratio = view.price * setting.cost / now.noise, None, view.power_ratio
+    if power_ratio is not None:
+        by_ratio = curvature.sum(0) * now.noise - over_rrhs(energy * view.state.streams.power)
+        by_ratio = setting.pooled(by_ratio * view.share) / view.share
         energy, radiation = (
-            energy + by_load * load.by_power,
-            None if load.by_antenna is None else by_load * load.by_antenna,
+            energy + by_ratio * power_ratio.by_power,
+            None if power_ratio.by_antenna is None else by_ratio * power_ratio.by_antenna,
         )
     strength = setting.weights.clamp_min(TINY).sqrt() * weight.sqrt()
     return Terms(receiver, strength, curvature, by_amplitude, by_precoder, slope, energy, radiation)
@@ -55,7 +55,7 @@ def error_cost(setting: Setting, curvature: Tensor) -> Complex | None:
 
 
 @dataclass(frozen=True)
-class Multipliers:
+class PowerMultipliers:
     """What the multiplier of each RRH's power limit is estimated from `[...]`, per unit of the power's logarithm."""
 
     terms: Terms
@@ -69,12 +69,12 @@ class Multipliers:
         return torch.maximum(self.power, self.energy)
 
 
-def multipliers_at(view: View) -> Multipliers:
+def multipliers_at(view: View) -> PowerMultipliers:
     """The power multipliers that the WMMSE terms imply."""
     now, streams = view.now, view.state.streams
     terms, precoder = wmmse_terms(view), streams.precoder[:, : now.channel.shape[1]]
     share, sent = (now.channel.conj() * precoder).sum(0).squared() + FAINT, precoder.squared()
-    return Multipliers(
+    return PowerMultipliers(
         terms=terms,
         power=(terms.curvature * share / over_rrhs(share)).sum(0) * now.noise + FAINT,
         energy=terms.energy.relu() * streams.power,

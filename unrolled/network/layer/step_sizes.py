@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.network.algebra import FAINT, TINY, over_rrhs
-from unrolled.network.layer.receivers import Multipliers
+from unrolled.network.layer.receivers import PowerMultipliers
 from unrolled.network.layer.view import View
 from unrolled.network.perceptron import Output, Perceptron, squash, stacked, trend
 
@@ -94,11 +94,11 @@ def untrained_steps(like: Tensor) -> Steps:
     return Steps(*(each.gives(*(like.new_tensor(o.untrained) for o in each.outputs.values())) for each in PERCEPTRONS))
 
 
-def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf: bool) -> Steps:
+def step_sizes(module: nn.Module, view: View, multipliers: PowerMultipliers, move_rf: bool) -> Steps:
     """What a `StepSizes` makes of the current point."""
     setting, state, now = view.setting, view.state, view.now
     streams, curvature, slope = state.streams, multipliers.terms.curvature, multipliers.terms.slope
-    chains, users, rrhs, samples = streams.precoder.shape[:4]
+    chains, users, rrhs, subcarriers = streams.precoder.shape[:4]
     signal = streams.precoder.squared().sum(1) + TINY
     carried = (signal / streams.noise + 1).log()
     load = carried.sum(0) + 1e-6
@@ -106,8 +106,8 @@ def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf:
     noise_limited = squash(multipliers.power, 0.3)
     mean_rate = (now.rates * now.rates).sum(0) / (now.rates.sum(0) + 1e-6)
     coupled = squash(multipliers.coupling)
-    one, kind, weighted = torch.ones_like(setting.capacity), setting.kind, setting.weights * now.rates
-    kinds = one[:1] * float(kind.user_antennas > 1), one[:1] * float(kind.fair)
+    one, signature, weighted = torch.ones_like(setting.capacity), setting.signature, setting.weights * now.rates
+    kinds = one[:1] * float(signature.user_antennas > 1), one[:1] * float(signature.fair)
 
     user = [
         squash(now.rates, 2.0),
@@ -119,8 +119,8 @@ def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf:
         squash(curvature, curvature.mean(0) + FAINT),
         squash(setting.weights, view.sum_rate / (now.rates.sum(0) + 1e-6) + 1e-6),
         *kinds,
-        one[:1] * float(kind.max_min),
-        squash(weighted, weighted.mean(0) + 1e-6) * float(kind.max_min),
+        one[:1] * float(signature.max_min),
+        squash(weighted, weighted.mean(0) + 1e-6) * float(signature.max_min),
     ]
     rrh = [
         squash(setting.capacity, 4.0),
@@ -138,7 +138,7 @@ def step_sizes(module: nn.Module, view: View, multipliers: Multipliers, move_rf:
         one / chains,
         one * (users / (users + rrhs * chains)),
         one * float(move_rf),
-        one * float(move_rf and samples > 1),
+        one * float(move_rf and subcarriers > 1),
         *kinds,
     ]
     stream = [

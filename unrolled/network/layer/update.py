@@ -10,7 +10,7 @@ from unrolled.network.algebra import RRH, TINY, over_rrhs
 from unrolled.network.layer.phases import turn_phases
 from unrolled.network.layer.precoder import Surrogate, Update, balance, follow_analog, update_precoder, wmmse_surrogate
 from unrolled.network.layer.quantization import requantize, with_power
-from unrolled.network.layer.receivers import Multipliers, multipliers_at
+from unrolled.network.layer.receivers import PowerMultipliers, multipliers_at
 from unrolled.network.layer.step_sizes import RrhSteps, Steps, StepSizes, step_sizes
 from unrolled.network.layer.view import LAYER_SHARPNESS, View, observe
 from unrolled.network.state import Analog, Setting, State, Streams
@@ -46,7 +46,7 @@ class Layer(nn.Module):
         if move_rf:
             surrogate = follow_analog(surrogate, state.streams, state.analog)
         update = update_precoder(surrogate)
-        if setting.kind.fair:
+        if setting.signature.fair:
             update = pace(view, surrogate, update)
         streams = move_digital(setting, state, surrogate, update, multipliers, steps)
         streams = move_power(streams, state.streams.power, multipliers, steps.rrh)
@@ -69,19 +69,19 @@ def pace(view: View, surrogate: Surrogate, update: Update) -> Update:
     """
     before = (surrogate.scale.squared() + TINY).log() + (view.now.signal.squared() + TINY).log()
     after = ((surrogate.channel.conj() * update.precoder).sum(0).map(over_rrhs).squared() + 1e-37).log()
-    stiffness = 1 + 2 * LAYER_SHARPNESS * (view.setting.kind.max_min or view.setting.kind.min_rates)
+    stiffness = 1 + 2 * LAYER_SHARPNESS * (view.setting.signature.max_min or view.setting.signature.min_rates)
     change = (after - before) / (1 + stiffness * (-view.now.rates).exp())
     change = change * (1 + change * change / MOST_PACE**2).rsqrt()
     return update._replace(precoder=update.precoder * ((change - (after - before)) / 2).clamp(*PACE_RANGE).exp())
 
 
-def _trust(multipliers: Multipliers, rrh: RrhSteps) -> Tensor:
+def _trust(multipliers: PowerMultipliers, rrh: RrhSteps) -> Tensor:
     """Where streams cancel each other's interference, anything that one does alone must be small."""
     return 1 / (1 + rrh.caution.exp() * multipliers.coupling)
 
 
 def move_digital(
-    setting: Setting, state: State, surrogate: Surrogate, update: Update, multipliers: Multipliers, steps: Steps
+    setting: Setting, state: State, surrogate: Surrogate, update: Update, multipliers: PowerMultipliers, steps: Steps
 ) -> Streams:
     """Step to the updated precoder and beyond, and quantize it anew. The power may then exceed its limit."""
     streams, rrh, trust = state.streams, steps.rrh, _trust(multipliers, steps.rrh)
@@ -93,7 +93,7 @@ def move_digital(
     return requantize(setting, streams, cost, state.analog.gram)
 
 
-def move_power(streams: Streams, before: Tensor, multipliers: Multipliers, rrh: RrhSteps) -> Streams:
+def move_power(streams: Streams, before: Tensor, multipliers: PowerMultipliers, rrh: RrhSteps) -> Streams:
     """Set each RRH's power, at most its limit, from the one that `streams` happen to have and the one `before`."""
     level, trust, energy = streams.power.log(), _trust(multipliers, rrh), over_rrhs(multipliers.energy)
     level = level + trust * (rrh.power_step * (level - before.log()).clamp(*POWER_TREND_RANGE) + rrh.power_push)

@@ -7,8 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, TINY, Complex, diagonal, identity, joint_product, over_rrhs
-from unrolled.network.constraints import Load, Priorities, Smoothing, backoff, first_priorities, least_noise, load_of
+from unrolled.network.algebra import SUBCARRIER, TINY, Complex, diagonal, identity, joint_product, over_rrhs
+from unrolled.network.constraints import (
+    PowerRatio,
+    Smoothing,
+    SmoothingMultipliers,
+    backoff,
+    first_multipliers,
+    least_noise,
+    worst_power_ratio,
+)
 from unrolled.network.layer.combiners import combine
 from unrolled.network.objectives import Objective, objective
 from unrolled.network.state import Setting, State
@@ -42,7 +50,7 @@ def own_columns(amplitudes: Complex) -> Tensor:
 
 
 def _consumption(setting: Setting, power: Tensor) -> Tensor:
-    return over_rrhs(setting.cost * power) + (0 if setting.kind.min_power else 1)
+    return over_rrhs(setting.cost * power) + (0 if setting.signature.min_power else 1)
 
 
 def receive(setting: Setting, state: State, noise: Tensor | float = 1.0) -> Reception:
@@ -72,7 +80,7 @@ class View:
     setting: Setting
     state: State
     now: Reception
-    load: Load | None
+    power_ratio: PowerRatio | None
     objective: Objective  # at the smoothed load
     sum_rate: Tensor  # of each sample [...]
     share: Tensor  # the derivative of `smoothed` in that [...]
@@ -86,47 +94,55 @@ class View:
         return self.objective.smoothed[0, 0]
 
     @property
-    def shares(self) -> Priorities:
+    def shares(self) -> SmoothingMultipliers:
         """Each term's part in the derivative of its smoothed maximum."""
-        peaks = self.objective.users, self.objective.floors, None if self.load is None else self.load.peak
-        return Priorities(*(None if peak is None else peak.shares for peak in peaks))
+        maxima = (
+            self.objective.users,
+            self.objective.min_rates,
+            None if self.power_ratio is None else self.power_ratio.maximum,
+        )
+        return SmoothingMultipliers(*(None if maximum is None else maximum.shares for maximum in maxima))
 
 
 def _scored(
-    setting: Setting, power: Tensor, now: Reception, load: Load | None, priorities: Priorities
+    setting: Setting, power: Tensor, now: Reception, power_ratio: PowerRatio | None, multipliers: SmoothingMultipliers
 ) -> tuple[Tensor, Tensor]:
     """The true objective, and the noise at which it holds: the true load, or more where less power will do."""
-    signal, kind = now.signal.squared(), setting.kind
-    if kind.min_power:
-        noise = least_noise(setting, power, load)
+    signal, signature = now.signal.squared(), setting.signature
+    if signature.min_power:
+        noise = least_noise(setting, power, power_ratio)
         noise = noise * backoff(setting, signal, now.crosstalk, noise)
     else:
-        assert load is not None
-        noise = load.peak.value.exp()
+        assert power_ratio is not None
+        noise = power_ratio.maximum.value.exp()
     rates = (signal / (now.crosstalk + noise)).log1p()
-    return objective(setting, rates, _consumption(setting, power / noise), priorities, 1.0).value, noise
+    return objective(setting, rates, _consumption(setting, power / noise), multipliers, 1.0).value, noise
 
 
 def observe(setting: Setting, state: State, smoothing: Smoothing = _LAYER_SMOOTHING) -> View:
     """Combine, receive and weigh."""
-    priorities = smoothing.priorities or first_priorities(setting, state, smoothing.sharpness)
-    load = load_of(setting, state, priorities.loads, smoothing.sharpness)
-    noise = 1.0 if load is None else load.peak.smoothed.exp()
+    multipliers = smoothing.multipliers or first_multipliers(setting, state, smoothing.sharpness)
+    power_ratio = worst_power_ratio(setting, state, multipliers.power_limits, smoothing.sharpness)
+    noise = 1.0 if power_ratio is None else power_ratio.maximum.smoothed.exp()
     setting, state = combine(setting, state, noise)
     now = receive(setting, state, noise)
-    found = objective(setting, now.rates, now.consumption, priorities, smoothing.sharpness)
+    found = objective(setting, now.rates, now.consumption, multipliers, smoothing.sharpness)
     score, excess = found.value, None
-    if setting.kind.settles:
-        score, excess = _scored(setting, state.streams.power, now, load, priorities)
+    if setting.signature.is_rescaled:
+        score, excess = _scored(setting, state.streams.power, now, power_ratio, multipliers)
     share = 1 / now.consumption
-    if setting.kind.fair:
+    if setting.signature.fair:
         share = found.slopes.mean(0) + TINY
         setting = replace(setting, weights=found.slopes / share)
-    sum_rate, price, share = (setting.weights * now.rates).sum(0), found.price / share, share / setting.h.shape[SAMPLE]
-    return View(setting, state, now, load, found, sum_rate, share, price, score[0, 0], excess)
+    sum_rate, price, share = (
+        (setting.weights * now.rates).sum(0),
+        found.price / share,
+        share / setting.h.shape[SUBCARRIER],
+    )
+    return View(setting, state, now, power_ratio, found, sum_rate, share, price, score[0, 0], excess)
 
 
-def settled(setting: Setting, state: State) -> State:
+def rescaled(setting: Setting, state: State) -> State:
     """`state` at the power for which its score holds."""
-    excess = observe(setting, state, UNSMOOTHED).excess if setting.kind.settles else None
+    excess = observe(setting, state, UNSMOOTHED).excess if setting.signature.is_rescaled else None
     return state if excess is None else replace(state, streams=state.streams.scaled(1 / excess))

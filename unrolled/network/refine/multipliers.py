@@ -10,8 +10,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unrolled.network.constraints import FIRST_SHARPNESS, Priorities, Smoothing, first_priorities, renewed
-from unrolled.network.layer.view import UNSMOOTHED, observe, settled
+from unrolled.network.constraints import FIRST_SHARPNESS, Smoothing, SmoothingMultipliers, first_multipliers, renewed
+from unrolled.network.layer.view import UNSMOOTHED, observe, rescaled
 from unrolled.network.loop import Loop
 from unrolled.network.refine import parametrisation
 from unrolled.network.refine.lbfgs import Evaluation, Iterate, ascend
@@ -29,7 +29,7 @@ class _Progress:
     iterate: Iterate  # on the smoothed objective
     reached: Tensor  # the best objective of any point tried [P, B]
     score: Tensor  # the better of that and the objective before the first step [P, B]
-    shares: Priorities  # at the iterate's point
+    shares: SmoothingMultipliers  # at the iterate's point
     kept: Point | None  # with the best true objective, if that is not the iterate's
 
 
@@ -46,7 +46,7 @@ def _step(index: Tensor, last: _Progress, fixed: _Fixed, *, move_rf: bool) -> _P
 
     def smoothed(point: Point, step: Tensor) -> Evaluation:
         found = parametrisation.try_point(fixed.setting, fixed.state, point, step, fixed.smoothing, move_rf)
-        return Evaluation(found.point, found.height, found.gradient, (found.score, found.shares))
+        return Evaluation(found.point, found.smoothed, found.gradient, (found.score, found.shares))
 
     iterate, trial = ascend(last.iterate, smoothed, fixed.metric)
     score, shares = trial.extra
@@ -70,15 +70,21 @@ class _Round:
 
 
 def _round(
-    _: Tensor | None, last: _Round, fixed: tuple[Setting, Priorities], *, steps: int, move_rf: bool, loop: Loop
+    _: Tensor | None,
+    last: _Round,
+    fixed: tuple[Setting, SmoothingMultipliers],
+    *,
+    steps: int,
+    move_rf: bool,
+    loop: Loop,
 ) -> _Round:
     (setting, first), smoothing = fixed, last.smoothing
-    state = settled(setting, last.state) if setting.kind.min_power else last.state
+    state = rescaled(setting, last.state) if setting.signature.min_power else last.state
     view = observe(setting, state, smoothing)
     start, one = Point.of(view), torch.ones_like(view.score)
-    metric, kept = parametrisation.metric(view, start, move_rf), start if setting.kind.smooths else None
-    best = last.best if setting.kind.settles else last.best.or_else(Candidates(state, view.score))
-    scale = one * (FIRST_SHARP_SCALE / smoothing.sharpness if setting.kind.smooths else FIRST_SCALE)
+    metric, kept = parametrisation.metric(view, start, move_rf), start if setting.signature.has_smooth_maximum else None
+    best = last.best if setting.signature.is_rescaled else last.best.or_else(Candidates(state, view.score))
+    scale = one * (FIRST_SHARP_SCALE / smoothing.sharpness if setting.signature.has_smooth_maximum else FIRST_SCALE)
     progress = _Progress(Iterate.at(start, metric, scale), -one, best.score, view.shares, kept)
     progress = loop(partial(_step, move_rf=move_rf), steps, progress, _Fixed(setting, state, metric, smoothing))
 
@@ -92,15 +98,15 @@ def _round(
     reached = progress.reached + 0 * record.streams.power.sum((0, 1))  # not a number if the design is none
     sharpness = (2 * one * smoothing.sharpness).clamp_max(MOST_SHARPNESS)
     best = Candidates(record, reached).or_else(best)
-    priorities = renewed(smoothing.priorities or first, progress.shares, first, best.score < 0)
-    return _Round(highest, Smoothing(sharpness, priorities), best)
+    multipliers = renewed(smoothing.multipliers or first, progress.shares, first, best.score < 0)
+    return _Round(highest, Smoothing(sharpness, multipliers), best)
 
 
 def refine(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
     """Each start after `steps` evaluations, of which a round's first is at its own point. None gets worse."""
-    one, priorities = torch.ones_like(state.rates[0, 0, 0]), first_priorities(setting, state, FIRST_SHARPNESS)
-    score = observe(setting, state, UNSMOOTHED).score if setting.kind.settles else -one
-    first = _Round(state, Smoothing(one * FIRST_SHARPNESS, priorities), Candidates(state, score))
-    rounds = max(1, steps // ROUND_STEPS * setting.kind.smooths)
-    climb, fixed = partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop), (setting, priorities)
+    one, multipliers = torch.ones_like(state.rates[0, 0, 0]), first_multipliers(setting, state, FIRST_SHARPNESS)
+    score = observe(setting, state, UNSMOOTHED).score if setting.signature.is_rescaled else -one
+    first = _Round(state, Smoothing(one * FIRST_SHARPNESS, multipliers), Candidates(state, score))
+    rounds = max(1, steps // ROUND_STEPS * setting.signature.has_smooth_maximum)
+    climb, fixed = partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop), (setting, multipliers)
     return (climb(None, first, fixed) if rounds == 1 else loop(climb, rounds, first, fixed)).best

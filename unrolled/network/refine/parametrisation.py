@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SAMPLE, TINY, Complex, diagonal, repeated
-from unrolled.network.constraints import Priorities, Smoothing
+from unrolled.network.algebra import SUBCARRIER, TINY, Complex, diagonal, repeated
+from unrolled.network.constraints import Smoothing, SmoothingMultipliers
 from unrolled.network.layer.phases import rotation
 from unrolled.network.layer.quantization import (
     MAX_STREAM_NATS,
@@ -59,7 +59,7 @@ class Point:
 def _vector(basis: Complex, precoder: Complex, slack: Tensor, phases: Tensor | None) -> Tensor:
     """One value for each real variable, `[n, P, B]`."""
     parts = [basis.real, basis.imag, precoder.real, precoder.imag, slack, phases]
-    return torch.cat([part.flatten(0, SAMPLE) for part in parts if part is not None])
+    return torch.cat([part.flatten(0, SUBCARRIER) for part in parts if part is not None])
 
 
 def moved(setting: Setting, point: Point, step: Tensor, move_rf: bool) -> Point:
@@ -96,7 +96,7 @@ def realise(setting: Setting, point: Point, order: Tensor | None, steps: int = N
         change = (capacity - setting.pooled(ratio.log1p().sum(0))) / setting.pooled((ratio / (1 + ratio)).sum(0))
         level = level * change.clamp(*NEWTON_RANGE).exp()
     rates = (signal * level).log1p()
-    noise = noise_within(signal, rates, capacity, pooled=setting.kind.pooled)
+    noise = noise_within(signal, rates, capacity, pooled=setting.signature.pooled)
     streams = Streams(point.basis, point.precoder, point.precoder, noise, point.slack, order)
     used = used_power(streams, point.analog.gram)
     scale = setting.pooled(used + point.slack * point.slack).rsqrt()
@@ -118,8 +118,8 @@ def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor
     """
     setting, now, share = view.setting, view.now, view.share
     streams, analog, terms = view.state.streams, view.state.analog, wmmse_terms(view)
-    gain, pooling = terms.slope - terms.energy * streams.power, share if setting.kind.pooled else None
-    radiated = None if view.load is None else view.load.radiated
+    gain, pooling = terms.slope - terms.energy * streams.power, share if setting.signature.pooled else None
+    radiated = None if view.power_ratio is None else view.power_ratio.radiated
     if terms.radiation is not None and radiated is not None:
         gain = gain - (terms.radiation * radiated).sum(0)
     gain = gain if pooling is None else setting.pooled(gain * share) / share
@@ -141,8 +141,8 @@ def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor
     if move_rf:
         covariance = streams.basis.H @ sent @ streams.basis * share
         heard = setting.h @ (by_channel.H @ streams.basis * share)
-        heard = (heard if radiating is None else heard - radiating @ covariance).sum(SAMPLE, keepdim=True)
-        by_phases = analog.rf.cross(heard - analog.rf @ (covariance * mu).sum(SAMPLE, keepdim=True))
+        heard = (heard if radiating is None else heard - radiating @ covariance).sum(SUBCARRIER, keepdim=True)
+        by_phases = analog.rf.cross(heard - analog.rf @ (covariance * mu).sum(SUBCARRIER, keepdim=True))
     by_slack = -point.slack * found.scale * found.scale * gain
     return _vector(by_basis * (found.scale * share), by_precoder * share, by_slack * share, by_phases)
 
@@ -153,9 +153,9 @@ class Trial:
 
     point: Point
     score: Tensor
-    height: Tensor
+    smoothed: Tensor
     gradient: Tensor
-    shares: Priorities  # each limit's part in the gradient
+    shares: SmoothingMultipliers  # each limit's part in the gradient
 
 
 def try_point(setting: Setting, state: State, point: Point, step: Tensor, smoothing: Smoothing, move_rf: bool) -> Trial:
@@ -205,7 +205,7 @@ def metric(view: View, point: Point, move_rf: bool) -> Tensor:
     if move_rf:
         sent = floored(diagonal(streams.covariance().real))
         phases = 1 / (
-            ((mu + HEARD_SHARE * heard(setting.h))[:, None] * (sent * share)).sum(SAMPLE, keepdim=True) + TINY
+            ((mu + HEARD_SHARE * heard(setting.h))[:, None] * (sent * share)).sum(SUBCARRIER, keepdim=True) + TINY
         )
     movable = _may_cancel(streams) if streams.cancels else torch.ones_like(point.precoder.real[0])
     return _vector(inverse(basis), setting.served(inverse(precoder[:, None]) * movable), inverse(slack).real, phases)

@@ -12,7 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import TINY, Complex, diagonal, join, over_samples, solve, whiten
+from unrolled.network.algebra import TINY, Complex, diagonal, join, over_subcarriers, solve, whiten
 from unrolled.network.layer.combiners import combine
 from unrolled.network.layer.quantization import used_power, with_power
 from unrolled.network.layer.receivers import multipliers_at
@@ -54,7 +54,7 @@ def _move_phase(index: Tensor, column: _Column, fixed: tuple[Complex, Tensor], *
     def added(sums: Complex) -> Tensor:
         powers = sums.squared()
         cost = (own + powers[chains:-chains].sum(0) - powers[-chains:].sum(0)).relu() + GRID_DAMPING * rows.shape[0]
-        return over_samples(powers[:chains].sum(0) / cost)
+        return over_subcarriers(powers[:chains].sum(0) / cost)
 
     row, phase = map_tensors(lambda x: x.index_select(0, index)[0], (rows, column.phases))
     here = (torch.arange(rows.shape[0], device=index.device) == index).to(own.dtype)[:, None, None, None, None]
@@ -82,7 +82,7 @@ def _sweep_column(index: Tensor, rf: Complex, fixed: tuple[Complex, Complex], *,
 
 def round_phases(setting: Setting, state: State, loop: Loop) -> State:
     """Each start with its phases on their grid, and with the precoder that sends most nearly what it did."""
-    view, bits = observe(setting, state), setting.kind.phase_bits
+    view, bits = observe(setting, state), setting.signature.phase_bits
     assert bits
     multipliers, old, streams = multipliers_at(view), state.analog.rf, state.streams
     terms, h, precoder = multipliers.terms, view.setting.h, streams.precoder

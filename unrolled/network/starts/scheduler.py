@@ -11,10 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrolled.network.algebra import RRH, SAMPLE, TINY, Complex, diagonal, diagonal_matrix, identity, join, over_rrhs
+from unrolled.network.algebra import (
+    RRH,
+    SUBCARRIER,
+    TINY,
+    Complex,
+    diagonal,
+    diagonal_matrix,
+    identity,
+    join,
+    over_rrhs,
+)
 from unrolled.network.perceptron import squash
 from unrolled.network.signature import Signature
-from unrolled.network.starts.scores import SCORES, SHARES, Board, Prospects, score_choices
+from unrolled.network.starts.scores import SCORES, SHARES, PartialSchedule, Prospects, score_choices
 from unrolled.network.state import Setting, map_tensors
 
 FEW_RRHS, CROWDED_RRHS = 4, 16
@@ -96,9 +106,9 @@ class Scheduler(nn.Module):
     def learned(self) -> Scalars:
         return Scalars(*self.scalars.clamp(*START_RANGE).unbind())
 
-    def rows(self, kind: Signature, starts: int) -> Tensor:
+    def rows(self, signature: Signature, starts: int) -> Tensor:
         """The biases `[starts, BIASES]`. Once all are used, they come again, ever stronger."""
-        own = self.biases[int(not kind.moves_rf)]
+        own = self.biases[int(not signature.moves_rf)]
         return torch.cat([own * (1 + lap) for lap in range(math.ceil(starts / BIASED_STARTS))])[:starts]
 
 
@@ -173,62 +183,66 @@ def _fill_slots(
 ) -> Schedule:
     """Give each slot to the user who would gain most, once those before are nulled; it idles if that loses rate."""
     users, rrhs = cluster.overlaps.shape[1:3]
-    kind, chains, learned = setting.kind, setting.kind.rf_chains, scheduler.learned
-    reuse, eagerness = biases.reuse + FAIR_BIAS * kind.fair, cluster.streams + FAIR_BIAS * kind.fair
+    signature, chains, learned = setting.signature, setting.signature.rf_chains, scheduler.learned
+    reuse, eagerness = biases.reuse + FAIR_BIAS * signature.fair, cluster.streams + FAIR_BIAS * signature.fair
     gains = diagonal(cluster.overlaps.real)
     relative = (learned.gain_ridge + biases.ridge).clamp_max(MAX_GAIN_RIDGE).exp() + LEAST_RELATIVE_RIDGE
     ridge = learned.noise_ridge.exp() + relative * gains
     zero = torch.zeros_like(ridge)
     rows = join([cluster.overlaps.map(lambda part: part + zero), diagonal_matrix(zero + 1)], 0)
-    board = Board(rows, over_rrhs(zero), zero, zero[0], zero[0], zero[0])
-    penalties = identity(users, gains) * reuse + _twins(cluster.overlaps) * (TWIN_PENALTY * (not kind.fair))
+    so_far = PartialSchedule(rows, over_rrhs(zero), zero, zero[0], zero[0], zero[0])
+    penalties = identity(users, gains) * reuse + _twins(cluster.overlaps) * (TWIN_PENALTY * (not signature.fair))
     picks, active, snrs, weights = (list[Tensor]() for _ in range(4))
     for slot in range(chains):
-        board, streams = replace(board, waiting=zero[0] + cluster.present), board.count + 1
+        so_far, streams = replace(so_far, waiting=zero[0] + cluster.present), so_far.count + 1
         pick, on, snr, kept = zero, zero[0], zero[0], zero[0]
         if slot:
             kept = (torch.stack(weights) * _lone_stream(torch.stack(snrs), cluster.capacity, streams)[0]).sum(0)
-        constants = (chains - 1 - slot) / chains, users / (users + kind.rrhs * chains), float(given)
+        constants = (chains - 1 - slot) / chains, users / (users + signature.rrhs * chains), float(given)
         context = [squash(cluster.capacity, 4.0), squash(cluster.cost), *(zero[0] + each for each in constants)]
-        context += [cluster.streams / (1 + cluster.streams.abs()), zero[0] + kind.crowding, zero[0] + float(kind.fair)]
+        context += [
+            cluster.streams / (1 + cluster.streams.abs()),
+            zero[0] + signature.crowding,
+            zero[0] + float(signature.fair),
+        ]
         for _ in range(rrhs):
-            residual = diagonal(board.rows.real[:users]).detach().clamp_min(0) + 1e-6 * gains + TINY
+            residual = diagonal(so_far.rows.real[:users]).detach().clamp_min(0) + 1e-6 * gains + TINY
             if cluster.serving is not None:
                 residual = residual * cluster.serving + TINY
             rate, noisy = _lone_stream(residual, cluster.capacity, streams)
             rate = setting.weights * rate
             prospects = Prospects(residual, noisy, rate, rate + kept)
-            scores = score_choices(scheduler.scores, board, prospects, gains, ridge, context)
-            merit = (rate + 1e-30).log() + biases.greed * residual.log() + cluster.pairs
-            merit = merit - (penalties * board.served).sum(1)
+            scores = score_choices(scheduler.scores, so_far, prospects, gains, ridge, context)
+            rate_gain = (rate + 1e-30).log() + biases.greed * residual.log() + cluster.pairs
+            rate_gain = rate_gain - (penalties * so_far.served).sum(1)
             allowed = 1 if cluster.serving is None else cluster.serving
-            chosen = chooser.pick(merit + scores.merit - 1e4 * (1 - board.waiting) - BARRED * (1 - allowed))
-            chosen = chosen * board.waiting
+            chosen = chooser.pick(rate_gain + scores.merit - 1e4 * (1 - so_far.waiting) - BARRED * (1 - allowed))
+            chosen = chosen * so_far.waiting
             here, total = chosen.sum(0), (chosen * prospects.total).sum(0)
             taken = (chosen * allowed).sum(0) * (1 if cluster.chains is None else cluster.chains[slot])
             if slot:
-                growth = (total + 1e-30).log() - (board.utility + 1e-30).log()
+                growth = (total + 1e-30).log() - (so_far.utility + 1e-30).log()
                 taken = chooser.accept(growth + eagerness + (chosen * scores.stream).sum(0), taken)
             pick, on, snr = pick + chosen, on + taken, snr + (chosen * residual).sum(0)
             user = over_rrhs(chosen * taken)
-            board = Board(
-                rows=null(board.rows, user, ridge),
-                served=board.served + user,
-                stakes=board.stakes + chosen * taken * residual * noisy * squash(rate),
-                count=board.count + taken,
-                utility=board.utility + taken * (total - board.utility),
-                waiting=board.waiting - here,
+            so_far = PartialSchedule(
+                rows=null(so_far.rows, user, ridge),
+                served=so_far.served + user,
+                sensitivity=so_far.sensitivity + chosen * taken * residual * noisy * squash(rate),
+                count=so_far.count + taken,
+                utility=so_far.utility + taken * (total - so_far.utility),
+                waiting=so_far.waiting - here,
             )
         picks.append(pick)
         active.append(on)
         snrs.append(snr)
         weights.append((pick * setting.weights).sum(0) * on)
-    return Schedule(torch.stack(picks), torch.stack(active), board.served + zero, board.rows[users:])
+    return Schedule(torch.stack(picks), torch.stack(active), so_far.served + zero, so_far.rows[users:])
 
 
-def cluster_count(kind: Signature) -> int:
+def cluster_count(signature: Signature) -> int:
     """Into how many clusters the RRHs are split. Who serves whom matters most where there are more users than RRHs."""
-    return math.ceil(kind.rrhs / (FEW_RRHS + int(CROWDED_RRHS * kind.crowding)))
+    return math.ceil(signature.rrhs / (FEW_RRHS + int(CROWDED_RRHS * signature.crowding)))
 
 
 def schedule(
@@ -238,25 +252,25 @@ def schedule(
 
     With G clusters, RRH r belongs to cluster r mod G, and each cluster is scheduled as if it were a sample.
     """
-    users, _, rrhs, samples = overlaps.shape[:4]
+    users, _, rrhs, subcarriers = overlaps.shape[:4]
     pairs, present = biases.pairs, torch.ones_like(setting.capacity)
-    if setting.kind.fair and samples > 1:
-        user, sample = (torch.arange(count, device=present.device) for count in (users, samples))
-        pairs = pairs + SAMPLE_BIAS * (user[:, None] == sample % users).to(pairs.dtype)[:, None, :, None, None]
+    if setting.signature.fair and subcarriers > 1:
+        user, subcarrier = (torch.arange(count, device=present.device) for count in (users, subcarriers))
+        pairs = pairs + SAMPLE_BIAS * (user[:, None] == subcarrier % users).to(pairs.dtype)[:, None, :, None, None]
     overlaps = overlaps * start_power(setting, scheduler.learned)
     chains = None if setting.mask is None else setting.mask.amax(0)
     whole = _Cluster(overlaps, setting.capacity, setting.cost, present, pairs, biases.streams, setting.serving, chains)
-    clusters = cluster_count(setting.kind)
+    clusters = cluster_count(setting.signature)
     if clusters == 1:
         return _fill_slots(setting, whole, biases, scheduler, chooser, given)
     size = math.ceil(rrhs / clusters)
 
     def folded(value: Tensor) -> Tensor:
         value = torch.cat([value, torch.zeros_like(value[..., : size * clusters - rrhs, :, :, :])], RRH)
-        value = value.expand(*value.shape[:SAMPLE], samples, -1, -1)
-        return value.reshape(*value.shape[:RRH], size, clusters * samples, *value.shape[-2:])
+        value = value.expand(*value.shape[:SUBCARRIER], subcarriers, -1, -1)
+        return value.reshape(*value.shape[:RRH], size, clusters * subcarriers, *value.shape[-2:])
 
     def unfolded(value: Tensor) -> Tensor:
-        return value.reshape(*value.shape[:RRH], size * clusters, samples, *value.shape[-2:])[..., :rrhs, :, :, :]
+        return value.reshape(*value.shape[:RRH], size * clusters, subcarriers, *value.shape[-2:])[..., :rrhs, :, :, :]
 
     return map_tensors(unfolded, _fill_slots(setting, map_tensors(folded, whole), biases, scheduler, chooser, given))

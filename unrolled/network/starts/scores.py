@@ -35,12 +35,12 @@ class Prospects:
 
 
 @dataclass(frozen=True)
-class Board:
+class PartialSchedule:
     """How far a cluster's schedule has got."""
 
     rows: Complex  # the overlaps with the scheduled users nulled, above the nulling matrix [2K, K, ...]
     served: Tensor  # each user's streams in the whole cluster [K, ...]
-    stakes: Tensor  # the rate that an RRH's streams to a user lose for each unit of 1 / SNR [K, ...]
+    sensitivity: Tensor  # the rate that an RRH's streams to a user lose for each unit of 1 / SNR [K, ...]
     count: Tensor  # of each RRH's streams [...]
     utility: Tensor  # their weighted rates [...]
     waiting: Tensor  # 1 where an RRH has yet to fill the present slot [...]
@@ -61,7 +61,12 @@ SCORES, SHARES = Perceptron("scores", 24, 12, Scores), Perceptron("shares", 10, 
 
 
 def score_choices(
-    module: nn.Module, board: Board, prospects: Prospects, gains: Tensor, ridge: Tensor, context: list[Tensor]
+    module: nn.Module,
+    so_far: PartialSchedule,
+    prospects: Prospects,
+    gains: Tensor,
+    ridge: Tensor,
+    context: list[Tensor],
 ) -> Scores:
     """What `module` adds to the greedy merits in one turn.
 
@@ -72,12 +77,12 @@ def score_choices(
     """
     users, others = len(gains), max(1, gains.shape[RRH] - 1)
     snr, inverse = prospects.snr, 1 / (prospects.snr + ridge)
-    fresh = 1 / (1 + board.served)
+    fresh = 1 / (1 + so_far.served)
     claim = snr * (prospects.rate * fresh)
     claim = claim / (claim.sum(0) + TINY)
-    powers = board.rows.squared()
+    powers = so_far.rows.squared()
     apart = 1 - identity(users, snr)
-    harm = (powers[users:] * apart * board.stakes[:, None]).sum(0) * inverse
+    harm = (powers[users:] * apart * so_far.sensitivity[:, None]).sum(0) * inverse
     crowding = (powers[:users] * apart * (claim * inverse)[:, None]).sum(0) * inverse
     features = [
         prospects.noisy,
@@ -90,11 +95,11 @@ def score_choices(
         squash((over_rrhs(harm) - harm).clamp_min(0), 0.1 * prospects.rate + TINY),
         crowding,
         (over_rrhs(crowding) - crowding) / others,
-        trend(prospects.total, board.utility),
+        trend(prospects.total, so_far.utility),
         squash(prospects.rate, 2.0),
         squash(over_rrhs(snr), 0.2 * over_rrhs(gains)),
-        1 / (1 + board.count),
-        (over_rrhs(board.waiting) - 1) / others,
+        1 / (1 + so_far.count),
+        (over_rrhs(so_far.waiting) - 1) / others,
         (claim * prospects.noisy).sum(0),
         *context,
     ]
@@ -118,7 +123,7 @@ def shares(module: nn.Module, setting: Setting, own: Tensor, served: Tensor, usu
         own, served: Each user's streams at the RRH, and in its cluster `[K, ...]`.
         usual: What every link gets at least, before the learned factor.
     """
-    kind, gains, floor = setting.kind, setting.gains, link_floor(setting)
+    signature, gains, floor = setting.signature, setting.gains, link_floor(setting)
     one = torch.ones_like(setting.capacity)
     features = [
         squash(own),
@@ -128,9 +133,9 @@ def shares(module: nn.Module, setting: Setting, own: Tensor, served: Tensor, usu
         (1 + gains).log() / 10,
         squash(setting.weights),
         squash(setting.capacity, 4.0),
-        one * kind.crowding,
-        one * (len(gains) / (len(gains) + kind.rrhs * kind.rf_chains)),
-        one * float(kind.fair),
+        one * signature.crowding,
+        one * (len(gains) / (len(gains) + signature.rrhs * signature.rf_chains)),
+        one * float(signature.fair),
     ]
-    usual = usual + (FAIR_LEAK if kind.fair else LEAK * (1 - kind.crowding) ** 2)
+    usual = usual + (FAIR_LEAK if signature.fair else LEAK * (1 - signature.crowding) ** 2)
     return usual * SHARES(module, features).share.exp()

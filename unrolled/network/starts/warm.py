@@ -43,7 +43,7 @@ def _streams(digital: Tensor, quantization: Tensor, cancellation: Tensor | None)
 @torch.no_grad()
 def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
     """`start`, in the network's form and moved onto this problem's limits."""
-    kind, rrhs, users = setting.kind, frame.rrhs[:, 0, 0].T, frame.users[:, 0, 0, 0].T
+    signature, rrhs, users = setting.signature, frame.rrhs[:, 0, 0].T, frame.users[:, 0, 0, 0].T
 
     def sorted_by(order: Tensor, array: Tensor, axis: int) -> Tensor:
         return array.take_along_dim(
@@ -55,20 +55,22 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
         return sorted_by(rrhs, array if array.ndim == axes else array[:, None], 2)
 
     rf = own(start.rf)
-    digital = sorted_by(users, own(start.digital).unflatten(-1, (kind.users, -1)), 4).flatten(-2)
+    digital = sorted_by(users, own(start.digital).unflatten(-1, (signature.users, -1)), 4).flatten(-2)
     # `into` takes the start's chains to the network's, at a power limit of 1.
     into = torch.eye(rf.shape[-1], device=rf.device).to(rf.dtype)
     if frame.span:
-        into = _matrices(frame.span.lift) @ _matrices(frame.span.rf).mH @ rf / kind.rf_chains
-    elif frame.rf and not kind.given_rf:
-        into = _matrices(frame.rf).mH @ rf / (1 if kind.subarray else kind.antennas)
+        into = _matrices(frame.span.lift) @ _matrices(frame.span.rf).mH @ rf / signature.rf_chains
+    elif frame.rf and not signature.given_rf:
+        into = _matrices(frame.rf).mH @ rf / (1 if signature.subarray else signature.antennas)
     into = into * frame.power[:, 0, 0].T.rsqrt()[:, None, :, None, None]
     quantization, cancellation, order = own(start.quantization) @ into.mH, None, None
-    if kind.multivariate:
-        given = rf.new_zeros(*quantization.shape[:-1], kind.rrhs, rf.shape[-1])
+    if signature.multivariate:
+        given = rf.new_zeros(*quantization.shape[:-1], signature.rrhs, rf.shape[-1])
         given = given if start.cancellation is None else sorted_by(rrhs, own(start.cancellation, 6), 4)
         # An RRH's place follows from how many it waits for.
-        order = given.ne(0).any(-1).any(-2).any(1).sum(-1) + torch.arange(kind.rrhs, device=rf.device) / kind.rrhs
+        order = (
+            given.ne(0).any(-1).any(-2).any(1).sum(-1) + torch.arange(signature.rrhs, device=rf.device) / signature.rrhs
+        )
         given = given * (order[:, None, :, None, None, None] > order[:, None, None, None, :, None])
         cancellation = torch.einsum("bsrin,bsrnqp,bsqpj->bsriqj", into, given, quantization)
         order = order.T[:, None, None].to(setting.capacity.dtype)
@@ -78,10 +80,12 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
         parts = Complex(array.real, array.resolve_conj().imag)
         return map_tensors(lambda x: x.permute(3, 4, 2, 1, 0)[..., None, :].to(setting.capacity.dtype), parts)
 
-    stage = setting.wired(ours(project_phases(rf, kind.phase_bits))) if frame.rf is None else ours(_matrices(frame.rf))
+    stage = (
+        setting.wired(ours(project_phases(rf, signature.phase_bits))) if frame.rf is None else ours(_matrices(frame.rf))
+    )
     analog, columns = Analog.of(stage, setting.h), setting.served(ours(precoder))
     signal = stream_signals(columns)
-    noise = noise_within(signal, signal.log1p(), setting.capacity, pooled=kind.pooled)
+    noise = noise_within(signal, signal.log1p(), setting.capacity, pooled=signature.pooled)
     streams = Streams(ours(basis.mH), columns, columns, noise, signal, order)
     used = used_power(streams, analog.gram)
     streams = replace(streams, power=used).scaled(1 / setting.pooled(used).clamp_min(1))

@@ -8,19 +8,19 @@ from torch import Tensor
 
 from unrolled.network.algebra import (
     FAINT,
-    SAMPLE,
+    SUBCARRIER,
     TINY,
     Complex,
     diagonal,
     diagonal_matrix,
     fourier,
-    over_samples,
+    over_subcarriers,
     solve,
 )
 from unrolled.network.layer.combiners import POWER_ITERATIONS, combine
 from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
-from unrolled.network.layer.view import settled
+from unrolled.network.layer.view import rescaled
 from unrolled.network.starts.scheduler import (
     START_RANGE,
     Biases,
@@ -48,7 +48,7 @@ def _analog_start(h: Complex, plan: Schedule, learned: Scalars, setting: Setting
     up to its beam x exactly. If neither is, they are Fourier shifts of the first beam, which keeps F at full rank.
     Sub-arrays share no antenna, so there an idle slot just extends its partner's or the first beam.
     """
-    antennas, chains, subarray, mask = h.shape[0], plan.picks.shape[0], setting.kind.subarray, setting.mask
+    antennas, chains, subarray, mask = h.shape[0], plan.picks.shape[0], setting.signature.subarray, setting.mask
     beams = h @ (plan.nulling[:, None] * plan.picks).sum(2)
     own, partner = plan.active, plan.active.flip(0)
     borrowed, spare = (1 - own) * partner, (1 - own) * (1 - partner)
@@ -91,33 +91,35 @@ def _typical_channel(h: Complex, band: Complex) -> Complex:
 
     Those near the angle of `band` count most, so that the starts point at different paths.
     """
-    index = torch.arange(h.shape[SAMPLE], device=h.real.device).to(h.real.dtype)[:, None, None]
+    index = torch.arange(h.shape[SUBCARRIER], device=h.real.device).to(h.real.dtype)[:, None, None]
     angle, shares = 2 * math.pi / len(index) * index, 1 / (1 + index)
     stress = (BAND_STRESS * band.dot(Complex(angle.cos(), angle.sin())) * (band.squared() + TINY).rsqrt()).exp()
-    h = h * (stress / over_samples(stress)).sqrt()
-    typical = (h * shares).sum(SAMPLE, keepdim=True)
+    h = h * (stress / over_subcarriers(stress)).sqrt()
+    typical = (h * shares).sum(SUBCARRIER, keepdim=True)
     for _ in range(POWER_ITERATIONS):
         along = (h.conj() * typical).sum(0)
-        typical = (h * (along * (along.squared().sum(SAMPLE, keepdim=True) + TINY).rsqrt())).sum(SAMPLE, keepdim=True)
-    return typical * h.shape[SAMPLE] ** -0.5
+        typical = (h * (along * (along.squared().sum(SUBCARRIER, keepdim=True) + TINY).rsqrt())).sum(
+            SUBCARRIER, keepdim=True
+        )
+    return typical * h.shape[SUBCARRIER] ** -0.5
 
 
 def propose(
     scheduler: Scheduler, setting: Setting, rf: Complex | None, starts: int | Tensor, chooser: Chooser | None = None
 ) -> State:
     """So many feasible `starts`, or one for each row of biases `[P, (B,) BIASES]`; `rf` is any fixed analog stage."""
-    rows = scheduler.rows(setting.kind, starts) if isinstance(starts, int) else starts
+    rows = scheduler.rows(setting.signature, starts) if isinstance(starts, int) else starts
     rows = rows[:, None] if rows.ndim == 2 else rows
     plan, biases = None, Biases.of(rows, *setting.h.shape[1:3])
     scheduled = partial(schedule, setting, scheduler=scheduler, biases=biases, chooser=chooser or Chooser())
     if rf is None:
-        h = _typical_channel(setting.h, biases.band) if setting.h.shape[SAMPLE] > 1 else setting.h
+        h = _typical_channel(setting.h, biases.band) if setting.h.shape[SUBCARRIER] > 1 else setting.h
         plan = scheduled(h.H @ h if setting.overlaps is None else setting.overlaps, given=False)
         rf = setting.wired(_analog_start(h, plan, scheduler.learned, setting))
     analog = Analog.of(rf.map(lambda part: part.to(rows.dtype)), setting.h)
     power = start_power(setting, scheduler.learned)
     matched = solve(analog.gram.map(lambda x: x + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
-    if plan is None or setting.h.shape[SAMPLE] > 1:
+    if plan is None or setting.h.shape[SUBCARRIER] > 1:
         plan = scheduled(analog.channel.H @ matched, given=True)
     precoder = _scheduled_precoder(setting, analog, matched, plan, scheduler, biases)
     if setting.serving is not None:
@@ -127,4 +129,4 @@ def propose(
     state = State(analog, streams, torch.zeros_like(analog.rf.real), torch.zeros_like(streams.precoder.real[0, :, :1]))
     # This gives the channels an axis of starts, which the loops need from their first step on.
     state = combine(setting, state)[1]
-    return settled(setting, state) if setting.kind.min_power else state
+    return rescaled(setting, state) if setting.signature.min_power else state
