@@ -33,13 +33,14 @@ class Explorer(Chooser):
         self.likelihood = self.likelihood + over_rrhs(asked * chances).sum((0, 1))
         return taken
 
-    def loss(self, ratios: Tensor) -> Tensor:
+    def loss(self, ratios: Tensor, weights: Tensor | float = 1.0) -> Tensor:
         """The policy gradient for schedules that ended at `ratios [P, B]`, of which neighbours had the same biases.
 
         Dividing by an instance's spread lets it count although its local optima differ by under a percent. A reward
-        for unlikely draws keeps the scores of nearly equal choices close, so that biases can tip them.
+        for unlikely draws keeps the scores of nearly equal choices close, so that biases can tip them. Each instance
+        counts by its entry in `weights [B]`.
         """
         rewards = (
             (ratios / (ratios.std(0) + _LEAST_SPREAD) - _CURIOSITY * self.likelihood).detach().unflatten(0, (-1, 2))
         )
-        return -((rewards - rewards.flip(1)).flatten(0, 1) * self.likelihood).mean()
+        return -((rewards - rewards.flip(1)).flatten(0, 1) * self.likelihood * weights).mean()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,14 +24,33 @@ from unrolled.training.exploring import Explorer
 from unrolled.training.settings import Settings
 
 _STEP_CLIP = 0.03
-_EVERY_LAYER, _TRACKING = 0.15, 2.0
+_EVERY_LAYER, _TRACKING = 2.0, 2.0
 """Shares of the loss, beside 1 for the last layer and 1 for the last that `instant` uses."""
+_BEHIND = 2.0
+"""How much more an instance counts while the network is behind the reference on it."""
 
 
-def _gain(score: Tensor, scale: Tensor) -> Tensor:
-    """The mean of `score [1, B]` over `scale [B]`; logarithmic above 1, so that no lucky instance dominates."""
-    ratio = (score[0] + 1e-9) / (scale + 1e-9)
-    return torch.where(ratio > 1, 1 + ratio.clamp_min(1).log(), ratio).mean()
+class _Yardstick(NamedTuple):
+    """What each instance is held against."""
+
+    value: Tensor  # an objective [B]
+    behind: Tensor  # the factor on a shortfall [B]
+
+    @staticmethod
+    def of(best_tried: Tensor, reference: Tensor | None) -> "_Yardstick":
+        """Take the `reference`'s objective. Where there is none or it is not positive, take the `best_tried`."""
+        if reference is None:
+            return _Yardstick(best_tried, torch.ones_like(best_tried))
+        known = reference > 0
+        return _Yardstick(torch.where(known, reference, best_tried), torch.where(known, _BEHIND, 1.0))
+
+    def ratio(self, objective: Tensor) -> Tensor:
+        return (objective + 1e-9) / (self.value + 1e-9)
+
+    def gain(self, objective: Tensor) -> Tensor:
+        """Return `behind · (ρ − 1)` for a ratio ρ below 1, and `ln ρ` above, so that no lucky instance dominates."""
+        ratio = self.ratio(objective)
+        return torch.where(ratio > 1, ratio.clamp_min(1).log(), self.behind * (ratio - 1))
 
 
 def _faded(setting: Setting, source: np.random.Generator) -> Setting:
@@ -107,49 +126,52 @@ class Learner(LightningModule):
         hooks = [each.register_forward_pre_hook(lambda _, x: map_tensors(Tensor.detach, x)) for each in modules]
         return hooks + [each.register_forward_hook(clip) for each in modules]
 
-    def _gains(
-        self, layers: Iterable[nn.Module], setting: Setting, state: State, scale: Tensor
-    ) -> tuple[State, Tensor]:
-        """The state after the `layers`, and the gain after each of them."""
+    def _objectives(self, layers: Iterable[nn.Module], setting: Setting, state: State) -> tuple[State, Tensor]:
+        """Return the state after the `layers`, and the objective `[layers, B]` after each of them."""
         states, scores = [state], []
         for layer in layers:
             state, score = layer(setting, state, setting.signature.moves_rf)
             states.append(state)
             scores.append(score)
         after = zip(states[1:], (*scores[1:], observe(setting, state).score), strict=True)
-        return state, torch.stack([_gain(biases.objective_value(setting, *each), scale) for each in after])
+        return state, torch.cat([biases.objective_value(setting, *each) for each in after])
+
+    def _tracked(self, setting: Setting, state: State, depth: int, source: np.random.Generator) -> Tensor:
+        """Return the objective `[B]` one slot later, from `state` as a caller's start in a search of `depth` layers."""
+        later, state = _faded(setting, source), map_tensors(Tensor.detach, state)
+        streams = replace(state.streams, previous=state.streams.precoder)
+        state = replace(state, analog=Analog.of(state.analog.rf, later.h), streams=streams, turn=0 * state.turn)
+        state = replace(state, rates=observe(later, state).now.rates)
+        return self._objectives(self.net.layers[:depth][-WARM_LAYERS - JOINT_LAYERS :], later, state)[1][-1]
 
     def loss(self, batch: data.Batch, source: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """The loss, and the last layer's objective as a share of the best that any tried schedule reached.
+        """Return the loss, and the geometric mean of the last layer's objective over the instances' yardstick.
 
-        That best is the only scale, so training needs no labels. Half of the instances teach the layers the first
-        schedule, good or bad, as `instant` has no other. The rest teach them the best, as in a search.
+        The yardstick is the reference's result, or without labels the best that any tried schedule reached. Half of
+        the instances teach the layers the first schedule, good or bad, as `instant` has no other. The rest teach them
+        the best, as in a search.
         """
         net, setting, explorer = self.net, batch.setting, Explorer(source)
+        *_, cut, steps = spent("instant", setting.signature, net.depth)
         hooks = self._clipping(_STEP_CLIP / len(batch))
         try:
             starts = propose(net.scheduler, setting, batch.rf, biases.practice(source).to(self.device), explorer)
             reached = biases.screened(net, setting, starts).clone()
-            scale, best = reached.max(0)
+            best_tried, best = reached.max(0)
+            yardstick = _Yardstick.of(best_tried, batch.reference)
             chosen = best * (torch.arange(len(batch), device=self.device) % 2)
-            state, gains = self._gains(net.layers, setting, take_starts(starts, chosen[None]), scale)
-            *_, cut, steps = spent("instant", setting.signature, net.depth)
-            loss = explorer.loss(reached / (scale + 1e-20)) - gains[-1] - gains[cut - 1] - _EVERY_LAYER * gains.mean()
+            state, objectives = self._objectives(net.layers, setting, take_starts(starts, chosen[None]))
+            gains = yardstick.gain(objectives).mean(1)
+            weights = torch.where(yardstick.ratio(reached.mean(0)) < 1, yardstick.behind, 1.0)
+            loss = explorer.loss(reached / (best_tried + 1e-20), weights)
+            loss = loss - gains[-1] - gains[cut - 1] - _EVERY_LAYER * gains.mean()
             # Where `instant` has no L-BFGS, the layers alone must follow a channel that fades.
             if not steps:
-                later, state = _faded(setting, source), map_tensors(Tensor.detach, state)
-                streams = replace(state.streams, previous=state.streams.precoder)
-                state = State(Analog.of(state.analog.rf, later.h), streams, 0 * state.turn, state.rates)
-                state = replace(state, rates=observe(later, state).now.rates)
-                loss = (
-                    loss
-                    - _TRACKING
-                    * self._gains(net.layers[:cut][-WARM_LAYERS - JOINT_LAYERS :], later, state, scale)[1][-1]
-                )
+                loss = loss - _TRACKING * yardstick.gain(self._tracked(setting, state, cut, source)).mean()
         finally:
             for hook in hooks:
                 hook.remove()
-        return loss, gains[-1].detach()
+        return loss, yardstick.ratio(objectives[-1].detach()).clamp_min(1e-9).log().mean().exp()
 
     def training_step(self, _: int) -> Tensor:
         pool, index, source = data.draw(self.pools, self.settings, self.step, self.global_rank)
@@ -157,7 +179,8 @@ class Learner(LightningModule):
         self.batch = pool.source.batch / max(each.source.batch for each in self.pools)
         loss, share = self.loss(batch, source)
         if self.logger and self.step % 10 == 0:
-            self.logger.log_metrics({"train/percent_of_best_schedule": 100 * float(share)}, self.step)
+            yardstick = "best_schedule" if batch.reference is None else "reference"
+            self.logger.log_metrics({f"train/percent_of_{yardstick}": 100 * float(share)}, self.step)
         return loss
 
     def on_train_batch_end(self, *_: object) -> None:

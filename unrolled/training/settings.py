@@ -6,6 +6,7 @@ from unrolled.errors import InputError
 from unrolled.system import checks
 from unrolled.training.systems import Family
 
+LOSSES = ("reference", "unlabelled")
 _RANGES = {
     "seed": (0, 2**32 - 1),
     "layers": (1, 100),
@@ -16,6 +17,9 @@ _RANGES = {
     "validation_instances": (1, 2**20),
     "validation_rounds": (1, 10**4),
     "validate_every": (1, 10**8),
+    "label_rounds": (1, 10**4),
+    "systems": (1, 10**5),
+    "validation_systems": (0, 10**5),
     "recipe_candidates": (0, 10**4),
     "recipe_instances": (1, 2**20),
     "processes": (1, 1024),
@@ -42,6 +46,11 @@ class Settings:
     holdout: float
     processes: int
     nodes: int
+    loss: str
+    label_rounds: int
+    label_seconds: float
+    systems: int
+    validation_systems: int
     families: tuple[Family, ...]
 
     @property
@@ -55,5 +64,7 @@ class Settings:
             value = getattr(self, name)
             if not isinstance(value, float) or not 0 < value < 1:
                 raise InputError(f"{name} is {value!r}; set it to a number between 0 and 1")
-        if not self.families:
-            raise InputError("families is empty; list at least one size to train on")
+        if self.loss not in LOSSES:
+            raise InputError(f"loss is {self.loss!r}; set it to {' or '.join(LOSSES)}")
+        if not self.label_seconds > 0:
+            raise InputError(f"label_seconds is {self.label_seconds!r}; set it to a number above 0")

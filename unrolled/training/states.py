@@ -12,8 +12,8 @@ from unrolled.network import checkpoint
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.storage import atomic_path, check_version
 
-FORMAT_VERSION = 2
-"""Version 1 had a Lightning checkpoint for each of two phases."""
+FORMAT_VERSION = 3
+"""Version 1 had a Lightning checkpoint for each of two phases. Version 2 has this layout, but names other presets."""
 FILE_NAME, _SECOND_PHASE = "resume.ckpt", "resume_short.ckpt"
 
 
@@ -26,9 +26,7 @@ class State(NamedTuple):
 
 
 def store(folder: Path, state: State, config: dict[str, Any]) -> None:
-    """The network goes first, so that a state that says "finished" always has its network beside it."""
-    state.net.config = config | {"steps_done": state.step}
-    state.net.save(folder / checkpoint.FILE_NAME)
+    """Write the `state` of the run with the settings `config`, atomically."""
     values = {"state_dict": state.net.state_dict(), "global_step": state.step, "moments": state.moments}
     with atomic_path(folder / FILE_NAME) as draft:
         torch.save(values | {"unrolled": {"format_version": FORMAT_VERSION, "config": json.dumps(config)}}, draft)
@@ -62,10 +60,10 @@ def stored(folder: Path, config: dict[str, Any]) -> State | None:
         return None
     values = _read(folder / FILE_NAME)
     before, present = json.loads(values["unrolled"]["config"]), values["version"] == FORMAT_VERSION
-    # The presets of version 1 were others, so only its data must be the same.
+    # Earlier releases had other presets and shipped weights, so only the data of their runs must be the same.
     if changed := [name for name in (config if present else ("seed", "input")) if before.get(name) != config[name]]:
         raise InputError(f"{folder} holds a run with other {', '.join(changed)}; restore them or set another output")
-    if not present:
+    if values["version"] == 1:
         return _migrated(folder, values)
     return State(
         UnrolledWMMSE.of(values["state_dict"], config, folder / FILE_NAME), values["global_step"], values["moments"]

@@ -16,10 +16,11 @@ from unrolled.system.draws import Stream, gaussian, generator
 from unrolled.system.estimation import estimate_channels
 from unrolled.system.problem import Problem
 
-KINDS = ("perfect", "estimated", "wideband", "cell_free", "massive", "mmwave", "plain")
+KINDS = ("perfect", "estimated", "wideband", "cell_free", "massive", "mmwave", "clustered", "rayleigh", "plain")
+WIDEBAND_KINDS = ("wideband", "mmwave")
 WIDER = ("objective", "user_antennas", "streams", "connection", "compression", "serving", "limits")
 LIMITS = ("mask", "antenna_power", "total_power", "min_rates", "pooled")
-_WIDEBAND_SAMPLES = 8
+WIDEBAND_SUBCARRIERS = 8
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ class Family:
 
     Attributes:
         kind: One-ring channels that are `perfect`ly known, `estimated` behind a given analog stage, or `wideband`;
-            channels like those of the scenario `cell_free`, `massive` or `mmwave`; or `plain`: Rayleigh or clustered
-            channels without a fronthaul limit.
+            channels like those of the scenario `cell_free`, `massive` or `mmwave`; `clustered` or `rayleigh` channels;
+            or `plain`, which is either of those without a fronthaul limit.
         share: How often it is trained on, relative to the others.
         batch: Its batch size, relative to the configured one.
         objective: The only one to train for; by default both the sum rate and the energy efficiency.
@@ -57,6 +58,12 @@ class Family:
     def widening(self) -> dict[str, Any]:
         """Those of the `WIDER` fields that are set."""
         return {name: getattr(self, name) for name in WIDER if getattr(self, name) != getattr(Family, name)}
+
+    @property
+    def name(self) -> str:
+        """A name for the family's curves in TensorBoard."""
+        sizes = f"{self.kind}_K{self.users}_R{self.rrhs}_M{self.antennas}_N{self.rf_chains}"
+        return "_".join([sizes, *(f"{key}_{value}" for key, value in self.widening().items())])
 
     def __post_init__(self) -> None:
         checks.check_sizes(users=self.users, rrhs=self.rrhs, antennas=self.antennas, rf_chains=self.rf_chains)
@@ -116,8 +123,8 @@ def _unlimited(
     capacity = np.exp(np.where(wild, uniform(math.log(0.5), math.log(30), 1), uniform(math.log(1.5), math.log(12), 1)))
     capacity = np.where(wild & chance(0.12), math.inf, capacity)
     uneven = wild & chance(0.5) | chance(0.15)
-    capacity = capacity * np.exp(uneven * uniform(-0.6, 0.6, rrhs))
-    weights = np.exp(uneven * uniform(-1, 1, users))
+    capacity = capacity * np.exp(uneven * uniform(-0.6, 0.6, rrhs)) * (family.rf_chains / 2) ** uniform(0, 1, 1)
+    weights = np.exp((uneven | chance(0.2)) * uniform(0.3, 2, 1) * uniform(-1, 1, users))
     power = 10 ** (np.where(wild, uniform(-10, 40, 1), snr_db) / 10 + uneven * uniform(-0.5, 0.5, rrhs))
 
     depth = (wild & chance(0.7) | chance(0.2)) * uniform(0, 1, 1) * np.clip(snr_db + 25, 0, 70)
@@ -135,11 +142,15 @@ def _unlimited(
         snr = cell_free.POWER / cell_free.NOISE * 10 ** (np.where(wild, uniform(-20, 10, 1), 0) / 10)
         amplitude = torch.from_numpy(snr / power.mean(1, keepdims=True)).sqrt()[..., None, None]
         h = cell_free.cell_free_channels(*sizes, user_antennas=each, seed=seed) * amplitude
-        return Problem(h, family.rf_chains, power, capacity * 1.5, 1.0, weights, objective, **model)
+        return Problem(h, family.rf_chains, power, capacity * 1.3, 1.0, weights, objective, **model)
     if family.kind == "massive":
         h = clustered_channels(*sizes, path_loss_db=20, user_antennas=each, seed=seed) * (3 * gain).sqrt()[..., None]
-        capacity = np.where(chance(0.5), math.inf, capacity * family.rf_chains / 2)
+        capacity = np.where(chance(0.5), math.inf, capacity * math.sqrt(family.rf_chains / 2))
         return Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective, **model)
+    if family.kind in ("clustered", "rayleigh"):
+        h = clustered_channels(*sizes, user_antennas=each, seed=seed)
+        h = gaussian(source, *h.shape) if family.kind == "rayleigh" else h
+        return Problem(h * gain.sqrt()[..., None], family.rf_chains, power, capacity, 1.0, weights, objective, **model)
     if family.kind == "plain":
         h = clustered_channels(*sizes, user_antennas=each, seed=seed)
         h = torch.where(torch.from_numpy(chance(0.3))[..., None, None], h, gaussian(source, *h.shape))
@@ -147,7 +158,7 @@ def _unlimited(
         return Problem(h * gain.sqrt()[..., None], family.rf_chains, power, math.inf, 1.0, weights, objective, **model)
     if family.kind == "mmwave":
         h = (
-            clustered_channels(*sizes, subcarriers=_WIDEBAND_SAMPLES, user_antennas=each, seed=seed)
+            clustered_channels(*sizes, subcarriers=WIDEBAND_SUBCARRIERS, user_antennas=each, seed=seed)
             * gain.sqrt()[:, None, ..., None]
         )
         return Problem(h, family.rf_chains, power, capacity, 1.0, weights, objective, **model)
@@ -156,7 +167,7 @@ def _unlimited(
     narrow = np.where(wild & chance(0.4), 10 ** uniform(-1.5, 0, 1), 1)[..., None]
     spread = by_antenna(torch.from_numpy(uniform(*one_ring.SPREAD_RANGE, users, rrhs) * narrow))
     covariance = one_ring.one_ring_covariance(angle, spread, family.antennas) * gain[..., None, None]
-    h = one_ring.draw_channels(covariance, _WIDEBAND_SAMPLES if family.kind == "wideband" else None, seed=seed)
+    h = one_ring.draw_channels(covariance, WIDEBAND_SUBCARRIERS if family.kind == "wideband" else None, seed=seed)
     if family.kind == "perfect":
         # Some users stand close together, and then no beam tells them apart.
         own = np.where(chance(0.08) & (uniform(0, 1, users) < uniform(0.4, 1.4, 1)), 10 ** uniform(-4, -0.5, 1), 1)

@@ -1,6 +1,5 @@
 """Progress on held-out instances: the layers alone and `fast`, against the reference."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,44 +10,14 @@ from torch import Tensor
 from unrolled import progress
 from unrolled.network.layer.step_sizes import PERCEPTRONS
 from unrolled.network.module import UnrolledWMMSE
-from unrolled.reference import methods
-from unrolled.reference.alternation import REVISION, Schedule
-from unrolled.reference.methods import solve_by_name
-from unrolled.storage import cached_arrays, digest
+from unrolled.reference.alternation import Schedule
 from unrolled.system.design import Design
-from unrolled.system.fields import ARRAYS, FIELDS, LIMITS, SETTINGS
 from unrolled.system.problem import Problem
 from unrolled.system.report import evaluate
+from unrolled.training import labels
 
 _REFERENCE_SECONDS = 60
 """Fewer instances are held out where the reference would need longer for them."""
-
-
-def problem_key(problem: Problem) -> list[object]:
-    """Values that differ between any two different problems."""
-    # A stored run names its input by this key, so later fields add nothing to it at their defaults.
-    stated = problem.arguments()
-    arrays = [stated[name] for name in ARRAYS + LIMITS if name in stated]
-    contents = digest(*(None if array is None else array.cpu().numpy() for array in arrays))
-    circuit = (
-        problem.users * problem.user_circuit_power + problem.rf_chains * problem.rrhs * problem.chain_circuit_power
-    )
-    key = [contents, problem.rf_chains, problem.objective, problem.phase_bits, circuit]
-    wider = {name: getattr(problem, name) for name in SETTINGS if FIELDS[name].since == 2}
-    key += [x for x in wider.values() if not isinstance(x, Tensor)] if stated.keys() & wider else []
-    key += [f"{name}={stated[name]}" for name in SETTINGS if name in stated and FIELDS[name].since > 2]
-    later = {name: x for name, x in stated.items() if FIELDS[name].since > 1 and isinstance(x, Tensor)}
-    return key + [digest(name, array.numpy(force=True)) for name, array in later.items()]
-
-
-def label(problem: Problem, schedule: Schedule, folder: Path) -> Tensor:
-    """The reference's objective `[B]`, cached under the whole problem and the schedule."""
-
-    def compute() -> dict[str, np.ndarray]:
-        return {"objective": evaluate(problem, solve_by_name(problem, "reference", schedule)).objective.cpu().numpy()}
-
-    found = cached_arrays(folder, [*problem_key(problem), asdict(schedule), REVISION], compute)
-    return torch.from_numpy(found["objective"])
 
 
 def _logarithm(objective: Tensor) -> Tensor:
@@ -63,33 +32,32 @@ class Measurement(NamedTuple):
     by_layer: Tensor  # of one start and after each layer [layers + 1, instances]
     fast: Tensor  # [instances]
 
+    @property
+    def means(self) -> tuple[float, float]:
+        """The mean logarithms for the layers alone and for `fast`."""
+        return float(self.by_layer[-1].mean()), float(self.fast.mean())
+
 
 class Validation:
     """Held-out `problems` by the name of their source. The reference's values are cached in `folder`."""
 
     def __init__(self, problems: list[tuple[str, Problem]], schedule: Schedule, folder: Path) -> None:
-        self.schedule, self.folder, self.problems = schedule, folder, list[Problem]()
-        for _, problem in problems:
-            while len(problem) > 1 and self._cost(problem).seconds > _REFERENCE_SECONDS:
-                problem = problem[: len(problem) // 2]
-            self.problems.append(problem)
+        self.schedule, self.folder = schedule, folder
+        self.problems = [labels.affordable(problem, schedule, _REFERENCE_SECONDS) for _, problem in problems]
         self.names = np.repeat([name for name, _ in problems], list(map(len, self.problems)))
         self.reference: Tensor | None = None
-
-    def _cost(self, problem: Problem) -> progress.Cost:
-        return progress.Cost(*methods.cost(problem, "reference", self.schedule))
 
     @property
     def seconds(self) -> float:
         """A forecast for `run_reference`, if nothing is cached."""
-        return sum(self._cost(problem).seconds for problem in self.problems)
+        return sum(labels.seconds(problem, self.schedule) for problem in self.problems)
 
     def run_reference(self, device: torch.device) -> None:
         """Make the yardstick, which `percents` needs."""
         found = []
         with progress.steps(len(self.problems), "the reference") as advance:
             for problem in self.problems:
-                found.append(_logarithm(label(problem.to(device), self.schedule, self.folder)))
+                found.append(_logarithm(labels.label(problem.to(device), self.schedule, self.folder)))
                 advance()
         self.reference = torch.cat(found)
 
