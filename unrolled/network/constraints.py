@@ -25,60 +25,17 @@ RATE_MARGIN, FLOOR_AIM = 1e-4, 2e-3
 FLOOR_WEIGHT, FLOOR_PRIORITY = 100.0, 0.5
 """The most that the multipliers of the minimum rates add up to, and what they do at first."""
 BACKOFF_STEPS = 3
-
-
-@dataclass(frozen=True)
-class SmoothingMultipliers:
-    """The multipliers λ `[n, ...]` of each smoothed maximum. None where a problem has no such maximum."""
-
-    users: Tensor | None = None  # of max-min
-    min_rates: Tensor | None = None
-    power_limits: Tensor | None = None
-
-
-@dataclass(frozen=True)
-class Smoothing:
-    """`max x` becomes `ln(Σ λ exp(p x)) / p`. With the right λ, any sharpness p has the same optimum."""
-
-    sharpness: Tensor | float
-    multipliers: SmoothingMultipliers | None = None  # by default the first guess
-
-
-def first_multipliers(setting: Setting, state: State, sharpness: Tensor | float) -> SmoothingMultipliers:
-    """Each maximum's first λ. Those of the minimum rates and of the load begin with the term for no limit at all."""
-    signature, each = setting.signature, setting.pooled(torch.ones_like(state.rates[:1]))
-    one, users, min_rates, power_limits = each[:, :, :1], None, None, None
-    if signature.max_min:
-        users = torch.cat([one] * signature.users)
-    if setting.min_rates is not None:
-        # Power is exponential in the rates, so their multipliers grow with them. L-BFGS begins on the safe side.
-        usual = 1 + setting.min_rates if signature.min_power else torch.full_like(setting.min_rates, FLOOR_PRIORITY)
-        min_rates = torch.cat([one, (one * sharpness).sqrt() * usual / (signature.users * FLOOR_WEIGHT)])
-    if signature.has_further_power_limits:
-        count = signature.total_power + signature.antenna_power * signature.rrhs * signature.antennas
-        power_limits = torch.cat([each / 2, each.expand(count, -1, -1, -1, -1) / (2 * count)])
-    return SmoothingMultipliers(users, min_rates, power_limits)
-
-
-def renewed(
-    last: SmoothingMultipliers, shares: SmoothingMultipliers, first: SmoothingMultipliers, unmet: Tensor
-) -> SmoothingMultipliers:
-    """The next round's λ, from the `shares` at this one's end. It leans to minimum rates that are `unmet`."""
-    found = map_tensors(lambda a, b, c: INERTIA * a + (1 - INERTIA) * b + LEAST_PRIORITY * c, last, shares, first)
-    if found.min_rates is None:
-        return found
-    return replace(
-        found, min_rates=torch.cat([found.min_rates[:1] * torch.where(unmet, 1 / URGENCY, 1.0), found.min_rates[1:]])
-    )
+IGNORED = 40.0
+"""The logarithm of the rate that is assumed for a user without weight, or without a minimum rate."""
+BINDING = 0.02
+"""A rate binds if its logarithm is this near to that of its minimum, or under max-min to the worst user's."""
 
 
 @dataclass(frozen=True)
 class SmoothMaximum:
-    """The maximum over the first axis."""
-
-    value: Tensor  # [...]
+    value: Tensor  # the true maximum [...]
     smoothed: Tensor  # [...]
-    shares: Tensor  # the derivative of that [n, ...]
+    shares: Tensor  # the derivative of `smoothed` in each x; they add up to 1 [n, ...]
 
     @staticmethod
     def of(values: Tensor, multipliers: Tensor, sharpness: Tensor | float) -> "SmoothMaximum":
@@ -88,8 +45,33 @@ class SmoothMaximum:
         return SmoothMaximum(top, top + total.log() / sharpness, shares / total)
 
 
+@dataclass(frozen=True)
+class SmoothingMultipliers:
+    users: Tensor | None = None  # of the worst user under max-min
+    min_rates: Tensor | None = None  # of the worst shortfall; the first entry stands for none
+    power_limits: Tensor | None = None  # of the worst power ratio; the first entry stands for the RRHs' own limits
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    sharpness: Tensor | float
+    multipliers: SmoothingMultipliers | None = None  # None stands for `first_multipliers`
+
+
+def renewed(
+    last: SmoothingMultipliers, shares: SmoothingMultipliers, first: SmoothingMultipliers, unmet: Tensor
+) -> SmoothingMultipliers:
+    found = map_tensors(lambda a, b, c: INERTIA * a + (1 - INERTIA) * b + LEAST_PRIORITY * c, last, shares, first)
+    if found.min_rates is None:
+        return found
+    no_shortfall = found.min_rates[:1] * torch.where(unmet, 1 / URGENCY, 1.0)
+    return replace(found, min_rates=torch.cat([no_shortfall, found.min_rates[1:]]))
+
+
+# ---- Power at each antenna and in total ----
+
+
 def power_ratios(setting: Setting, radiated: Tensor | None, power: Tensor) -> Tensor:
-    """Each limit's ratio `[n, ...]` for `radiated [M, ...]` and `power [...]`: first 1, for the RRHs' own limits."""
     ratios = [torch.ones_like(setting.pooled(power[None, :1]))]
     if setting.total is not None:
         ratios.append(setting.pooled(over_rrhs(setting.total * power))[None])
@@ -98,20 +80,24 @@ def power_ratios(setting: Setting, radiated: Tensor | None, power: Tensor) -> Te
     return torch.cat(ratios)
 
 
+def first_power_multipliers(setting: Setting, ones: Tensor) -> Tensor | None:
+    count = 0 if setting.total is None else 1
+    if setting.antenna is not None:
+        count += setting.signature.rrhs * setting.signature.antennas
+    return torch.cat([ones / 2, ones.expand(count, -1, -1, -1, -1) / (2 * count)]) if count else None
+
+
 @dataclass(frozen=True)
 class PowerRatio:
-    """The logarithm of a state's load, and the smoothed one's derivatives in what a sample sends."""
-
-    maximum: SmoothMaximum
-    by_power: Tensor  # [...]
-    by_antenna: Tensor | None  # [M, ...]
-    radiated: Tensor | None  # each antenna's share of its RRH's power limit [M, ...]
+    maximum: SmoothMaximum  # of the ratios' logarithms
+    by_power: Tensor  # the smoothed maximum's derivative in an RRH's power, through the total limit [...]
+    by_antenna: Tensor | None  # its derivative in each entry of `radiated` [M, ...]
+    radiated: Tensor | None  # each antenna's power, as a share of its RRH's limit [M, ...]
 
 
 def worst_power_ratio(
     setting: Setting, state: State, multipliers: Tensor | None, sharpness: Tensor | float
 ) -> PowerRatio | None:
-    """None if each RRH has its own power limit and no other."""
     if multipliers is None:
         return None
     streams, radiated = state.streams, None
@@ -119,9 +105,8 @@ def worst_power_ratio(
         beams = state.analog.rf @ streams.basis.H
         radiated = (beams @ streams.precoder).squared().sum(1) + (beams.squared() * streams.noise).sum(1)
     ratios = power_ratios(setting, radiated, streams.power) + TINY
-    maximum = SmoothMaximum.of(
-        ratios.log(), multipliers, (torch.zeros_like(ratios[0]) + sharpness).clamp_min(FIRST_SHARPNESS)
-    )
+    sharpness = (torch.zeros_like(ratios[0]) + sharpness).clamp_min(FIRST_SHARPNESS)
+    maximum = SmoothMaximum.of(ratios.log(), multipliers, sharpness)
     slopes, by_antenna = maximum.shares / ratios, None
     if radiated is not None and setting.antenna is not None:
         own = slopes[len(ratios) - radiated.shape[0] * radiated.shape[1] :, 0]
@@ -129,37 +114,51 @@ def worst_power_ratio(
     return PowerRatio(maximum, slopes[1] * (0 if setting.total is None else setting.total), by_antenna, radiated)
 
 
-def by_user(setting: Setting, values: Tensor) -> Tensor:
-    """`[K, ...]`: the sum over each user's streams of `values [K·D, ...]`, as a mean over the samples."""
-    return over_subcarriers(
-        values.reshape(setting.signature.users, setting.signature.streams, *values.shape[1:]).sum(1)
-    )
-
-
 def least_noise(setting: Setting, power: Tensor, power_ratio: PowerRatio | None) -> Tensor:
-    """`[...]`: the load of a state that is raised until it meets its first limit."""
     loudest = setting.pooled(power).amax(RRH, keepdim=True)
-    return (
-        loudest
-        if power_ratio is None
-        else torch.maximum(loudest, power_ratios(setting, power_ratio.radiated, power)[1:].amax(0))
-    )
+    if power_ratio is None:
+        return loudest
+    return torch.maximum(loudest, power_ratios(setting, power_ratio.radiated, power)[1:].amax(0))
+
+
+# ---- Minimum rates ----
+
+
+def by_user(setting: Setting, values: Tensor) -> Tensor:
+    signature = setting.signature
+    return over_subcarriers(values.reshape(signature.users, signature.streams, *values.shape[1:]).sum(1))
+
+
+def shortfalls(rates: Tensor, wanted: Tensor) -> Tensor:
+    return torch.where(wanted > 0, (wanted + TINY).log() - rates.log(), -IGNORED)
+
+
+@dataclass(frozen=True)
+class RatePenalty:
+    missed: Tensor  # the true worst shortfall, which is below zero where all rates are met [...]
+    maximum: SmoothMaximum  # of zero and of each shortfall plus `FLOOR_AIM`
+    value: Tensor  # `FLOOR_WEIGHT` times that smoothed maximum [...]
+    slopes: Tensor  # the negated derivative of `value` in each user's rate [users, ...]
+
+    @staticmethod
+    def of(rates: Tensor, min_rates: Tensor, multipliers: Tensor, sharpness: Tensor | float) -> "RatePenalty":
+        each = shortfalls(rates, min_rates)
+        worst = SmoothMaximum.of(torch.cat([torch.zeros_like(each[:1]), each + FLOOR_AIM]), multipliers, sharpness)
+        return RatePenalty(each.amax(0), worst, FLOOR_WEIGHT * worst.smoothed, FLOOR_WEIGHT * worst.shares[1:] / rates)
+
+
+def first_rate_multipliers(usual: Tensor, one: Tensor, sharpness: Tensor | float) -> Tensor:
+    return torch.cat([one, (one * sharpness).sqrt() * usual / (len(usual) * FLOOR_WEIGHT)])
 
 
 def backoff(setting: Setting, signal: Tensor, interference: Tensor, noise: Tensor) -> Tensor:
-    """The factor `[...]`, at least 1, on the `noise` with which the streams' SINRs just give the minimum rates.
-
-    Rates are convex in it, so each of Newton's steps ends on the safe side. With one stream per user, none is needed.
-    """
-    assert setting.min_rates is not None
-    streams, wanted = (
-        setting.signature.streams,
-        torch.where(setting.min_rates > 0, setting.min_rates * (1 + RATE_MARGIN), 1.0),
-    )
+    min_rates, streams = setting.min_rates, setting.signature.streams
+    assert min_rates is not None
+    wanted = torch.where(min_rates > 0, min_rates * (1 + RATE_MARGIN), 1.0)
     spare = by_user(setting, signal) / (expm1((wanted / streams).clamp_max(80)) + TINY) - by_user(setting, interference)
     factor = (spare / (streams * over_subcarriers(noise))).clamp(1, 1e15)
     for _ in range(BACKOFF_STEPS if streams * signal.shape[SUBCARRIER] > 1 else 0):
         rest = interference + noise * repeated(factor, streams)
         slope = by_user(setting, (noise / rest) * (signal / (signal + rest))).detach()
         factor = (factor + (by_user(setting, (signal / rest).log1p()) - wanted) / (slope + 1e-30)).clamp(1, 1e15)
-    return -torch.where(setting.min_rates > 0, -factor, -1e15).amax(0)
+    return -torch.where(min_rates > 0, -factor, -1e15).amax(0)

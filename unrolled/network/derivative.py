@@ -9,18 +9,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import TINY, Complex, join, repeated
-from unrolled.network.constraints import by_user
+from unrolled.network.algebra import Complex, join, repeated
 from unrolled.network.layer.combiners import combine
 from unrolled.network.layer.precoder import follow_analog, update_precoder, wmmse_surrogate
 from unrolled.network.layer.quantization import noise_within, stream_signals, used_power
 from unrolled.network.layer.receivers import multipliers_at
 from unrolled.network.layer.step_sizes import untrained_steps
 from unrolled.network.layer.view import observe, receive, rescaled
-from unrolled.network.state import Analog, Setting, State, map_tensors
-
-_BINDING = 0.02
-"""A rate binds if its logarithm is so near to that of its minimum, or under max-min to the worst user's."""
+from unrolled.network.objectives import binding_gaps
+from unrolled.network.state import Analog, Setting, State, by_column, map_tensors
 
 
 def with_derivatives(setting: Setting, rf: Complex | None, state: State) -> State:
@@ -33,7 +30,7 @@ def with_derivatives(setting: Setting, rf: Complex | None, state: State) -> Stat
     precoder = streams.precoder + join([change, streams.precoder[:, change.shape[1] :] * 0.0], 1)
     found = replace(state, analog=analog, streams=replace(streams, precoder=precoder))
     gains = streams.noise.new_zeros(setting.signature.users, 1, 1, 1, state.rates.shape[-1])
-    if setting.signature.max_min or setting.signature.min_rates:
+    if binding_gaps(fixed, view.now.rates) is not None:
         # Power control keeps the rates that bind. Start k gives the Jacobian's row for user k.
         rows = torch.func.grad(lambda x: _gaps(fixed, state, x).diagonal(0, 0, 3).sum())(
             gains.repeat(1, 1, 1, len(gains), 1)
@@ -49,11 +46,10 @@ def _on_limits(setting: Setting, state: State, gains: Tensor) -> State:
     The logarithms `gains [users, ...]` on each user's amplitude are zero, and count for their derivatives alone.
     """
     streams, gains = state.streams, repeated(gains, setting.signature.streams)
-    others = torch.zeros_like(gains[:1]).expand(streams.precoder.shape[1] - len(gains), -1, -1, -1, -1)
-    streams = replace(streams, precoder=streams.precoder * (1 + torch.cat([gains, others])))
+    streams = replace(streams, precoder=streams.precoder * by_column(streams.precoder.shape[1], users=1 + gains))
     signal = stream_signals(streams.precoder)
     rates = (signal.detach() / streams.noise).log1p()
-    noise = noise_within(signal, rates, setting.capacity, pooled=setting.signature.pooled)
+    noise = noise_within(signal, rates, setting.capacity, setting.pooled)
     streams = replace(streams, noise=streams.noise * _unit(noise))
     used = used_power(streams, state.analog.gram)
     return replace(
@@ -64,15 +60,9 @@ def _on_limits(setting: Setting, state: State, gains: Tensor) -> State:
 def _gaps(setting: Setting, state: State, gains: Tensor) -> Tensor:
     """`[users, ...]`: for each rate that binds, the logarithm of its ratio to what it must follow. Otherwise zero."""
     rates = receive(*combine(setting, rescaled(setting, _on_limits(setting, state, gains)))).rates
-    levels = (by_user(setting, rates) + TINY).log()
-    gaps = torch.zeros_like(levels)
-    if setting.signature.max_min:
-        weights = setting.weights[:: setting.signature.streams]
-        own = levels - (weights + TINY).log()
-        worst = (own < own.amin(0) + _BINDING) & (weights > 0)
-        gaps = worst * (own - (worst * own).sum(0) / worst.sum(0).clamp_min(1))
-    spare = None if setting.min_rates is None else levels - (setting.min_rates + TINY).log()
-    return gaps if spare is None else torch.where(spare < _BINDING, spare, gaps)
+    gaps = binding_gaps(setting, rates)
+    assert gaps is not None
+    return gaps
 
 
 def _change(value: Tensor) -> Tensor:

@@ -64,14 +64,11 @@ class Search:
             carry = self.loop.through(partial(_one_layer, move_rf=move_rf), layers, carry, setting)
         return Candidates(carry.state, observe(setting, carry.state).score).or_else(carry.best)
 
-    def _feasible(self, setting: Setting, state: State, numbers: range) -> Candidates:
-        """The same from a start. Phases of few bits then go to their grid, and the last layers adapt the rest."""
-        found = self.through_layers(setting, state, numbers, setting.signature.moves_rf)
-        if not setting.signature.phase_bits:
-            return found
-        return self.through_layers(
-            setting, round_phases(setting, found.state, self.loop), numbers[-LAST_LAYERS:], False
-        )
+    def _scored(self, setting: Setting, state: State) -> Candidates:
+        return self.through_layers(setting, state, range(0), False)
+
+    def _onto_grid(self, setting: Setting, state: State, numbers: range) -> Candidates:
+        return self.through_layers(setting, round_phases(setting, state, self.loop), numbers[-LAST_LAYERS:], False)
 
     def _in_turns(self, setting: Setting, width: int) -> Tensor:
         """The biases `[P, B, BIASES]` beside a caller's start. Over the slots, even one start tries the first few."""
@@ -80,20 +77,33 @@ class Search:
         numbers = torch.where(numbers < TURNING_STARTS, (numbers + turn) % TURNING_STARTS, numbers)
         return self.scheduler.rows(setting.signature, max(width, TURNING_STARTS))[numbers]
 
+    def _raced(self, setting: Setting, starts: State, warm: State, numbers: range, move_rf: bool) -> State:
+        aside = self._aside()
+        own = aside.through_layers(setting, warm, numbers[-WARM_LAYERS:], move_rf)
+        return _leading(own, aside.through_layers(setting, starts, numbers, move_rf)).state
+
     def _begin(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
-        """The starts after the first stage's layers. The first gives way to `warm` if that is ahead before the last."""
-        signature, (width, numbers, *_), aside = setting.signature, plan.stages[0], self._aside()
+        width, numbers = plan.stages[0].width, plan.stages[0].layers
+        move_rf, has_grid = rf is None, bool(setting.signature.phase_bits)
+
+        # 1. The scheduler makes the starts.
         starts = propose(self.scheduler, setting, rf, width if warm is None else self._in_turns(setting, width))
-        if warm is not None and not signature.multivariate:
-            early, numbers = numbers[:-JOINT_LAYERS], numbers[-JOINT_LAYERS:]
-            own = aside.through_layers(setting, warm, early[-WARM_LAYERS:], signature.moves_rf)
-            starts = _leading(own, aside.through_layers(setting, starts, early, signature.moves_rf)).state
-        found = self._feasible(setting, starts, numbers)
+
+        # 2. The caller's start races the first of them. Layers cannot take a design that cancels errors.
+        if warm is not None and not warm.streams.cancels:
+            starts = self._raced(setting, starts, warm, numbers[:-JOINT_LAYERS], move_rf)
+            numbers = numbers[-JOINT_LAYERS:]
+
+        # 3. All go through the remaining layers, and then get what layers do not keep: the grid and the orders.
+        found = self.through_layers(setting, starts, numbers, move_rf)
+        if has_grid:
+            found = self._onto_grid(setting, found.state, numbers)
         if plan.cancels:
             found = replace(found, state=with_orders(found.state))
-        # Layers keep neither the phases' grid nor cancellation, so there the caller's start competes again as it is.
-        if warm is not None and (plan.cancels if signature.multivariate else signature.phase_bits):
-            found = _leading(aside.through_layers(setting, warm, range(0), False), found)
+
+        # 4. If the caller's start has a grid or an order to lose, it competes once more, as it was given.
+        if warm is not None and (plan.cancels if warm.streams.cancels else has_grid):
+            found = _leading(self._aside()._scored(setting, warm), found)
         return found
 
     def _restarted(self, setting: Setting, state: State, starts: int) -> State:
@@ -121,14 +131,12 @@ class Search:
     def _spend(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
         """Each instance's best design after the stages of one pass."""
         found, first = self._begin(setting, rf, plan, warm), plan.stages[0]
-        move_rf = setting.signature.moves_rf and not setting.signature.phase_bits
+        move_rf = rf is None and not setting.signature.phase_bits
         for stage, keep in zip(plan.stages, (*(stage.width for stage in plan.stages[1:]), 1), strict=True):
             if stage.layers and stage is not first:
                 found = self.through_layers(setting, found.state, stage.layers, move_rf)
             if stage.restarts:
-                found = self.through_layers(
-                    setting, self._restarted(setting, found.state, stage.restarts), range(0), False
-                )
+                found = self._scored(setting, self._restarted(setting, found.state, stage.restarts))
             if stage.steps:
                 found = refine(setting, found.state, stage.steps, move_rf, self.loop)
             if keep < stage.width:
@@ -143,7 +151,7 @@ class Search:
         best = None
         for plan in plans:
             found = (self if plan is plans[-1] else self._aside())._spend(setting, rf, plan, warm)
-            if setting.signature.multivariate and not plan.cancels:
+            if plans[-1].cancels and not plan.cancels:
                 found = replace(found, state=with_orders(found.state))
             best = found if best is None else found.or_else(best)
         assert best is not None

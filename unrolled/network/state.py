@@ -18,6 +18,15 @@ GRAM_DAMPING = 1e-5
 """Added to `F^H F / M`, so that F may have low rank."""
 
 
+def by_column(columns: int, *, users: Tensor | None = None, errors: Tensor | None = None) -> Tensor:
+    given = errors if users is None else users
+    assert given is not None
+    if len(given) == columns:
+        return given
+    ones = torch.ones_like(given[:1]).expand(columns - len(given), -1, -1, -1, -1)
+    return torch.cat([ones, given] if users is None else [given, ones])
+
+
 @dataclass(frozen=True)
 class Setting:
     """The problem. With several user antennas, K counts streams here and in all that follows."""
@@ -50,16 +59,14 @@ class Setting:
         """`precoder [N, columns, ...]` with zeros for the users whom an RRH may not serve."""
         if self.serving is None:
             return precoder
-        others = torch.ones_like(self.serving[:1]).expand(precoder.shape[1] - len(self.serving), -1, -1, -1, -1)
-        return precoder * (torch.cat([self.serving, others]) if len(others) else self.serving)
+        return precoder * by_column(precoder.shape[1], users=self.serving)
 
     def wired(self, rf: Complex) -> Complex:
         """`rf [M, N, ...]` with zeros where no phase shifter is."""
         if not self.signature.subarray:
             return rf if self.mask is None else rf * self.mask
-        return (
-            rf * wiring(rf.shape[0], rf.shape[1], True, rf.real.device).to(rf.real.dtype)[..., None, None, None, None]
-        )
+        wires = wiring(rf.shape[0], rf.shape[1], True, rf.real.device).to(rf.real.dtype)
+        return rf * wires[..., None, None, None, None]
 
 
 @dataclass(frozen=True)

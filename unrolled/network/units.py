@@ -15,6 +15,7 @@ from unrolled.network.algebra import RRH, TINY, Complex, diagonal, repeated, sol
 from unrolled.network.constraints import power_ratios
 from unrolled.network.layer.combiners import strongest_modes
 from unrolled.network.layer.view import rescaled
+from unrolled.network.objectives import objective_of
 from unrolled.network.signature import Signature
 from unrolled.network.span import Span, full_stage, reduce
 from unrolled.network.state import Setting, State
@@ -105,7 +106,7 @@ def normalize(
     """Scale and sort a problem. With `fixed_span`, the basis of `span.py` has no derivative."""
     power, capacity = (x.T[:, None, None] for x in (inputs.power, inputs.capacity))
     noise, weights = (x.T[:, None, None, None] for x in (inputs.noise, inputs.weights))
-    weights, circuit = weights / weights.mean(0), power.sum(0) if signature.min_power else inputs.circuit_power
+    weights, circuit = weights / weights.mean(0), objective_of(signature).power_unit(power, inputs.circuit_power)
     antenna = None if inputs.antenna_power is None else inputs.antenna_power.T[:, None, None]
     power = power if antenna is None else torch.minimum(power, antenna * signature.antennas)
     power = power if inputs.total_power is None else torch.minimum(power, inputs.total_power)
@@ -210,7 +211,7 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     quantization = ((quantization + quantization.H) * 0.5).plus_diagonal(QUANTIZATION_FLOOR * level + 1e-30)
     used = (rf.H @ rf).dot(signal + quantization).sum((0, 1))
     factor = 1 / setting.pooled(used).clamp_min(1)
-    if setting.signature.has_further_power_limits:
+    if setting.antenna is not None or setting.total is not None:
         radiated = rf.dot(rf @ (signal + quantization)).sum(1) * factor
         factor = factor / power_ratios(setting, radiated, used * factor).amax(0)
     factor = factor * frame.power

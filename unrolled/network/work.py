@@ -65,11 +65,14 @@ def stage_flops(signature: Signature, plans: Sequence[Pass], depth: int) -> list
     Only matrix products, eliminations, perceptrons and the memory of L-BFGS count, so this is a lower bound.
     """
     counts, narrow, found = _counts(signature), _counts(replace(signature, subcarriers=1, given_rf=True)), []
-    layer, step = counts.layer + counts.layer_phases * signature.moves_rf, counts.step
-    step += counts.step_phases * (signature.moves_rf and not signature.phase_bits)
-    grid = LAST_LAYERS * counts.layer + GRID_SWEEPS * signature.rf_chains * counts.layer_phases
+    start, layer, step = counts.start, counts.layer, counts.step
+    if signature.phase_bits:
+        start += LAST_LAYERS * counts.layer + GRID_SWEEPS * signature.rf_chains * counts.layer_phases
+        layer += counts.layer_phases
+    elif signature.moves_rf:
+        layer, step = layer + counts.layer_phases, step + counts.step_phases
     for plan in plans:
-        first = counts.start + grid * bool(signature.phase_bits)
+        first = start
         for stage in plan.stages:
             each = first + counts.observe + len(stage.layers) * layer
             each += stage.steps * (step + counts.step_errors * plan.cancels)
@@ -100,6 +103,6 @@ def entries(signature: Signature, plans: Sequence[Pass]) -> int:
     side = k if signature.subcarriers == 1 else max(k, m)
     each = signature.subcarriers * signature.rrhs * (side + n) * (side + m) * (n if signature.given_error else 1)
     each += signature.serving * signature.subcarriers * k**3
-    if signature.multivariate:
+    if any(plan.cancels for plan in plans):
         each += signature.subcarriers * (signature.rrhs * n) ** 2 * max(k, n)
     return each * max(stage.width * max(1, stage.restarts) for plan in plans for stage in plan.stages)

@@ -1,6 +1,7 @@
 """The best quantization for a given precoder, and scaling onto the power limit: what makes every iterate feasible."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -25,9 +26,10 @@ def stream_signals(precoder: Complex) -> Tensor:
     return signal + FAINT * signal.sum(0) + TINY
 
 
-def noise_within(signal: Tensor, rates: Tensor, capacity: Tensor, *, pooled: bool = False) -> Tensor:
-    """The noises `[N, ...]` with which streams of power `signal` share `capacity` nats in the proportions `rates`."""
-    load = over_subcarriers(rates.sum(0)) if pooled else rates.sum(0)
+def noise_within(
+    signal: Tensor, rates: Tensor, capacity: Tensor, pooled: Callable[[Tensor], Tensor] = lambda load: load
+) -> Tensor:
+    load = pooled(rates.sum(0))
     return signal / expm1((rates * (capacity * (1 - FRONTHAUL_MARGIN) / load)).clamp_max(MAX_STREAM_NATS))
 
 

@@ -107,7 +107,8 @@ def step_sizes(module: nn.Module, view: View, multipliers: PowerMultipliers, mov
     mean_rate = (now.rates * now.rates).sum(0) / (now.rates.sum(0) + 1e-6)
     coupled = squash(multipliers.coupling)
     one, signature, weighted = torch.ones_like(setting.capacity), setting.signature, setting.weights * now.rates
-    kinds = one[:1] * float(signature.user_antennas > 1), one[:1] * float(signature.fair)
+    max_min = float(view.objective.users is not None)
+    traits = one[:1] * float(signature.user_antennas > 1), one[:1] * float(signature.fair)
 
     user = [
         squash(now.rates, 2.0),
@@ -118,9 +119,9 @@ def step_sizes(module: nn.Module, view: View, multipliers: PowerMultipliers, mov
         trend(now.rates, state.rates),
         squash(curvature, curvature.mean(0) + FAINT),
         squash(setting.weights, view.sum_rate / (now.rates.sum(0) + 1e-6) + 1e-6),
-        *kinds,
-        one[:1] * float(signature.max_min),
-        squash(weighted, weighted.mean(0) + 1e-6) * float(signature.max_min),
+        *traits,
+        one[:1] * max_min,
+        squash(weighted, weighted.mean(0) + 1e-6) * max_min,
     ]
     rrh = [
         squash(setting.capacity, 4.0),
@@ -139,7 +140,7 @@ def step_sizes(module: nn.Module, view: View, multipliers: PowerMultipliers, mov
         one * (users / (users + rrhs * chains)),
         one * float(move_rf),
         one * float(move_rf and subcarriers > 1),
-        *kinds,
+        *traits,
     ]
     stream = [
         squash(signal, streams.noise),

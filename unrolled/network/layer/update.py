@@ -46,7 +46,7 @@ class Layer(nn.Module):
         if move_rf:
             surrogate = follow_analog(surrogate, state.streams, state.analog)
         update = update_precoder(surrogate)
-        if setting.signature.fair:
+        if view.objective.weight_factor is None:
             update = pace(view, surrogate, update)
         streams = move_digital(setting, state, surrogate, update, multipliers, steps)
         streams = move_power(streams, state.streams.power, multipliers, steps.rrh)
@@ -69,7 +69,8 @@ def pace(view: View, surrogate: Surrogate, update: Update) -> Update:
     """
     before = (surrogate.scale.squared() + TINY).log() + (view.now.signal.squared() + TINY).log()
     after = ((surrogate.channel.conj() * update.precoder).sum(0).map(over_rrhs).squared() + 1e-37).log()
-    stiffness = 1 + 2 * LAYER_SHARPNESS * (view.setting.signature.max_min or view.setting.signature.min_rates)
+    has_maximum = view.objective.users is not None or view.objective.min_rates is not None
+    stiffness = 1 + 2 * LAYER_SHARPNESS * has_maximum
     change = (after - before) / (1 + stiffness * (-view.now.rates).exp())
     change = change * (1 + change * change / MOST_PACE**2).rsqrt()
     return update._replace(precoder=update.precoder * ((change - (after - before)) / 2).clamp(*PACE_RANGE).exp())

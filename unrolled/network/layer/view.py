@@ -8,17 +8,9 @@ import torch
 from torch import Tensor
 
 from unrolled.network.algebra import SUBCARRIER, TINY, Complex, diagonal, identity, joint_product, over_rrhs
-from unrolled.network.constraints import (
-    PowerRatio,
-    Smoothing,
-    SmoothingMultipliers,
-    backoff,
-    first_multipliers,
-    least_noise,
-    worst_power_ratio,
-)
+from unrolled.network.constraints import PowerRatio, Smoothing, SmoothingMultipliers, worst_power_ratio
 from unrolled.network.layer.combiners import combine
-from unrolled.network.objectives import Objective, objective
+from unrolled.network.objectives import ObjectiveValue, first_multipliers, objective_of, objective_value
 from unrolled.network.state import Setting, State
 from unrolled.system import metrics
 
@@ -33,24 +25,20 @@ _LAYER_SMOOTHING, UNSMOOTHED = Smoothing(LAYER_SHARPNESS), Smoothing(SETTLING_SH
 class Reception:
     """What the users receive."""
 
-    channel: Complex  # the channel of each stream [N, K, ...]
-    amplitudes: Complex  # of each column of Z at each user [K, columns, ...]
-    signal: Complex  # their diagonal [K, ...]
-    distortion: Tensor  # from each RRH, estimation error and the quantization noise that is not a column [K, ...]
-    interference: Tensor  # ζ, interference plus noise [K, ...]
-    rates: Tensor  # [K, ...]
-    consumption: Tensor  # all power over the circuit power, or 1 but for energy efficiency [...]
+    channel: Complex  # g = T^H F^H h, the channel from each of an RRH's streams to each user [N, K, ...]
+    amplitudes: Complex  # y, the amplitude of each column of Z at each user [K, columns, ...]
+    signal: Complex  # y_kk, each user's own amplitude [K, ...]
+    distortion: Tensor  # the power of each RRH's quantization noise and estimation error at each user [K, ...]
+    interference: Tensor  # ζ, all interference plus noise [K, ...]
+    rates: Tensor  # in nats [K, ...]
+    consumption: Tensor  # as `Objective.consumption` gives it [...]
     crosstalk: Tensor  # ζ without the noise [K, ...]
-    noise: Tensor | float  # 1, or the load [...]
+    noise: Tensor | float  # 1, or the smoothed worst power ratio [...]
 
 
 def own_columns(amplitudes: Complex) -> Tensor:
     """`[K, columns, 1, 1, 1, 1]`: 1 at each user's own column."""
     return identity(amplitudes.shape[1], amplitudes.real)[: amplitudes.shape[0]]
-
-
-def _consumption(setting: Setting, power: Tensor) -> Tensor:
-    return over_rrhs(setting.cost * power) + (0 if setting.signature.min_power else 1)
 
 
 def receive(setting: Setting, state: State, noise: Tensor | float = 1.0) -> Reception:
@@ -64,7 +52,8 @@ def receive(setting: Setting, state: State, noise: Tensor | float = 1.0) -> Rece
     if setting.error is not None:
         distortion = distortion + setting.error.dot(streams.covariance()).sum((1, 2)).clamp_min(0)
     crosstalk = (amplitudes.squared() * (1 - own_columns(amplitudes))).sum(1) + over_rrhs(distortion)
-    interference, consumption = crosstalk + noise, _consumption(setting, streams.power / noise)
+    interference = crosstalk + noise
+    consumption = objective_of(setting.signature).consumption(setting, streams.power / noise)
     signal: Any = amplitudes[:, : channel.shape[1]].map(diagonal)
     rates = metrics.rates(signal, interference) * math.log(2)
     return Reception(channel, amplitudes, signal, distortion, interference, rates, consumption, crosstalk, noise)
@@ -80,13 +69,13 @@ class View:
     setting: Setting
     state: State
     now: Reception
-    power_ratio: PowerRatio | None
-    objective: Objective  # at the smoothed load
-    sum_rate: Tensor  # of each sample [...]
-    share: Tensor  # the derivative of `smoothed` in that [...]
-    price: Tensor  # what a unit of consumption costs of it [...]
+    power_ratio: PowerRatio | None  # None if there are no further power limits
+    objective: ObjectiveValue  # at the smoothed worst power ratio
+    sum_rate: Tensor  # each subcarrier's sum rate with the present weights [...]
+    share: Tensor  # the derivative of `smoothed` in that sum rate [...]
+    price: Tensor  # the sum rate that a unit of consumption is worth [...]
     score: Tensor  # the true objective [P, B]
-    excess: Tensor | None  # by what factor the state's power is too high for that [...]
+    excess: Tensor | None  # the factor by which the state's power must be divided for `score` to hold [...]
 
     @property
     def smoothed(self) -> Tensor:
@@ -96,53 +85,63 @@ class View:
     @property
     def shares(self) -> SmoothingMultipliers:
         """Each term's part in the derivative of its smoothed maximum."""
-        maxima = (
-            self.objective.users,
-            self.objective.min_rates,
-            None if self.power_ratio is None else self.power_ratio.maximum,
-        )
+        worst_ratio = None if self.power_ratio is None else self.power_ratio.maximum
+        maxima = self.objective.users, self.objective.min_rates, worst_ratio
         return SmoothingMultipliers(*(None if maximum is None else maximum.shares for maximum in maxima))
 
 
-def _scored(
-    setting: Setting, power: Tensor, now: Reception, power_ratio: PowerRatio | None, multipliers: SmoothingMultipliers
-) -> tuple[Tensor, Tensor]:
-    """The true objective, and the noise at which it holds: the true load, or more where less power will do."""
-    signal, signature = now.signal.squared(), setting.signature
-    if signature.min_power:
-        noise = least_noise(setting, power, power_ratio)
-        noise = noise * backoff(setting, signal, now.crosstalk, noise)
-    else:
-        assert power_ratio is not None
-        noise = power_ratio.maximum.value.exp()
-    rates = (signal / (now.crosstalk + noise)).log1p()
-    return objective(setting, rates, _consumption(setting, power / noise), multipliers, 1.0).value, noise
+def _true_objective(
+    setting: Setting, power: Tensor, now: Reception, excess: Tensor, multipliers: SmoothingMultipliers
+) -> Tensor:
+    rates = (now.signal.squared() / (now.crosstalk + excess)).log1p()
+    consumption = objective_of(setting.signature).consumption(setting, power / excess)
+    return objective_value(setting, rates, consumption, multipliers, 1.0).value
+
+
+def _as_weighted_sum_rate(setting: Setting, found: ObjectiveValue) -> tuple[Setting, Tensor]:
+    if found.weight_factor is not None:
+        return setting, found.weight_factor
+    factor = found.slopes.mean(0) + TINY
+    return replace(setting, weights=found.slopes / factor), factor
 
 
 def observe(setting: Setting, state: State, smoothing: Smoothing = _LAYER_SMOOTHING) -> View:
-    """Combine, receive and weigh."""
     multipliers = smoothing.multipliers or first_multipliers(setting, state, smoothing.sharpness)
+
+    # 1. Scaling a state down to its further power limits is the same to the users as raising their noise.
     power_ratio = worst_power_ratio(setting, state, multipliers.power_limits, smoothing.sharpness)
     noise = 1.0 if power_ratio is None else power_ratio.maximum.smoothed.exp()
+
+    # 2. Behind their MMSE combiners all users have one antenna, and each stream has an SINR and a rate.
     setting, state = combine(setting, state, noise)
     now = receive(setting, state, noise)
-    found = objective(setting, now.rates, now.consumption, multipliers, smoothing.sharpness)
-    score, excess = found.value, None
-    if setting.signature.is_rescaled:
-        score, excess = _scored(setting, state.streams.power, now, power_ratio, multipliers)
-    share = 1 / now.consumption
-    if setting.signature.fair:
-        share = found.slopes.mean(0) + TINY
-        setting = replace(setting, weights=found.slopes / share)
-    sum_rate, price, share = (
-        (setting.weights * now.rates).sum(0),
-        found.price / share,
-        share / setting.h.shape[SUBCARRIER],
+
+    # 3. The steps follow the smoothed objective, and starts are ranked by the true one.
+    found = objective_value(setting, now.rates, now.consumption, multipliers, smoothing.sharpness)
+    power = state.streams.power
+    excess = objective_of(setting.signature).excess_power(setting, power, power_ratio, now.signal, now.crosstalk)
+    score = found.value if excess is None else _true_objective(setting, power, now, excess, multipliers)
+
+    # 4. To first order, any objective is a weighted sum rate less a price on the consumption.
+    setting, factor = _as_weighted_sum_rate(setting, found)
+    return View(
+        setting=setting,
+        state=state,
+        now=now,
+        power_ratio=power_ratio,
+        objective=found,
+        sum_rate=(setting.weights * now.rates).sum(0),
+        price=found.price / factor,
+        share=factor / setting.h.shape[SUBCARRIER],
+        score=score[0, 0],
+        excess=excess,
     )
-    return View(setting, state, now, power_ratio, found, sum_rate, share, price, score[0, 0], excess)
 
 
 def rescaled(setting: Setting, state: State) -> State:
-    """`state` at the power for which its score holds."""
     excess = observe(setting, state, UNSMOOTHED).excess if setting.signature.is_rescaled else None
     return state if excess is None else replace(state, streams=state.streams.scaled(1 / excess))
+
+
+def backed_off(setting: Setting, state: State) -> State:
+    return rescaled(setting, state) if setting.signature.min_power else state

@@ -10,13 +10,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unrolled.network.constraints import FIRST_SHARPNESS, Smoothing, SmoothingMultipliers, first_multipliers, renewed
-from unrolled.network.layer.view import UNSMOOTHED, observe, rescaled
+from unrolled.network.constraints import FIRST_SHARPNESS, Smoothing, SmoothingMultipliers, renewed
+from unrolled.network.layer.view import UNSMOOTHED, backed_off, observe
 from unrolled.network.loop import Loop
+from unrolled.network.objectives import first_multipliers
 from unrolled.network.refine import parametrisation
 from unrolled.network.refine.lbfgs import Evaluation, Iterate, ascend
 from unrolled.network.refine.parametrisation import Point
-from unrolled.network.state import Candidates, Setting, State, select
+from unrolled.network.state import Candidates, Setting, State, leaves, select
 
 ROUND_STEPS, MOST_SHARPNESS = 16, 64.0
 """After about this many steps of L-BFGS, each smoothed maximum renews its multipliers and doubles its sharpness."""
@@ -79,13 +80,13 @@ def _round(
     loop: Loop,
 ) -> _Round:
     (setting, first), smoothing = fixed, last.smoothing
-    state = rescaled(setting, last.state) if setting.signature.min_power else last.state
+    state, is_smoothed = backed_off(setting, last.state), bool(leaves(first))
     view = observe(setting, state, smoothing)
     start, one = Point.of(view), torch.ones_like(view.score)
-    metric, kept = parametrisation.metric(view, start, move_rf), start if setting.signature.has_smooth_maximum else None
-    best = last.best if setting.signature.is_rescaled else last.best.or_else(Candidates(state, view.score))
-    scale = one * (FIRST_SHARP_SCALE / smoothing.sharpness if setting.signature.has_smooth_maximum else FIRST_SCALE)
-    progress = _Progress(Iterate.at(start, metric, scale), -one, best.score, view.shares, kept)
+    metric = parametrisation.metric(view, start, move_rf)
+    scale = one * (FIRST_SHARP_SCALE / smoothing.sharpness if is_smoothed else FIRST_SCALE)
+    kept = start if is_smoothed else None
+    progress = _Progress(Iterate.at(start, metric, scale), -one, last.best.score, view.shares, kept)
     progress = loop(partial(_step, move_rf=move_rf), steps, progress, _Fixed(setting, state, metric, smoothing))
 
     def state_of(point: Point) -> State:
@@ -97,7 +98,7 @@ def _round(
     record = highest if progress.kept is None else state_of(progress.kept)
     reached = progress.reached + 0 * record.streams.power.sum((0, 1))  # not a number if the design is none
     sharpness = (2 * one * smoothing.sharpness).clamp_max(MOST_SHARPNESS)
-    best = Candidates(record, reached).or_else(best)
+    best = Candidates(record, reached).or_else(last.best)
     multipliers = renewed(smoothing.multipliers or first, progress.shares, first, best.score < 0)
     return _Round(highest, Smoothing(sharpness, multipliers), best)
 
@@ -105,8 +106,8 @@ def _round(
 def refine(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
     """Each start after `steps` evaluations, of which a round's first is at its own point. None gets worse."""
     one, multipliers = torch.ones_like(state.rates[0, 0, 0]), first_multipliers(setting, state, FIRST_SHARPNESS)
-    score = observe(setting, state, UNSMOOTHED).score if setting.signature.is_rescaled else -one
-    first = _Round(state, Smoothing(one * FIRST_SHARPNESS, multipliers), Candidates(state, score))
-    rounds = max(1, steps // ROUND_STEPS * setting.signature.has_smooth_maximum)
+    incumbent = Candidates(state, observe(setting, state, UNSMOOTHED).score)
+    first = _Round(state, Smoothing(one * FIRST_SHARPNESS, multipliers), incumbent)
+    rounds = max(1, steps // ROUND_STEPS) if leaves(multipliers) else 1
     climb, fixed = partial(_round, steps=steps // rounds, move_rf=move_rf, loop=loop), (setting, multipliers)
     return (climb(None, first, fixed) if rounds == 1 else loop(climb, rounds, first, fixed)).best

@@ -24,7 +24,7 @@ from unrolled.network.layer.quantization import (
 )
 from unrolled.network.layer.receivers import Terms, error_cost, multipliers_at, wmmse_terms
 from unrolled.network.layer.view import View, observe
-from unrolled.network.state import Analog, Setting, State, Streams
+from unrolled.network.state import Analog, Setting, State, Streams, by_column
 
 LEAST_SLACK = 1e-3
 """The share of its power that an RRH leaves unused at first, since one exactly at its limit would stay there."""
@@ -48,10 +48,8 @@ class Point:
     def of(view: View) -> "Point":
         """The point of a state, but with at least `LEAST_SLACK` of each RRH's power unused."""
         analog, streams = view.state.analog, view.state.streams
-        root, slack = (
-            streams.noise.sqrt()[:, None],
-            (1 - view.setting.pooled(streams.power)).clamp_min(LEAST_SLACK).sqrt(),
-        )
+        root = streams.noise.sqrt()[:, None]
+        slack = (1 - view.setting.pooled(streams.power)).clamp_min(LEAST_SLACK).sqrt()
         slack = slack.expand_as(streams.power)
         return Point(analog, streams.basis * root, streams.precoder / root, slack, torch.ones_like(slack))
 
@@ -96,7 +94,7 @@ def realise(setting: Setting, point: Point, order: Tensor | None, steps: int = N
         change = (capacity - setting.pooled(ratio.log1p().sum(0))) / setting.pooled((ratio / (1 + ratio)).sum(0))
         level = level * change.clamp(*NEWTON_RANGE).exp()
     rates = (signal * level).log1p()
-    noise = noise_within(signal, rates, capacity, pooled=setting.signature.pooled)
+    noise = noise_within(signal, rates, capacity, setting.pooled)
     streams = Streams(point.basis, point.precoder, point.precoder, noise, point.slack, order)
     used = used_power(streams, point.analog.gram)
     scale = setting.pooled(used + point.slack * point.slack).rsqrt()
@@ -170,10 +168,9 @@ def try_point(setting: Setting, state: State, point: Point, step: Tensor, smooth
 def _may_cancel(streams: Streams) -> Tensor:
     """`[columns, ...]`: 1 for the users' columns, and for the errors of the RRHs that are quantized earlier."""
     assert streams.order is not None
-    chains, columns, rrhs = streams.precoder.shape[:3]
+    chains, columns = streams.precoder.shape[:2]
     earlier = (streams.order[:, None] < streams.order).to(streams.order.dtype)
-    errors = repeated(earlier, chains)
-    return torch.cat([torch.ones_like(errors[:1]).expand(columns - rrhs * chains, -1, -1, -1, -1), errors])
+    return by_column(columns, errors=repeated(earlier, chains))
 
 
 def metric(view: View, point: Point, move_rf: bool) -> Tensor:

@@ -24,7 +24,7 @@ from unrolled.network.algebra import (
 )
 from unrolled.network.perceptron import squash
 from unrolled.network.signature import Signature
-from unrolled.network.starts.scores import SCORES, SHARES, PartialSchedule, Prospects, score_choices
+from unrolled.network.starts.scores import SCORES, SHARES, PartialSchedule, Prospects, Scores, score_choices
 from unrolled.network.state import Setting, map_tensors
 
 FEW_RRHS, CROWDED_RRHS = 4, 16
@@ -178,66 +178,120 @@ def _twins(overlaps: Complex) -> Tensor:
     return (excess * excess / (1 + (1 - likeness) * gains[:, None])).detach()
 
 
-def _fill_slots(
-    setting: Setting, cluster: _Cluster, biases: Biases, scheduler: Scheduler, chooser: Chooser, given: bool
-) -> Schedule:
-    """Give each slot to the user who would gain most, once those before are nulled; it idles if that loses rate."""
-    users, rrhs = cluster.overlaps.shape[1:3]
-    signature, chains, learned = setting.signature, setting.signature.rf_chains, scheduler.learned
-    reuse, eagerness = biases.reuse + FAIR_BIAS * signature.fair, cluster.streams + FAIR_BIAS * signature.fair
-    gains = diagonal(cluster.overlaps.real)
-    relative = (learned.gain_ridge + biases.ridge).clamp_max(MAX_GAIN_RIDGE).exp() + LEAST_RELATIVE_RIDGE
-    ridge = learned.noise_ridge.exp() + relative * gains
-    zero = torch.zeros_like(ridge)
-    rows = join([cluster.overlaps.map(lambda part: part + zero), diagonal_matrix(zero + 1)], 0)
-    so_far = PartialSchedule(rows, over_rrhs(zero), zero, zero[0], zero[0], zero[0])
-    penalties = identity(users, gains) * reuse + _twins(cluster.overlaps) * (TWIN_PENALTY * (not signature.fair))
-    picks, active, snrs, weights = (list[Tensor]() for _ in range(4))
-    for slot in range(chains):
-        so_far, streams = replace(so_far, waiting=zero[0] + cluster.present), so_far.count + 1
-        pick, on, snr, kept = zero, zero[0], zero[0], zero[0]
-        if slot:
-            kept = (torch.stack(weights) * _lone_stream(torch.stack(snrs), cluster.capacity, streams)[0]).sum(0)
-        constants = (chains - 1 - slot) / chains, users / (users + signature.rrhs * chains), float(given)
-        context = [squash(cluster.capacity, 4.0), squash(cluster.cost), *(zero[0] + each for each in constants)]
-        context += [
+@dataclass(frozen=True)
+class _Rules:
+    gains: Tensor  # each user's SNR at each RRH before any nulling [K, ...]
+    ridge: Tensor  # the regularisation of the nulling [K, ...]
+    penalties: Tensor  # what a user's log rate gain loses for each stream that another user, or itself, has [K, K, ...]
+    greed: Tensor  # as in `Biases`
+    eagerness: Tensor  # the bias towards opening one more stream [...]
+    context: list[Tensor]  # the scores' features that describe the whole problem [...]
+
+    @staticmethod
+    def of(setting: Setting, cluster: _Cluster, biases: Biases, learned: Scalars, given: bool) -> "_Rules":
+        signature, fair = setting.signature, setting.signature.fair
+        gains = diagonal(cluster.overlaps.real)
+        relative = (learned.gain_ridge + biases.ridge).clamp_max(MAX_GAIN_RIDGE).exp() + LEAST_RELATIVE_RIDGE
+        ridge = learned.noise_ridge.exp() + relative * gains
+        users, zero = len(gains), torch.zeros_like(ridge[0])
+        penalties = identity(users, gains) * (biases.reuse + FAIR_BIAS * fair)
+        penalties = penalties + _twins(cluster.overlaps) * (TWIN_PENALTY * (not fair))
+        context = [
+            zero + users / (users + signature.rrhs * signature.rf_chains),
+            zero + float(given),
             cluster.streams / (1 + cluster.streams.abs()),
-            zero[0] + signature.crowding,
-            zero[0] + float(signature.fair),
+            zero + signature.crowding,
+            zero + float(fair),
         ]
+        return _Rules(gains, ridge, penalties, biases.greed, cluster.streams + FAIR_BIAS * fair, context)
+
+
+class _Slot(NamedTuple):
+    pick: Tensor  # one-hot: its user [K, ...]
+    active: Tensor  # 1 where it carries a stream [...]
+    snr: Tensor  # that user's SNR after the nulling, when it was picked [...]
+
+
+def _empty_schedule(overlaps: Complex, zero: Tensor) -> PartialSchedule:
+    rows = join([overlaps.map(lambda part: part + zero), diagonal_matrix(zero + 1)], 0)
+    return PartialSchedule(rows, over_rrhs(zero), zero, zero[0], zero[0], zero[0])
+
+
+def _kept_rate(setting: Setting, capacity: Tensor, slots: list[_Slot], streams: Tensor) -> Tensor:
+    if not slots:
+        return torch.zeros_like(streams)
+    weights = torch.stack([(slot.pick * setting.weights).sum(0) * slot.active for slot in slots])
+    return (weights * _lone_stream(torch.stack([slot.snr for slot in slots]), capacity, streams)[0]).sum(0)
+
+
+def _prospects(
+    setting: Setting, cluster: _Cluster, rules: _Rules, so_far: PartialSchedule, streams: Tensor, kept: Tensor
+) -> Prospects:
+    snr = diagonal(so_far.rows.real[: len(rules.gains)]).detach().clamp_min(0) + 1e-6 * rules.gains + TINY
+    if cluster.serving is not None:
+        snr = snr * cluster.serving + TINY
+    rate, noisy = _lone_stream(snr, cluster.capacity, streams)
+    rate = setting.weights * rate
+    return Prospects(snr, noisy, rate, rate + kept)
+
+
+def _claims(cluster: _Cluster, rules: _Rules, so_far: PartialSchedule, prospects: Prospects, scores: Scores) -> Tensor:
+    rate_gain = (prospects.rate + 1e-30).log() + rules.greed * prospects.snr.log() + cluster.pairs
+    rate_gain = rate_gain - (rules.penalties * so_far.served).sum(1)
+    claims = rate_gain + scores.merit - 1e4 * (1 - so_far.waiting)
+    return claims if cluster.serving is None else claims - BARRED * (1 - cluster.serving)
+
+
+def _case_for_stream(
+    rules: _Rules, so_far: PartialSchedule, prospects: Prospects, scores: Scores, chosen: Tensor
+) -> Tensor:
+    growth = ((chosen * prospects.total).sum(0) + 1e-30).log() - (so_far.utility + 1e-30).log()
+    return growth + rules.eagerness + (chosen * scores.stream).sum(0)
+
+
+def _recorded(
+    so_far: PartialSchedule, prospects: Prospects, chosen: Tensor, opened: Tensor, ridge: Tensor
+) -> PartialSchedule:
+    user, total = over_rrhs(chosen * opened), (chosen * prospects.total).sum(0)
+    return PartialSchedule(
+        rows=null(so_far.rows, user, ridge),
+        served=so_far.served + user,
+        sensitivity=so_far.sensitivity + chosen * opened * prospects.snr * prospects.noisy * squash(prospects.rate),
+        count=so_far.count + opened,
+        utility=so_far.utility + opened * (total - so_far.utility),
+        waiting=so_far.waiting - chosen.sum(0),
+    )
+
+
+def _fill_slots(setting: Setting, cluster: _Cluster, rules: _Rules, scorer: nn.Module, chooser: Chooser) -> Schedule:
+    (users, rrhs), chains = cluster.overlaps.shape[1:3], setting.signature.rf_chains
+    zero, slots = torch.zeros_like(rules.ridge), list[_Slot]()
+    so_far = _empty_schedule(cluster.overlaps, zero)
+    for number in range(chains):
+        so_far, streams = replace(so_far, waiting=zero[0] + cluster.present), so_far.count + 1
+        slot, kept = _Slot(zero, zero[0], zero[0]), _kept_rate(setting, cluster.capacity, slots, streams)
+        slots_left = zero[0] + (chains - 1 - number) / chains
+        context = [squash(cluster.capacity, 4.0), squash(cluster.cost), slots_left, *rules.context]
         for _ in range(rrhs):
-            residual = diagonal(so_far.rows.real[:users]).detach().clamp_min(0) + 1e-6 * gains + TINY
-            if cluster.serving is not None:
-                residual = residual * cluster.serving + TINY
-            rate, noisy = _lone_stream(residual, cluster.capacity, streams)
-            rate = setting.weights * rate
-            prospects = Prospects(residual, noisy, rate, rate + kept)
-            scores = score_choices(scheduler.scores, so_far, prospects, gains, ridge, context)
-            rate_gain = (rate + 1e-30).log() + biases.greed * residual.log() + cluster.pairs
-            rate_gain = rate_gain - (penalties * so_far.served).sum(1)
-            allowed = 1 if cluster.serving is None else cluster.serving
-            chosen = chooser.pick(rate_gain + scores.merit - 1e4 * (1 - so_far.waiting) - BARRED * (1 - allowed))
-            chosen = chosen * so_far.waiting
-            here, total = chosen.sum(0), (chosen * prospects.total).sum(0)
-            taken = (chosen * allowed).sum(0) * (1 if cluster.chains is None else cluster.chains[slot])
-            if slot:
-                growth = (total + 1e-30).log() - (so_far.utility + 1e-30).log()
-                taken = chooser.accept(growth + eagerness + (chosen * scores.stream).sum(0), taken)
-            pick, on, snr = pick + chosen, on + taken, snr + (chosen * residual).sum(0)
-            user = over_rrhs(chosen * taken)
-            so_far = PartialSchedule(
-                rows=null(so_far.rows, user, ridge),
-                served=so_far.served + user,
-                sensitivity=so_far.sensitivity + chosen * taken * residual * noisy * squash(rate),
-                count=so_far.count + taken,
-                utility=so_far.utility + taken * (total - so_far.utility),
-                waiting=so_far.waiting - here,
-            )
-        picks.append(pick)
-        active.append(on)
-        snrs.append(snr)
-        weights.append((pick * setting.weights).sum(0) * on)
-    return Schedule(torch.stack(picks), torch.stack(active), so_far.served + zero, so_far.rows[users:])
+            # 1. Estimate what each user would gain at each RRH, and let the perceptron correct that.
+            prospects = _prospects(setting, cluster, rules, so_far, streams, kept)
+            scores = score_choices(scorer, so_far, prospects, rules.gains, rules.ridge, context)
+
+            # 2. Pick the best pair of a user and an RRH that is still waiting.
+            chosen = chooser.pick(_claims(cluster, rules, so_far, prospects, scores)) * so_far.waiting
+
+            # 3. Open the stream if the hardware allows it and, after an RRH's first, if it raises the RRH's rate.
+            opened = (chosen if cluster.serving is None else chosen * cluster.serving).sum(0)
+            opened = opened if cluster.chains is None else opened * cluster.chains[number]
+            if slots:
+                opened = chooser.accept(_case_for_stream(rules, so_far, prospects, scores, chosen), opened)
+
+            # 4. Note the choice, and null that user at all RRHs.
+            slot = _Slot(slot.pick + chosen, slot.active + opened, slot.snr + (chosen * prospects.snr).sum(0))
+            so_far = _recorded(so_far, prospects, chosen, opened, rules.ridge)
+        slots.append(slot)
+    picks, active = torch.stack([slot.pick for slot in slots]), torch.stack([slot.active for slot in slots])
+    return Schedule(picks, active, so_far.served + zero, so_far.rows[users:])
 
 
 def cluster_count(signature: Signature) -> int:
@@ -260,9 +314,14 @@ def schedule(
     overlaps = overlaps * start_power(setting, scheduler.learned)
     chains = None if setting.mask is None else setting.mask.amax(0)
     whole = _Cluster(overlaps, setting.capacity, setting.cost, present, pairs, biases.streams, setting.serving, chains)
+
+    def filled(cluster: _Cluster) -> Schedule:
+        rules = _Rules.of(setting, cluster, biases, scheduler.learned, given)
+        return _fill_slots(setting, cluster, rules, scheduler.scores, chooser)
+
     clusters = cluster_count(setting.signature)
     if clusters == 1:
-        return _fill_slots(setting, whole, biases, scheduler, chooser, given)
+        return filled(whole)
     size = math.ceil(rrhs / clusters)
 
     def folded(value: Tensor) -> Tensor:
@@ -273,4 +332,4 @@ def schedule(
     def unfolded(value: Tensor) -> Tensor:
         return value.reshape(*value.shape[:RRH], size * clusters, subcarriers, *value.shape[-2:])[..., :rrhs, :, :, :]
 
-    return map_tensors(unfolded, _fill_slots(setting, map_tensors(folded, whole), biases, scheduler, chooser, given))
+    return map_tensors(unfolded, filled(map_tensors(folded, whole)))

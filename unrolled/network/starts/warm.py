@@ -85,7 +85,7 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
     )
     analog, columns = Analog.of(stage, setting.h), setting.served(ours(precoder))
     signal = stream_signals(columns)
-    noise = noise_within(signal, signal.log1p(), setting.capacity, pooled=signature.pooled)
+    noise = noise_within(signal, signal.log1p(), setting.capacity, setting.pooled)
     streams = Streams(ours(basis.mH), columns, columns, noise, signal, order)
     used = used_power(streams, analog.gram)
     streams = replace(streams, power=used).scaled(1 / setting.pooled(used).clamp_min(1))

@@ -20,7 +20,7 @@ from unrolled.network.algebra import (
 from unrolled.network.layer.combiners import POWER_ITERATIONS, combine
 from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
-from unrolled.network.layer.view import rescaled
+from unrolled.network.layer.view import backed_off
 from unrolled.network.starts.scheduler import (
     START_RANGE,
     Biases,
@@ -129,4 +129,4 @@ def propose(
     state = State(analog, streams, torch.zeros_like(analog.rf.real), torch.zeros_like(streams.precoder.real[0, :, :1]))
     # This gives the channels an axis of starts, which the loops need from their first step on.
     state = combine(setting, state)[1]
-    return rescaled(setting, state) if setting.signature.min_power else state
+    return backed_off(setting, state)
