@@ -1,0 +1,127 @@
+"""The rule that gives each effort its budget. Its coefficients are data, in `budget_rule.json`.
+
+Four sums decide a budget. Each term of a sum is a coefficient times a product of the `Features` that its name lists.
+
+- `work`: the layers that a start needs before it can be judged. This is `instant`. Beyond the network's depth, two
+  steps of L-BFGS stand for a layer.
+- `steps`: the further steps of L-BFGS that `fast` gives the winner.
+- `starts` and `log_factor`: `fast` has `starts · exp(log_factor)` starts.
+
+`benchmarks/fit_budgets.py` fits the coefficients, and the C source gets its sums from the same file.
+"""
+
+import json
+import math
+from collections.abc import Mapping
+from importlib.resources import files
+from typing import NamedTuple
+
+from unrolled.network.signature import Signature
+
+Coefficients = Mapping[str, Mapping[str, float]]
+"""By sum and by term. A term's name is `base`, or features joined by ` * `."""
+
+COEFFICIENTS: Coefficients = json.loads(files("unrolled.network").joinpath("budget_rule.json").read_text("utf-8"))
+FEW_LINKS, EVEN_CROWDING = 16.0, 0.3
+"""The links up to which `size` is zero, and the `Signature.crowding` at which `contest` has half its full value."""
+MOST_SPREAD, MOST_CONTEST, MOST_ORDERS = 2.5, 3.5, 8.0
+"""Where those features stop growing, so that the cost stays linear in the RRHs."""
+CHEAP_START_COST, CHEAP_STEP_COST = 3e3, 6e4
+"""The multiply-adds of a layer at which the features `cheap_start` and `cheap_step` are a half."""
+CANCELLING_LAYERS = 3
+"""Layers cannot move the cancellation of multivariate compression, so L-BFGS takes over after so many."""
+BEST_STARTS, BEST_START_FACTOR, BEST_STEPS, BEST_STEP_FACTOR = 16, 8, 200, 3
+"""`best` has so many starts and steps, plus those of `fast` times the factor."""
+STARTS_PER_SURVIVOR = 4
+WHOLE_SLACK = 1e-4
+"""Added before rounding down, so that torch and C agree where a sum is a whole number."""
+
+
+class Features(NamedTuple):
+    """What a budget depends on. The first eight are continuous in the sizes, and the others are 0 or 1."""
+
+    size: float  # from 0 for few links between streams and RF chains, to 1 for twice as many
+    spread: float  # log₂ of the RRHs over 2
+    distributed: float  # the same, up to 1
+    contest: float  # how much who serves whom decides: it grows with the RRHs if users are about as many or more
+    contested: float  # the same, up to 1
+    cheap_start: float  # near 1 where a start costs little
+    cheap_step: float  # near 1 where a step costs little
+    orders: float  # the logarithm of how many orders of the RRHs are worth trying with multivariate compression
+    user_antennas: float
+    fair: float
+    max_min: float
+    min_rates: float
+    min_power: float
+    further_power_limits: float
+    smooth_maximum: float
+    serving: float
+    multivariate: float
+    wideband: float
+    pooled: float
+
+    @staticmethod
+    def of(signature: Signature) -> "Features":
+        rrhs, cost = signature.rrhs, _layer_cost(signature)
+        size = min(1, math.log2(max(1, links(signature) / FEW_LINKS)))
+        spread = min(MOST_SPREAD, math.log2(max(1, rrhs / 2)))
+        contest = size * min(MOST_CONTEST, math.log2(rrhs)) / (1 + (EVEN_CROWDING / signature.crowding) ** 4)
+        return Features(
+            size=size,
+            spread=spread,
+            distributed=min(1, spread),
+            contest=contest,
+            contested=min(1, contest),
+            cheap_start=1 / (1 + (cost / CHEAP_START_COST) ** 2),
+            cheap_step=1 / (1 + cost / CHEAP_STEP_COST),
+            orders=math.log(min(MOST_ORDERS, 2 + rrhs**2 / 5)),
+            user_antennas=signature.user_antennas > 1,
+            fair=signature.fair,
+            max_min=signature.max_min,
+            min_rates=signature.min_rates,
+            min_power=signature.min_power,
+            further_power_limits=signature.has_further_power_limits,
+            smooth_maximum=signature.has_smooth_maximum,
+            serving=signature.serving,
+            multivariate=signature.multivariate,
+            wideband=signature.subcarriers > 1,
+            pooled=signature.pooled,
+        )
+
+    def term(self, name: str) -> float:
+        """Return the product of the features in a term's `name`."""
+        return math.prod(getattr(self, feature) for feature in factors(name))
+
+
+def factors(term: str) -> list[str]:
+    """Return the names of the features that a `term` multiplies."""
+    return [] if term == "base" else term.split(" * ")
+
+
+def links(signature: Signature) -> int:
+    """Count the pairs of a stream and an RF chain that the layers see."""
+    return signature.users * signature.streams * signature.rrhs * signature.reduced.rf_chains
+
+
+def _layer_cost(signature: Signature) -> int:
+    """Return about how many multiply-adds a layer takes for one subcarrier."""
+    reduced = signature.reduced
+    return links(signature) * (signature.users * signature.streams + reduced.rf_chains + reduced.antennas)
+
+
+def rule(effort: str, signature: Signature, depth: int) -> tuple[int, int, int, int]:
+    """Return the starts, survivors, layers and steps of an `effort`, for a network of `depth` layers."""
+    features = Features.of(signature)
+    sums = {name: sum(x * features.term(term) for term, x in terms.items()) for name, terms in COEFFICIENTS.items()}
+    work = max(1, int(sums["work"] + WHOLE_SLACK))
+    # Phases of few bits are rounded after the layers, and L-BFGS cannot move them, so they get every layer.
+    layers = min(depth, CANCELLING_LAYERS if signature.multivariate else depth if signature.phase_bits else work)
+    screening = 2 * max(0, work - layers)
+    if effort == "instant":
+        return 1, 1, layers, screening
+    # There are no more schedules to try than the square of the links.
+    starts = max(1, int(min(sums["starts"] * math.exp(sums["log_factor"]), links(signature) ** 2) + WHOLE_SLACK))
+    steps = screening + max(0, int(sums["steps"] + WHOLE_SLACK))
+    if effort == "best":
+        starts, steps = BEST_STARTS + BEST_START_FACTOR * starts, BEST_STEPS + BEST_STEP_FACTOR * steps
+    return starts, max(1, starts // STARTS_PER_SURVIVOR), layers, steps
