@@ -37,13 +37,17 @@ def slurm(**values):
 def test_two_processes_share_the_work_alike_under_srun_and_in_a_sweep(tmp_path, environment):
     environment.update(LOOPBACK, MASTER_PORT=str(find_free_network_port()))
     script = Path(__file__).with_name("two_processes.py")
-    ended = subprocess.run([sys.executable, script, *TINY], cwd=tmp_path, capture_output=True, text=True, timeout=400)
+    sizes = "{users:2,rrhs:2,antennas:4,rf_chains:2,objective:sum_rate}"
+    arguments = [sys.executable, script, *TINY, f"families=[{sizes},{sizes}]", "label_seconds=9"]
+    ended = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=400)
     assert ended.returncode == 0, ended.stderr
     for launcher in ("srun", "sweep"):
-        labelled, *batches = (
-            (tmp_path / f"{launcher}.{kind}").read_text().splitlines() for kind in ("label0", "batch0", "batch1")
+        first, second, *batches = (
+            (tmp_path / f"{launcher}.{kind}").read_text().splitlines()
+            for kind in ("label0", "label1", "batch0", "batch1")
         )
-        assert len(labelled) == len(set(labelled)) == 2 and not (tmp_path / f"{launcher}.label1").exists()
+        # Each process labels one family's 12 instances, and the first also the 2 that are held out.
+        assert (len(first), len(second), len({*first, *second})) == (14, 12, 26)
         assert len(batches[0] + batches[1]) == len({*batches[0], *batches[1]}) == 12
     assert UnrolledWMMSE.load(tmp_path / "srun").config["steps_done"] == 6
     assert same_weights(tmp_path / "srun", tmp_path / "sweep" / "0")

@@ -7,7 +7,7 @@ import pytest
 from tiny_training import TINY
 
 from unrolled.cli.main import run
-from unrolled.training import data, validation
+from unrolled.training import data, labels
 
 SHORT = [*TINY, "layers=1", "instances=8", "recipe_candidates=0"]
 
@@ -25,7 +25,7 @@ def usual_handlers():
 def test_a_signal_says_how_to_go_on_and_the_next_run_says_that_it_does(tmp_path, capsys, monkeypatch, stop, status):
     arguments, draw = ["train", *SHORT, f"output={tmp_path}"], data.draw
     with monkeypatch.context() as patch:
-        patch.setattr(validation, "label", lambda *_: signal.raise_signal(stop))
+        patch.setattr(labels, "label", lambda *_: signal.raise_signal(stop))
         assert run(arguments) == status
     assert capsys.readouterr().err.endswith("run the same command to go on from step 0 of 6\n")
     with monkeypatch.context() as patch:

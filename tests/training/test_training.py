@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,13 +17,14 @@ from tiny_training import TINY, same_weights
 
 import unrolled
 from unrolled import InputError
-from unrolled.cli.config import configure
+from unrolled.cli.config import call, configure
 from unrolled.network import checkpoint
 from unrolled.nn import UnrolledWMMSE
 from unrolled.reference.alternation import Schedule
-from unrolled.training import data, run, states, systems, validation
+from unrolled.training import data, labels, run, states, systems
 from unrolled.training.exploring import Explorer
 from unrolled.training.learner import Learner
+from unrolled.training.validation import Measurement, Validation
 
 SIZES = "users:2,rrhs:2,antennas:4,rf_chains:2"
 PLAIN = "users:2,rrhs:1,antennas:3,rf_chains:3,kind:plain"
@@ -32,6 +32,13 @@ PLAIN = "users:2,rrhs:1,antennas:3,rf_chains:3,kind:plain"
 
 def families(*each):
     return "families=[{" + "},{".join(each) + "}]"
+
+
+def last_weights(folder):
+    """Those in a run's state, which a tuning run may not have written to its checkpoint."""
+    net = UnrolledWMMSE.load(folder)
+    net.load_state_dict(torch.load(folder / states.FILE_NAME, weights_only=True)["state_dict"])
+    return net
 
 
 def largest_change(first, second):
@@ -67,9 +74,9 @@ def test_a_folder_with_other_weights_or_a_later_state_is_refused(tmp_path, comma
 
 
 def test_validation_starts_at_step_0_and_shows_the_layers_alone_beside_fast(tmp_path, command, monkeypatch):
-    held, label = [], validation.label
-    monkeypatch.setattr(validation, "label", lambda *given: held.append((given[0], label(*given))) or held[-1][1])
-    text = command("train", *TINY, output=tmp_path)
+    held, label = [], labels.label
+    monkeypatch.setattr(labels, "label", lambda *given: held.append((given[0], label(*given))) or held[-1][1])
+    text = command("train", *TINY, "loss=unlabelled", output=tmp_path)
     lines = re.findall(r"(?m)^step (\d) of 6: the layers alone ([\d.]+)%, effort=fast ([\d.]+)% of the reference", text)
     steps, layers, fast = np.array(lines, float).T
     assert steps.tolist() == [0, 3, 6] and f"At step 0: the layers alone {lines[0][1]}%" in text
@@ -91,20 +98,54 @@ def test_fine_tuning_holds_part_of_the_file_out(tmp_path, command):
     unrolled.save_problem(tmp_path / "own.npz", problem)
     keys = [*TINY, "steps=2", "recipe_candidates=0"]
     assert "Held-out instances" in command("train", *keys, input=tmp_path / "own.npz", output=tmp_path / "run")
-    tuned, shipped = UnrolledWMMSE.load(tmp_path / "run"), UnrolledWMMSE.load()
+    tuned, shipped = last_weights(tmp_path / "run"), UnrolledWMMSE.load()
     for name in ("layers", "scheduler"):
         assert 0 < largest_change(getattr(tuned, name), getattr(shipped, name)) < 0.02
 
-    source = data.file_source(problem, SimpleNamespace(holdout=0.25, seed=0, instances=99, validation_instances=99))
-    used = [set(part[0].h[:, 0, 0, 0].tolist()) for part in (source.train, source.validation)]
+    settings = SimpleNamespace(holdout=0.25, seed=0, instances=99, validation_instances=99)
+    (source,), ((_, held),) = data.file_source(problem, settings)
+    used = [set(part.h[:, 0, 0, 0].tolist()) for part in (*source.problems, held)]
     assert [len(part) for part in used] == [15, 5] and not used[0] & used[1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "kept"),
+    [
+        ([(0.1, 0.1), (0.3, 0.2), (0.2, 0.1)], 2),
+        ([(0.1, 0.1), (0.9, -0.01), (-0.01, 0.9)], 1),
+        ([(-0.1, 0.1), (0.2, -0.1), (-0.1, -0.1)], 0),
+    ],
+)
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_tuning_writes_its_best_weights_and_never_worse_ones_than_it_began_with(
+    tmp_path, command, monkeypatch, problem_file, changes, kept, interrupted
+):
+    """Each step's weights validate by the given changes, for the layers alone and for `fast`."""
+    steps, draw = {}, data.draw
+
+    def measure(self, net, step, device):
+        layers, fast = [(0, 0), *changes][steps.setdefault(net.fingerprint, step)]
+        return Measurement(step, torch.full((2, len(self.names)), float(layers)), torch.full((len(self.names),), fast))
+
+    monkeypatch.setattr(Validation, "measure", measure)
+    UnrolledWMMSE(1).save(model := tmp_path / "mine.safetensors")
+    keys = [*TINY, "steps=3", "validate_every=1", "recipe_candidates=0", f"input={problem_file}", f"model={model}"]
+    if interrupted:
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(data, "draw", lambda *given: 1 / 0 if given[2] == 2 else draw(*given))
+            call("train", configure("train", [*keys, f"output={tmp_path / 'run'}"]))
+    for _ in range(2):
+        text = command("train", *keys, output=tmp_path / "run")
+        written = UnrolledWMMSE.load(tmp_path / "run")
+        assert steps[written.fingerprint] == written.config["steps_done"] == kept and len(steps) == 4
+        assert (f"of step {kept} validated best" if kept else "those at step 0, so those are kept") in text
 
 
 def test_tuning_runs_no_slow_reference_before_its_first_gradient_step(tmp_path, command, monkeypatch, problem_file):
     """The reference is forecast at 40 s for each instance, so one of the two held out is dropped, too."""
-    events, label, draw = [], validation.label, data.draw
-    monkeypatch.setattr(validation.methods, "cost", lambda problem, *_: (40 * len(problem), 0))
-    monkeypatch.setattr(validation, "label", lambda *given: events.append(len(given[0])) or label(*given))
+    events, label, draw = [], labels.label, data.draw
+    monkeypatch.setattr(labels.methods, "cost", lambda problem, *_: (40 * len(problem), 0))
+    monkeypatch.setattr(labels, "label", lambda *given: events.append(len(given[0])) or label(*given))
     monkeypatch.setattr(data, "draw", lambda *given: events.append("step") or draw(*given))
     UnrolledWMMSE(2).save(model := tmp_path / "mine.safetensors")
     text = command(
@@ -135,7 +176,7 @@ def test_training_takes_every_limit_from_families_and_from_a_file(tmp_path, comm
     unrolled.save_problem(tmp_path / "own.npz", problem)
     keys += [f"model={tmp_path / 'generated'}", f"input={tmp_path / 'own.npz'}"]
     assert "Held-out instances" in command("train", *keys, output=tmp_path / "tuned")
-    assert validation.problem_key(problem) != validation.problem_key(problem.replace(connection=wired[::-1].copy()))
+    assert labels.problem_key(problem) != labels.problem_key(problem.replace(connection=wired[::-1].copy()))
 
 
 @pytest.mark.parametrize("sizes", [(1, 1, 1, 1), (2, 1, 3, 3), (5, 1, 4, 4)], ids=str)
@@ -179,15 +220,15 @@ def test_training_runs_on_another_device(tmp_path, command, monkeypatch):
 
 
 def test_labels_are_reused_only_under_the_same_settings_and_when_whole(tmp_path, monkeypatch):
-    calls, solve = [], validation.solve_by_name
-    monkeypatch.setattr(validation, "solve_by_name", lambda *arguments: calls.append(1) or solve(*arguments))
+    calls, solve = [], labels.solve_by_name
+    monkeypatch.setattr(labels, "solve_by_name", lambda *arguments: calls.append(1) or solve(*arguments))
     problem = unrolled.Problem(unrolled.random_channels(2))
-    first = validation.label(problem, Schedule(1), tmp_path)
-    assert torch.equal(validation.label(problem, Schedule(1), tmp_path), first) and len(calls) == 1
+    first = labels.label(problem, Schedule(1), tmp_path)
+    assert torch.equal(labels.label(problem, Schedule(1), tmp_path), first) and len(calls) == 1
     next(tmp_path.iterdir()).write_bytes(b"PK half")
-    assert torch.equal(validation.label(problem, Schedule(1), tmp_path), first) and len(calls) == 2
+    assert torch.equal(labels.label(problem, Schedule(1), tmp_path), first) and len(calls) == 2
     for other, rounds in [(problem, 2), (problem.replace(capacity=4), 1), (problem[:1], 1)]:
-        validation.label(other, Schedule(rounds), tmp_path)
+        labels.label(other, Schedule(rounds), tmp_path)
     assert len(calls) == 5
 
 
@@ -211,17 +252,12 @@ def test_exploring_draws_as_its_likelihood_says_and_learns_the_better_choice():
     assert scores.grad[0] < 0 < scores.grad[1]
 
 
-def test_the_shipped_weights_come_from_the_documented_command():
+def test_the_shipped_weights_come_from_nothing_by_the_documented_command():
     shipped, preset = UnrolledWMMSE.load(), configure("train", ["preset=shipped"])
-    pretrained = UnrolledWMMSE.load(Path(__file__).parents[2] / "checkpoints/pretrained.safetensors")
-    preset |= {"model": pretrained.fingerprint, "learning_rate": 0.15 * preset["learning_rate"]}
     assert shipped.config["steps_done"] == preset["steps"] and shipped.depth == preset["layers"] <= 10
-    for name in set(shipped.config) - {"families", "steps_done"}:
+    assert shipped.config["model"] is None and shipped.config["loss"] == "reference"
+    for name in set(shipped.config) - {"steps_done", "loss", "label_rounds"}:
         assert shipped.config[name] == preset[name]
-    assert all(
-        asked.items() <= used.items()
-        for asked, used in zip(preset["families"], shipped.config["families"], strict=True)
-    )
 
 
 def test_bad_checkpoints_get_one_line(tmp_path):

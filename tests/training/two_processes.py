@@ -11,7 +11,7 @@ import sys
 import lightning  # noqa: F401
 
 from unrolled.cli.main import run
-from unrolled.training import data, validation
+from unrolled.training import data, labels
 
 
 def note(kind, text):
@@ -27,8 +27,8 @@ def task(rank, arguments):
 
 
 # Workers import this file, so these hold in them too.
-solve, draw = validation.solve_by_name, data.draw
-validation.solve_by_name = lambda p, *a: ([note("label", x) for x in p.h[:, 0, 0, 0].tolist()], solve(p, *a))[1]
+solve, draw = labels.solve_by_name, data.draw
+labels.solve_by_name = lambda p, *a: ([note("label", x) for x in p.h[:, 0, 0, 0].tolist()], solve(p, *a))[1]
 data.draw = lambda *a: (note("batch", draw(*a)[1].tolist()), draw(*a))[1]
 
 if __name__ == "__main__":

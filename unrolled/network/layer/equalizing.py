@@ -47,7 +47,8 @@ def _coupling(view: View) -> _Coupling:
     fronthaul = fronthaul / fronthaul.sum(0)
     beams = streams.precoder.dot(gram @ streams.precoder).sum(0).clamp_min(TINY)
     return _Coupling(
-        heard=now.amplitudes.squared() * (1 - own_columns(now.amplitudes)) + over_rrhs(now.distortion[:, None] * fronthaul),
+        heard=now.amplitudes.squared() * (1 - own_columns(now.amplitudes))
+        + over_rrhs(now.distortion[:, None] * fronthaul),
         sent=beams + fronthaul * (diagonal(gram.real) * streams.noise).sum(0),
     )
 
