@@ -88,6 +88,25 @@ def terms(t):
     return whole(t.receiver, t.strength, t.curvature, t.by_amplitude[:, :users], t.by_precoder[:, :users], t.slope)
 
 
+def variables(vector, signature):
+    """A vector of L-BFGS in C's order: T, Z, the errors' columns and the slack of each subcarrier and RRH, then phases.
+
+    Under multivariate compression C always has the errors' columns, and they are zero while nothing is cancelled.
+    """
+    sizes = signature.reduced
+    chains, users, rrhs, subcarriers = sizes.rf_chains, sizes.users * sizes.streams, sizes.rrhs, sizes.subcarriers
+    count = sizes.antennas * chains * rrhs if sizes.moves_rf and not sizes.phase_bits else 0
+    digital, phases = vector.split([len(vector) - count, count])
+    digital = digital.reshape(-1, rrhs, subcarriers)
+    basis, precoder, slack = digital.split([2 * chains**2, len(digital) - 2 * chains**2 - 1, 1])
+    basis, precoder = (x.reshape(2, chains, -1, rrhs, subcarriers).movedim(0, 2) for x in (basis, precoder))
+    errors = precoder[:, users:]
+    if sizes.multivariate and not errors.numel():
+        errors = torch.zeros(chains, rrhs * chains, 2, rrhs, subcarriers)
+    digital = torch.cat([*(x.flatten(0, 2) for x in (basis, precoder[:, :users], errors)), slack])
+    return torch.cat([digital.permute(2, 1, 0).flatten(), phases.reshape(count // rrhs, rrhs).T.flatten()])
+
+
 STEPS = {
     "propose": ([search], lambda state: by_rrh(*analog(state), *streams(state.streams))),
     "receive": ([view], reception),
@@ -103,20 +122,20 @@ STEPS = {
     "move_digital": ([update], lambda found: by_rrh(*streams(found))),
     "move_power": ([update], lambda found: by_rrh(*streams(found))),
     "round_phases": ([search], lambda state: by_rrh(*analog(state), *streams(state.streams))),
-    # The twins order the variables differently, and C also has those that do not move yet.
+    # These give a vector of L-BFGS, which `variables` arranges.
     "metric": ([parametrisation], None),
     "gradient": ([parametrisation], None),
     "direction": ([lbfgs], None),
 }
 
 
-def torch_steps(network, problem, monkeypatch):
+def torch_steps(network, problem, signature, monkeypatch):
     found = []
 
     def spy(module, name, function, arrange):
         def call(*arguments, **keywords):
             result = function(*arguments, **keywords)
-            found.append((name, result[:, 0, 0] if arrange is None else arrange(result)))
+            found.append((name, variables(result[:, 0, 0], signature) if arrange is None else arrange(result)))
             return result
 
         monkeypatch.setattr(module, name, call)
@@ -140,8 +159,7 @@ def c_steps(network, problem, signature, folder):
 
     @ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.POINTER(ctypes.c_float), ctypes.c_size_t)
     def record(step, vectors, count):
-        values = np.ctypeslib.as_array(vectors, (count,))[::4].tolist()
-        found[step.decode()] += values if STEPS[step.decode()][1] else [values]
+        found[step.decode()] += np.ctypeslib.as_array(vectors, (count,))[::4].tolist()
 
     pointer = ctypes.c_void_p.in_dll(ctypes.CDLL(str(folder / "probe.so")), "record")
     pointer.value = ctypes.cast(record, ctypes.c_void_p).value
@@ -171,17 +189,14 @@ def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
     network = unrolled.load_model()
     problem = sample_problem(signature, 1, signature.objectives[-1]).replace(capacity=4 * signature.rf_chains)
     theirs = c_steps(network, problem, signature, tmp_path)
-    steps = torch_steps(network, problem, monkeypatch)
+    steps = torch_steps(network, problem, signature, monkeypatch)
     # The last step of L-BFGS needs no terms, gradient or direction, and C never computes those.
     names = [name for name, _ in steps] + [""] * 3
     ends = [n for n, name in enumerate(names) if name == "direction" and names[n + 3] != "gradient"]
     steps = [step for n, step in enumerate(steps) if not any(end - 2 <= n <= end for end in ends)]
     for number, (name, ours) in enumerate(steps):
-        if STEPS[name][1] is None:
-            found, ours = (x.abs().topk(len(ours)).values for x in (torch.tensor(theirs[name].pop(0)), ours))
-        else:
-            found, ours = torch.tensor(theirs[name][: ours.numel()]), ours.flatten()
-            del theirs[name][: len(ours)]
+        found, ours = torch.tensor(theirs[name][: ours.numel()]), ours.flatten()
+        del theirs[name][: len(ours)]
         # In the basis of the users' span, most entries are zero but for rounding.
         typical = ours[ours.abs() > 1e-6 * ours.abs().max()] if signature.reduced != signature else ours
         scale = ours.abs() + typical.abs().median()

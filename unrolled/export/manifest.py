@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import MISSING, asdict, dataclass, fields, replace
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,10 @@ class Manifest:
         if not path.is_file() or checksum(path) != self.files.get(name):
             raise InputError(f"{path} is missing, truncated or changed; copy the whole folder again, or export again")
         return path
+
+    def network(self) -> UnrolledWMMSE:
+        """Read the torch network that was exported."""
+        return UnrolledWMMSE.load(self.verified(WEIGHTS_NAME))
 
 
 def checksum(path: Path) -> str:
@@ -155,6 +160,11 @@ class ExportedModel(model.Model):
         manifest = replace(self.manifest, folder=self._opened_in / self.manifest.folder)
         return open_export, (manifest,), {name: value for name, value in vars(self).items() if name == "threads"}
 
+    @cached_property
+    def network(self) -> UnrolledWMMSE:
+        """The torch network that this was exported from. It is read once, when it is first needed."""
+        return self.manifest.network()
+
     def _signature_of(self, problem: Problem) -> Signature:
         """Only a C export has a solver for digital problems."""
         return Signature.of(problem) if self.manifest.details.get("digital") else Signature.of(problem).general
@@ -191,7 +201,7 @@ class ExportedModel(model.Model):
 def network_of(solver: model.Model) -> UnrolledWMMSE:
     """The torch network that a model is, or was exported from, if it can be exported."""
     if isinstance(solver, ExportedModel):
-        return UnrolledWMMSE.load(solver.manifest.verified(WEIGHTS_NAME))
+        return solver.network
     assert isinstance(solver, UnrolledWMMSE)
     solver.require_own_modules("compiling or exporting")
     return solver
@@ -200,4 +210,4 @@ def network_of(solver: model.Model) -> UnrolledWMMSE:
 def load_network(path: str | Path | None) -> UnrolledWMMSE:
     """The torch network of whatever `load_model` opens. An export gives its weights, and need not be able to run."""
     manifest = None if path is None else find_manifest(Path(path))
-    return UnrolledWMMSE.load(path if manifest is None else manifest.verified(WEIGHTS_NAME))
+    return UnrolledWMMSE.load(path) if manifest is None else manifest.network()

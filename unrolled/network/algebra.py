@@ -1,7 +1,9 @@
 """Small complex matrices in real arithmetic, which every export format can express.
 
-Matrix axes come first and the four axes `[R, S, P, B]` (RRHs, samples, starts, instances) last, written `...`. Each
-may have length 1. With the long axes innermost, elementwise operations vectorise however small the matrices are.
+An array has the layout `[rows, columns, R, S, P, B]`: first the axes of one matrix, and then those of the RRHs, the
+subcarriers, the starts and the instances. Comments write the last four as `...`, and each of them has length 1 where
+the value does not depend on it. This is the reverse of torch's habit, so `a @ b`, `a.H` and `a.sum(0)` act on the first
+axes. With the long axes innermost, elementwise operations vectorise however small the matrices are.
 """
 
 import math
@@ -13,11 +15,11 @@ import torch
 from torch import Tensor
 
 TINY = 1e-20
-"""Keeps a divisor above zero."""
+"""This is added to a divisor to keep it above zero."""
 FAINT = 1e-12
-"""A power or multiplier that counts as none."""
+"""A power or multiplier of this size counts as none."""
 RIDGE = 2e-6
-"""Added to each diagonal, relative to it, so that elimination in float32 meets no zero pivot."""
+"""Each diagonal entry is raised by this share of itself, so that elimination in float32 meets no zero pivot."""
 
 
 RRH, SUBCARRIER, START = -4, -3, -2
@@ -26,7 +28,7 @@ _BROADCAST_LIMIT = 4096
 
 @dataclass(frozen=True)
 class Complex:
-    """A complex tensor as its two parts. A real factor stands on the right."""
+    """A complex tensor as its real and imaginary parts. In a product with a real factor, that stands on the right."""
 
     real: Tensor
     imag: Tensor
@@ -59,6 +61,7 @@ class Complex:
         return Complex(self.real / other, self.imag / other)
 
     def __matmul__(self, other: "Complex") -> "Complex":
+        """Multiply the matrices `[a, b, ...]` and `[b, c, ...]`. Small ones are faster as an elementwise product."""
         if self.shape[0] * self.shape[1] * other.shape[1] <= _BROADCAST_LIMIT:
             return (self[:, :, None] * other).sum(1)
 
@@ -85,48 +88,48 @@ class Complex:
         return self.map(lambda part: part.sum(axis, keepdim=keepdim))
 
     def squared(self) -> Tensor:
-        """The squared modulus."""
+        """Return the squared modulus of each entry."""
         return self.dot(self)
 
     def dot(self, other: "Complex") -> Tensor:
-        """`Re(conj(self) other)`, elementwise."""
+        """Return `Re(conj(self) other)` for each entry. Its sum over a matrix is `Re tr(self^H other)`."""
         return self.real * other.real + self.imag * other.imag
 
     def cross(self, other: "Complex") -> Tensor:
-        """`Im(conj(self) other)`, elementwise."""
+        """Return `Im(conj(self) other)` for each entry."""
         return self.real * other.imag - self.imag * other.real
 
     def plus_diagonal(self, values: Tensor | float) -> "Complex":
-        """This square matrix plus `diag(values [n, ...])`."""
+        """Return this square matrix plus `diag(values [n, ...])`."""
         real = self.real + identity(self.shape[0], self.real) * values
         return Complex(real, self.imag.expand_as(real))
 
 
 def expm1(value: Tensor) -> Tensor:
-    """Accurate for small values too; ONNX has no such operator."""
+    """Return `exp(value) − 1`, by its series where the value is small. ONNX has no such operator."""
     series = value * (1 + value * (1 / 2 + value * (1 / 6 + value * (1 / 24 + value * (1 / 120)))))
     return torch.where(value < 0.125, series, value.exp() - 1)
 
 
 def identity(size: int, like: Tensor) -> Tensor:
-    """The identity `[size, size, 1, 1, 1, 1]`."""
+    """Return the identity `[size, size, 1, 1, 1, 1]`, with the type and device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device).view(size, size, 1, 1, 1, 1)
 
 
 def fourier(size: int, columns: int, like: Tensor) -> Complex:
-    """The first columns of the Fourier matrix `[size, columns, 1, 1, 1, 1]`."""
+    """Return the first columns of the Fourier matrix `exp(2πj m n / size)`, as `[size, columns, 1, 1, 1, 1]`."""
     index = torch.arange(size, device=like.device).to(like.dtype)
     angle = (2 * math.pi / size * index[:, None] * index[:columns])[..., None, None, None, None]
     return Complex(angle.cos(), angle.sin())
 
 
 def diagonal(matrix: Tensor) -> Tensor:
-    """The diagonal `[n, ...]` of a real square matrix."""
+    """Return the diagonal `[n, ...]` of a real square matrix."""
     return matrix.flatten(0, 1)[:: matrix.shape[0] + 1]
 
 
 def diagonal_matrix(values: Tensor) -> Complex:
-    """The complex matrix with real `values [n, ...]` on its diagonal."""
+    """Return the complex matrix with the real `values [n, ...]` on its diagonal."""
     real = identity(values.shape[0], values) * values
     return Complex(real, torch.zeros_like(real))
 
@@ -137,22 +140,22 @@ def join(parts: Sequence[Complex], axis: int) -> Complex:
 
 
 def repeated(values: Tensor, count: int) -> Tensor:
-    """Each entry of the first axis `count` times in a row, as from users to their streams or antennas."""
+    """Repeat each entry of the first axis `count` times in a row, as from users to their streams or antennas."""
     return torch.stack([values] * count, 1).flatten(0, 1)
 
 
 def over_rrhs(value: Tensor) -> Tensor:
-    """The sum over RRHs, keeping the axis."""
+    """Sum over the RRHs, and keep their axis."""
     return value.sum(RRH, keepdim=True)
 
 
 def over_subcarriers(value: Tensor) -> Tensor:
-    """The mean over samples, keeping the axis."""
+    """Take the mean over the subcarriers, and keep their axis."""
     return value.mean(SUBCARRIER, keepdim=True) if value.shape[SUBCARRIER] > 1 else value
 
 
 def joint_product(left: Complex, right: Complex) -> Complex:
-    """`Σ_r left_r^H right_r`, as one product over all RRHs' rows, so that no RRH's own product is stored."""
+    """Return `Σ_r left_r^H right_r`, as one product over all RRHs' rows, so that no RRH's own product is stored."""
 
     def stacked(part: Tensor) -> Tensor:
         return part.movedim(2, 0).flatten(0, 1)[:, :, None]
@@ -163,9 +166,11 @@ def joint_product(left: Complex, right: Complex) -> Complex:
 def _eliminate(
     matrix: Complex, right: Complex, *, backward: bool, ridge: float = RIDGE
 ) -> tuple[Complex, list[Complex]]:
-    """Elimination without pivoting on `[matrix | right]`; `backward` clears above the pivots too.
+    """Run Gaussian elimination without pivoting on `[matrix | right]`. With `backward` it is Gauss-Jordan.
 
-    Returns what is left of `right`, and the pivot rows of the Cholesky factor unless `backward`.
+    Each step drops the pivot's column, so the arrays shrink and nothing is written in place. With `backward`, the first
+    result is `matrix⁻¹ right`. Otherwise the second holds the rows of `[U | U^-H right]` from the diagonal on, for the
+    Cholesky factor U.
     """
     least = ridge * diagonal(matrix.real) + TINY
     rows, done = join([matrix.plus_diagonal(least), right], 1), []
@@ -182,12 +187,12 @@ def _eliminate(
 
 
 def solve(matrix: Complex, right: Complex, ridge: float = RIDGE) -> Complex:
-    """`matrix⁻¹ right` for a Hermitian positive semidefinite matrix."""
+    """Return `matrix⁻¹ right` for a Hermitian positive semidefinite matrix, whose diagonal is raised by the `ridge`."""
     return _eliminate(matrix, right, backward=True, ridge=ridge)[0]
 
 
 def whiten(matrix: Complex, right: Complex) -> tuple[Complex, Complex]:
-    """The upper triangular U with `U^H U = matrix`, and `U^-H right`."""
+    """Return the Cholesky factor, an upper triangular U with `U^H U = matrix`, and `U^-H right`."""
     rows = _eliminate(matrix, right, backward=False)[1]
     padded = [join([rows[0][:, :step] * 0.0, row], 1) if step else row for step, row in enumerate(rows)]
     both = join(padded, 0)
@@ -195,12 +200,12 @@ def whiten(matrix: Complex, right: Complex) -> tuple[Complex, Complex]:
 
 
 def orthonormal(rows: Complex) -> Complex:
-    """Rows of the same span that are orthonormal, but for those that the ridge shortens because they add nothing."""
+    """Return orthonormal rows with the span of `rows`. One that adds nothing to those before it comes out short."""
     return whiten((rows @ rows.H).plus_diagonal(FAINT), rows)[1]
 
 
 def real_inverse(matrix: Tensor) -> Tensor:
-    """The inverse of a well-conditioned real positive definite matrix `[n, n, *]`."""
+    """Invert a well-conditioned real positive definite matrix `[n, n, *]` by Gauss-Jordan elimination."""
     size = matrix.shape[0]
     unit = identity(size, matrix).reshape(size, size, *[1] * (matrix.ndim - 2))
     rows = torch.cat([matrix, unit.expand_as(matrix)], 1)
@@ -211,9 +216,11 @@ def real_inverse(matrix: Tensor) -> Tensor:
 
 
 def decorrelate(rows: Complex, columns: int) -> Complex:
-    """One Jacobi sweep: rotate pairs of `rows` until their first `columns` entries are orthogonal.
+    """Rotate pairs of `rows` so that their first `columns` entries become orthogonal.
 
-    Neighbours are rotated and swapped in turn, so every pair has met after n rounds of disjoint pairs.
+    This is one sweep of the one-sided Jacobi method (Golub and Van Loan, Matrix Computations). It is exact for two
+    rows, and for more it is close if they were nearly orthogonal before. Neighbours are rotated and swapped in turn, so
+    every pair has met after n rounds of disjoint pairs.
     """
     size = rows.shape[0]
     for turn in range(size):

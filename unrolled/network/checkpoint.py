@@ -33,7 +33,7 @@ def write(path: Path, tensors: Mapping[str, Tensor], config: dict[str, Any]) -> 
 
 
 def read(path: str | Path | None) -> tuple[dict[str, Tensor], dict[str, Any], Path]:
-    """The tensors, the configuration and the file of a checkpoint or a training folder; by default the shipped one."""
+    """Read the tensors, configuration and path of a checkpoint or a training folder, by default the shipped one."""
     path = Path(str(files("unrolled.checkpoints"))) if path is None else Path(path)
     remedy = "set model to a checkpoint, a training folder or an export folder"
     if path.is_dir():
@@ -54,12 +54,12 @@ def read(path: str | Path | None) -> tuple[dict[str, Tensor], dict[str, Any], Pa
 
 
 def depth_of(tensors: Mapping[str, Tensor]) -> int:
-    """How many layers a `state_dict` has."""
+    """Count the layers of a `state_dict`."""
     return len({name.split(".")[1] for name in tensors if name.startswith("layers.")})
 
 
 def checked(path: Path, tensors: Mapping[str, Tensor], untrained: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """`tensors`, if they fit the `state_dict` of an untrained network. An empty one stands for the untrained values."""
+    """Return `tensors` if they fit the `untrained` network's `state_dict`. An empty one takes the untrained values."""
     found = {}
     for name, like in untrained.items():
         values = tensors.get(name)
@@ -71,6 +71,7 @@ def checked(path: Path, tensors: Mapping[str, Tensor], untrained: Mapping[str, T
 
 
 def _unflattened(prefix: str, row: Tensor, inputs: int, hidden: int, outputs: int) -> dict[str, Tensor]:
+    """Split one flat `row` of an old checkpoint into a perceptron's four tensors. An empty row gives empty ones."""
     shapes = {"hidden.weight": (hidden, inputs), "hidden.bias": (hidden,)}
     shapes |= {"output.weight": (outputs, hidden), "output.bias": (outputs,)}
     parts = row.split([math.prod(shape) for shape in shapes.values()]) if len(row) else [row] * 4
@@ -78,12 +79,12 @@ def _unflattened(prefix: str, row: Tensor, inputs: int, hidden: int, outputs: in
 
 
 def _with_zeros(values: Tensor, at: int, count: int) -> Tensor:
-    """`count` new entries at `at` along the last axis, which change nothing."""
+    """Insert `count` zeros at `at` along the last axis, so that inputs which were added later change nothing."""
     return torch.cat([values[..., :at], values.new_zeros(*values.shape[:-1], count), values[..., at:]], -1)
 
 
 def migrated(path: Path, old: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The `state_dict` for version 1 or 2: the layers that `instant` used, and then four of the later deep ones."""
+    """Convert version 1 or 2 to a `state_dict`, with the layers that `instant` used and four of the later deep ones."""
     try:
         deep, short, nothing = old["layers"], old.get("short", torch.empty(0)), torch.empty(0)
         if not short.numel():

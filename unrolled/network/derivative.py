@@ -1,7 +1,7 @@
-"""How a finished design follows the problem.
+"""The derivatives of a finished design in the problem's arrays.
 
-The derivative of a whole search is mostly rounding noise. Near a maximum it is not needed: by the envelope theorem,
-any design that stays on the limits that bind gives the objective's gradient.
+The derivative of a whole search is mostly rounding noise. Near a maximum it is not needed: by the envelope theorem, any
+design that stays on the limits that bind gives the objective's gradient.
 """
 
 from dataclasses import replace
@@ -21,7 +21,11 @@ from unrolled.network.state import Analog, Setting, State, by_column, map_tensor
 
 
 def with_derivatives(setting: Setting, rf: Complex | None, state: State) -> State:
-    """`state`, with the derivatives of one plain WMMSE update of its precoder, and of staying on its limits."""
+    """Return `state` with the same values, and with derivatives in the arrays of `setting`.
+
+    The precoder gets those of one WMMSE update, at fixed receivers, weights and multipliers. Each RRH's power and
+    fronthaul load stay as they are. Where rates bind, one Newton step on the users' amplitudes keeps them bound.
+    """
     fixed, streams = map_tensors(Tensor.detach, setting), state.streams
     analog = Analog.of(state.analog.rf if rf is None else rf.map(lambda part: part.to(streams.noise.dtype)), setting.h)
     view, moved = observe(fixed, state), observe(setting, replace(state, analog=analog))
@@ -41,9 +45,10 @@ def with_derivatives(setting: Setting, rf: Complex | None, state: State) -> Stat
 
 
 def _on_limits(setting: Setting, state: State, gains: Tensor) -> State:
-    """`state`, with the derivatives of each RRH's power and fronthaul staying as they are.
+    """Return `state`, with derivatives that leave each RRH's power and fronthaul load as they are.
 
-    The logarithms `gains [users, ...]` on each user's amplitude are zero, and count for their derivatives alone.
+    `gains [users, ...]` are the logarithms of factors on each user's amplitude. They are zero, and count for their
+    derivatives alone.
     """
     streams, gains = state.streams, repeated(gains, setting.signature.streams)
     streams = replace(streams, precoder=streams.precoder * by_column(streams.precoder.shape[1], users=1 + gains))
@@ -58,7 +63,7 @@ def _on_limits(setting: Setting, state: State, gains: Tensor) -> State:
 
 
 def _gaps(setting: Setting, state: State, gains: Tensor) -> Tensor:
-    """`[users, ...]`: for each rate that binds, the logarithm of its ratio to what it must follow. Otherwise zero."""
+    """Return the `binding_gaps` `[users, ...]` of `state` on its limits, as a function of the `gains`."""
     rates = receive(*combine(setting, rescaled(setting, _on_limits(setting, state, gains)))).rates
     gaps = binding_gaps(setting, rates)
     assert gaps is not None
@@ -66,10 +71,10 @@ def _gaps(setting: Setting, state: State, gains: Tensor) -> Tensor:
 
 
 def _change(value: Tensor) -> Tensor:
-    """Zero, with the derivatives of `value`."""
+    """Return zero, with the derivatives of `value`."""
     return value - value.detach()
 
 
 def _unit(value: Tensor) -> Tensor:
-    """One, with the derivatives of the logarithm of `value`."""
+    """Return one, with the derivatives of the logarithm of `value`."""
     return 1 + _change(value.clamp_min(1e-30).log())

@@ -14,13 +14,13 @@ Fixed = TypeVar("Fixed")
 
 
 class Loop:
-    """The plain loop. It calls `tick` after each step with a score, and adds each instance's best to `history`."""
+    """The plain loop. After each step that has a score, it adds each instance's best to `history` and calls `tick`."""
 
     def __init__(self, tick: Callable[[], None] = lambda: None) -> None:
         self.tick, self.history = tick, list[Tensor]()
 
     def __call__(self, step: Callable[[Tensor, Carry, Fixed], Carry], count: int, carry: Carry, fixed: Fixed) -> Carry:
-        """`step(index [1], carry, fixed)` gives the next `carry`, and reads no other tensor."""
+        """Repeat `carry = step(index [1], carry, fixed)` `count` times. For tracing, it may read no other tensor."""
         for index in torch.arange(count, device=leaves(carry)[0].device)[:, None]:
             carry = step(index, carry, fixed)
             if (score := getattr(carry, "score", None)) is not None:
@@ -31,10 +31,10 @@ class Loop:
     def through(
         self, step: Callable[[Any, Carry, Fixed], Carry], layers: Sequence[nn.Module], carry: Carry, fixed: Fixed
     ) -> Carry:
-        """The same, with each of the `layers` in place of the index."""
+        """Run the same loop, but give the step each of the `layers` in place of the index."""
         supply = iter(layers)
         return self(lambda _, *values: step(next(supply), *values), len(layers), carry, fixed)
 
     def aside(self) -> "Loop":
-        """The loop for a search beside the main one, which has a history of its own."""
+        """Return the loop for a search beside the main one, which has a history of its own."""
         return type(self)(self.tick)

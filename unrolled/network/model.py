@@ -20,12 +20,15 @@ from unrolled.system.problem import Problem
 
 _SLICE_ENTRIES = 2**22
 _BYTES_PER_ENTRY, _FLOPS_PER_SECOND, _SECONDS_PER_LAYER = 100, 1.2e9, 0.01
-"""Of eager torch on one core, roughly."""
+"""Rough figures for eager torch on one core, from which forecasts are made."""
 _BY_SUBCARRIER = ("digital", "quantization", "cancellation")
 
 
 class Model:
-    """A solver that `unrolled.solve` can use. No `ABC`, whose slow `isinstance` shows in a compiled solve."""
+    """A solver that `unrolled.solve` can use.
+
+    It is no `ABC`, because the slow `isinstance` of those shows in the time of a compiled solve.
+    """
 
     name: str
     """`torch`, `c`, `onnx` or `pt2`."""
@@ -36,14 +39,14 @@ class Model:
 
     @abstractmethod
     def solve(self, problem: Problem, effort: Effort = "fast", start: Design | None = None) -> Design:
-        """A feasible design for each instance."""
+        """Return a feasible design for each instance."""
 
     def _signature_of(self, problem: Problem) -> Signature:
-        """The kind as which this model solves the problem."""
+        """Return the signature under which this model solves the problem."""
         return Signature.of(problem)
 
     def budget(self, problem: Problem, effort: Effort = "fast") -> Budget:
-        """What an effort spends on problems of this kind."""
+        """Return what an effort spends on problems of this signature."""
         signature = self._signature_of(problem)
         return Budget(
             *(digital.spent(effort, signature) if signature.digital else spent(effort, signature, self.depth))
@@ -71,7 +74,7 @@ class Model:
         return concatenate(parts)
 
     def cost(self, problem: Problem, effort: Effort, count: int) -> progress.Cost:
-        """A forecast for `count` instances like those of `problem`; unless overridden, at torch's speed."""
+        """Forecast time and memory for `count` instances like those of `problem`, by default at torch's speed."""
         signature = self._signature_of(problem)
         plans, count = passes(effort, signature, self.depth), signature.instances(problem, count)
         step = min(count, self._slice_length(signature, effort))
@@ -91,7 +94,7 @@ def _design_shapes(h: torch.Size, chains: int, streams: int) -> tuple[tuple[str,
 
 
 def checked_start(problem: Problem, start: Design | None) -> Design | None:
-    """`start`, if it has the shapes of a design for `problem`. It need not be feasible."""
+    """Return `start` if it has the shapes of a design for `problem`, and refuse it if not. It need not be feasible."""
     if start is None:
         return None
     if not isinstance(start, Design):
@@ -107,7 +110,7 @@ def checked_start(problem: Problem, start: Design | None) -> Design | None:
 
 
 def as_design(problem: Problem, outputs: Sequence[Tensor]) -> Design:
-    """The design in the network's real outputs."""
+    """Turn the network's real outputs into a design."""
     rf, *rest = (torch.view_as_complex(x.contiguous()) for x in outputs)
     digital, quantization, *cancellation = (x if problem.wideband else x[:, 0] for x in rest)
     return Design(rf, digital, quantization, cancellation=cancellation[0] if cancellation else None)
@@ -118,7 +121,7 @@ def _stays_whole(problem: Problem) -> bool:
 
 
 def apart(problem: Problem, start: Design | None) -> tuple[Problem, Design | None]:
-    """Both, but with each subcarrier as an instance of its own where the signature says so."""
+    """Return the problem and the start, with each subcarrier as an instance if the signature solves them one by one."""
     if _stays_whole(problem):
         return problem, start
     given, count = problem.stacked(), problem.subcarriers
@@ -137,7 +140,7 @@ def apart(problem: Problem, start: Design | None) -> tuple[Problem, Design | Non
 
 
 def together(problem: Problem, design: Design) -> Design:
-    """The design for `problem`, from one for what `apart` made of it."""
+    """Return the design for `problem`, from a design for what `apart` made of it."""
     if _stays_whole(problem):
         return design
     arrays = {name: x.unflatten(0, (len(problem), -1)) for name, x in design.arrays().items() if name in _BY_SUBCARRIER}

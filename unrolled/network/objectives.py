@@ -1,4 +1,8 @@
-"""x"""
+"""Each objective with its slopes, so that the steps can treat any as a weighted sum rate with a price on power.
+
+One class holds all that is particular to an objective, and `objective_of` chooses it. `objective_value` adds the
+penalty for any minimum rates. Below, r are the rates in nats and w the users' weights.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -26,10 +30,13 @@ from unrolled.network.signature import Signature
 from unrolled.network.state import Setting, State
 
 LEAST_RATE = 1e-15
+"""This is added to a rate before its logarithm is taken."""
 
 
 @dataclass(frozen=True)
 class ObjectiveValue:
+    """An objective at one point, with its slopes. A fair one is multiplied by K, so that its slopes are near 1."""
+
     value: Tensor  # the true objective [...]
     smoothed: Tensor  # what the steps maximise [...]
     slopes: Tensor  # its derivative in the rate of each stream, times the number of subcarriers [K·D, ...]
@@ -40,6 +47,8 @@ class ObjectiveValue:
 
 
 class Objective(ABC):
+    """A function of the rates and the consumption that is to be maximised. The defaults suit most objectives."""
+
     @abstractmethod
     def at(
         self,
@@ -49,30 +58,50 @@ class Objective(ABC):
         multipliers: Tensor | None,
         sharpness: Tensor | float,
     ) -> ObjectiveValue:
-        """x"""
+        """Evaluate the objective and its slopes for the streams' `rates [K·D, ...]` and the `consumption [...]`.
+
+        The `multipliers` and the `sharpness` smooth the objective's own maximum, if it has one.
+        """
 
     def power_unit(self, power: Tensor, circuit_power: Tensor) -> Tensor:
+        """Return the power `[B]` that counts as one unit of consumption, given the RRHs' limits `power [R, ...]`."""
         return circuit_power
 
     def consumption(self, setting: Setting, power: Tensor) -> Tensor:
+        """Return transmit plus circuit power in that unit `[...]`, for the share `power [...]` that each RRH uses.
+
+        Unless the objective is energy efficiency, the circuit power is infinite and the result is 1.
+        """
         return over_rrhs(setting.cost * power) + 1
 
     def first_multipliers(self, setting: Setting, one: Tensor) -> Tensor | None:
+        """Return the first multipliers of the objective's own maximum, each shaped as `one`, or None if it has none."""
         return None
 
     def usual_rate_multipliers(self, min_rates: Tensor) -> Tensor:
+        """Guess K times the Lagrange multiplier of each minimum rate `[users, ...]`, with both sides as logarithms."""
         return torch.full_like(min_rates, FLOOR_PRIORITY)
 
     def excess_power(
         self, setting: Setting, power: Tensor, power_ratio: PowerRatio | None, signal: Complex, crosstalk: Tensor
     ) -> Tensor | None:
+        """Return the factor `[...]` by which a state's power is too high, or None if it counts as it is.
+
+        That is the true worst power ratio. `signal` and `crosstalk` are as in `view.Reception`.
+        """
         return None if power_ratio is None else power_ratio.maximum.value.exp()
 
     def gaps(self, setting: Setting, log_rates: Tensor) -> Tensor | None:
+        """Return what must stay zero `[users, ...]` for the users' rates to stay tied as at an optimum, if any are."""
         return None
 
 
 class SumRate(Objective):
+    """The weighted sum rate over the consumption, `Σ w r / consumption`, as a mean over the subcarriers.
+
+    This is the energy efficiency, and where the consumption is 1 it is the sum rate.
+    """
+
     def at(
         self,
         setting: Setting,
@@ -87,10 +116,12 @@ class SumRate(Objective):
 
 
 def _user_weights(setting: Setting) -> Tensor:
+    """Return one weight for each user `[users, ...]`, where the setting has one for each stream."""
     return setting.weights[:: setting.signature.streams]
 
 
 def _from_logarithm(setting: Setting, rates: Tensor, level: Tensor, smoothed: Tensor, shares: Tensor) -> ObjectiveValue:
+    """Return a fair objective `K exp(level)`, whose `smoothed` level has the slopes `shares` in the `ln(rates)`."""
     users = setting.signature.users
     # Dividing by the rates instead would overflow the derivative where a rate is next to zero.
     slopes = repeated(users * shares * (smoothed - rates.log()).exp(), setting.signature.streams)
@@ -98,6 +129,8 @@ def _from_logarithm(setting: Setting, rates: Tensor, level: Tensor, smoothed: Te
 
 
 class ProportionalFair(Objective):
+    """The weighted geometric mean of the users' rates, `exp(Σ w ln r / Σ w)`. Its slopes go with `w / r`."""
+
     def at(
         self,
         setting: Setting,
@@ -113,6 +146,8 @@ class ProportionalFair(Objective):
 
 
 class MaxMin(Objective):
+    """The least `r / w` of any user. Its smooth form is the power mean `(Σ λ (r / w)^−p)^(−1/p)`."""
+
     def at(
         self,
         setting: Setting,
@@ -130,6 +165,7 @@ class MaxMin(Objective):
         return torch.cat([one] * setting.signature.users)
 
     def gaps(self, setting: Setting, log_rates: Tensor) -> Tensor:
+        """Return how far `ln(r / w)` of each of the worst users is from their mean, and zero for the others."""
         weights = _user_weights(setting)
         own = log_rates - (weights + TINY).log()
         worst = (own < own.amin(0) + BINDING) & (weights > 0)
@@ -137,6 +173,8 @@ class MaxMin(Objective):
 
 
 class LeastPower(Objective):
+    """One over the total transmit power, as a share of all RRHs' limits. The rates count through their minima alone."""
+
     def at(
         self,
         setting: Setting,
@@ -149,17 +187,21 @@ class LeastPower(Objective):
         return ObjectiveValue(value, value, 0 * rates.detach(), value * value)
 
     def power_unit(self, power: Tensor, circuit_power: Tensor) -> Tensor:
+        """Return the sum of the RRHs' limits."""
         return power.sum(0)
 
     def consumption(self, setting: Setting, power: Tensor) -> Tensor:
+        """Return the transmit power alone."""
         return over_rrhs(setting.cost * power)
 
     def usual_rate_multipliers(self, min_rates: Tensor) -> Tensor:
+        """Power is exponential in the rates, so the multipliers grow with them."""
         return 1 + min_rates
 
     def excess_power(
         self, setting: Setting, power: Tensor, power_ratio: PowerRatio | None, signal: Complex, crosstalk: Tensor
     ) -> Tensor:
+        """Return the factor that leaves just enough power for the minimum rates, or else as much as the limits allow."""
         noise = least_noise(setting, power, power_ratio)
         return noise * backoff(setting, signal.squared(), crosstalk, noise)
 
@@ -173,10 +215,12 @@ _BY_NAME = {
 
 
 def objective_of(signature: Signature) -> Objective:
+    """Return the objective of a signature. Sum rate and energy efficiency share one, and differ in `Setting.cost`."""
     return _BY_NAME[signature.objectives[0]]
 
 
 def first_multipliers(setting: Setting, state: State, sharpness: Tensor | float) -> SmoothingMultipliers:
+    """Return the multipliers with which each smoothed maximum begins, shaped for the starts of `state`."""
     objective, ones = objective_of(setting.signature), setting.pooled(torch.ones_like(state.rates[:1]))
     one, min_rates = ones[:, :, :1], None
     if setting.min_rates is not None:
@@ -188,6 +232,11 @@ def first_multipliers(setting: Setting, state: State, sharpness: Tensor | float)
 def objective_value(
     setting: Setting, rates: Tensor, consumption: Tensor, multipliers: SmoothingMultipliers, sharpness: Tensor | float
 ) -> ObjectiveValue:
+    """Evaluate the problem's objective for the streams' `rates [K·D, ...]`, together with any minimum rates.
+
+    Where those are missed the value is below zero, so any design that meets them ranks higher, and it rises with the
+    share of them that all users reach. The steps maximise the objective's logarithm less the `RatePenalty`.
+    """
     found = objective_of(setting.signature).at(setting, rates, consumption, multipliers.users, sharpness)
     if setting.min_rates is None or multipliers.min_rates is None:
         return found
@@ -206,6 +255,10 @@ def objective_value(
 
 
 def binding_gaps(setting: Setting, rates: Tensor) -> Tensor | None:
+    """Return the logarithm `[users, ...]` of each binding rate over what it must follow, and zero for the others.
+
+    A rate binds at its minimum, or where the objective ties it to others. The result is None if none ever can.
+    """
     log_rates = (by_user(setting, rates) + TINY).log()
     gaps = objective_of(setting.signature).gaps(setting, log_rates)
     if setting.min_rates is None:

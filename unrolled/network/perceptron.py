@@ -25,7 +25,7 @@ Outputs = TypeVar("Outputs")
 
 @dataclass(frozen=True)
 class Perceptron(Generic[Outputs]):
-    """Its sizes, and the named tuple that it `gives`, whose fields are annotated with their `Output`."""
+    """The sizes of a perceptron, and the named tuple that it `gives`, whose fields are annotated with an `Output`."""
 
     name: str
     inputs: int
@@ -37,7 +37,10 @@ class Perceptron(Generic[Outputs]):
         return {name: hint.__metadata__[0] for name, hint in get_type_hints(self.gives, include_extras=True).items()}
 
     def module(self, source: np.random.Generator) -> nn.Module:
-        """From `[n, inputs]` to `[n, outputs]`. The last matrix is zero, so each output has its untrained value."""
+        """Build the module from `[n, inputs]` to `[n, outputs]`, with hidden weights drawn from `source`.
+
+        The last matrix is zero, so each output begins at its untrained value.
+        """
         with torch.random.fork_rng([]):
             hidden, output = nn.Linear(self.inputs, self.hidden), nn.Linear(self.hidden, len(self.outputs))
         with torch.no_grad():
@@ -48,26 +51,26 @@ class Perceptron(Generic[Outputs]):
         return nn.Sequential(OrderedDict(hidden=hidden, relu=nn.ReLU(), output=output)).float()
 
     def named(self, rows: Tensor, features: Tensor) -> Outputs:
-        """A module's `rows [n, outputs]` by name, within their ranges, and shaped as each of the `features` is."""
+        """Name a module's `rows [n, outputs]`, clamp them to their ranges, and shape each as one of the `features`."""
         values = rows.T.contiguous().reshape(len(self.outputs), *features.shape[1:]).unbind()
         return self.gives(*(x.clamp(o.low, o.high) for o, x in zip(self.outputs.values(), values, strict=True)))
 
     def __call__(self, module: nn.Module, features: Sequence[Tensor]) -> Outputs:
-        """What `module` makes of the `features`."""
+        """Apply `module` to the `features` at every index of their common shape, and return its named outputs."""
         inputs = stacked(features)
         return self.named(module(inputs.flatten(1).T), inputs)
 
 
 def stacked(features: Sequence[Tensor]) -> Tensor:
-    """The features along a new first axis, in the shape to which they broadcast."""
+    """Stack the features along a new first axis, in the shape to which they broadcast."""
     return torch.stack(torch.broadcast_tensors(*features))
 
 
 def squash(value: Tensor, middle: Tensor | float = 1.0) -> Tensor:
-    """A positive value as a feature between 0 and 1, which is a half at `middle`."""
+    """Map a positive value to the feature `value / (value + middle)`, which lies between 0 and 1."""
     return value / (value + middle)
 
 
 def trend(now: Tensor, before: Tensor) -> Tensor:
-    """The change of a positive value as a feature between −1 and 1."""
+    """Map the change of a positive value to the feature `(now − before) / (now + before)`, between −1 and 1."""
     return (now - before) / (now + before + 1e-6)

@@ -1,4 +1,8 @@
-"""The search: many starts go through the layers and L-BFGS, and after each stage only the best go on."""
+"""The search: many starts go through the layers and L-BFGS, and after each stage only the best go on.
+
+All starts of all instances run side by side, along the last two axes `[P, B]` of every array. `budget.py` plans the
+passes and their stages. `Search.run` is the entry.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,17 +23,19 @@ from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select, take_starts
 
 LAST_LAYERS = 3
-"""How many of the first stage's last layers a design gets whose phases were just rounded."""
+"""A design whose phases were just rounded goes through this many of the first stage's last layers again."""
 WARM_LAYERS, JOINT_LAYERS = 2, 1
-"""A caller's start gets so many layers of its own, and then so many in place of the first start if it is ahead."""
+"""A caller's start gets this many layers on its own, and then this many in the first start's place if it leads."""
 TURNING_STARTS, TURNS_PER_NAT = 3, 97.0
-"""While a channel is tracked, so many starts take turns to be the first, as fast as this in the first link's gain."""
+"""While a channel is tracked, this many starts take turns to be first, and this many turns pass per nat of a gain."""
 
 
 @dataclass(frozen=True)
 class _Progress:
+    """What the loop over the layers carries."""
+
     state: State  # after the last layer
-    best: Candidates  # before any layer so far
+    best: Candidates  # the best of the states that have entered a layer so far
 
     @property
     def score(self) -> Tensor:
@@ -37,6 +43,7 @@ class _Progress:
 
 
 def _one_layer(layer: nn.Module, carry: _Progress, setting: Setting, *, move_rf: bool) -> _Progress:
+    """Run one layer, and keep the state that entered it if that is the best so far."""
     state, score = layer(setting, carry.state, move_rf)
     # An analog stage that all starts share stays shared, so that the loop's values keep their shapes.
     met = carry.state if move_rf else replace(carry.best.state, streams=carry.state.streams, rates=carry.state.rates)
@@ -44,45 +51,56 @@ def _one_layer(layer: nn.Module, carry: _Progress, setting: Setting, *, move_rf:
 
 
 def _leading(own: Candidates, found: Candidates) -> Candidates:
-    """`found`, with `own` in place of the first start where it is better."""
+    """Return `found`, with `own` in place of the first start in the instances where `own` is better."""
     first = torch.arange(len(found.score), device=own.score.device)[:, None] == 0
     return select(first & (own.score > found.score), own, found)
 
 
 @dataclass(frozen=True)
 class Search:
-    """A network's parts, with the loop that runs them."""
+    """A network's parts, with the loop that runs them. In all methods, `rf` is the analog stage if that is fixed."""
 
     scheduler: Scheduler
     layers: Sequence[nn.Module]
     loop: Loop
 
     def through_layers(self, setting: Setting, state: State, numbers: range, move_rf: bool) -> Candidates:
-        """The best state that each start meets on its way through the layers of those `numbers`."""
+        """Return the best state that each start meets on its way through the layers of those `numbers`.
+
+        A number beyond the network's depth repeats its last layer.
+        """
         carry = _Progress(state, Candidates(state, -torch.ones_like(state.rates[0, 0, 0])))
         if layers := [self.layers[min(number, len(self.layers) - 1)] for number in numbers]:
             carry = self.loop.through(partial(_one_layer, move_rf=move_rf), layers, carry, setting)
         return Candidates(carry.state, observe(setting, carry.state).score).or_else(carry.best)
 
     def _scored(self, setting: Setting, state: State) -> Candidates:
+        """Return `state` as it is, with its score."""
         return self.through_layers(setting, state, range(0), False)
 
     def _onto_grid(self, setting: Setting, state: State, numbers: range) -> Candidates:
+        """Round the phases to their grid, and let the last of those layers adapt the digital stage to them."""
         return self.through_layers(setting, round_phases(setting, state, self.loop), numbers[-LAST_LAYERS:], False)
 
     def _in_turns(self, setting: Setting, width: int) -> Tensor:
-        """The biases `[P, B, BIASES]` beside a caller's start. Over the slots, even one start tries the first few."""
+        """Return the biases `[P, B, BIASES]` of the starts that run beside a caller's start.
+
+        The first few are rotated by the low digits of the first link's gain. So as a tracked channel changes from slot
+        to slot, even a search with a single start tries each of them.
+        """
         turn = (TURNS_PER_NAT * (setting.gains[0, 0, 0] + TINY).log().abs()).long()
         numbers = torch.arange(width, device=turn.device)[:, None]
         numbers = torch.where(numbers < TURNING_STARTS, (numbers + turn) % TURNING_STARTS, numbers)
         return self.scheduler.rows(setting.signature, max(width, TURNING_STARTS))[numbers]
 
     def _raced(self, setting: Setting, starts: State, warm: State, numbers: range, move_rf: bool) -> State:
+        """Return the `starts` after those layers. `warm` gets the last few, and replaces the first if it is ahead."""
         aside = self._aside()
         own = aside.through_layers(setting, warm, numbers[-WARM_LAYERS:], move_rf)
         return _leading(own, aside.through_layers(setting, starts, numbers, move_rf)).state
 
     def _begin(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
+        """Make the starts of a pass, and return them after the first stage's layers. `warm` is a caller's start."""
         width, numbers = plan.stages[0].width, plan.stages[0].layers
         move_rf, has_grid = rf is None, bool(setting.signature.phase_bits)
 
@@ -107,9 +125,10 @@ class Search:
         return found
 
     def _restarted(self, setting: Setting, state: State, starts: int) -> State:
-        """`state`, with each sample's digital stage replaced where its own starts find a better one behind the same F.
+        """Return `state`, with each subcarrier's digital stage replaced where new `starts` find a better one.
 
-        Within a start all samples share their biases, which suit few of them.
+        Within a start all subcarriers share their biases, which suit few of them. So each subcarrier of each candidate
+        becomes an instance of its own, and gets a small search behind the candidate's F.
         """
         shape, depth = state.rates.shape[SUBCARRIER:], len(self.layers)
 
@@ -129,7 +148,7 @@ class Search:
         return replace(state, streams=streams, rates=rates)
 
     def _spend(self, setting: Setting, rf: Complex | None, plan: Pass, warm: State | None) -> Candidates:
-        """Each instance's best design after the stages of one pass."""
+        """Run the stages of one pass, and return each instance's best design."""
         found, first = self._begin(setting, rf, plan, warm), plan.stages[0]
         move_rf = rf is None and not setting.signature.phase_bits
         for stage, keep in zip(plan.stages, (*(stage.width for stage in plan.stages[1:]), 1), strict=True):
@@ -144,10 +163,11 @@ class Search:
         return found
 
     def _aside(self) -> "Search":
+        """Return the same search with a loop whose steps do not enter the history."""
         return replace(self, loop=self.loop.aside())
 
     def run(self, setting: Setting, rf: Complex | None, plans: Sequence[Pass], warm: State | None = None) -> Candidates:
-        """Each instance's best design from all passes; `rf` is the analog stage if that is given."""
+        """Run all passes, and return each instance's best design from any of them. `warm` is a caller's start."""
         best = None
         for plan in plans:
             found = (self if plan is plans[-1] else self._aside())._spend(setting, rf, plan, warm)

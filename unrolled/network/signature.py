@@ -1,4 +1,4 @@
-"""The kind of a problem: all that decides which steps solve it."""
+"""The signature of a problem: its sizes and features, which are all that decides which steps solve it."""
 
 import math
 from dataclasses import astuple, dataclass, replace
@@ -15,13 +15,14 @@ _OWN = ("proportional_fair", "max_min", "min_power")
 
 @dataclass(frozen=True)
 class Signature:
-    """What is fixed when a solver is exported.
+    """What is fixed when a solver is exported. Problems of one signature differ only in the values of their arrays.
 
     Attributes:
-        subcarriers: Those that are solved together.
-        serving, antenna_power, total_power, min_rates: Whether the problem has them.
+        given_rf, given_error: Whether the problem has an analog stage `rf`, and error covariances.
+        subcarriers: How many subcarriers are solved together.
+        serving, antenna_power, total_power, min_rates: Whether the problem has these limits.
         masked: Whether `connection` is a mask.
-        digital: Whether the solver in `digital/` takes it, which the network itself never asks.
+        digital: Whether the solver in `digital/` takes the problem. The network itself never asks this.
     """
 
     users: int
@@ -49,9 +50,10 @@ class Signature:
 
     @staticmethod
     def of(problem: Problem) -> "Signature":
-        """A given analog stage is on its grid already.
+        """Return the signature of `problem`.
 
-        Behind a fixed analog stage, subcarriers have nothing in common unless they share rates or limits.
+        A given analog stage is on its grid already, so it has no `phase_bits`. Behind a fixed analog stage, subcarriers
+        have nothing in common unless they share rates or limits, and the signature then has only one.
         """
         found = _signature(tuple([x is not None for x in _OPTIONAL(problem)]), *_DECIDING(problem))
         return found if not found.digital or bool(problem.capacity.min() == math.inf) else found.general
@@ -61,17 +63,17 @@ class Signature:
 
     @cached_property
     def _hash(self) -> int:
-        """Kept, since hashing all fields takes as long as the compiled solver does for several instances."""
+        """The hash is kept, since computing it takes as long as the compiled solver does for several instances."""
         return hash(tuple(int(value or 0) for value in astuple(self)))
 
     @cached_property
     def general(self) -> "Signature":
-        """This kind with any capacity, as every export serves it."""
+        """This signature for any capacity, as every export serves it."""
         return replace(self, digital=False) if self.digital else self
 
     @property
     def can_be_digital(self) -> bool:
-        """Whether problems of this kind are `digital` if their capacity is infinite."""
+        """Whether problems of this signature are `digital` if their capacity is infinite."""
         return not (self.moves_rf or self.given_rf or self.min_rates and not self.has_targets)
 
     @property
@@ -85,7 +87,7 @@ class Signature:
         return self.subcarriers * self.streams > 1
 
     def instances(self, problem: Problem, count: int) -> int:
-        """How many problems of this kind `count` instances of `problem` are: one, or one for each subcarrier."""
+        """Return how many problems of this signature `count` instances are: one each, or one for each subcarrier."""
         return count * (problem.subcarriers // self.subcarriers)
 
     @property
@@ -95,7 +97,7 @@ class Signature:
 
     @property
     def reduced(self) -> "Signature":
-        """The kind that the layers see, which can have fewer antennas and RF chains; `span.py` says why."""
+        """The signature that the layers see, which can have fewer antennas and RF chains; `span.py` says why."""
         rows = self.users * self.user_antennas
         if self.moves_rf or self.given_error or self.antenna_power or self.rf_chains <= rows:
             return self
@@ -103,12 +105,12 @@ class Signature:
 
     @property
     def crowding(self) -> float:
-        """From 0 where RRHs far outnumber the users' streams, to 1 where those outnumber the RRHs."""
+        """A number from 0, where the RRHs far outnumber the users' streams, to 1, where the streams outnumber them."""
         return (self.users * self.streams) ** 4 / ((self.users * self.streams) ** 4 + self.rrhs**4)
 
     @property
     def fair(self) -> bool:
-        """Whether all users must be served, so that their weights follow their rates: also for minimum rates."""
+        """Whether all users must be served, as under a fair objective or minimum rates."""
         return self.proportional_fair or self.max_min or self.min_rates
 
     @property
@@ -118,22 +120,22 @@ class Signature:
 
     @property
     def is_rescaled(self) -> bool:
-        """Whether a state counts at another power than its own."""
+        """Whether a state is scaled before it is scored: down to further power limits, or to the least power."""
         return self.has_further_power_limits or self.min_power
 
     @property
     def has_smooth_maximum(self) -> bool:
-        """Whether the steps see a smoothed maximum, whose multipliers they renew."""
+        """Whether the steps see a smoothed maximum, whose multipliers they renew; `constraints.py` explains it."""
         return self.max_min or self.min_rates or self.has_further_power_limits
 
     @property
     def limited(self) -> bool:
-        """Whether it has any limit beyond the paper's."""
+        """Whether the problem has any limit beyond the paper's."""
         return self.serving or self.masked or self.has_further_power_limits or self.min_rates or self.pooled
 
     @property
     def objectives(self) -> tuple[str, ...]:
-        """Those that a solver of this kind serves."""
+        """The names of the objectives that a solver of this signature serves."""
         return tuple(name for name in _OWN if getattr(self, name)) or ("sum_rate", "energy_efficiency")
 
     def __str__(self) -> str:
@@ -167,7 +169,7 @@ _OPTIONAL = attrgetter(*_PRESENT.values())
 
 @lru_cache(256)
 def _signature(present: tuple[bool, ...], bits: int, compression: str, aim: str, pooled: bool, *same: Any) -> Signature:
-    """Cached, since making one takes as long as the compiled solver does for an instance."""
+    """Build a signature. It is cached, since that takes as long as the compiled solver does for an instance."""
     values = dict(zip((*_SAME, *_PRESENT), (*same, *present), strict=True)) | {name: aim == name for name in _OWN}
     values |= {"multivariate": compression == "multivariate", "pooled": pooled and values["subcarriers"] > 1}
     found = Signature(phase_bits=None if values["given_rf"] else bits, **values)

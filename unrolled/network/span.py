@@ -15,23 +15,28 @@ from unrolled.network.state import GRAM_DAMPING
 
 @dataclass(frozen=True)
 class Span:
-    """What leads back from the smaller problem."""
+    """What lifts a design for the smaller problem to the true RF chains."""
 
     rf: Complex  # the true analog stage, in float64 [M, N, ...]
     lift: Complex  # the true T^H is the smaller problem's times this [K·A, N, ...]
 
 
 def full_stage(antennas: int, subarray: bool, like: Tensor) -> Complex:
-    """For N = M, the wired part of the Fourier matrix, which loses nothing against fully digital beamforming.
+    """Return the fixed analog stage for N = M, which loses nothing against fully digital beamforming.
 
-    It has the type of `like [...]`, and its RRHs and instances.
+    It is the wired part of the Fourier matrix `[M, M, ...]`, with the type, the RRHs and the instances of `like [...]`.
     """
     rf = fourier(antennas, antennas, like)
     return (rf * identity(antennas, like) if subarray else rf).map(lambda part: part + 0 * like[:, :1].detach())
 
 
 def reduce(h: Complex, rf: Complex | None, signature: Signature, fixed: bool) -> tuple[Complex, Complex, Span]:
-    """The smaller problem's channel and analog stage `[K·A, K·A, ...]`, for `h [M, K·A, ...]` behind any given `rf`."""
+    """Return the smaller problem's channel and analog stage `[K·A, K·A, ...]`, and the span that leads back.
+
+    The channel `h [M, K·A, ...]` is seen through the given `rf` or the full stage, in coordinates where power is the
+    squared norm, and is then written in an orthonormal basis of its own columns. With `fixed`, that basis has no
+    derivative.
+    """
     stage = full_stage(signature.antennas, signature.subarray, h.real[0, 0].double()) if rf is None else rf
     single = stage.map(lambda part: part.to(h.real.dtype))
     seen, whitening = single.H @ h, None

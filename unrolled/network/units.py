@@ -1,7 +1,8 @@
-"""Between a problem's arrays and the network's own form, in float64.
+"""Between a problem's arrays and the network's own form. `normalize` leads in and `finish` leads out, in float64.
 
-The network sees users and RRHs sorted by strength and all limits scaled to 1, so neither their order nor the units can
-change what it does.
+A problem has the batch first, as in `h [B, S, K·A, R, M]`. The network has it last, as in `h [M, K·A, R, S, P, B]`,
+where P counts the starts of a search; comments write those last four axes as `...`. It sees users and RRHs sorted by
+strength and all limits scaled to 1, so neither their order nor the units can change what it does.
 """
 
 import math
@@ -27,15 +28,15 @@ from unrolled.system.problem import UNREACHABLE_SNR, Problem
 MAX_SNR = 1e12
 """A user with a higher SNR is treated as having more noise, which keeps float32 in range."""
 LEAST_CAPACITY, MOST_CAPACITY = 1e-9, 1e4
-"""In nats. Less carries nothing, and more is as good as infinite."""
+"""The range of a capacity in nats. Less carries nothing, and more is as good as infinite."""
 MAX_COST = 1e9
-"""Of an RRH's power limit over the circuit power."""
+"""The highest ratio of an RRH's power limit to the circuit power."""
 DOUBLE_RIDGE = 1e-14
-"""As `RIDGE`, for the elimination that gives G."""
+"""This takes the place of `RIDGE` in the float64 elimination that gives the cancellation matrix G."""
 
 
 class Inputs(NamedTuple):
-    """A problem as real float64 arrays; complex ones end in an axis of real and imaginary part."""
+    """A problem as real float64 arrays. Complex ones end in an axis for the real and the imaginary part."""
 
     h: Tensor  # [B, S, K·A, R, M, 2]
     power: Tensor  # [B, R]
@@ -65,14 +66,14 @@ class Inputs(NamedTuple):
 
 
 def circuit_power(problem: Problem) -> float:
-    """The problem's circuit power as the network takes it; the highest, if the instances' masks differ."""
+    """Return the problem's circuit power as the network takes it, or the highest if the instances' masks differ."""
     circuit = problem.circuit_power() if problem.objective == "energy_efficiency" else math.inf
     return float(circuit.max()) if isinstance(circuit, Tensor) else circuit
 
 
 @dataclass(frozen=True)
 class Frame:
-    """What undoes `normalize`."""
+    """What `finish` needs to undo `normalize`."""
 
     users: Tensor  # the problem's index of each sorted user [K, 1, 1, 1, B]
     rrhs: Tensor  # [R, 1, 1, B]
@@ -82,28 +83,34 @@ class Frame:
 
 
 def _parts(array: Tensor, *order: int) -> Complex:
-    """Reorder the axes to `[*, R, S, B]`, and add the axis of starts."""
+    """Reorder the axes of an input to `[*, R, S, B]`, and add the axis of starts."""
     return Complex(array[..., 0], array[..., 1]).map(lambda part: part.permute(*order).unsqueeze(-2))
 
 
 def _take(array: Tensor, index: Tensor, axis: int) -> Tensor:
+    """Reorder `array` along `axis`, by each instance's own `index`."""
     return array.gather(axis, index.expand_as(array))
 
 
 def _order(key: Tensor) -> Tensor:
-    """Indices that sort the first axis downwards."""
+    """Return the indices that sort the first axis from the largest `key` down."""
     return key.topk(key.shape[0], 0).indices
 
 
 def _each(index: Tensor, count: int) -> Tensor:
-    """The users `index [K, ...]` as `count` consecutive rows each."""
+    """Turn the users' `index [K, ...]` into that of their `count` consecutive rows each."""
     return torch.stack([index * count + row for row in range(count)], 1).flatten(0, 1)
 
 
 def normalize(
     inputs: Inputs, signature: Signature, dtype: torch.dtype = torch.float32, *, fixed_span: bool = False
 ) -> tuple[Setting, Frame]:
-    """Scale and sort a problem. With `fixed_span`, the basis of `span.py` has no derivative."""
+    """Scale and sort a problem, and return it with the frame that leads back.
+
+    The channel becomes `h √(power / noise)`, and capacities and rates are turned from bits into nats. With
+    `fixed_span`, the basis of `span.py` has no derivative.
+    """
+    # 1. Bring all arrays into the layout. No RRH can use more power than the further limits leave it.
     power, capacity = (x.T[:, None, None] for x in (inputs.power, inputs.capacity))
     noise, weights = (x.T[:, None, None, None] for x in (inputs.noise, inputs.weights))
     weights, circuit = weights / weights.mean(0), objective_of(signature).power_unit(power, inputs.circuit_power)
@@ -115,7 +122,8 @@ def normalize(
     mask = None if inputs.connection is None else inputs.connection.permute(2, 3, 1, 0)[:, :, :, None, None]
     h = h if mask is None else h * mask.amax(1, keepdim=True)
     error = None if inputs.error is None else _parts(inputs.error, 4, 5, 2, 3, 1, 0)
-    # The second term tells apart channels that were scaled to equal norms.
+
+    # 2. Order users and RRHs by their SNRs. The second term tells apart channels that were scaled to equal norms.
     received = (h.squared().sum(0) + 1e-3 * h.sum(0).squared() / h.shape[0]) * power
     received = received.reshape(signature.users, signature.user_antennas, *received.shape[1:]).sum(1)
     heard = received if error is None else received + diagonal(error.real).sum(0) * power
@@ -138,6 +146,7 @@ def normalize(
     def by_stream(array: Tensor) -> Tensor:
         return repeated(_take(array, users, 0).to(dtype), signature.streams)
 
+    # 3. Sort all arrays, and move the noise and the power limits into the channel.
     gain = repeated(power / noise, signature.user_antennas)
     h = (h * gain.sqrt()).map(lambda part: sort(part, 1).to(dtype).contiguous())
     rf = None
@@ -157,6 +166,8 @@ def normalize(
         min_rates = (inputs.min_rates.T[:, None, None, None] * math.log(2)).clamp_max(MOST_CAPACITY)
         limits["min_rates"] = _take(min_rates, users, 0).to(dtype)
     power = _take(power, rrhs, 0)
+
+    # 4. Fix the analog stage if there is none to design, in the span of the channels where that is smaller.
     several, span = signature.user_antennas > 1, None
     if signature.reduced != signature:
         h, rf, span = reduce(h, rf, signature, fixed_span)
@@ -179,10 +190,10 @@ def normalize(
 
 
 def _cancellation(errors: Complex, root: Complex, quantization: Complex, factor: Tensor, rrhs: Tensor) -> Complex:
-    """G `[N, R·N, ...]`, with its columns in the problem's order and scaled with each RRH's power `factor`.
+    """Return G `[N, R·N, ...]`, with its columns in the problem's order and scaled with each RRH's power `factor`.
 
-    `errors [N, R·N, ...]` act on errors ẽ of unit power, and an RRH's true error is `root ẽ` plus the floor's share.
-    G acts on that through the MMSE estimate of ẽ, so it takes no more power or fronthaul than `errors` do.
+    `errors [N, R·N, ...]` act on errors ẽ of unit power, and an RRH's true error is `root ẽ` plus the floor's share. G
+    acts on that through the MMSE estimate of ẽ, so it takes no more power or fronthaul than `errors` do.
     """
     chains, _, count = errors.shape[:3]
     level = diagonal(quantization.real).mean(0)
@@ -193,9 +204,10 @@ def _cancellation(errors: Complex, root: Complex, quantization: Complex, factor:
 
 
 def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
-    """F, V, Ω and any G of a state with one start, in the problem's order and units, shaped as `Inputs` are.
+    """Return F, V, Ω and any G of a state with one start, in the problem's order and units, shaped as `Inputs` are.
 
-    Ω gets its floor and the power limits are enforced here, in float64, where a nearly singular Ω keeps its digits.
+    It forms `V = T Z` and `Ω = T diag(q) T^H`, adds the floor to Ω, and scales both down to any power limit that they
+    exceed. All of this is in float64, where a nearly singular Ω keeps its digits.
     """
     rf, streams, count = frame.rf, rescaled(setting, state).streams, setting.h.shape[1]
     if rf is None:
@@ -230,7 +242,7 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
 
 
 def objective_unit(problem: Problem) -> Tensor:
-    """The problem's objective when the network's is 1; a scalar or `[B]`."""
+    """Return the factor from the network's objective to the problem's, as a scalar or `[B]`."""
     if problem.objective == "min_power":
         return 1 / problem.power.sum(-1)
     if problem.fair:

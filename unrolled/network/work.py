@@ -1,4 +1,4 @@
-"""How much work a search is, for forecasts and slices."""
+"""How much work a search is. Forecasts of time and memory use this, and so does the slicing of large batches."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,12 +14,12 @@ from unrolled.network.starts.scheduler import cluster_count
 
 
 def _solve(size: float, columns: float) -> float:
-    """Complex multiply-adds of an LDL factorisation and two substitutions."""
+    """Count the complex multiply-adds of an LDL factorisation and two substitutions."""
     return (size**3 - size) / 6 + size * (size - 1) * columns
 
 
 class _Counts(NamedTuple):
-    """Complex multiply-adds for one sample of one candidate."""
+    """The complex multiply-adds of each part of a search, for one subcarrier of one candidate."""
 
     start: float
     observe: float
@@ -60,7 +60,7 @@ def _counts(signature: Signature) -> _Counts:
 
 
 def stage_flops(signature: Signature, plans: Sequence[Pass], depth: int) -> list[tuple[int, float]]:
-    """For each stage, its width and the floating-point operations of one candidate, for a network of `depth` layers.
+    """List each stage's width and the floating-point operations of one candidate, for a network of `depth` layers.
 
     Only matrix products, eliminations, perceptrons and the memory of L-BFGS count, so this is a lower bound.
     """
@@ -86,19 +86,19 @@ def stage_flops(signature: Signature, plans: Sequence[Pass], depth: int) -> list
 
 
 def flops(signature: Signature, plans: Sequence[Pass], depth: int) -> float:
-    """The floating-point operations of one instance."""
+    """Count the floating-point operations of one instance."""
     return sum(width * each for width, each in stage_flops(signature, plans, depth))
 
 
 def depth(plans: Sequence[Pass], layers: int) -> int:
-    """How many layers and steps run one after another."""
+    """Count the layers and steps that run one after another."""
     return sum(
         len(stage.layers) + stage.steps + layers * bool(stage.restarts) for plan in plans for stage in plan.stages
     )
 
 
 def entries(signature: Signature, plans: Sequence[Pass]) -> int:
-    """About how many complex numbers torch's largest array holds for one instance."""
+    """Estimate how many complex numbers torch's largest array holds for one instance."""
     k, m, n = signature.users * signature.user_antennas, signature.antennas, signature.rf_chains
     side = k if signature.subcarriers == 1 else max(k, m)
     each = signature.subcarriers * signature.rrhs * (side + n) * (side + m) * (n if signature.given_error else 1)

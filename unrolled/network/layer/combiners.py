@@ -1,4 +1,8 @@
-"""Users with several antennas. Each stream is a single-antenna user, whose channel `H_k u` follows the design."""
+"""Users with several antennas. Each stream counts as a single-antenna user, whose channel is `H_k u`.
+
+The combiner u has unit norm, so the noise stays 1. It starts at an eigenmode of the user's channel, and is then renewed
+as the MMSE combiner whenever a state is observed.
+"""
 
 from dataclasses import replace
 
@@ -9,17 +13,18 @@ from unrolled.network.algebra import FAINT, RRH, TINY, Complex, fourier, identit
 from unrolled.network.state import Setting, State
 
 POWER_ITERATIONS = 8
-"""For the leading eigenvectors of a user's samples or antennas."""
+"""The power iterations that find the leading eigenvectors over a user's subcarriers or antennas."""
 MODE_DAMPING = 1e-2
-"""Keeps a user's modes apart where its channel has fewer than it has streams."""
+"""This ridge keeps a user's modes apart where its channel has fewer modes than the user has streams."""
 
 
 def _by_user(rows: Complex, users: int) -> Complex:
-    """`[K·A, c, 1, S, P, B]` as `[A, c, K, S, P, B]`, so that users take the place of RRHs in the algebra."""
+    """Arrange `[K·A, c, 1, S, P, B]` as `[A, c, K, S, P, B]`, so that users take the place of RRHs in the algebra."""
     return rows.map(lambda part: part.reshape(users, -1, part.shape[1], *part.shape[3:]).movedim(0, 2))
 
 
 def _unit_columns(columns: Complex) -> Complex:
+    """Scale each column to unit norm, in two steps so that no square underflows."""
     size = (columns.real.abs() + columns.imag.abs()).sum(0).detach()
     # The direction of a stream that has died is rounding noise, and its derivative would overflow.
     columns = columns.map(lambda part: torch.where(size > FAINT, part, part.detach()) / size.clamp_min(1e-30))
@@ -27,21 +32,24 @@ def _unit_columns(columns: Complex) -> Complex:
 
 
 def _through(rows: Complex, combiners: Complex) -> Complex:
-    """`H_k u` `[n, K·D, ...]` from `rows [n, K·A, ...]` and `combiners [A, D, K, S, P, B]`."""
+    """Return the channels `H_k u` `[n, K·D, ...]`, from `rows [n, K·A, ...]` and `combiners [A, D, K, S, P, B]`."""
     antennas, _, users = combiners.shape[:3]
     rows = rows.map(lambda part: part.reshape(part.shape[0], users, antennas, 1, *part.shape[2:]))
     return (rows * combiners.map(lambda part: part.movedim(2, 0)[:, :, :, None])).sum(2).map(lambda x: x.flatten(1, 2))
 
 
 def _own_blocks(by_user: Complex, width: int) -> Complex:
-    """Of `[A, K·width, K, S, P, B]`, each user's own `width` columns."""
+    """Keep each user's own `width` columns of `[A, K·width, K, S, P, B]`."""
     users = by_user.shape[2]
     own = identity(users, by_user.real)[:, None, :, 0]
     return by_user.map(lambda x: (x.reshape(x.shape[0], users, width, *x.shape[2:]) * own).sum(1))
 
 
 def strongest_modes(rows: Complex, users: int, streams: int) -> Complex:
-    """The streams' channels `[M, K·D, ...]` behind the leading eigenvectors of each user's `H_k^H H_k`."""
+    """Return the streams' channels `[M, K·D, ...]` behind the D leading eigenvectors of each user's `H_k^H H_k`.
+
+    They come from orthogonal iteration, on the sum of that matrix over the RRHs.
+    """
     antennas = rows.shape[1] // users
     gram = _own_blocks(_by_user(joint_product(rows, rows), users), antennas)
     gram = (gram / (gram.real.abs().sum((0, 1)) + 1e-30)).plus_diagonal(MODE_DAMPING / antennas)
@@ -52,7 +60,11 @@ def strongest_modes(rows: Complex, users: int, streams: int) -> Complex:
 
 
 def combine(setting: Setting, state: State, noise: Tensor | float = 1.0) -> tuple[Setting, State]:
-    """Both, with the streams' channels behind the MMSE combiners for `state`."""
+    """Return `setting` and `state` with the streams' channels behind the MMSE combiners for `state`.
+
+    A stream's combiner is `C⁻¹ y` at unit norm, where y `[A]` is its amplitude at its user's antennas and C is the
+    covariance of all that they receive. With single-antenna users nothing changes.
+    """
     if setting.rows is None:
         return setting, state
     signature, streams = setting.signature, state.streams

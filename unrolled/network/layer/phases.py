@@ -1,4 +1,4 @@
-"""Moving the analog stage: a damped Gauss-Newton step on its phases."""
+"""Moving the analog stage by a damped Gauss-Newton step on its phases. Rotations keep every entry's modulus."""
 
 from torch import Tensor
 
@@ -7,25 +7,29 @@ from unrolled.network.layer.step_sizes import RrhSteps
 from unrolled.network.state import Setting, State
 
 LEAST_PHASE_DAMPING, LEAST_USER_DAMPING = 1e-4, 1e-5
+"""These are added to the two learned dampings, so that the systems stay well conditioned for any parameters."""
 TURN_RANGE = (-1e3, 1e3)
-"""The tangent of the turn of one phase."""
+"""The range of the tangent of one phase's turn."""
 
 
 def unit(value: Complex) -> Complex:
-    """The phases of `value`; zero becomes 1."""
+    """Scale each entry to unit modulus. Zero becomes 1."""
     value = Complex(value.real + 1e-9, value.imag)
     return value * value.squared().clamp_min(TINY).rsqrt()
 
 
 def rotation(tangent: Tensor) -> Complex:
-    """The numbers of unit modulus whose angles have these tangents."""
+    """Return the numbers of unit modulus whose angles have these tangents."""
     tangent = tangent.clamp(*TURN_RANGE)
     cosine = (1 + tangent * tangent).rsqrt()
     return Complex(cosine, tangent * cosine)
 
 
 def _soften(setting: Setting, curvature: Tensor, pull: Complex) -> Complex:
-    """`(I + H diag(curvature) H^H)⁻¹ pull`: shorten the moves that users would hear as interference."""
+    """Return `(I + H diag(curvature) H^H)⁻¹ pull`, which shortens the moves that users would hear as interference.
+
+    With one subcarrier the matrix inversion lemma makes this a K × K system. With several it is M × M, for their mean.
+    """
     h = setting.h
     if setting.overlaps is None:
         return solve(((h * curvature) @ h.H).map(over_subcarriers).plus_diagonal(1.0), pull)
@@ -37,16 +41,17 @@ def _soften(setting: Setting, curvature: Tensor, pull: Complex) -> Complex:
 def turn_phases(
     setting: Setting, state: State, mixing: Complex, sent: Complex, curvature: Tensor, mu: Tensor, rrh: RrhSteps
 ) -> tuple[Complex, Tensor]:
-    """The new F and the turn of its phases.
+    """Return the new F, and the sine of each phase's turn `[M, N, ...]`.
 
     The surrogate's gradient in F is `H mixing − mu F sent`, and its Hessian within one RRH is about
-    `(mu I + H diag(curvature) H^H) ⊗ sent`.
+    `(mu I + H diag(curvature) H^H) ⊗ sent`. The step inverts the two factors in turn: `sent` within the directions that
+    each antenna's phases can reach, and then the users' part. With several subcarriers, all terms are means.
 
     Args:
-        mixing: `[K, N, ...]`.
-        sent: Σ `[N, N, ...]`.
-        curvature: `[K, ...]`.
-        mu: μ `[...]`.
+        mixing: How much of each user's channel each column of F should gain `[K, N, ...]`.
+        sent: The covariance Σ at the RF chains `[N, N, ...]`.
+        curvature: The cost of a unit of interference at each user `[K, ...]`.
+        mu: The multiplier μ of the power limit `[...]`.
     """
     rf = state.analog.rf
     metric = (sent * mu).map(over_subcarriers)

@@ -14,31 +14,42 @@ from unrolled.network.layer.view import View
 from unrolled.network.state import Analog, Streams
 
 EXCESS_RANGE = (-3.0, 3.0)
-"""The logarithm of an RRH's demand for power over the usual one, as far as it moves the RRH's multiplier."""
+"""The logarithm of an RRH's demand for power over the usual one moves its multiplier only within this range."""
 LEAST_STREAM_SHARE = 1e-9
-"""Of its RRH's power, in the fronthaul multiplier of a stream that has died."""
+"""A stream that has died counts as having this share of its RRH's power, which keeps its multiplier finite."""
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """In the streams' basis, the paper's `A = G G^H + leak` and `B = G diag(target)`, with the multipliers."""
+    """The quadratic function of the precoder Z that a layer maximises, for fixed receivers and weights.
+
+    With sums over the RRHs, it is
+
+        −‖diag(t) − Σ G^H Z‖² − Σ tr(Z^H (μ Γ + leak + diag(λ)) Z)
+
+    The first term is the users' weighted mean squared error. The second prices power, estimation error and fronthaul.
+    """
 
     scale: Complex  # √a u, with a learned factor [K, ...]
-    target: Tensor  # [K, ...]
-    channel: Complex  # G [N, K, ...]
-    gram: Complex  # [N, N, ...]
-    leak: Complex | None  # [N, N, ...]
-    mu: Tensor  # μ [...]
-    lambdas: Tensor  # λ over each stream's power [N, ...]
+    target: Tensor  # t = √a, with a learned factor [K, ...]
+    channel: Complex  # G, whose column k is g_k times that user's `scale` [N, K, ...]
+    gram: Complex  # Γ = T^H F^H F T [N, N, ...]
+    leak: Complex | None  # the cost of any estimation error [N, N, ...]
+    mu: Tensor  # μ, the multiplier of the power limit [...]
+    lambdas: Tensor  # λ, the multiplier of the fronthaul limit over each stream's power [N, ...]
     serving: Tensor | None  # as in the setting
 
     def local_cost(self, mu: Tensor) -> Complex:
-        """What the streams cost in power and estimation error `[N, N, ...]`."""
+        """Return `mu Γ + leak` `[N, N, ...]`, which is what the streams cost in power and through estimation error."""
         return self.gram * mu if self.leak is None else self.gram * mu + self.leak
 
 
 def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> Surrogate:
-    """The surrogate, with the multipliers at which the present state would be stationary, all with learned factors."""
+    """Build the surrogate, with the multipliers at which the present state would be stationary, and learned factors.
+
+    At a stationary point, μ times an RRH's power equals its slope. Elsewhere the slope can be negative, so μ mixes it
+    with the RRH's share of all slopes. λ follows from the condition that the quantization noise is stationary.
+    """
     setting, state, now = view.setting, view.state, view.now
     streams, terms, (user, rrh, stream) = state.streams, multipliers.terms, steps
     scale = terms.receiver * (terms.strength * user.curvature.exp())
@@ -60,21 +71,22 @@ def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> 
 
 
 class Update(NamedTuple):
-    """The maximum of a surrogate."""
+    """The precoder that maximises a surrogate, and the error that it leaves at the users."""
 
     precoder: Complex  # Z [N, K, ...]
     residual: Complex  # diag(target) − G^H Z [K, K, ...]
 
 
 def _exchanged(part: Tensor) -> Tensor:
-    """With the columns and the RRHs in each other's place."""
+    """Swap the axis of the columns with that of the RRHs."""
     return part.transpose(1, RRH)
 
 
 def update_precoder(surrogate: Surrogate) -> Update:
-    """`Z = (G G^H + blockdiag penalty)⁻¹ G diag(target)`.
+    """Maximise the surrogate: `Z = (G G^H + blockdiag B)⁻¹ G diag(t)` over all RRHs, with `B = μ Γ + leak + diag(λ)`.
 
-    The K × K form stays accurate when users' gains differ by many orders of magnitude.
+    By the matrix inversion lemma, each RRH's part is `B⁻¹ G (I + Σ_r G^H B⁻¹ G)⁻¹ diag(t)`. This K × K form costs time
+    linear in R, and stays accurate when users' gains differ by many orders of magnitude.
     """
     spread = solve(surrogate.local_cost(surrogate.mu).plus_diagonal(surrogate.lambdas), surrogate.channel)
     targets, serving = diagonal_matrix(surrogate.target), surrogate.serving
@@ -92,9 +104,10 @@ def update_precoder(surrogate: Surrogate) -> Update:
 def balance(
     surrogate: Surrogate, update: Update, streams: Streams, multipliers: PowerMultipliers, rrh: RrhSteps
 ) -> Surrogate:
-    """A step of dual ascent on μ: higher where the update asks for more power than the other RRHs' do.
+    """Take a step of dual ascent, `μ ← μ (p* / usual)^balance`, where p* is the power that the update asks of an RRH.
 
-    Where RRHs can stand in for each other, a small error in μ moves much power between them.
+    Where RRHs can stand in for each other, a small error in μ moves much power between them. The usual power is the
+    weighted mean of p* over the RRHs, or the limit itself where power costs. μ does not fall below that cost.
     """
     found = (
         surrogate.gram.dot((update.precoder @ update.precoder.H).plus_diagonal(streams.noise))
@@ -109,7 +122,7 @@ def balance(
 
 
 def follow_analog(surrogate: Surrogate, streams: Streams, analog: Analog) -> Surrogate:
-    """The same surrogate behind another analog stage."""
+    """Return the same surrogate behind another analog stage, which changes G and Γ."""
     return replace(
         surrogate, channel=(streams.basis @ analog.channel) * surrogate.scale, gram=streams.in_basis(analog.gram)
     )

@@ -1,4 +1,7 @@
-"""The best quantization for a given precoder, and scaling onto the power limit: what makes every iterate feasible."""
+"""The best quantization for a given precoder, and scaling onto the power limit. These make every iterate feasible.
+
+A stream with the signal power s and the quantization noise q takes `ln(1 + s / q)` nats of the fronthaul.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,12 +19,13 @@ MAX_LEVEL = math.exp(MAX_STREAM_NATS / 2)
 FRONTHAUL_MARGIN = 1e-5
 """The share of the capacity that is left unused to cover float32 rounding."""
 NEWTON_STEPS = 2
+"""The steps of Newton's method that find the level at which the streams fill the fronthaul."""
 NEWTON_RANGE = (-10.0, 10.0)
-"""Of one Newton step on the logarithm of a water level."""
+"""The range of one such step on the logarithm of the level."""
 
 
 def stream_signals(precoder: Complex) -> Tensor:
-    """Each stream's signal power `[N, ...]`, rounded up so that none is zero."""
+    """Return each stream's signal power `‖Z_n‖²` `[N, ...]`, rounded up so that none is zero."""
     signal = precoder.squared().sum(1)
     return signal + FAINT * signal.sum(0) + TINY
 
@@ -29,15 +33,20 @@ def stream_signals(precoder: Complex) -> Tensor:
 def noise_within(
     signal: Tensor, rates: Tensor, capacity: Tensor, pooled: Callable[[Tensor], Tensor] = lambda load: load
 ) -> Tensor:
+    """Return the noises `[N, ...]` with which streams of power `signal` share `capacity` nats in the ratios of `rates`.
+
+    The rates are scaled until their `pooled` sum is the capacity, and the noise is then `signal / (exp(rate) − 1)`.
+    """
     load = pooled(rates.sum(0))
     return signal / expm1((rates * (capacity * (1 - FRONTHAUL_MARGIN) / load)).clamp_max(MAX_STREAM_NATS))
 
 
 def allocate(signal: Tensor, capacity: Tensor) -> Tensor:
-    """Quantization noises `[N, ...]` of nearly least sum that carry streams of power `signal` in `capacity` nats.
+    """Return the quantization noises `[N, ...]` of nearly least sum that carry the powers `signal` in `capacity` nats.
 
-    At the optimum stream n takes `2 asinh(level · √signal_n)` nats. Two Newton steps find the level, and the rates are
-    then scaled to the capacity, so the limit holds however far those steps got.
+    Minimising `Σ q` under `Σ ln(1 + s / q) = capacity` makes `q (q + s) / s` the same for all streams. So stream n
+    takes `2 asinh(level · √s_n)` nats. Two Newton steps find the level, and the rates are then scaled to the capacity,
+    so the limit holds however far those steps got.
     """
     amplitude = (signal / signal.sum(0)).sqrt()
     half = capacity.clamp_max(MAX_STREAM_NATS) / 2
@@ -53,14 +62,16 @@ def allocate(signal: Tensor, capacity: Tensor) -> Tensor:
 
 
 def used_power(streams: Streams, gram: Complex) -> Tensor:
-    """`tr(F^H F Σ)` `[...]`."""
+    """Return each RRH's transmit power `tr(F^H F Σ)` `[...]`, for the `gram` matrix `F^H F`."""
     return gram.dot(streams.covariance()).sum((0, 1)).clamp_min(TINY)
 
 
 def requantize(setting: Setting, streams: Streams, cost: Complex, gram: Complex, sweeps: int = 1) -> Streams:
-    """Keep V, and choose the Ω of least `tr(cost Ω)` that fills the fronthaul. `cost` is in the streams' basis.
+    """Keep V, and choose the Ω of least `tr(cost Ω)` that fills the fronthaul. The power may then exceed its limit.
 
-    The new basis makes both the cost and the signal's covariance diagonal. The result's power may exceed the limit.
+    `cost [N, N, ...]` is in the streams' basis. A first change of basis whitens it, and Jacobi `sweeps` then make the
+    rows of Z orthogonal. In that basis all noise costs the same and the streams are uncorrelated, so `allocate` can
+    share out the fronthaul. The last layer's Z is carried into the new basis too.
     """
     users = streams.precoder.shape[1]
     upper, basis = whiten(cost, streams.basis)
@@ -82,10 +93,14 @@ def requantize(setting: Setting, streams: Streams, cost: Complex, gram: Complex,
 def fronthaul_multiplier(
     streams: Streams, noise_cost: Tensor, least_share: float = 0.0, pooling: Tensor | None = None
 ) -> Tensor:
-    """λ over each stream's total power `[N, ...]`: what its signal costs through the noise that it forces on all.
+    """Return `λ_n = ν / (s_n + q_n)` `[N, ...]`, the cost of a unit of each stream's signal through the fronthaul.
 
-    `noise_cost [N, ...]` is the cost of a unit of each stream's noise. A stream counts as having at least
-    `least_share` of all streams' power. If samples share the fronthaul, `pooling [...]` weighs their costs.
+    The fronthaul's multiplier ν makes a common factor on all noises stationary: `ν Σ s / (s + q) = Σ q noise_cost`.
+
+    Args:
+        noise_cost: The cost of a unit of each stream's noise `[N, ...]`.
+        least_share: A stream counts as having at least this share of all streams' power.
+        pooling: The weight of each subcarrier's cost `[...]`, if subcarriers share the fronthaul and so ν.
     """
     signal = streams.precoder.squared().sum(1)
     total = signal + streams.noise + TINY

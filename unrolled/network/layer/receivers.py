@@ -1,4 +1,4 @@
-"""The WMMSE receivers and weights, and the multipliers, at the current point."""
+"""The WMMSE receivers and weights at the present point, and the multipliers of the power limits that they imply."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,18 +16,25 @@ from unrolled.system import metrics
 class Terms:
     """The WMMSE receivers and weights, and the first derivatives of the weighted sum rate that they give."""
 
-    receiver: Complex  # u [K, ...]
-    strength: Tensor  # the root of a = w w̃ [K, ...]
+    receiver: Complex  # u, the MMSE receiver [K, ...]
+    strength: Tensor  # √a, where a is the user's weight over its mean squared error [K, ...]
     curvature: Tensor  # a |u|², the cost of a unit of interference [K, ...]
     by_amplitude: Complex  # the derivative in the conjugate of each amplitude [K, columns, ...]
     by_precoder: Complex  # the derivative in the conjugate of each beam, through the amplitudes [N, columns, ...]
     slope: Tensor  # the derivative in the logarithm of an RRH's power [...]
-    energy: Tensor  # what a unit of an RRH's power costs in consumption and in the total limit [...]
-    radiation: Tensor | None  # what one at each antenna costs in its own limit [M, ...]
+    energy: Tensor  # the sum rate that a unit of an RRH's power costs, through consumption and any total limit [...]
+    radiation: Tensor | None  # the sum rate that a unit of an antenna's power costs, through its own limit [M, ...]
 
 
 def wmmse_terms(view: View) -> Terms:
-    """The terms at the state in `view`."""
+    """Compute the receivers and weights at the state in `view`, and the slopes of its weighted sum rate.
+
+        u_k = y_kk / (|y_kk|² + ζ_k)        a_k = w_k (1 + |y_kk|² / ζ_k)
+
+    The sum rate's derivative in the conjugate of y_kl is `w_k u_k` for l = k, and `−a_k |u_k|² y_kl` otherwise. The
+    other slopes follow by the chain rule. A higher worst power ratio acts as more noise, which costs `Σ a_k |u_k|²` for
+    each unit, and it lowers the consumption.
+    """
     setting, now = view.setting, view.now
     signal: Any = now.signal
     found: tuple[Any, Tensor] = metrics.mmse_terms(signal, now.interference)
@@ -50,27 +57,31 @@ def wmmse_terms(view: View) -> Terms:
 
 
 def error_cost(setting: Setting, curvature: Tensor) -> Complex | None:
-    """`Σ_k curvature_k F^H E_k F` `[N, N, ...]`, the cost of what leaks through the estimation error, if any."""
+    """Return `Σ_k curvature_k F^H E_k F` `[N, N, ...]`, the cost of what leaks through any estimation error."""
     return None if setting.error is None else (setting.error * curvature[:, None, None]).sum(0)
 
 
 @dataclass(frozen=True)
 class PowerMultipliers:
-    """What the multiplier of each RRH's power limit is estimated from `[...]`, per unit of the power's logarithm."""
+    """The estimates `[...]` from which the multiplier μ of each RRH's power limit is made, per unit of log power."""
 
     terms: Terms
-    power: Tensor  # the RRH's share of the sum of all slopes, which unlike its own is positive
-    energy: Tensor  # what the power costs: η times it for energy efficiency, or through a total limit
+    power: Tensor  # m, the RRH's share of the sum of all slopes, which unlike its own slope is positive
+    energy: Tensor  # what the RRH's present power costs, through consumption or a total limit
     coupling: Tensor  # the cost of the interference that this RRH's streams would cause if nothing cancelled it
 
     @property
     def marginal(self) -> Tensor:
-        """What the RRH's power is worth or costs, whichever is more."""
+        """What the RRH's power is worth or what it costs, whichever is more."""
         return torch.maximum(self.power, self.energy)
 
 
 def multipliers_at(view: View) -> PowerMultipliers:
-    """The power multipliers that the WMMSE terms imply."""
+    """Estimate the multipliers of the power limits from the WMMSE terms.
+
+    Raising all powers together is the same as lowering the noise, so the RRHs' slopes add up to `noise · Σ a_k |u_k|²`.
+    Each user's term is shared among the RRHs in proportion to `|g_k^H z_k|²`, the power of what each gives that user.
+    """
     now, streams = view.now, view.state.streams
     terms, precoder = wmmse_terms(view), streams.precoder[:, : now.channel.shape[1]]
     share, sent = (now.channel.conj() * precoder).sum(0).squared() + FAINT, precoder.squared()

@@ -1,7 +1,7 @@
 """The learned part of a layer: three small perceptrons that set its step sizes.
 
-One is shared by all users, one by all RRHs and one by all streams, and their inputs are ratios without units, so the
-parameters do not depend on K, R, M or N.
+One is shared by all users, one by all RRHs and one by all streams. Their inputs are ratios without units, so the
+parameters do not depend on K, R, M or N. Each output is annotated with its untrained value and its range.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -16,18 +16,38 @@ from unrolled.network.layer.view import View
 from unrolled.network.perceptron import Output, Perceptron, squash, stacked, trend
 
 LEAST_POWER_FEATURE = 2e-3
-"""The step sizes see no smaller share of a power limit, so that one far above the efficient power changes nothing."""
+"""The features show no smaller share of a power limit, so that one far above the efficient power changes nothing."""
 
 
 class UserSteps(NamedTuple):
-    """Logarithms of factors, `[K, ...]` each."""
+    """Each user's step sizes `[K, ...]`, as logarithms of factors.
+
+    Attributes:
+        curvature: Scales the user's column of G in the surrogate.
+        target: Scales the amplitude t that the surrogate asks for.
+    """
 
     curvature: Annotated[Tensor, Output(0, -3, 3)]
     target: Annotated[Tensor, Output(0, -3, 3)]
 
 
 class RrhSteps(NamedTuple):
-    """`[...]` each. Those down to `caution` are logarithms of factors; the rest act as they are."""
+    """Each RRH's step sizes `[...]`. Those down to `caution` are logarithms of factors, and the rest act as they are.
+
+    Attributes:
+        slope_factor, share_factor: Weigh the RRH's own slope, and its share of all slopes, in the multiplier μ.
+        phase_step: Scales the Gauss-Newton step on the phases.
+        phase_damping: Damps each antenna's N × N system in that step.
+        user_curvature, user_damping: Scale and damp the curvature that the users add to that step.
+        noise_factor: Scales μ in the cost of quantization noise.
+        caution: Shortens all extrapolation where streams cancel each other's interference.
+        phase_momentum: Adds this share of the last turn of the phases.
+        precoder_step, precoder_momentum: Add these shares of the present and of the last change of Z.
+        power_step, power_push: Add this share of the change in the log power, and this constant.
+        power_clip: Removes this share of the log power's excess over the limit, before all RRHs are scaled together.
+        common_step: Sets the length of the step on all powers together, where power costs.
+        balance: Sets the length of the dual step on μ.
+    """
 
     slope_factor: Annotated[Tensor, Output(-0.7, -6, 3)]
     share_factor: Annotated[Tensor, Output(-0.7, -6, 3)]
@@ -48,7 +68,12 @@ class RrhSteps(NamedTuple):
 
 
 class StreamSteps(NamedTuple):
-    """Logarithms of factors, `[N, ...]` each."""
+    """Each stream's step sizes `[N, ...]`, as logarithms of factors.
+
+    Attributes:
+        fronthaul_factor: Scales the stream's fronthaul multiplier λ.
+        gain: Scales the stream's row of the new Z.
+    """
 
     fronthaul_factor: Annotated[Tensor, Output(0, -4, 4)]
     gain: Annotated[Tensor, Output(0, -4, 4)]
@@ -70,14 +95,15 @@ PERCEPTRONS: tuple[Perceptron[Any], ...] = (
 
 
 class StepSizes(nn.Module):
-    """From the features of each user, RRH and stream, one row each, to their step sizes.
+    """Maps the features of each user, RRH and stream, one row each, to their step sizes.
 
     Any module with the same inputs and outputs can stand in for this one, or for one of its three parts.
+    `docs/python.md` lists the features and the outputs in order.
 
     Attributes:
-        user: `[n, 12]` to `[n, 2]`, the fields of `UserSteps`.
-        rrh: `[n, 18]` to `[n, 16]`, those of `RrhSteps`.
-        stream: `[n, 8]` to `[n, 2]`, those of `StreamSteps`.
+        user: Maps `[n, 12]` to `[n, 2]`, the fields of `UserSteps`.
+        rrh: Maps `[n, 18]` to `[n, 16]`, the fields of `RrhSteps`.
+        stream: Maps `[n, 8]` to `[n, 2]`, the fields of `StreamSteps`.
     """
 
     def __init__(self, source: np.random.Generator | None = None) -> None:
@@ -90,12 +116,12 @@ class StepSizes(nn.Module):
 
 
 def untrained_steps(like: Tensor) -> Steps:
-    """Those of a plain WMMSE step, as scalars of the type of `like`."""
+    """Return the step sizes of an untrained layer, as scalars of the type of `like`. They include some momentum."""
     return Steps(*(each.gives(*(like.new_tensor(o.untrained) for o in each.outputs.values())) for each in PERCEPTRONS))
 
 
 def step_sizes(module: nn.Module, view: View, multipliers: PowerMultipliers, move_rf: bool) -> Steps:
-    """What a `StepSizes` makes of the current point."""
+    """Describe the present point by features without units, and return the step sizes that `module` makes of them."""
     setting, state, now = view.setting, view.state, view.now
     streams, curvature, slope = state.streams, multipliers.terms.curvature, multipliers.terms.slope
     chains, users, rrhs, subcarriers = streams.precoder.shape[:4]
@@ -110,6 +136,7 @@ def step_sizes(module: nn.Module, view: View, multipliers: PowerMultipliers, mov
     max_min = float(view.objective.users is not None)
     traits = one[:1] * float(signature.user_antennas > 1), one[:1] * float(signature.fair)
 
+    # docs/python.md lists these features in the same order.
     user = [
         squash(now.rates, 2.0),
         now.noise / now.interference,

@@ -1,4 +1,8 @@
-"""One layer: one WMMSE iteration over F, V and Ω with no inner loop. `docs/method.md` has its equations."""
+"""One layer: one WMMSE iteration over F, V and Ω with no inner loop. `docs/method.md` derives its equations.
+
+WMMSE is from Shi, Razaviyayn, Luo and He (2011), and its form for this problem from Kim et al. (2019). Where they
+search for the Lagrange multipliers, a layer estimates them from the present point and corrects them by learned factors.
+"""
 
 from dataclasses import replace
 
@@ -16,24 +20,27 @@ from unrolled.network.layer.view import LAYER_SHARPNESS, View, observe
 from unrolled.network.state import Analog, Setting, State, Streams
 
 POWER_RANGE = (-27.0, 0.0)
-"""The logarithm of the share of its power limit that an RRH uses."""
+"""The range of the logarithm of the share of its power limit that an RRH uses."""
 POWER_TREND_RANGE = (-2.0, 2.0)
-"""The change in the logarithm of an RRH's power, as far as it is extrapolated."""
+"""A change in the logarithm of an RRH's power is extrapolated only as far as it lies in this range."""
 COMMON_RANGE = (-8.0, 8.0)
-"""The logarithm of the slope in all power over what energy efficiency charges for it."""
+"""The range of the logarithm of what all power is worth over what it costs."""
 MOST_PACE, PACE_RANGE = 6.0, (-20.0, 20.0)
-"""The logarithms of the most that one layer changes a user's signal power, and of the factor that sees to that."""
+"""As logarithms: the most that a layer changes a user's signal power, and the range of the factor that does so."""
 
 
 class Layer(nn.Module):
-    """All that it learns is in `step_sizes`."""
+    """One WMMSE iteration. All that it learns is in `step_sizes`."""
 
     def __init__(self, source: np.random.Generator) -> None:
         super().__init__()
         self.step_sizes: nn.Module = StepSizes(source)
 
     def forward(self, setting: Setting, state: State, move_rf: bool) -> tuple[State, Tensor]:
-        """The next state, which is feasible for any step sizes, and the objective `[P, B]` of the given one."""
+        """Return the next state, and the objective `[P, B]` of the given one.
+
+        The next state keeps each RRH's power and fronthaul limits for any step sizes. F changes only with `move_rf`.
+        """
         view = observe(setting, state)
         setting, state = view.setting, view.state
         multipliers = multipliers_at(view)
@@ -54,7 +61,11 @@ class Layer(nn.Module):
 
 
 def move_analog(setting: Setting, state: State, surrogate: Surrogate, update: Update, rrh: RrhSteps) -> State:
-    """Turn the phases to suit the updated precoder."""
+    """Turn the phases to suit the updated precoder.
+
+    The surrogate's gradient in the conjugate of F is `H mixing − μ F Σ`. Here `mixing` is
+    `diag(scale) (residual Z^H − G^H diag(q)) T^H`, and Σ is the covariance that the updated Z would send.
+    """
     streams, scale = state.streams, surrogate.scale
     pull = (update.residual @ update.precoder.H - surrogate.channel.H * streams.noise) * scale[:, None]
     sent = streams.covariance(update.precoder)
@@ -65,7 +76,9 @@ def move_analog(setting: Setting, state: State, surrogate: Surrogate, update: Up
 def pace(view: View, surrogate: Surrogate, update: Update) -> Update:
     """Shorten the change of each user's amplitude. Weights that follow the rates would otherwise swing ever wider.
 
-    At a low SINR a user's power goes with the square of its weight, and that with a power of one over its rate.
+    At a low SINR a user's signal power goes with the square of its weight, and the weight with a power of one over its
+    rate r. So only the share `1 / (1 + κ exp(−r))` of the change in the logarithm of that power is taken. The stiffness
+    κ is 1 for proportional fairness, and `1 + 2 p` under a maximum of sharpness p.
     """
     before = (surrogate.scale.squared() + TINY).log() + (view.now.signal.squared() + TINY).log()
     after = ((surrogate.channel.conj() * update.precoder).sum(0).map(over_rrhs).squared() + 1e-37).log()
@@ -77,14 +90,22 @@ def pace(view: View, surrogate: Surrogate, update: Update) -> Update:
 
 
 def _trust(multipliers: PowerMultipliers, rrh: RrhSteps) -> Tensor:
-    """Where streams cancel each other's interference, anything that one does alone must be small."""
+    """Return the factor `[...]`, between 0 and 1, on all that an RRH does beyond the WMMSE update.
+
+    Where streams cancel each other's interference, a step that one of them takes alone must be small.
+    """
     return 1 / (1 + rrh.caution.exp() * multipliers.coupling)
 
 
 def move_digital(
     setting: Setting, state: State, surrogate: Surrogate, update: Update, multipliers: PowerMultipliers, steps: Steps
 ) -> Streams:
-    """Step to the updated precoder and beyond, and quantize it anew. The power may then exceed its limit."""
+    """Step to the updated precoder Z* and beyond, and quantize it anew. The power may then exceed its limit.
+
+        Z ← diag(exp(trust · gain)) (Z* + trust · precoder_step · (Z* − Z) + trust · precoder_momentum · (Z − Z_before))
+
+    The new quantization minimises the surrogate's cost of noise, `tr((G G^H + μ Γ + leak) Ω)`, in the streams' basis.
+    """
     streams, rrh, trust = state.streams, steps.rrh, _trust(multipliers, steps.rrh)
     precoder = update.precoder + (update.precoder - streams.precoder) * (trust * rrh.precoder_step)
     precoder = precoder + (streams.precoder - streams.previous) * (trust * rrh.precoder_momentum)
@@ -95,7 +116,12 @@ def move_digital(
 
 
 def move_power(streams: Streams, before: Tensor, multipliers: PowerMultipliers, rrh: RrhSteps) -> Streams:
-    """Set each RRH's power, at most its limit, from the one that `streams` happen to have and the one `before`."""
+    """Scale each RRH to its new power, which is at most its limit.
+
+    The logarithm of the power that `streams` happen to have is extrapolated from the one `before` and pushed up, and
+    the share `power_clip` of any excess is removed. One factor for all RRHs then lifts the loudest to its limit. Where
+    power costs, that factor instead moves towards the point where all power is worth what it costs.
+    """
     level, trust, energy = streams.power.log(), _trust(multipliers, rrh), over_rrhs(multipliers.energy)
     level = level + trust * (rrh.power_step * (level - before.log()).clamp(*POWER_TREND_RANGE) + rrh.power_push)
     level = level - trust * rrh.power_clip * level.relu()

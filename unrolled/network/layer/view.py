@@ -1,4 +1,8 @@
-"""What a state achieves: the users' rates, and the objective with its slopes."""
+"""What a state achieves: the users' rates, and the objective with its slopes.
+
+`observe` reduces every problem to the one that WMMSE solves, a weighted sum rate of single-antenna users. So the other
+steps of a layer need not know the objective.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,15 +19,15 @@ from unrolled.network.state import Setting, State
 from unrolled.system import metrics
 
 LAYER_SHARPNESS = 1.0
-"""Of max-min in the layers, which would swing between users if it were sharp."""
+"""The sharpness of max-min and of the minimum rates in the layers, which would swing between users if it were high."""
 SETTLING_SHARPNESS = 1e4
-"""As good as the true maximum, so that the combiners are those of the finished design."""
+"""This sharpness is as good as the true maximum, so that the combiners are those of the finished design."""
 _LAYER_SMOOTHING, UNSMOOTHED = Smoothing(LAYER_SHARPNESS), Smoothing(SETTLING_SHARPNESS)
 
 
 @dataclass(frozen=True)
 class Reception:
-    """What the users receive."""
+    """What the users receive. With several user antennas, each stream counts as a user."""
 
     channel: Complex  # g = T^H F^H h, the channel from each of an RRH's streams to each user [N, K, ...]
     amplitudes: Complex  # y, the amplitude of each column of Z at each user [K, columns, ...]
@@ -37,12 +41,20 @@ class Reception:
 
 
 def own_columns(amplitudes: Complex) -> Tensor:
-    """`[K, columns, 1, 1, 1, 1]`: 1 at each user's own column."""
+    """Return a mask `[K, columns, 1, 1, 1, 1]` that is 1 at each user's own column of the `amplitudes`."""
     return identity(amplitudes.shape[1], amplitudes.real)[: amplitudes.shape[0]]
 
 
 def receive(setting: Setting, state: State, noise: Tensor | float = 1.0) -> Reception:
-    """The rates of `state`."""
+    """Compute what the users receive from `state`, and their rates `ln(1 + |y_kk|² / ζ_k)`.
+
+    With sums over the RRHs, and the covariance E of any estimation error:
+
+        y_kl = Σ g_k^H z_l
+        ζ_k  = noise + Σ_{l≠k} |y_kl|² + Σ g_k^H diag(q) g_k + Σ tr(F^H E_k F (V V^H + Ω))
+
+    If errors are cancelled, they are further columns l of y, and the term in q is left out.
+    """
     streams = state.streams
     channel = streams.basis @ state.analog.channel
     amplitudes = joint_product(channel, streams.sources())
@@ -63,7 +75,8 @@ def receive(setting: Setting, state: State, noise: Tensor | float = 1.0) -> Rece
 class View:
     """A state as a weighted sum rate of single-antenna users, with the objective's value and slopes there.
 
-    `setting` and `state` hold the channels behind the present combiners, and `setting` the present weights.
+    `setting` and `state` hold the channels behind the present combiners. The weights in `setting` are the objective's
+    present slopes in the rates, up to a common factor.
     """
 
     setting: Setting
@@ -79,12 +92,12 @@ class View:
 
     @property
     def smoothed(self) -> Tensor:
-        """What the steps maximise `[P, B]`."""
+        """The smoothed objective `[P, B]`, which the steps maximise."""
         return self.objective.smoothed[0, 0]
 
     @property
     def shares(self) -> SmoothingMultipliers:
-        """Each term's part in the derivative of its smoothed maximum."""
+        """Each term's share in the derivative of its smoothed maximum. The next multipliers are made of these."""
         worst_ratio = None if self.power_ratio is None else self.power_ratio.maximum
         maxima = self.objective.users, self.objective.min_rates, worst_ratio
         return SmoothingMultipliers(*(None if maximum is None else maximum.shares for maximum in maxima))
@@ -93,12 +106,17 @@ class View:
 def _true_objective(
     setting: Setting, power: Tensor, now: Reception, excess: Tensor, multipliers: SmoothingMultipliers
 ) -> Tensor:
+    """Return the objective `[...]` with no maximum smoothed, once the state's `power` is divided by `excess`."""
     rates = (now.signal.squared() / (now.crosstalk + excess)).log1p()
     consumption = objective_of(setting.signature).consumption(setting, power / excess)
     return objective_value(setting, rates, consumption, multipliers, 1.0).value
 
 
 def _as_weighted_sum_rate(setting: Setting, found: ObjectiveValue) -> tuple[Setting, Tensor]:
+    """Return the setting whose weights are the objective's slopes in the rates over a factor `[...]`, and that factor.
+
+    Weights that follow the rates are scaled to a mean of 1, as the problem's own are.
+    """
     if found.weight_factor is not None:
         return setting, found.weight_factor
     factor = found.slopes.mean(0) + TINY
@@ -106,6 +124,7 @@ def _as_weighted_sum_rate(setting: Setting, found: ObjectiveValue) -> tuple[Sett
 
 
 def observe(setting: Setting, state: State, smoothing: Smoothing = _LAYER_SMOOTHING) -> View:
+    """Evaluate `state`, and describe the objective near it as a weighted sum rate with a price on power."""
     multipliers = smoothing.multipliers or first_multipliers(setting, state, smoothing.sharpness)
 
     # 1. Scaling a state down to its further power limits is the same to the users as raising their noise.
@@ -139,9 +158,11 @@ def observe(setting: Setting, state: State, smoothing: Smoothing = _LAYER_SMOOTH
 
 
 def rescaled(setting: Setting, state: State) -> State:
+    """Return `state` at the power for which its score holds, which is within all power limits."""
     excess = observe(setting, state, UNSMOOTHED).excess if setting.signature.is_rescaled else None
     return state if excess is None else replace(state, streams=state.streams.scaled(1 / excess))
 
 
 def backed_off(setting: Setting, state: State) -> State:
+    """Return `state`, rescaled if the objective is the least power, where it can have far more power than it needs."""
     return rescaled(setting, state) if setting.signature.min_power else state

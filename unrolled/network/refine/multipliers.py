@@ -20,22 +20,26 @@ from unrolled.network.refine.parametrisation import Point
 from unrolled.network.state import Candidates, Setting, State, leaves, select
 
 ROUND_STEPS, MOST_SHARPNESS = 16, 64.0
-"""After about this many steps of L-BFGS, each smoothed maximum renews its multipliers and doubles its sharpness."""
+"""A round has about this many steps of L-BFGS. The sharpness doubles after each, up to the second number."""
 FIRST_SCALE, FIRST_SHARP_SCALE = 0.2, 0.4
 """The first factor on the preconditioner. A smoothed maximum takes the second, divided by its sharpness."""
 
 
 @dataclass(frozen=True)
 class _Progress:
+    """What the loop over the steps of one round carries."""
+
     iterate: Iterate  # on the smoothed objective
     reached: Tensor  # the best objective of any point tried [P, B]
     score: Tensor  # the better of that and the objective before the first step [P, B]
     shares: SmoothingMultipliers  # at the iterate's point
-    kept: Point | None  # with the best true objective, if that is not the iterate's
+    kept: Point | None  # the point with the best true objective; None where that is the iterate's own
 
 
 @dataclass(frozen=True)
 class _Fixed:
+    """What stays the same within a round."""
+
     setting: Setting
     state: State
     metric: Tensor
@@ -63,7 +67,7 @@ def _step(index: Tensor, last: _Progress, fixed: _Fixed, *, move_rf: bool) -> _P
 
 @dataclass(frozen=True)
 class _Round:
-    """The method of multipliers runs L-BFGS anew for each `smoothing`, from the last one's highest `state`."""
+    """What one round hands to the next: its highest `state` by the smoothed objective, and the renewed `smoothing`."""
 
     state: State
     smoothing: Smoothing
@@ -79,6 +83,7 @@ def _round(
     move_rf: bool,
     loop: Loop,
 ) -> _Round:
+    """Run L-BFGS afresh on the objective as it is now smoothed, and then renew the multipliers and the sharpness."""
     (setting, first), smoothing = fixed, last.smoothing
     state, is_smoothed = backed_off(setting, last.state), bool(leaves(first))
     view = observe(setting, state, smoothing)
@@ -96,7 +101,7 @@ def _round(
 
     highest = state_of(progress.iterate.point)
     record = highest if progress.kept is None else state_of(progress.kept)
-    reached = progress.reached + 0 * record.streams.power.sum((0, 1))  # not a number if the design is none
+    reached = progress.reached + 0 * record.streams.power.sum((0, 1))  # not a number if the design is not finite
     sharpness = (2 * one * smoothing.sharpness).clamp_max(MOST_SHARPNESS)
     best = Candidates(record, reached).or_else(last.best)
     multipliers = renewed(smoothing.multipliers or first, progress.shares, first, best.score < 0)
@@ -104,7 +109,10 @@ def _round(
 
 
 def refine(setting: Setting, state: State, steps: int, move_rf: bool, loop: Loop) -> Candidates:
-    """Each start after `steps` evaluations, of which a round's first is at its own point. None gets worse."""
+    """Return each start's best design after `steps` evaluations of the objective. None is worse than `state`.
+
+    The first evaluation of each round is at the round's own starting point.
+    """
     one, multipliers = torch.ones_like(state.rates[0, 0, 0]), first_multipliers(setting, state, FIRST_SHARPNESS)
     incumbent = Candidates(state, observe(setting, state, UNSMOOTHED).score)
     first = _Round(state, Smoothing(one * FIRST_SHARPNESS, multipliers), incumbent)

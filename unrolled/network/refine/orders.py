@@ -1,4 +1,8 @@
-"""Multivariate compression: the order in which the RRHs are quantized."""
+"""Multivariate compression: the order in which the RRHs are quantized.
+
+An RRH can cancel only the quantization errors of those before it, as in the successive scheme of Park, Simeone, Sahin
+and Shamai (2013). No step changes the order, so each start of a search gets another one.
+"""
 
 from dataclasses import replace
 
@@ -8,13 +12,14 @@ from unrolled.network.algebra import Complex, join
 from unrolled.network.state import Setting, State
 
 ORDER_STRIDE, ORDERED_RRHS = 2654435761, 8
-"""A prime that steps through the orders of that many RRHs."""
+"""This prime steps through all orders of up to this many RRHs."""
 
 
 def places(number: int, rrhs: int) -> list[int]:
-    """Each RRH's place in the order of this `number`: 0 is strongest first, and an odd one reverses the one before.
+    """Return each RRH's place in the order with this `number`.
 
-    A digit in mixed radix says where each RRH is inserted, so a few RRHs meet all their orders before any repeats.
+    Number 0 has the strongest RRH first, and an odd number reverses the order before it. A digit in mixed radix says
+    where each RRH is inserted, so a few RRHs meet all their orders before any repeats.
     """
     found, digits = list[int](), number // 2 * ORDER_STRIDE
     for rrh in range(rrhs):
@@ -26,7 +31,7 @@ def places(number: int, rrhs: int) -> list[int]:
 
 
 def with_orders(state: State) -> State:
-    """The starts, all in different orders, with room for cancelling errors and none cancelled yet."""
+    """Give each start its own order, and give Z its R·N columns for the errors, which are zero at first."""
     precoder = state.streams.precoder
     chains, _, rrhs = precoder.shape[:3]
     nothing = torch.zeros_like(precoder.real[:, :1]).expand(-1, rrhs * chains, -1, -1, -1, -1)
@@ -37,6 +42,6 @@ def with_orders(state: State) -> State:
 
 
 def without_order(setting: Setting, state: State) -> State:
-    """`state` without what it cancels, as the layers take it."""
+    """Drop the order and the columns for the errors, since the layers take neither."""
     precoder = state.streams.precoder[:, : setting.h.shape[1]]
     return replace(state, streams=replace(state.streams, precoder=precoder, previous=precoder, order=None))

@@ -2,7 +2,7 @@
 
 Every point stands for a feasible design: `V = c T Z` and `Ω = c² τ T T^H`, where τ fills the fronthaul and
 `c² = 1 / (power of T Z and τ T T^H + slack²)`. So power and precoder can move together, and no step needs a projection.
-Samples that pool their limits share τ and c.
+Subcarriers that pool their limits share τ and c.
 """
 
 from dataclasses import dataclass, replace
@@ -29,24 +29,24 @@ from unrolled.network.state import Analog, Setting, State, Streams, by_column
 LEAST_SLACK = 1e-3
 """The share of its power that an RRH leaves unused at first, since one exactly at its limit would stay there."""
 HEARD_SHARE = 0.2
-"""Of the cost of what users hear, in the metric. Other RRHs and streams cancel most of it."""
+"""The metric counts this share of the cost of what users hear, since other RRHs and streams cancel most of it."""
 METRIC_FLOOR = 0.02
-"""Of an RRH's power, added to each stream's and chain's in the metric, so that idle ones do not race."""
+"""The metric adds this share of an RRH's power to each stream's and chain's, so that idle ones take no huge steps."""
 
 
 @dataclass(frozen=True)
 class Point:
-    """The variables."""
+    """The variables: the phases of F, T, Z and the slack. Z is scaled so that all streams have the same noise."""
 
     analog: Analog
     basis: Complex  # T^H [N, N, ...]
     precoder: Complex  # Z [N, columns, ...]
-    slack: Tensor  # [...]
+    slack: Tensor  # the root of the power that is left unused, before the scaling by c [...]
     level: Tensor  # a guess of 1 / τ [...]
 
     @staticmethod
     def of(view: View) -> "Point":
-        """The point of a state, but with at least `LEAST_SLACK` of each RRH's power unused."""
+        """Return the point of a state, but with at least `LEAST_SLACK` of each RRH's power unused."""
         analog, streams = view.state.analog, view.state.streams
         root = streams.noise.sqrt()[:, None]
         slack = (1 - view.setting.pooled(streams.power)).clamp_min(LEAST_SLACK).sqrt()
@@ -55,13 +55,13 @@ class Point:
 
 
 def _vector(basis: Complex, precoder: Complex, slack: Tensor, phases: Tensor | None) -> Tensor:
-    """One value for each real variable, `[n, P, B]`."""
+    """Join one value for each real variable into the vector `[n, P, B]` that L-BFGS works on."""
     parts = [basis.real, basis.imag, precoder.real, precoder.imag, slack, phases]
     return torch.cat([part.flatten(0, SUBCARRIER) for part in parts if part is not None])
 
 
 def moved(setting: Setting, point: Point, step: Tensor, move_rf: bool) -> Point:
-    """`point` after `step [n, P, B]`."""
+    """Return `point` after `step [n, P, B]`. The phases turn by the angles whose tangents the step holds."""
     likes = [point.basis.real, point.basis.imag, point.precoder.real, point.precoder.imag, point.slack]
     if move_rf:
         likes.append(point.analog.rf.real)
@@ -86,7 +86,11 @@ class Realised:
 
 
 def realise(setting: Setting, point: Point, order: Tensor | None, steps: int = NEWTON_STEPS) -> Realised:
-    """Newton's `steps` find τ. The streams' rates are then scaled to the capacity, which holds however far they got."""
+    """Return the feasible design that `point` stands for.
+
+    Newton's `steps` solve `Σ_n ln(1 + ‖Z_n‖² / τ) = capacity` for τ. The streams' rates are then scaled to the
+    capacity, so the limit holds however far those steps got.
+    """
     signal, level = stream_signals(point.precoder), point.level
     capacity = setting.capacity.clamp_max(MAX_STREAM_NATS * signal.shape[0])
     for _ in range(steps):
@@ -102,7 +106,7 @@ def realise(setting: Setting, point: Point, order: Tensor | None, steps: int = N
 
 
 def _noise_cost(view: View, terms: Terms) -> Tensor:
-    """What a unit of each stream's quantization noise costs at the users `[N, ...]`."""
+    """Return the sum rate that a unit of each stream's quantization noise costs at the users `[N, ...]`."""
     streams = view.state.streams
     if streams.cancels:
         return -(terms.by_precoder.real * streams.own_errors()).sum(1) * streams.noise.rsqrt()
@@ -110,12 +114,16 @@ def _noise_cost(view: View, terms: Terms) -> Tensor:
 
 
 def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor:
-    """Half the gradient `[n, P, B]` of the smoothed objective. `view` is that of the design that was `found`.
+    """Return half the gradient `[n, P, B]` of the smoothed objective. `view` is that of the design that was `found`.
 
-    The combiners are the best ones, so their change adds nothing to it.
+    That is the derivative in the conjugate of each complex variable. Since c and τ follow the variables, it is the
+    gradient of a Lagrangian. Its multiplier μ for the power is the RRH's own slope, and λ is the fronthaul's at which τ
+    is stationary. For Z, as an example, it is the slope through the amplitudes less `(μ Γ + leak + diag(λ)) Z`. The
+    combiners are the best ones, so their change adds nothing.
     """
     setting, now, share = view.setting, view.now, view.share
     streams, analog, terms = view.state.streams, view.state.analog, wmmse_terms(view)
+    # Unless a line says otherwise, derivatives are those of a subcarrier's weighted sum rate.
     gain, pooling = terms.slope - terms.energy * streams.power, share if setting.signature.pooled else None
     radiated = None if view.power_ratio is None else view.power_ratio.radiated
     if terms.radiation is not None and radiated is not None:
@@ -147,7 +155,7 @@ def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor
 
 @dataclass(frozen=True)
 class Trial:
-    """A point with its objective `[P, B]`, as it is and smoothed, and half the gradient `[n, P, B]` of the latter."""
+    """A point with its true and its smoothed objective `[P, B]`, and half the gradient `[n, P, B]` of the latter."""
 
     point: Point
     score: Tensor
@@ -166,7 +174,7 @@ def try_point(setting: Setting, state: State, point: Point, step: Tensor, smooth
 
 
 def _may_cancel(streams: Streams) -> Tensor:
-    """`[columns, ...]`: 1 for the users' columns, and for the errors of the RRHs that are quantized earlier."""
+    """Return a mask `[columns, ...]` that is 1 for the users and for the errors of RRHs that are quantized earlier."""
     assert streams.order is not None
     chains, columns = streams.precoder.shape[:2]
     earlier = (streams.order[:, None] < streams.order).to(streams.order.dtype)
@@ -174,10 +182,11 @@ def _may_cancel(streams: Streams) -> Tensor:
 
 
 def metric(view: View, point: Point, move_rf: bool) -> Tensor:
-    """One over the objective's rough curvature along each variable `[n, P, B]`, at the `point` of `view`.
+    """Return the diagonal preconditioner `[n, P, B]`: one over the objective's rough curvature along each variable.
 
-    A variable costs power, and disturbs the users who hear it. Both differ by orders of magnitude between RRHs.
-    It is zero for what must not move: what the serving sets or the order forbid, and T without quantization.
+    The curvature at the `point` of `view` is what a variable costs in power and fronthaul, plus a share of what it
+    disturbs the users who hear it. Both differ by orders of magnitude between RRHs. The result is zero for the entries
+    of Z that the serving sets or the order forbid, so those never move.
     """
     setting, state, now, share = view.setting, view.state, view.now, view.share
     multipliers, streams = multipliers_at(view), state.streams

@@ -23,11 +23,11 @@ from unrolled.network.state import Analog, Setting, State, map_tensors, select
 GRID_SWEEPS = 3
 """How often the search on the grid visits each phase."""
 GRID_DAMPING, GRID_USER_DAMPING = 1e-3, 1e-3
-"""Keep it from counting on columns that nearly cancel, and on nulls deeper than float32 resolves."""
+"""These keep the search from counting on columns that nearly cancel, and on nulls deeper than float32 resolves."""
 
 
 def nearest_on_grid(rf: Complex, bits: int) -> Complex:
-    """The grid points that are nearest to the phases of `rf`."""
+    """Round the phases of `rf` to the nearest multiples of `2π / 2^bits`."""
     step = 2 * math.pi / 2**bits
     # ONNX has no atan2, and the grid is the same after half a turn.
     along = rf.real + TINY
@@ -36,19 +36,21 @@ def nearest_on_grid(rf: Complex, bits: int) -> Complex:
 
 
 def _cost(heard: Complex, rf: Complex) -> tuple[Complex, Complex]:
-    """`A F` and the damped `F^H A F`, for C in `heard`."""
+    """Return `A F` and the damped `F^H A F`, where `heard` is C."""
     weighed = rf + heard @ (heard.H @ rf)
     return weighed, (rf.H @ weighed).plus_diagonal(GRID_DAMPING * rf.shape[0])
 
 
 @dataclass(frozen=True)
 class _Column:
+    """One column of F, with the products from which its worth follows."""
+
     phases: Complex  # f [M, ...]
     sums: Complex  # [W C U]^H f [2N + K, ...]
 
 
 def _move_phase(index: Tensor, column: _Column, fixed: tuple[Complex, Tensor], *, chains: int, bits: int) -> _Column:
-    """Move antenna `index` to a neighbour on the grid, if that adds more."""
+    """Move the phase of antenna `index` to a neighbour on the grid, if the column then adds more to the surrogate."""
     rows, own = fixed
 
     def added(sums: Complex) -> Tensor:
@@ -68,6 +70,7 @@ def _move_phase(index: Tensor, column: _Column, fixed: tuple[Complex, Tensor], *
 
 
 def _sweep_column(index: Tensor, rf: Complex, fixed: tuple[Complex, Complex], *, bits: int, loop: Loop) -> Complex:
+    """Visit each phase of column `index mod N` once, with the other columns fixed, and return the new F."""
     (heard, asked), chains = fixed, rf.shape[1]
     this = (torch.arange(chains, device=index.device) == index % chains).to(rf.real.dtype)[:, None, None, None, None]
     others, phases = rf * (1 - this), (rf * this).sum(1)
@@ -81,7 +84,11 @@ def _sweep_column(index: Tensor, rf: Complex, fixed: tuple[Complex, Complex], *,
 
 
 def round_phases(setting: Setting, state: State, loop: Loop) -> State:
-    """Each start with its phases on their grid, and with the precoder that sends most nearly what it did."""
+    """Return each start with its phases on their grid, and with the precoder that sends most nearly what it did.
+
+    The phases are rounded and then improved one at a time. T is then fitted by least squares in the norm of A, and each
+    RRH is scaled back to the power that it had.
+    """
     view, bits = observe(setting, state), setting.signature.phase_bits
     assert bits
     multipliers, old, streams = multipliers_at(view), state.analog.rf, state.streams

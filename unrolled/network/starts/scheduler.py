@@ -1,6 +1,8 @@
 """The greedy scheduler: which users each RRH serves, and with how many streams.
 
-It fills the stream slots one by one, by a merit that learned scores correct. Each start runs it with its own biases.
+Each RRH has N slots, one for each RF chain. As in greedy user selection for zero forcing (Dimić and Sidiropoulos,
+2005), a slot goes to the user with the highest rate gain once the users before it are nulled. Learned scores correct
+that choice, and each start adds its own biases to it. `schedule` is the entry, and `_fill_slots` holds the loop.
 """
 
 import math
@@ -28,24 +30,35 @@ from unrolled.network.starts.scores import SCORES, SHARES, PartialSchedule, Pros
 from unrolled.network.state import Setting, map_tensors
 
 FEW_RRHS, CROWDED_RRHS = 4, 16
-"""So many RRHs are scheduled together, and up to so many more as users outnumber them. The cost stays linear in R."""
+"""A cluster has this many RRHs, and up to this many more as users outnumber them. So the cost is linear in R."""
 BIAS_USERS, BIAS_RRHS = 8, 4
-"""A start has biases for this many users and RRHs, strongest first; further ones reuse them."""
+"""A start has biases for this many users and RRHs, strongest first. Further ones reuse them."""
 BIASES, BIASED_STARTS = BIAS_USERS * BIAS_RRHS + BIAS_RRHS + 4, 96
+"""The length of one start's row of biases, and the number of rows that are stored."""
 FAIR_BIAS, SAMPLE_BIAS = 1.5, 0.1
-"""Under a fair objective: towards more streams and new users, and towards another user on each sample."""
+"""The biases of a fair objective: towards more streams and new users, and towards another user on each subcarrier."""
 TWIN_LIKENESS, TWIN_PENALTY = 0.9, 8.0
 """Above this squared correlation two users count as twins, and a start that serves one avoids the other."""
 BARRED = 1e3
-"""What a user's merit loses at an RRH that may not serve it."""
+"""What a user's claim to a slot loses at an RRH that may not serve it."""
 START_RANGE = (-8.0, 8.0)
-"""Of the start's learned scalars."""
+"""The range of the start's learned scalars."""
 MAX_GAIN_RIDGE, LEAST_RELATIVE_RIDGE = 3.0, 1e-4
+"""The ridge as a share of a user's gain: the most that its logarithm may be, and the least that is added to it."""
 MAX_SCHEDULED_NATS = 30.0
+"""More fronthaul for one stream makes no difference to the schedule."""
 
 
 class Scalars(NamedTuple):
-    """The learned scalars of a start: logarithms of factors, but for the logit `contrast`."""
+    """The learned scalars of a start. All are logarithms of factors, except for the logit `contrast`.
+
+    Attributes:
+        noise_ridge, gain_ridge: Regularise the zero forcing, relative to the noise and to the user's own gain.
+        leak: Sets the amplitude that every link gets beside the schedule.
+        idle: Sets the amplitude of a user who was picked for a slot that stays idle.
+        contrast: Sets how far a pair of columns of F follows the moduli of its beam.
+        backoff: Lowers the first power where power costs.
+    """
 
     noise_ridge: Tensor
     gain_ridge: Tensor
@@ -58,17 +71,17 @@ class Scalars(NamedTuple):
 class Biases(NamedTuple):
     """What makes one start differ from the others."""
 
-    pairs: Tensor  # on each user at each RRH [K, ...]
-    band: Complex  # the first two users' again, which point to a part of the band [...]
-    streams: Tensor  # towards one more stream [...]
+    pairs: Tensor  # added to the log rate gain of each user at each RRH [K, ...]
+    band: Complex  # the first two users' biases as one number, whose angle picks a part of the band [...]
+    streams: Tensor  # the bias towards opening one more stream [...]
     greed: Tensor  # how much a high gain counts beyond the rate that it gives
-    reuse: Tensor  # penalty on a user who has a stream already
+    reuse: Tensor  # the penalty on a user for each stream that it has already
     ridge: Tensor  # added to `gain_ridge`
-    leak: Tensor  # on the logarithm of what links get beside the schedule
+    leak: Tensor  # added to the logarithm of the amplitude that links get beside the schedule
 
     @staticmethod
     def of(rows: Tensor, users: int, rrhs: int) -> "Biases":
-        """From `rows [P, B, BIASES]`."""
+        """Split `rows [P, B, BIASES]` into their parts, for this many users and RRHs."""
         columns, rrh = rows.movedim(2, 0)[:, None], torch.arange(rrhs, device=rows.device) % BIAS_RRHS
         pair = torch.arange(users, device=rows.device)[:, None] % BIAS_USERS * BIAS_RRHS + rrh
         band = Complex(columns[rrh], columns[BIAS_RRHS + rrh])
@@ -76,7 +89,7 @@ class Biases(NamedTuple):
 
 
 def random_biases(count: int, source: np.random.Generator) -> Tensor:
-    """Rows `[count, BIASES]` from nearly greedy to nearly random."""
+    """Draw rows `[count, BIASES]` whose starts range from nearly greedy to nearly random."""
     pairs = source.normal(size=(count, BIAS_USERS, BIAS_RRHS)) + source.normal(size=(count, BIAS_USERS, 1))
     parts = [
         pairs.reshape(count, -1) * np.exp(source.uniform(-3.3, -0.8, (count, 1))),
@@ -104,22 +117,27 @@ class Scheduler(nn.Module):
 
     @property
     def learned(self) -> Scalars:
+        """The learned scalars by name, within their range."""
         return Scalars(*self.scalars.clamp(*START_RANGE).unbind())
 
     def rows(self, signature: Signature, starts: int) -> Tensor:
-        """The biases `[starts, BIASES]`. Once all are used, they come again, ever stronger."""
+        """Return the biases `[starts, BIASES]`. Once all stored rows are used, they come again, ever stronger."""
         own = self.biases[int(not signature.moves_rf)]
         return torch.cat([own * (1 + lap) for lap in range(math.ceil(starts / BIASED_STARTS))])[:starts]
 
 
 def start_power(setting: Setting, learned: Scalars) -> Tensor:
-    """The share of its limit `[...]` with which each RRH starts: all of it, unless power costs or is shared."""
+    """Return the share of its limit `[...]` with which each RRH starts: all of it, unless power costs or is shared."""
     share = 1 / (1 + learned.backoff.exp() * over_rrhs(setting.cost))
     return share if setting.total is None else share / over_rrhs(setting.total).clamp_min(1)
 
 
 def _lone_stream(snr: Tensor, capacity: Tensor, streams: Tensor) -> tuple[Tensor, Tensor]:
-    """The rate of a stream with an equal share of power and fronthaul, and noise's share of what disturbs it."""
+    """Return the rate of one of an RRH's `streams`, and the share of noise in all that disturbs it.
+
+    The streams share power and fronthaul equally, and do not interfere. With `d = exp(−capacity / streams)` as the
+    share of quantization noise in what is sent, the SINR is `snr (1 − d) / (streams + snr d)`.
+    """
     distortion = (-(capacity / streams).clamp_max(MAX_SCHEDULED_NATS)).exp()
     quiet = 1 / (streams + snr * distortion)
     sinr = snr * (1 - distortion) * quiet
@@ -130,18 +148,20 @@ class Chooser:
     """Takes the scheduler's decisions, always for the highest score. Training explores instead."""
 
     def pick(self, scores: Tensor) -> Tensor:
-        """One-hot over users and RRHs together, for `scores [K, R, S, P, B]`."""
+        """Return a one-hot array over users and RRHs together, at the highest of the `scores [K, R, S, P, B]`."""
         flat = scores.flatten(0, 1)
         index = torch.arange(flat.shape[0], device=flat.device)[:, None, None, None]
         return (index == flat.argmax(0)).to(flat.dtype).reshape(scores.shape)
 
     def accept(self, margin: Tensor, asked: Tensor) -> Tensor:
-        """`[...]`: 1 where an RRH is `asked` and opens a stream, which `margin` speaks for if it is positive."""
+        """Return `[...]` 1 where an RRH is `asked` and opens a stream, which it does if the `margin` is positive."""
         return asked * (margin > 0)
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """Who gets each slot of each RRH."""
+
     picks: Tensor  # one-hot: the user of each slot [N, K, ...]
     active: Tensor  # 1 where the slot carries a stream [N, ...]
     served: Tensor  # each user's streams in the RRH's cluster [K, ...]
@@ -150,7 +170,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class _Cluster:
-    """RRHs that are scheduled together; `[...]` each, and `[K, ...]` for the biases on `pairs` and for `serving`."""
+    """The RRHs that are scheduled together. Arrays are `[...]`, but `pairs` and `serving` are `[K, ...]`."""
 
     overlaps: Complex  # [K, K, ...]
     capacity: Tensor
@@ -163,14 +183,21 @@ class _Cluster:
 
 
 def null(rows: Complex, user: Tensor, ridge: Tensor) -> Complex:
-    """A Schur complement takes the one-hot `user [K, ...]`, if any, out of every RRH's channels."""
+    """Null the one-hot `user [K, ...]`, if there is one, at every RRH, and return the new `PartialSchedule.rows`.
+
+    This is one step of elimination on the overlaps `H^H H`, with the `ridge` added to the pivot. The Schur complement
+    that remains holds the overlaps of the channels' parts that are orthogonal to that user's.
+    """
     column = (rows * user).sum(1, keepdim=True)
     pivot = ((column.real[: len(user), 0].clamp_min(0) + ridge) * user).sum(0) + (1 - user.sum(0))
     return rows - column * (column[: len(user)].H / pivot)
 
 
 def _twins(overlaps: Complex) -> Tensor:
-    """`[K, K, ...]`: near 1 where not even all RRHs together tell two users apart. To serve both is a saddle."""
+    """Return `[K, K, ...]` a number near 1 where not even all RRHs together can tell two users apart, and else near 0.
+
+    A start that serves both of such twins lies at a saddle point, which WMMSE does not leave.
+    """
     joint = overlaps.map(over_rrhs)
     gains = diagonal(joint.real)
     likeness = (joint.squared() / (gains[:, None] * gains + TINY) - identity(len(gains), gains)).clamp_max(1)
@@ -180,6 +207,8 @@ def _twins(overlaps: Complex) -> Tensor:
 
 @dataclass(frozen=True)
 class _Rules:
+    """What stays the same while one cluster is scheduled."""
+
     gains: Tensor  # each user's SNR at each RRH before any nulling [K, ...]
     ridge: Tensor  # the regularisation of the nulling [K, ...]
     penalties: Tensor  # what a user's log rate gain loses for each stream that another user, or itself, has [K, K, ...]
@@ -189,6 +218,7 @@ class _Rules:
 
     @staticmethod
     def of(setting: Setting, cluster: _Cluster, biases: Biases, learned: Scalars, given: bool) -> "_Rules":
+        """Combine the learned scalars with a start's biases. A fair objective must serve twins too."""
         signature, fair = setting.signature, setting.signature.fair
         gains = diagonal(cluster.overlaps.real)
         relative = (learned.gain_ridge + biases.ridge).clamp_max(MAX_GAIN_RIDGE).exp() + LEAST_RELATIVE_RIDGE
@@ -207,17 +237,21 @@ class _Rules:
 
 
 class _Slot(NamedTuple):
+    """One slot of all RRHs."""
+
     pick: Tensor  # one-hot: its user [K, ...]
     active: Tensor  # 1 where it carries a stream [...]
     snr: Tensor  # that user's SNR after the nulling, when it was picked [...]
 
 
 def _empty_schedule(overlaps: Complex, zero: Tensor) -> PartialSchedule:
+    """Return the schedule before any slot is filled, in which nobody is nulled. `zero [K, ...]` gives the shape."""
     rows = join([overlaps.map(lambda part: part + zero), diagonal_matrix(zero + 1)], 0)
     return PartialSchedule(rows, over_rrhs(zero), zero, zero[0], zero[0], zero[0])
 
 
 def _kept_rate(setting: Setting, capacity: Tensor, slots: list[_Slot], streams: Tensor) -> Tensor:
+    """Return the weighted rate `[...]` that an RRH's earlier `slots` keep if it has this many `streams` in all."""
     if not slots:
         return torch.zeros_like(streams)
     weights = torch.stack([(slot.pick * setting.weights).sum(0) * slot.active for slot in slots])
@@ -227,6 +261,7 @@ def _kept_rate(setting: Setting, capacity: Tensor, slots: list[_Slot], streams: 
 def _prospects(
     setting: Setting, cluster: _Cluster, rules: _Rules, so_far: PartialSchedule, streams: Tensor, kept: Tensor
 ) -> Prospects:
+    """Estimate what each RRH's next stream would be worth to each user, given the nulling so far."""
     snr = diagonal(so_far.rows.real[: len(rules.gains)]).detach().clamp_min(0) + 1e-6 * rules.gains + TINY
     if cluster.serving is not None:
         snr = snr * cluster.serving + TINY
@@ -236,6 +271,10 @@ def _prospects(
 
 
 def _claims(cluster: _Cluster, rules: _Rules, so_far: PartialSchedule, prospects: Prospects, scores: Scores) -> Tensor:
+    """Return each user's claim `[K, ...]` to each RRH's slot: the logarithm of its rate gain, plus biases and score.
+
+    RRHs that have filled this slot, and links outside the serving sets, lose so much that they come last.
+    """
     rate_gain = (prospects.rate + 1e-30).log() + rules.greed * prospects.snr.log() + cluster.pairs
     rate_gain = rate_gain - (rules.penalties * so_far.served).sum(1)
     claims = rate_gain + scores.merit - 1e4 * (1 - so_far.waiting)
@@ -245,6 +284,7 @@ def _claims(cluster: _Cluster, rules: _Rules, so_far: PartialSchedule, prospects
 def _case_for_stream(
     rules: _Rules, so_far: PartialSchedule, prospects: Prospects, scores: Scores, chosen: Tensor
 ) -> Tensor:
+    """Return the logarithm `[...]` of an RRH's rate with the `chosen` stream over that without, plus bias and score."""
     growth = ((chosen * prospects.total).sum(0) + 1e-30).log() - (so_far.utility + 1e-30).log()
     return growth + rules.eagerness + (chosen * scores.stream).sum(0)
 
@@ -252,6 +292,7 @@ def _case_for_stream(
 def _recorded(
     so_far: PartialSchedule, prospects: Prospects, chosen: Tensor, opened: Tensor, ridge: Tensor
 ) -> PartialSchedule:
+    """Return the schedule after one turn, in which `chosen [K, ...]` got a slot that `opened [...]` a stream or not."""
     user, total = over_rrhs(chosen * opened), (chosen * prospects.total).sum(0)
     return PartialSchedule(
         rows=null(so_far.rows, user, ridge),
@@ -264,6 +305,12 @@ def _recorded(
 
 
 def _fill_slots(setting: Setting, cluster: _Cluster, rules: _Rules, scorer: nn.Module, chooser: Chooser) -> Schedule:
+    """Fill the N slots of a cluster's RRHs greedily.
+
+    All RRHs fill their first slot before any fills its second. Within a slot they take turns, and each turn goes to the
+    best pair of a user and a waiting RRH. All choices are one-hot arrays, so that all starts and instances take the
+    same operations.
+    """
     (users, rrhs), chains = cluster.overlaps.shape[1:3], setting.signature.rf_chains
     zero, slots = torch.zeros_like(rules.ridge), list[_Slot]()
     so_far = _empty_schedule(cluster.overlaps, zero)
@@ -295,16 +342,17 @@ def _fill_slots(setting: Setting, cluster: _Cluster, rules: _Rules, scorer: nn.M
 
 
 def cluster_count(signature: Signature) -> int:
-    """Into how many clusters the RRHs are split. Who serves whom matters most where there are more users than RRHs."""
+    """Return the number of clusters. They are larger where users outnumber RRHs, as the schedule then matters most."""
     return math.ceil(signature.rrhs / (FEW_RRHS + int(CROWDED_RRHS * signature.crowding)))
 
 
 def schedule(
     setting: Setting, overlaps: Complex, scheduler: Scheduler, biases: Biases, chooser: Chooser, *, given: bool
 ) -> Schedule:
-    """Each start's schedule, for the channels' inner products `overlaps [K, K, ...]`, behind a `given` F or not.
+    """Return each start's schedule for the channels' inner products `overlaps [K, K, ...]`, behind a `given` F or not.
 
-    With G clusters, RRH r belongs to cluster r mod G, and each cluster is scheduled as if it were a sample.
+    With G clusters, RRH r belongs to cluster r mod G. The clusters are folded into the axis of the subcarriers, so that
+    all are scheduled at once.
     """
     users, _, rrhs, subcarriers = overlaps.shape[:4]
     pairs, present = biases.pairs, torch.ones_like(setting.capacity)

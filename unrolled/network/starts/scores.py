@@ -1,6 +1,6 @@
 """The learned part of who serves whom: scores for what a greedy choice overlooks, and each link's share of power.
 
-The greedy merit is the rate that a user would get now. It misses what nulling that user costs the streams that are
+The greedy rate gain is the rate that a user would get now. It misses what nulling that user costs the streams that are
 scheduled already and those still to come, and whether another RRH needs the user more.
 """
 
@@ -15,23 +15,23 @@ from unrolled.network.perceptron import Output, Perceptron, squash, trend
 from unrolled.network.state import Setting
 
 SCORE_SCALE = 0.2
-"""Of the learned scores, since the merits of good choices differ by a few percent."""
+"""The learned scores are scaled by this, since the rate gains of good choices differ by only a few percent."""
 LEAK = 1.6
-"""With many more RRHs than users, every beam of a start gets this, relative to a scheduled one's amplitude."""
+"""With many more RRHs than users, every link of a start gets this amplitude, relative to a scheduled one's."""
 LINK_FLOOR = 1e-3
 """On a link this much weaker than its user's others, a start's beam fades out, which keeps it smooth in h."""
 FAIR_LEAK = 0.5
-"""What every beam of a start gets, relative to a scheduled one's amplitude."""
+"""Under a fair objective, every link of a start gets this amplitude, relative to a scheduled one's."""
 
 
 @dataclass(frozen=True)
 class Prospects:
     """What the next stream of each RRH would be worth if it went to each user, `[K, ...]` each."""
 
-    snr: Tensor  # once the scheduled users are nulled
+    snr: Tensor  # the user's SNR once the scheduled users are nulled
     noisy: Tensor  # the share of the stream's interference that is noise, not quantization
-    rate: Tensor  # weighted
-    total: Tensor  # with the rates that the RRH's other streams would keep
+    rate: Tensor  # the stream's weighted rate
+    total: Tensor  # that plus the weighted rates that the RRH's other streams would keep
 
 
 @dataclass(frozen=True)
@@ -41,19 +41,21 @@ class PartialSchedule:
     rows: Complex  # the overlaps with the scheduled users nulled, above the nulling matrix [2K, K, ...]
     served: Tensor  # each user's streams in the whole cluster [K, ...]
     sensitivity: Tensor  # the rate that an RRH's streams to a user lose for each unit of 1 / SNR [K, ...]
-    count: Tensor  # of each RRH's streams [...]
-    utility: Tensor  # their weighted rates [...]
+    count: Tensor  # the number of each RRH's streams [...]
+    utility: Tensor  # the sum of their weighted rates [...]
     waiting: Tensor  # 1 where an RRH has yet to fill the present slot [...]
 
 
 class Scores(NamedTuple):
-    """Logarithms of factors, `[K, ...]` each."""
+    """The learned corrections `[K, ...]` to the two decisions of a turn, as logarithms of factors."""
 
-    merit: Annotated[Tensor, Output(0, -40, 40)]  # on the user's claim to the slot
+    merit: Annotated[Tensor, Output(0, -40, 40)]  # on the user's rate gain, which decides who gets the slot
     stream: Annotated[Tensor, Output(0, -40, 40)]  # on the RRH's rate with it, which decides whether the slot idles
 
 
 class Shares(NamedTuple):
+    """The logarithm `[K, ...]` of the learned factor on the amplitude that a link gets beside the schedule."""
+
     share: Annotated[Tensor, Output(0, -6, 3)]
 
 
@@ -68,11 +70,14 @@ def score_choices(
     ridge: Tensor,
     context: list[Tensor],
 ) -> Scores:
-    """What `module` adds to the greedy merits in one turn.
+    """Return the corrections that `module` makes to the greedy decisions of one turn.
+
+    Among its features, `claim` is a user's share of the demand for an RRH's slot. `harm` is the rate that the RRH's
+    streams so far would lose by nulling that user, and `crowding` is what the users still to come would lose.
 
     Args:
         gains: Each user's SNR before any nulling `[K, ...]`.
-        ridge: Of the nulling `[K, ...]`.
+        ridge: The regularisation of the nulling `[K, ...]`.
         context: Eight features `[...]` that stay the same within a slot.
     """
     users, others = len(gains), max(1, gains.shape[RRH] - 1)
@@ -108,20 +113,20 @@ def score_choices(
 
 
 def link_floor(setting: Setting) -> Tensor:
-    """The gain `[K, ...]` below which a link of each user counts as blocked."""
+    """Return the gain `[K, ...]` below which a link of each user counts as blocked."""
     usual = setting.gains.mean(RRH, keepdim=True)
     return LINK_FLOOR * (usual + LINK_FLOOR * usual.mean(0)) + TINY
 
 
 def shares(module: nn.Module, setting: Setting, own: Tensor, served: Tensor, usual: Tensor) -> Tensor:
-    """The amplitude `[K, ...]` that each link gets beside the schedule, relative to a scheduled stream's.
+    """Return the amplitude `[K, ...]` that each link gets beside the schedule, relative to a scheduled stream's.
 
     WMMSE revives no silent user and is slow to drop a served one, so this decides much. Spare RRHs can serve all users
     together, and a fair objective must.
 
     Args:
-        own, served: Each user's streams at the RRH, and in its cluster `[K, ...]`.
-        usual: What every link gets at least, before the learned factor.
+        own, served: The number of each user's streams at the RRH, and in its cluster `[K, ...]`.
+        usual: The amplitude that every link gets at least, before the learned factor.
     """
     signature, gains, floor = setting.signature, setting.gains, link_floor(setting)
     one = torch.ones_like(setting.capacity)

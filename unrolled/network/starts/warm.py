@@ -18,12 +18,15 @@ from unrolled.system.phases import project_phases
 
 
 def _matrices(value: Complex) -> Tensor:
-    """`[rows, columns, R, S, 1, B]` as complex128 `[B, S, R, rows, columns]`."""
+    """Turn the network's `[rows, columns, R, S, 1, B]` into complex128 `[B, S, R, rows, columns]`."""
     return torch.complex(value.real.double(), value.imag.double())[..., 0, :].permute(4, 3, 2, 0, 1)
 
 
 def _streams(digital: Tensor, quantization: Tensor, cancellation: Tensor | None) -> tuple[Tensor, Tensor]:
-    """T and Z with `V = T Z`, `Ω = T T^H` and orthogonal rows in Z, for which Hadamard's bound is the true load."""
+    """Return T and Z with `V = T Z`, `Ω = T T^H` and orthogonal rows in Z, so that Hadamard's bound is the true load.
+
+    T is the Cholesky factor of Ω, rotated by the eigenvectors of the whitened signal's covariance.
+    """
     root, failed = torch.linalg.cholesky_ex(floored(digital, quantization + 1e-30 * torch.eye(digital.shape[-2])))
     if bad := (failed.bool() | ~root.isfinite().all(-1).all(-1)).flatten(1).any(1).nonzero()[:, 0].tolist():
         raise InputError(f"start is not finite, or its quantization is no covariance, in instances {checks.some(bad)}")
@@ -42,7 +45,11 @@ def _streams(digital: Tensor, quantization: Tensor, cancellation: Tensor | None)
 
 @torch.no_grad()
 def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
-    """`start`, in the network's form and moved onto this problem's limits."""
+    """Return the design `start` as a state, moved onto this problem's limits.
+
+    It is sorted and scaled as the problem was, its phases are projected onto their grid and wiring, its noise is set to
+    fill the fronthaul, and any RRH with too much power is scaled down.
+    """
     signature, rrhs, users = setting.signature, frame.rrhs[:, 0, 0].T, frame.users[:, 0, 0, 0].T
 
     def sorted_by(order: Tensor, array: Tensor, axis: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Starts: an analog and a digital stage that serve the scheduled users."""
+"""Starts: an analog stage and a regularised zero-forcing precoder for the scheduled users. `propose` is the entry."""
 
 import math
 from functools import partial
@@ -35,18 +35,19 @@ from unrolled.network.starts.scores import link_floor, shares
 from unrolled.network.state import Analog, Setting, State, Streams
 
 CONTRAST_RANGE = (-6.0, 6.0)
+"""The range of the learned logit `contrast`."""
 BAND_STRESS = 3.5
-"""The logarithm of how much more a start's favourite sample counts for its F than a middling one."""
+"""The logarithm of how much more a start's favourite subcarrier counts for its F than a middling one."""
 FOURIER_SHARE = 1e-3
-"""Of a Fourier column in each start's column, which keeps F at full rank."""
+"""Each column of a start's F gets this share of a Fourier column, which keeps F at full rank."""
 
 
 def _analog_start(h: Complex, plan: Schedule, learned: Scalars, setting: Setting) -> Complex:
-    """Phases that point at the scheduled users.
+    """Return an analog stage `[M, N, ...]` whose phases are those of the scheduled users' zero-forcing beams.
 
     Slot n is the partner of slot N − 1 − n. If only one of them is active, their columns `exp(j(∠x ± arccos|x|))` add
-    up to its beam x exactly. If neither is, they are Fourier shifts of the first beam, which keeps F at full rank.
-    Sub-arrays share no antenna, so there an idle slot just extends its partner's or the first beam.
+    up to twice its beam x exactly. If neither is, they are Fourier shifts of the first beam, which keeps F at full
+    rank. Sub-arrays share no antenna, so there an idle slot just extends its partner's or the first beam.
     """
     antennas, chains, subarray, mask = h.shape[0], plan.picks.shape[0], setting.signature.subarray, setting.mask
     beams = h @ (plan.nulling[:, None] * plan.picks).sum(2)
@@ -67,7 +68,11 @@ def _analog_start(h: Complex, plan: Schedule, learned: Scalars, setting: Setting
 def _scheduled_precoder(
     setting: Setting, analog: Analog, matched: Complex, plan: Schedule, scheduler: Scheduler, biases: Biases
 ) -> Complex:
-    """The scheduled beams within the span of F, and a share for every other link."""
+    """Return a start's V `[N, K, ...]`: the zero-forcing beams within the span of F, each at its link's amplitude.
+
+    `matched` is `(F^H F)⁻¹ F^H H`. A beam has unit power for each stream that the user has at the RRH, and every link
+    gets a learned share on top.
+    """
     learned, precoder = scheduler.learned, matched @ plan.nulling
     floor = link_floor(setting) * diagonal(plan.nulling.squared()) + TINY
     precoder = precoder * (precoder.dot(analog.gram @ precoder).sum(0).clamp_min(0) + floor).rsqrt()
@@ -78,6 +83,7 @@ def _scheduled_precoder(
 
 
 def _quantized(setting: Setting, analog: Analog, precoder: Complex, power: Tensor) -> Streams:
+    """Quantize `precoder` with the least noise power that fills the fronthaul, and scale it to `power [...]`."""
     ones = torch.ones_like(precoder.real[:, 0])
     streams = Streams(diagonal_matrix(ones), precoder, precoder, ones, ones[0])
     cost = analog.gram.map(lambda part: part * ones[0])
@@ -87,9 +93,10 @@ def _quantized(setting: Setting, analog: Analog, precoder: Complex, power: Tenso
 
 
 def _typical_channel(h: Complex, band: Complex) -> Complex:
-    """For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue.
+    """Return one channel `[M, K, ...]` that stands for all S subcarriers when F is chosen.
 
-    Those near the angle of `band` count most, so that the starts point at different paths.
+    It is the leading eigenvector of each user's covariance over the subcarriers, times the root of its eigenvalue.
+    Subcarriers near the angle of `band` count most, so that different starts point at different paths.
     """
     index = torch.arange(h.shape[SUBCARRIER], device=h.real.device).to(h.real.dtype)[:, None, None]
     angle, shares = 2 * math.pi / len(index) * index, 1 / (1 + index)
@@ -107,7 +114,11 @@ def _typical_channel(h: Complex, band: Complex) -> Complex:
 def propose(
     scheduler: Scheduler, setting: Setting, rf: Complex | None, starts: int | Tensor, chooser: Chooser | None = None
 ) -> State:
-    """So many feasible `starts`, or one for each row of biases `[P, (B,) BIASES]`; `rf` is any fixed analog stage."""
+    """Make feasible starts: as many as `starts` says, or one for each of its rows of biases `[P, (B,) BIASES]`.
+
+    Unless `rf` fixes the analog stage, a first schedule on the antennas' channels chooses F. Behind a fixed F, and with
+    several subcarriers, the precoder gets a schedule of its own, on the channels that F leaves.
+    """
     rows = scheduler.rows(setting.signature, starts) if isinstance(starts, int) else starts
     rows = rows[:, None] if rows.ndim == 2 else rows
     plan, biases = None, Biases.of(rows, *setting.h.shape[1:3])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from unrolled.channels.one_ring import draw_channels, random_channels, random_covariances
 from unrolled.export.manifest import load_network
+from unrolled.network.module import UnrolledWMMSE
 from unrolled.reference import baselines
 from unrolled.reference.alternation import REVISION, Schedule
 from unrolled.reference.methods import random_stage, solve_by_name
@@ -66,6 +68,11 @@ class Simulation:
     model: str | None = None
     device: str = "cpu"
 
+    @cached_property
+    def network(self) -> UnrolledWMMSE:
+        """The torch network of `model`, which is read once for all points."""
+        return load_network(self.model)
+
 
 def _problem(point: Point, h: Tensor, run: Simulation) -> Problem:
     return Problem(
@@ -75,7 +82,7 @@ def _problem(point: Point, h: Tensor, run: Simulation) -> Problem:
 
 def by_network(problem: Problem, run: Simulation) -> Design:
     """In torch, also with an export's weights: the export itself serves only one of the figures' systems."""
-    return solve(problem, model=None if run.model is None else load_network(run.model), backend="torch")
+    return solve(problem, model=run.network, backend="torch")
 
 
 def _solve(problem: Problem, method: str, run: Simulation, hybrids: Iterable[Design] = ()) -> Design:

@@ -13,7 +13,6 @@ from typing import Any
 
 from unrolled import progress
 from unrolled.errors import InputError
-from unrolled.export.manifest import load_network
 from unrolled.network.module import REVISION
 from unrolled.storage import digest
 from unrolled.studies.figures.drawing import FIGURES, draw, table
@@ -103,7 +102,7 @@ def reproduce(
     figures = [figure for number, figure in by_number.items() if number in chosen]
     features = [(feature, feature.cells(grid, feature_draws)) for feature in FEATURES if feature.name in chosen]
     points = list(dict.fromkeys(point for figure in figures for *_, point in figure.cells(grid)))
-    fingerprint, cache = digest(REVISION, load_network(run.model).fingerprint), folder.resolve() / "points"
+    fingerprint, cache = digest(REVISION, run.network.fingerprint), folder.resolve() / "points"
     task = partial(_simulate, run=run, fingerprint=fingerprint, folder=cache)
     # Points that read others' designs wait for them, so that no two workers solve the same problem.
     first: list[Point | FeaturePoint] = [point for point in points if not point.hybrids]
