@@ -201,7 +201,7 @@ class LeastPower(Objective):
     def excess_power(
         self, setting: Setting, power: Tensor, power_ratio: PowerRatio | None, signal: Complex, crosstalk: Tensor
     ) -> Tensor:
-        """Return the factor that leaves just enough power for the minimum rates, or else as much as the limits allow."""
+        """Return the factor that leaves just enough power for the minimum rates, or else all that the limits allow."""
         noise = least_noise(setting, power, power_ratio)
         return noise * backoff(setting, signal.squared(), crosstalk, noise)
 
