@@ -34,6 +34,8 @@ from unrolled.network.refine import lbfgs, parametrisation, rounding
 from unrolled.network.starts import zero_forcing
 
 BUDGET = unrolled.Budget(1, 1, 1, 3)
+ABSENT = -1e38
+"""Marks a variable that only C has, and that must be zero there."""
 
 
 def flat(value, rrh=None):
@@ -91,7 +93,7 @@ def terms(t):
 def variables(vector, signature):
     """A vector of L-BFGS in C's order: T, Z, the errors' columns and the slack of each subcarrier and RRH, then phases.
 
-    Under multivariate compression C always has the errors' columns, and they are zero while nothing is cancelled.
+    Under multivariate compression C always has the errors' columns. While torch has none, they are `ABSENT` here.
     """
     sizes = signature.reduced
     chains, users, rrhs, subcarriers = sizes.rf_chains, sizes.users * sizes.streams, sizes.rrhs, sizes.subcarriers
@@ -102,7 +104,7 @@ def variables(vector, signature):
     basis, precoder = (x.reshape(2, chains, -1, rrhs, subcarriers).movedim(0, 2) for x in (basis, precoder))
     errors = precoder[:, users:]
     if sizes.multivariate and not errors.numel():
-        errors = torch.zeros(chains, rrhs * chains, 2, rrhs, subcarriers)
+        errors = torch.full((chains, rrhs * chains, 2, rrhs, subcarriers), ABSENT)
     digital = torch.cat([*(x.flatten(0, 2) for x in (basis, precoder[:, :users], errors)), slack])
     return torch.cat([digital.permute(2, 1, 0).flatten(), phases.reshape(count // rrhs, rrhs).T.flatten()])
 
@@ -197,6 +199,8 @@ def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
     for number, (name, ours) in enumerate(steps):
         found, ours = torch.tensor(theirs[name][: ours.numel()]), ours.flatten()
         del theirs[name][: len(ours)]
+        assert not found[ours == ABSENT].any(), f"step {number}, {name}: errors move while nothing is cancelled"
+        found, ours = found[ours != ABSENT], ours[ours != ABSENT]
         # In the basis of the users' span, most entries are zero but for rounding.
         typical = ours[ours.abs() > 1e-6 * ours.abs().max()] if signature.reduced != signature else ours
         scale = ours.abs() + typical.abs().median()
