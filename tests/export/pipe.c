@@ -18,7 +18,8 @@ static double *take(size_t count) { return take_bytes(count * sizeof(double)); }
 
 int main(int argc, char **argv) {
     if (argc != 3) return 9;
-    size_t count = (size_t)atoi(argv[1]), sizes[] = {count * R * M * N * 2, count * S * R * N * K * D * 2, count * S * R * N * N * 2};
+    size_t count = (size_t)atoi(argv[1]);
+    size_t sizes[] = {count * R * M * N * 2, count * S * R * N * K * D * 2, count * S * R * N * N * 2};
     unrolled_problem problem = {.circuit_power = INFINITY};
     problem.h = take(count * S * K * A * R * M * 2);
     problem.power = (unrolled_limit){take(count * R), R};

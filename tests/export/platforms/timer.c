@@ -12,7 +12,8 @@ static int solve(const void *problem, const void *design, size_t first, size_t c
 
 int main(void) {
     HMODULE library = LoadLibraryA("timing.dll");
-    void (*time_calls)(void *, void *, void *, size_t, int, size_t, double *) = (void *)GetProcAddress(library, "time_calls");
+    void (*time_calls)(void *, void *, void *, size_t, int, size_t, double *) =
+        (void *)GetProcAddress(library, "time_calls");
     double (*peak_flops)(size_t) = (void *)GetProcAddress(library, "peak_flops");
     if (!time_calls || !peak_flops) return 9;
     double seconds[3] = {0}, peak = peak_flops(100000);

@@ -22,10 +22,11 @@ from unrolled.network.starts.scheduler import Scalars
 from unrolled.network.starts.scores import SCORES, SHARES
 
 _PARTS = (
-    *("simd", "compilers", "lanes", "seats", "arithmetic", "memory", "algebra", "state", "span", "quantization"),
-    *("combiners", "constraints", "objectives", "view", "receivers", "perceptron", "step_sizes", "precoder"),
-    *("phases", "update", "rounding", "orders", "scores", "scheduler", "zero_forcing", "loop", "parametrisation"),
-    *("lbfgs", "units", "wide", "finish", "warm", "efforts", "budget", "search", "interface"),
+    *("simd", "compilers", "lanes", "sides", "arithmetic", "memory", "algebra", "state", "span", "quantization"),
+    *("combiners", "constraints", "power_limits", "objectives", "view", "receivers", "perceptron", "step_sizes"),
+    *("precoder", "phases", "update", "rounding", "orders", "scores", "scheduler", "zero_forcing", "loop"),
+    *("parametrisation", "lbfgs", "multipliers", "units", "wide", "finish", "warm", "efforts", "budget", "search"),
+    "interface",
 )
 _REPORT = ("unrolled_report.h", "unrolled_report.c")
 _AXES = ("RRH", "SAMPLE", "START")
@@ -50,11 +51,13 @@ def _enumeration(prefix: str, names: Iterable[str]) -> str:
 
 @cache
 def _constants() -> str:
+    """A macro for each of the network's constants, but for the numbers of torch's axes."""
     modules = (module.name for module in pkgutil.walk_packages(unrolled.network.__path__, "unrolled.network."))
     return constants((name for name in modules if ".digital" not in name), but=_AXES)
 
 
 def _perceptrons() -> str:
+    """Each perceptron's sizes, its outputs' names and ranges, and where its parameters begin within a layer's."""
     every = (*PERCEPTRONS, SCORES, SHARES)
     values: dict[str, object] = {
         "MAX_HIDDEN": max(each.hidden for each in every),
@@ -74,7 +77,7 @@ def _perceptrons() -> str:
 
 @cache
 def _code() -> str:
-    """What is the same in every solver."""
+    """The parts in order, which are the same in every solver, with the sum of their `LOCAL` arrays filled in."""
     texts = [part(f"{name}.c") for name in _PARTS]
     code, total = "\n".join(texts), "static const size_t SCRATCH_BYTES = 0\n"
     for text in texts:

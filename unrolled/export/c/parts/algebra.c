@@ -1,4 +1,6 @@
-/* ---- Small complex matrices, row-major. Sizes are constants at every call, so the loops unroll. ---- */
+/* ---- Small complex matrices, with one matrix in each lane (algebra.py). ----
+ *
+ * They are row-major. Sizes are constants at every call, so the loops unroll. */
 
 typedef struct {
     vf re, im;
@@ -12,11 +14,11 @@ INLINE vc cneg(vc a) { return (vc){-a.re, -a.im}; }
 INLINE vc cconj(vc a) { return (vc){a.re, -a.im}; }
 INLINE vc cscale(vc a, vf b) { return (vc){a.re * b, a.im * b}; }
 INLINE vc cmul(vc a, vc b) { return (vc){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
-INLINE vf cdot(vc a, vc b) { return a.re * b.re + a.im * b.im; }
-INLINE vf ccross(vc a, vc b) { return a.re * b.im - a.im * b.re; }
+INLINE vf cdot(vc a, vc b) { return a.re * b.re + a.im * b.im; }   /* Re(conj(a) b) */
+INLINE vf ccross(vc a, vc b) { return a.re * b.im - a.im * b.re; } /* Im(conj(a) b) */
 INLINE vf csquared(vc a) { return cdot(a, a); }
 
-/* sum + a b, in the order that makes four fused multiply-adds. */
+/* Return sum + a b, in the order that makes four fused multiply-adds. */
 INLINE vc cmac(vc sum, vc a, vc b) {
     return (vc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
 }
@@ -27,9 +29,10 @@ INLINE vf norm_squared(int count, const vc *x) {
     return sum;
 }
 
+/* Set a [n x n] to `size` times the identity. */
 INLINE void identity(int n, float size, vc *a) { FOR(i, n * n) a[i] = (vc){all(i / n == i % n ? size : 0), all(0)}; }
 
-/* Re tr(a^H b) */
+/* Return Re tr(a^H b) for two matrices of `count` entries. */
 INLINE vf inner(int count, const vc *a, const vc *b) {
     vf sum = all(0);
     FOR(i, count) sum = sum + a[i].re * b[i].re + a[i].im * b[i].im;
@@ -45,14 +48,14 @@ typedef struct {
     const vc *a, *b;
 } Factors;
 
-/* The rows of a large product that are summed together: as many as leave registers for their factors. */
+/* So many rows of a large product are summed together. More would leave no registers for their factors. */
 #if (defined(__AVX512F__) && LANES == 16) || (defined(__aarch64__) && LANES == 4)
 #define TALL 4
 #else
 #define TALL 2
 #endif
 
-/* A block of entries from (i, j) on, which share their loads and hide each other's latency. */
+/* Compute a block of the product from entry (i, j) on. Its entries share their loads and hide each other's latency. */
 INLINE void product_block(Factors f, int i, int height, int j, int width, vc *restrict out) {
     vc sums[TALL][2];
     UNROLL FOR(p, height) UNROLL FOR(q, width) sums[p][q] = CZERO;
@@ -71,13 +74,15 @@ INLINE void product_block(Factors f, int i, int height, int j, int width, vc *re
     }
 }
 
+/* Compute `height` rows of the product from row i on, two columns at a time. */
 INLINE void product_rows(Factors f, int i, int height, vc *restrict out) {
     int end = f.form & LOWER ? i + height : f.columns;
     for (int j = 0; j + 2 <= end; j += 2) product_block(f, i, height, j, 2, out);
     if ((f.form & LOWER ? height : f.columns) % 2) product_block(f, i, height, end - 1, 1, out);
 }
 
-/* out [rows x columns] = a [rows x depth] b [depth x columns] */
+/* Compute out [rows x columns] = a [rows x depth] b [depth x columns]. These are the shapes after any transposes that
+ * `form` asks for. */
 INLINE void product(int form, int rows, int depth, int columns, const vc *a, const vc *b, vc *restrict out) {
     Factors f = {form, rows, depth, columns, a, b};
     int tall = TALL > 2 && rows * depth * columns >= 512 ? rows / TALL * TALL : 0;
@@ -86,7 +91,8 @@ INLINE void product(int form, int rows, int depth, int columns, const vc *a, con
     if (rows % 2) product_rows(f, rows - 1, 1, out);
 }
 
-/* Overwrite the lower triangle of a positive semidefinite a by L of L D L^H, and give 1 / D. */
+/* Factor a positive semidefinite a [n x n] as L D L^H, with ones on the diagonal of L. Its lower triangle is
+ * overwritten by L, and `inverse` [n] gets 1 / D. A ridge relative to the diagonal keeps the pivots positive. */
 INLINE void factor(int n, vc *restrict a, vf *restrict inverse) {
     FOR(j, n) {
         inverse[j] = RIDGE * a[j * n + j].re + TINY;
@@ -102,13 +108,16 @@ INLINE void factor(int n, vc *restrict a, vf *restrict inverse) {
     }
 }
 
-/* Row i of x, times any `scale`, less the other rows from `first` up to `last`, each times its entry of L or L^H.
- * Four columns at a time share those entries and hide each other's latency. */
-INLINE void substitute(int n, int columns, const vc *lower, int i, int first, int last, const vf *scale, vc *restrict x) {
+/* Take one step of a triangular solve on x [n x columns]. From row i, subtract the rows from `first` up to `last`, each
+ * times its entry of L. With a `scale`, row i is first scaled, and the entries are those of L^H. Four columns at a time
+ * share those entries and hide each other's latency. */
+INLINE void substitute(int n, int columns, const vc *lower, int i, int first, int last, const vf *scale,
+                       vc *restrict x) {
     FOR(block, (columns + 3) / 4) {
         vc sums[4], *at = x + 4 * block;
         int width = columns % 4 && block == columns / 4 ? columns % 4 : 4;
-        UNROLL FOR(c, 4) sums[c] = c >= width ? CZERO : scale ? cscale(at[i * columns + c], scale[i]) : at[i * columns + c];
+        UNROLL FOR(c, 4)
+            sums[c] = c >= width ? CZERO : scale ? cscale(at[i * columns + c], scale[i]) : at[i * columns + c];
         for (int j = first; j < last; j++) {
             vc ratio = cneg(scale ? cconj(lower[j * n + i]) : lower[i * n + j]);
             UNROLL FOR(c, 4) if (c < width) sums[c] = cmac(sums[c], ratio, at[j * columns + c]);
@@ -117,12 +126,12 @@ INLINE void substitute(int n, int columns, const vc *lower, int i, int first, in
     }
 }
 
-/* x = L^-1 x */
+/* Overwrite x [n x columns] by L^-1 x. */
 INLINE void forward(int n, int columns, const vc *lower, vc *restrict x) {
     for (int i = 1; i < n; i++) substitute(n, columns, lower, i, 0, i, NULL, x);
 }
 
-/* x = D^-1/2 L^-1 x */
+/* Overwrite x [n x columns] by D^-1/2 L^-1 x, for the factors that `factor` gave. */
 INLINE void whiten(int n, int columns, const vc *lower, const vf *inverse, vc *restrict x) {
     forward(n, columns, lower, x);
     FOR(i, n) {
@@ -131,7 +140,7 @@ INLINE void whiten(int n, int columns, const vc *lower, const vf *inverse, vc *r
     }
 }
 
-/* x = diag(scale) L^H x */
+/* Overwrite x [n x columns] by diag(scale) L^H x. */
 INLINE void colour(int n, int columns, const vc *lower, const vf *scale, vc *restrict x) {
     FOR(i, n) FOR(c, columns) {
         vc sum = x[i * columns + c];
@@ -140,7 +149,7 @@ INLINE void colour(int n, int columns, const vc *lower, const vf *scale, vc *res
     }
 }
 
-/* x = L^-H diag(scale) x */
+/* Overwrite x [n x columns] by L^-H diag(scale) x. */
 INLINE void backward(int n, int columns, const vc *lower, const vf *scale, vc *restrict x) {
     for (int i = n - 1; i >= 0; i--) substitute(n, columns, lower, i, i + 1, n, scale, x);
 }
@@ -149,7 +158,7 @@ INLINE void backward(int n, int columns, const vc *lower, const vf *scale, vc *r
 #define SMALLER(a, b) ((a) < (b) ? (a) : (b))
 #define WIDEST_SOLVE LARGER(ROWS, S > 1 ? M : N)
 
-/* x = a^-1 x; a is overwritten. */
+/* Overwrite x [n x columns] by a^-1 x, and the positive semidefinite a [n x n] by its factor. */
 INLINE void solve(int n, int columns, vc *restrict a, vc *restrict x, Scratch scratch) {
     LOCAL(vf, inverse, WIDEST_SOLVE);
     factor(n, a, inverse);
@@ -157,14 +166,15 @@ INLINE void solve(int n, int columns, vc *restrict a, vc *restrict x, Scratch sc
     backward(n, columns, a, inverse, x);
 }
 
-/* The factors that `whiten` takes to make rows with these `overlaps` orthonormal, but for those that the ridge
- * shortens because they add nothing. */
+/* Factor the `overlaps` X X^H of some rows X, so that `whiten` makes those rows orthonormal. A row that adds no new
+ * direction comes out short instead. */
 INLINE void factor_overlaps(int n, vc *restrict overlaps, vf *restrict inverse) {
     FOR(i, n) overlaps[i * n + i].re += FAINT;
     factor(n, overlaps, inverse);
 }
 
-/* Overwrite the lower triangle of a well-conditioned real positive definite N x N matrix by L and 1 / D of L D L^T. */
+/* Factor a well-conditioned, real, positive definite a [N x N] as L D L^T. L overwrites what is below the diagonal, and
+ * 1 / D the diagonal. */
 INLINE void factor_real(vf *a) {
     FOR(j, N) {
         vf inverse = a[j * N + j] = 1.0f / a[j * N + j];
@@ -176,7 +186,7 @@ INLINE void factor_real(vf *a) {
     }
 }
 
-/* Rotate and swap two rows. */
+/* Apply a Givens rotation to the rows a and b [count], and swap them. */
 INLINE void rotate(int count, vc *restrict a, vc *restrict b, vf cosine, vc sine) {
     FOR(c, count) {
         vc first = cmac(cscale(b[c], cosine), cneg(cconj(sine)), a[c]);
@@ -192,5 +202,7 @@ typedef struct __attribute__((may_alias)) {
 } dc;
 
 INLINE dc dconj(dc a) { return (dc){a.re, -a.im}; }
-INLINE dc dmac(dc sum, dc a, dc b) { return (dc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re}; }
+INLINE dc dmac(dc sum, dc a, dc b) {
+    return (dc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+}
 

@@ -3,7 +3,7 @@
 #if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__ > 0
 #error "unrolled.c needs exact rounding, infinities and NaN: build it without -ffast-math, -Ofast and their parts"
 #elif defined(__clang__)
-/* Clang has no macro for -ffp-model=fast or for the parts of -ffast-math, but it refuses the marked lines under them. */
+/* Clang has no macro for -ffp-model=fast or the parts of -ffast-math, but it refuses the marked lines under them. */
 #pragma clang diagnostic push
 #pragma clang diagnostic ignored "-Wunknown-pragmas"
 #pragma clang diagnostic ignored "-Wignored-pragmas"
@@ -11,12 +11,13 @@
 #pragma float_control(pop)
 #if __has_warning("-Wnan-infinity-disabled")
 #pragma clang diagnostic error "-Wnan-infinity-disabled"
-INLINE int is_special(float x) { return __builtin_isnan(x) || __builtin_isinf(x); } /* build it without -ffast-math's parts */
+INLINE int is_special(float x) { return __builtin_isnan(x) || __builtin_isinf(x); } /* build it without -ffast-math */
 #endif
 #pragma clang diagnostic pop
 #endif
 
-/* Streams that die out pass through the subnormal range, which many processors handle slowly. The mode is a thread's own. */
+/* Streams that die out pass through the subnormal range, which many processors handle slowly. So the solver has those
+ * numbers flushed to zero. Each thread has its own mode. */
 typedef uintptr_t FloatMode;
 #if defined(__SSE2__)
 #define FLUSH_TO_ZERO 0x8040

@@ -1,14 +1,18 @@
-/* ---- Users with several antennas. Each stream is a single-antenna user, whose channel H_k u follows the design. ---- */
+/* ---- Users with several antennas (layer/combiners.py). ----
+ *
+ * Each stream counts as a single-antenna user. Its channel is H_k u, where the combiner u follows the design. */
 
-/* Work out what follows from the setting's channel. */
-INLINE void hearing(Setting *restrict setting) {
+/* Give the setting the gains and overlaps of its present channels. */
+INLINE void update_gains(Setting *restrict setting) {
     FOR(r, R) {
         FOR(k, K) setting->gains[r][k] = all(0);
         FOR(m, M) FOR(k, K) setting->gains[r][k] += csquared(setting->h[r][m * K + k]);
-        if (MOVES_RF && S == 1) product(LEFT_H | HERMITIAN, K, M, K, setting->h[r], setting->h[r], setting->overlaps[r]);
+        if (MOVES_RF && S == 1)
+            product(LEFT_H | HERMITIAN, K, M, K, setting->h[r], setting->h[r], setting->overlaps[r]);
     }
 }
 
+/* Scale each column of a `combiner` [A x D] to unit norm. It is scaled twice, so that no square overflows. */
 INLINE void unit_columns(vc *restrict combiner) {
     FOR(d, D) {
         vf size = all(0), power = all(TINY);
@@ -19,12 +23,14 @@ INLINE void unit_columns(vc *restrict combiner) {
     }
 }
 
-/* One user's columns of out [count x K], from those of rows [count x ROWS] and its combiner [A x D]. */
+/* Give one user's columns of `out` [count x K], as its columns of `rows` [count x ROWS] times its `combiner` [A x
+ * D]. */
 INLINE void through(int count, int user, const vc *rows, const vc *combiner, vc *restrict out) {
     FOR(i, count) product(AS_IS, 1, A, D, rows + i * ROWS + user * A, combiner, out + i * K + user * D);
 }
 
-/* Set the channels behind the leading eigenvectors of each user's H_k^H H_k. */
+/* Give the setting the channels behind the D leading eigenvectors of each user's H_k^H H_k. Orthogonal iteration finds
+ * them, from columns of the Fourier matrix. */
 static inline void strongest_modes(Setting *restrict setting, Scratch scratch) {
     LOCAL(vc, gram, A * A);
     LOCAL(vc, modes, A * D);
@@ -54,8 +60,10 @@ static inline void strongest_modes(Setting *restrict setting, Scratch scratch) {
     }
 }
 
-/* Put the channels of the setting and the state behind the MMSE combiners, and give what those put out.
- * Only layers need `hearing` then. */
+/* Give the setting and the state the channels behind the MMSE combiners, and `amplitudes` [K x K] what those put out. A
+ * stream's combiner is C^-1 y, scaled to unit norm. There y [A] is the stream at the user's antennas, and C [A x A] is
+ * the covariance of all that arrives, with the `thermal` noise. The setting's gains are left as they were, since only
+ * the layers need them. */
 static inline void combine(Setting *restrict setting, const Analog *analog, State *restrict state, vf thermal,
                            vc *restrict amplitudes, Scratch scratch) {
     LOCAL(vc, seen, ONLY_IF(A > 1, R * N * ROWS));
@@ -91,7 +99,7 @@ static inline void combine(Setting *restrict setting, const Analog *analog, Stat
 /* Give the setting the channels and weights that a start assumes. */
 INLINE void reset(Setting *restrict setting, Scratch scratch) {
     if (A > 1) strongest_modes(setting, scratch);
-    hearing(setting);
+    update_gains(setting);
     vf mean = all(0);
     FOR(k, K) {
         setting->weights[k] = setting->given_weights[k / D];

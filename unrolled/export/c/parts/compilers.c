@@ -11,7 +11,7 @@
 #include <arm_neon.h>
 #endif
 
-/* The name of an x86 operation on floats, or on doubles if `wide`. */
+/* This makes the name of an x86 operation on floats, or on doubles if `wide` is 1. */
 #define JOINED(head, wide, tail) JOINED_WITH(head, wide, tail)
 #define JOINED_WITH(head, wide, tail) JOINED_##wide(head, tail)
 #define JOINED_0(head, tail) head##ps##tail
@@ -22,6 +22,7 @@
 #else
 #define INLINE static inline __attribute__((unused))
 #endif
+/* The solver's loops count from zero. UNROLL asks the compiler to unroll the loop that follows it completely. */
 #define FOR(index, count) for (int index = 0; index < (count); index++)
 #ifdef __clang__
 /* Given a count, Clang unrolls before inlining tells it the true one: the code is slow, and its build may not end. */
@@ -30,6 +31,7 @@
 #define UNROLL _Pragma("GCC unroll 32")
 #endif
 
+/* This converts a vector of `count` lanes between float and double. */
 #if defined(__clang__) || __GNUC__ >= 9
 #define CONVERT(count, from, to) to = __builtin_convertvector(from, __typeof__(to))
 #else

@@ -1,13 +1,14 @@
 /* ---- What both solvers make of a caller's effort and budget. ---- */
 
-/* Whether the `budget`, or the effort if there is none, is one that unrolled.h allows. */
+/* Return whether the `budget`, or the effort if there is none, is one that unrolled.h allows. */
 static int is_valid(int effort, const unrolled_budget *budget) {
     if (!budget) return effort >= 0 && effort <= UNROLLED_INSTANT;
     return budget->starts && budget->survivors && budget->starts <= MOST_STARTS && budget->survivors <= MOST_STARTS &&
-           budget->layers <= MOST_LAYERS && budget->steps <= MOST_STEPS && (budget->starts < 0 || budget->survivors <= budget->starts);
+           budget->layers <= MOST_LAYERS && budget->steps <= MOST_STEPS &&
+           (budget->starts < 0 || budget->survivors <= budget->starts);
 }
 
-/* The `usual` budget, but for the fields that `given` sets. */
+/* Return the `usual` budget, but for the fields that `given` sets. A negative field is not set. */
 static unrolled_budget overlaid(unrolled_budget given, unrolled_budget usual) {
     if (given.starts < 0) given.starts = given.survivors > usual.starts ? given.survivors : usual.starts;
     if (given.survivors < 0) given.survivors = usual.survivors < given.starts ? usual.survivors : given.starts;

@@ -1,4 +1,7 @@
-/* ---- From the network's own form to the caller's designs, in double. ---- */
+/* ---- From the network's own form to the caller's designs (`finish` in units.py). ----
+ *
+ * Designs are assembled in double, and their power is measured again there, so the limits hold to double's
+ * precision. */
 
 /* One RRH's design on the problem's own chains, for a power limit of 1. */
 typedef struct {
@@ -8,13 +11,18 @@ typedef struct {
     vd amplitude;                                               /* with which it is written */
 } Sent;
 
-/* What a group of samples sends from one RRH in the mean, as shares of its power limit. */
+/* Some limits span several RRHs, antennas or subcarriers, and can be enforced only once all of those are written. */
+#define SHARES_LIMITS (HAS_FURTHER_POWER_LIMITS || GROUP > 1)
+
+/* What a group of subcarriers sends from one RRH in the mean, as shares of its power limit. */
 typedef struct {
     vd power, antennas[ONLY_IF(UNROLLED_ANTENNA_POWER, ANTENNAS)];
 } Usage;
 
-/* V = T Z and Omega, with its floor. Returns tr(F Sigma F^H), and gives that matrix's diagonal if it has limits. */
-INLINE vd assemble(const Streams *s, const vc *lift, int half, Sent *restrict out, vd *restrict antennas, Scratch scratch) {
+/* Give `out` its V = T Z and its Omega, with the floor, on the problem's own chains; its F must be there already.
+ * Returns tr(F Sigma F^H). If antennas have limits, `antennas` [ANTENNAS] gets that matrix's diagonal. */
+INLINE vd assemble(const Streams *s, const vc *lift, int half, Sent *restrict out, vd *restrict antennas,
+                   Scratch scratch) {
     LOCAL(wc, own, N * LARGER(N, K + UNROLLED_MULTIVARIATE * R * N));
     LOCAL(wc, mixed, LARGER(UNROLLED_ANTENNA_POWER * ANTENNAS, MOVES_RF || UNROLLED_GIVEN_RF ? CHAINS : N) * CHAINS);
     LOCAL(wc, sent, ONLY_IF(MOVES_RF || UNROLLED_GIVEN_RF || UNROLLED_ANTENNA_POWER, CHAINS * CHAINS));
@@ -38,20 +46,22 @@ INLINE vd assemble(const Streams *s, const vc *lift, int half, Sent *restrict ou
     if (!MOVES_RF && !UNROLLED_GIVEN_RF && !UNROLLED_ANTENNA_POWER) return trace * (UNROLLED_SUBARRAY ? 1.0 : ANTENNAS);
     memcpy(sent, out->quantization, sizeof out->quantization);
     wproduct(RIGHT_H | HERMITIAN | ADD, CHAINS, K, CHAINS, out->digital, out->digital, sent);
-    if (UNROLLED_MULTIVARIATE) wproduct(RIGHT_H | HERMITIAN | ADD, CHAINS, R * N, CHAINS, out->errors, out->errors, sent);
+    if (UNROLLED_MULTIVARIATE)
+        wproduct(RIGHT_H | HERMITIAN | ADD, CHAINS, R * N, CHAINS, out->errors, out->errors, sent);
     if (UNROLLED_ANTENNA_POWER) wproduct(AS_IS, ANTENNAS, CHAINS, CHAINS, out->rf, sent, mixed);
     if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS) antennas[m] = winner(CHAINS, mixed + m * CHAINS, out->rf + m * CHAINS);
     wproduct(LEFT_H | HERMITIAN, CHAINS, ANTENNAS, CHAINS, out->rf, out->rf, mixed);
     return winner(CHAINS * CHAINS, mixed, sent);
 }
 
-/* Write G's blocks for RRH q's error. They act through the MMSE estimate of its errors of unit power from the true one,
- * so they take no more power or fronthaul than the network's columns did. Its Omega is overwritten. */
+/* Write the blocks of the cancellation matrix that act on RRH q's quantization error. The network's columns act on
+ * errors of unit power, so the blocks apply them to the MMSE estimate of those from the true error. They then take no
+ * more power or fronthaul than the columns did. RRH q's Omega in `sent` [R] is overwritten. */
 INLINE void put_cancellation(const Half *to, double *array, int s, int q, Sent *restrict sent, Scratch scratch) {
     LOCAL(wc, white, ONLY_IF(UNROLLED_MULTIVARIATE, CHAINS * CHAINS));
     LOCAL(wc, seen, ONLY_IF(UNROLLED_MULTIVARIATE, 2 * N * CHAINS));
     wc *estimate = seen + N * CHAINS;
-    FOR(i, CHAINS * CHAINS) white[i] = (wc){(i / CHAINS == i % CHAINS) - (vd){0}, {0}};
+    widentity(CHAINS, white);
     wwhiten(CHAINS, CHAINS, sent[q].quantization, white);
     wproduct(RIGHT_H, N, CHAINS, CHAINS, sent[q].root, white, seen);
     wproduct(AS_IS, N, CHAINS, CHAINS, seen, white, estimate);
@@ -63,10 +73,10 @@ INLINE void put_cancellation(const Half *to, double *array, int s, int q, Sent *
     }
 }
 
-/* Write the designs for one sample, and add to `usage`. An RRH's own power limit is enforced here, unless that is pooled.
- * A design that is not finite gets its status. */
-static void put_sample(const Half *to, const unrolled_design *design, int s, const Candidate *best, const Span *span,
-                       Usage *restrict usage, Scratch scratch) {
+/* Write the designs for subcarrier s, and add to each RRH's `usage` [R]. An RRH's own power limit is enforced here,
+ * unless it is pooled. An instance whose design is not finite gets the status UNROLLED_OUT_OF_RANGE. */
+static void put_subcarrier(const Half *to, const unrolled_design *design, int s, const Candidate *best,
+                           const Span *span, Usage *restrict usage, Scratch scratch) {
     LOCAL(Sent, sent, ONLY_IF(UNROLLED_MULTIVARIATE, R));
     LOCAL(Usage, used, 1);
     FOR(r, R) {
@@ -81,7 +91,7 @@ static void put_sample(const Half *to, const unrolled_design *design, int s, con
         vd power = assemble(&best->states[s].rrh[r].streams, span->lift[r], to->half, own, used->antennas, scratch);
         vd over = (vd){0} + 1;
         if (GROUP == 1) FOR(lane, HALF) over[lane] = LARGER(power[lane], 1);
-        if (LOADED || GROUP > 1) usage[r].power += power / (over * GROUP);
+        if (SHARES_LIMITS) usage[r].power += power / (over * GROUP);
         if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS) usage[r].antennas[m] += used->antennas[m] / (over * GROUP);
         vd factor = power_limits(to, r) / over;
         own->amplitude = wsqrt(factor);
@@ -96,10 +106,10 @@ static void put_sample(const Half *to, const unrolled_design *design, int s, con
     if (UNROLLED_MULTIVARIATE) FOR(q, R) put_cancellation(to, CANCELLATION_OF(design), s, q, sent, scratch);
 }
 
-/* Scale what was written for a group of samples down to the limits that its RRHs or samples share. */
-INLINE void enforce(const Half *to, const unrolled_design *design, int sample, const Usage *usage) {
+/* Scale what was written for a group of subcarriers down to the limits that its RRHs or subcarriers share. */
+INLINE void enforce(const Half *to, const unrolled_design *design, int subcarrier, const Usage *usage) {
     FOR_LANES(lane, to) {
-        size_t b = to->first + lane, rows = (size_t)RRHS * CHAINS, at = 2 * (b * S + sample) * rows;
+        size_t b = to->first + lane, rows = (size_t)RRHS * CHAINS, at = 2 * (b * S + subcarrier) * rows;
         double over = 1, total = 0;
         FOR(r, R) {
             int rrh = given_rrh(to, lane, r);
@@ -114,21 +124,23 @@ INLINE void enforce(const Half *to, const unrolled_design *design, int sample, c
     }
 }
 
-/* Write the group of samples from `sample` on, for each seat that is not refused. */
-INLINE void finish(const unrolled_problem *problem, const unrolled_design *design, size_t first, int count, Frame *frames,
-                   int sample, const Candidate *best, const Span *span, Scratch scratch) {
+/* Write the designs of the group of subcarriers from `subcarrier` on, for each instance that is not refused. */
+INLINE void finish(const unrolled_problem *problem, const unrolled_design *design, size_t first, int count,
+                   Frame *frames, int subcarrier, const Candidate *best, const Span *span, Scratch scratch) {
     LOCAL(Usage, usage, R);
     FOR(half, 2) {
         Half to = half_of(problem, first, count, frames, half);
-        if (LOADED || GROUP > 1) memset(usage, 0, R * sizeof(Usage));
-        if (to.count) FOR(s, GROUP) put_sample(&to, design, sample + s, best, span + s, usage, scratch);
-        if (LOADED || GROUP > 1) enforce(&to, design, sample, usage);
+        if (SHARES_LIMITS) memset(usage, 0, R * sizeof(Usage));
+        if (to.count) FOR(s, GROUP) put_subcarrier(&to, design, subcarrier + s, best, span + s, usage, scratch);
+        if (SHARES_LIMITS) enforce(&to, design, subcarrier, usage);
     }
 }
 
+/* Give a refused instance a design that sends next to nothing, so that the caller's arrays are always filled. */
 static void send_nothing(const unrolled_problem *problem, const unrolled_design *design, size_t b) {
     size_t rows = (size_t)S * RRHS * CHAINS, errors = rows * RRHS * CHAINS * UNROLLED_MULTIVARIATE;
-    dc *rf = (dc *)design->rf + b * RRHS * ANTENNAS * CHAINS, *quantization = (dc *)design->quantization + b * rows * CHAINS;
+    dc *rf = (dc *)design->rf + b * RRHS * ANTENNAS * CHAINS;
+    dc *quantization = (dc *)design->quantization + b * rows * CHAINS;
     FOR(i, RRHS * ANTENNAS * CHAINS) rf[i] = (dc){is_wired(problem, b, i), 0};
     memset(design->digital + 2 * b * rows * K, 0, rows * K * sizeof(dc));
     for (size_t i = 0; i < rows * CHAINS; i++) quantization[i] = (dc){1e-100 * (i / CHAINS % CHAINS == i % CHAINS), 0};

@@ -3,11 +3,13 @@
 /* No function is entered twice at once, so the sum of all LOCAL arrays is enough. */
 /* @SCRATCH_BYTES@ */
 
+/* Solve the tile's instances, from `first` on, by the `count` passes in `found`. Returns the first status that is not
+ * UNROLLED_OK. */
 static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolled_design *design, size_t first,
                       const unrolled_design *start, const Pass *found, int count, Pool *pools, Progress *progress,
                       Scratch scratch) {
     int result = UNROLLED_OK;
-    /* A refused instance's seat stays zero; seats never mix, and its result is dropped. */
+    /* A refused instance's lane stays zero; lanes never mix, and its result is dropped. */
     memset(tile->settings, 0, sizeof tile->settings);
     if (REDUCED) memset(tile->spans, 0, sizeof tile->spans);
     if (start) memset(&tile->warm, 0, sizeof tile->warm);
@@ -18,13 +20,14 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
             frame->status = normalize(problem, first + i, tile->settings, tile->spans, i, frame, scratch);
     }
     FOR(s, S) complete(tile->settings + s, tile->spans + s, scratch);
-    FOR(seat, SEATS) tile->held[seat] = seat < tile->instances ? seat : -1;
+    FOR(lane, SIDE_LANES) tile->held[lane] = lane < tile->instances ? lane : -1;
     if (start) load_start(problem, start, first, tile->instances, tile->frames, tile->spans, &tile->warm, scratch);
 
     pools[2] = emptied(pools[2], 1);
     FOR(i, count) spend(tile, found + i, start != NULL, pools, progress, scratch);
     if (progress->stopped) return UNROLLED_STOPPED;
-    FOR_GROUPS(s) finish(problem, design, first, tile->instances, tile->frames, s, pools[2].rows, tile->spans + s, scratch);
+    FOR_GROUPS(s)
+        finish(problem, design, first, tile->instances, tile->frames, s, pools[2].rows, tile->spans + s, scratch);
     FOR(i, tile->instances) {
         int status = tile->frames[i].status;
         if (status != UNROLLED_OK) send_nothing(problem, design, first + i);
@@ -34,17 +37,21 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
     return result;
 }
 
-/* The survivors, the winner of one pass, and the winner of all. */
+/* Return how many Candidates the pools need: the survivors of a first stage, the winner of a second, and the winner of
+ * all passes. */
 static size_t pool_rows(const Pass *found, int count) {
     int rows = 1;
     FOR(i, count) if (found[i].count > 1) rows = LARGER(rows, found[i].stages[1].width);
     return (size_t)rows + 2;
 }
 
-#define BYTES_WITH(rows) (ALIGNMENT - 1 + ALIGNED(sizeof(Tile)) + SCRATCH_BYTES + (rows) * (sizeof(Candidate) + sizeof(vf)))
+#define BYTES_WITH(rows) \
+    (ALIGNMENT - 1 + ALIGNED(sizeof(Tile)) + SCRATCH_BYTES + (rows) * (sizeof(Candidate) + sizeof(vf)))
 
-static int solve_all(const unrolled_workspace *workspace, const unrolled_problem *problem, const unrolled_design *design,
-                     size_t first, size_t count, const unrolled_settings *settings) {
+/* Check the arguments, lay out the workspace, and solve the instances tile by tile. The workspace holds the tile, the
+ * scratch, the pools' candidates and their scores, in this order. */
+static int solve_all(const unrolled_workspace *workspace, const unrolled_problem *problem,
+                     const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings) {
     Pass found[4];
     int searches = settings ? passes(settings, found) : 0;
     size_t rows = pool_rows(found, searches);
@@ -52,7 +59,8 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
     if (!searches || !problem || !problem->h || !problem->power.values || !problem->capacity.values ||
         !problem->noise.values || !problem->weights.values || (UNROLLED_GIVEN_RF && !problem->rf) ||
         (UNROLLED_GIVEN_ERROR && !problem->error) || IS_MISSING(UNROLLED_SERVING, problem, serving) ||
-        IS_MISSING(UNROLLED_ANTENNA_POWER, problem, antenna_power) || IS_MISSING(UNROLLED_TOTAL_POWER, problem, total_power) ||
+        IS_MISSING(UNROLLED_ANTENNA_POWER, problem, antenna_power) ||
+        IS_MISSING(UNROLLED_TOTAL_POWER, problem, total_power) ||
         IS_MISSING(UNROLLED_MIN_RATES, problem, min_rates) || IS_MISSING(UNROLLED_MASKED, problem, connection) ||
         !design || !design->rf || !design->digital || !design->quantization ||
         !CANCELLATION_OF(design) || (start && !(start->rf && start->digital && start->quantization)))
@@ -63,11 +71,11 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
     Scratch scratch = memory + ALIGNED(sizeof(Tile));
     Candidate *kept = (Candidate *)(scratch + SCRATCH_BYTES);
     float *scores = (float *)(kept + rows);
-    Pool pools[] = {{kept + 2, scores + 2 * SEATS, 0}, {kept + 1, scores + SEATS, 0}, {kept, scores, 0}};
+    Pool pools[] = {{kept + 2, scores + 2 * SIDE_LANES, 0}, {kept + 1, scores + SIDE_LANES, 0}, {kept, scores, 0}};
     FloatMode mode = flush_subnormals();
     int result = UNROLLED_OK;
-    for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += SEATS) {
-        tile->instances = count - done < SEATS ? (int)(count - done) : SEATS;
+    for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += SIDE_LANES) {
+        tile->instances = count - done < SIDE_LANES ? (int)(count - done) : SIDE_LANES;
         double begun = (double)done / (double)count, share = (double)tile->instances / (double)count;
         Progress progress = {workspace, begun, begun + share, share / ticks(found, searches, tile->instances), 0};
         int status = solve_tile(tile, problem, design, first + done, start, found, searches, pools, &progress, scratch);
@@ -82,7 +90,9 @@ size_t unrolled_workspace_bytes_for(const unrolled_settings *settings) {
     return BYTES_WITH(pool_rows(found, passes(settings, found)));
 }
 
-size_t unrolled_workspace_bytes(void) { return unrolled_workspace_bytes_for(&(unrolled_settings){UNROLLED_BEST, NULL, NULL}); }
+size_t unrolled_workspace_bytes(void) {
+    return unrolled_workspace_bytes_for(&(unrolled_settings){UNROLLED_BEST, NULL, NULL});
+}
 
 unrolled_budget unrolled_budget_of(int effort) { return rule(effort, UNROLLED_MULTIVARIATE); }
 
@@ -107,9 +117,10 @@ int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_proble
 }
 
 #ifndef UNROLLED_NO_MALLOC
-int unrolled_solve(const unrolled_problem *problem, const unrolled_design *design, size_t first, size_t count, int effort) {
+int unrolled_solve(const unrolled_problem *problem, const unrolled_design *design, size_t first, size_t count,
+                   int effort) {
     return unrolled_solve_with(NULL, problem, design, first, count, &(unrolled_settings){effort, NULL, NULL});
 }
 #endif
 
-int unrolled_lanes(void) { return SEATS; }
+int unrolled_lanes(void) { return SIDE_LANES; }

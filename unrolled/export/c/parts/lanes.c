@@ -1,4 +1,7 @@
-/* ---- Vectors of LANES numbers, which are doubles if WIDE and otherwise floats. ---- */
+/* ---- Vectors of LANES numbers, which are doubles if WIDE and otherwise floats. ----
+ *
+ * The type vf holds numbers. The type vi holds integers, or a mask with all bits set in the lanes where a comparison
+ * holds. The elementary functions are written out, since the C library has none for vectors. */
 
 #undef X86
 #undef MANTISSA_BITS
@@ -27,6 +30,8 @@ typedef integer vi __attribute__((vector_size(sizeof(real) * LANES)));
 #define X86(operation) JOINED(_mm_##operation##_, WIDE, )
 #endif
 
+/* `all` puts x into every lane. `choose` takes `yes` in the lanes of a mask and `no` in the others, and `where` takes
+ * zero in the others. `any` says whether a mask has any lane. */
 INLINE vf all(real x) { return x - (vf){0}; }
 INLINE vf choose(vi mask, vf yes, vf no) { return (vf)((mask & (vi)yes) | (~mask & (vi)no)); }
 INLINE vf where(vi mask, vf x) { return (vf)(mask & (vi)x); }
@@ -61,7 +66,7 @@ INLINE vf vsqrt(vf x) {
 }
 #endif
 
-/* A bound replaces a value that is not a number. */
+/* These bound x. Where x is not a number, they return the bound. */
 INLINE vf at_least(vf x, real low) { return vmax(x, all(low)); }
 INLINE vf at_most(vf x, real high) { return vmin(x, all(high)); }
 INLINE vf clamp(vf x, real low, real high) { return at_most(at_least(x, low), high); }
@@ -70,14 +75,15 @@ INLINE vf vrsqrt(vf x) { return 1.0f / vsqrt(x); }
 /* Adding this to a small number rounds it to a whole one, and leaves that in the low bits. */
 INLINE real rounding_shift(void) { return (real)((integer)3 << (MANTISSA_BITS - 1)); }
 
-/* (e^x - 1) / x for |x| <= ln(2) / 2, by its series. */
+/* Return (e^x - 1) / x for |x| <= ln(2) / 2, by its Taylor series. */
 INLINE vf exp_series(vf x) {
     vf tail = all(1 / 720.0f);
-    if (WIDE) tail = (real)(1 / 720.0) + x * ((real)(1 / 5040.0) + x * ((real)(1 / 40320.0) + x * (real)(1 / 362880.0)));
+    if (WIDE)
+        tail = (real)(1 / 720.0) + x * ((real)(1 / 5040.0) + x * ((real)(1 / 40320.0) + x * (real)(1 / 362880.0)));
     return 1 + x * (0.5f + x * ((real)(1 / 6.0) + x * ((real)(1 / 24.0) + x * ((real)(1 / 120.0) + x * tail))));
 }
 
-/* e^x = 2^n e^r with |r| <= ln(2) / 2. */
+/* Return e^x as 2^n e^r with |r| <= ln(2) / 2. The argument is bounded, so that the result is a normal float. */
 INLINE vf vexp(vf x) {
     x = clamp(x, -87, 87);
     vf shifted = x * 1.44269504f + rounding_shift(), n = shifted - rounding_shift();
@@ -87,7 +93,7 @@ INLINE vf vexp(vf x) {
 
 INLINE vf vexpm1(vf x) { return choose(vabs(x) < 0.125f, x * exp_series(x), vexp(x) - 1); }
 
-/* For x > 0: x = 2^n m with m in [1/sqrt(2), sqrt(2)), and ln m = 2 atanh((m - 1) / (m + 1)). */
+/* Return ln x for x > 0. With x = 2^n m and m in [1/sqrt(2), sqrt(2)), ln m is 2 atanh((m - 1) / (m + 1)). */
 INLINE vf vlog(vf x) {
     const vi root = (vi)all(0.707106781f), offset = (vi)vabs(x) - root;
     vf m = (vf)((offset & (((integer)1 << MANTISSA_BITS) - 1)) + root);
@@ -97,6 +103,7 @@ INLINE vf vlog(vf x) {
     return n * (real)0.69314718055994531 + s * (2 + t * ((real)(2 / 3.0) + t * ((real)(2 / 5.0) + t * tail)));
 }
 
+/* Return ln(1 + x). The second term restores what rounding took from the sum. */
 INLINE vf vlog1p(vf x) {
     vf sum = 1 + x;
     return vlog(sum) + (x - (sum - 1)) / sum;

@@ -1,12 +1,13 @@
-/* ---- Telling the caller how far a call is. ---- */
+/* ---- Telling the caller how far a call is (loop.py). ---- */
 
 typedef struct {
     const unrolled_workspace *workspace;
-    double done, end, share; /* of the call: all so far, all after this tile, and that of one layer or step */
+    /* These are shares of the call: what is done, what will be after this tile, and what one layer or step adds. */
+    double done, end, share;
     int stopped;
 } Progress;
 
-/* Count a layer or step. Returns whether to go on. */
+/* Count one layer or step, and return whether the caller wants to go on. */
 INLINE int tick(Progress *progress) {
     const unrolled_workspace *w = progress->workspace;
     if (w->progress && !progress->stopped)

@@ -1,6 +1,7 @@
 /* ---- Working memory. No array whose size depends on the problem may grow the stack. ---- */
 
-/* The free part of the workspace. It is passed by value, so a function's arrays are released when it returns. */
+/* This points to the free part of the workspace. It is passed by value, so a function's arrays are released when it
+ * returns. */
 typedef char *Scratch;
 
 #define ALIGNMENT 64
@@ -8,7 +9,8 @@ typedef char *Scratch;
 #define IS_SMALL(type, count) (sizeof(type) * (size_t)(count) <= 1024)
 #define LOCAL_BYTES(type, count) (IS_SMALL(type, count) ? 0 : ALIGNED(sizeof(type) * (size_t)(count)))
 
-/* An array for this call, declared outside all loops. A small one is on the stack, where it can live in registers. */
+/* This declares an array for the present call, and must stand outside all loops. A small array is on the stack, where
+ * it can live in registers, and a large one is taken from `scratch`. */
 #define LOCAL(type, name, count)                                                                                      \
     type name##_on_stack[IS_SMALL(type, count) ? (count) : 1];                                                        \
     type *const name __attribute__((unused)) =                                                                        \
@@ -20,21 +22,23 @@ typedef char *Scratch;
 #define PROBE(step, vectors, bytes) ((void)0)
 #endif
 
-/* Structures that consist of vectors. */
+/* These treat a structure that consists of vectors as an array: they give its length, and its entry i. */
 #define VECTORS(type) ((int)(sizeof(type) / sizeof(vf)))
 #define AT(structure, i) (((vf *)&(structure))[i])
 
-/* For such a structure: each seat whose `index` is not negative gets that seat of `from`. */
-static void take_seats(void *to, const void *from, vi index, size_t bytes) {
+/* Copy lanes between two such structures. Lane i of `to` gets lane index[i] of `from` on each side, unless that index
+ * is negative. */
+static void take_lanes(void *to, const void *from, vi index, size_t bytes) {
     index = (vi)on(0, (vf)index);
-    vi lanes = index + lane_numbers() / SEATS * SEATS;
+    vi source = index + lane_numbers() / SIDE_LANES * SIDE_LANES;
     for (size_t i = 0; i < bytes / sizeof(vf); i++)
-        ((vf *)to)[i] = choose(index >= 0, permute(((const vf *)from)[i], lanes), ((vf *)to)[i]);
+        ((vf *)to)[i] = choose(index >= 0, permute(((const vf *)from)[i], source), ((vf *)to)[i]);
 }
 
-/* Copy the lanes in `mask` of such a structure. */
+/* Copy the lanes in `mask` from one such structure to another. */
 INLINE void copy_where(vi mask, void *restrict to, const void *restrict from, size_t bytes) {
     if (!any(~mask)) memcpy(to, from, bytes);
     else if (any(mask))
-        for (size_t i = 0; i < bytes / sizeof(vf); i++) ((vf *)to)[i] = choose(mask, ((const vf *)from)[i], ((vf *)to)[i]);
+        for (size_t i = 0; i < bytes / sizeof(vf); i++)
+            ((vf *)to)[i] = choose(mask, ((const vf *)from)[i], ((vf *)to)[i]);
 }

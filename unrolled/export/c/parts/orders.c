@@ -1,6 +1,8 @@
-/* ---- Multivariate compression: the order in which the RRHs are quantized. ---- */
+/* ---- Multivariate compression: the order in which the RRHs are quantized (refine/orders.py). ---- */
 
-/* Give one lane the order of this number. Nothing is cancelled yet. */
+/* Give one lane the order with this `number`; nothing is cancelled yet. Order 0 has the strongest RRH first, and an odd
+ * one reverses the one before. A digit in mixed radix says where each RRH is inserted, so a few RRHs meet all their
+ * orders before any repeats. */
 INLINE void set_order(State *restrict states, int lane, int number, Scratch scratch) {
     LOCAL(int, places, R);
     uint64_t digits = (uint64_t)(number / 2) * ORDER_STRIDE;

@@ -1,30 +1,37 @@
-/* ---- Designs as unconstrained variables, and the objective's gradient in them. ----
+/* ---- Designs as unconstrained variables, and the objective's gradient in them (refine/parametrisation.py). ----
  *
- * V = c T Z and Omega = c^2 tau T T^H, where tau fills the fronthaul and c^2 = 1 / (their power without c + slack^2).
- * Samples that pool their limits share tau and c. */
+ * The variables of an RRH are T, Z, a slack and the phases of F. Every point stands for a feasible design:
+ *
+ *     V = c T Z        Omega = c^2 tau T T^H        c^2 = 1 / (their power without c + slack^2)
+ *
+ * where tau fills the fronthaul. So power and precoder can move together, and no step needs a projection. Subcarriers
+ * that pool their limits share tau and c. */
 
+/* The variables of one RRH on one subcarrier. */
 typedef struct {
     vc basis[N * N]; /* T^H */
     vc precoder[Z_ENTRIES];
     vf slack;
 } Digital;
 
-/* One value for each variable. */
+/* One value for each variable, such as a step or a gradient. */
 typedef struct {
     Digital digital[S][R];
     vf phases[R][MOVES_RF ? M * N : 1];
 } Vector;
 
-/* How many of a Vector's values are in use. */
+/* Return how many of a Vector's values are in use. The phases come last, and count only if they move. */
 INLINE size_t variables(int move_rf) { return (move_rf ? sizeof(Vector) : offsetof(Vector, phases)) / sizeof(vf); }
 
+/* The variables, with F itself in place of its phases. */
 typedef struct {
     Digital digital[S][R];
     vf level[S][R]; /* a guess of 1 / tau */
     vc rf[R][MOVES_RF ? M * N : 1];
 } Point;
 
-/* The point of a candidate, but with at least LEAST_SLACK of each RRH's power unused. */
+/* Give the point that stands for a candidate, with tau = 1. At least LEAST_SLACK of each RRH's power is left unused,
+ * since a slack of zero has no gradient and would stay there. */
 INLINE void point_of(const Candidate *job, Point *restrict point) {
     FOR(s, S) FOR(r, R) {
         const Streams *streams = &job->states[s].rrh[r].streams;
@@ -33,7 +40,7 @@ INLINE void point_of(const Candidate *job, Point *restrict point) {
             vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
             FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);
             FOR(k, K) d->precoder[n * K + k] = cscale(streams->precoder[n * K + k], inverse);
-            FOR(j, UNROLLED_MULTIVARIATE * R * N)
+            FOR(j, ERROR_COLUMNS)
                 ERRORS_OF(d)[n * R * N + j] = cscale(ERRORS_OF(streams)[n * R * N + j], inverse);
         }
         if (s % GROUP) d->slack = point->digital[s - 1][r].slack;
@@ -43,14 +50,19 @@ INLINE void point_of(const Candidate *job, Point *restrict point) {
     FOR(r, R) memcpy(point->rf[r], job->analog[r].rf, sizeof point->rf[r]);
 }
 
+/* Give the point after a step. The step holds the tangent of each phase's turn. */
 INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *restrict to) {
     for (size_t i = 0; i < variables(0); i++) ((vf *)to)[i] = ((const vf *)from)[i] + ((const vf *)step)[i];
     memcpy(to->level, from->level, sizeof to->level);
     if (MOVES_RF && move_rf) FOR(r, R) FOR(i, M * N) to->rf[r][i] = cmul(from->rf[r][i], rotation(step->phases[r][i]));
 }
 
-/* Make `job` the design that `point` stands for, and give each c in `scales`. So many of Newton's `steps` find tau.
- * The streams' rates are then scaled to the capacity, which holds however far it got. */
+/* Make `job` the design that `point` stands for, and give each c in `scales` [S x R]. So many `steps` of Newton's
+ * method on ln(level) solve
+ *
+ *     sum over the streams of ln(1 + signal level) = capacity
+ *
+ * The streams' rates are then scaled to the capacity, so the limit holds however far they got. */
 static void realise(const Setting *settings, Point *restrict point, int steps, int move_rf, Candidate *restrict job,
                     vf *restrict scales, Scratch scratch) {
     LOCAL(vf, signal, GROUP * N);
@@ -60,7 +72,8 @@ static void realise(const Setting *settings, Point *restrict point, int steps, i
         share_analog(settings, job->analog, states, S, r);
     }
     FOR_GROUPS(first) FOR(r, R) {
-        vf level = point->level[first][r], capacity = at_most(settings->capacity[r], MAX_STREAM_NATS * N), slack = all(0);
+        vf level = point->level[first][r], capacity = at_most(settings->capacity[r], MAX_STREAM_NATS * N);
+        vf slack = all(0);
         FOR(s, GROUP) {
             const Digital *d = &point->digital[first + s][r];
             Streams *streams = &states[first + s].rrh[r].streams;
@@ -86,13 +99,14 @@ static void realise(const Setting *settings, Point *restrict point, int steps, i
     }
 }
 
-/* What a unit of one stream's quantization noise costs at the users. */
+/* Return what a unit of the quantization noise of RRH r's stream n costs at the users. */
 INLINE vf noise_cost(const Streams *s, const Reception *now, const Terms *t, int r, int n) {
     if (CANCELS(s)) return -t->by_error[r][(n * R + r) * N + n].re * vrsqrt(s->noise[n]);
     return heard_cost(now->channel[r] + n * K, t->curvature);
 }
 
-/* The derivative in the conjugate of one RRH's streams' channel, less what the terms have in `by_basis`. */
+/* Give `by` [N x K], the derivative of the weighted sum rate in the conjugate of RRH r's channel g. It leaves out any
+ * part that the terms already have in `by_basis`. */
 INLINE void channel_gradient(const Streams *s, const Reception *now, const Terms *t, int r, vc *restrict by) {
     if (!SHARES_PRODUCT) product(RIGHT_H, N, K, K, s->precoder, t->by_amplitude, by);
     if (CANCELS(s)) product(RIGHT_H | ADD, N, R * N, K, ERRORS_OF(s), t->by_error_amplitude, by);
@@ -103,25 +117,31 @@ INLINE void channel_gradient(const Streams *s, const Reception *now, const Terms
     }
 }
 
-/* The derivative of a sample's sum rate in the logarithm of an RRH's power, less all that this power costs. */
+/* Return the derivative of a subcarrier's sum rate in the logarithm of RRH r's power, less all that this power
+ * costs. */
 INLINE vf power_gain(const Setting *setting, int r, const Streams *s, const Reception *now, const Terms *t) {
     vf gain = t->slope[r] - energy_cost(setting, now, r) * s->power;
     if (UNROLLED_ANTENNA_POWER) FOR(m, M)
-        gain -= now->by_load * now->load.by_antenna[r * M + m] * now->load.radiated[r * M + m];
+        gain -= antenna_power_cost(&now->power_ratio, r, m) * now->power_ratio.radiated[r * M + m];
     return gain;
 }
 
-/* Sums over the samples that pool an RRH's limits. */
+/* Sums over the subcarriers that pool an RRH's limits: of power_gain, and of the numerator and the denominator of the
+ * fronthaul multiplier. */
 typedef struct {
     vf gain, cost, active;
 } Pooling;
 
-/* One RRH's part of a sample's gradient; without `by`, only its part of the fronthaul multiplier in `pool`.
- * With `move_rf`, its part of the derivatives in F is added to `heard` and `spent`: the one in the conjugate of F is
- * heard + F spent. */
-INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh *rrh, const Reception *now, const Terms *t,
-                         vf slack, vf scale, int move_rf, Pooling *restrict pool,
-                         Digital *restrict by, vc *restrict heard, vc *restrict spent, Scratch scratch) {
+/* Give `by`, one RRH's part of the gradient on one subcarrier. As c and tau keep both limits, it is the gradient of a
+ * Lagrangian with the multipliers mu and lambda at which power and noise are stationary. In the streams' basis,
+ *
+ *     by Z = share (terms.by_precoder - (mu T^H F^H F T + diag(lambda) + other costs) Z)
+ *
+ * If `by` is NULL, this only adds the subcarrier's part of the fronthaul multiplier to `pool`. With `move_rf`, it also
+ * adds to `heard` [M x N] and `spent` [N x N]. The derivative in conj(F) is heard + F spent. */
+INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh *rrh, const Reception *now,
+                         const Terms *t, vf slack, vf scale, int move_rf, Pooling *restrict pool, Digital *restrict by,
+                         vc *restrict heard, vc *restrict spent, Scratch scratch) {
     LOCAL(vc, radiating, ONLY_IF(UNROLLED_ANTENNA_POWER, M * N));
     LOCAL(vc, cost, N * N);
     LOCAL(vc, weighed, N * N);
@@ -139,7 +159,7 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     if (UNROLLED_GIVEN_ERROR) error_cost(setting, r, t->curvature, sent);
     FOR(i, N * N) cost[i] = csub(cscale(rrh->gram[i], -mu), UNROLLED_GIVEN_ERROR ? sent[i] : CZERO);
     if (UNROLLED_ANTENNA_POWER) {
-        FOR(i, M * N) radiating[i] = cscale(rf[i], -now->by_load * now->load.by_antenna[r * M + i / N]);
+        FOR(i, M * N) radiating[i] = cscale(rf[i], -antenna_power_cost(&now->power_ratio, r, i / N));
         product(LEFT_H | HERMITIAN | ADD, N, M, N, rf, radiating, cost);
     }
     product(AS_IS, N, N, N, s->basis, cost, weighed);
@@ -158,6 +178,7 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     if (UNROLLED_MULTIVARIATE) product(AS_IS, N, N, R * N, cost, ERRORS_OF(s), ERRORS_OF(by));
     if (CANCELS(s)) FOR(i, N * R * N) ERRORS_OF(by)[i] = cscale(cadd(ERRORS_OF(by)[i], t->by_error[r][i]), share);
 
+    /* T acts through the channel g = T^H F^H h, and through the costs. */
     channel_gradient(s, now, t, r, by_channel);
     stream_covariance(s, s->precoder, sent);
     product(RIGHT_H, N, K, N, by_channel, rrh->channel, by->basis);
@@ -177,10 +198,11 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     product(ADD, M, K, N, setting->h[r], mixing, heard);
 }
 
-/* Make `job` the design of `point`, and give its objective and half the gradient of the smoothed one, if
- * that is wanted. */
-static void try_point(Setting *settings, Point *restrict point, Smoothing smoothing, int move_rf, Candidate *restrict job,
-                      Objective *restrict found, Vector *restrict gradient, Scratch scratch) {
+/* Make `job` the design of `point`, and give its objective. Unless `gradient` is NULL, that gets half the gradient of
+ * the smoothed objective, which for complex variables is the derivative in their conjugates. */
+static void try_point(Setting *settings, Point *restrict point, Smoothing smoothing, int move_rf,
+                      Candidate *restrict job, ObjectiveValue *restrict found, Vector *restrict gradient,
+                      Scratch scratch) {
     LOCAL(vf, scales, S * R);
     LOCAL(Reception, now, S);
     LOCAL(Terms, terms, S);
@@ -199,6 +221,7 @@ static void try_point(Setting *settings, Point *restrict point, Smoothing smooth
         if (GROUP > 1) FOR(s, S)
             pool.gain += power_gain(settings + s, r, &states[s].rrh[r].streams, now + s, terms + s) *
                          now[s].share * (1.0f / S);
+        /* Pooled subcarriers need a first pass, which sums up their common fronthaul multiplier. */
         for (int pooled = GROUP == 1; pooled < 2; pooled++) FOR(s, S)
             rrh_gradient(settings + s, r, job->analog[r].rf, states[s].rrh + r, now + s, terms + s,
                          point->digital[s][r].slack, scales[s * R + r], move_rf, &pool,
@@ -210,23 +233,26 @@ static void try_point(Setting *settings, Point *restrict point, Smoothing smooth
     PROBE("gradient", gradient, variables(move_rf) * sizeof(vf));
 }
 
-/* Add a share of the sum to each, so that idle streams and chains do not race. */
+/* Add a share of their sum to each of the `powers` [N], so that idle streams and chains do not get huge steps. */
 INLINE void raise_floor(vf *powers) {
     vf sum = all(0);
     FOR(n, N) sum += powers[n];
     FOR(n, N) powers[n] += METRIC_FLOOR * sum;
 }
 
+/* Return the metric's entry for both parts of a complex variable. */
 INLINE vc inverse_curvature(vf curvature, vf share) {
     vf inverse = 1.0f / (curvature * share + TINY);
     return (vc){inverse, inverse};
 }
 
-/* One over the objective's rough curvature along each variable, at the `point` of the states.
- * It is zero for what the serving sets or the order forbid, so that never moves. */
-static void metric_at(const Setting *settings, const State *states, const Reception *views, const Point *point, int move_rf,
-                      Vector *restrict metric, Scratch scratch) {
-    LOCAL(Multipliers, p, 1);
+/* Give L-BFGS its preconditioner at the `point` of the states: one over the objective's rough curvature along each
+ * variable. That is the diagonal of the WMMSE surrogate's Hessian, in which only HEARD_SHARE of what users hear counts,
+ * since other streams cancel most of it. The metric is zero for what the serving sets or the order forbid, so that
+ * never moves. */
+static void metric_at(const Setting *settings, const State *states, const Reception *views, const Point *point,
+                      int move_rf, Vector *restrict metric, Scratch scratch) {
+    LOCAL(PowerMultipliers, p, 1);
     LOCAL(vc, square, N * N);
     LOCAL(vf, spent, N);
     LOCAL(vf, loud, N);
@@ -253,7 +279,8 @@ static void metric_at(const Setting *settings, const State *states, const Recept
             }
             fronthaul_multiplier(streams, 0, powers, scratch);
             FOR(n, N) {
-                vc inverse = inverse_curvature((spent[n] + HEARD_SHARE * loud[n] + powers[n]) * streams->noise[n], share);
+                vf curvature = (spent[n] + HEARD_SHARE * loud[n] + powers[n]) * streams->noise[n];
+                vc inverse = inverse_curvature(curvature, share);
                 FOR(k, K) out->precoder[n * K + k] = cscale(inverse, SERVES(settings, r, k));
                 FOR(q, UNROLLED_MULTIVARIATE * R) {
                     vf allowed = choose(states[s].rrh[q].streams.order < streams->order, inverse.re, all(0));

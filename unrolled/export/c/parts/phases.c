@@ -1,31 +1,40 @@
-/* ---- Moving the analog stage: a damped Gauss-Newton step on its phases. ---- */
+/* ---- Moving the analog stage: a damped Gauss-Newton step on its phases (layer/phases.py). ----
+ *
+ * For one RRH, the surrogate's gradient in F [M x N] and its approximate Hessian are
+ *
+ *     H mixing - mu F Sigma        (mu I + H diag(curvature) H^H) (x) Sigma
+ *
+ * where (x) is the Kronecker product. The step inverts the two factors in turn. With several subcarriers, each term is
+ * the mean over them. */
 
-/* The phase of `value`; zero becomes 1. */
+/* Return value / |value|, or 1 for zero. */
 INLINE vc unit(vc value) {
     value.re += 1e-9f;
     return cscale(value, vrsqrt(at_least(csquared(value), TINY)));
 }
 
-/* The number of unit modulus whose angle has this tangent. */
+/* Return the number of unit modulus whose angle has this tangent. */
 INLINE vc rotation(vf tangent) {
     tangent = clamp(tangent, TURN_RANGE);
     vf cosine = vrsqrt(1 + tangent * tangent);
     return (vc){cosine, tangent * cosine};
 }
 
-/* What one sample asks of one RRH's phases. Its surrogate's gradient in F is H mixing - mu F sent. */
+/* What one subcarrier asks of one RRH's phases: the terms above, with `sent` for Sigma, and its learned step sizes. */
 typedef struct {
     vc mixing[K * N], sent[N * N];
     vf curvature[K], mu, own_steps[RRH_OUTPUTS];
 } Wish;
 
+/* Return the mean over the subcarriers of the step size with the index `own_steps`. */
 INLINE vf mean_step(const Wish *wishes, int own_steps) {
     vf sum = wishes->own_steps[own_steps];
     for (int s = 1; s < S; s++) sum += wishes[s].own_steps[own_steps];
     return sum * (1.0f / S);
 }
 
-/* The turn of one antenna's N phases that comes closest to `pull`. */
+/* Give the `turn` [N] of one antenna's phases `rf` [N] that comes closest to the complex move `pull` [N]. `factors` [N
+ * x N] are those of that antenna's normal equations, from `factor_real`. */
 INLINE void turn_for(const vf *factors, const vc *rf, const vc *pull, vf *restrict turn) {
     FOR(n, N) turn[n] = ccross(rf[n], pull[n]);
     FOR(n, N) FOR(j, n) turn[n] -= factors[n * N + j] * turn[j];
@@ -33,8 +42,8 @@ INLINE void turn_for(const vf *factors, const vc *rf, const vc *pull, vf *restri
     for (int j = N - 1; j > 0; j--) FOR(n, j) turn[n] -= factors[j * N + n] * turn[j];
 }
 
-/* pull = (I + mean of H diag(curvature) H^H)^-1 pull: shorten the moves that users would hear as interference.
- * One sample takes the K x K form, and many the M x M form. */
+/* Overwrite `pull` [M x N] by (I + mean of H diag(curvature) H^H)^-1 pull, which shortens the moves that users would
+ * hear as interference. One subcarrier takes the K x K form of the inverse, and several take the M x M form. */
 INLINE void soften(const Setting *settings, int r, const Wish *wishes, vc *restrict pull, Scratch scratch) {
     LOCAL(vc, system, S > 1 ? M * M : K * K);
     LOCAL(vc, heard, K * (S > 1 ? M : N));
@@ -42,7 +51,8 @@ INLINE void soften(const Setting *settings, int r, const Wish *wishes, vc *restr
     if (S > 1) {
         FOR(m, M) FOR(j, m + 1) system[m * M + j] = (vc){all(m == j), all(0)};
         FOR(s, S) {
-            FOR(m, M) FOR(k, K) heard[m * K + k] = cscale(settings[s].h[r][m * K + k], wishes[s].curvature[k] * (1.0f / S));
+            FOR(m, M) FOR(k, K)
+                heard[m * K + k] = cscale(settings[s].h[r][m * K + k], wishes[s].curvature[k] * (1.0f / S));
             product(RIGHT_H | LOWER | ADD, M, K, M, heard, settings[s].h[r], system);
         }
         solve(M, N, system, pull, scratch);
@@ -60,7 +70,8 @@ INLINE void soften(const Setting *settings, int r, const Wish *wishes, vc *restr
     product(ADD, M, K, N, settings->h[r], heard, pull);
 }
 
-/* Turn the phases of RRH r as all samples wish. The wishes are overwritten. */
+/* Turn the phases of RRH r as all subcarriers wish. The tangent of each turn is a learned multiple of the Gauss-Newton
+ * step, plus a learned multiple of the last turn. The wishes are overwritten. */
 static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, Analog *restrict own, Scratch scratch) {
     LOCAL(vc, metric, N * N);
     LOCAL(vc, pull, M * N);
@@ -68,6 +79,8 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, A
     LOCAL(vc, move, N);
     LOCAL(vf, turn, N);
     vf mu = all(0), size = all(TINY), loudness = all(0);
+
+    /* `metric` becomes the mean of mu Sigma, and `pull` the gradient, both divided by the former's trace. */
     FOR(i, N * N) metric[i] = CZERO;
     FOR(s, S) {
         mu += wishes[s].mu * (1.0f / S);
@@ -83,7 +96,8 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, A
         product(ADD, M, K, N, settings[s].h[r], wishes[s].mixing, pull);
     }
 
-    /* Softening only what the phases can do keeps the stationary points where they are. */
+    /* Project the gradient on what each antenna's phases can do, by a real N x N system. Softening only that part
+     * keeps the stationary points where they are. */
     FOR(m, M) {
         const vc *rf = own->rf + m * N;
         vf *system = systems + (size_t)m * N * N;

@@ -1,11 +1,17 @@
-/* ---- The quadratic WMMSE surrogate of the rates, its multipliers, and the precoder that maximises it. ---- */
+/* ---- The quadratic WMMSE surrogate of the rates, and the precoder that maximises it (layer/precoder.py). ----
+ *
+ * With the receivers and weights held fixed, and multipliers for power and fronthaul, a step minimises
+ *
+ *     |diag(target) - sum of G^H Z|^2 + sum of tr(Z^H B Z)        B = mu T^H F^H F T + diag(lambda) + leak
+ *
+ * The sums are over the RRHs. Column k of G is sqrt(a_k) u_k g_k, and target_k is sqrt(a_k). */
 
-/* One RRH's part, in its streams' basis. */
+/* One RRH's part of the surrogate, in its streams' basis. */
 typedef struct {
-    vc channel[N * K]; /* G, with A = G G^H + leak */
-    vc gram[N * N];
-    vf mu, lambdas[N];
-    vc leak[ONLY_IF(UNROLLED_GIVEN_ERROR, N * N)];
+    vc channel[N * K];                             /* G */
+    vc gram[N * N];                                /* T^H F^H F T */
+    vf mu, lambdas[N];                             /* the multipliers of its power and of its fronthaul */
+    vc leak[ONLY_IF(UNROLLED_GIVEN_ERROR, N * N)]; /* the cost of the estimation error */
 } Part;
 
 typedef struct {
@@ -15,20 +21,22 @@ typedef struct {
     vf curvature[K]; /* |scale|^2 */
 } Surrogate;
 
-/* The maximum of a surrogate. */
+/* The optimum of a surrogate. */
 typedef struct {
     vc precoder[R][N * K]; /* Z */
-    vc residual[K * K]; /* diag(target) - G^H Z */
+    vc residual[K * K];    /* diag(target) - sum of G^H Z */
 } Update;
 
-/* What the streams cost in power and estimation error. */
+/* Return one entry of mu gram + leak, which is what the streams cost in power and through the estimation error. */
 INLINE vc local_cost(const Part *part, int entry, vf mu) {
     vc cost = cscale(part->gram[entry], mu);
     return UNROLLED_GIVEN_ERROR ? cadd(cost, part->leak[entry]) : cost;
 }
 
-/* The surrogate at the current point, with the multipliers at which that would be stationary, all with learned factors. */
-INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Reception *now, const Multipliers *p,
+/* Build the surrogate at the present point. Its multipliers are those at which that point would be stationary: mu mixes
+ * the RRH's own slope with its share of all slopes, and lambda follows from the cost of each stream's noise. Every term
+ * gets a learned factor. */
+INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Reception *now, const PowerMultipliers *p,
                             const Steps *steps, Surrogate *restrict surrogate, Scratch scratch) {
     LOCAL(vc, leak, UNROLLED_GIVEN_ERROR ? N * N : 1);
     FOR(k, K) {
@@ -42,10 +50,14 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
         Part *part = surrogate->parts + r;
         FOR(n, N) FOR(k, K) part->channel[n * K + k] = cmul(now->channel[r][n * K + k], surrogate->scale[k]);
         in_basis(s, state->rrh[r].gram, part->gram, scratch);
-        if (UNROLLED_GIVEN_ERROR) error_cost(setting, r, surrogate->curvature, leak), in_basis(s, leak, part->leak, scratch);
-        else part->leak[0] = CZERO;
-        vf slope = vmax(vmin(p->terms.slope[r], p->all_power), p->energy[r]), marginal = vmax(p->power[r], p->energy[r]);
-        part->mu = (vexp(own_steps[RRH_SLOPE_FACTOR]) * slope + vexp(own_steps[RRH_SHARE_FACTOR]) * marginal) / s->power;
+        if (UNROLLED_GIVEN_ERROR) {
+            error_cost(setting, r, surrogate->curvature, leak);
+            in_basis(s, leak, part->leak, scratch);
+        } else part->leak[0] = CZERO;
+        vf slope = vmax(vmin(p->terms.slope[r], p->all_power), p->energy[r]);
+        vf marginal = vmax(p->power[r], p->energy[r]);
+        vf worth = vexp(own_steps[RRH_SLOPE_FACTOR]) * slope + vexp(own_steps[RRH_SHARE_FACTOR]) * marginal;
+        part->mu = worth / s->power;
         FOR(n, N) part->lambdas[n] = norm_squared(K, part->channel + n * K);
         FOR(n, N) part->lambdas[n] += local_cost(part, n * N + n, part->mu).re;
         fronthaul_multiplier(s, LEAST_STREAM_SHARE, part->lambdas, scratch);
@@ -54,9 +66,14 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
     PROBE("wmmse_surrogate", surrogate, offsetof(Surrogate, curvature));
 }
 
-/* Z = (G G^H + blockdiag penalty)^-1 G diag(target), through a K x K system: one for all users, or with serving sets one
- * for each, over the RRHs that serve it. */
-static void update_precoder(const Setting *setting, const Surrogate *surrogate, Update *restrict update, Scratch scratch) {
+/* Give the optimum of the surrogate. By the matrix inversion lemma, it is
+ *
+ *     Z = B^-1 G (I + sum of G^H B^-1 G)^-1 diag(target)
+ *
+ * This K x K form stays accurate when gains differ by 70 dB. One system serves all users. With serving sets, each user
+ * has its own, whose sum is over the RRHs that serve it. */
+static void update_precoder(const Setting *setting, const Surrogate *surrogate, Update *restrict update,
+                            Scratch scratch) {
     enum { SYSTEMS = UNROLLED_SERVING ? USERS : 1, WIDTH = K / SYSTEMS };
     LOCAL(vc, systems, (UNROLLED_SERVING ? USERS : 1) * K * K);
     LOCAL(vc, part_of, UNROLLED_SERVING ? K * K : 1);
@@ -79,7 +96,8 @@ static void update_precoder(const Setting *setting, const Surrogate *surrogate, 
     }
     FOR(u, SYSTEMS) {
         vc *columns = UNROLLED_SERVING ? part_of : update->residual;
-        FOR(k, K) FOR(l, WIDTH) columns[k * WIDTH + l] = (vc){k == u * WIDTH + l ? surrogate->target[k] : all(0), all(0)};
+        FOR(k, K) FOR(l, WIDTH)
+            columns[k * WIDTH + l] = (vc){k == u * WIDTH + l ? surrogate->target[k] : all(0), all(0)};
         solve(K, WIDTH, systems + u * K * K, columns, scratch);
         if (UNROLLED_SERVING) FOR(k, K) FOR(l, WIDTH) update->residual[k * K + u * WIDTH + l] = columns[k * WIDTH + l];
     }
@@ -88,8 +106,10 @@ static void update_precoder(const Setting *setting, const Surrogate *surrogate, 
     PROBE("update_precoder", update, sizeof *update);
 }
 
-/* A step of dual ascent on mu: higher where the update asks for more power than the other RRHs' do. */
-INLINE void balance(Surrogate *restrict surrogate, const Update *update, const State *state, const Multipliers *p,
+/* Take a step of dual ascent on mu. Each RRH's is multiplied by (asked / usual)^theta, for the power that the update
+ * asks of it and the weighted mean of that over the RRHs. Where power has a price, the limit takes the place of the
+ * mean, and mu is not lowered below that price. */
+INLINE void balance(Surrogate *restrict surrogate, const Update *update, const State *state, const PowerMultipliers *p,
                     const Steps *steps, Scratch scratch) {
     LOCAL(vc, sent, N * N);
     LOCAL(vf, found, R);
@@ -108,7 +128,7 @@ INLINE void balance(Surrogate *restrict surrogate, const Update *update, const S
     PROBE("balance", surrogate, offsetof(Surrogate, curvature));
 }
 
-/* The same surrogate behind the state's new analog stage. */
+/* Renew G and the Gram matrix for the state's new analog stage. The receivers, weights and multipliers stay. */
 INLINE void follow_analog(Surrogate *restrict surrogate, const State *state, Scratch scratch) {
     FOR(r, R) {
         const Rrh *rrh = state->rrh + r;

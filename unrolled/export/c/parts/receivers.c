@@ -1,29 +1,34 @@
-/* ---- The WMMSE receivers and weights, and the multipliers, at the current point. ---- */
+/* ---- The WMMSE receivers and weights, and the power multipliers, at the present point (layer/receivers.py). ---- */
 
-/* What a unit of an RRH's power costs in consumption and in the total limit. */
-INLINE vf energy_cost(const Setting *setting, const Reception *now, int r) {
-    vf cost = now->price * setting->cost[r];
-    return LOADED ? cost / NOISE(now) + now->by_load * now->load.by_total * setting->total[r] : cost;
-}
-
-/* Behind a fixed analog stage one product with K x K gives the derivatives in both Z and T, which pays with many users. */
+/* Behind a fixed analog stage, one product with a K x K matrix gives the derivatives in both Z and T. That pays with
+ * many users. */
 #define SHARES_PRODUCT (!MOVES_RF && !UNROLLED_MULTIVARIATE && K > 3 * N)
 
-/* The WMMSE receivers and weights, and the first derivatives of the weighted sum rate that they give. */
+/* The WMMSE receivers and weights, and the first derivatives of the weighted sum rate that they give. A field by_x is
+ * the derivative in the conjugate of x. */
 typedef struct {
     vc receiver[K];               /* u */
-    vf strength[K], curvature[K]; /* sqrt(a) and a |u|^2 */
+    vf strength[K], curvature[K]; /* sqrt(a) and a |u|^2; the latter is what a unit of interference costs */
     vc by_amplitude[K * K], by_precoder[R][N * K];
-    vf slope[R]; /* in the logarithm of the RRH's power */
-    vc by_error_amplitude[UNROLLED_MULTIVARIATE ? K * R * N : 1], by_error[R][UNROLLED_MULTIVARIATE ? N * R * N : 1];
-    vc by_basis[R][ONLY_IF(SHARES_PRODUCT, N * N)]; /* through the amplitudes */
+    vf slope[R]; /* the derivative in the logarithm of each RRH's power */
+    /* With cancellation, these are for the errors' amplitudes and for the columns of Z that act on the errors. */
+    vc by_error_amplitude[ONLY_IF(UNROLLED_MULTIVARIATE, K * R * N)];
+    vc by_error[R][ONLY_IF(UNROLLED_MULTIVARIATE, N * R * N)];
+    vc by_basis[R][ONLY_IF(SHARES_PRODUCT, N * N)]; /* only the part that goes through the amplitudes */
 } Terms;
 
-static void wmmse_terms(const Setting *setting, const State *state, const Reception *now, Terms *restrict t, Scratch scratch) {
+/* Fill the terms of one subcarrier. The receivers and weights are those of WMMSE (Shi, Razaviyayn, Luo and He, 2011):
+ *
+ *     u_k = y_kk / (|y_kk|^2 + zeta_k)        a_k = w_k (1 + |y_kk|^2 / zeta_k)
+ *
+ * The derivative of the weighted sum rate in conj(y_kl) is then w_k u_k for l = k, and -a_k |u_k|^2 y_kl otherwise. */
+static void wmmse_terms(const Setting *setting, const State *state, const Reception *now, Terms *restrict t,
+                        Scratch scratch) {
     LOCAL(vc, by_beams, N * K);
     FOR(k, K) {
         vc signal = now->amplitudes[k * K + k];
-        vf total = csquared(signal) + now->interference[k], weight = setting->weights[k] * (total / now->interference[k]);
+        vf total = csquared(signal) + now->interference[k];
+        vf weight = setting->weights[k] * (total / now->interference[k]);
         t->receiver[k] = cscale(signal, 1.0f / total);
         t->strength[k] = vsqrt(at_least(weight, TINY));
         t->curvature[k] = weight * csquared(t->receiver[k]);
@@ -52,14 +57,16 @@ static void wmmse_terms(const Setting *setting, const State *state, const Recept
     PROBE("wmmse_terms", t, offsetof(Terms, by_error_amplitude));
 }
 
-/* The cost of a unit of power on a channel that all users hear. */
+/* Return the sum over k of curvature_k |channel_k|^2, which is what a unit of power costs if all users hear it as
+ * interference through this `channel` [K]. */
 INLINE vf heard_cost(const vc *channel, const vf *curvature) {
     vf sum = all(0);
     FOR(k, K) sum += curvature[k] * csquared(channel[k]);
     return sum;
 }
 
-/* The cost of what leaks through the estimation error. */
+/* Give `leak` [N x N], the sum over k of curvature_k F^H E_k F. Through the estimation error, RRH r loses tr(leak
+ * Sigma) of the weighted sum rate. */
 INLINE void error_cost(const Setting *setting, int r, const vf *curvature, vc *restrict leak) {
     FOR(i, N * N) {
         leak[i] = CZERO;
@@ -67,17 +74,20 @@ INLINE void error_cost(const Setting *setting, int r, const vf *curvature, vc *r
     }
 }
 
-/* Per RRH, the values are per unit of the logarithm of its power. */
+/* What each RRH's power is worth and what it costs, in weighted sum rate for each unit of its logarithm. */
 typedef struct {
     Terms terms;
-    vf power[R];     /* its share of the sum of all slopes, which unlike its own is positive */
-    vf energy[R];    /* what the power costs: eta times it for energy efficiency, or through a total limit */
-    vf coupling[R]; /* the cost of the streams' interference if nothing cancelled it */
-    vf all_power, all_energy;
-} Multipliers;
+    vf power[R];    /* the RRH's share of the sum of all slopes, which unlike its own slope is positive */
+    vf energy[R];   /* what the power costs in consumption and through a total limit */
+    vf coupling[R]; /* what the interference of its streams would cost if nothing cancelled it */
+    vf all_power, all_energy; /* the sums over the RRHs */
+} PowerMultipliers;
 
-static void multipliers_at(const Setting *setting, const State *state, const Reception *now, Multipliers *restrict p,
-                           Scratch scratch) {
+/* Fill the multipliers of one subcarrier. Raising all powers is the same as lowering the noise, so the sum of all
+ * slopes is the sum over k of curvature_k noise. Each user's term is shared among the RRHs in proportion to the signal
+ * power |g_k^H z_k|^2 that they deliver. */
+static void multipliers_at(const Setting *setting, const State *state, const Reception *now,
+                           PowerMultipliers *restrict p, Scratch scratch) {
     LOCAL(vf, shares, R * K);
     LOCAL(vf, per_share, K);
     wmmse_terms(setting, state, now, &p->terms, scratch);

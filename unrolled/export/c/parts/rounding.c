@@ -1,8 +1,16 @@
-/* ---- Phase shifters of a few bits: rounding, and then a search on their grid. rounding.py has the formulas. ---- */
+/* ---- Phase shifters of a few bits: rounding, and then a search on their grid (refine/rounding.py). ----
+ *
+ * Each move of a single phase is judged by the WMMSE surrogate, with the best precoder behind the new F. For one RRH,
+ * that is
+ *
+ *     tr(Y^H F (F^H A F)^-1 F^H Y)        A = I + C C^H
+ *
+ * where A [M x M] is what a signal costs and Y [M x N] is what the users ask for. With the other columns of F fixed,
+ * column f adds |W^H f|^2 / (f^H A f - |U^H f|^2). So a move costs one row of W, C and U. */
 
 #define GRID_STEP (2 * PI / (1 << UNROLLED_PHASE_BITS))
 
-/* Without bits, the nearest number of unit modulus. */
+/* Return the grid point that is nearest to `value`. Without phase bits, that is the nearest number of unit modulus. */
 INLINE vc nearest_on_grid(vc value) {
     if (!UNROLLED_PHASE_BITS) return unit(value);
     FOR(lane, LANES) {
@@ -14,13 +22,13 @@ INLINE vc nearest_on_grid(vc value) {
 
 enum { WIDTH = 2 * N + K };
 
-/* One sample's part in the search for one RRH. */
+/* One subcarrier's part in the search for one RRH. */
 typedef struct {
     vc heard[M * K], asked[M * N]; /* C and Y */
     vc rows[M * WIDTH], sums[WIDTH]; /* [W C U], and its conjugate transpose times the column */
 } Grid;
 
-/* (A F)^H and the lower triangle of the damped F^H A F. */
+/* Give `weighed` [N x M] = (A F)^H, and in `gram` [N x N] the lower triangle of the damped F^H A F. `heard` is C. */
 INLINE void cost_of(const vc *heard, const vc *rf, vc *restrict weighed, vc *restrict gram, Scratch scratch) {
     LOCAL(vc, seen, N * K);
     product(LEFT_H, N, M, K, rf, heard, seen);
@@ -30,7 +38,8 @@ INLINE void cost_of(const vc *heard, const vc *rf, vc *restrict weighed, vc *res
     FOR(n, N) gram[n * N + n].re += GRID_DAMPING * M;
 }
 
-/* The rows for a column beside the `others`. */
+/* Fill the grid's rows and sums for the column `phases` [M]. In `others` [M x N], which is F, that column is zero. U is
+ * A F whitened by F^H A F, and W is the part of Y that the other columns leave unmet. */
 static inline void open_column(Grid *restrict g, const vc *others, const vc *phases, Scratch scratch) {
     LOCAL(vc, taken, N * M);
     LOCAL(vc, gram, N * N);
@@ -50,13 +59,16 @@ static inline void open_column(Grid *restrict g, const vc *others, const vc *pha
     product(LEFT_H, WIDTH, M, 1, g->rows, phases, g->sums);
 }
 
-/* What the column adds after this `change` at antenna m. `own` is its squared norm. */
+/* Return what the column adds to the surrogate of all subcarriers after this `change` at antenna m. `own` is its
+ * squared norm. */
 INLINE vf added(const Grid *grids, int m, vc change, vf own) {
     vf total = all(0);
     FOR(s, S) {
         vf powers[3] = {all(0), own, all(0)};
-        FOR(i, WIDTH)
-            powers[(i >= N) + (i >= N + K)] += csquared(cmac(grids[s].sums[i], cconj(grids[s].rows[m * WIDTH + i]), change));
+        FOR(i, WIDTH) {
+            vc sum = cmac(grids[s].sums[i], cconj(grids[s].rows[m * WIDTH + i]), change);
+            powers[(i >= N) + (i >= N + K)] += csquared(sum);
+        }
         total += powers[0] / (at_least(powers[1] - powers[2], 0) + GRID_DAMPING * M);
     }
     return total;
@@ -72,7 +84,8 @@ static inline void sweep_column(Grid *restrict grids, vc *restrict rf, int n, Sc
         vc best = CZERO;
         vf most = added(grids, m, best, own);
         FOR(way, SMALLER(UNROLLED_PHASE_BITS, 2)) {
-            vc change = cmul(phases[m], (vc){all((float)(cos(GRID_STEP) - 1)), all((float)sin(way ? -GRID_STEP : GRID_STEP))});
+            double angle = way ? -GRID_STEP : GRID_STEP;
+            vc change = cmul(phases[m], (vc){all((float)(cos(GRID_STEP) - 1)), all((float)sin(angle))});
             vf value = added(grids, m, change, own);
             copy_where(value > most * 1.0001f, &best, &change, sizeof best);
             most = vmax(value, most);
@@ -82,11 +95,12 @@ static inline void sweep_column(Grid *restrict grids, vc *restrict rf, int n, Sc
     }
 }
 
-/* Put the phases on their grid, with the precoder that sends most nearly what it did. */
+/* Put the phases on their grid and improve them there. T then changes so that the new F sends most nearly what the old
+ * one did, in the norm of A, and at the same power. */
 static inline void round_phases(Setting *settings, Candidate *restrict job, Scratch scratch) {
     LOCAL(Reception, now, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
-    LOCAL(Objective, found, 1);
-    LOCAL(Multipliers, p, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
+    LOCAL(ObjectiveValue, found, 1);
+    LOCAL(PowerMultipliers, p, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
     LOCAL(Grid, grids, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
     LOCAL(vc, amplitudes, K * K);
     LOCAL(vc, wanted, K * N);
@@ -95,7 +109,7 @@ static inline void round_phases(Setting *settings, Candidate *restrict job, Scra
     LOCAL(vc, gram, N * N);
     LOCAL(vc, carry, N * N);
     observe(settings, job->analog, job->states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
-    if (A > 1) FOR(s, S) hearing(settings + s);
+    if (A > 1) FOR(s, S) update_gains(settings + s);
     FOR(s, S) multipliers_at(settings + s, job->states + s, now + s, p + s, scratch);
     FOR(r, R) {
         vc *rf = job->analog[r].rf;

@@ -1,16 +1,27 @@
-/* ---- The greedy scheduler gives each stream slot to a user, with each lane's own biases. ---- */
+/* ---- The greedy scheduler: which users each RRH serves, and with how many streams (starts/scheduler.py). ----
+ *
+ * It fills the stream slots one by one. Each goes to the user who would gain most once those before are nulled, and
+ * stays idle if one more stream would lower the RRH's rate. Each lane has its own biases, and so finds its own
+ * schedule. */
 
+/* A start's biases are those on each pair of a user and an RRH, then each RRH's towards one more stream, and then four
+ * more. Those say how much a high gain counts beyond its rate, how much a user's second stream is avoided, how strongly
+ * nulling is regularised, and how much the links get beside the schedule. */
 enum { BIAS_STREAMS = BIAS_USERS * BIAS_RRHS };
 enum { BIAS_GREED = BIAS_STREAMS + BIAS_RRHS, BIAS_REUSE, BIAS_RIDGE, BIAS_LEAK };
 
-/* The share of its limit with which each RRH starts: all of it, unless power costs or is shared. */
+/* Return the share of its limit with which each RRH starts. That is all of it, unless power has a price or a total
+ * limit. */
 INLINE vf start_power(const Setting *setting) {
     vf total = all(0), share = 1.0f / (1 + expf(START[START_BACKOFF]) * setting->all_cost);
     if (UNROLLED_TOTAL_POWER) FOR(r, R) total += setting->total[r];
     return UNROLLED_TOTAL_POWER ? share / at_least(total, 1) : share;
 }
 
-/* The rate of a stream with an equal share of power and fronthaul, and noise's share of what disturbs it. */
+/* Return the rate of one more stream at this `snr`, if all of the RRH's streams share power and fronthaul equally and
+ * do not interfere. `noisy` gets the share of its disturbance that is noise. With d = e^-(capacity / streams),
+ *
+ *     SINR = snr (1 - d) / (streams + snr d) */
 INLINE vf lone_stream(vf snr, const Schedule *plan, vf *noisy) {
     vf streams = plan->count + 1, quiet = 1.0f / (streams + snr * plan->distortion);
     vf sinr = snr * (1 - plan->distortion) * quiet;
@@ -18,7 +29,8 @@ INLINE vf lone_stream(vf snr, const Schedule *plan, vf *noisy) {
     return choose(sinr < 1e-3f, sinr, vlog(1 + sinr));
 }
 
-/* A Schur complement takes the user marked in each lane, if any, out of one RRH's channels. */
+/* Take one user out of an RRH's `rows` [2K x K], by a Schur complement with the `ridge` [K] added to its pivot. In each
+ * lane, `user` [K] is 1 for that user, or all zero. */
 INLINE void null_user(vc *restrict rows, const vf *user, const vf *ridge, Scratch scratch) {
     LOCAL(vc, column, 2 * K);
     LOCAL(vc, ratios, K);
@@ -35,55 +47,84 @@ INLINE void null_user(vc *restrict rows, const vf *user, const vf *ridge, Scratc
     FOR(i, 2 * K) FOR(k, K) rows[i * K + k] = cmac(rows[i * K + k], column[i], ratios[k]);
 }
 
-/* Give this slot of one RRH that still waits to the user who would gain most. Marks that user unless the slot idles. */
-INLINE void take_turn(const Setting *setting, int cluster, int slot, int favoured, const vf *biases, const vf *penalties,
-                      Schedule *restrict plans, vf *restrict user) {
-    vf best = all(-INFINITY), best_user = all(0), best_rrh = choose(lane_numbers() < SEATS, all(0), all(-1));
-    vf taken_anywhere = all(0), snr = all(0), noisy = all(0), rate = all(0), weight = all(0), scores = all(0);
-    vf allowed = all(1);
+/* The pair of a user and an RRH that wins a turn, with its prospect. `rrh` is -1 on the side that does not hold it. */
+typedef struct {
+    vf user, rrh;
+    vf snr, noisy, rate, score, weight, allowed;
+} Choice;
+
+/* Return user k's claim to the present slot of RRH r: the logarithm of its rate gain, corrected by the biases, by its
+ * `penalty` for the streams that are scheduled already, and by the learned score. */
+INLINE vf claim_of(const Setting *setting, const Prospect *p, int r, int k, const vf *biases, vf penalty) {
+    vf claim = vlog(p->rate + 1e-30f) + biases[BIAS_GREED] * vlog(p->snr) +
+               of_rrh(biases + k % BIAS_USERS * BIAS_RRHS, BIAS_RRHS, r) - penalty +
+               SCORE_SCALE * p->scores[SCORES_MERIT];
+    return UNROLLED_SERVING ? claim - BARRED * (1 - SERVES(setting, r, k)) : claim;
+}
+
+/* Return the pair with the highest claim, among the RRHs that still wait. The `favoured` user, if any, gets a bonus. */
+INLINE Choice pick(const Setting *setting, int cluster, int favoured, const vf *biases, const vf *penalties,
+                   const Schedule *plans) {
+    Choice best = {.rrh = choose(lane_numbers() < SIDE_LANES, all(0), all(-1)), .allowed = all(1)};
+    vf highest = all(-INFINITY);
     FOR(k, K) FOR_MEMBERS(member, r, cluster) {
         const Prospect *p = plans[member].prospects + k;
         if (!any(plans[member].waiting > 0)) continue;
-        vf merit = vlog(p->rate + 1e-30f) + biases[BIAS_GREED] * vlog(p->snr) +
-                   of_rrh(biases + k % BIAS_USERS * BIAS_RRHS, BIAS_RRHS, r) - penalties[k] +
-                   SCORE_SCALE * p->scores[SCORES_MERIT];
-        if (UNROLLED_SERVING) merit -= BARRED * (1 - SERVES(setting, r, k));
-        if (k == favoured) merit += SAMPLE_BIAS;
+        vf claim = claim_of(setting, p, r, k, biases, penalties[k]);
+        if (k == favoured) claim += SAMPLE_BIAS;
         FOR(side, SIDES) {
             /* Only the winner's own side uses its prospect. */
-            vi better = (on(side, plans[member].waiting) > 0) & (on(side, merit) > best);
-            best = choose(better, on(side, merit), best);
-            best_user = choose(better, all((float)k), best_user);
-            best_rrh = choose(better, choose(lane_numbers() / SEATS == side, all((float)r), all(-1)), best_rrh);
-            snr = choose(better, p->snr, snr), noisy = choose(better, p->noisy, noisy);
-            rate = choose(better, p->rate, rate), scores = choose(better, p->scores[SCORES_STREAM], scores);
-            weight = choose(better, setting->weights[k], weight);
-            if (UNROLLED_SERVING) allowed = choose(better, SERVES(setting, r, k), allowed);
+            vi better = (on(side, plans[member].waiting) > 0) & (on(side, claim) > highest);
+            highest = choose(better, on(side, claim), highest);
+            best.user = choose(better, all((float)k), best.user);
+            best.rrh = choose(better, choose(lane_numbers() / SIDE_LANES == side, all((float)r), all(-1)), best.rrh);
+            best.snr = choose(better, p->snr, best.snr), best.noisy = choose(better, p->noisy, best.noisy);
+            best.rate = choose(better, p->rate, best.rate);
+            best.score = choose(better, p->scores[SCORES_STREAM], best.score);
+            best.weight = choose(better, setting->weights[k], best.weight);
+            if (UNROLLED_SERVING) best.allowed = choose(better, SERVES(setting, r, k), best.allowed);
         }
     }
-    FOR(k, K) user[k] = choose(best_user == (float)k, all(1), all(0));
-    vf stake = snr * noisy * squash(rate, all(1));
-    FOR_MEMBERS(member, r, cluster) {
-        /* The slot stays idle if one more stream would lower this RRH's rate. */
-        Schedule *plan = plans + member;
-        vf here = choose(best_rrh == (float)r, all(1), all(0)), total = rate + plan->kept, taken = here * allowed;
-        vf wired = all(0);
-        if (UNROLLED_MASKED && MOVES_RF) FOR(m, M) wired = vmax(wired, wiring(setting, r, m * N + slot));
-        if (UNROLLED_MASKED && MOVES_RF) taken *= wired;
-        vf boost = of_rrh(biases + BIAS_STREAMS, BIAS_RRHS, r) + SCORE_SCALE * scores + FAIR_BIAS * FAIR;
-        if (slot) taken = choose((total + 1e-30f) * vexp(boost) > plan->utility + 1e-30f, taken, all(0));
-        plan->utility += taken * (total - plan->utility);
-        plan->count += taken;
-        plan->waiting -= here;
-        plan->snrs[slot] += here * snr;
-        plan->weights[slot] += taken * weight;
-        plan->active[slot] += taken;
-        FOR(k, K) plan->picks[slot][k] += here * user[k], plan->stakes[k] += taken * stake * user[k];
-        FOR(side, SIDES) taken_anywhere += on(side, taken);
-    }
-    FOR(k, K) user[k] *= taken_anywhere;
+    return best;
 }
 
+/* Return the lanes in which the chosen stream would raise RRH r's rate, after the biases and the learned score. */
+INLINE vi case_for_stream(const Schedule *plan, int r, const Choice *chosen, const vf *biases) {
+    vf boost = of_rrh(biases + BIAS_STREAMS, BIAS_RRHS, r) + SCORE_SCALE * chosen->score + FAIR_BIAS * FAIR;
+    return (chosen->rate + plan->kept + 1e-30f) * vexp(boost) > plan->utility + 1e-30f;
+}
+
+/* Return 1 where the chain of this slot of RRH r has a phase shifter to any antenna, and otherwise 0. */
+INLINE vf has_wires(const Setting *setting, int r, int slot) {
+    vf wired = all(!(UNROLLED_MASKED && MOVES_RF));
+    if (UNROLLED_MASKED && MOVES_RF) FOR(m, M) wired = vmax(wired, wiring(setting, r, m * N + slot));
+    return wired;
+}
+
+/* Note the choice in the chosen RRH's slot. It opens a stream if the hardware allows that and, after the RRH's first,
+ * if there is a case for it. `user` [K] gets 1 for the chosen user if so, and is zero otherwise. */
+INLINE void record_choice(const Setting *setting, int cluster, int slot, const Choice *chosen, const vf *biases,
+                          Schedule *restrict plans, vf *restrict user) {
+    vf opened_anywhere = all(0), sensitivity = chosen->snr * chosen->noisy * squash(chosen->rate, all(1));
+    FOR(k, K) user[k] = choose(chosen->user == (float)k, all(1), all(0));
+    FOR_MEMBERS(member, r, cluster) {
+        Schedule *plan = plans + member;
+        vf here = choose(chosen->rrh == (float)r, all(1), all(0));
+        vf opened = here * chosen->allowed * has_wires(setting, r, slot);
+        if (slot) opened = choose(case_for_stream(plan, r, chosen, biases), opened, all(0));
+        plan->utility += opened * (chosen->rate + plan->kept - plan->utility);
+        plan->count += opened;
+        plan->waiting -= here;
+        plan->snrs[slot] += here * chosen->snr;
+        plan->weights[slot] += opened * chosen->weight;
+        plan->active[slot] += opened;
+        FOR(k, K) plan->picks[slot][k] += here * user[k], plan->sensitivity[k] += opened * sensitivity * user[k];
+        FOR(side, SIDES) opened_anywhere += on(side, opened);
+    }
+    FOR(k, K) user[k] *= opened_anywhere;
+}
+
+/* Make an RRH wait for this slot, and work out the rate that its present streams would keep beside one more. */
 INLINE void open_slot(Schedule *restrict plan, int slot, vf capacity) {
     vf noisy;
     plan->waiting = all(1);
@@ -93,8 +134,9 @@ INLINE void open_slot(Schedule *restrict plan, int slot, vf capacity) {
     FOR(n, slot) plan->kept += plan->weights[n] * lone_stream(plan->snrs[n], plan, &noisy);
 }
 
-/* What each user's merit loses for each stream that user l gets, in row l: for a second stream, and for being a twin
- * whom not even all RRHs together can tell from l. To serve both is a saddle. */
+/* Give the penalties `rows` [K x K]. Row l is what each user's claim loses for each stream that user l gets. On the
+ * diagonal, that is for a second stream. Elsewhere it is for being a twin, whom not even all RRHs together can tell
+ * from l, since serving both is a saddle point. */
 INLINE void penalties_for(const Schedule *plans, int cluster, vf reuse, vf *restrict rows, Scratch scratch) {
     LOCAL(vf, gains, K);
     FOR(k, K) for (int l = k; l >= 0; l--) {
@@ -112,40 +154,56 @@ INLINE void penalties_for(const Schedule *plans, int cluster, vf reuse, vf *rest
     }
 }
 
-/* The first K rows of each member's plan hold its overlaps on entry: those of a `sample` behind its analog stage,
- * or with -1 those before there is one. */
-static void schedule(const Setting *setting, int cluster, int sample, const vf *biases, Schedule *restrict plans,
-                     Scratch scratch) {
+/* Begin one RRH's schedule, whose first K rows hold its overlaps, at this `power` and with a `relative` ridge. */
+INLINE void empty_schedule(Schedule *restrict plan, vf power, vf relative) {
+    plan->count = plan->utility = all(0);
+    FOR(i, K * K) plan->rows[i] = cscale(plan->rows[i], power);
+    FOR(k, K) {
+        plan->sensitivity[k] = all(0);
+        plan->gains[k] = plan->rows[k * K + k].re;
+        plan->ridge[k] = expf(START[START_NOISE_RIDGE]) + relative * plan->gains[k];
+        FOR(l, K) plan->rows[(K + k) * K + l] = (vc){all(k == l), all(0)};
+    }
+}
+
+/* Give each user's prospect at RRH r its SNR after the nulling so far, and the weighted rate that follows. */
+INLINE void find_prospects(const Setting *setting, int r, Schedule *restrict plan) {
+    FOR(k, K) {
+        Prospect *p = plan->prospects + k;
+        p->snr = at_least(plan->rows[k * K + k].re, 0) + 1e-6f * plan->gains[k] + TINY;
+        if (UNROLLED_SERVING) p->snr = p->snr * SERVES(setting, r, k) + TINY;
+        p->rate = setting->weights[k] * lone_stream(p->snr, plan, &p->noisy);
+    }
+}
+
+/* Fill all slots of a cluster's `plans` [MEMBERS]. On entry, the first K rows of each hold its overlaps. They are those
+ * of a `subcarrier` behind its analog stage, or with -1 those from before there is such a stage. */
+static void fill_slots(const Setting *setting, int cluster, int subcarrier, const vf *biases, Schedule *restrict plans,
+                       Scratch scratch) {
     LOCAL(vf, served, K);
     LOCAL(vf, user, K);
+    /* Each user's penalty so far comes first, and the rows of penalties_for follow. */
     LOCAL(vf, penalties, K + K * K);
     vf relative = vexp(at_most(START[START_GAIN_RIDGE] + biases[BIAS_RIDGE], MAX_GAIN_RIDGE)) + LEAST_RELATIVE_RIDGE;
     vf power = start_power(setting);
+    /* Under a fair objective, the subcarriers favour the users in turn. */
+    int favoured = FAIR && S > 1 && subcarrier >= 0 ? subcarrier % K : -1;
     FOR(k, K) served[k] = penalties[k] = all(0);
-    FOR_MEMBERS(member, r, cluster) {
-        Schedule *plan = plans + member;
-        plan->count = plan->utility = all(0);
-        FOR(i, K * K) plan->rows[i] = cscale(plan->rows[i], power);
-        FOR(k, K) {
-            plan->stakes[k] = all(0);
-            plan->gains[k] = plan->rows[k * K + k].re;
-            plan->ridge[k] = expf(START[START_NOISE_RIDGE]) + relative * plan->gains[k];
-            FOR(l, K) plan->rows[(K + k) * K + l] = (vc){all(k == l), all(0)};
-        }
-    }
+    FOR_MEMBERS(member, r, cluster) empty_schedule(plans + member, power, relative);
     penalties_for(plans, cluster, biases[BIAS_REUSE], penalties + K, scratch);
     FOR(slot, N) {
         FOR_MEMBERS(member, r, cluster) open_slot(plans + member, slot, setting->capacity[r]);
+        /* Each turn fills the slot of one RRH, so there are as many turns as the cluster has RRHs. */
         FOR_MEMBERS(turn, waiting, cluster) FOR(side, SIDES) {
-            FOR_MEMBERS(member, r, cluster) FOR(k, K) {
-                Schedule *plan = plans + member;
-                Prospect *p = plan->prospects + k;
-                p->snr = at_least(plan->rows[k * K + k].re, 0) + 1e-6f * plan->gains[k] + TINY;
-                if (UNROLLED_SERVING) p->snr = p->snr * SERVES(setting, r, k) + TINY;
-                p->rate = setting->weights[k] * lone_stream(p->snr, plan, &p->noisy);
-            }
-            score_choices(setting, cluster, slot, sample >= 0, biases + BIAS_STREAMS, served, plans, scratch);
-            take_turn(setting, cluster, slot, FAIR && S > 1 ? sample % K - (sample < 0) : -1, biases, penalties, plans, user);
+            /* 1. Estimate what each user would gain at each RRH, and let the perceptron correct that. */
+            FOR_MEMBERS(member, r, cluster) find_prospects(setting, r, plans + member);
+            score_choices(setting, cluster, slot, subcarrier >= 0, biases + BIAS_STREAMS, served, plans, scratch);
+
+            /* 2. Pick the best pair of a user and a waiting RRH, and open its stream if that pays. */
+            Choice chosen = pick(setting, cluster, favoured, biases, penalties, plans);
+            record_choice(setting, cluster, slot, &chosen, biases, plans, user);
+
+            /* 3. Count that user's stream, and null the user at all RRHs. */
             FOR(k, K) served[k] += user[k];
             FOR(l, K) if (K <= LANES || any(user[l] > 0)) FOR(k, K) penalties[k] += user[l] * penalties[K + l * K + k];
             FOR_MEMBERS(member, r, cluster) null_user(plans[member].rows, user, plans[member].ridge, scratch);

@@ -1,6 +1,11 @@
-/* ---- The learned part of who serves whom: scores for what a greedy choice overlooks, and each link's share of power. ---- */
+/* ---- The learned part of who serves whom (starts/scores.py). ----
+ *
+ * A greedy choice sees the rate that a user would get now. It misses what nulling that user costs the streams that are
+ * scheduled already and those still to come, and whether another RRH needs the user more. One perceptron scores that,
+ * and another gives each link its share of a start's power. */
 
-/* RRH r is member r / CLUSTERS of cluster r % CLUSTERS, and each cluster is scheduled alone. */
+/* Each cluster of RRHs is scheduled alone, which keeps the cost linear in their number. RRH r is member r / CLUSTERS of
+ * cluster r % CLUSTERS. */
 #define CLUSTER_RRHS (FEW_RRHS + (int)CROWDING(1LL * CROWDED_RRHS))
 #define CLUSTERS ((R + CLUSTER_RRHS - 1) / CLUSTER_RRHS)
 #define MEMBERS ((R + CLUSTERS - 1) / CLUSTERS)
@@ -9,21 +14,32 @@
 
 /* What an RRH's next stream would be worth if it went to one user. */
 typedef struct {
-    vf snr, noisy, rate; /* once the scheduled users are nulled; noise's share of the interference; weighted */
-    vf claim, harm, crowding, scores[SCORES_OUTPUTS];
+    vf snr;      /* the user's SNR once the scheduled users are nulled */
+    vf noisy;    /* the share of the stream's disturbance that is noise, and not quantization */
+    vf rate;     /* its weighted rate */
+    vf claim;    /* how much this RRH needs the user, as a share of all users' claims */
+    vf harm;     /* what nulling the user costs the RRH's present streams */
+    vf crowding; /* what it costs the streams that are still to come */
+    vf scores[SCORES_OUTPUTS];
 } Prospect;
 
-/* One RRH's part of a schedule. */
+/* One RRH's part of a schedule. Each of its N stream slots gets a user, and is then active or idle. */
 typedef struct {
-    /* K rows of overlaps with the scheduled users nulled, then K rows X such that H X are beams that spare them. */
+    /* The first K rows are the overlaps H^H H with the scheduled users nulled. The other K rows are a matrix X such
+     * that the columns of H X are beams that spare those users. */
     vc rows[2 * K * K];
-    vf picks[N][K], active[N], served[K]; /* the last in the whole cluster */
-    vf gains[K], ridge[K], stakes[K], snrs[N], weights[N], count, utility, waiting;
-    vf distortion, kept; /* with one more stream, and the rate that the others would then keep */
+    vf picks[N][K], active[N]; /* 1 at each slot's user, and at the slots that carry a stream */
+    vf served[K];              /* each user's streams in the whole cluster */
+    vf gains[K], ridge[K];     /* each user's SNR before any nulling, and the regularisation of the nulling */
+    vf sensitivity[K];         /* the rate that the RRH's streams to a user lose for each unit of 1 / SNR */
+    vf snrs[N], weights[N];    /* those of each slot's user; an idle slot has no weight */
+    vf count, utility;         /* the number of streams, and their weighted sum rate */
+    vf waiting;                /* 1 until the RRH has filled the present slot */
+    vf distortion, kept;       /* with one more stream: e^-(each one's fronthaul), and the rate that the others keep */
     Prospect prospects[K];
 } Schedule;
 
-/* How much this RRH needs each user, and what nulling that user costs its present and its future streams. */
+/* Give each of one RRH's prospects its claim, harm and crowding. `fresh` [K] is 1 / (1 + the user's streams so far). */
 INLINE void weigh(Schedule *restrict plan, const vf *fresh, Scratch scratch) {
     LOCAL(vf, inverse, K);
     LOCAL(vf, exposed, K);
@@ -37,14 +53,15 @@ INLINE void weigh(Schedule *restrict plan, const vf *fresh, Scratch scratch) {
     FOR(k, K) harm[k] = crowding[k] = all(0);
     FOR(l, K) {
         /* Only a user who has one of this RRH's streams can be harmed. */
-        if (K <= LANES || any(plan->stakes[l] != 0))
-            FOR(k, K) if (l != k) harm[k] += csquared(plan->rows[(K + l) * K + k]) * plan->stakes[l];
+        if (K <= LANES || any(plan->sensitivity[l] != 0))
+            FOR(k, K) if (l != k) harm[k] += csquared(plan->rows[(K + l) * K + k]) * plan->sensitivity[l];
         FOR(k, K) if (l != k) crowding[k] += csquared(plan->rows[l * K + k]) * exposed[l];
     }
     FOR(k, K) p[k].harm = harm[k] * inverse[k], p[k].crowding = crowding[k] * inverse[k];
 }
 
-/* Add the scores to the prospects of a cluster. `streams` are the biases towards one more stream. */
+/* Give the prospects of a cluster their scores, for this `slot`. `given` says whether the analog stage is in place,
+ * `streams` [BIAS_RRHS] are the biases towards one more stream, and `served` [K] counts each user's streams so far. */
 static void score_choices(const Setting *setting, int cluster, int slot, int given, const vf *streams, const vf *served,
                           Schedule *restrict plans, Scratch scratch) {
     LOCAL(vf, fresh, K);
@@ -109,13 +126,21 @@ static void score_choices(const Setting *setting, int cluster, int slot, int giv
     }
 }
 
-/* The amplitude that each link of RRH r gets beside the schedule, for the user's `own` streams there. */
+/* Give the amplitude `shares` [K] that each link of RRH r gets beside the schedule, relative to a scheduled stream's.
+ * WMMSE revives no silent user, so no link may start at zero. `own` and `served` [K] count each user's streams at this
+ * RRH and in its cluster. */
 INLINE void link_shares(const Setting *setting, int r, const vf *own, const vf *served, vf *restrict shares) {
     const Perceptron sharer = PERCEPTRON(SHARES, SHARES);
-    const float spare = 1 - (float)CROWDING(1.0), usual = expf(START[START_LEAK]) + (FAIR ? FAIR_LEAK : LEAK * spare * spare);
+    const float spare = 1 - (float)CROWDING(1.0);
+    const float usual = expf(START[START_LEAK]) + (FAIR ? FAIR_LEAK : LEAK * spare * spare);
     const vf *gains = setting->gains[r];
     vf mean = all(0), prepared[SHARES_HIDDEN];
-    vf context[] = {squash(setting->capacity[r], all(4)), all((float)CROWDING(1.0)), all((float)K / (K + RRHS * N)), all(FAIR)};
+    vf context[] = {
+        squash(setting->capacity[r], all(4)),
+        all((float)CROWDING(1.0)),
+        all((float)K / (K + RRHS * N)),
+        all(FAIR),
+    };
     enum { OWN_INPUTS = SHARES_INPUTS - sizeof context / sizeof(vf) };
     prepare(sharer, OWN_INPUTS, context, prepared);
     FOR(k, K) mean += gains[k] * (1.0f / K);

@@ -1,18 +1,21 @@
-/* ---- The search, on a tile of up to SEATS instances. ----
+/* ---- The search: many starts go through the layers and L-BFGS, and only the best go on (search.py). ----
  *
- * A stage's jobs are pairs of an instance and one of its candidates, dealt into seats with the instance changing fastest.
- * So a full tile has an instance in each seat, and a single instance has its candidates side by side. */
+ * It works on a tile of up to SIDE_LANES instances. A job is an instance with one of its candidates. A stage's jobs are
+ * dealt into the lanes with the instance changing fastest. So a full tile has an instance in each lane, and a single
+ * instance has its candidates side by side. */
 
-/* Leave in each lane the best state that it meets in the layers from `first` up to `last`, and return its score. */
+/* Apply the layers from `first` up to `last`. Leave in each lane the best state that it meets on the way, and return
+ * that state's score. Numbers beyond the network's depth repeat its last layer. */
 static vf through_layers(int first, int last, Setting *settings, Analog *restrict analog, State *restrict states,
-                         int samples, int move_rf, Progress *progress, Scratch scratch) {
+                         int subcarriers, int move_rf, Progress *progress, Scratch scratch) {
     LOCAL(Reception, now, S);
     LOCAL(Candidate, best, 1);
-    LOCAL(Objective, found, 1);
-    size_t bytes = (S == 1 ? 1 : samples) * sizeof(State), analog_bytes = MOVES_RF && move_rf ? sizeof best->analog : 0;
+    LOCAL(ObjectiveValue, found, 1);
+    size_t bytes = (S == 1 ? 1 : subcarriers) * sizeof(State);
+    size_t analog_bytes = MOVES_RF && move_rf ? sizeof best->analog : 0;
     vf highest = all(-1);
     for (int i = first;; i++) {
-        observe(settings, analog, states, samples, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
+        observe(settings, analog, states, subcarriers, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
         vi better = found->value > highest;
         highest = choose(better, found->value, highest);
         if (i == first) better = ~(vi){0};
@@ -23,29 +26,33 @@ static vf through_layers(int first, int last, Setting *settings, Analog *restric
         }
         copy_where(better, best->analog, analog, analog_bytes);
         copy_where(better, best->states, states, bytes);
-        layer(LAYERS[SMALLER(i, DEPTH - 1)], settings, analog, states, now, samples, move_rf, scratch);
+        layer(LAYERS[SMALLER(i, DEPTH - 1)], settings, analog, states, now, subcarriers, move_rf, scratch);
     }
 }
 
-/* The same from a start. Phases of few bits then go to their grid, and the last layers adapt the rest. */
-static vf feasible(int first, int last, Setting *settings, Candidate *job, Progress *progress, Scratch scratch) {
-    vf score = through_layers(first, last, settings, job->analog, job->states, S, 1, progress, scratch);
-    if (!UNROLLED_PHASE_BITS) return score;
+/* Put the job's phases on their grid, and let the last of those layers adapt the digital stage. Returns the score. */
+INLINE vf onto_grid(int first, int last, Setting *settings, Candidate *job, Progress *progress, Scratch scratch) {
     round_phases(settings, job, scratch);
-    return through_layers(LARGER(first, last - LAST_LAYERS), last, settings, job->analog, job->states, S, 0, progress, scratch);
+    first = LARGER(first, last - LAST_LAYERS);
+    return through_layers(first, last, settings, job->analog, job->states, S, 0, progress, scratch);
 }
 
-/* Each lane's biases for the start of its number. Once all are used, they come again, ever stronger. */
+/* Give each lane the `biases` [BIASES] of the start with its number, for a `fixed` or a free analog stage. Once all
+ * stored rows are used, they come again, ever stronger. */
 INLINE void biases_of(int fixed, vi numbers, vf *restrict biases) {
     FOR(lane, LANES) if (!lane || numbers[lane] != numbers[0]) FOR(i, BIASES) {
-        float bias = BIAS_ROWS[fixed * BIASED_STARTS + numbers[lane] % BIASED_STARTS][i] * (1 + numbers[lane] / BIASED_STARTS);
+        int number = numbers[lane];
+        float bias = BIAS_ROWS[fixed * BIASED_STARTS + number % BIASED_STARTS][i] * (1 + number / BIASED_STARTS);
         if (lane) biases[i][lane] = bias;
         else biases[i] = all(bias);
     }
 }
 
-/* Replace one sample's digital stage where its own starts find a better one behind the same analog stage. */
-static void restart(int starts, Setting *setting, Analog *analog, State *restrict state, Progress *progress, Scratch scratch) {
+/* Give one subcarrier so many `starts` of its own behind the present analog stage, and replace its digital stage if the
+ * best of them ends higher. Within a start of the search, all subcarriers share their biases, which suit few of
+ * them. */
+static void restart(int starts, Setting *setting, Analog *analog, State *restrict state, Progress *progress,
+                    Scratch scratch) {
     LOCAL(State, trial, 1);
     LOCAL(State, best, 1);
     vf biases[BIASES], highest = all(-2);
@@ -60,141 +67,176 @@ static void restart(int starts, Setting *setting, Analog *analog, State *restric
         highest = vmax(score, highest);
     }
     highest = through_layers(RESTART_LAYERS, DEPTH, setting, analog, best, 1, 0, progress, scratch);
-    copy_where(highest > through_layers(0, 0, setting, analog, state, 1, 0, progress, scratch), state, best, sizeof(State));
+    vf present = through_layers(0, 0, setting, analog, state, 1, 0, progress, scratch);
+    copy_where(highest > present, state, best, sizeof(State));
 }
 
-/* The best `keep` jobs of a stage. Instance i's slot q is number q * instances + i among the seats of `rows`. */
+/* The best `keep` jobs of each instance in a stage. Counting the lanes of all `rows` in turn, place q of instance i is
+ * lane number q * instances + i. */
 typedef struct {
     Candidate *rows;
     float *scores;
     int keep;
 } Pool;
 
+/* The instances that are solved together. */
 typedef struct {
-    int instances, held[SEATS]; /* which instance each seat of `settings` holds */
-    Frame frames[SEATS];
+    int instances, held[SIDE_LANES]; /* which instance each lane of `settings` holds */
+    Frame frames[SIDE_LANES];
     Setting settings[S];
     Span spans[S];
-    Candidate job, warm; /* the latter has instance i in seat i */
+    Candidate job, warm; /* the present jobs, and the caller's start, which has instance i in lane i */
 } Tile;
 
+/* Return the pool with `keep` places for each instance, all of which any job can take. */
 static Pool emptied(Pool pool, int keep) {
-    FOR(i, keep * SEATS) pool.scores[i] = -2;
+    FOR(i, keep * SIDE_LANES) pool.scores[i] = -2;
     return (Pool){pool.rows, pool.scores, keep};
 }
 
-/* Put each seat's job among its instance's best, if it is one of them so far. A score of NaN loses to any other. */
+/* Offer the tile's jobs, which have the scores `found`, to the pool. Each takes the worst place of its instance if it
+ * scores higher. The lanes hold the jobs from `first` on, out of `jobs`. A score of NaN loses to any other. */
 static void offer(const Tile *tile, Pool pool, int first, int jobs, vf found) {
-    int to[SEATS], instances = tile->instances, seats = SMALLER(SEATS, jobs - first);
+    int to[SIDE_LANES], instances = tile->instances, lanes = SMALLER(SIDE_LANES, jobs - first);
     found = choose(found > -1, found, all(-1));
-    FOR(seat, seats) {
-        to[seat] = tile->held[seat];
-        for (int at = to[seat]; at < pool.keep * instances; at += instances)
-            if (pool.scores[at] < pool.scores[to[seat]]) to[seat] = at;
-        if (found[seat] > pool.scores[to[seat]]) pool.scores[to[seat]] = found[seat];
-        else to[seat] = -SEATS;
+    FOR(lane, lanes) {
+        to[lane] = tile->held[lane];
+        for (int at = to[lane]; at < pool.keep * instances; at += instances)
+            if (pool.scores[at] < pool.scores[to[lane]]) to[lane] = at;
+        if (found[lane] > pool.scores[to[lane]]) pool.scores[to[lane]] = found[lane];
+        else to[lane] = -SIDE_LANES;
     }
     FOR(row, pool.keep) {
         vi from = (vi){0} - 1;
-        FOR(seat, seats) if (to[seat] / SEATS == row) from[to[seat] % SEATS] = seat;
-        if (any(from >= 0)) take_seats(pool.rows + row, &tile->job, from, sizeof tile->job);
+        FOR(lane, lanes) if (to[lane] / SIDE_LANES == row) from[to[lane] % SIDE_LANES] = lane;
+        if (any(from >= 0)) take_lanes(pool.rows + row, &tile->job, from, sizeof tile->job);
     }
 }
 
-/* Give each seat the setting of its instance among the jobs from `first` on. Every instance is always in some seat. */
+/* Give each lane the settings of its instance, for the jobs from `first` on. Every instance is always in some lane, so
+ * moving lanes is enough. */
 INLINE void take_instances(Tile *tile, int first) {
     vi from = {0}, moves = {0};
-    int holder[SEATS];
-    FOR(seat, SEATS) if (tile->held[seat] >= 0) holder[tile->held[seat]] = seat;
-    FOR(seat, SEATS) {
-        int instance = (first + seat) % tile->instances;
-        from[seat] = holder[instance];
-        moves[seat] = -(tile->held[seat] != instance);
-        tile->held[seat] = instance;
+    int holder[SIDE_LANES];
+    FOR(lane, SIDE_LANES) if (tile->held[lane] >= 0) holder[tile->held[lane]] = lane;
+    FOR(lane, SIDE_LANES) {
+        int instance = (first + lane) % tile->instances;
+        from[lane] = holder[instance];
+        moves[lane] = -(tile->held[lane] != instance);
+        tile->held[lane] = instance;
     }
-    if (any(moves)) take_seats(tile->settings, tile->settings, from, sizeof tile->settings);
+    if (any(moves)) take_lanes(tile->settings, tile->settings, from, sizeof tile->settings);
 }
 
 /* Make `job` the caller's start, within the problem's limits, and return its score. */
 static vf resume(Tile *tile, Candidate *restrict job, Scratch scratch) {
     LOCAL(Reception, now, S);
-    LOCAL(Objective, found, 1);
+    LOCAL(ObjectiveValue, found, 1);
     *job = tile->warm;
     if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
     else FOR(r, R) {
-        FOR(i, M * N) job->analog[r].rf[i] = cscale(nearest_on_grid(job->analog[r].rf[i]), wiring(tile->settings, r, i));
+        FOR(i, M * N)
+            job->analog[r].rf[i] = cscale(nearest_on_grid(job->analog[r].rf[i]), wiring(tile->settings, r, i));
         share_analog(tile->settings, job->analog, job->states, S, r);
     }
-    FOR_GROUPS(s) FOR(r, R) fit_start(tile->settings + s, tile->spans + s, r, job->states + s, scratch);
+    FOR_GROUPS(s) FOR(r, R) fit_start(tile->settings + s, r, job->states + s, scratch);
     observe(tile->settings, job->analog, job->states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
     FOR(s, S) memcpy(job->states[s].rates, now[s].rates, sizeof now[s].rates);
     return found->value;
 }
 
-/* The starts from `first` on, after the first stage's layers. Each instance's first start gives way to the caller's
- * where that is ahead before the last layers. */
+/* Return the rows of biases for the starts with these `numbers`, beside a caller's start. While a channel is tracked,
+ * the first few take turns by the low digits of its gain, so that over the slots even a single start tries them all. */
+INLINE vi in_turns(const Setting *setting, vi numbers) {
+    vf turn = TURNS_PER_NAT * vabs(vlog(on(0, setting->gains[0][0]) + TINY));
+    FOR(lane, LANES)
+        if (numbers[lane] < TURNING_STARTS) numbers[lane] = (numbers[lane] + (int)turn[lane]) % TURNING_STARTS;
+    return numbers;
+}
+
+/* Put `own` in the place of the job in the `leading` lanes, where its score `found` is above the job's `score`.
+ * Returns the scores that the job then has. */
+INLINE vf take_lead(vi leading, const Candidate *own, vf found, Candidate *job, vf score) {
+    copy_where(leading & (found > score), job, own, sizeof *job);
+    return choose(leading & (found > score), found, score);
+}
+
+/* Take the jobs through the layers before `last`, and the caller's start through the last few of those, in `own`. That
+ * start then takes the `leading` lanes in which it is ahead. */
+INLINE void race(Tile *tile, int last, vi leading, Candidate *own, Progress *progress, Scratch scratch) {
+    Candidate *job = &tile->job;
+    vf score = through_layers(0, last, tile->settings, job->analog, job->states, S, 1, progress, scratch);
+    if (!any(leading)) return;
+    resume(tile, own, scratch);
+    int first = LARGER(0, last - WARM_LAYERS);
+    vf found = through_layers(first, last, tile->settings, own->analog, own->states, S, 1, progress, scratch);
+    take_lead(leading, own, found, job, score);
+}
+
+/* Make the jobs from `first` on, take them through the first stage's layers, and return their scores. With `warm`, the
+ * caller's start competes for the leading lanes, which are those of each instance's first start. */
 static vf begin(Tile *tile, const Pass *pass, int first, int warm, Progress *progress, Scratch scratch) {
     LOCAL(Candidate, own, 1);
     Candidate *job = &tile->job;
-    vf biases[BIASES], score;
-    vi seats = lane_numbers() % SEATS, numbers = (first + seats) / tile->instances % pass->stages->width;
-    vi leading = first + seats < tile->instances;
-    int last = pass->stages->last, joint = warm && !UNROLLED_MULTIVARIATE ? LARGER(0, last - JOINT_LAYERS) : 0;
+    vi jobs = first + lane_numbers() % SIDE_LANES;
+    vi numbers = jobs / tile->instances % pass->stages->width, leading = jobs < tile->instances;
+    int from = 0, last = pass->stages->last;
+
+    /* 1. The scheduler makes the starts, from the given weights and the users' strongest modes. */
+    vf biases[BIASES];
     if (A > 1 || FAIR) FOR(s, S) reset(tile->settings + s, scratch);
     if (!MOVES_RF) fix_analog(tile->settings, job, scratch);
-    /* While a channel is tracked the first starts take turns, so that over the slots even one tries them all. */
-    vi rows = numbers;
-    vf turn = warm ? TURNS_PER_NAT * vabs(vlog(on(0, tile->settings->gains[0][0]) + TINY)) : all(0);
-    if (warm) FOR(lane, LANES) if (rows[lane] < TURNING_STARTS) rows[lane] = (rows[lane] + (int)turn[lane]) % TURNING_STARTS;
-    biases_of(!MOVES_RF, rows, biases);
+    biases_of(!MOVES_RF, warm ? in_turns(tile->settings, numbers) : numbers, biases);
     propose(tile->settings, S, biases, MOVES_RF, job->analog, job->states, scratch);
+
+    /* 2. The caller's start races the first of them. Layers cannot take a design that cancels errors. */
     if (warm && !UNROLLED_MULTIVARIATE) {
-        score = through_layers(0, joint, tile->settings, job->analog, job->states, S, 1, progress, scratch);
-        if (!first) {
-            int from = LARGER(0, joint - WARM_LAYERS);
-            resume(tile, own, scratch);
-            vf found = through_layers(from, joint, tile->settings, own->analog, own->states, S, 1, progress, scratch);
-            copy_where(leading & (found > score), job, own, sizeof *job);
-        }
+        from = LARGER(0, last - JOINT_LAYERS);
+        race(tile, from, leading, own, progress, scratch);
     }
-    score = feasible(joint, last, tile->settings, job, progress, scratch);
+
+    /* 3. All go through the remaining layers, and then get what layers do not keep: the grid and the orders. */
+    vf score = through_layers(from, last, tile->settings, job->analog, job->states, S, 1, progress, scratch);
+    if (UNROLLED_PHASE_BITS) score = onto_grid(from, last, tile->settings, job, progress, scratch);
     if (UNROLLED_MULTIVARIATE && pass->cancels) FOR(lane, LANES) set_order(job->states, lane, numbers[lane], scratch);
-    /* Layers keep neither the phases' grid nor cancellation, so there the caller's start competes again as it is. */
-    if (warm && !first && (UNROLLED_MULTIVARIATE ? pass->cancels : UNROLLED_PHASE_BITS > 0)) {
-        vf found = resume(tile, own, scratch);
-        copy_where(leading & (found > score), job, own, sizeof *job);
-        score = choose(leading & (found > score), found, score);
-    }
+
+    /* 4. If the caller's start has a grid or an order to lose, it competes once more, as it was given. */
+    if (warm && any(leading) && (UNROLLED_MULTIVARIATE ? pass->cancels : UNROLLED_PHASE_BITS > 0))
+        score = take_lead(leading, own, resume(tile, own, scratch), job, score);
     return score;
 }
 
-/* Take a pass through its stages, by way of the first two `pools`, and offer its winners to the third. */
+/* Take a pass through its stages. The survivors of its first two stages wait in the first two `pools`, and the winners
+ * of its last stage are offered to the third. */
 static void spend(Tile *tile, const Pass *pass, int warm, const Pool *pools, Progress *progress, Scratch scratch) {
     Candidate *job = &tile->job;
     FOR(number, pass->count) {
         const Stage *stage = pass->stages + number;
         Pool out = number == pass->count - 1 ? pools[2] : emptied(pools[number], stage[1].width);
-        for (int first = 0, jobs = stage->width * tile->instances; first < jobs && !progress->stopped; first += SEATS) {
+        int jobs = stage->width * tile->instances;
+        for (int first = 0; first < jobs && !progress->stopped; first += SIDE_LANES) {
             take_instances(tile, first);
             vf score = number ? all(0) : begin(tile, pass, first, warm, progress, scratch);
-            /* Spare seats repeat earlier jobs, whose results are not offered. */
-            vi seats = lane_numbers() % SEATS;
-            if (number) take_seats(job, pools[number - 1].rows + first / SEATS, seats % (jobs - first), sizeof *job);
+            /* Spare lanes repeat earlier jobs, whose results are not offered. */
+            vi lanes = lane_numbers() % SIDE_LANES;
+            if (number)
+                take_lanes(job, pools[number - 1].rows + first / SIDE_LANES, lanes % (jobs - first), sizeof *job);
             if (number && stage->first < stage->last)
                 score = through_layers(stage->first, stage->last, tile->settings, job->analog, job->states, S, 1,
-                    progress, scratch);
+                                       progress, scratch);
             if (S > 1 && !TIED && stage->restarts) {
                 FOR(s, S) restart(stage->restarts, tile->settings + s, job->analog, job->states + s, progress, scratch);
                 score = through_layers(0, 0, tile->settings, job->analog, job->states, S, 0, progress, scratch);
             }
-            if (stage->steps) score = lbfgs(tile->settings, job, stage->steps, !UNROLLED_PHASE_BITS, progress, scratch);
-            if (number == pass->count - 1) settle(tile->settings, job->analog, job->states, 1, scratch);
+            if (stage->steps)
+                score = refine(tile->settings, job, stage->steps, !UNROLLED_PHASE_BITS, progress, scratch);
+            if (number == pass->count - 1) rescale(tile->settings, job->analog, job->states, scratch);
             offer(tile, out, first, jobs, score);
         }
     }
 }
 
-/* How often the passes tick, but for a caller's start. */
+/* Return how often the passes call `tick`, without the layers of a caller's start. */
 static double ticks(const Pass *found, int count, int instances) {
     double sum = TINY;
     FOR(i, count) FOR(j, found[i].count) {
@@ -202,7 +244,8 @@ static double ticks(const Pass *found, int count, int instances) {
         int more = stage.restarts ? S * (stage.restarts * RESTART_LAYERS + LARGER(0, DEPTH - RESTART_LAYERS)) : 0;
         int steps = stage.steps - stage.steps % ROUNDS(stage.steps);
         if (UNROLLED_PHASE_BITS > 0 && !j) more += SMALLER(stage.last, LAST_LAYERS);
-        sum += (stage.width * instances + SEATS - 1) / SEATS * (double)(stage.last - stage.first + steps + more);
+        int vectors = (stage.width * instances + SIDE_LANES - 1) / SIDE_LANES;
+        sum += vectors * (double)(stage.last - stage.first + steps + more);
     }
     return sum;
 }

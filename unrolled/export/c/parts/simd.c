@@ -1,7 +1,11 @@
-/* ---- Vectors of floats. Each seat works on its own start of its own instance. ----
+/* ---- The width of the vectors. ----
  *
- * A seat is one lane, which holds all RRHs. A single instance cannot fill the lanes like that, so UNROLLED_SINGLE gives
- * each seat a lane on either side of the vector, with every other RRH. What belongs to no RRH is the same on both. */
+ * All arithmetic is on vectors of floats, and each lane works on its own start of its own instance. A lane holds all
+ * RRHs, so no value ever crosses lanes.
+ *
+ * A single instance has too few starts to fill the lanes like that. So a build with UNROLLED_SINGLE splits each vector
+ * into two sides, which hold every other RRH. A start then has one lane on either side, and what belongs to no RRH is
+ * the same in both. Elsewhere a vector has one side. */
 
 #if defined(UNROLLED_SINGLE) && RRHS % 2 == 0 && RRHS <= FEW_RRHS && A == 1 && !UNROLLED_MULTIVARIATE && \
     !UNROLLED_LIMITED && !UNROLLED_POOLED
@@ -9,9 +13,10 @@
 #else
 #define SIDES 1
 #endif
-#define SEATS (LANES / SIDES)
-#define R (RRHS / SIDES) /* a lane's RRH r is number r * SIDES + side */
+#define SIDE_LANES (LANES / SIDES) /* the lanes of one side, and so the starts that run together */
+#define R (RRHS / SIDES)           /* the RRHs in one lane; its RRH r is number r * SIDES + side of all */
 
+/* A single instance gains nothing from vectors that are wider than its starts need. */
 #if defined(UNROLLED_SINGLE) && defined(FAST_STARTS)
 #define USEFUL_LANES (FAST_STARTS * SIDES)
 #else

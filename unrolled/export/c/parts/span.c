@@ -1,6 +1,11 @@
-/* ---- Behind a fixed analog stage, an RRH needs no more RF chains than there are user antennas. ---- */
+/* ---- A smaller problem behind a fixed analog stage (span.py). ----
+ *
+ * Whatever an RRH sends outside the span of its users' channels costs power and reaches nobody. So the network solves a
+ * problem with one antenna and one chain for each direction of that span, and its design is lifted to the true
+ * chains. */
 
-/* Column n of the analog stage for CHAINS = ANTENNAS, or with `whole` of the Fourier matrix itself. */
+/* Give column n [ANTENNAS] of the Fourier matrix. Unless it is wanted `whole`, entries without a phase shifter are
+ * zero, which is the analog stage for CHAINS = ANTENNAS. */
 INLINE void fourier(int n, int whole, vc *restrict column) {
     dc entry = {1, 0}, step = {cos(2 * PI / ANTENNAS * n), sin(2 * PI / ANTENNAS * n)};
     FOR(m, ANTENNAS) {
@@ -9,15 +14,16 @@ INLINE void fourier(int n, int whole, vc *restrict column) {
     }
 }
 
-/* One sample's arrays in the problem's own sizes, and what leads back to those. */
+/* One subcarrier's channels and given analog stages in the problem's own sizes, and the way back to those sizes. */
 typedef struct {
     vc rows[R][REDUCED ? ANTENNAS * ROWS : 1];
     vc rf[R][REDUCED && UNROLLED_GIVEN_RF ? ANTENNAS * CHAINS : 1];
     vc lift[R][REDUCED ? N * CHAINS : 1]; /* the true T^H is the smaller problem's times this */
 } Span;
 
-/* Give `out` the channels `seen` [CHAINS x N] in an orthonormal basis of their span, and `basis` its conjugate transpose.
- * Where the channels nearly agree, `seen` is made nearly orthonormal first. */
+/* Find an orthonormal basis of the span of the channels `seen` [CHAINS x N], by Cholesky QR. `basis` [N x CHAINS] gets
+ * its conjugate transpose, and `out` [N x N] the channels in it. Where the channels nearly agree, one pass is not
+ * accurate, so a first pass overwrites `seen` by nearly orthonormal columns. */
 INLINE void in_own_basis(vc *restrict seen, vc *restrict basis, vc *restrict out, Scratch scratch) {
     LOCAL(vc, lower, ONLY_IF(REDUCED, N * N));
     LOCAL(vf, inverse, N);
@@ -43,7 +49,8 @@ INLINE void in_own_basis(vc *restrict seen, vc *restrict basis, vc *restrict out
     whiten(N, CHAINS, lower, inverse, basis);
 }
 
-/* Give the setting the channels of RRH r in an orthonormal basis of what the users can hear. */
+/* Give the setting the smaller problem's channels for RRH r, and the span its lift. The channels F^H H are first
+ * whitened by F^H F, so that power is a plain squared norm. */
 INLINE void reduce(Span *restrict span, int r, Setting *restrict setting, Scratch scratch) {
     LOCAL(vc, seen, ONLY_IF(REDUCED, CHAINS * N));
     LOCAL(vc, gram, UNROLLED_GIVEN_RF ? CHAINS * CHAINS : 1);
@@ -63,6 +70,7 @@ INLINE void reduce(Span *restrict span, int r, Setting *restrict setting, Scratc
     if (UNROLLED_GIVEN_RF) whiten(CHAINS, N, gram, scales, seen);
     else FOR(i, CHAINS * N) seen[i] = cscale(seen[i], vsqrt(scales[0]));
     in_own_basis(seen, directions, ROWS_OF(setting, r), scratch);
+    /* The lift undoes the whitening, and makes up for the smaller problem's analog stage, which is sqrt(N) I. */
     FOR(k, N) for (int n = CHAINS - 1; n >= 0; n--) {
         vc *row = directions + k * CHAINS, sum = cscale(row[n], vsqrt(scales[n] * (float)N));
         for (int j = n + 1; UNROLLED_GIVEN_RF && j < CHAINS; j++) sum = cmac(sum, cneg(row[j]), gram[j * CHAINS + n]);

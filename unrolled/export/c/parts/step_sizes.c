@@ -1,12 +1,17 @@
-/* ---- The learned part of a layer: three small perceptrons that set its step sizes. ---- */
+/* ---- The learned part of a layer: three small perceptrons that set its step sizes (layer/step_sizes.py). ----
+ *
+ * One is shared by all users, one by all RRHs and one by all quantized streams. Their inputs have no units, so the same
+ * parameters serve any size. */
 
 typedef struct {
     vf user[K][USER_OUTPUTS], rrh[R][RRH_OUTPUTS], stream[R][N][STREAM_OUTPUTS];
 } Steps;
 
-/* The last inputs are zero for the paper's model, which then skips them. */
+/* Give the `steps` of one subcarrier, from one layer's `parameters`. The last inputs for users and RRHs are zero unless
+ * users have several antennas or the objective is fair, and are then skipped. */
 static void step_sizes(const float *parameters, const Setting *setting, const State *state, const Reception *now,
-                       const Multipliers *p, int move_rf, int samples, Steps *restrict steps, Scratch scratch) {
+                       const PowerMultipliers *p, int move_rf, int subcarriers, Steps *restrict steps,
+                       Scratch scratch) {
     LOCAL(vf, signal, N);
     LOCAL(vf, carried, N);
     vf rates = all(1e-6f), squares = all(0), curvature = all(0);
@@ -21,11 +26,11 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
         FOR(r, R) FOR(side, SIDES) distortion += on(side, now->distortion[r][k]);
         vf x[USER_INPUTS] = {
             squash(now->rates[k], all(2)),
-            NOISE(now) * quiet,
-            distortion * quiet,
+            NOISE(now) * quiet, /* the noise's share of what disturbs the user */
+            distortion * quiet, /* the share of quantization and estimation error */
             squash(setting->weights[k], all(1)),
             squash(now->rates[k], mean_rate + 1e-6f),
-            trend(now->rates[k], state->rates[k]),
+            trend(now->rates[k], state->rates[k]), /* what the last layer did to the rate */
             squash(p->terms.curvature[k], curvature * (1.0f / K) + FAINT),
             squash(setting->weights[k], mean_weight),
             all(A > 1),
@@ -33,14 +38,15 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
             all(UNROLLED_MAX_MIN),
             UNROLLED_MAX_MIN ? squash(setting->weights[k] * now->rates[k], now->sum_rate * (1.0f / K) + 1e-6f) : all(0),
         };
-        perceptron(PERCEPTRON(USER, parameters + USER_OFFSET), USER_INPUTS - (FAIR ? 0 : 4 - (A > 1)), x, NULL, steps->user[k]);
+        enum { USED = USER_INPUTS - (FAIR ? 0 : 4 - (A > 1)) };
+        perceptron(PERCEPTRON(USER, parameters + USER_OFFSET), USED, x, NULL, steps->user[k]);
     }
     FOR(r, R) {
         const Streams *s = &state->rrh[r].streams;
-        vf load = all(1e-6f), spread = all(0), pressure = all(0), marginal = p->power[r];
+        vf fronthaul = all(1e-6f), spread = all(0), pressure = all(0), marginal = p->power[r];
         FOR(n, N) {
             signal[n] = norm_squared(K, s->precoder + n * K) + TINY;
-            load += carried[n] = vlog(signal[n] / s->noise[n] + 1);
+            fronthaul += carried[n] = vlog(signal[n] / s->noise[n] + 1);
             spread += carried[n] * carried[n];
         }
         FOR(k, K) pressure += p->terms.curvature[k] * now->distortion[r][k];
@@ -50,7 +56,7 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
         vf x[RRH_INPUTS] = {
             capacity,
             squash(mean_rate, all(2)),
-            pressure,
+            pressure, /* what its quantization noise costs, against what its power is worth */
             noise_limited,
             vlog(marginal) * 0.1f,
             (p->terms.slope[r] - p->energy[r]) / (vabs(p->terms.slope[r]) + marginal + p->energy[r]),
@@ -59,22 +65,25 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
             vlog(at_least(s->power, LEAST_POWER_FEATURE)) * 0.1f,
             coupled,
             vlog(p->coupling[r] + 1) * 0.1f,
-            spread / (load * load),
+            spread / (fronthaul * fronthaul), /* 1 if one stream takes the whole fronthaul, and 1 / N if all share it */
             all(1.0f / N),
             all((float)K / (K + RRHS * N)),
             all((float)move_rf),
-            all((float)(move_rf && samples > 1)),
+            all((float)(move_rf && subcarriers > 1)),
             all(A > 1),
             all(FAIR),
         };
-        perceptron(PERCEPTRON(RRH, parameters + RRH_OFFSET), RRH_INPUTS - (FAIR ? 0 : 2 - (A > 1)), x, NULL, steps->rrh[r]);
+        enum { USED = RRH_INPUTS - (FAIR ? 0 : 2 - (A > 1)) };
+        perceptron(PERCEPTRON(RRH, parameters + RRH_OFFSET), USED, x, NULL, steps->rrh[r]);
+
+        /* The RRH's streams share their last four inputs. */
         vf context[] = {pressure, noise_limited, coupled, capacity}, prepared[STREAM_HIDDEN];
         enum { OWN_INPUTS = STREAM_INPUTS - sizeof context / sizeof(vf) };
         prepare(PERCEPTRON(STREAM, parameters + STREAM_OFFSET), OWN_INPUTS, context, prepared);
         FOR(n, N) {
             vf y[OWN_INPUTS] = {
                 squash(signal[n], s->noise[n]),
-                carried[n] / load,
+                carried[n] / fronthaul,
                 squash(carried[n], all(2)),
                 trend(signal[n] / s->power, norm_squared(K, s->previous + n * K) / s->power),
             };

@@ -1,7 +1,13 @@
-/* ---- From the caller's problem to one seat of the network's own form, in double. ---- */
+/* ---- From the caller's problem to the network's own form, in double (units.py). ----
+ *
+ * Channels are scaled so that the noise and each RRH's power limit are 1. Users and RRHs are sorted by strength, so
+ * neither units nor order can matter. Throughout, b is an instance's index in the caller's arrays. */
+
+#define LN2 0.69314718055994531 /* the nats in a bit */
 
 INLINE dc load(const double *array, size_t index) { return (dc){array[2 * index], array[2 * index + 1]}; }
 
+/* The channel from one RRH to one user antenna in the caller's array, and the factor that scales it. */
 typedef struct {
     const double *row;
     double amplitude;
@@ -16,13 +22,15 @@ INLINE void to_lane(vc *to, int lane, dc value, double scale) {
     to->im[lane] = (float)(value.im * scale);
 }
 
-/* The network sees users and RRHs sorted by strength; these are their indices in the problem. */
+/* The problem's indices of the sorted users and RRHs, and the instance's status. */
 typedef struct {
     int users[USERS], rrhs[RRHS], status;
 } Frame;
 
+/* Return the problem's index of the sorted stream k. */
 INLINE int given_stream(const Frame *frame, int k) { return frame->users[k / D] * D + k % D; }
 
+/* Give the `order` [count] in which the keys fall. Equal keys keep their order. */
 static void sort_down(int count, const double *key, int *order) {
     FOR(i, count) {
         int at = i;
@@ -39,7 +47,7 @@ INLINE const double *row(unrolled_limit limit, size_t instance) { return limit.v
 #define CANCELLATION_OF(design) ((design)->digital)
 #endif
 
-/* Entry i of one of the further limits or masks, or what stands in for it if this solver has none. */
+/* FURTHER is entry i of one of the further limits or masks, or `otherwise` if this solver does not have it. */
 #if UNROLLED_LIMITED
 #define FURTHER(used, problem, name, b, i, otherwise) \
     ((used) ? (problem)->name.values[(b) * (problem)->name.stride + (i)] : (otherwise))
@@ -53,24 +61,26 @@ INLINE const double *row(unrolled_limit limit, size_t instance) { return limit.v
 #define TOTAL_POWER(problem, b) FURTHER(UNROLLED_TOTAL_POWER, problem, total_power, b, 0, INFINITY)
 #define MIN_RATE(problem, b, user) FURTHER(UNROLLED_MIN_RATES, problem, min_rates, b, user, 0)
 
-/* Whether entry i of an instance's analog stages has a phase shifter. */
+/* Return whether entry i of an instance's analog stages [RRHS x ANTENNAS x CHAINS] has a phase shifter. */
 INLINE int is_wired(const unrolled_problem *problem, size_t b, int i) {
     return FURTHER(UNROLLED_MASKED, problem, connection, b, i, WIRED(i / CHAINS % ANTENNAS, i % CHAINS)) != 0;
 }
 
+/* Return whether antenna m of an RRH is wired to any chain. */
 INLINE int has_antenna(const unrolled_problem *problem, size_t b, int rrh, int m) {
     int found = !UNROLLED_MASKED;
     if (UNROLLED_MASKED) FOR(n, CHAINS) found |= is_wired(problem, b, (rrh * ANTENNAS + m) * CHAINS + n);
     return found;
 }
 
-/* The most that all limits let an RRH send. */
+/* Return the most that all limits together let an RRH send. This is the network's unit of that RRH's power. */
 INLINE double power_of(const unrolled_problem *problem, size_t b, int rrh) {
     double power = row(problem->power, b)[rrh];
-    return LOADED ? fmin(power, fmin(ANTENNA_POWER(problem, b, rrh) * ANTENNAS, TOTAL_POWER(problem, b))) : power;
+    if (!HAS_FURTHER_POWER_LIMITS) return power;
+    return fmin(power, fmin(ANTENNA_POWER(problem, b, rrh) * ANTENNAS, TOTAL_POWER(problem, b)));
 }
 
-/* Whether the `size` complex numbers of instance b are finite. */
+/* Return whether the `size` complex numbers of instance b are all finite. */
 static int is_finite(const double *array, size_t b, size_t size) {
     int finite = 1;
     for (size_t i = 0; i < 2 * size; i++) finite &= isfinite(array[2 * b * size + i]) != 0;
@@ -85,9 +95,9 @@ INLINE double circuit_power_of(const unrolled_problem *problem, size_t b) {
     return problem->circuit_power;
 }
 
-/* All but the channel, which `normalize` reads anyway. */
+/* Check all of an instance but its channel, which `normalize` reads anyway, and return its status. */
 static int check(const unrolled_problem *problem, size_t b) {
-    double weights = 0, floors = 0;
+    double weights = 0, min_rates = 0;
     FOR(r, RRHS) {
         double power = row(problem->power, b)[r];
         if (!(power > 0 && isfinite(power) && row(problem->capacity, b)[r] > 0)) return UNROLLED_BAD_LIMIT;
@@ -96,9 +106,9 @@ static int check(const unrolled_problem *problem, size_t b) {
     FOR(k, USERS) {
         double noise = row(problem->noise, b)[k], weight = row(problem->weights, b)[k];
         if (!(noise > 0 && isfinite(noise) && weight >= 0 && MIN_RATE(problem, b, k) >= 0)) return UNROLLED_BAD_LIMIT;
-        weights += weight, floors += MIN_RATE(problem, b, k);
+        weights += weight, min_rates += MIN_RATE(problem, b, k);
     }
-    if (!isfinite(floors) || (UNROLLED_MIN_POWER && !(floors > 0))) return UNROLLED_BAD_LIMIT;
+    if (!isfinite(min_rates) || (UNROLLED_MIN_POWER && !(min_rates > 0))) return UNROLLED_BAD_LIMIT;
     if (!(weights > 0 && isfinite(weights) && circuit_power_of(problem, b) > 0)) return UNROLLED_BAD_LIMIT;
     if (UNROLLED_GIVEN_ERROR && !is_finite(problem->error, b, (size_t)S * K * RRHS * ANTENNAS * ANTENNAS))
         return UNROLLED_BAD_CHANNEL;
@@ -110,7 +120,7 @@ static int check(const unrolled_problem *problem, size_t b) {
     return UNROLLED_OK;
 }
 
-/* F^H E F */
+/* Put gain F^H E F into one lane of `out` [CHAINS x CHAINS], for the `error` covariance E [ANTENNAS x ANTENNAS]. */
 INLINE void effective_error(const double *error, const double *rf, double gain, vc *out, int lane, Scratch scratch) {
     LOCAL(dc, half, ANTENNAS);
     FOR(j, CHAINS) {
@@ -127,7 +137,8 @@ INLINE void effective_error(const double *error, const double *rf, double gain, 
     }
 }
 
-/* Add each RRH's SNR at user k on one sample to `snrs`, and return the noise that the network assumes there. */
+/* Add user k's SNR from each RRH on subcarrier s, over S, to `snrs` [RRHS]. Return the noise that the network assumes
+ * there. It is raised where the SNR would exceed MAX_SNR, and is infinite if the channel is not finite. */
 INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, double *restrict snrs, Scratch scratch) {
     LOCAL(double, received, RRHS);
     const double *h = channel_of(problem, b, s, k);
@@ -138,17 +149,19 @@ INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, do
         received[r] = 0;
         FOR(a, A) {
             const double *own = h + 2 * (a * RRHS + r) * ANTENNAS;
-            /* Two antennas at a time, since a single sum would wait for each term. */
+            /* The sums take two antennas at a time, since a single sum would wait for each term. */
             double sums __attribute__((vector_size(32))) = {0}, squares __attribute__((vector_size(32))) = {0};
             for (int i = 0; i < 2 * ANTENNAS; i += 4) {
                 __typeof__(sums) two = {0};
                 if (i + 4 <= 2 * ANTENNAS) memcpy(&two, own + i, sizeof two);
                 else memcpy(&two, own + i, sizeof two / 2);
-                if (UNROLLED_MASKED) FOR(j, SMALLER(4, 2 * ANTENNAS - i)) two[j] *= has_antenna(problem, b, r, (i + j) / 2);
+                if (UNROLLED_MASKED) FOR(j, SMALLER(4, 2 * ANTENNAS - i))
+                    two[j] *= has_antenna(problem, b, r, (i + j) / 2);
                 sums += two, squares += two * two;
             }
             /* The second term tells apart channels that were scaled to equal norms. */
-            double re = sums[0] + sums[2], im = sums[1] + sums[3], gain = squares[0] + squares[1] + squares[2] + squares[3];
+            double re = sums[0] + sums[2], im = sums[1] + sums[3];
+            double gain = squares[0] + squares[1] + squares[2] + squares[3];
             received[r] += (gain + 1e-3 / ANTENNAS * (re * re + im * im)) * power;
         }
         heard += received[r];
@@ -160,19 +173,26 @@ INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, do
     return noise;
 }
 
-/* Those of the sorted RRH r, and the minimum rates. */
-INLINE void further_limits(const unrolled_problem *problem, size_t b, const Frame *frame, int r, int lane, Setting *setting) {
+/* Put the further limits and masks of the sorted RRH r, and the minimum rates in nats, into one lane of the setting. */
+INLINE void further_limits(const unrolled_problem *problem, size_t b, const Frame *frame, int r, int lane,
+                           Setting *setting) {
     int rrh = frame->rrhs[r];
-    if (LOADED) setting->antenna[r][lane] = (float)(power_of(problem, b, rrh) / ANTENNA_POWER(problem, b, rrh));
-    if (LOADED) setting->total[r][lane] = (float)(power_of(problem, b, rrh) / TOTAL_POWER(problem, b));
-    if (UNROLLED_MASKED && MOVES_RF) FOR(i, M * N) setting->mask[r * M * N + i][lane] = is_wired(problem, b, rrh * M * N + i);
-    if (UNROLLED_SERVING) FOR(k, USERS) setting->serving[r * USERS + k][lane] = MAY_SERVE(problem, b, frame->users[k], rrh);
+    if (HAS_FURTHER_POWER_LIMITS) {
+        setting->antenna[r][lane] = (float)(power_of(problem, b, rrh) / ANTENNA_POWER(problem, b, rrh));
+        setting->total[r][lane] = (float)(power_of(problem, b, rrh) / TOTAL_POWER(problem, b));
+    }
+    if (UNROLLED_MASKED && MOVES_RF) FOR(i, M * N)
+        setting->mask[r * M * N + i][lane] = is_wired(problem, b, rrh * M * N + i);
+    if (UNROLLED_SERVING) FOR(k, USERS)
+        setting->serving[r * USERS + k][lane] = MAY_SERVE(problem, b, frame->users[k], rrh);
     if (UNROLLED_MIN_RATES) FOR(k, USERS)
-        setting->floors[k][lane] = (float)fmin(MIN_RATE(problem, b, frame->users[k]) * 0.69314718055994531, MOST_CAPACITY);
+        setting->min_rates[k][lane] = (float)fmin(MIN_RATE(problem, b, frame->users[k]) * LN2, MOST_CAPACITY);
 }
 
-/* Scale and sort instance b into one seat of its samples' settings. Returns its status. */
-static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, Span *spans, int seat,
+/* Scale and sort instance b into the settings [S], and return its status. It gets the lane number `instance` on each
+ * side. Under a fair objective, a user whom no RRH reaches loses its weight, since it would hold the objective at
+ * zero. */
+static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, Span *spans, int instance,
                      Frame *frame, Scratch scratch) {
     LOCAL(double, noise, S * USERS);
     LOCAL(double, weights, USERS);
@@ -188,8 +208,10 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
     FOR(k, USERS) {
         user_key[k] = 0;
         FOR(r, RRHS) snrs[r] = 0;
-        FOR(s, S) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch)))
-            return is_finite(problem->h, b, (size_t)S * ROWS * RRHS * ANTENNAS) ? UNROLLED_OUT_OF_RANGE : UNROLLED_BAD_CHANNEL;
+        FOR(s, S) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch))) {
+            int finite = is_finite(problem->h, b, (size_t)S * ROWS * RRHS * ANTENNAS);
+            return finite ? UNROLLED_OUT_OF_RANGE : UNROLLED_BAD_CHANNEL;
+        }
         FOR(r, RRHS) user_key[k] += snrs[r], rrh_key[r] += snrs[r];
         if (FAIR) best_snr = fmax(best_snr, user_key[k]);
     }
@@ -199,7 +221,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
         user_key[k] = sqrt(sqrt(user_key[k] + 1e-30)) * (weights[k] + 1e-6);
     }
     FOR(r, RRHS) {
-        capacity[r] = SMALLER(row(problem->capacity, b)[r] * 0.69314718055994531, MOST_CAPACITY);
+        capacity[r] = SMALLER(row(problem->capacity, b)[r] * LN2, MOST_CAPACITY);
         rrh_key[r] = sqrt(sqrt(rrh_key[r] + 1e-30)) * capacity[r] / (capacity[r] + 4);
     }
     sort_down(USERS, user_key, frame->users);
@@ -208,7 +230,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
     FOR(s, S) {
         Setting *setting = settings + s;
         FOR(r, R) FOR(side, SIDES) {
-            int rrh = frame->rrhs[r * SIDES + side], lane = side * SEATS + seat;
+            int rrh = frame->rrhs[r * SIDES + side], lane = side * SIDE_LANES + instance;
             double power = power_of(problem, b, rrh);
             if (r == 0) FOR(k, USERS) setting->given_weights[k][lane] = (float)weights[frame->users[k]];
             setting->capacity[r][lane] = (float)LARGER(capacity[rrh], LEAST_CAPACITY);
@@ -216,7 +238,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
                                      (float)SMALLER(power / circuit, MAX_COST);
             if (UNROLLED_LIMITED) further_limits(problem, b, frame, r, lane, setting);
             const double *rf = UNROLLED_GIVEN_RF ? problem->rf + (b * RRHS + rrh) * 2 * ANTENNAS * CHAINS : NULL;
-            if (rf) FOR(i, ANTENNAS * CHAINS) to_lane((REDUCED ? spans[s].rf[r] : setting->rf[r]) + i, lane, load(rf, i), 1);
+            if (rf) FOR(i, ANTENNAS * CHAINS)
+                to_lane((REDUCED ? spans[s].rf[r] : setting->rf[r]) + i, lane, load(rf, i), 1);
             vc *rows = REDUCED ? spans[s].rows[r] : ROWS_OF(setting, r);
             FOR(k, USERS) {
                 int user = frame->users[k];
@@ -238,7 +261,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
     return UNROLLED_OK;
 }
 
-/* The rest of a setting, for all lanes at once. */
+/* Work out the rest of a setting from what `normalize` gave it, for all lanes at once. */
 INLINE void complete(Setting *restrict setting, Span *restrict span, Scratch scratch) {
     if (REDUCED) FOR(r, R) reduce(span, r, setting, scratch);
     setting->all_cost = all(0);

@@ -35,7 +35,7 @@ enum unrolled_status {
     UNROLLED_OK = 0,
     UNROLLED_BAD_CHANNEL = 1,  /* h, rf or error is not finite, or the modulus of rf is not 1 (0 where unwired) */
     UNROLLED_BAD_LIMIT = 2,    /* a power, capacity or noise is not above zero, no weight is, or a value is negative */
-    UNROLLED_BAD_ARGUMENT = 3, /* a null pointer, a bad effort or budget, or too small a workspace; nothing was written */
+    UNROLLED_BAD_ARGUMENT = 3, /* a null pointer, a bad effort or budget, or a small workspace; nothing was written */
     UNROLLED_OUT_OF_RANGE = 4, /* the numbers were too large or too small to work with */
     UNROLLED_NO_MEMORY = 5,    /* unrolled_solve could not allocate its workspace; nothing was written */
     UNROLLED_STOPPED = 6,      /* the workspace's `progress` asked to stop; some designs were not written */
@@ -138,11 +138,12 @@ UNROLLED_API size_t unrolled_workspace_bytes_for(const unrolled_settings *settin
 UNROLLED_API int unrolled_lanes(void);
 
 #if UNROLLED_RF_CHAINS == UNROLLED_ANTENNAS
-/* ---- Fully digital RRHs without a fronthaul limit. These functions give the precoder W = F V, and allocate nothing. ----
+/* ---- Fully digital RRHs without a fronthaul limit. ----
  *
- * They are in precode.c, which builds alone or beside unrolled.c. They return as unrolled_solve does, and their workspace
- * needs unrolled_precode_bytes(budget) for any count. Of a budget, `layers` limits the rounds of each of the `starts`,
- * and `steps` those that the winner gets on top. An instance stops once it has converged. */
+ * These functions give the precoder W = F V, and allocate nothing. They are in precode.c, which builds alone or beside
+ * unrolled.c. They return as unrolled_solve does, and their workspace needs unrolled_precode_bytes(budget) for any
+ * count. Of a budget, `layers` limits the rounds of each of the `starts`, and `steps` those that the winner gets on
+ * top. An instance stops once it has converged. */
 typedef struct {
     double *w;                     /* complex [B][S][R][M][K][D] */
     const double *start;           /* NULL, or a W to go on from, which may be the one that is written */

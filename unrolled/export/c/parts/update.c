@@ -1,14 +1,15 @@
-/* ---- One layer: one WMMSE iteration over F, V and Omega with no inner loop. ---- */
+/* ---- One layer: one WMMSE iteration over F, V and Omega, with no inner loop (layer/update.py). ---- */
 
-/* What a layer works out for one sample. */
+/* What a layer works out for one subcarrier. */
 typedef struct {
-    Multipliers multipliers;
+    PowerMultipliers multipliers;
     Steps steps;
     Surrogate surrogate;
     Update update;
 } Work;
 
-/* Turn the phases to suit the updated precoder of all samples. */
+/* Turn the phases to suit the updated precoders of all subcarriers. The gradient in F needs the matrix `mixing` [K x N]
+ * = diag(scale) (residual Z^H - G^H diag(q)) T^H. */
 INLINE void move_analog(const Setting *settings, Analog *restrict analog, State *restrict states, const Work *work,
                         Scratch scratch) {
     LOCAL(Wish, wishes, S);
@@ -34,7 +35,9 @@ INLINE void move_analog(const Setting *settings, Analog *restrict analog, State 
     FOR(s, S) FOR(r, R) PROBE_RRH("move_analog", analog + r, states[s].rrh + r, 0);
 }
 
-/* Shorten the change of each user's amplitude. Weights that follow the rates would otherwise swing ever wider. */
+/* Shorten the change that the update makes to each user's signal power, since weights that follow the rates would
+ * otherwise swing ever wider. Of the change in its logarithm, the share 1 / (1 + stiffness exp(-rate)) is kept, and
+ * that is softly bounded by MOST_PACE. */
 INLINE void pace(const Reception *now, const Surrogate *surrogate, Update *restrict update) {
     const float stiffness = 1 + 2 * LAYER_SHARPNESS * (UNROLLED_MAX_MIN || UNROLLED_MIN_RATES);
     FOR(k, K) {
@@ -53,12 +56,17 @@ INLINE void pace(const Reception *now, const Surrogate *surrogate, Update *restr
     PROBE("pace", update, sizeof *update);
 }
 
-/* Where streams cancel each other's interference, anything that one does alone must be small. */
+/* Return the factor in (0, 1) on RRH r's own learned moves. Where streams cancel each other's interference, anything
+ * that one RRH does alone must be small. */
 INLINE vf trust_in(const Work *work, int r) {
     return 1.0f / (1 + vexp(work->steps.rrh[r][RRH_CAUTION]) * work->multipliers.coupling[r]);
 }
 
-/* Step to the updated precoder and beyond, and quantize it anew. The power may then exceed its limit. */
+/* Step to the updated precoder Z* and beyond it, and quantize the result anew:
+ *
+ *     Z = gain (Z* + step (Z* - Z) + momentum (Z - Z_previous))
+ *
+ * Noise in the streams costs G G^H at the users, and more in power. The power may then exceed its limit. */
 INLINE void move_digital(const Setting *setting, State *restrict state, const Work *work, Scratch scratch) {
     LOCAL(vc, cost, N * N);
     FOR(r, R) {
@@ -85,10 +93,15 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
     }
 }
 
-/* Set each RRH's power, at most its limit, from the one that its streams happen to have and the one `before`. */
+/* Set each RRH's power p, from the p' that its streams now happen to have and the one `before` [R]:
+ *
+ *     ln p = min(0, ln p' + step (ln p' - ln before) + push + common)
+ *
+ * A learned share of any excess over the limit is removed before the common term is added. That term lifts the loudest
+ * RRH to its limit, or less far where power has a price. */
 INLINE void move_power(State *restrict state, const vf *before, const Work *work, Scratch scratch) {
     LOCAL(vf, levels, R);
-    const Multipliers *p = &work->multipliers;
+    const PowerMultipliers *p = &work->multipliers;
     vf highest = all(-INFINITY), common = all(0);
     FOR(r, R) {
         const vf *own_steps = work->steps.rrh[r];
@@ -110,22 +123,24 @@ INLINE void move_power(State *restrict state, const vf *before, const Work *work
     }
 }
 
-/* `now` is the reception of the states. The analog stage moves only with all S samples. */
+/* Apply the layer with these `parameters` to the states, whose reception is `now`. This is `Layer.forward`. The analog
+ * stage can move only if all S subcarriers are given. */
 static void layer(const float *parameters, Setting *settings, Analog *restrict analog, State *restrict states,
-                  const Reception *now, int samples, int move_rf, Scratch scratch) {
+                  const Reception *now, int subcarriers, int move_rf, Scratch scratch) {
     LOCAL(Work, work, S);
     LOCAL(vf, before, R);
     move_rf = MOVES_RF && move_rf;
-    FOR_SAMPLES(s, samples) {
+    FOR_SUBCARRIERS(s, subcarriers) {
         Work *w = work + s;
         multipliers_at(settings + s, states + s, now + s, &w->multipliers, scratch);
-        step_sizes(parameters, settings + s, states + s, now + s, &w->multipliers, move_rf, samples, &w->steps, scratch);
+        step_sizes(parameters, settings + s, states + s, now + s, &w->multipliers, move_rf, subcarriers, &w->steps,
+                   scratch);
         wmmse_surrogate(settings + s, states + s, now + s, &w->multipliers, &w->steps, &w->surrogate, scratch);
         update_precoder(settings + s, &w->surrogate, &w->update, scratch);
     }
-    if (move_rf && A > 1) FOR(s, S) hearing(settings + s);
+    if (move_rf && A > 1) FOR(s, S) update_gains(settings + s);
     if (move_rf) move_analog(settings, analog, states, work, scratch);
-    FOR_SAMPLES(s, samples) {
+    FOR_SUBCARRIERS(s, subcarriers) {
         Work *w = work + s;
         /* A lone RRH has no other to balance against, unless its power has a price. */
         int balances = RRHS > 1 || any(w->multipliers.all_energy > 0);

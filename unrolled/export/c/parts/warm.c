@@ -1,29 +1,38 @@
-/* ---- A caller's design as a start. Omega is often nearly singular, so it is whitened in double. ---- */
+/* ---- A caller's design as a start (starts/warm.py). ----
+ *
+ * Omega is often nearly singular, so it is factored in double. */
 
+/* The network's chains are those of the start, unless it has an analog stage of its own choice or a smaller problem. */
 #define SAME_CHAINS (!REDUCED && (MOVES_RF || UNROLLED_GIVEN_RF))
 
-/* What takes the start's chains behind `rf` to the network's [N x CHAINS], at a power limit of 1. */
+/* Give the matrix `into` [N x CHAINS] that takes the start's chains behind `rf` to the network's, and scales them to a
+ * power limit of 1. If the two analog stages differ, it is the least-squares fit of one by the other. */
 INLINE void into_chains(const Half *of, int r, const wc *rf, const vc *lift, wc *restrict into, Scratch scratch) {
     LOCAL(wc, stage, ONLY_IF(!SAME_CHAINS, ANTENNAS * CHAINS));
     LOCAL(wc, seen, N * ANTENNAS);
     if (REDUCED) widen(2 * N * CHAINS, lift, of->half, into);
-    else FOR(i, N * CHAINS) into[i] = (wc){(i / CHAINS == i % CHAINS) - (vd){0}, {0}};
+    else widentity(CHAINS, into);
     if (!SAME_CHAINS) {
         fixed_stage(of, r, stage, scratch);
         wproduct(RIGHT_H, N, CHAINS, ANTENNAS, into, stage, seen), wproduct(AS_IS, N, ANTENNAS, CHAINS, seen, rf, into);
     }
-    vd scale = 1 / (wsqrt(power_limits(of, r)) * (SAME_CHAINS ? 1.0 : REDUCED ? N : UNROLLED_SUBARRAY ? 1 : ANTENNAS));
+    const double gain = SAME_CHAINS ? 1 : REDUCED ? N : UNROLLED_SUBARRAY ? 1 : ANTENNAS; /* F^H F = gain I */
+    vd scale = 1 / (wsqrt(power_limits(of, r)) * gain);
     FOR(i, N * CHAINS) into[i] = wscale(into[i], scale);
 }
 
-/* Each RRH's place among those that cancel errors follows from how many it waits for. */
+/* Give each RRH its place in the order of quantization, which follows from how many RRHs' errors it cancels. Ties go to
+ * the stronger RRH. */
 INLINE void load_order(const Half *of, const double *cancellation, State *restrict states, Scratch scratch) {
     LOCAL(wc, block, ONLY_IF(UNROLLED_MULTIVARIATE, CHAINS * CHAINS));
     FOR(r, R) {
         vd place = (double)r / R - (vd){0};
         if (cancellation) FOR(q, R) {
             vd size = {0};
-            FOR(s, S) FETCH(of, CANCELLATION, cancellation, s, r, q, block), size += winner(CHAINS * CHAINS, block, block);
+            FOR(s, S) {
+                FETCH(of, CANCELLATION, cancellation, s, r, q, block);
+                size += winner(CHAINS * CHAINS, block, block);
+            }
             FOR_LANES(lane, of) place[lane] += size[lane] > 0;
             FOR_LANES(lane, of) if (!isfinite(size[lane])) of->frames[lane].status = UNROLLED_BAD_START;
         }
@@ -31,11 +40,11 @@ INLINE void load_order(const Half *of, const double *cancellation, State *restri
     }
 }
 
-/* Give sample s of `warm` the T and Z with V = T Z and Omega = T T^H. */
-static void load_sample(const Half *of, const unrolled_design *start, int s, const Span *span, Candidate *restrict warm,
-                        Scratch scratch) {
+/* Give subcarrier s of `warm` the T and Z with V = T Z and Omega = T T^H, where T is the Cholesky factor. */
+static void load_subcarrier(const Half *of, const unrolled_design *start, int s, const Span *span,
+                            Candidate *restrict warm, Scratch scratch) {
     LOCAL(wc, given, CHAINS * LARGER(ANTENNAS, K));
-    /* T^-1 `into`, and that times Omega. */
+    /* For an RRH, this holds T^-1 `into` [N x CHAINS], and then that matrix times Omega. */
     LOCAL(wc, white, ONLY_IF(UNROLLED_MULTIVARIATE, R) * 2 * N * CHAINS);
     LOCAL(wc, omega, CHAINS * CHAINS);
     LOCAL(wc, own, N * LARGER(CHAINS, K));
@@ -55,12 +64,13 @@ static void load_sample(const Half *of, const unrolled_design *start, int s, con
         add_floor(N, root, winner(N * K, own, own));
         wwhiten(N, CHAINS, root, into);
         wproduct(AS_IS, N, CHAINS, K, into, given, own);
-        narrow(2 * N * N, root, of->half, rrhs[r].streams.basis), narrow(2 * N * K, own, of->half, rrhs[r].streams.precoder);
+        narrow(2 * N * N, root, of->half, rrhs[r].streams.basis);
+        narrow(2 * N * K, own, of->half, rrhs[r].streams.precoder);
         if (UNROLLED_MULTIVARIATE) wproduct(AS_IS, N, CHAINS, CHAINS, into, omega, spread);
         check += winner(N * N, root, root);
         FOR_LANES(lane, of) if (!isfinite(check[lane])) of->frames[lane].status = UNROLLED_BAD_START;
     }
-    /* The columns that act on the whitened errors of the RRHs before each. */
+    /* Each RRH gets the columns of Z that act on the whitened errors of the RRHs before it. */
     if (UNROLLED_MULTIVARIATE && CANCELLATION_OF(start)) FOR(r, R) FOR(q, R) {
         vf before = choose(rrhs[q].streams.order < rrhs[r].streams.order, all(1), all(0));
         vd counts;
@@ -73,21 +83,23 @@ static void load_sample(const Half *of, const unrolled_design *start, int s, con
     }
 }
 
-/* Put `start` into the seats of `warm`, which is zero. A seat whose start is bad gets its status. */
-INLINE void load_start(const unrolled_problem *problem, const unrolled_design *start, size_t first, int count, Frame *frames,
-                       const Span *spans, Candidate *restrict warm, Scratch scratch) {
+/* Put `start` into the lanes of `warm`, which must be zero. An instance whose start is not finite, or has no covariance
+ * for Omega, gets the status UNROLLED_BAD_START. */
+INLINE void load_start(const unrolled_problem *problem, const unrolled_design *start, size_t first, int count,
+                       Frame *frames, const Span *spans, Candidate *restrict warm, Scratch scratch) {
     FOR(half, 2) {
         Half of = half_of(problem, first, count, frames, half);
         if (UNROLLED_MULTIVARIATE) load_order(&of, CANCELLATION_OF(start), warm->states, scratch);
-        if (of.count) FOR(s, S) load_sample(&of, start, s, spans + s, warm, scratch);
+        if (of.count) FOR(s, S) load_subcarrier(&of, start, s, spans + s, warm, scratch);
     }
 }
 
-/* Move RRH r of a group of samples onto the problem's limits. With orthogonal rows in Z, Hadamard's bound is the true load. */
-INLINE void fit_start(const Setting *setting, const Span *span, int r, State *restrict states, Scratch scratch) {
+/* Move RRH r of a group of subcarriers onto the problem's limits. The rows of Z are first made orthogonal, since
+ * Hadamard's bound is then the true fronthaul load. The noise is scaled to fill the fronthaul, and the power is lowered
+ * if it exceeds the limit. */
+INLINE void fit_start(const Setting *setting, int r, State *restrict states, Scratch scratch) {
     LOCAL(vc, turned, 2 * N * N);
     LOCAL(vf, signal, GROUP * N);
-    (void)span;
     FOR(s, GROUP) {
         Streams *streams = &states[s].rrh[r].streams;
         keep_served(setting, r, streams->precoder);

@@ -1,4 +1,7 @@
-/* ---- A caller's designs, as complex matrices in double that hold half the lanes. ---- */
+/* ---- A caller's designs, as complex matrices in double. ----
+ *
+ * A vector of doubles has half as many lanes as one of floats, so designs are read and written half by half. The
+ * functions whose names begin with w are the namesakes of those in algebra.c. */
 
 #define HALF (LANES / 2)
 
@@ -12,13 +15,15 @@ typedef struct {
 
 INLINE wc wconj(wc a) { return (wc){a.re, -a.im}; }
 INLINE wc wscale(wc a, vd b) { return (wc){a.re * b, a.im * b}; }
-INLINE wc wmac(wc sum, wc a, wc b) { return (wc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re}; }
+INLINE wc wmac(wc sum, wc a, wc b) {
+    return (wc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+}
 INLINE vd wsqrt(vd x) {
     FOR(lane, HALF) x[lane] = sqrt(x[lane]);
     return x;
 }
 
-/* `count` vectors of one half, from float to double and back. */
+/* `widen` converts one `half` of `count` vectors of floats to doubles, and `narrow` converts them back. */
 INLINE void widen(int count, const void *from, int half, void *to) {
     FOR(i, count) CONVERT(HALF, ((const vh *)from)[2 * i + half], ((vd *)to)[i]);
 }
@@ -26,13 +31,17 @@ INLINE void narrow(int count, const void *from, int half, void *to) {
     FOR(i, count) CONVERT(HALF, ((const vd *)from)[i], ((vh *)to)[2 * i + half]);
 }
 
-/* As `inner` and `product`. */
+/* Set a [n x n] to the identity. */
+INLINE void widentity(int n, wc *a) { FOR(i, n * n) a[i] = (wc){(i / n == i % n) - (vd){0}, {0}}; }
+
+/* Return Re tr(a^H b) for two matrices of `count` entries. */
 INLINE vd winner(int count, const wc *a, const wc *b) {
     vd sum = {0};
     FOR(i, count) sum = sum + a[i].re * b[i].re + a[i].im * b[i].im;
     return sum;
 }
 
+/* Compute out [rows x columns] = a [rows x depth] b [depth x columns], in the `form` that `product` takes. */
 INLINE void wproduct(int form, int rows, int depth, int columns, const wc *a, const wc *b, wc *restrict out) {
     FOR(i, rows) FOR(j, form & LOWER ? i + 1 : columns) {
         wc sum = form & ADD ? out[i * columns + j] : WZERO;
@@ -45,7 +54,8 @@ INLINE void wproduct(int form, int rows, int depth, int columns, const wc *a, co
     }
 }
 
-/* Overwrite a = U^H U by the upper triangular U, and x by U^-H x. Unless a is positive definite, they get NaN. */
+/* Overwrite a [n x n] = U^H U by its upper triangular Cholesky factor U, and x [n x columns] by U^-H x. Unless a is
+ * positive definite, both get NaN. */
 INLINE void wwhiten(int n, int columns, wc *restrict a, wc *restrict x) {
     FOR(j, n) {
         vd inverse = 1 / wsqrt(a[j * n + j].re);
@@ -59,7 +69,8 @@ INLINE void wwhiten(int n, int columns, wc *restrict a, wc *restrict x) {
     }
 }
 
-/* Give Omega [n x n] its floor, for the power `signal` of all that it quantizes. Returns the power of both. */
+/* Add to Omega [n x n] a floor in proportion to its trace plus the power `signal` of all that it quantizes. The best
+ * Omega is often singular, and the floor only lowers the fronthaul load. Returns the new sum of both powers. */
 INLINE vd add_floor(int n, wc *quantization, vd signal) {
     FOR(i, n) signal += quantization[i * n + i].re;
     vd floor = QUANTIZATION_FLOOR / n * signal + 1e-30;
@@ -77,23 +88,26 @@ typedef struct {
 
 #define FOR_LANES(lane, of) for (int at_ = 0, lane; at_ < (of)->count && (lane = (of)->lanes[at_], 1); at_++)
 
+/* Return one half of the tile whose `count` instances begin at `first`. */
 INLINE Half half_of(const unrolled_problem *problem, size_t first, int count, Frame *frames, int half) {
-    int seat = half * HALF % SEATS;
-    Half found = {problem, first + seat, frames + seat, half, 0, {0}};
-    FOR(lane, SMALLER(HALF, count - seat)) if (frames[seat + lane].status == UNROLLED_OK) found.lanes[found.count++] = lane;
+    int skipped = half * HALF % SIDE_LANES;
+    Half found = {problem, first + skipped, frames + skipped, half, 0, {0}};
+    FOR(lane, SMALLER(HALF, count - skipped)) if (frames[skipped + lane].status == UNROLLED_OK)
+        found.lanes[found.count++] = lane;
     return found;
 }
 
-/* The problem's index of a lane's RRH r. */
+/* Return the problem's index of a lane's RRH r. */
 INLINE int given_rrh(const Half *of, int lane, int r) { return of->frames[lane].rrhs[r * SIDES + of->half % SIDES]; }
 
-/* Which of the caller's arrays a matrix belongs to, each with CHAINS rows but for the first. */
+/* These name the caller's arrays. A matrix of the first has ANTENNAS rows, and one of the others has CHAINS. */
 enum { RF, DIGITAL, QUANTIZATION, CANCELLATION };
 
-/* Copy the matrix of sample s and the sorted RRH r `out` to the caller's array, or in from it. That of CANCELLATION
+/* Copy the matrix of subcarrier s and the sorted RRH r `out` to the caller's array, or in from it. That of CANCELLATION
  * acts on RRH q's error. */
 INLINE void exchange(const Half *of, int out, int kind, const double *array, int s, int r, int q, wc *restrict matrix) {
-    int rows = kind == RF ? ANTENNAS : CHAINS, columns = kind == DIGITAL ? K : CHAINS, blocks = kind == CANCELLATION ? RRHS : 1;
+    int rows = kind == RF ? ANTENNAS : CHAINS, columns = kind == DIGITAL ? K : CHAINS;
+    int blocks = kind == CANCELLATION ? RRHS : 1;
     if (!out) memset(matrix, 0, rows * columns * sizeof(wc));
     FOR_LANES(lane, of) {
         size_t b = of->first + lane, rrh = (kind == RF ? b : b * S + s) * RRHS + given_rrh(of, lane, r);
@@ -108,14 +122,15 @@ INLINE void exchange(const Half *of, int out, int kind, const double *array, int
 #define FETCH(of, ...) exchange(of, 0, __VA_ARGS__)
 #define PUT(of, ...) exchange(of, 1, __VA_ARGS__)
 
-/* Each lane's power limit for its RRH r. */
+/* Return each lane's power limit for its RRH r. */
 INLINE vd power_limits(const Half *of, int r) {
     vd limits = (vd){0} + 1;
     FOR_LANES(lane, of) limits[lane] = power_of(of->problem, of->first + lane, given_rrh(of, lane, r));
     return limits;
 }
 
-/* The analog stage of RRH r where the network does not move it: the given one, or the wired part of the Fourier matrix. */
+/* Give the analog stage `rf` [ANTENNAS x CHAINS] of RRH r where the network does not move it. It is the given one, or
+ * the wired part of the Fourier matrix. */
 INLINE void fixed_stage(const Half *of, int r, wc *restrict rf, Scratch scratch) {
     LOCAL(dc, roots, ANTENNAS);
     if (UNROLLED_GIVEN_RF) FETCH(of, RF, of->problem->rf, 0, r, 0, rf);

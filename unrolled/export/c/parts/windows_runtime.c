@@ -30,7 +30,9 @@ double _Complex __muldc3(double a, double b, double c, double d) {
 
 /* Windows has these two, but Wine 8 does not. */
 double cabs(double _Complex z) { return hypot(__real__ z, __imag__ z); }
-double _Complex cexp(double _Complex z) { return exp(__real__ z) * __builtin_complex(cos(__imag__ z), sin(__imag__ z)); }
+double _Complex cexp(double _Complex z) {
+    return exp(__real__ z) * __builtin_complex(cos(__imag__ z), sin(__imag__ z));
+}
 #else
 /* Releases of zig differ in the entry point's name. */
 int DllMainCRTStartup(void) { return 1; }

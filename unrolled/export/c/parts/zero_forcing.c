@@ -1,9 +1,14 @@
-/* ---- Starts: an analog and a digital stage that serve the scheduled users. ---- */
+/* ---- Starts: an analog stage and a regularised zero-forcing precoder for the scheduled users. ----
+ *
+ * The twin is starts/zero_forcing.py. */
 
-/* Slot n is the partner of slot N - 1 - n. If only one is active, their two columns add up to its beam exactly.
- * If neither is, they are Fourier shifts of the first beam. Sub-arrays share no antenna, so there an idle slot just
- * extends its partner's or the first beam. */
-INLINE void analog_start(const Setting *setting, int r, const vc *h, const Schedule *plan, vc *restrict rf, Scratch scratch) {
+/* Give RRH r the `rf` [M x N] whose columns have the phases of the scheduled beams, for the channels h [M x K].
+ *
+ * Slot n is the partner of slot N - 1 - n. If only one of them is active, with a beam x that is scaled to |x| < 1,
+ * their columns are exp(j (arg x +- arccos |x|)), which add up to 2 x. If neither is, they are Fourier shifts of the
+ * first beam. Sub-arrays share no antenna, so there an idle slot just extends its partner's beam or the first one. */
+INLINE void analog_start(const Setting *setting, int r, const vc *h, const Schedule *plan, vc *restrict rf,
+                         Scratch scratch) {
     LOCAL(vc, mixing, K * N);
     LOCAL(vc, beams, M * N);
     LOCAL(vc, shift, ANTENNAS);
@@ -15,23 +20,24 @@ INLINE void analog_start(const Setting *setting, int r, const vc *h, const Sched
     FOR(n, N) {
         vf own = plan->active[n], partner = plan->active[N - 1 - n];
         fourier(UNROLLED_SUBARRAY ? 0 : n, 1, shift);
-        vf peak = all(0), shifted_peak = all(0);
+        vf largest = all(0), shifted_largest = all(0);
         FOR(m, M) {
             vc beam = cadd(cscale(beams[m * N + n], own), cscale(beams[m * N + N - 1 - n], (1 - own) * partner));
             rf[m * N + n] = cadd(beam, cscale(cmul(beams[m * N], shift[m]), (1 - own) * (1 - partner)));
-            peak = vmax(peak, csquared(rf[m * N + n]));
+            largest = vmax(largest, csquared(rf[m * N + n]));
         }
-        peak = vrsqrt(peak + TINY);
+        largest = vrsqrt(largest + TINY);
         FOR(m, M) {
-            rf[m * N + n] = cadd(cscale(rf[m * N + n], peak), cscale(shift[m], all(FOURIER_SHARE)));
-            shifted_peak = vmax(shifted_peak, csquared(rf[m * N + n]));
+            rf[m * N + n] = cadd(cscale(rf[m * N + n], largest), cscale(shift[m], all(FOURIER_SHARE)));
+            shifted_largest = vmax(shifted_largest, csquared(rf[m * N + n]));
         }
-        vf per_peak = 1.0f / shifted_peak;
+        vf per_largest = 1.0f / shifted_largest;
         vf contrast = 1 / (1 + vexp(-clamp(all(START[START_CONTRAST]), CONTRAST_RANGE)));
         FOR(m, M) {
             vc beam = rf[m * N + n];
-            vf cosine = vsqrt(csquared(beam) * per_peak + FAINT) * contrast;
-            vf wired = wiring(setting, r, m * N + n), side = (own - partner) * wired * wiring(setting, r, m * N + N - 1 - n);
+            vf cosine = vsqrt(csquared(beam) * per_largest + FAINT) * contrast;
+            vf wired = wiring(setting, r, m * N + n);
+            vf side = (own - partner) * wired * wiring(setting, r, m * N + N - 1 - n);
             vf paired = side * side;
             beam = cmul(unit(beam), (vc){1 - paired + paired * cosine, side * vsqrt(1 - cosine * cosine)});
             rf[m * N + n] = cscale(beam, wired);
@@ -39,7 +45,9 @@ INLINE void analog_start(const Setting *setting, int r, const vc *h, const Sched
     }
 }
 
-/* The scheduled beams within the span of F, and a share for every other link. */
+/* Give RRH r a feasible digital stage. The beams are the scheduled ones within the span of F, from the matched filters
+ * `matched` [N x K] = (F^H F)^-1 F^H H. Each is scaled to the amplitude of its user's streams plus its link's share,
+ * and they are then quantized at the least power. */
 INLINE void digital_start(const Setting *setting, int r, const vc *matched, const Schedule *plan, vf leak,
                           Rrh *restrict rrh, Scratch scratch) {
     Streams *s = &rrh->streams;
@@ -65,7 +73,7 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
     }
     identity(N, 1, s->basis);
     memcpy(cost, rrh->gram, sizeof rrh->gram);
-    memset(s->precoder + N * K, 0, (Z_ENTRIES - N * K) * sizeof(vc));
+    memset(ERRORS_OF(s), 0, N * ERROR_COLUMNS * sizeof(vc));
     s->order = all(-1);
     requantize(rrh, cost, setting->capacity[r], N <= 2 ? 1 : 2, scratch);
     /* An RRH that serves nobody would send nothing but quantization noise. */
@@ -74,8 +82,9 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
     set_power(s, start_power(setting) * (busy + FAINT));
 }
 
-/* For S samples, each user's leading eigenvector of their covariance, times the root of its eigenvalue. The biases say
- * which part of the band counts most. */
+/* Give one channel `typical` [M x K] that stands for all subcarriers at RRH r. Each user's is the leading eigenvector
+ * of its covariance over the subcarriers, times the root of the eigenvalue, by power iteration. The biases say which
+ * part of the band weighs most. */
 static void typical_channel(const Setting *settings, int r, const vf *biases, vc *restrict typical, Scratch scratch) {
     LOCAL(vc, sums, M * K);
     LOCAL(vc, shares, K);
@@ -86,7 +95,7 @@ static void typical_channel(const Setting *settings, int r, const vf *biases, vc
     band = cscale(band, BAND_STRESS * vrsqrt(csquared(band) + TINY));
     FOR(s, S) total += stress[s] = vexp(band.re * cosf(2 * PI / S * s) + band.im * sinf(2 * PI / S * s));
     FOR(s, S) stress[s] = vsqrt(stress[s] * (float)S / total);
-    /* One pass over the samples for each iteration, since many of them outgrow the caches. */
+    /* Each iteration takes only one pass over the subcarriers, since many of them outgrow the caches. */
     FOR(iteration, POWER_ITERATIONS + 1) {
         FOR(i, M * K) sums[i] = CZERO;
         FOR(k, K) norms[k] = all(TINY);
@@ -104,7 +113,8 @@ static void typical_channel(const Setting *settings, int r, const vf *biases, vc
     FOR(i, M * K) typical[i] = cscale(typical[i], all(1 / sqrtf(S)));
 }
 
-/* Schedule a cluster on its own channels, or its samples' typical ones, and point its phases at the scheduled users. */
+/* Schedule a cluster on its channels, or on the typical ones of its subcarriers, and point its phases at the scheduled
+ * users. */
 INLINE void propose_analog(const Setting *settings, int cluster, const vf *biases, Schedule *restrict plans,
                            Analog *restrict analog, State *restrict states, Scratch scratch) {
     LOCAL(vc, typical, S > 1 ? MEMBERS * M * K : 1);
@@ -114,16 +124,18 @@ INLINE void propose_analog(const Setting *settings, int cluster, const vf *biase
         if (S > 1) product(LEFT_H | HERMITIAN, K, M, K, h, h, plans[member].rows);
         else memcpy(plans[member].rows, settings->overlaps[r], sizeof settings->overlaps[r]);
     }
-    schedule(settings, cluster, -1, biases, plans, scratch);
+    fill_slots(settings, cluster, -1, biases, plans, scratch);
     FOR_MEMBERS(member, r, cluster) {
-        analog_start(settings, r, S > 1 ? typical + member * M * K : settings->h[r], plans + member, analog[r].rf, scratch);
+        const vc *h = S > 1 ? typical + member * M * K : settings->h[r];
+        analog_start(settings, r, h, plans + member, analog[r].rf, scratch);
         FOR(i, M * N) analog[r].turn[i] = all(0);
         share_analog(settings, analog, states, S, r);
     }
 }
 
-/* The digital stages of a cluster behind its analog ones. Unless `scheduled`, it is scheduled on what those see. */
-static void propose_digital(const Setting *setting, int cluster, int sample, const vf *biases, int scheduled,
+/* Give a cluster its digital stages on one subcarrier. Unless the `plans` are `scheduled` already, the cluster is first
+ * scheduled on the channels that it has behind its analog stages. */
+static void propose_digital(const Setting *setting, int cluster, int subcarrier, const vf *biases, int scheduled,
                             Schedule *restrict plans, State *restrict state, Scratch scratch) {
     LOCAL(vc, matched, MEMBERS * N * K);
     LOCAL(vc, gram, N * N);
@@ -135,26 +147,28 @@ static void propose_digital(const Setting *setting, int cluster, int sample, con
         solve(N, K, gram, filters, scratch);
         if (!scheduled) product(LEFT_H | HERMITIAN, K, N, K, rrh->channel, filters, plans[member].rows);
     }
-    if (!scheduled) schedule(setting, cluster, sample, biases, plans, scratch);
+    if (!scheduled) fill_slots(setting, cluster, subcarrier, biases, plans, scratch);
     FOR_MEMBERS(member, r, cluster)
         digital_start(setting, r, matched + member * N * K, plans + member, biases[BIAS_LEAK], state->rrh + r, scratch);
     FOR(k, K) state->rates[k] = all(0);
 }
 
-/* One feasible start in each lane, from its biases. Unless `move_rf`, the analog stages are in place already. */
-static void propose(Setting *settings, int samples, const vf *biases, int move_rf, Analog *restrict analog,
+/* Make one feasible start in each lane, from that lane's `biases` [BIASES]. Unless `move_rf` is set, the analog stages
+ * must be in place already. */
+static void propose(Setting *settings, int subcarriers, const vf *biases, int move_rf, Analog *restrict analog,
                     State *restrict states, Scratch scratch) {
     LOCAL(Schedule, plans, MEMBERS);
     FOR(cluster, CLUSTERS) {
         if (MOVES_RF && move_rf) propose_analog(settings, cluster, biases, plans, analog, states, scratch);
-        FOR_SAMPLES(s, samples)
+        FOR_SUBCARRIERS(s, subcarriers)
             propose_digital(settings + s, cluster, s, biases, MOVES_RF && S == 1, plans, states + s, scratch);
     }
-    if (UNROLLED_MIN_POWER) settle(settings, analog, states, 1, scratch);
-    FOR_SAMPLES(s, samples) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
+    back_off(settings, analog, states, scratch);
+    FOR_SUBCARRIERS(s, subcarriers) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
 }
 
-/* The analog stage where there is none to design: the given one, or for N = M the wired part of the Fourier matrix. */
+/* Put the analog stage in place where there is none to design. It is the given one, or for N = M the wired part of the
+ * Fourier matrix. The smaller problem of span.c has sqrt(N) I. */
 INLINE void fix_analog(const Setting *settings, Candidate *restrict job, Scratch scratch) {
     LOCAL(vc, column, ANTENNAS);
     FOR(r, R) {
