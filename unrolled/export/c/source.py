@@ -29,7 +29,7 @@ _PARTS = (
     "interface",
 )
 _REPORT = ("unrolled_report.h", "unrolled_report.c")
-_AXES = ("RRH", "SAMPLE", "START")
+_AXES = ("RRH", "SUBCARRIER", "START")
 
 
 def _wrapped(items: Iterable[str], indent: str) -> str:
