@@ -54,7 +54,8 @@ static Pass stages(unrolled_budget b, int cancels) {
     Pass pass = {cancels, 1, {{b.starts, 0, cut, 0, screening}}};
     Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing},
                      {1, 0, 0, restarts, b.steps - screening - racing}};
-    FOR(i, 2) if (later[i].first < later[i].last || later[i].restarts || later[i].steps) pass.stages[pass.count++] = later[i];
+    FOR(i, 2) if (later[i].first < later[i].last || later[i].restarts || later[i].steps)
+        pass.stages[pass.count++] = later[i];
     return pass;
 }
 
