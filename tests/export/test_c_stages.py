@@ -123,6 +123,8 @@ STEPS = {
     "pace": ([update], lambda best: whole(*best)),
     "move_digital": ([update], lambda found: by_rrh(*streams(found))),
     "move_power": ([update], lambda found: by_rrh(*streams(found))),
+    "with_dual_weights": ([update], lambda seen: whole(seen.setting.weights.expand_as(seen.now.rates))),
+    "equalize": ([update, zero_forcing], lambda state: by_rrh(*streams(state.streams))),
     "round_phases": ([search], lambda state: by_rrh(*analog(state), *streams(state.streams))),
     # These give a vector of L-BFGS, which `variables` arranges.
     "metric": ([parametrisation], None),
@@ -180,6 +182,7 @@ def c_steps(network, problem, signature, folder):
         MANY_RRHS,
         replace(EVERYTHING, phase_bits=None),
         ROBUST_MAX_MIN,
+        replace(EVERYTHING, phase_bits=None, proportional_fair=False, max_min=True, antenna_power=True),
         REDUCED,
         REDUCED_AND_GIVEN,
         LIMITED,

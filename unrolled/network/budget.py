@@ -1,4 +1,4 @@
-"""What a search spends, the rule that gives each effort its budget, and the stages in which it is spent."""
+"""What a search spends, and the stages in which it is spent. `budget_rule.py` gives each effort its budget."""
 
 from dataclasses import astuple, dataclass, replace
 from functools import lru_cache
@@ -11,7 +11,7 @@ from unrolled.system import checks
 
 MOST_STARTS, MOST_LAYERS, MOST_STEPS = 1024, 1000, 100000
 RESTARTS, RESTART_LAYERS = 6, 3
-"""The most starts that a sample gets of its own, and the layers after which the best is chosen."""
+"""The most starts that a subcarrier gets of its own, and the layers after which the best is chosen."""
 EFFORTS = ("fast", "best", "instant")
 """In the order of C's `unrolled_effort`."""
 BY_COST = ("instant", "fast", "best")
@@ -82,7 +82,7 @@ class Stage(NamedTuple):
 
     width: int
     layers: range
-    restarts: int  # starts of each sample's own, behind the candidate's analog stage
+    restarts: int  # starts of each subcarrier's own, behind the candidate's analog stage
     steps: int
 
 
@@ -102,7 +102,7 @@ def _stages(effort: Effort, signature: Signature, depth: int) -> tuple[Stage, ..
     # L-BFGS loses its memory between stages, so a lone start goes straight on where the steps so far stay the same.
     screening = steps if screening and starts == 1 and not signature.has_smooth_maximum else min(steps, screening)
     racing = (steps - screening) // 24 * 8 * (survivors > 1)
-    # A sample's own starts would chase the multipliers that all samples share.
+    # A subcarrier's own starts would chase the multipliers that all subcarriers share.
     tied = signature.fair or signature.multivariate or signature.has_further_power_limits or signature.pooled
     restarts = min(starts, RESTARTS) * (starts > 1 and signature.subcarriers > 1 and not tied)
     later = (

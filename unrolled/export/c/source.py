@@ -15,6 +15,7 @@ import unrolled.network
 from unrolled.export.c import digital_source
 from unrolled.export.c.text import constants, defines, header, part, single
 from unrolled.network.budget import spent
+from unrolled.network.budget_rule import COEFFICIENTS, factors
 from unrolled.network.layer.step_sizes import PERCEPTRONS
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
@@ -24,9 +25,9 @@ from unrolled.network.starts.scores import SCORES, SHARES
 _PARTS = (
     *("simd", "compilers", "lanes", "sides", "arithmetic", "memory", "algebra", "state", "span", "quantization"),
     *("combiners", "constraints", "power_limits", "objectives", "view", "receivers", "perceptron", "step_sizes"),
-    *("precoder", "phases", "update", "rounding", "orders", "scores", "scheduler", "zero_forcing", "loop"),
-    *("parametrisation", "lbfgs", "multipliers", "units", "wide", "finish", "warm", "efforts", "budget", "search"),
-    "interface",
+    *("precoder", "phases", "equalizing", "update", "rounding", "orders", "scores", "scheduler", "zero_forcing"),
+    *("loop", "parametrisation", "lbfgs", "multipliers", "units", "wide", "finish", "warm", "efforts"),
+    *("budget_rule", "budget", "search", "interface"),
 )
 _REPORT = ("unrolled_report.h", "unrolled_report.c")
 _AXES = ("RRH", "SUBCARRIER", "START")
@@ -75,6 +76,17 @@ def _perceptrons() -> str:
     return "\n".join([defines(values), *parts])
 
 
+def _budget_sums() -> str:
+    """A macro for each sum of the budget's rule, in the features `x`."""
+    macros: dict[str, object] = {}
+    for name, terms in COEFFICIENTS.items():
+        products = (
+            " * ".join([repr(value), *(f"(x).{each}" for each in factors(term))]) for term, value in terms.items()
+        )
+        macros[f"BUDGET_{name.upper()}(x)"] = "( \\\n    " + " + \\\n    ".join(products) + ")"
+    return defines(macros)
+
+
 @cache
 def _code() -> str:
     """The parts in order, which are the same in every solver, with the sum of their `LOCAL` arrays filled in."""
@@ -89,7 +101,7 @@ def _code() -> str:
 
 
 def _program() -> list[str]:
-    return [part("head.c"), _constants(), _perceptrons()]
+    return [part("head.c"), _constants(), _perceptrons(), _budget_sums()]
 
 
 def identity(network: UnrolledWMMSE, signature: Signature) -> list[object]:

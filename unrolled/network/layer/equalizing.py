@@ -24,6 +24,7 @@ EQUALIZING_ROUNDS, EQUALIZING_SHARE = 6, 0.8
 EQUALIZING_RANGE = (-4.0, 4.0)
 """The logarithm of the factor on a user's power in one round."""
 LEAST_EQUALIZED_RATE = 1e-15
+"""Added to the rates and their slopes, so that those of a silent user have a logarithm and a quotient."""
 
 
 class _Coupling(NamedTuple):
@@ -101,4 +102,4 @@ def equalize(setting: Setting, state: State) -> State:
     streams = replace(streams, noise=allocate(stream_signals(precoder), setting.capacity))
     power = used_power(streams, state.analog.gram)
     streams = with_power(replace(streams, power=power), power * (loudest / power.amax(RRH, keepdim=True)))
-    return replace(state, streams=streams)
+    return replace(view.state, streams=streams)

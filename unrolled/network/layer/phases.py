@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from unrolled.network.algebra import TINY, Complex, diagonal, identity, over_subcarriers, real_inverse, solve
+from unrolled.network.layer.precoder import Surrogate
 from unrolled.network.layer.step_sizes import RrhSteps
 from unrolled.network.state import Setting, State
 
@@ -39,7 +40,7 @@ def _soften(setting: Setting, curvature: Tensor, pull: Complex) -> Complex:
 
 
 def turn_phases(
-    setting: Setting, state: State, mixing: Complex, sent: Complex, curvature: Tensor, mu: Tensor, rrh: RrhSteps
+    setting: Setting, state: State, mixing: Complex, sent: Complex, surrogate: Surrogate, rrh: RrhSteps
 ) -> tuple[Complex, Tensor]:
     """Return the new F, and the sine of each phase's turn `[M, N, ...]`.
 
@@ -50,22 +51,20 @@ def turn_phases(
     Args:
         mixing: How much of each user's channel each column of F should gain `[K, N, ...]`.
         sent: The covariance Σ at the RF chains `[N, N, ...]`.
-        curvature: The cost of a unit of interference at each user `[K, ...]`.
-        mu: The multiplier μ of the power limit `[...]`.
+        surrogate: Gives μ, each user's curvature `|scale|²`, and any costs of the antennas, which multiply μ.
     """
-    rf = state.analog.rf
+    rf, curvature, mu = state.analog.rf, surrogate.scale.squared(), surrogate.mu
+    priced = rf if surrogate.antenna_costs is None else rf * over_subcarriers(surrogate.antenna_costs)[:, None]
     metric = (sent * mu).map(over_subcarriers)
     size = diagonal(metric.real).sum(0) + TINY
     metric = metric / size
-    gradient = (setting.h @ (mixing / size)).map(over_subcarriers) - rf @ metric
+    gradient = (setting.h @ (mixing / size)).map(over_subcarriers) - priced @ metric
 
     # Each antenna's N phases reach two real dimensions per stream, and this N × N system says how.
     columns = rf.T
     local = metric[:, :, None].dot(columns[:, None].conj() * columns)
-    damping = (over_subcarriers(rrh.phase_damping).exp() + LEAST_PHASE_DAMPING) * identity(rf.shape[1], size)[
-        :, :, None
-    ]
-    inverse = real_inverse(local + damping)
+    damping = over_subcarriers(rrh.phase_damping).exp() + LEAST_PHASE_DAMPING
+    inverse = real_inverse(local + damping * identity(rf.shape[1], size)[:, :, None])
 
     def turn_for(pull: Complex) -> Tensor:
         return (inverse * rf.cross(pull).transpose(0, 1)).sum(1).transpose(0, 1)

@@ -6,12 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import FAINT, RRH, Complex, diagonal, diagonal_matrix, joint_product, over_rrhs, solve
+from unrolled.network.algebra import (
+    FAINT,
+    RRH,
+    TINY,
+    Complex,
+    diagonal,
+    diagonal_matrix,
+    joint_product,
+    over_rrhs,
+    solve,
+)
 from unrolled.network.layer.quantization import fronthaul_multiplier
 from unrolled.network.layer.receivers import PowerMultipliers, error_cost
 from unrolled.network.layer.step_sizes import RrhSteps, Steps
 from unrolled.network.layer.view import View
-from unrolled.network.state import Analog, Streams
+from unrolled.network.state import GRAM_DAMPING, Analog, Streams
 
 EXCESS_RANGE = (-3.0, 3.0)
 """The logarithm of an RRH's demand for power over the usual one moves its multiplier only within this range."""
@@ -38,10 +48,32 @@ class Surrogate:
     mu: Tensor  # μ, the multiplier of the power limit [...]
     lambdas: Tensor  # λ, the multiplier of the fronthaul limit over each stream's power [N, ...]
     serving: Tensor | None  # as in the setting
+    antenna_costs: Tensor | None = None  # d, if the antennas have limits; Γ is then T^H F^H diag(d) F T [M, ...]
 
     def local_cost(self, mu: Tensor) -> Complex:
         """Return `mu Γ + leak` `[N, N, ...]`, which is what the streams cost in power and through estimation error."""
         return self.gram * mu if self.leak is None else self.gram * mu + self.leak
+
+
+def _antenna_costs(view: View) -> Tensor | None:
+    """Return what a unit of power costs at each antenna `[M, ...]`, or None if the antennas have no limits.
+
+    The cost goes with 1 plus the antenna's ratio of use to limit, which moves power away from the loudest antennas.
+    It is scaled so that the present state costs as much as its power.
+    """
+    if view.power_ratio is None or view.power_ratio.radiated is None or view.setting.antenna is None:
+        return None
+    radiated = view.power_ratio.radiated + TINY
+    costs = 1 + view.setting.antenna * radiated
+    return costs * (radiated.sum(0) / (costs * radiated).sum(0))
+
+
+def _power_cost(streams: Streams, analog: Analog, antenna_costs: Tensor | None) -> Complex:
+    """Return Γ `[N, N, ...]`, for which `tr(Z^H Γ Z)` is the power of Z, with each antenna's weighed by its cost."""
+    if antenna_costs is None:
+        return streams.in_basis(analog.gram)
+    gram = analog.rf.H @ (analog.rf * antenna_costs[:, None])
+    return streams.in_basis(gram.plus_diagonal(GRAM_DAMPING * len(antenna_costs)))
 
 
 def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> Surrogate:
@@ -56,15 +88,17 @@ def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> 
     leak = error_cost(setting, scale.squared())
     # At a stationary point no slope exceeds the sum of all; far from one, at high SNR, it can be a thousand times that.
     slope = torch.maximum(torch.minimum(terms.slope, over_rrhs(multipliers.power)), multipliers.energy)
+    antenna_costs = _antenna_costs(view)
     surrogate = Surrogate(
         scale=scale,
         target=terms.strength * user.target.exp(),
         channel=now.channel * scale,
-        gram=streams.in_basis(state.analog.gram),
+        gram=_power_cost(streams, state.analog, antenna_costs),
         leak=None if leak is None else streams.in_basis(leak),
         mu=(rrh.slope_factor.exp() * slope + rrh.share_factor.exp() * multipliers.marginal) / streams.power,
         lambdas=stream.fronthaul_factor.exp(),
         serving=setting.serving,
+        antenna_costs=antenna_costs,
     )
     noise_cost = surrogate.channel.squared().sum(1) + diagonal(surrogate.local_cost(surrogate.mu).real)
     return replace(surrogate, lambdas=surrogate.lambdas * fronthaul_multiplier(streams, noise_cost, LEAST_STREAM_SHARE))
@@ -123,6 +157,5 @@ def balance(
 
 def follow_analog(surrogate: Surrogate, streams: Streams, analog: Analog) -> Surrogate:
     """Return the same surrogate behind another analog stage, which changes G and Γ."""
-    return replace(
-        surrogate, channel=(streams.basis @ analog.channel) * surrogate.scale, gram=streams.in_basis(analog.gram)
-    )
+    channel = (streams.basis @ analog.channel) * surrogate.scale
+    return replace(surrogate, channel=channel, gram=_power_cost(streams, analog, surrogate.antenna_costs))

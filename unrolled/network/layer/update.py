@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.network.algebra import RRH, TINY, over_rrhs
+from unrolled.network.layer.equalizing import equalize, is_equalized, with_dual_weights
 from unrolled.network.layer.phases import turn_phases
 from unrolled.network.layer.precoder import Surrogate, Update, balance, follow_analog, update_precoder, wmmse_surrogate
 from unrolled.network.layer.quantization import requantize, with_power
@@ -41,7 +42,9 @@ class Layer(nn.Module):
 
         The next state keeps each RRH's power and fronthaul limits for any step sizes. F changes only with `move_rf`.
         """
-        view = observe(setting, state)
+        given, view = setting, observe(setting, state)
+        if equalized := is_equalized(given):
+            view = with_dual_weights(given, view)
         setting, state = view.setting, view.state
         multipliers = multipliers_at(view)
         steps = step_sizes(self.step_sizes, view, multipliers, move_rf)
@@ -53,11 +56,12 @@ class Layer(nn.Module):
         if move_rf:
             surrogate = follow_analog(surrogate, state.streams, state.analog)
         update = update_precoder(surrogate)
-        if view.objective.weight_factor is None:
+        if view.objective.weight_factor is None and not equalized:
             update = pace(view, surrogate, update)
         streams = move_digital(setting, state, surrogate, update, multipliers, steps)
         streams = move_power(streams, state.streams.power, multipliers, steps.rrh)
-        return replace(state, streams=streams, rates=view.now.rates), view.score
+        state = replace(state, streams=streams, rates=view.now.rates)
+        return equalize(given, state) if equalized else state, view.score
 
 
 def move_analog(setting: Setting, state: State, surrogate: Surrogate, update: Update, rrh: RrhSteps) -> State:
@@ -69,7 +73,7 @@ def move_analog(setting: Setting, state: State, surrogate: Surrogate, update: Up
     streams, scale = state.streams, surrogate.scale
     pull = (update.residual @ update.precoder.H - surrogate.channel.H * streams.noise) * scale[:, None]
     sent = streams.covariance(update.precoder)
-    rf, turn = turn_phases(setting, state, pull @ streams.basis, sent, scale.squared(), surrogate.mu, rrh)
+    rf, turn = turn_phases(setting, state, pull @ streams.basis, sent, surrogate, rrh)
     return replace(state, analog=Analog.of(rf, setting.h), turn=turn)
 
 
@@ -78,12 +82,11 @@ def pace(view: View, surrogate: Surrogate, update: Update) -> Update:
 
     At a low SINR a user's signal power goes with the square of its weight, and the weight with a power of one over its
     rate r. So only the share `1 / (1 + κ exp(−r))` of the change in the logarithm of that power is taken. The stiffness
-    κ is 1 for proportional fairness, and `1 + 2 p` under a maximum of sharpness p.
+    κ is 1 for proportional fairness, and `1 + 2 p` for minimum rates, whose maximum has the sharpness p.
     """
     before = (surrogate.scale.squared() + TINY).log() + (view.now.signal.squared() + TINY).log()
     after = ((surrogate.channel.conj() * update.precoder).sum(0).map(over_rrhs).squared() + 1e-37).log()
-    has_maximum = view.objective.users is not None or view.objective.min_rates is not None
-    stiffness = 1 + 2 * LAYER_SHARPNESS * has_maximum
+    stiffness = 1 + 2 * LAYER_SHARPNESS * (view.objective.min_rates is not None)
     change = (after - before) / (1 + stiffness * (-view.now.rates).exp())
     change = change * (1 + change * change / MOST_PACE**2).rsqrt()
     return update._replace(precoder=update.precoder * ((change - (after - before)) / 2).clamp(*PACE_RANGE).exp())

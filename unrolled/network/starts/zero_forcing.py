@@ -18,6 +18,7 @@ from unrolled.network.algebra import (
     solve,
 )
 from unrolled.network.layer.combiners import POWER_ITERATIONS, combine
+from unrolled.network.layer.equalizing import equalize, is_equalized
 from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
 from unrolled.network.layer.view import backed_off
@@ -140,4 +141,4 @@ def propose(
     state = State(analog, streams, torch.zeros_like(analog.rf.real), torch.zeros_like(streams.precoder.real[0, :, :1]))
     # This gives the channels an axis of starts, which the loops need from their first step on.
     state = combine(setting, state)[1]
-    return backed_off(setting, state)
+    return equalize(setting, state) if is_equalized(setting) else backed_off(setting, state)

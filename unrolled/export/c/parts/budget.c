@@ -1,30 +1,7 @@
-/* ---- The rule that gives each effort its budget, and the stages in which a budget is spent. ---- */
+/* ---- The stages in which a budget is spent (budget.py). ---- */
 
 /* A subcarrier's own starts would chase the multipliers that all subcarriers share. */
 #define TIED (FAIR || HAS_FURTHER_POWER_LIMITS || UNROLLED_POOLED)
-#define DEPTH ((int)(sizeof LAYERS / sizeof *LAYERS))
-
-static unrolled_budget rule(int effort, int cancels) {
-    double links = K * RRHS * N, cost = links * (K + N + M);
-    double size = fmin(1, log2(fmax(1, links / 16))), spread = fmin(2.5, log2(fmax(1, RRHS / 2.0)));
-    int slowness = 6 * (A > 1) + 8 * FAIR + 20 * HAS_SMOOTH_MAXIMUM + 12 * cancels +
-                   (28 - 16 * HAS_SMOOTH_MAXIMUM) * UNROLLED_POOLED;
-    double contest = size * fmin(3.5, log2(RRHS)) / (1 + pow(0.3 / CROWDING(1.0), 4));
-    int work = (int)(4 + 4 * size + 5 * spread + slowness);
-    int layers = SMALLER(DEPTH, cancels ? 3 : UNROLLED_PHASE_BITS > 0 ? DEPTH : work);
-    int screening = 2 * LARGER(0, work - layers);
-    double starts = (1.1 + 6 / (1 + pow(cost / 3e3, 2)) + 4 * contest) * (1 + fmin(7, 1 + RRHS * RRHS / 5.0) * cancels);
-    starts *= (1 + (S > 1 && !FAIR)) * (1 - UNROLLED_MAX_MIN / 4.0) /
-              (1 + (UNROLLED_MIN_RATES || HAS_FURTHER_POWER_LIMITS));
-    starts = fmin(starts, links * links);
-    double steps = 20 + 8 * size + (10 + 22 * fmin(1, contest)) * fmin(1, spread) / (1 + cost / 6e4) + 3 * slowness;
-    steps += 2 * spread + (104 - 44 * FAIR) * (S > 1) - 24 * UNROLLED_MIN_POWER;
-    if (effort == UNROLLED_INSTANT) return (unrolled_budget){1, 1, layers, screening};
-    unrolled_budget b = {LARGER(1, (int)starts), 0, layers, screening + (int)steps};
-    if (effort == UNROLLED_BEST) b.starts = 16 + 8 * b.starts, b.steps = 200 + 3 * b.steps;
-    b.survivors = LARGER(1, b.starts / 4);
-    return b;
-}
 
 /* An effort's budget, but for the fields that `given` sets. */
 static unrolled_budget spent(int effort, const unrolled_budget *given, int cancels) {

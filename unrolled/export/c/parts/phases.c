@@ -24,6 +24,7 @@ INLINE vc rotation(vf tangent) {
 typedef struct {
     vc mixing[K * N], sent[N * N];
     vf curvature[K], mu, own_steps[RRH_OUTPUTS];
+    const vf *antenna_costs; /* [M], the factors on mu if the antennas have limits */
 } Wish;
 
 /* Return the mean over the subcarriers of the step size with the index `own_steps`. */
@@ -91,6 +92,11 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, A
     FOR(i, N * N) metric[i] = cscale(metric[i], shrink);
     product(AS_IS, M, N, N, own->rf, metric, pull);
     FOR(i, M * N) pull[i] = cneg(pull[i]);
+    if (UNROLLED_ANTENNA_POWER) FOR(m, M) {
+        vf cost = all(0);
+        FOR(s, S) cost += wishes[s].antenna_costs[m] * (1.0f / S);
+        FOR(n, N) pull[m * N + n] = cscale(pull[m * N + n], cost);
+    }
     FOR(s, S) {
         FOR(i, K * N) wishes[s].mixing[i] = cscale(wishes[s].mixing[i], shrink * (1.0f / S));
         product(ADD, M, K, N, settings[s].h[r], wishes[s].mixing, pull);

@@ -18,7 +18,8 @@ typedef struct {
     vc scale[K]; /* sqrt(a) u, with a learned factor */
     vf target[K];
     Part parts[R];
-    vf curvature[K]; /* |scale|^2 */
+    vf curvature[K];                                         /* |scale|^2 */
+    vf antenna_costs[R][ONLY_IF(UNROLLED_ANTENNA_POWER, M)]; /* d, with which the gram is T^H F^H diag(d) F T */
 } Surrogate;
 
 /* The optimum of a surrogate. */
@@ -33,11 +34,36 @@ INLINE vc local_cost(const Part *part, int entry, vf mu) {
     return UNROLLED_GIVEN_ERROR ? cadd(cost, part->leak[entry]) : cost;
 }
 
+/* Give what a unit of power `costs` [M] at each antenna of RRH r. That goes with 1 plus the antenna's ratio of use to
+ * limit, and is scaled so that the present state costs as much as its power. */
+INLINE void antenna_costs(const Setting *setting, const Reception *now, int r, vf *restrict costs) {
+    vf power = all(0), priced = all(0);
+    FOR(m, M) {
+        vf radiated = now->power_ratio.radiated[r * M + m] + TINY;
+        costs[m] = 1 + setting->antenna[r] * radiated;
+        power += radiated, priced += costs[m] * radiated;
+    }
+    FOR(m, M) costs[m] *= power / priced;
+}
+
+/* Give the `gram` [N x N] that prices an RRH's power in its streams' basis, with the `costs` of any antenna limits. */
+INLINE void power_cost(const Rrh *rrh, const Analog *analog, const vf *costs, vc *restrict gram, Scratch scratch) {
+    LOCAL(vc, priced, ONLY_IF(UNROLLED_ANTENNA_POWER, M * N));
+    LOCAL(vc, own, ONLY_IF(UNROLLED_ANTENNA_POWER, N * N));
+    if (UNROLLED_ANTENNA_POWER) {
+        FOR(i, M * N) priced[i] = cscale(analog->rf[i], costs[i / N]);
+        product(LEFT_H | HERMITIAN, N, M, N, analog->rf, priced, own);
+        FOR(n, N) own[n * N + n].re += GRAM_DAMPING * M;
+    }
+    in_basis(&rrh->streams, UNROLLED_ANTENNA_POWER ? own : rrh->gram, gram, scratch);
+}
+
 /* Build the surrogate at the present point. Its multipliers are those at which that point would be stationary: mu mixes
  * the RRH's own slope with its share of all slopes, and lambda follows from the cost of each stream's noise. Every term
  * gets a learned factor. */
-INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Reception *now, const PowerMultipliers *p,
-                            const Steps *steps, Surrogate *restrict surrogate, Scratch scratch) {
+INLINE void wmmse_surrogate(const Setting *setting, const Analog *analog, const State *state, const Reception *now,
+                            const PowerMultipliers *p, const Steps *steps, Surrogate *restrict surrogate,
+                            Scratch scratch) {
     LOCAL(vc, leak, UNROLLED_GIVEN_ERROR ? N * N : 1);
     FOR(k, K) {
         surrogate->scale[k] = cscale(p->terms.receiver[k], p->terms.strength[k] * vexp(steps->user[k][USER_CURVATURE]));
@@ -49,7 +75,8 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
         const vf *own_steps = steps->rrh[r];
         Part *part = surrogate->parts + r;
         FOR(n, N) FOR(k, K) part->channel[n * K + k] = cmul(now->channel[r][n * K + k], surrogate->scale[k]);
-        in_basis(s, state->rrh[r].gram, part->gram, scratch);
+        if (UNROLLED_ANTENNA_POWER) antenna_costs(setting, now, r, surrogate->antenna_costs[r]);
+        power_cost(state->rrh + r, analog + r, surrogate->antenna_costs[r], part->gram, scratch);
         if (UNROLLED_GIVEN_ERROR) {
             error_cost(setting, r, surrogate->curvature, leak);
             in_basis(s, leak, part->leak, scratch);
@@ -129,13 +156,13 @@ INLINE void balance(Surrogate *restrict surrogate, const Update *update, const S
 }
 
 /* Renew G and the Gram matrix for the state's new analog stage. The receivers, weights and multipliers stay. */
-INLINE void follow_analog(Surrogate *restrict surrogate, const State *state, Scratch scratch) {
+INLINE void follow_analog(Surrogate *restrict surrogate, const Analog *analog, const State *state, Scratch scratch) {
     FOR(r, R) {
         const Rrh *rrh = state->rrh + r;
         Part *part = surrogate->parts + r;
         product(AS_IS, N, N, K, rrh->streams.basis, rrh->channel, part->channel);
         FOR(n, N) FOR(k, K) part->channel[n * K + k] = cmul(part->channel[n * K + k], surrogate->scale[k]);
-        in_basis(&rrh->streams, rrh->gram, part->gram, scratch);
+        power_cost(rrh, analog + r, surrogate->antenna_costs[r], part->gram, scratch);
     }
     PROBE("follow_analog", surrogate, offsetof(Surrogate, curvature));
 }

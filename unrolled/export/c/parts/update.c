@@ -27,7 +27,7 @@ INLINE void move_analog(const Setting *settings, Analog *restrict analog, State 
             covariance(streams, work[s].update.precoder[r], wishes[s].sent, scratch);
             FOR(k, K) wishes[s].curvature[k] = surrogate->curvature[k];
             FOR(i, RRH_OUTPUTS) wishes[s].own_steps[i] = work[s].steps.rrh[r][i];
-            wishes[s].mu = surrogate->parts[r].mu;
+            wishes[s].mu = surrogate->parts[r].mu, wishes[s].antenna_costs = surrogate->antenna_costs[r];
         }
         turn_phases(settings, r, wishes, analog + r, scratch);
         share_analog(settings, analog, states, S, r);
@@ -39,7 +39,7 @@ INLINE void move_analog(const Setting *settings, Analog *restrict analog, State 
  * otherwise swing ever wider. Of the change in its logarithm, the share 1 / (1 + stiffness exp(-rate)) is kept, and
  * that is softly bounded by MOST_PACE. */
 INLINE void pace(const Reception *now, const Surrogate *surrogate, Update *restrict update) {
-    const float stiffness = 1 + 2 * LAYER_SHARPNESS * (UNROLLED_MAX_MIN || UNROLLED_MIN_RATES);
+    const float stiffness = 1 + 2 * LAYER_SHARPNESS * UNROLLED_MIN_RATES;
     FOR(k, K) {
         vc signal = CZERO;
         FOR(r, R) {
@@ -126,16 +126,17 @@ INLINE void move_power(State *restrict state, const vf *before, const Work *work
 /* Apply the layer with these `parameters` to the states, whose reception is `now`. This is `Layer.forward`. The analog
  * stage can move only if all S subcarriers are given. */
 static void layer(const float *parameters, Setting *settings, Analog *restrict analog, State *restrict states,
-                  const Reception *now, int subcarriers, int move_rf, Scratch scratch) {
+                  Reception *restrict now, int subcarriers, int move_rf, Scratch scratch) {
     LOCAL(Work, work, S);
     LOCAL(vf, before, R);
     move_rf = MOVES_RF && move_rf;
+    if (IS_EQUALIZED) with_dual_weights(settings, states, now, scratch);
     FOR_SUBCARRIERS(s, subcarriers) {
         Work *w = work + s;
         multipliers_at(settings + s, states + s, now + s, &w->multipliers, scratch);
         step_sizes(parameters, settings + s, states + s, now + s, &w->multipliers, move_rf, subcarriers, &w->steps,
                    scratch);
-        wmmse_surrogate(settings + s, states + s, now + s, &w->multipliers, &w->steps, &w->surrogate, scratch);
+        wmmse_surrogate(settings + s, analog, states + s, now + s, &w->multipliers, &w->steps, &w->surrogate, scratch);
         update_precoder(settings + s, &w->surrogate, &w->update, scratch);
     }
     if (move_rf && A > 1) FOR(s, S) update_gains(settings + s);
@@ -145,12 +146,13 @@ static void layer(const float *parameters, Setting *settings, Analog *restrict a
         /* A lone RRH has no other to balance against, unless its power has a price. */
         int balances = RRHS > 1 || any(w->multipliers.all_energy > 0);
         if (balances) balance(&w->surrogate, &w->update, states + s, &w->multipliers, &w->steps, scratch);
-        if (move_rf) follow_analog(&w->surrogate, states + s, scratch);
+        if (move_rf) follow_analog(&w->surrogate, analog, states + s, scratch);
         if (balances || move_rf) update_precoder(settings + s, &w->surrogate, &w->update, scratch);
-        if (FAIR) pace(now + s, &w->surrogate, &w->update);
+        if (FAIR && !IS_EQUALIZED) pace(now + s, &w->surrogate, &w->update);
         FOR(r, R) before[r] = states[s].rrh[r].streams.power;
         move_digital(settings + s, states + s, w, scratch);
         move_power(states + s, before, w, scratch);
         FOR(k, K) states[s].rates[k] = now[s].rates[k];
     }
+    if (IS_EQUALIZED) equalize(settings, analog, states, scratch);
 }

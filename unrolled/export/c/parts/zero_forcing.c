@@ -163,6 +163,7 @@ static void propose(Setting *settings, int subcarriers, const vf *biases, int mo
         FOR_SUBCARRIERS(s, subcarriers)
             propose_digital(settings + s, cluster, s, biases, MOVES_RF && S == 1, plans, states + s, scratch);
     }
+    if (IS_EQUALIZED) equalize(settings, analog, states, scratch);
     back_off(settings, analog, states, scratch);
     FOR_SUBCARRIERS(s, subcarriers) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
 }

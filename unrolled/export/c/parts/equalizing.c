@@ -1,0 +1,180 @@
+/* ---- Max-min in the layers: power control, and the weights that go with it (layer/equalizing.py). ----
+ *
+ * Multiply the power of column l of Z by x_l, and keep the fronthaul full. Then, about,
+ *
+ *     SINR_k = x_k |y_kk|^2 / (sum of A_kl x_l + noise)        power of RRH r = sum of P_rl x_l */
+
+/* The best design has equal weighted rates under max-min, unless minimum rates interfere. */
+#define IS_EQUALIZED (UNROLLED_MAX_MIN && !UNROLLED_MIN_RATES)
+
+/* That linear model on one subcarrier. */
+typedef struct {
+    vf heard[K * K]; /* A, what each column adds to each user's interference */
+    vf sent[R][K];   /* P, what each column adds to each RRH's power */
+} Coupling;
+
+/* Split the interference and the power by the column of Z that causes them. A column causes an RRH's quantization noise
+ * by its share of that RRH's fronthaul. */
+static void coupling_of(const State *state, const Reception *now, Coupling *restrict found, Scratch scratch) {
+    LOCAL(vc, gram, N * N);
+    LOCAL(vc, weighed, N * K);
+    LOCAL(vf, fronthaul, K);
+    FOR(k, K) FOR(l, K) found->heard[k * K + l] = k == l ? all(0) : csquared(now->amplitudes[k * K + l]);
+    FOR(r, R) {
+        const Streams *s = &state->rrh[r].streams;
+        vf total = all(0), noise_power = all(0);
+        in_basis(s, state->rrh[r].gram, gram, scratch);
+        product(AS_IS, N, N, K, gram, s->precoder, weighed);
+        FOR(l, K) fronthaul[l] = all(TINY), found->sent[r][l] = all(0);
+        FOR(n, N) {
+            vf inverse = 1.0f / (norm_squared(K, s->precoder + n * K) + s->noise[n] + TINY);
+            FOR(l, K) fronthaul[l] += csquared(s->precoder[n * K + l]) * inverse;
+            FOR(l, K) found->sent[r][l] += cdot(s->precoder[n * K + l], weighed[n * K + l]);
+            noise_power += gram[n * N + n].re * s->noise[n];
+        }
+        FOR(l, K) total += fronthaul[l];
+        FOR(l, K) {
+            vf share = fronthaul[l] / total;
+            found->sent[r][l] = at_least(found->sent[r][l], TINY) + share * noise_power;
+            FOR(k, K) FOR(side, SIDES) found->heard[k * K + l] += on(side, now->distortion[r][k] * share);
+        }
+    }
+}
+
+/* Add one subcarrier's part to each user's `slopes` [USERS], the sigma_k = SINR_k / (1 + SINR_k), and to `shares`
+ * [USERS x USERS], which are sigma_k times each user's share in user k's interference plus noise. The noise is charged
+ * to the columns by their power at the RRHs that serve k. */
+INLINE void add_shares(const State *state, const Reception *now, vf *restrict slopes, vf *restrict shares,
+                       Scratch scratch) {
+    LOCAL(Coupling, coupling, 1);
+    LOCAL(vf, serving, R);
+    coupling_of(state, now, coupling, scratch);
+    FOR(r, R) {
+        vf power = all(0);
+        FOR(l, K) power += coupling->sent[r][l];
+        FOR(l, K) coupling->sent[r][l] /= power;
+    }
+    FOR(k, K) {
+        vf *heard = coupling->heard + k * K, total = all(0), signal = csquared(now->amplitudes[k * K + k]);
+        FOR(r, R) {
+            vc own = CZERO;
+            FOR(n, N) own = cmac(own, cconj(now->channel[r][n * K + k]), state->rrh[r].streams.precoder[n * K + k]);
+            serving[r] = csquared(own) + FAINT;
+            FOR(side, SIDES) total += on(side, serving[r]);
+        }
+        FOR(r, R) {
+            vf charge = NOISE(now) * (serving[r] / total);
+            FOR(l, K) FOR(side, SIDES) heard[l] += on(side, charge * coupling->sent[r][l]);
+        }
+        vf slope = (signal / (signal + now->interference[k]) + LEAST_EQUALIZED_RATE) * (1.0f / S);
+        slopes[k / D] += slope;
+        FOR(l, K) shares[k / D * USERS + l / D] += heard[l] * (slope / now->interference[k]);
+    }
+}
+
+/* Give the `settings` the user weights w at which no shift of power between users raises the weighted sum rate. With
+ * the shares Pi, that is pi = pi Pi for pi_k = w_k sigma_k, which the power method solves. */
+INLINE void with_dual_weights(Setting *restrict settings, const State *states, Reception *restrict now,
+                              Scratch scratch) {
+    LOCAL(vf, shares, USERS * USERS);
+    LOCAL(vf, slopes, USERS);
+    LOCAL(vf, counts, USERS);
+    LOCAL(vf, stationary, USERS);
+    LOCAL(vf, next, USERS);
+    LOCAL(PowerRatio, ratios, S);
+    vf mean = all(TINY);
+    FOR(k, USERS) slopes[k] = all(0), stationary[k] = counts[k] = where(settings->given_weights[k] > 0, all(1));
+    FOR(i, USERS * USERS) shares[i] = all(0);
+    FOR(s, S) add_shares(states + s, now + s, slopes, shares, scratch);
+    FOR(k, USERS) FOR(l, USERS) shares[k * USERS + l] /= slopes[k];
+    FOR(round, EQUALIZING_ROUNDS) {
+        FOR(l, USERS) next[l] = -stationary[l];
+        FOR(k, USERS) FOR(l, USERS) next[l] += stationary[k] * shares[k * USERS + l];
+        FOR(l, USERS) stationary[l] = counts[l] * (stationary[l] + EQUALIZING_SHARE * next[l]);
+    }
+    FOR(k, USERS) mean += (next[k] = (stationary[k] + FAINT * counts[k]) / slopes[k]) * (1.0f / USERS);
+    FOR(s, S) {
+        now[s].sum_rate = all(0), ratios[s] = now[s].power_ratio;
+        FOR(k, K) now[s].sum_rate += (settings[s].weights[k] = next[k / D] / mean) * now[s].rates[k];
+        PROBE("with_dual_weights", settings[s].weights, sizeof settings[s].weights);
+    }
+    if (HAS_FURTHER_POWER_LIMITS) FOR_GROUPS(s) price_power_ratio(settings + s, ratios + s, now + s);
+}
+
+/* Return the highest of the RRHs' `powers` [R]. */
+INLINE vf loudest_of(const vf *powers) {
+    vf loudest = all(0);
+    FOR(r, R) FOR(side, SIDES) loudest = vmax(loudest, on(side, powers[r]));
+    return loudest;
+}
+
+/* Multiply each user's entry of `factors` [USERS] by Newton's step towards a common level of rate over weight, as if
+ * the other users stood still. `loudest` [S] is the power that each subcarrier's loudest RRH keeps. */
+INLINE void equalizing_round(const vf *weights, const Coupling *couplings, const Reception *now, const vf *loudest,
+                             vf *restrict factors, Scratch scratch) {
+    LOCAL(vf, levels, USERS);
+    LOCAL(vf, lengths, USERS);
+    LOCAL(vf, powers, R);
+    vf weighted = all(0), total = all(TINY);
+    FOR(k, USERS) levels[k] = lengths[k] = all(LEAST_EQUALIZED_RATE); /* at first the rates, and their slopes */
+    FOR(s, S) {
+        FOR(r, R) {
+            powers[r] = all(0);
+            FOR(l, K) powers[r] += couplings[s].sent[r][l] * factors[l / D];
+        }
+        vf noise = NOISE(now + s) * loudest_of(powers) / loudest[s];
+        FOR(k, K) {
+            vf interference = noise;
+            FOR(l, K) interference += couplings[s].heard[k * K + l] * factors[l / D];
+            vf sinr = csquared(now[s].amplitudes[k * K + k]) * factors[k / D] / interference;
+            levels[k / D] += vlog1p(sinr) * (1.0f / S), lengths[k / D] += sinr / (1 + sinr) * (1.0f / S);
+        }
+    }
+    FOR(k, USERS) {
+        lengths[k] = where(weights[k] > 0, levels[k] / lengths[k]);
+        levels[k] = vlog(levels[k]) - vlog(weights[k] + TINY);
+        weighted += lengths[k] * levels[k], total += lengths[k];
+    }
+    FOR(k, USERS) {
+        vf step = choose(weights[k] > 0, lengths[k] * (weighted / total - levels[k]), all(-INFINITY));
+        factors[k] *= vexp(EQUALIZING_SHARE * clamp(step, EQUALIZING_RANGE));
+    }
+}
+
+/* Shift power between the users until their rates are about proportional to their weights. */
+static void equalize(Setting *restrict settings, const Analog *analog, State *restrict states, Scratch scratch) {
+    LOCAL(Reception, now, ONLY_IF(IS_EQUALIZED, S));
+    LOCAL(ObjectiveValue, found, 1);
+    LOCAL(Coupling, couplings, ONLY_IF(IS_EQUALIZED, S));
+    LOCAL(vf, loudest, S);
+    LOCAL(vf, factors, USERS);
+    LOCAL(vf, powers, R);
+    LOCAL(vf, signal, N);
+    if (!IS_EQUALIZED) return;
+    observe(settings, analog, states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
+    FOR(s, S) {
+        coupling_of(states + s, now + s, couplings + s, scratch);
+        FOR(r, R) powers[r] = states[s].rrh[r].streams.power;
+        loudest[s] = loudest_of(powers);
+    }
+    FOR(k, USERS) factors[k] = all(1);
+    FOR(round, EQUALIZING_ROUNDS) equalizing_round(settings->given_weights, couplings, now, loudest, factors, scratch);
+    FOR(k, USERS) factors[k] = vsqrt(factors[k]);
+    FOR(s, S) {
+        FOR(r, R) {
+            Streams *own = &states[s].rrh[r].streams;
+            FOR(n, N) FOR(k, K) {
+                own->precoder[n * K + k] = cscale(own->precoder[n * K + k], factors[k / D]);
+                own->previous[n * K + k] = cscale(own->previous[n * K + k], factors[k / D]);
+            }
+            stream_signals(own, signal);
+            allocate(signal, settings[s].capacity[r], own->noise, scratch);
+            powers[r] = own->power = used_power(states[s].rrh + r, scratch);
+        }
+        vf scale = loudest[s] / loudest_of(powers);
+        FOR(r, R) {
+            set_power(&states[s].rrh[r].streams, powers[r] * scale);
+            PROBE("equalize", &states[s].rrh[r].streams, OWN_BYTES);
+        }
+    }
+}
