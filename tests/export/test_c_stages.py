@@ -182,7 +182,7 @@ def c_steps(network, problem, signature, folder):
         MANY_RRHS,
         replace(EVERYTHING, phase_bits=None),
         ROBUST_MAX_MIN,
-        replace(EVERYTHING, phase_bits=None, proportional_fair=False, max_min=True, antenna_power=True),
+        replace(USUAL, subcarriers=2, user_antennas=2, streams=2, max_min=True, antenna_power=True),
         REDUCED,
         REDUCED_AND_GIVEN,
         LIMITED,
