@@ -22,9 +22,14 @@ RELEASED, TRAINING = Path(__file__).with_name("released"), Path(__file__).with_n
 RUNS = {
     "version_1": ("layers=1 steps=9 label_rounds=2", 3),
     "version_2": ("steps=3 short_steps=6 instances=8 label_rounds=1 validation_rounds=1 recipe_candidates=0", 6),
+    "version_3": ("layers=1 steps=9", 3),
 }
-"""Each run's keys, and the step of 9 at which it was interrupted: in its first phase, and in its second."""
+"""By the version of its checkpoint: each run's keys, and the step of 9 at which it was interrupted.
+
+The first was in its first phase, and the second in its second. The third has a training state of version 2.
+"""
 SUM_RATES = {"version_1": {"instant": 9.2998, "fast": 9.3181}, "version_2": {"instant": 9.1035, "fast": 9.3007}}
+SUM_RATES["version_3"] = {"instant": 9.2949, "fast": 9.3739}
 """What the last release with those versions reached with each run's checkpoint, on 8 of the paper's channels."""
 
 

@@ -36,7 +36,7 @@ _LEGEND = {
     _CUT_SHORT: ("the paper's algorithm (reference), by rounds", output.COLORS[1]),
     _EXPORTED: ("unrolled, as exported", output.COLORS[3]),
     _TRAINED_LAYERS: ("trained start and layers", output.COLORS[0]),
-    _UNTRAINED_LAYERS: ("untrained: the layers are plain WMMSE steps", output.COLORS[6]),
+    _UNTRAINED_LAYERS: ("untrained: WMMSE steps with fixed momentum", output.COLORS[6]),
     "network": ("unrolled, the network", output.COLORS[0]),
     _ROUNDED: ("the paper's algorithm (reference), rounded and refined", output.COLORS[1]),
 }
