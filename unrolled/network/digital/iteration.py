@@ -10,6 +10,7 @@ from unrolled.network.digital.combiners import behind, listen, pushed
 from unrolled.network.digital.objective import Scored, score_of
 from unrolled.network.digital.powers import IDLE_POWER, turned_down, water_fill
 from unrolled.network.digital.state import (
+    HUGE,
     TINY,
     Downlink,
     Found,
@@ -26,9 +27,8 @@ from unrolled.network.digital.switching import best_switches, switched, weigh_sw
 from unrolled.network.digital.targets import Balance, balance, linearized
 from unrolled.network.digital.uplink import receive, transmit
 
-LIMIT_MARGIN, SHORTFALL_GAIN = 1e-4, 2.0
-"""For the least power, the multipliers aim this share below the limits, so that the rates are met after finitely many
-rounds. Until then, the logarithm of the power is taken to lack the second number times that of the rates."""
+LIMIT_MARGIN = 1e-4
+"""The share of the least power that is spent on staying below the limits, so that finitely many rounds meet the rates."""
 PATIENCE = 8.0
 """A stream is switched only for so many times the gain of the round's new combiners, which may yet make room for it."""
 
@@ -49,16 +49,39 @@ class Update:
 
 def fresh_memory(instance: Instance, point: Point) -> Memory:
     """The memory of a start's first round."""
-    zeros, level = torch.zeros_like(point.multipliers), torch.full_like(instance.unit, instance.signature.min_power)
-    held = torch.zeros_like(point.uplink, dtype=torch.bool)
+    zeros, nothing = torch.zeros_like(point.multipliers), torch.zeros_like(instance.unit)
+    no_stream = torch.zeros_like(point.uplink, dtype=torch.bool)
     return Memory(
-        level, Steps(zeros + 1, zeros, zeros), torch.zeros_like(point.combiners), 0 * level, 0 * level, held, held
+        level=nothing + instance.signature.min_power,
+        elasticity=nothing,
+        steps=Steps(zeros + 1, zeros, zeros),
+        combiners=torch.zeros_like(point.combiners),
+        age=nothing,
+        score=nothing,
+        held=no_stream,
+        switched=no_stream,
     )
+
+
+def _margin(instance: Instance, multipliers: Tensor) -> Tensor:
+    """`[B]`: the share below the limits at which the least power aims. It shrinks as the limits' prices rise."""
+    return LIMIT_MARGIN * multipliers[:, 0].detach() * instance.signature.min_power
+
+
+def _least_excess(instance: Instance, multipliers: Tensor, memory: Memory, free: Tensor) -> Tensor:
+    """`[B]`: the lowest `ln(use / bound)` that the whole power counts as having.
+
+    The least power treats it as limited to what the minimum rates would take, or to its own limit if that is less. So
+    rates out of reach get the multipliers of max-min. Energy efficiency has no limit on it where it is `free [B]`.
+    """
+    if instance.signature.min_power:
+        return memory.level.log() * memory.elasticity - _margin(instance, multipliers)
+    return -HUGE * (~free).double()
 
 
 def _slackness(instance: Instance, multipliers: Tensor, used: Tensor, free: Tensor) -> Tensor:
     """`[B]`: the power by which the limits with a price are missed, at those prices. It bounds the duality gap."""
-    aims = instance.bounds * (1 - LIMIT_MARGIN * instance.signature.min_power)
+    aims = instance.bounds * (1 - _margin(instance, multipliers)[:, None])
     gaps = multipliers * torch.minimum((aims - used).abs(), 1e3 * used[:, :1])
     return (limits.worst_ratio(instance, used) - 1).relu() * used[:, 0] + gaps[:, 0] * ~free + gaps[:, 1:].sum(1)
 
@@ -75,18 +98,25 @@ def _price_rates(
 
 
 def _price_interference(
-    instance: Instance, last: Tensor, reception: Reception, now: Downlink, worth: Tensor, power: Tensor
+    instance: Instance, point: Point, reception: Reception, now: Downlink, worth: Tensor, power: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The next uplink powers, `worth · SINR / (1 + SINR) / I`, scaled to the sum `power [B]`.
 
-    Also returns `worth` scaled alike, and the power `[B]` that new beams would save against those for the `last` ones.
+    Also returns `worth` scaled alike, and the power `[B]` that new beams would save against those of the `point`. One
+    uplink power changes the covariance by a matrix of rank one, so that saving has a closed form.
     """
-    signature, uplink = instance.signature, instance.by_stream(worth) * now.shares / now.interference
+    signature, last = instance.signature, point.uplink
+    uplink = instance.by_stream(worth) * now.shares / now.interference
     factor, floor = power / (total(uplink) + 1e-100), (reception.disturbance / reception.own).detach()
-    uplink = torch.maximum(uplink * each(factor), IDLE_POWER * torch.minimum(each(power.detach()), floor)).clamp_min(
-        TINY
-    )
-    gain = (now.interference - 1) * (uplink - last) ** 2 / (floor + uplink)
+    least = IDLE_POWER * torch.minimum(each(power.detach()), floor)
+    uplink = torch.maximum(uplink * each(factor), least).clamp_min(TINY)
+    if signature.has_targets and signature.serving:
+        # Other RRHs may hear a user far better than its own do, and rate targets need the whole saving.
+        error, caused = reception.error.clamp(1e-14, 1), reception.cross * point.downlink[:, :, None]
+        curvature = (caused * (1 - error) / (last[..., None] * error + uplink[..., None] * (1 - error))).sum(-1)
+    else:
+        curvature = (now.interference - 1) / (floor + uplink)
+    gain = curvature * (uplink - last) ** 2
     if signature.fair and (signature.splits or not signature.has_targets):
         gain = gain + (uplink - last) ** 2 / (last + uplink)
     return uplink, worth * factor[:, None], total(gain)
@@ -111,10 +141,8 @@ def update(instance: Instance, point: Point, memory: Memory) -> Update:
     if several:
         slackness = _slackness(instance, point.multipliers, used, free)
         powers = powers if signature.has_targets else turned_down(instance, point, reception, powers)
-        lacking = LIMIT_MARGIN + (-memory.level.log() * SHORTFALL_GAIN).clamp_max(1) if signature.min_power else nothing
-        multipliers, steps = limits.moved_multipliers(
-            instance, point.multipliers, memory.steps, used, lacking, free | signature.min_power
-        )
+        least_excess = _least_excess(instance, point.multipliers, memory, free)
+        multipliers, steps = limits.moved_multipliers(instance, point.multipliers, memory.steps, used, least_excess)
         memory = replace(memory, steps=steps)
 
     before = now = transmit(reception, powers)
@@ -128,7 +156,7 @@ def update(instance: Instance, point: Point, memory: Memory) -> Update:
 
     moved = Point(point.uplink, powers, combiners, multipliers)
     worth = _price_rates(instance, moved, reception, now, scored.rates, balanced)
-    uplink, worth, gain = _price_interference(instance, point.uplink, reception, now, worth, used[:, 0])
+    uplink, worth, gain = _price_interference(instance, moved, reception, now, worth, used[:, 0])
     combining = (worth * instance.by_user(now.rates() - before.rates())).sum(1)
     newton = nothing if balanced is None else balanced.size
     return Update(reception, scored, replace(moved, uplink=uplink), memory, worth, gain + slackness, combining, newton)
@@ -171,6 +199,7 @@ def run_round(
         following, memory = switched(following, switches, chosen), replace(memory, switched=memory.switched | chosen)
         expected = expected + gained
     if signature.min_power:
+        memory = replace(memory, elasticity=value / (total(done.point.downlink) + TINY))
         value = torch.where(memory.level == 1, point.multipliers[:, 0] * total(done.point.downlink), value)
     # Short of the minimum rates, a gain counts against what is missing.
     value = value * torch.where(scored.score < 0, (-scored.score / (2 * tolerance)).clamp(1e-3, 1), 1)

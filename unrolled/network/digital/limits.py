@@ -11,7 +11,7 @@ from torch import Tensor
 from unrolled.network.digital.state import TINY, Instance, Reception, Steps
 from unrolled.network.signature import Signature
 
-STEP_GROWTH, STEP_DECAY, STEP_RANGE = 1.3, 0.5, (0.02, 30.0)
+STEP_GROWTH, STEP_DECAY, STEP_RANGE = 1.3, 0.5, (1e-5, 30.0)
 """A multiplier's step size grows by the first factor while its direction stays, and shrinks by the second if not."""
 PRICE_MOMENTUM, PRICE_STEP_RANGE, FASTEST_FALL = 0.5, (-1.0, 1.0), 0.25
 """The share of its last step that a multiplier keeps, its step in the logarithm of the price, and its least factor."""
@@ -97,7 +97,7 @@ def _above_floor(multipliers: Tensor, least: Tensor | float) -> Tensor:
 
 
 def moved_multipliers(
-    instance: Instance, multipliers: Tensor, steps: Steps, used: Tensor, shortfall: Tensor, free: Tensor
+    instance: Instance, multipliers: Tensor, steps: Steps, used: Tensor, least_excess: Tensor
 ) -> tuple[Tensor, Steps]:
     """Raise the multipliers of limits that are exceeded and lower the others, and scale them to a mean price of 1.
 
@@ -106,14 +106,14 @@ def moved_multipliers(
 
     Args:
         used: The power that counts towards each limit `[B, L]`.
-        shortfall: So much is added to the logarithm of each use `[B]`.
-        free: Where the whole power is a cost and no limit `[B]`.
+        least_excess: The whole power's `ln(use / bound)` counts as at least this `[B]`. Where power is a cost, that
+            keeps its multiplier from falling to zero under a loose limit.
     """
     signature = instance.signature
     noise = by_level(signature, multipliers).sum(0)
     priced = upwards(signature, noise * (used[:, -noise.shape[1] :] + TINY))
-    excess = (used / instance.bounds).clamp_min(1e-9).log() + shortfall[:, None]
-    excess = torch.cat([excess[:, :1] * ~free[:, None], excess[:, 1:]], 1)
+    excess = (used / instance.bounds).clamp_min(1e-9).log()
+    excess = torch.cat([torch.maximum(excess[:, :1], least_excess[:, None]), excess[:, 1:]], 1)
     shares = multipliers * used / priced[:, :1]
     slope = excess - (shares * excess).sum(1, keepdim=True)
     turn = slope * steps.excess

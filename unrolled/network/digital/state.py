@@ -110,6 +110,7 @@ class Memory:
     """What one start carries from round to round beside its point."""
 
     level: Tensor  # of the rate targets, or zero if it is not known yet [B]
+    elasticity: Tensor  # the last round's slope of the logarithm of the power in that of all rates [B]
     steps: Steps
     combiners: Tensor  # the last round's, before momentum [B, S, K, A, D]
     age: Tensor  # the rounds over which that has built up [B]

@@ -39,15 +39,20 @@ INLINE vf price_interference(vf next[S][K], vf worth[USERS], const Tile *tile, v
         const vf floor = tile->reception.disturbance[s][k] / tile->reception.own[s][k];
         next[s][k] = at_least(vmax(next[s][k] * factor, IDLE_POWER * vmin(total, floor)), TINY);
         const vf change = next[s][k] - tile->point.uplink[s][k];
-        gain += (downlink->interference[s][k] - 1) * change * (change / (floor + next[s][k]));
+        if (TARGETS && UNROLLED_SERVING) FOR(j, K) {
+            const vf error = clamp(ERROR_AT(&tile->reception, s, k, j), 1e-14f, 1);
+            gain += tile->reception.cross[s][k][j] * tile->point.downlink[s][j] * change * change * (1 - error) / (tile->point.uplink[s][k] * error + next[s][k] * (1 - error));
+        } else gain += (downlink->interference[s][k] - 1) * change * (change / (floor + next[s][k]));
         if (FAIR && (SPLITS || !TARGETS)) gain += change * (change / (tile->point.uplink[s][k] + next[s][k]));
     }
     return gain;
 }
 
+INLINE vf margin(const Tile *tile) { return LIMIT_MARGIN * tile->point.multipliers[0]; }
+
 /* The power by which the limits with a price are missed, at those prices. Where `free`, the whole power has no limit. */
 INLINE vf slackness(const Tile *tile, const vf used[LIMITS], vi free) {
-    const real aim = UNROLLED_MIN_POWER ? 1 - LIMIT_MARGIN : 1;
+    const vf aim = UNROLLED_MIN_POWER ? 1 - margin(tile) : all(1);
     vf sum = at_least(worst_ratio(&tile->instance, used) - 1, 0) * used[0];
     FOR(i, LIMITS) sum += where(i ? ~(vi){0} : ~free, tile->point.multipliers[i] * vmin(vabs(aim * tile->instance.bounds[i] - used[i]), 1e3f * used[0]));
     return sum;
@@ -93,8 +98,8 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
         slack = slackness(tile, used, free);
         if (!TARGETS) turn_down(tile, used);
         /* Rates that fall short of their minimum would need this much more power, at least. */
-        const vf shortfall = UNROLLED_MIN_POWER ? LIMIT_MARGIN + at_most(-vlog(tile->memory.level) * SHORTFALL_GAIN, 1) : all(0);
-        move_multipliers(tile, used, shortfall, UNROLLED_MIN_POWER ? ~(vi){0} : free);
+        const vf shortfall = UNROLLED_MIN_POWER ? margin(tile) - vlog(tile->memory.level) * tile->memory.elasticity : all(0);
+        move_multipliers(tile, used, UNROLLED_MIN_POWER ? -shortfall : choose(free, all(0), all(-HUGE_NUMBER)));
         use_limits(used, &tile->reception, point->downlink);
     }
     if (A > 1) {
@@ -108,6 +113,7 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     price_rates(worth, tile);
     vf gain = price_interference(scratch->next, worth, tile, total), value = all(TINY);
     FOR(user, USERS) value += worth[user] * scratch->rates[user];
+    if (UNROLLED_MIN_POWER && LIMITS > 1) tile->memory.elasticity = value / (total + TINY);
     if (A > 1) FOR(s, S) FOR(k, K)
         combining += worth[k / D] * (vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]) - scratch->shares[s][k]);
     if (SWITCHES || A > 1) weigh_switches(&tile->now.switches, tile, worth, value);

@@ -50,7 +50,7 @@ INLINE vf mean_over_beam(const Reception *reception, const vf values[LIMITS], in
 
 /* Raise the multipliers of limits that are exceeded and lower the others, and scale them to a mean price of 1.
  * All limits count as `shortfall` more in use, in logarithms. Where `free`, the whole power is a cost and no limit. */
-static void move_multipliers(Tile *tile, const vf used[LIMITS], vf shortfall, vi free) {
+static void move_multipliers(Tile *tile, const vf used[LIMITS], vf least_excess) {
     vf *multipliers = tile->point.multipliers, *priced = tile->scratch.used[1], *excess = tile->scratch.used[2];
     Memory *memory = &tile->memory;
     sum_downwards(priced, multipliers);
@@ -58,7 +58,8 @@ static void move_multipliers(Tile *tile, const vf used[LIMITS], vf shortfall, vi
     sum_upwards(priced);
     vf mean = {0}, total = {0};
     FOR(i, LIMITS) {
-        excess[i] = where(i ? ~(vi){0} : ~free, vlog(at_least(used[i] / tile->instance.bounds[i], 1e-9f)) + shortfall);
+        excess[i] = vlog(at_least(used[i] / tile->instance.bounds[i], 1e-9f));
+        if (!i) excess[0] = vmax(excess[0], least_excess);
         mean += multipliers[i] * used[i] * excess[i] / priced[0];
     }
     FOR(i, LIMITS) {

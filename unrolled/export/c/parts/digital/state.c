@@ -73,6 +73,7 @@ typedef struct {
 /* What one start carries from round to round beside its point. */
 typedef struct {
     vf level;      /* of the rate targets */
+    vf elasticity; /* the slope of the logarithm of the priced power in that of all rates */
     vf age, score; /* the rounds over which momentum has built up, and the last one's score */
     vf step_sizes[LIMITS], excess[LIMITS], velocity[LIMITS];
     vc combiners[ONLY_IF(A > 1, S)][ONLY_IF(A > 1, K)][A]; /* the last round's, before momentum */
