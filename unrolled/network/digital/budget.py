@@ -39,7 +39,8 @@ def round_cost(signature: Signature) -> int:
     return streams**2 * (streams if is_by_gram(signature) else streams + 3 * antennas)
 
 
-def _is_convex(signature: Signature) -> bool:
+def is_convex(signature: Signature) -> bool:
+    """Whether every stationary design is optimal: rate targets for users of one antenna on one subcarrier."""
     return signature.has_targets and signature.user_antennas == signature.subcarriers == 1
 
 
@@ -51,7 +52,7 @@ def _rule(effort: str, signature: Signature) -> tuple[int, int, int, int]:
     if effort == "instant":
         return 2, 1, rounds, 0
     further = min(MOST_FAST_STARTS - 2, 2 * streams) * COSTLY_ROUND // (COSTLY_ROUND + round_cost(signature))
-    starts, last_rounds = 2 + further, CONVEX_ROUNDS if _is_convex(signature) else 6 * rounds
+    starts, last_rounds = 2 + further, CONVEX_ROUNDS if is_convex(signature) else 6 * rounds
     return (starts, 1, rounds, last_rounds) if effort == "fast" else (16 + 4 * starts, 1, rounds, 4 * last_rounds)
 
 
@@ -67,7 +68,7 @@ def plan_of(effort: Effort, signature: Signature) -> Plan:
     starts, _, rounds, last_rounds = spent(effort, signature)
     early_starts, *_, early_rounds = _rule("fast", signature)
     tolerance, hope = (INSTANT_TOLERANCE, INSTANT_HOPE) if effort == "instant" else (FAST_TOLERANCE, FAST_HOPE)
-    tolerance *= CONVEX_LENIENCE if _is_convex(signature) else 1
+    tolerance *= CONVEX_LENIENCE if is_convex(signature) else 1
     return Plan(starts, max(1, rounds), last_rounds, early_starts, early_rounds * (effort == "best"), tolerance, hope)
 
 

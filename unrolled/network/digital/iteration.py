@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unrolled.network.digital import limits
+from unrolled.network.digital.budget import is_convex
 from unrolled.network.digital.combiners import behind, listen, pushed
 from unrolled.network.digital.objective import Scored, score_of
 from unrolled.network.digital.powers import IDLE_POWER, turned_down, water_fill
@@ -24,7 +25,7 @@ from unrolled.network.digital.state import (
     total,
 )
 from unrolled.network.digital.switching import best_switches, switched, weigh_switches
-from unrolled.network.digital.targets import Balance, balance, linearized
+from unrolled.network.digital.targets import Balance, balance, balance_at_prices, linearized
 from unrolled.network.digital.uplink import receive, transmit
 
 LIMIT_MARGIN = 1e-4
@@ -68,14 +69,14 @@ def _margin(instance: Instance, multipliers: Tensor) -> Tensor:
     return LIMIT_MARGIN * multipliers[:, 0].detach() * instance.signature.min_power
 
 
-def _least_excess(instance: Instance, multipliers: Tensor, memory: Memory, free: Tensor) -> Tensor:
+def _least_excess(instance: Instance, multipliers: Tensor, level: Tensor, elasticity: Tensor, free: Tensor) -> Tensor:
     """`[B]`: the lowest `ln(use / bound)` that the whole power counts as having.
 
     The least power treats it as limited to what the minimum rates would take, or to its own limit if that is less. So
     rates out of reach get the multipliers of max-min. Energy efficiency has no limit on it where it is `free [B]`.
     """
     if instance.signature.min_power:
-        return memory.level.log() * memory.elasticity - _margin(instance, multipliers)
+        return level.log() * elasticity - _margin(instance, multipliers)
     return -HUGE * (~free).double()
 
 
@@ -108,7 +109,9 @@ def _price_interference(
     signature, last = instance.signature, point.uplink
     uplink = instance.by_stream(worth) * now.shares / now.interference
     factor, floor = power / (total(uplink) + 1e-100), (reception.disturbance / reception.own).detach()
-    least = IDLE_POWER * torch.minimum(each(power.detach()), floor)
+    # A convex problem wakes no stream, and other RRHs than its own could hear even an idle one.
+    idle = 0 if is_convex(signature) and signature.serving else IDLE_POWER
+    least = idle * torch.minimum(each(power.detach()), floor)
     uplink = torch.maximum(uplink * each(factor), least).clamp_min(TINY)
     if signature.has_targets and signature.serving:
         # Other RRHs may hear a user far better than its own do, and rate targets need the whole saving.
@@ -137,11 +140,15 @@ def update(instance: Instance, point: Point, memory: Memory) -> Update:
 
     # What a round leaves alone is a constant, and no variable of the fixed point.
     multipliers, combiners = point.multipliers.detach(), point.combiners.detach()
-    used, slackness = limits.power_used(signature, reception, powers), nothing
+    used, slackness, dual = limits.power_used(signature, reception, powers), nothing, None
     if several:
-        slackness = _slackness(instance, point.multipliers, used, free)
-        powers = powers if signature.has_targets else turned_down(instance, point, reception, powers)
-        least_excess = _least_excess(instance, point.multipliers, memory, free)
+        slackness, level = _slackness(instance, point.multipliers, used, free), memory.level
+        if balanced is None:
+            powers = turned_down(instance, point, reception, powers)
+        elif is_convex(signature):
+            dual = balance_at_prices(instance, reception, point.multipliers, balanced)
+            used, level = limits.power_used(signature, reception, dual.powers), dual.level
+        least_excess = _least_excess(instance, point.multipliers, level, memory.elasticity, free)
         multipliers, steps = limits.moved_multipliers(instance, point.multipliers, memory.steps, used, least_excess)
         memory = replace(memory, steps=steps)
 
@@ -149,17 +156,21 @@ def update(instance: Instance, point: Point, memory: Memory) -> Update:
     if signature.user_antennas > 1:
         now, combiners, rotation = listen(reception, powers)
         memory = replace(memory, combiners=memory.combiners @ rotation)
-        if balanced is not None:  # the prices of rate targets must be exact
-            reception = behind(reception, combiners)
-            balanced = replace(balanced, jacobian=linearized(instance, reception, now, powers, memory.level)[0])
+        reception = behind(reception, combiners) if signature.has_targets else reception
     scored = score_of(instance, now, limits.power_used(signature, reception, powers))
 
-    moved = Point(point.uplink, powers, combiners, multipliers)
+    moved = Point(point.uplink, powers if dual is None else dual.powers, combiners, multipliers)
+    if dual is not None:
+        before = now = transmit(reception, dual.powers)
+    if balanced is not None and (dual is not None or signature.user_antennas > 1):
+        # The prices of rate targets must be exact, and the design's Jacobian is for other powers or combiners.
+        balanced = replace(balanced, jacobian=linearized(instance, reception, now, moved.downlink, memory.level)[0])
     worth = _price_rates(instance, moved, reception, now, scored.rates, balanced)
     uplink, worth, gain = _price_interference(instance, moved, reception, now, worth, used[:, 0])
     combining = (worth * instance.by_user(now.rates() - before.rates())).sum(1)
     newton = nothing if balanced is None else balanced.size
-    return Update(reception, scored, replace(moved, uplink=uplink), memory, worth, gain + slackness, combining, newton)
+    following = Point(uplink, powers, combiners, multipliers)
+    return Update(reception, scored, following, memory, worth, gain + slackness, combining, newton)
 
 
 def _imbalance(instance: Instance, done: Update) -> Tensor:
@@ -199,7 +210,7 @@ def run_round(
         following, memory = switched(following, switches, chosen), replace(memory, switched=memory.switched | chosen)
         expected = expected + gained
     if signature.min_power:
-        memory = replace(memory, elasticity=value / (total(done.point.downlink) + TINY))
+        memory = replace(memory, elasticity=value / total(done.point.uplink))
         value = torch.where(memory.level == 1, point.multipliers[:, 0] * total(done.point.downlink), value)
     # Short of the minimum rates, a gain counts against what is missing.
     value = value * torch.where(scored.score < 0, (-scored.score / (2 * tolerance)).clamp(1e-3, 1), 1)

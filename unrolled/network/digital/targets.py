@@ -5,7 +5,7 @@ gives the prices of the rates. With new beams in each round this converges quadr
 and Boche (2004) does. For users of one antenna on one subcarrier, it ends at the global optimum.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from unrolled.network.digital.uplink import transmit
 
 NEWTON_STEPS, LONGEST_STEP, SHORT_STEP = 4, 2.0, 0.04
 """The most steps in a round, their greatest length in the logarithm of a power, and the length of a last one."""
+MOST_ROOM = 4.0
+"""In the sum of the limits at their prices, none counts as more than so many times the whole power in use."""
 MOST_AMPLIFICATION = 1e5
 """A linear system for the powers counts as having no solution if one over a pivot exceeds this."""
 
@@ -53,15 +55,20 @@ def linearized(
     return torch.eye(users, device=caused.device) * (1 + 1e-15) - caused, torch.stack([lack, slope], -1)
 
 
-def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> Balance:
+def _use(instance: Instance, reception: Reception, powers: Tensor, priced: bool) -> Tensor:
+    """The power that counts towards each limit `[B, L]`, or if `priced` towards their sum at their prices `[B, 1]`."""
+    if priced:
+        return total(powers * reception.price)[:, None]
+    return limits.power_used(instance.signature, reception, powers)
+
+
+def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level: Tensor, priced: bool) -> Balance:
     """One step towards the highest level that the limits allow."""
-    signature, (jacobian, sides) = (
-        instance.signature,
-        linearized(instance, reception, transmit(reception, powers), powers, level),
-    )
+    signature = instance.signature
+    jacobian, sides = linearized(instance, reception, transmit(reception, powers), powers, level)
     to_target, by_level = torch.linalg.solve_ex(jacobian, sides)[0].unbind(-1)
     used, shift, growth = (
-        limits.power_used(signature, reception, powers * factor)
+        _use(instance, reception, powers * factor, priced)
         for factor in (1, instance.by_stream(to_target), instance.by_stream(by_level))
     )
     room = (instance.bounds / (used + TINY).clamp_min(1e-100)).log() * used - shift
@@ -77,8 +84,18 @@ def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level
     # Padé's approximant, since the step needs the exponential exactly only near zero.
     powers = powers * instance.by_stream((12 + step * (step + 6)) / (12 + step * (step - 6)))
     level = torch.where(stops & (length == 1), 1, level * (1 + rise.relu()) / (1 + (-rise).relu()))
-    ratio = limits.worst_ratio(instance, limits.power_used(signature, reception, powers))
+    ratio = limits.worst_ratio(instance, _use(instance, reception, powers, priced))
     return Balance(powers / each(ratio.clamp_min(1) if signature.min_power else ratio), level, jacobian, size)
+
+
+def _newton_steps(instance: Instance, reception: Reception, powers: Tensor, level: Tensor, priced: bool) -> Balance:
+    """Each instance's steps, until one of them is short."""
+    found = _newton_step(instance, reception, powers, level, priced)
+    for _ in range(NEWTON_STEPS - 1):
+        if len(going := (found.size > SHORT_STEP).nonzero()[:, 0]):
+            rest = taken((instance, reception, found.powers, found.level), going)
+            found = with_rows(found, going, _newton_step(*rest, priced))
+    return found
 
 
 def _solved_exactly(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,9 +109,8 @@ def _solved_exactly(instance: Instance, reception: Reception, powers: Tensor, le
     with torch.no_grad():
         exact = torch.linalg.solve_ex(matrix, noise)[0].mT
         ratio = limits.worst_ratio(instance, limits.power_used(instance.signature, reception, exact))
-        found = (((exact[:, 0] > 0) & (exact[:, 0] < MOST_AMPLIFICATION * noise[..., 0])) | ~counts).all(1) & (
-            ratio <= 1
-        )
+        sound = (exact[:, 0] > 0) & (exact[:, 0] < MOST_AMPLIFICATION * noise[..., 0])
+        found = (sound | ~counts).all(1) & (ratio <= 1)
     return torch.where(each(found), exact * counts[:, None], powers), torch.where(found, 1, level)
 
 
@@ -112,13 +128,18 @@ def balance(instance: Instance, reception: Reception, powers: Tensor, level: Ten
         powers, level = _solved_exactly(instance, reception, powers, level)
     elif (level == 0).any():
         powers, level = _first_guess(instance, reception, powers)
-    found = _newton_step(instance, reception, powers, level)
-    for _ in range(NEWTON_STEPS - 1):
-        if len(going := (found.size > SHORT_STEP).nonzero()[:, 0]):
-            found = with_rows(
-                found, going, _newton_step(*taken((instance, reception, found.powers, found.level), going))
-            )
-    return found
+    return _newton_steps(instance, reception, powers, level, priced=False)
+
+
+def balance_at_prices(instance: Instance, reception: Reception, multipliers: Tensor, design: Balance) -> Balance:
+    """Go on from a `design` to the highest level that the sum of the limits, times their `multipliers [B, L]`, allows.
+
+    What those powers use of each limit is the slope of the Lagrangian dual, which is smooth. The design's own use has
+    a kink wherever another limit becomes the tightest, and multipliers that follow it can cycle.
+    """
+    room = MOST_ROOM * total(design.powers)[:, None]
+    summed = replace(instance, bounds=(multipliers * torch.minimum(instance.bounds, room)).sum(1, keepdim=True))
+    return _newton_steps(summed, reception, design.powers, design.level, priced=True)
 
 
 def bearable_noise(instance: Instance, now: Downlink) -> Tensor:

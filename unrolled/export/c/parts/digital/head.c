@@ -43,6 +43,9 @@
 /* Multipliers that must meet rate targets need more digits than single precision has. */
 #define TRIES_SINGLE (!TARGETS || (BY_GRAM && !SPLITS && (UNROLLED_MIN_POWER || !UNROLLED_MIN_RATES)))
 
+/* The multipliers of a convex problem follow the powers that their prices ask for; see `balance_at_prices`. */
+#define BY_DUAL (CONVEX && LIMITS > 1)
+
 #define LIFTS (BY_GRAM && S == 1) /* see lifting.c */
 
 #define ONLY_IF(used, count) ((used) ? (count) : 1)

@@ -13,7 +13,8 @@ INLINE void price_rates(vf worth[USERS], Tile *tile) {
         if (TARGETS) FOR(s, S) FOR(d, D)
             worth[user] += tile->point.downlink[s][user * D + d] * mean_over_beam(&tile->reception, noise, s, user * D + d);
     }
-    if (TARGETS && A > 1) linearize(tile, tile->memory.level), eliminate(tile->scratch.jacobian, tile->scratch.sides);
+    /* The prices of rate targets must be exact, and the design's Jacobian is for other powers or combiners. */
+    if (BY_DUAL || (TARGETS && A > 1)) linearize(tile, tile->memory.level), eliminate(tile->scratch.jacobian, tile->scratch.sides);
     if (UNROLLED_MIN_POWER && A == 1) FOR(user, USERS) worth[user] /= tile->scratch.units[user];
     if (TARGETS) solve_transposed(tile->scratch.jacobian, worth);
     if (UNROLLED_MIN_POWER && A == 1) FOR(user, USERS) worth[user] *= tile->scratch.units[user];
@@ -37,7 +38,9 @@ INLINE vf price_interference(vf next[S][K], vf worth[USERS], const Tile *tile, v
     FOR(user, USERS) worth[user] *= factor;
     FOR(s, S) FOR(k, K) {
         const vf floor = tile->reception.disturbance[s][k] / tile->reception.own[s][k];
-        next[s][k] = at_least(vmax(next[s][k] * factor, IDLE_POWER * vmin(total, floor)), TINY);
+        /* A convex problem wakes no stream, and other RRHs than its own could hear even an idle one. */
+        const vf least = CONVEX && UNROLLED_SERVING ? all(0) : IDLE_POWER * vmin(total, floor);
+        next[s][k] = at_least(vmax(next[s][k] * factor, least), TINY);
         const vf change = next[s][k] - tile->point.uplink[s][k];
         if (TARGETS && UNROLLED_SERVING) FOR(j, K) {
             const vf error = clamp(ERROR_AT(&tile->reception, s, k, j), 1e-14f, 1);
@@ -48,11 +51,20 @@ INLINE vf price_interference(vf next[S][K], vf worth[USERS], const Tile *tile, v
     return gain;
 }
 
-INLINE vf margin(const Tile *tile) { return LIMIT_MARGIN * tile->point.multipliers[0]; }
+/* The share below the limits at which the least power aims. It shrinks as the limits' prices rise. */
+INLINE vf limit_margin(const Tile *tile) { return LIMIT_MARGIN * tile->point.multipliers[0]; }
+
+/* The lowest ln(use / bound) that the whole power counts as having. The least power treats it as limited to what the
+ * minimum rates would take, or to its own limit if that is less. So rates out of reach get the multipliers of max-min.
+ * Energy efficiency has no limit on it where it is `free`. */
+INLINE vf least_excess_of(const Tile *tile, vf level, vi free) {
+    if (UNROLLED_MIN_POWER) return vlog(level) * tile->memory.elasticity - limit_margin(tile);
+    return where(~free, all(-HUGE_NUMBER));
+}
 
 /* The power by which the limits with a price are missed, at those prices. Where `free`, the whole power has no limit. */
 INLINE vf slackness(const Tile *tile, const vf used[LIMITS], vi free) {
-    const vf aim = UNROLLED_MIN_POWER ? 1 - margin(tile) : all(1);
+    const vf aim = UNROLLED_MIN_POWER ? 1 - limit_margin(tile) : all(1);
     vf sum = at_least(worst_ratio(&tile->instance, used) - 1, 0) * used[0];
     FOR(i, LIMITS) sum += where(i ? ~(vi){0} : ~free, tile->point.multipliers[i] * vmin(vabs(aim * tile->instance.bounds[i] - used[i]), 1e3f * used[0]));
     return sum;
@@ -92,14 +104,13 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     if (TARGETS) newton = balance(tile, active), free = UNROLLED_MIN_POWER ? tile->memory.level == 1 : (vi){0};
     use_limits(used, &tile->reception, point->downlink);
     const vf total = used[0], base_price = point->multipliers[0];
+    vf asked = total; /* the whole of the powers that the prices ask for */
 
     tile->now.point = *point;
-    if (LIMITS > 1) {
-        slack = slackness(tile, used, free);
+    if (LIMITS > 1) slack = slackness(tile, used, free);
+    if (LIMITS > 1 && !BY_DUAL) {
         if (!TARGETS) turn_down(tile, used);
-        /* Rates that fall short of their minimum would need this much more power, at least. */
-        const vf shortfall = UNROLLED_MIN_POWER ? margin(tile) - vlog(tile->memory.level) * tile->memory.elasticity : all(0);
-        move_multipliers(tile, used, UNROLLED_MIN_POWER ? -shortfall : choose(free, all(0), all(-HUGE_NUMBER)));
+        move_multipliers(tile, used, least_excess_of(tile, tile->memory.level, free));
         use_limits(used, &tile->reception, point->downlink);
     }
     if (A > 1) {
@@ -109,11 +120,19 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     hear(tile, point);
     tile->now.score = score_of(tile, used);
     FOR(s, S) FOR(k, K) tile->now.point.downlink[s][k] = point->downlink[s][k] / scratch->noise[BAND_OF(s)];
+    if (BY_DUAL) {
+        memcpy(scratch->shares, point->downlink, sizeof point->downlink);
+        const vf level = balance_at_prices(tile, total, active);
+        use_limits(used, &tile->reception, point->downlink), asked = used[0];
+        move_multipliers(tile, used, least_excess_of(tile, level, free));
+        transmit(&tile->downlink, &tile->reception, point->downlink);
+    }
 
     price_rates(worth, tile);
-    vf gain = price_interference(scratch->next, worth, tile, total), value = all(TINY);
+    vf gain = price_interference(scratch->next, worth, tile, asked), value = all(TINY);
+    if (BY_DUAL) memcpy(point->downlink, scratch->shares, sizeof point->downlink);
     FOR(user, USERS) value += worth[user] * scratch->rates[user];
-    if (UNROLLED_MIN_POWER && LIMITS > 1) tile->memory.elasticity = value / (total + TINY);
+    if (UNROLLED_MIN_POWER && LIMITS > 1) tile->memory.elasticity = value / (asked + TINY);
     if (A > 1) FOR(s, S) FOR(k, K)
         combining += worth[k / D] * (vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]) - scratch->shares[s][k]);
     if (SWITCHES || A > 1) weigh_switches(&tile->now.switches, tile, worth, value);

@@ -49,7 +49,8 @@ INLINE vf mean_over_beam(const Reception *reception, const vf values[LIMITS], in
 }
 
 /* Raise the multipliers of limits that are exceeded and lower the others, and scale them to a mean price of 1.
- * All limits count as `shortfall` more in use, in logarithms. Where `free`, the whole power is a cost and no limit. */
+ * The whole power's ln(use / bound) counts as at least `least_excess`. Where power is a cost, that keeps its multiplier
+ * from falling to zero under a loose limit. */
 static void move_multipliers(Tile *tile, const vf used[LIMITS], vf least_excess) {
     vf *multipliers = tile->point.multipliers, *priced = tile->scratch.used[1], *excess = tile->scratch.used[2];
     Memory *memory = &tile->memory;

@@ -80,22 +80,32 @@ INLINE vf step_factor(vf x) {
     return (even + 6 * x) / (even - 6 * x);
 }
 
+/* The power that counts towards each limit, or with a `budget` only towards their sum at their prices, in used[0]. */
+INLINE void use_of(vf used[LIMITS], const Reception *reception, vf powers[][K], const vf *budget) {
+    if (!budget) use_limits(used, reception, powers);
+    else {
+        used[0] = all(0);
+        FOR(s, S) FOR(k, K) used[0] += powers[s][k] * reception->price[s][k];
+    }
+}
+
 /* One of Newton's steps towards the highest level that the limits allow. The scratch's `next` gets the new powers, and
  * `*level` is replaced. Returns the largest change of a logarithm of power in the full step. */
-static vf newton_step(Tile *tile, vf *level) {
+static vf newton_step(Tile *tile, vf *level, const vf *given_budget) {
+    const vf *budget = BY_DUAL ? given_budget : NULL, *bounds = budget ? budget : tile->instance.bounds;
     Scratch *scratch = &tile->scratch;
     vf(*powers)[K] = tile->point.downlink, (*used)[LIMITS] = scratch->used;
     transmit(&tile->downlink, &tile->reception, powers);
     linearize(tile, *level), eliminate(scratch->jacobian, scratch->sides);
-    use_limits(used[0], &tile->reception, powers);
+    use_of(used[0], &tile->reception, powers, budget);
     FOR(side, 2) {
         FOR(s, S) FOR(k, K) scratch->next[s][k] = powers[s][k] * scratch->sides[side][k / D];
-        use_limits(used[1 + side], &tile->reception, scratch->next);
+        use_of(used[1 + side], &tile->reception, scratch->next, budget);
     }
     vf rise = all(HUGE_NUMBER), size = {0};
-    FOR(i, LIMITS) {
+    FOR(i, budget ? 1 : LIMITS) {
         /* Max-min always uses a single limit up. */
-        const vf spare = UNROLLED_MAX_MIN && LIMITS == 1 && !SPLITS ? all(0) : vlog(at_most(tile->instance.bounds[i] / (used[0][i] + TINY), HUGE_NUMBER));
+        const vf spare = UNROLLED_MAX_MIN && LIMITS == 1 && !SPLITS ? all(0) : vlog(at_most(bounds[i] / (used[0][i] + TINY), HUGE_NUMBER));
         const vf room = spare * used[0][i] - used[1][i];
         rise = choose(used[2][i] > 0, vmin(room / used[2][i], rise), rise);
     }
@@ -111,10 +121,26 @@ static vf newton_step(Tile *tile, vf *level) {
     }
     rise *= length;
     *level = choose(stops & (length == 1), all(1), choose(rise > 0, *level * (1 + rise), *level / (1 - rise)));
-    use_limits(used[0], &tile->reception, scratch->next);
-    const vf ratio = worst_ratio(&tile->instance, used[0]), factor = 1 / (UNROLLED_MIN_POWER ? at_least(ratio, 1) : ratio);
+    use_of(used[0], &tile->reception, scratch->next, budget);
+    const vf ratio = budget ? at_least(used[0][0] / *budget, TINY) : worst_ratio(&tile->instance, used[0]);
+    const vf factor = 1 / (UNROLLED_MIN_POWER ? at_least(ratio, 1) : ratio);
     FOR(s, S) FOR(k, K) scratch->next[s][k] *= factor;
     return size;
+}
+
+/* Move the point's downlink powers and the `level` in the `stepping` lanes, until a step is short. Returns its size.
+ * A lane takes its last step only at the end. Until then it repeats it, so its neighbours' steps change nothing. */
+INLINE vf newton_steps(Tile *tile, vf *level, vi stepping, const vf *budget) {
+    for (int step = 1;; step++) {
+        vf next_level = *level;
+        const vf size = newton_step(tile, &next_level, budget);
+        const vi going = stepping & (size > SHORT_STEP);
+        const int last = step == NEWTON_STEPS || !any(going);
+        const vi moving = last ? stepping : going;
+        copy_where(moving, tile->point.downlink, tile->scratch.next, sizeof tile->scratch.next);
+        *level = choose(moving, next_level, *level);
+        if (last) return where(stepping, size);
+    }
 }
 
 /* The share of an SINR that covers the rounding of single precision. */
@@ -166,18 +192,22 @@ static vf balance(Tile *tile, vi active) {
     const vi exact = tile->exact = UNROLLED_MIN_POWER && !SPLITS ? solve_exactly(tile) : (vi){0}, stepping = active & ~exact;
     if (!any(stepping)) return all(0);
     if (any(exact)) memcpy(scratch->kept, scratch->jacobian, sizeof scratch->kept);
-    /* A lane takes its last step only at the end. Until then it repeats it, so its neighbours' steps change nothing. */
-    for (int step = 1;; step++) {
-        vf level = tile->memory.level;
-        const vf size = newton_step(tile, &level);
-        const vi going = stepping & (size > SHORT_STEP), last = (vi){0} - (step == NEWTON_STEPS || !any(going));
-        const vi moving = going | (stepping & last);
-        copy_where(moving, tile->point.downlink, scratch->next, sizeof scratch->next);
-        tile->memory.level = choose(moving, level, tile->memory.level);
-        if (!any(last)) continue;
-        if (any(exact)) copy_where(exact, scratch->jacobian, scratch->kept, sizeof scratch->kept);
-        return where(stepping, size);
-    }
+    const vf size = newton_steps(tile, &tile->memory.level, stepping, NULL);
+    if (any(exact)) copy_where(exact, scratch->jacobian, scratch->kept, sizeof scratch->kept);
+    return size;
+}
+
+/* Move the point's downlink powers on from the design, whose whole power is `total`, to the highest level that the sum
+ * of the limits at their prices allows. Returns that level. What those powers use of each limit is the slope of the
+ * Lagrangian dual, which is smooth. The design's own use has a kink wherever another limit becomes the tightest, and
+ * multipliers that follow it can cycle. */
+static APART vf balance_at_prices(Tile *tile, vf total, vi active) {
+    const vi stepping = active & ~tile->exact;
+    vf level = tile->memory.level, budget = {0};
+    FOR(i, LIMITS) budget += tile->point.multipliers[i] * vmin(tile->instance.bounds[i], MOST_ROOM * total);
+    if (any(stepping)) newton_steps(tile, &level, stepping, &budget);
+    FOR(user, USERS) tile->scratch.units[user] = all(1);
+    return level;
 }
 
 /* The least power: the most noise, as a factor, with which each user still has its minimum rate.
