@@ -25,7 +25,7 @@ from unrolled.network.digital.state import (
     total,
 )
 from unrolled.network.digital.switching import best_switches, switched, weigh_switches
-from unrolled.network.digital.targets import Balance, balance, balance_at_prices, linearized
+from unrolled.network.digital.targets import Balance, balance, balance_at_prices, is_by_dual, linearized
 from unrolled.network.digital.uplink import receive, transmit
 
 LIMIT_MARGIN = 1e-4
@@ -145,7 +145,7 @@ def update(instance: Instance, point: Point, memory: Memory) -> Update:
         slackness, level = _slackness(instance, point.multipliers, used, free), memory.level
         if balanced is None:
             powers = turned_down(instance, point, reception, powers)
-        elif is_convex(signature):
+        elif is_by_dual(signature):
             dual = balance_at_prices(instance, reception, point.multipliers, balanced)
             used, level = limits.power_used(signature, reception, dual.powers), dual.level
         least_excess = _least_excess(instance, point.multipliers, level, memory.elasticity, free)

@@ -102,7 +102,8 @@ def moved_multipliers(
     """Raise the multipliers of limits that are exceeded and lower the others, and scale them to a mean price of 1.
 
     Each multiplier changes the price of its limit's power by the factor `exp(size · ln(use / bound))`, less what all
-    have in common. The step sizes adapt as in Riedmiller's Rprop.
+    have in common. That price is the harmonic mean over the limit's leaves, since the cheapest ones answer most strongly.
+    The step sizes adapt as in Riedmiller's Rprop.
 
     Args:
         used: The power that counts towards each limit `[B, L]`.
@@ -111,17 +112,18 @@ def moved_multipliers(
     """
     signature = instance.signature
     noise = by_level(signature, multipliers).sum(0)
-    priced = upwards(signature, noise * (used[:, -noise.shape[1] :] + TINY))
+    at_leaves = used[:, -noise.shape[1] :] + TINY
+    priced, curvature = (noise * at_leaves).sum(1, keepdim=True), upwards(signature, at_leaves / noise)
     excess = (used / instance.bounds).clamp_min(1e-9).log()
     excess = torch.cat([torch.maximum(excess[:, :1], least_excess[:, None]), excess[:, 1:]], 1)
-    shares = multipliers * used / priced[:, :1]
+    shares = multipliers * used / priced
     slope = excess - (shares * excess).sum(1, keepdim=True)
     turn = slope * steps.excess
     sizes = (steps.sizes * torch.where(turn > 0, STEP_GROWTH, torch.where(turn < 0, STEP_DECAY, 1))).clamp(*STEP_RANGE)
     step = (sizes * slope + PRICE_MOMENTUM * steps.velocity * (steps.velocity * slope > 0)).clamp(*PRICE_STEP_RANGE)
-    moved = multipliers + priced / (used + TINY) * step.expm1()
+    moved = multipliers + (used + TINY) / curvature * step.expm1()
     moved = torch.maximum(moved, (multipliers * FASTEST_FALL).clamp_min(1e-15))
-    moved = _above_floor(moved, LEAST_PRICE * priced[:, :1] / (used[:, :1] + TINY))
+    moved = _above_floor(moved, LEAST_PRICE * priced / (used[:, :1] + TINY))
     counts = (slope > 0) | (shares > 2 * LEAST_PRICE)
     scale = (used[:, :1] + TINY) / ((moved * used).sum(1, keepdim=True) + TINY)
     return moved * scale, Steps(sizes, slope * counts, step * counts)

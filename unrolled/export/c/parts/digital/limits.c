@@ -52,29 +52,32 @@ INLINE vf mean_over_beam(const Reception *reception, const vf values[LIMITS], in
  * The whole power's ln(use / bound) counts as at least `least_excess`. Where power is a cost, that keeps its multiplier
  * from falling to zero under a loose limit. */
 static void move_multipliers(Tile *tile, const vf used[LIMITS], vf least_excess) {
-    vf *multipliers = tile->point.multipliers, *priced = tile->scratch.used[1], *excess = tile->scratch.used[2];
+    vf *multipliers = tile->point.multipliers, *curvature = tile->scratch.used[1], *excess = tile->scratch.used[2];
     Memory *memory = &tile->memory;
-    sum_downwards(priced, multipliers);
-    for (int i = FIRST_LEAF_LIMIT; i < LIMITS; i++) priced[i] *= used[i] + TINY;
-    sum_upwards(priced);
-    vf mean = {0}, total = {0};
+    vf priced = {0}, mean = {0}, total = {0};
+    sum_downwards(curvature, multipliers);
+    for (int i = FIRST_LEAF_LIMIT; i < LIMITS; i++) {
+        priced += curvature[i] * (used[i] + TINY);
+        curvature[i] = (used[i] + TINY) / curvature[i];
+    }
+    sum_upwards(curvature);
     FOR(i, LIMITS) {
         excess[i] = vlog(at_least(used[i] / tile->instance.bounds[i], 1e-9f));
         if (!i) excess[0] = vmax(excess[0], least_excess);
-        mean += multipliers[i] * used[i] * excess[i] / priced[0];
+        mean += multipliers[i] * used[i] * excess[i] / priced;
     }
     FOR(i, LIMITS) {
         /* A step grows while its direction stays, and shrinks when it turns, as in Riedmiller's Rprop. */
         const vf slope = excess[i] - mean, turn = slope * memory->excess[i];
         const vf factor = choose(turn > 0, all(STEP_GROWTH), choose(turn < 0, all(STEP_DECAY), all(1)));
         memory->step_sizes[i] = clamp(memory->step_sizes[i] * factor, STEP_RANGE);
-        const vi counts = (slope > 0) | (multipliers[i] * used[i] > 2 * LEAST_PRICE * priced[0]);
+        const vi counts = (slope > 0) | (multipliers[i] * used[i] > 2 * LEAST_PRICE * priced);
         const vf carried = where(memory->velocity[i] * slope > 0, memory->velocity[i]);
         const vf step = clamp(memory->step_sizes[i] * slope + PRICE_MOMENTUM * carried, PRICE_STEP_RANGE);
         memory->excess[i] = where(counts, slope), memory->velocity[i] = where(counts, step);
-        const vf moved = multipliers[i] + priced[i] / (used[i] + TINY) * vexpm1(step);
+        const vf moved = multipliers[i] + (used[i] + TINY) / curvature[i] * vexpm1(step);
         multipliers[i] = vmax(moved, at_least(multipliers[i] * FASTEST_FALL, 1e-15f));
-        if (!i) multipliers[0] = vmax(multipliers[0], LEAST_PRICE * priced[0] / (used[0] + TINY));
+        if (!i) multipliers[0] = vmax(multipliers[0], LEAST_PRICE * priced / (used[0] + TINY));
         total += multipliers[i] * used[i];
     }
     FOR(i, LIMITS) multipliers[i] *= (used[0] + TINY) / (total + TINY);

@@ -135,7 +135,7 @@ INLINE vf newton_steps(Tile *tile, vf *level, vi stepping, const vf *budget) {
         vf next_level = *level;
         const vf size = newton_step(tile, &next_level, budget);
         const vi going = stepping & (size > SHORT_STEP);
-        const int last = step == NEWTON_STEPS || !any(going);
+        const int last = step == (BY_DUAL ? CONVEX_NEWTON_STEPS : NEWTON_STEPS) || !any(going);
         const vi moving = last ? stepping : going;
         copy_where(moving, tile->point.downlink, tile->scratch.next, sizeof tile->scratch.next);
         *level = choose(moving, next_level, *level);
