@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from unrolled.network.budget import Budget, Effort, check_effort, overlaid
-from unrolled.network.digital.limits import is_by_gram, level_sizes
+from unrolled.network.digital.limits import is_by_gram, is_convex, level_sizes
 from unrolled.network.signature import Signature
 
 INSTANT_TOLERANCE, FAST_TOLERANCE = 2e-4, 2e-5
@@ -37,11 +37,6 @@ def round_cost(signature: Signature) -> int:
     """About how many complex multiply-adds a round takes on one subcarrier."""
     streams, antennas = signature.users * signature.streams, signature.rrhs * signature.antennas
     return streams**2 * (streams if is_by_gram(signature) else streams + 3 * antennas)
-
-
-def is_convex(signature: Signature) -> bool:
-    """Whether every stationary design is optimal: rate targets for users of one antenna on one subcarrier."""
-    return signature.has_targets and signature.user_antennas == signature.subcarriers == 1
 
 
 def _rule(effort: str, signature: Signature) -> tuple[int, int, int, int]:

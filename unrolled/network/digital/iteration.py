@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from unrolled.network.digital import limits
-from unrolled.network.digital.budget import is_convex
 from unrolled.network.digital.combiners import behind, listen, pushed
 from unrolled.network.digital.objective import Scored, score_of
 from unrolled.network.digital.powers import IDLE_POWER, turned_down, water_fill
@@ -25,11 +24,11 @@ from unrolled.network.digital.state import (
     total,
 )
 from unrolled.network.digital.switching import best_switches, switched, weigh_switches
-from unrolled.network.digital.targets import Balance, balance, balance_at_prices, is_by_dual, linearized
+from unrolled.network.digital.targets import Balance, balance, balance_at_prices, linearized
 from unrolled.network.digital.uplink import receive, transmit
 
 LIMIT_MARGIN = 1e-4
-"""The share of the least power that is spent on staying below the limits, so that finitely many rounds meet the rates."""
+"""The share of the least power that is spent on staying below the limits, so that the rates are met in the end."""
 PATIENCE = 8.0
 """A stream is switched only for so many times the gain of the round's new combiners, which may yet make room for it."""
 
@@ -110,7 +109,7 @@ def _price_interference(
     uplink = instance.by_stream(worth) * now.shares / now.interference
     factor, floor = power / (total(uplink) + 1e-100), (reception.disturbance / reception.own).detach()
     # A convex problem wakes no stream, and other RRHs than its own could hear even an idle one.
-    idle = 0 if is_convex(signature) and signature.serving else IDLE_POWER
+    idle = 0 if limits.is_convex(signature) and signature.serving else IDLE_POWER
     least = idle * torch.minimum(each(power.detach()), floor)
     uplink = torch.maximum(uplink * each(factor), least).clamp_min(TINY)
     if signature.has_targets and signature.serving:
@@ -145,7 +144,7 @@ def update(instance: Instance, point: Point, memory: Memory) -> Update:
         slackness, level = _slackness(instance, point.multipliers, used, free), memory.level
         if balanced is None:
             powers = turned_down(instance, point, reception, powers)
-        elif is_by_dual(signature):
+        elif limits.is_by_dual(signature):
             dual = balance_at_prices(instance, reception, point.multipliers, balanced)
             used, level = limits.power_used(signature, reception, dual.powers), dual.level
         least_excess = _least_excess(instance, point.multipliers, level, memory.elasticity, free)

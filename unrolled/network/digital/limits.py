@@ -11,10 +11,13 @@ from torch import Tensor
 from unrolled.network.digital.state import TINY, Instance, Reception, Steps
 from unrolled.network.signature import Signature
 
-STEP_GROWTH, STEP_DECAY, STEP_RANGE = 1.3, 0.5, (1e-5, 30.0)
-"""A multiplier's step size grows by the first factor while its direction stays, and shrinks by the second if not."""
-PRICE_MOMENTUM, PRICE_STEP_RANGE, FASTEST_FALL = 0.5, (-1.0, 1.0), 0.25
-"""The share of its last step that a multiplier keeps, its step in the logarithm of the price, and its least factor."""
+STEP_GROWTH, STEP_DECAY, PRICE_MOMENTUM = 1.3, 0.5, 0.5
+"""A multiplier's step size grows by the first factor while its direction stays, and shrinks by the second if not. The
+third number is the share of its last step that it keeps."""
+CONVEX_STEP_GROWTH, CONVEX_STEP_DECAY, CONVEX_PRICE_MOMENTUM = 1.1, 0.8, 0.95
+"""The same for a convex problem. These begin more slowly, but follow the dual's narrow ridges to their end."""
+STEP_RANGE, PRICE_STEP_RANGE, FASTEST_FALL = (1e-5, 30.0), (-1.0, 1.0), 0.25
+"""The range of a step size, that of a step in the logarithm of a price, and the least factor on a multiplier."""
 LEAST_PRICE = 1e-5
 """The price of any power, as a share of the mean price. Without it the uplink could lose all its noise."""
 
@@ -35,6 +38,16 @@ def level_sizes(signature: Signature) -> list[int]:
 def is_by_gram(signature: Signature) -> bool:
     """Whether the Gram matrix of the channels says everything: one limit, one antenna per user and no serving sets."""
     return signature.user_antennas == 1 and not signature.serving and len(level_sizes(signature)) == 1
+
+
+def is_convex(signature: Signature) -> bool:
+    """Whether every stationary design is optimal: rate targets for users of one antenna on one subcarrier."""
+    return signature.has_targets and signature.user_antennas == signature.subcarriers == 1
+
+
+def is_by_dual(signature: Signature) -> bool:
+    """Whether the multipliers follow `targets.balance_at_prices`: for a convex problem with several limits."""
+    return is_convex(signature) and len(level_sizes(signature)) > 1
 
 
 def upwards(signature: Signature, leaves: Tensor) -> Tensor:
@@ -102,26 +115,29 @@ def moved_multipliers(
     """Raise the multipliers of limits that are exceeded and lower the others, and scale them to a mean price of 1.
 
     Each multiplier changes the price of its limit's power by the factor `exp(size · ln(use / bound))`, less what all
-    have in common. That price is the harmonic mean over the limit's leaves, since the cheapest ones answer most strongly.
-    The step sizes adapt as in Riedmiller's Rprop.
+    have in common. That price is the harmonic mean over the limit's leaves, since the cheapest ones answer most
+    strongly. The step sizes adapt as in Riedmiller's Rprop, and momentum is dropped where it would lead downhill.
 
     Args:
         used: The power that counts towards each limit `[B, L]`.
         least_excess: The whole power's `ln(use / bound)` counts as at least this `[B]`. Where power is a cost, that
             keeps its multiplier from falling to zero under a loose limit.
     """
-    signature = instance.signature
+    signature, growth, decay, momentum = instance.signature, STEP_GROWTH, STEP_DECAY, PRICE_MOMENTUM
+    if is_convex(signature):
+        growth, decay, momentum = CONVEX_STEP_GROWTH, CONVEX_STEP_DECAY, CONVEX_PRICE_MOMENTUM
     noise = by_level(signature, multipliers).sum(0)
     at_leaves = used[:, -noise.shape[1] :] + TINY
-    priced, curvature = (noise * at_leaves).sum(1, keepdim=True), upwards(signature, at_leaves / noise)
+    priced, prices = (noise * at_leaves).sum(1, keepdim=True), (used + TINY) / upwards(signature, at_leaves / noise)
     excess = (used / instance.bounds).clamp_min(1e-9).log()
     excess = torch.cat([torch.maximum(excess[:, :1], least_excess[:, None]), excess[:, 1:]], 1)
     shares = multipliers * used / priced
     slope = excess - (shares * excess).sum(1, keepdim=True)
     turn = slope * steps.excess
-    sizes = (steps.sizes * torch.where(turn > 0, STEP_GROWTH, torch.where(turn < 0, STEP_DECAY, 1))).clamp(*STEP_RANGE)
-    step = (sizes * slope + PRICE_MOMENTUM * steps.velocity * (steps.velocity * slope > 0)).clamp(*PRICE_STEP_RANGE)
-    moved = multipliers + (used + TINY) / curvature * step.expm1()
+    sizes = (steps.sizes * torch.where(turn > 0, growth, torch.where(turn < 0, decay, 1))).clamp(*STEP_RANGE)
+    uphill = (slope * steps.velocity * used * prices).sum(1, keepdim=True) > 0
+    step = (sizes * slope + momentum * steps.velocity * uphill).clamp(*PRICE_STEP_RANGE)
+    moved = multipliers + prices * step.expm1()
     moved = torch.maximum(moved, (multipliers * FASTEST_FALL).clamp_min(1e-15))
     moved = _above_floor(moved, LEAST_PRICE * priced / (used[:, :1] + TINY))
     counts = (slope > 0) | (shares > 2 * LEAST_PRICE)

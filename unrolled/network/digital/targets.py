@@ -11,10 +11,8 @@ import torch
 from torch import Tensor
 
 from unrolled.network.digital import limits
-from unrolled.network.digital.budget import is_convex
 from unrolled.network.digital.state import HUGE, TINY, Downlink, Instance, Reception, each, taken, total, with_rows
 from unrolled.network.digital.uplink import transmit
-from unrolled.network.signature import Signature
 
 NEWTON_STEPS, LONGEST_STEP, SHORT_STEP = 4, 2.0, 0.04
 """The most steps in a round, their greatest length in the logarithm of a power, and the length of a last one."""
@@ -34,11 +32,6 @@ class Balance:
     level: Tensor  # of the targets [B]
     jacobian: Tensor  # of the users' logarithmic SINRs in their logarithmic powers, before the step [B, K, K]
     size: Tensor  # of the full step [B]
-
-
-def is_by_dual(signature: Signature) -> bool:
-    """Whether the multipliers follow `balance_at_prices`: for a convex problem with several limits."""
-    return is_convex(signature) and len(limits.level_sizes(signature)) > 1
 
 
 def target_of(instance: Instance, level: Tensor) -> Tensor:
@@ -100,7 +93,7 @@ def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level
 def _newton_steps(instance: Instance, reception: Reception, powers: Tensor, level: Tensor, priced: bool) -> Balance:
     """Each instance's steps, until one of them is short."""
     found = _newton_step(instance, reception, powers, level, priced)
-    for _ in range((CONVEX_NEWTON_STEPS if is_by_dual(instance.signature) else NEWTON_STEPS) - 1):
+    for _ in range((CONVEX_NEWTON_STEPS if limits.is_by_dual(instance.signature) else NEWTON_STEPS) - 1):
         if not len(going := (found.size > SHORT_STEP).nonzero()[:, 0]):
             break
         rest = taken((instance, reception, found.powers, found.level), going)

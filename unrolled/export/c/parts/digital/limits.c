@@ -52,30 +52,39 @@ INLINE vf mean_over_beam(const Reception *reception, const vf values[LIMITS], in
  * The whole power's ln(use / bound) counts as at least `least_excess`. Where power is a cost, that keeps its multiplier
  * from falling to zero under a loose limit. */
 static void move_multipliers(Tile *tile, const vf used[LIMITS], vf least_excess) {
-    vf *multipliers = tile->point.multipliers, *curvature = tile->scratch.used[1], *excess = tile->scratch.used[2];
+    vf *multipliers = tile->point.multipliers, *prices = tile->scratch.used[1], *slopes = tile->scratch.used[2];
     Memory *memory = &tile->memory;
-    vf priced = {0}, mean = {0}, total = {0};
-    sum_downwards(curvature, multipliers);
+    const vf growth = all(CONVEX ? CONVEX_STEP_GROWTH : STEP_GROWTH);
+    const vf decay = all(CONVEX ? CONVEX_STEP_DECAY : STEP_DECAY);
+    vf priced = {0}, mean = {0}, ascent = {0}, total = {0};
+    /* A limit's price is the harmonic mean over its leaves, since the cheapest ones answer most strongly. */
+    sum_downwards(prices, multipliers);
     for (int i = FIRST_LEAF_LIMIT; i < LIMITS; i++) {
-        priced += curvature[i] * (used[i] + TINY);
-        curvature[i] = (used[i] + TINY) / curvature[i];
+        priced += prices[i] * (used[i] + TINY);
+        prices[i] = (used[i] + TINY) / prices[i];
     }
-    sum_upwards(curvature);
+    sum_upwards(prices);
     FOR(i, LIMITS) {
-        excess[i] = vlog(at_least(used[i] / tile->instance.bounds[i], 1e-9f));
-        if (!i) excess[0] = vmax(excess[0], least_excess);
-        mean += multipliers[i] * used[i] * excess[i] / priced;
+        prices[i] = (used[i] + TINY) / prices[i];
+        slopes[i] = vlog(at_least(used[i] / tile->instance.bounds[i], 1e-9f));
+        if (!i) slopes[0] = vmax(slopes[0], least_excess);
+        mean += multipliers[i] * used[i] * slopes[i] / priced;
     }
+    FOR(i, LIMITS) {
+        slopes[i] -= mean;
+        ascent += slopes[i] * memory->velocity[i] * used[i] * prices[i];
+    }
+    /* Momentum is dropped where it would lead downhill. */
+    const vf momentum = where(ascent > 0, all(CONVEX ? CONVEX_PRICE_MOMENTUM : PRICE_MOMENTUM));
     FOR(i, LIMITS) {
         /* A step grows while its direction stays, and shrinks when it turns, as in Riedmiller's Rprop. */
-        const vf slope = excess[i] - mean, turn = slope * memory->excess[i];
-        const vf factor = choose(turn > 0, all(STEP_GROWTH), choose(turn < 0, all(STEP_DECAY), all(1)));
+        const vf slope = slopes[i], turn = slope * memory->excess[i];
+        const vf factor = choose(turn > 0, growth, choose(turn < 0, decay, all(1)));
         memory->step_sizes[i] = clamp(memory->step_sizes[i] * factor, STEP_RANGE);
         const vi counts = (slope > 0) | (multipliers[i] * used[i] > 2 * LEAST_PRICE * priced);
-        const vf carried = where(memory->velocity[i] * slope > 0, memory->velocity[i]);
-        const vf step = clamp(memory->step_sizes[i] * slope + PRICE_MOMENTUM * carried, PRICE_STEP_RANGE);
+        const vf step = clamp(memory->step_sizes[i] * slope + momentum * memory->velocity[i], PRICE_STEP_RANGE);
         memory->excess[i] = where(counts, slope), memory->velocity[i] = where(counts, step);
-        const vf moved = multipliers[i] + (used[i] + TINY) / curvature[i] * vexpm1(step);
+        const vf moved = multipliers[i] + prices[i] * vexpm1(step);
         multipliers[i] = vmax(moved, at_least(multipliers[i] * FASTEST_FALL, 1e-15f));
         if (!i) multipliers[0] = vmax(multipliers[0], LEAST_PRICE * priced / (used[0] + TINY));
         total += multipliers[i] * used[i];

@@ -27,7 +27,7 @@ INLINE void receive_by_gram(Reception *restrict out, const Instance *instance, c
             const vf growth = gram[k][k].re * inverse[k][k].re;
             out->strain = vmax(out->strain, growth * growth / (UNROLLED_MIN_POWER ? error * error : error));
             /* Where a beam hears mostly interference, its power is a small difference, which multiplies that error. */
-            const vf lost = 4 * growth * out->disturbance[s][k];
+            const vf lost = INTERFERENCE_STRAIN * growth * out->disturbance[s][k];
             if (!UNROLLED_MIN_POWER) out->strain = vmax(out->strain, lost * lost);
         }
     }
