@@ -29,6 +29,8 @@ from unrolled.network.digital.uplink import receive, transmit
 
 LIMIT_MARGIN = 1e-4
 """The share of the least power that is spent on staying below the limits, so that the rates are met in the end."""
+COMBINER_FORESIGHT = 20.0
+"""Interference aligns slowly, so new combiners are expected to gain so many times what this round's have."""
 PATIENCE = 8.0
 """A stream is switched only for so many times the gain of the round's new combiners, which may yet make room for it."""
 
@@ -213,5 +215,5 @@ def run_round(
         value = torch.where(memory.level == 1, point.multipliers[:, 0] * total(done.point.downlink), value)
     # Short of the minimum rates, a gain counts against what is missing.
     value = value * torch.where(scored.score < 0, (-scored.score / (2 * tolerance)).clamp(1e-3, 1), 1)
-    expected = expected + (done.gain + done.combining.abs()) / value
+    expected = expected + (done.gain + COMBINER_FORESIGHT * done.combining.abs()) / value
     return Found(design, switches, scored.score), following, memory, expected

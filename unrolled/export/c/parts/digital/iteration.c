@@ -145,7 +145,7 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     /* Short of the minimum rates, a gain counts against what is missing. */
     const vi short_of = UNROLLED_MIN_RATES ? tile->now.score < 0 : (vi){0};
     value *= choose(short_of, clamp(-tile->now.score / (2 * tolerance), 1e-3f, 1), all(1));
-    const vf expected = (gain + slack + vabs(combining)) / value + switched + (TARGETS ? imbalance(tile, newton) : all(0));
+    const vf expected = (gain + slack + COMBINER_FORESIGHT * vabs(combining)) / value + switched + (TARGETS ? imbalance(tile, newton) : all(0));
     if (!WIDE) *strained |= active & ~is_resolved(tile, total, expected <= tolerance);
     return expected;
 }
