@@ -1,4 +1,4 @@
-"""How much work a search is, for forecasts and slices."""
+"""How much work a search is. Forecasts of time and memory use this, and so does the slicing of large batches."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,12 +14,12 @@ from unrolled.network.starts.scheduler import cluster_count
 
 
 def _solve(size: float, columns: float) -> float:
-    """Complex multiply-adds of an LDL factorisation and two substitutions."""
+    """Count the complex multiply-adds of an LDL factorisation and two substitutions."""
     return (size**3 - size) / 6 + size * (size - 1) * columns
 
 
 class _Counts(NamedTuple):
-    """Complex multiply-adds for one sample of one candidate."""
+    """The complex multiply-adds of each part of a search, for one subcarrier of one candidate."""
 
     start: float
     observe: float
@@ -60,16 +60,19 @@ def _counts(signature: Signature) -> _Counts:
 
 
 def stage_flops(signature: Signature, plans: Sequence[Pass], depth: int) -> list[tuple[int, float]]:
-    """For each stage, its width and the floating-point operations of one candidate, for a network of `depth` layers.
+    """List each stage's width and the floating-point operations of one candidate, for a network of `depth` layers.
 
     Only matrix products, eliminations, perceptrons and the memory of L-BFGS count, so this is a lower bound.
     """
     counts, narrow, found = _counts(signature), _counts(replace(signature, subcarriers=1, given_rf=True)), []
-    layer, step = counts.layer + counts.layer_phases * signature.moves_rf, counts.step
-    step += counts.step_phases * (signature.moves_rf and not signature.phase_bits)
-    grid = LAST_LAYERS * counts.layer + GRID_SWEEPS * signature.rf_chains * counts.layer_phases
+    start, layer, step = counts.start, counts.layer, counts.step
+    if signature.phase_bits:
+        start += LAST_LAYERS * counts.layer + GRID_SWEEPS * signature.rf_chains * counts.layer_phases
+        layer += counts.layer_phases
+    elif signature.moves_rf:
+        layer, step = layer + counts.layer_phases, step + counts.step_phases
     for plan in plans:
-        first = counts.start + grid * bool(signature.phase_bits)
+        first = start
         for stage in plan.stages:
             each = first + counts.observe + len(stage.layers) * layer
             each += stage.steps * (step + counts.step_errors * plan.cancels)
@@ -83,23 +86,23 @@ def stage_flops(signature: Signature, plans: Sequence[Pass], depth: int) -> list
 
 
 def flops(signature: Signature, plans: Sequence[Pass], depth: int) -> float:
-    """The floating-point operations of one instance."""
+    """Count the floating-point operations of one instance."""
     return sum(width * each for width, each in stage_flops(signature, plans, depth))
 
 
 def depth(plans: Sequence[Pass], layers: int) -> int:
-    """How many layers and steps run one after another."""
+    """Count the layers and steps that run one after another."""
     return sum(
         len(stage.layers) + stage.steps + layers * bool(stage.restarts) for plan in plans for stage in plan.stages
     )
 
 
 def entries(signature: Signature, plans: Sequence[Pass]) -> int:
-    """About how many complex numbers torch's largest array holds for one instance."""
+    """Estimate how many complex numbers torch's largest array holds for one instance."""
     k, m, n = signature.users * signature.user_antennas, signature.antennas, signature.rf_chains
     side = k if signature.subcarriers == 1 else max(k, m)
     each = signature.subcarriers * signature.rrhs * (side + n) * (side + m) * (n if signature.given_error else 1)
     each += signature.serving * signature.subcarriers * k**3
-    if signature.multivariate:
+    if any(plan.cancels for plan in plans):
         each += signature.subcarriers * (signature.rrhs * n) ** 2 * max(k, n)
     return each * max(stage.width * max(1, stage.restarts) for plan in plans for stage in plan.stages)
