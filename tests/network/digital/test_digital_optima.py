@@ -163,3 +163,39 @@ def test_the_least_power_reaches_cvxpy_under_every_limit(backend, load):
 def test_rates_beyond_the_limits_get_the_share_that_cvxpy_finds(backend):
     loads = np.resize([1.01, 1.2, 3], 24)
     assert_ratios(solved(limited_min_power(loads), backend).rate_share, 1 / loads, *EXACT)
+
+
+@cache
+def awkward_max_min():
+    """Cells from −10 to 60 dB with idle users, of whom three are nearly parallel in half of the instances."""
+    rng, count = np.random.default_rng(8), 400
+    problem = cells(rng, count, objective="max_min", weights=with_zeros(rng, decibels(rng, -5, 5, count, USERS), 0.15))
+    h = problem.h.numpy().copy()
+    h[::2, 1:3] = h[::2, :1] + decibels(rng, -20, 0, count // 2, 1, 1, 1) * h[::2, 1:3]
+    h *= (decibels(rng, -20, 45, count, 1, 1, 1) * decibels(rng, -15, 0, count, USERS, 3, 1)) ** 0.5
+    problem = problem.replace(h=h)
+    return problem, unrolled.upper_bound(problem)
+
+
+def awkward_min_power(load):
+    problem, bound = awkward_max_min()
+    return problem.replace(objective="min_power", min_rates=problem.weights * load * bound[:, None], weights=1.0)
+
+
+@in_both
+def test_max_min_reaches_the_upper_bound_on_awkward_cells(backend):
+    problem, bound = awkward_max_min()
+    count = len(problem) if backend == "c" else 48
+    assert_ratios(solved(problem[:count], backend).objective, bound[:count], *EXACT)
+
+
+def test_the_least_power_reaches_the_upper_bound_on_awkward_cells():
+    problem = awkward_min_power(0.98)
+    report = solved(problem, "c")
+    assert report.satisfied.all()
+    assert_ratios(report.objective, unrolled.upper_bound(problem), *EXACT)
+
+
+def test_rates_on_awkward_cells_are_met_up_to_the_edge_and_shared_beyond_it():
+    assert solved(awkward_min_power(0.9998), "c").satisfied.all()
+    assert_ratios(solved(awkward_min_power(1.002), "c").rate_share, 1 / 1.002, *EXACT)

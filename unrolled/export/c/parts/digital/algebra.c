@@ -26,10 +26,16 @@ INLINE vc scaled(vc a, vf factor) { return (vc){a.re * factor, a.im * factor}; }
 INLINE vc negated(vc a) { return (vc){-a.re, -a.im}; }
 INLINE vc less(vc a, vc b) { return (vc){a.re - b.re, a.im - b.im}; }
 INLINE vc conjugate(vc a) { return (vc){a.re, -a.im}; }
-INLINE vc choose_complex(vi mask, vc yes, vc no) { return (vc){choose(mask, yes.re, no.re), choose(mask, yes.im, no.im)}; }
+INLINE vc choose_complex(vi mask, vc yes, vc no) {
+    return (vc){choose(mask, yes.re, no.re), choose(mask, yes.im, no.im)};
+}
 /* sum + a b, and sum + a conj(b). */
-INLINE vc add_product(vc sum, vc a, vc b) { return (vc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.im * b.re + a.re * b.im}; }
-INLINE vc add_inner(vc sum, vc a, vc b) { return (vc){sum.re + a.re * b.re + a.im * b.im, sum.im + a.im * b.re - a.re * b.im}; }
+INLINE vc add_product(vc sum, vc a, vc b) {
+    return (vc){sum.re + a.re * b.re - a.im * b.im, sum.im + a.im * b.re + a.re * b.im};
+}
+INLINE vc add_inner(vc sum, vc a, vc b) {
+    return (vc){sum.re + a.re * b.re + a.im * b.im, sum.im + a.im * b.re - a.re * b.im};
+}
 
 INLINE int lanes_in(vi mask) {
     int count = 0;
@@ -39,7 +45,8 @@ INLINE int lanes_in(vi mask) {
 
 /* Copy the lanes in `mask` of a structure that consists of vectors. */
 INLINE void copy_where(vi mask, void *restrict to, const void *restrict from, size_t bytes) {
-    if (bytes < 1024 || any(mask)) for (size_t i = 0; i < bytes / sizeof(vf); i++) ((vf *)to)[i] = choose(mask, ((const vf *)from)[i], ((vf *)to)[i]);
+    if (bytes < 1024 || any(mask)) for (size_t i = 0; i < bytes / sizeof(vf); i++)
+        ((vf *)to)[i] = choose(mask, ((const vf *)from)[i], ((vf *)to)[i]);
 }
 
 /* Entry (i, j) of a matrix is at[i * row + j * column]. */
@@ -70,11 +77,14 @@ INLINE Block block_of(Matrix a, int i, int next_i, Matrix b, int j, int next_j, 
 }
 
 /* The second row or column of a block. At an odd edge it is the first again. */
-INLINE int next_of(int index, int count) { return __builtin_constant_p(count) && count % 2 == 0 ? index + 1 : SMALLER(index + 1, count - 1); }
+INLINE int next_of(int index, int count) {
+    return __builtin_constant_p(count) && count % 2 == 0 ? index + 1 : SMALLER(index + 1, count - 1);
+}
 
 INLINE void put_block(Matrix out, int i, int next_i, int j, int next_j, Block block) {
     out.at[i * out.row + j * out.column] = block.at[0][0], out.at[i * out.row + next_j * out.column] = block.at[0][1];
-    out.at[next_i * out.row + j * out.column] = block.at[1][0], out.at[next_i * out.row + next_j * out.column] = block.at[1][1];
+    out.at[next_i * out.row + j * out.column] = block.at[1][0];
+    out.at[next_i * out.row + next_j * out.column] = block.at[1][1];
 }
 
 /* out = a b^H for a [rows, inner] and b [columns, inner]; if `lower`, only on and below the diagonal. */
@@ -97,8 +107,10 @@ INLINE vc inner_product(const vc *a, const vc *b, int count) {
 
 INLINE vf squared_norm(const vc *a, int count) {
     vf sums[4] = {{0}};
-    for (int t = 0; t + 1 < count; t += 2)
-        sums[0] += a[t].re * a[t].re, sums[1] += a[t].im * a[t].im, sums[2] += a[t + 1].re * a[t + 1].re, sums[3] += a[t + 1].im * a[t + 1].im;
+    for (int t = 0; t + 1 < count; t += 2) {
+        sums[0] += a[t].re * a[t].re, sums[1] += a[t].im * a[t].im;
+        sums[2] += a[t + 1].re * a[t + 1].re, sums[3] += a[t + 1].im * a[t + 1].im;
+    }
     if (count % 2) sums[0] += squared(a[count - 1]);
     return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
@@ -109,46 +121,55 @@ typedef struct {
     vc below;
 } Pivots;
 
-/* A row's entries in those two columns of x L^-H, from what is `left` of its x once the earlier columns are taken out. */
+/* A row's entries in those two columns of x L^-H, from what is `left` of its x without the earlier columns. */
 INLINE void divide_row(vc *row, int pair, Pivots pivots, vc left, vc next_left) {
     row[0] = left = scaled(left, pivots.first);
     if (pair) row[1] = scaled(add_inner(next_left, negated(left), pivots.below), pivots.second);
 }
 
 /* The Cholesky factor L of gram + diag(ridge), from the lower triangle of `gram`, and in `roots` one over its diagonal.
- * The `extra` rows x below the matrix become x L^-H, and `inverse`, unless NULL, becomes L^-H. All rows are `stride` apart. */
-INLINE void cholesky(vc *restrict factor, vf *restrict roots, vc *restrict inverse, const vc *restrict gram, const vf *ridge,
-                     int size, int extra, int stride) {
+ * The `extra` rows x below the matrix become x L^-H, and `inverse`, unless NULL, becomes L^-H.
+ * All rows are `stride` apart. */
+INLINE void cholesky(vc *restrict factor, vf *restrict roots, vc *restrict inverse, const vc *restrict gram,
+                     const vf *ridge, int size, int extra, int stride) {
     const Matrix lower = by_rows(factor, stride);
     for (int j = 0; j < size; j += 2) {
         const int next = next_of(j, size), pair = next > j;
         const Block own = block_of(lower, j, next, lower, j, next, 0, j);
         Pivots pivots = {.first = vrsqrt(vmax(gram[j * stride + j].re - own.at[0][0].re, all(0)) + ridge[j])};
         pivots.below = factor[next * stride + j] = scaled(less(gram[next * stride + j], own.at[1][0]), pivots.first);
-        pivots.second = vrsqrt(vmax(gram[next * stride + next].re - own.at[1][1].re - squared(pivots.below), all(0)) + ridge[next]);
+        pivots.second =
+            vrsqrt(vmax(gram[next * stride + next].re - own.at[1][1].re - squared(pivots.below), all(0)) + ridge[next]);
         roots[next] = pivots.second, roots[j] = pivots.first;
         for (int i = next + 1; i < size + extra; i += 2) {
             const int rows[] = {i, SMALLER(i + 1, size + extra - 1)};
             const Block known = block_of(lower, i, rows[1], lower, j, next, 0, j);
-            UNROLL FOR(r, 2) divide_row(factor + rows[r] * stride + j, pair, pivots, less(gram[rows[r] * stride + j], known.at[r][0]),
-                                        less(gram[rows[r] * stride + next], known.at[r][1]));
+            UNROLL FOR(r, 2)
+                divide_row(factor + rows[r] * stride + j, pair, pivots,
+                           less(gram[rows[r] * stride + j], known.at[r][0]),
+                           less(gram[rows[r] * stride + next], known.at[r][1]));
         }
         if (!inverse) continue;
         for (int i = 0; i < j; i += 2) {
             const Block known = block_of(by_rows(inverse, stride), i, i + 1, lower, j, next, i, j);
-            UNROLL FOR(r, 2) divide_row(inverse + (i + r) * stride + j, pair, pivots, negated(known.at[r][0]), negated(known.at[r][1]));
+            UNROLL FOR(r, 2)
+                divide_row(inverse + (i + r) * stride + j, pair, pivots, negated(known.at[r][0]),
+                           negated(known.at[r][1]));
         }
         inverse[next * stride + j] = (vc){{0}, {0}}, inverse[next * stride + next] = (vc){pivots.second, {0}};
         divide_row(inverse + j * stride + j, pair, pivots, (vc){all(1), {0}}, (vc){{0}, {0}});
     }
 }
 
-/* The lower triangle of the inverse of gram + diag(ridge), all [K, K]. It is U U^H with U = L^-H, which `spare` gets. */
-static APART void invert(vc *restrict out, vc *restrict spare, const vc *restrict gram, const vf *ridge, vf *restrict roots) {
+/* The lower triangle of the inverse of gram + diag(ridge), all [K, K].
+ * It is U U^H with U = L^-H, which `spare` gets. */
+static APART void invert(vc *restrict out, vc *restrict spare, const vc *restrict gram, const vf *ridge,
+                         vf *restrict roots) {
     const Matrix upper = by_rows(spare, K);
     cholesky(out, roots, spare, gram, ridge, K, 0, K);
     for (int i = 0; i < K; i += 2) for (int j = 0; j <= i; j += 2)
-        put_block(by_rows(out, K), i, next_of(i, K), j, next_of(j, K), block_of(upper, i, next_of(i, K), upper, j, next_of(j, K), i, K));
+        put_block(by_rows(out, K), i, next_of(i, K), j, next_of(j, K),
+                  block_of(upper, i, next_of(i, K), upper, j, next_of(j, K), i, K));
 }
 
 /* An entry of a Hermitian matrix [K, K] of which only the lower triangle is held. */
@@ -191,14 +212,16 @@ INLINE void transpose(vf x[LANES]) {
     UNROLL FOR(pass, RUN / 2) {
         UNROLL FOR(i, LANES / 2) {
             const int to = i / (RUN / 2) * RUN + i % (RUN / 2);
-            y[to] = UNZIP(x[2 * i], x[2 * i + 1], 0, 1, RUN), y[to + RUN / 2] = UNZIP(x[2 * i], x[2 * i + 1], 1, 1, RUN);
+            y[to] = UNZIP(x[2 * i], x[2 * i + 1], 0, 1, RUN);
+            y[to + RUN / 2] = UNZIP(x[2 * i], x[2 * i + 1], 1, 1, RUN);
         }
         UNROLL FOR(i, LANES) x[i] = y[i];
     }
     UNROLL FOR(pass, RUNS / 2) {
         UNROLL FOR(i, LANES / 2) {
             const int from = i / RUN * 2 * RUN + i % RUN;
-            y[i] = UNZIP(x[from], x[from + RUN], 0, RUN, LANES), y[i + LANES / 2] = UNZIP(x[from], x[from + RUN], 1, RUN, LANES);
+            y[i] = UNZIP(x[from], x[from + RUN], 0, RUN, LANES);
+            y[i + LANES / 2] = UNZIP(x[from], x[from + RUN], 1, RUN, LANES);
         }
         UNROLL FOR(i, LANES) x[i] = y[i];
     }

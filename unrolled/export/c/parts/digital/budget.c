@@ -3,7 +3,8 @@
 /* The layers of a budget are the rounds of a start, and its steps are the winner's last rounds. */
 static unrolled_budget rule(int effort) {
     const long long cost = 1LL * K * K * (BY_GRAM ? K : K + 3 * T);
-    const int rounds = LEAST_ROUNDS + K / 8 + COMBINER_ROUNDS * (A > 1) + LIMIT_ROUNDS * (LIMITS > 1) + FAIR_ROUNDS * FAIR;
+    const int rounds =
+        LEAST_ROUNDS + K / 8 + COMBINER_ROUNDS * (A > 1) + LIMIT_ROUNDS * (LIMITS > 1) + FAIR_ROUNDS * FAIR;
     const int starts = 2 + (int)(1LL * SMALLER(MOST_FAST_STARTS - 2, 2 * K) * COSTLY_ROUND / (COSTLY_ROUND + cost));
     const int last_rounds = CONVEX ? CONVEX_ROUNDS : 6 * rounds;
     if (effort == UNROLLED_INSTANT) return (unrolled_budget){2, 1, rounds, 0};
@@ -17,7 +18,11 @@ static int plan_of(Plan *plan, int effort, const unrolled_budget *given) {
     effort = given ? UNROLLED_FAST : effort;
     const unrolled_budget fast = rule(UNROLLED_FAST), spent = given ? overlaid(*given, fast) : rule(effort);
     const int instant = effort == UNROLLED_INSTANT;
-    *plan = (Plan){spent.starts, LARGER(1, spent.layers), spent.steps, fast.starts, effort == UNROLLED_BEST ? fast.steps : 0,
-                   (instant ? INSTANT_TOLERANCE : FAST_TOLERANCE) * (CONVEX ? CONVEX_LENIENCE : 1), instant ? INSTANT_HOPE : FAST_HOPE};
+    *plan = (Plan){
+        .starts = spent.starts, .rounds = LARGER(1, spent.layers), .last_rounds = spent.steps,
+        .early_starts = fast.starts, .early_rounds = effort == UNROLLED_BEST ? fast.steps : 0,
+        .tolerance = (instant ? INSTANT_TOLERANCE : FAST_TOLERANCE) * (CONVEX ? CONVEX_LENIENCE : 1),
+        .least_hope = instant ? INSTANT_HOPE : FAST_HOPE,
+    };
     return 1;
 }

@@ -75,11 +75,16 @@ INLINE void rotate(vc (*restrict rows)[A], vc (*restrict basis)[A], vc (*restric
 static APART void listen(Tile *tile, Point *point, int s, int user, const vf amplitudes[K]) {
     Scratch *scratch = &tile->scratch;
     vc(*own)[A] = scratch->small[1], (*ratios)[A] = scratch->small[2];
-    vc(*basis)[A] = scratch->small[3], (*spare)[A] = scratch->small[0], (*combiners)[A] = &COMBINER_OF(point, s, user * D);
+    vc(*basis)[A] = scratch->small[3], (*spare)[A] = scratch->small[0];
+    vc(*combiners)[A] = &COMBINER_OF(point, s, user * D);
     vc(*heard)[K] = scratch->heard, *system = scratch->stacked[0], *factor = scratch->stacked[1];
     vf ones[A], roots[A];
-    FOR(a, A) FOR(k, K) heard[a][k] = scaled(tile->reception.heard[A > 1 ? s : 0][user * A + a][A > 1 ? k : 0], amplitudes[k]);
-    FOR(a, A) FOR(d, D) system[(A + d) * A + a] = conjugate(own[d][a] = heard[a][user * D + d]), heard[a][user * D + d] = (vc){{0}, {0}};
+    FOR(a, A) FOR(k, K)
+        heard[a][k] = scaled(tile->reception.heard[A > 1 ? s : 0][user * A + a][A > 1 ? k : 0], amplitudes[k]);
+    FOR(a, A) FOR(d, D) {
+        system[(A + d) * A + a] = conjugate(own[d][a] = heard[a][user * D + d]);
+        heard[a][user * D + d] = (vc){{0}, {0}};
+    }
     FOR(a, A) FOR(b, a + 1) system[a * A + b] = inner_product(heard[a], heard[b], K);
     FOR(a, A) ones[a] = all(1);
     cholesky(factor, roots, NULL, system, ones, A, D, A);
@@ -92,14 +97,17 @@ static APART void listen(Tile *tile, Point *point, int s, int user, const vf amp
     }
     if (D > 1) {
         diagonalize(ratios, basis, D);
-        rotate(combiners, basis, spare), rotate(own, basis, spare), rotate(&COMBINER_OF(&tile->memory, s, user * D), basis, spare);
+        rotate(combiners, basis, spare);
+        rotate(own, basis, spare);
+        rotate(&COMBINER_OF(&tile->memory, s, user * D), basis, spare);
     }
     FOR(d, D) {
         vf interference = all(1);
         to_unit_norm(combiners[d]);
         FOR(k, K) interference += squared(combined(combiners[d], &heard[0][k], K));
         if (TARGETS) FOR(k, K) {
-            const vf gain = squared(combined(combiners[d], &tile->reception.heard[A > 1 ? s : 0][user * A][A > 1 ? k : 0], K));
+            const vf gain =
+                squared(combined(combiners[d], &tile->reception.heard[A > 1 ? s : 0][user * A][A > 1 ? k : 0], K));
             tile->reception.cross[s][user * D + d][k] = k / D == user ? all(0) : gain * tile->reception.scale[s][k];
         }
         FOR(e, D) if (e != d) interference += squared(combined(combiners[d], own[e], 1));
@@ -118,7 +126,8 @@ static void hear(Tile *tile, Point *point) {
     }
 }
 
-/* Nesterov's momentum on the combiners, without which interference aligns slowly. It starts anew when the `score` falls. */
+/* Nesterov's momentum on the combiners, without which interference aligns slowly.
+ * It starts anew when the `score` falls. */
 INLINE void push_combiners(Point *point, Memory *memory, vf score) {
     memory->age = where(score >= memory->score, memory->age), memory->score = score;
     const vf momentum = at_least(memory->age - 1, 0) / (memory->age + 2);
@@ -128,7 +137,8 @@ INLINE void push_combiners(Point *point, Memory *memory, vf score) {
         to_unit_norm(last);
         FOR(a, A) {
             const vc entry = now[a];
-            now[a] = (vc){entry.re + momentum * (entry.re - last[a].re), entry.im + momentum * (entry.im - last[a].im)}, last[a] = entry;
+            now[a] = (vc){entry.re + momentum * (entry.re - last[a].re), entry.im + momentum * (entry.im - last[a].im)};
+            last[a] = entry;
         }
         to_unit_norm(now);
     }

@@ -6,7 +6,13 @@
 
 #include "unrolled.h"
 
-enum { K = UNROLLED_USERS, M = UNROLLED_ANTENNAS, S = UNROLLED_SUBCARRIERS, A = UNROLLED_USER_ANTENNAS, D = UNROLLED_STREAMS };
+enum {
+    K = UNROLLED_USERS,
+    M = UNROLLED_ANTENNAS,
+    S = UNROLLED_SUBCARRIERS,
+    A = UNROLLED_USER_ANTENNAS,
+    D = UNROLLED_STREAMS
+};
 
 static float complex channel[S][K][A][M], precoder[S][M][K * D];
 
@@ -35,7 +41,8 @@ static int precode(void) {
 int main(void) {
     for (int s = 0; s < S; s++)
         for (int row = 0; row < K * A; row++)
-            for (int m = 0; m < M; m++) channel[s][row / A][row % A][m] = cexp(I * 3.14159 * m * sin(1.7 * row + 0.1 * s / S));
+            for (int m = 0; m < M; m++)
+                channel[s][row / A][row % A][m] = cexp(I * 3.14159 * m * sin(1.7 * row + 0.1 * s / S));
     int status = precode();
     if (status != UNROLLED_OK) {
         fprintf(stderr, "failed with status %d; see unrolled_status in unrolled.h\n", status);

@@ -38,7 +38,7 @@
 #define FIRST_LEAF_LIMIT (FIRST_RRH_LIMIT + BANDS * R * (RRH_LEAVES > 1))
 #define LIMITS (FIRST_LEAF_LIMIT + LEAVES)
 
-/* With one limit and single-antenna users, the Gram matrix says everything, and the beams are formed only at the end. */
+/* With one limit and single-antenna users, the Gram matrix says everything, and beams are formed only at the end. */
 #define BY_GRAM (A == 1 && LIMITS == 1 && !UNROLLED_SERVING)
 /* Multipliers that must meet rate targets need more digits than single precision has. */
 #define TRIES_SINGLE (!TARGETS || (BY_GRAM && !SPLITS && (UNROLLED_MIN_POWER || !UNROLLED_MIN_RATES)))

@@ -32,7 +32,8 @@ INLINE size_t number_bytes(const Call *call) { return call->narrow ? sizeof(floa
 static int cause_of_range(const Call *call, size_t b) {
     const size_t size = 2 * (size_t)S * ROWS * T;
     for (size_t i = b * size; i < (b + 1) * size; i++)
-        if (!isfinite(call->narrow ? ((const float *)call->h)[i] : ((const double *)call->h)[i])) return UNROLLED_BAD_CHANNEL;
+        if (!isfinite(call->narrow ? ((const float *)call->h)[i] : ((const double *)call->h)[i]))
+            return UNROLLED_BAD_CHANNEL;
     return UNROLLED_OUT_OF_RANGE;
 }
 
@@ -47,16 +48,21 @@ static void refuse(Job *job, size_t b, int status) {
 static void run_tile(Job *job, const size_t *indices, int count, int wide, int thorough) {
     int outcomes[SINGLE_LANES], well = 0;
 #if TRIES_SINGLE
-    if (!wide) well = solve_tile_single(&job->tiles->narrow, job->call, &job->plan, indices, count, thorough, outcomes, &job->progress);
+    if (!wide)
+        well = solve_tile_single(&job->tiles->narrow, job->call, &job->plan, indices, count, thorough, outcomes,
+                                 &job->progress);
 #endif
-    if (wide) well = solve_tile_double(&job->tiles->wide, job->call, &job->plan, indices, count, thorough, outcomes, &job->progress);
+    if (wide)
+        well = solve_tile_double(&job->tiles->wide, job->call, &job->plan, indices, count, thorough, outcomes,
+                                 &job->progress);
     if (well && job->call->status) FOR(lane, count) job->call->status[indices[lane]] = UNROLLED_OK;
     if (well) job->progress.done += count * job->progress.each;
     FOR(lane, well || job->progress.stopped ? 0 : count) {
         Queue *queue = outcomes[lane] == NEEDS_STARTS ? &job->for_starts : &job->for_double;
         job->missed |= outcomes[lane] == UNROLLED_RATES_MISSED;
         if (outcomes[lane] < 0) queue->indices[queue->count++] = indices[lane];
-        else if (outcomes[lane] != UNROLLED_OK && outcomes[lane] != UNROLLED_RATES_MISSED) refuse(job, indices[lane], outcomes[lane]);
+        else if (outcomes[lane] != UNROLLED_OK && outcomes[lane] != UNROLLED_RATES_MISSED)
+            refuse(job, indices[lane], outcomes[lane]);
         else if (job->call->status) job->call->status[indices[lane]] = outcomes[lane];
         if (outcomes[lane] >= 0) job->progress.done += job->progress.each;
     }
@@ -82,12 +88,13 @@ int unrolled_precode_lanes(void) { return FIRST_LANES; }
 
 static int solve_all(const unrolled_workspace *workspace, const Call *call, const unrolled_budget *budget, size_t first,
                      size_t count, int effort) {
-    Job job = {.call = call, .progress = {workspace, 0, count ? 1.0 / (double)count : 0, 0, 0}, .first_refused = SIZE_MAX};
+    Job job = {
+        .call = call, .progress = {workspace, 0, count ? 1.0 / (double)count : 0, 0, 0}, .first_refused = SIZE_MAX};
     if (!workspace || !workspace->memory || workspace->bytes < unrolled_precode_bytes(budget) || !call->h || !call->w ||
-        !call->power.values || !call->noise.values || !call->weights.values || (UNROLLED_SERVING && !call->serving.values) ||
-        (UNROLLED_ANTENNA_POWER && !call->antenna_power.values) || (UNROLLED_TOTAL_POWER && !call->total_power.values) ||
-        (UNROLLED_MIN_RATES && !call->min_rates.values) || (!FAIR && S > 1 && isfinite(call->circuit_power)) ||
-        !plan_of(&job.plan, effort, budget))
+        !call->power.values || !call->noise.values || !call->weights.values ||
+        (UNROLLED_SERVING && !call->serving.values) || (UNROLLED_ANTENNA_POWER && !call->antenna_power.values) ||
+        (UNROLLED_TOTAL_POWER && !call->total_power.values) || (UNROLLED_MIN_RATES && !call->min_rates.values) ||
+        (!FAIR && S > 1 && isfinite(call->circuit_power)) || !plan_of(&job.plan, effort, budget))
         return UNROLLED_BAD_ARGUMENT;
     job.tiles = (Tiles *)((char *)workspace->memory + -(uintptr_t)workspace->memory % ALIGNMENT);
 #if TRIES_SINGLE
@@ -100,7 +107,9 @@ static int solve_all(const unrolled_workspace *workspace, const Call *call, cons
         const int size = (int)SMALLER(count - done, FIRST_LANES), last = done + FIRST_LANES >= count;
         FOR(lane, size) indices[lane] = first + done + (size_t)lane;
         run_tile(&job, indices, size, !TRIES_SINGLE, last && !job.for_starts.count);
-        drain(&job, &job.for_double, 1, 0), drain(&job, &job.for_starts, !TRIES_SINGLE, last), drain(&job, &job.for_double, 1, last);
+        drain(&job, &job.for_double, 1, 0);
+        drain(&job, &job.for_starts, !TRIES_SINGLE, last);
+        drain(&job, &job.for_double, 1, last);
     }
     report(&job.progress, 0, 0);
     set_float_mode(mode);
@@ -119,7 +128,8 @@ int unrolled_solve_digital(const unrolled_workspace *workspace, const unrolled_p
     if (!problem || !precoders) return UNROLLED_BAD_ARGUMENT;
     const Call call = {
         .h = problem->h, .start = precoders->start, .w = precoders->w, .status = precoders->status,
-        .power = problem->power, .noise = problem->noise, .weights = problem->weights, .circuit_power = problem->circuit_power,
+        .power = problem->power, .noise = problem->noise, .weights = problem->weights,
+        .circuit_power = problem->circuit_power,
         FURTHER(UNROLLED_ANTENNA_POWER, problem, antenna_power), FURTHER(UNROLLED_TOTAL_POWER, problem, total_power),
         FURTHER(UNROLLED_MIN_RATES, problem, min_rates), FURTHER(UNROLLED_SERVING, problem, serving),
     };
@@ -132,7 +142,8 @@ int unrolled_precode(const unrolled_workspace *workspace, const unrolled_downlin
     if (!downlink) return UNROLLED_BAD_ARGUMENT;
     const Call call = {
         .narrow = 1, .h = downlink->h, .start = downlink->start, .w = w, .status = downlink->status,
-        .power = downlink->power, .noise = downlink->noise, .weights = downlink->weights, .circuit_power = downlink->circuit_power,
+        .power = downlink->power, .noise = downlink->noise, .weights = downlink->weights,
+        .circuit_power = downlink->circuit_power,
         FURTHER(UNROLLED_ANTENNA_POWER, downlink, antenna_power), FURTHER(UNROLLED_MIN_RATES, downlink, min_rates),
     };
     return solve_all(workspace, &call, downlink->budget, first, count, effort);

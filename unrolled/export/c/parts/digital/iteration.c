@@ -11,16 +11,22 @@ INLINE void price_rates(vf worth[USERS], Tile *tile) {
         worth[user] = TARGETS ? all(0) : tile->instance.weights[user];
         if (UNROLLED_PROPORTIONAL_FAIR) worth[user] /= tile->scratch.rates[user] + TINY;
         if (TARGETS) FOR(s, S) FOR(d, D)
-            worth[user] += tile->point.downlink[s][user * D + d] * mean_over_beam(&tile->reception, noise, s, user * D + d);
+            worth[user] +=
+                tile->point.downlink[s][user * D + d] * mean_over_beam(&tile->reception, noise, s, user * D + d);
     }
     /* The prices of rate targets must be exact, and the design's Jacobian is for other powers or combiners. */
-    if (BY_DUAL || (TARGETS && A > 1)) linearize(tile, tile->memory.level), eliminate(tile->scratch.jacobian, tile->scratch.sides);
+    if (BY_DUAL || (TARGETS && A > 1)) {
+        linearize(tile, tile->memory.level);
+        eliminate(tile->scratch.jacobian, tile->scratch.sides);
+    }
     if (UNROLLED_MIN_POWER && A == 1) FOR(user, USERS) worth[user] /= tile->scratch.units[user];
     if (TARGETS) solve_transposed(tile->scratch.jacobian, worth);
     if (UNROLLED_MIN_POWER && A == 1) FOR(user, USERS) worth[user] *= tile->scratch.units[user];
     if (TARGETS) FOR(user, USERS) {
         vf sum = all(TINY);
-        FOR(s, S) FOR(d, D) sum += downlink->signal[s][user * D + d] / (downlink->signal[s][user * D + d] + downlink->interference[s][user * D + d]);
+        FOR(s, S) FOR(d, D)
+            sum += downlink->signal[s][user * D + d] /
+                   (downlink->signal[s][user * D + d] + downlink->interference[s][user * D + d]);
         worth[user] /= sum;
     }
 }
@@ -42,9 +48,11 @@ INLINE vf price_interference(vf next[S][K], vf worth[USERS], const Tile *tile, v
         const vf least = CONVEX && UNROLLED_SERVING ? all(0) : IDLE_POWER * vmin(total, floor);
         next[s][k] = at_least(vmax(next[s][k] * factor, least), TINY);
         const vf change = next[s][k] - tile->point.uplink[s][k];
+        /* Other RRHs may hear a user far better than its own do, and rate targets need the whole saving. */
         if (TARGETS && UNROLLED_SERVING) FOR(j, K) {
             const vf error = clamp(ERROR_AT(&tile->reception, s, k, j), 1e-14f, 1);
-            gain += tile->reception.cross[s][k][j] * tile->point.downlink[s][j] * change * change * (1 - error) / (tile->point.uplink[s][k] * error + next[s][k] * (1 - error));
+            gain += tile->reception.cross[s][k][j] * tile->point.downlink[s][j] * change * change * (1 - error) /
+                    (tile->point.uplink[s][k] * error + next[s][k] * (1 - error));
         } else gain += (downlink->interference[s][k] - 1) * change * (change / (floor + next[s][k]));
         if (FAIR && (SPLITS || !TARGETS)) gain += change * (change / (tile->point.uplink[s][k] + next[s][k]));
     }
@@ -62,11 +70,14 @@ INLINE vf least_excess_of(const Tile *tile, vf level, vi free) {
     return where(~free, all(-HUGE_NUMBER));
 }
 
-/* The power by which the limits with a price are missed, at those prices. Where `free`, the whole power has no limit. */
+/* The power by which the limits with a price are missed, at those prices.
+ * Where `free`, the whole power has no limit. */
 INLINE vf slackness(const Tile *tile, const vf used[LIMITS], vi free) {
     const vf aim = UNROLLED_MIN_POWER ? 1 - limit_margin(tile) : all(1);
     vf sum = at_least(worst_ratio(&tile->instance, used) - 1, 0) * used[0];
-    FOR(i, LIMITS) sum += where(i ? ~(vi){0} : ~free, tile->point.multipliers[i] * vmin(vabs(aim * tile->instance.bounds[i] - used[i]), 1e3f * used[0]));
+    FOR(i, LIMITS)
+        sum += where(i ? ~(vi){0} : ~free,
+                     tile->point.multipliers[i] * vmin(vabs(aim * tile->instance.bounds[i] - used[i]), 1e3f * used[0]));
     return sum;
 }
 
@@ -74,7 +85,9 @@ INLINE vf slackness(const Tile *tile, const vf used[LIMITS], vi free) {
 INLINE vf imbalance(const Tile *tile, vf size) {
     const vf score = tile->now.score, level = tile->memory.level;
     const vf reached = choose(score < 0, score + 1, UNROLLED_MIN_POWER ? tile->scratch.noise[0] : score);
-    const vf lack = where(size > 0, (UNROLLED_MIN_POWER ? vabs(1 - reached / level) : at_least(1 - reached / level, 0)) + size * size * size * size);
+    const vf lack =
+        where(size > 0, (UNROLLED_MIN_POWER ? vabs(1 - reached / level) : at_least(1 - reached / level, 0)) +
+                            size * size * size * size);
     /* The minimum rates are within reach at the level 1, so no miss is small enough. */
     return UNROLLED_MIN_RATES ? choose((score < 0) & (level >= 1), all(1), lack) : lack;
 }
@@ -115,7 +128,8 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     }
     if (A > 1) {
         transmit(&tile->downlink, &tile->reception, point->downlink);
-        FOR(s, S) FOR(k, K) scratch->shares[s][k] = vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]);
+        FOR(s, S) FOR(k, K)
+            scratch->shares[s][k] = vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]);
     }
     hear(tile, point);
     tile->now.score = score_of(tile, used);
@@ -134,7 +148,8 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     FOR(user, USERS) value += worth[user] * scratch->rates[user];
     if (UNROLLED_MIN_POWER && LIMITS > 1) tile->memory.elasticity = value / (asked + TINY);
     if (A > 1) FOR(s, S) FOR(k, K)
-        combining += worth[k / D] * (vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]) - scratch->shares[s][k]);
+        combining += worth[k / D] *
+                     (vlog1p(tile->downlink.signal[s][k] / tile->downlink.interference[s][k]) - scratch->shares[s][k]);
     if (SWITCHES || A > 1) weigh_switches(&tile->now.switches, tile, worth, value);
     memcpy(point->uplink, scratch->next, sizeof point->uplink);
     if (A > 1) push_combiners(point, &tile->memory, tile->now.score);
@@ -145,7 +160,8 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     /* Short of the minimum rates, a gain counts against what is missing. */
     const vi short_of = UNROLLED_MIN_RATES ? tile->now.score < 0 : (vi){0};
     value *= choose(short_of, clamp(-tile->now.score / (2 * tolerance), 1e-3f, 1), all(1));
-    const vf expected = (gain + slack + COMBINER_FORESIGHT * vabs(combining)) / value + switched + (TARGETS ? imbalance(tile, newton) : all(0));
+    const vf expected = (gain + slack + COMBINER_FORESIGHT * vabs(combining)) / value + switched +
+                        (TARGETS ? imbalance(tile, newton) : all(0));
     if (!WIDE) *strained |= active & ~is_resolved(tile, total, expected <= tolerance);
     return expected;
 }
@@ -158,12 +174,14 @@ INLINE void begin(Tile *tile) {
 }
 
 /* Run up to `rounds` rounds from the tile's `point` in the `active` lanes, and keep the best design met in `best`. */
-static void iterate(Tile *tile, int rounds, real tolerance, vi active, vi *strained, Progress *progress, int count, double share) {
+static void iterate(Tile *tile, int rounds, real tolerance, vi active, vi *strained, Progress *progress, int count,
+                    double share) {
     vi leads = {0};
     for (int round = 0; round < rounds && any(active) && !progress->stopped; round++) {
         if (SWITCHES && round == 1) memset(tile->memory.held, 0, sizeof tile->memory.held);
         const vf expected = run_round(tile, round, tolerance, active, strained);
-        const vi better = active & (tile->now.score > tile->best.score) & (!WIDE && UNROLLED_MIN_POWER ? tile->exact : active);
+        const vi better =
+            active & (tile->now.score > tile->best.score) & (!WIDE && UNROLLED_MIN_POWER ? tile->exact : active);
         copy_where(better, &tile->best, &tile->now, sizeof tile->best);
         leads |= better, active &= (expected > tolerance) & ~*strained;
         /* A lane that has finished keeps the beams of its best design, so that they need not be made again. */

@@ -1,6 +1,6 @@
 /* ---- W = H^H X for one instance at a time, straight from the caller's H to the caller's W, in single precision. ----
  *
- * This is half of a large array's time. A vector holds part of a row of W, so only the small X has to change its layout.
+ * This is half of a large array's time. A vector holds part of a row of W, so only the small X changes its layout.
  * For h = a + ib and x = c + id, conj(h) x has the parts (a + b) d + a (c - d) and (a + b) d - b (c + d). Two antennas
  * share a vector for the common term, so they take three multiplications and not four. */
 #if LIFTS && !WIDE
@@ -18,12 +18,16 @@ INLINE vf in_each_pair(const float *pair) {
 }
 
 /* Give each lane the rows of X = diag(factors) B diag(amplitudes), as pairs (c - d, -c - d) and as pairs (d, d). */
-INLINE void spread_rows(vf rows[restrict LANES][K][ROW_VECTORS][2], vc inverse[K][K], const vf factors[K], const vf amplitudes[K]) {
+INLINE void spread_rows(vf rows[restrict LANES][K][ROW_VECTORS][2], vc inverse[K][K], const vf factors[K],
+                        const vf amplitudes[K]) {
     FOR(j, K) FOR(part, ROW_VECTORS) {
         vf x[LANES];
         UNROLL FOR(i, LANES / 2) {
             const int k = part * (LANES / 2) + i;
-            const vc entry = K % (LANES / 2) == 0 || k < K ? scaled(hermitian_entry(inverse, j, SMALLER(k, K - 1)), factors[j] * amplitudes[SMALLER(k, K - 1)]) : (vc){{0}, {0}};
+            const int column = SMALLER(k, K - 1);
+            const vc entry = K % (LANES / 2) == 0 || k < K
+                                 ? scaled(hermitian_entry(inverse, j, column), factors[j] * amplitudes[column])
+                                 : (vc){{0}, {0}};
             x[2 * i] = entry.re, x[2 * i + 1] = entry.im;
         }
         transpose(x);
@@ -35,7 +39,8 @@ INLINE void spread_rows(vf rows[restrict LANES][K][ROW_VECTORS][2], vc inverse[K
 }
 
 /* One block of W, from row `first` and vector `from` on. Adds its squares to `power`. */
-INLINE void lift_block(float *restrict w, const float *h, const float *sums, vf rows[K][ROW_VECTORS][2], int first, int from, vf *power) {
+INLINE void lift_block(float *restrict w, const float *h, const float *sums, vf rows[K][ROW_VECTORS][2], int first,
+                       int from, vf *power) {
     vf own[BLOCK_HEIGHT][BLOCK_WIDTH] = {{{0}}}, common[BLOCK_HEIGHT / 2][BLOCK_WIDTH] = {{{0}}};
     _Pragma("GCC unroll 1") FOR(j, K) {
         vf x[BLOCK_WIDTH];
@@ -52,7 +57,8 @@ INLINE void lift_block(float *restrict w, const float *h, const float *sums, vf 
     }
     vf squares[2] = {{0}};
     UNROLL FOR(t, BLOCK_HEIGHT) if (T % BLOCK_HEIGHT == 0 || first + t < T) UNROLL FOR(v, BLOCK_WIDTH) {
-        const vf both = common[t / 2][v], entry = own[t][v] + (t % 2 ? SHUFFLE(both, both, OF_PAIR, 1, 1) : SHUFFLE(both, both, OF_PAIR, 0, 0));
+        const vf both = common[t / 2][v];
+        const vf entry = own[t][v] + (t % 2 ? SHUFFLE(both, both, OF_PAIR, 1, 1) : SHUFFLE(both, both, OF_PAIR, 0, 0));
         float *to = w + 2 * (first + t) * K + (from + v) * LANES;
         if (2 * K % LANES == 0 || from + v < ROW_VECTORS - 1) memcpy(to, &entry, sizeof entry);
         else memcpy(to, &entry, sizeof(float) * (2 * K % LANES));
@@ -61,8 +67,10 @@ INLINE void lift_block(float *restrict w, const float *h, const float *sums, vf 
     *power += squares[0] + squares[1];
 }
 
-/* One instance's W, and vectors whose lanes add up to its power. Meanwhile this fetches the two arrays that are needed `soon`. */
-static APART vf lift(float *restrict w, const float *h, vf rows[K][ROW_VECTORS][2], float *restrict sums, const uintptr_t soon[2]) {
+/* One instance's W, and vectors whose lanes add up to its power.
+ * Meanwhile this fetches the two arrays that are needed `soon`. */
+static APART vf lift(float *restrict w, const float *h, vf rows[K][ROW_VECTORS][2], float *restrict sums,
+                     const uintptr_t soon[2]) {
     enum { SIZE = 2 * K * T, BLOCKS = (T + BLOCK_HEIGHT - 1) / BLOCK_HEIGHT * (ROW_VECTORS / BLOCK_WIDTH), LINE = 64 };
     enum { LINES = (SIZE * sizeof(float) / LINE + BLOCKS - 1) / BLOCKS };
     vf power = {0}, x;
@@ -74,7 +82,8 @@ static APART vf lift(float *restrict w, const float *h, vf rows[K][ROW_VECTORS][
     }
     for (int i = SIZE / LANES * LANES; i < SIZE; i++) sums[i] = h[i] + h[i ^ 1];
     for (int first = 0; first < T; first += BLOCK_HEIGHT) for (int from = 0; from < ROW_VECTORS; from += BLOCK_WIDTH) {
-        UNROLL FOR(line, SMALLER(LINES, 8)) UNROLL FOR(i, 2) __builtin_prefetch((const void *)(soon[i] + ahead + (uintptr_t)line * LINE));
+        UNROLL FOR(line, SMALLER(LINES, 8)) UNROLL FOR(i, 2)
+            __builtin_prefetch((const void *)(soon[i] + ahead + (uintptr_t)line * LINE));
         lift_block(w, h, sums, rows, first, from, &power);
         ahead += LINES * LINE;
     }
@@ -83,19 +92,24 @@ static APART vf lift(float *restrict w, const float *h, vf rows[K][ROW_VECTORS][
 
 /* Write the `wanted` lanes' W for the `amplitudes` of the beams, and hold it to the power limit.
  * `arrays` has their addresses. Returns the lanes that are not finite. */
-static vi lift_tile(Tile *tile, const Call *call, const size_t indices[LANES], void *const arrays[LANES], const vf amplitudes[K]) {
+static vi lift_tile(Tile *tile, const Call *call, const size_t indices[LANES], void *const arrays[LANES],
+                    const vf amplitudes[K]) {
     const size_t bytes = 2 * K * T * sizeof(float);
     vf powers[LANES], power = {0};
     spread_rows(tile->scratch.spread, tile->reception.inverse[0], tile->instance.factors, amplitudes);
     FOR(lane, LANES) {
         const char *h = (const char *)call->h + indices[lane] * bytes;
         const uintptr_t soon[] = {(uintptr_t)h + LANES * bytes, (uintptr_t)arrays[lane] + bytes};
-        powers[lane] = arrays[lane] ? lift(arrays[lane], (const float *)h, tile->scratch.spread[lane], tile->scratch.sums, soon) : all(0);
+        powers[lane] = arrays[lane]
+                           ? lift(arrays[lane], (const float *)h, tile->scratch.spread[lane], tile->scratch.sums, soon)
+                           : all(0);
     }
     transpose(powers);
     FOR(i, LANES) power += powers[i];
-    const vf limit = tile->given.bounds[0] * tile->given.roots * tile->given.roots, factor = vsqrt(limit / (power * (1 + 6e-7f)));
-    if (any(factor < 1)) FOR(lane, LANES) if (factor[lane] < 1) FOR(i, 2 * K * T) ((float *)arrays[lane])[i] *= factor[lane];
+    const vf limit = tile->given.bounds[0] * tile->given.roots * tile->given.roots;
+    const vf factor = vsqrt(limit / (power * (1 + 6e-7f)));
+    if (any(factor < 1)) FOR(lane, LANES) if (factor[lane] < 1) FOR(i, 2 * K * T)
+        ((float *)arrays[lane])[i] *= factor[lane];
     return ~(power < HUGE_NUMBER);
 }
 #endif

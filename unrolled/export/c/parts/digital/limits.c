@@ -23,7 +23,8 @@ static void use_limits(vf used[restrict LIMITS], const Reception *reception, vf 
     FOR(leaf, LEAVES) leaves[leaf] = all(0);
     FOR(s, S) FOR(k, K) {
         if (LIMITS == 1) leaves[0] += powers[s][k];
-        else FOR(leaf, BAND_LEAVES) leaves[BAND_OF(s) * BAND_LEAVES + leaf] += powers[s][k] * reception->radiated[s][k][leaf];
+        else FOR(leaf, BAND_LEAVES)
+            leaves[BAND_OF(s) * BAND_LEAVES + leaf] += powers[s][k] * reception->radiated[s][k][leaf];
     }
     sum_upwards(used);
 }
@@ -44,7 +45,8 @@ INLINE vf worst_ratio(const Instance *instance, const vf used[LIMITS]) {
 INLINE vf mean_over_beam(const Reception *reception, const vf values[LIMITS], int s, int k) {
     vf sum = {0};
     if (LIMITS == 1) return values[0];
-    FOR(leaf, BAND_LEAVES) sum += reception->radiated[s][k][leaf] * values[FIRST_LEAF_LIMIT + BAND_OF(s) * BAND_LEAVES + leaf];
+    FOR(leaf, BAND_LEAVES)
+        sum += reception->radiated[s][k][leaf] * values[FIRST_LEAF_LIMIT + BAND_OF(s) * BAND_LEAVES + leaf];
     return sum;
 }
 

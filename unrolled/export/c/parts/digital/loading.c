@@ -20,7 +20,8 @@ static int load_limits(Given *given, const Call *call, size_t b, int lane) {
         valid &= noise > 0 && isfinite(noise) && weight >= 0 && rate >= 0;
         weights += weight, minimum += rate;
     }
-    if (!(valid && weights > 0 && isfinite(weights + minimum) && (minimum > 0 || !UNROLLED_MIN_POWER))) return UNROLLED_BAD_LIMIT;
+    if (!(valid && weights > 0 && isfinite(weights + minimum) && (minimum > 0 || !UNROLLED_MIN_POWER)))
+        return UNROLLED_BAD_LIMIT;
 
     whole = fmin(whole, total);
     const double unit = UNROLLED_MIN_POWER ? first_noise : whole, each = (double)S / BANDS / unit;
@@ -35,14 +36,18 @@ static int load_limits(Given *given, const Call *call, size_t b, int lane) {
             const double antenna = entry_of(call->antenna_power, b, r, INFINITY);
             const double power = fmin(whole, fmin(entry_of(call->power, b, r, 0), antenna * M));
             given->bounds[FIRST_RRH_LIMIT + band * R + r][lane] = (real)fmin(power * each, most);
-            FOR(m, RRH_LEAVES > 1 ? M : 0) given->bounds[FIRST_LEAF_LIMIT + (band * R + r) * M + m][lane] = (real)fmin(fmin(power, antenna) * each, most);
+            FOR(m, RRH_LEAVES > 1 ? M : 0)
+                given->bounds[FIRST_LEAF_LIMIT + (band * R + r) * M + m][lane] =
+                    (real)fmin(fmin(power, antenna) * each, most);
         }
     }
     FOR(user, USERS) {
         given->relative[user][lane] = (real)sqrt(first_noise / entry_of(call->noise, b, user, 1));
         given->weights[user][lane] = (real)(entry_of(call->weights, b, user, 1) * USERS / weights);
         given->minimum[user][lane] = (real)(fmin(entry_of(call->min_rates, b, user, 0) * LN2, MOST_RATE * D) * S);
-        if (UNROLLED_SERVING) FOR(r, R) given->serving[user][r][lane] = -(call->serving.values[b * call->serving.stride + (size_t)(user * R + r)] != 0);
+        if (UNROLLED_SERVING) FOR(r, R)
+            given->serving[user][r][lane] =
+                -(call->serving.values[b * call->serving.stride + (size_t)(user * R + r)] != 0);
     }
     return UNROLLED_OK;
 }
@@ -58,11 +63,15 @@ static void load_given(Given *given, const Call *call, const size_t indices[LANE
         FOR(user, USERS) given->relative[user][lane] = given->weights[user][lane] = given->minimum[user][lane] = 1;
         if (UNROLLED_SERVING) FOR(user, USERS) FOR(r, R) given->serving[user][r][lane] = 0;
     }
-    FOR(lane, LANES) given->roots[lane] = (real)given->root[lane], given->amplitudes[lane] = (real)given->amplitude[lane];
+    FOR(lane, LANES) {
+        given->roots[lane] = (real)given->root[lane];
+        given->amplitudes[lane] = (real)given->amplitude[lane];
+    }
     given->loaded = 1;
 }
 
-/* The channel over the root of the noise, or only its Gram matrix. unrolled_problem has the conjugate of what unrolled_downlink has. */
+/* The channel over the root of the noise, or only its Gram matrix.
+ * unrolled_problem has the conjugate of what unrolled_downlink has. */
 static APART void load_channel(Tile *tile, const Call *call, const size_t indices[LANES]) {
     const Given *given = &tile->given;
     const void *arrays[LANES];
@@ -78,11 +87,13 @@ static APART void load_channel(Tile *tile, const Call *call, const size_t indice
     FOR(s, S) FOR(row, ROWS) {
         const vf factor = tile->instance.factors[row / A];
         const size_t offset = 2 * (size_t)(s * ROWS + row) * T;
-        if (R == 1 && call->narrow) read_row(tile->instance.h[s][row], 1, arrays, 1, offset, T, given->amplitude, (vc){factor, factor});
+        if (R == 1 && call->narrow)
+            read_row(tile->instance.h[s][row], 1, arrays, 1, offset, T, given->amplitude, (vc){factor, factor});
         else read_row(tile->instance.h[s][row], 1, arrays, 0, offset, T, given->amplitude, (vc){factor, -factor});
     }
     if (BY_GRAM) FOR(s, S)
-        product(by_rows(tile->instance.gram[s], K), by_rows(tile->instance.h[s][0], PADDED), by_rows(tile->instance.h[s][0], PADDED), K, K, T, 1);
+        product(by_rows(tile->instance.gram[s], K), by_rows(tile->instance.h[s][0], PADDED),
+                by_rows(tile->instance.h[s][0], PADDED), K, K, T, 1);
 }
 
 /* Number the distinct serving sets. */
@@ -101,8 +112,10 @@ INLINE void list_sets(Instance *instance, const Given *given) {
 INLINE void measure_channel(Instance *instance, const Given *given, vf heard[USERS]) {
     FOR(user, USERS) instance->gains[user] = heard[user] = all(0);
     FOR(s, S) FOR(row, ROWS) FOR(r, R) {
-        const vf gain = (BY_GRAM ? instance->gram[s][row * K + row].re : squared_norm(instance->h[s][row] + r * M, M)) / S;
-        heard[row / A] += gain, instance->gains[row / A] += UNROLLED_SERVING ? where(given->serving[row / A][r], gain) : gain;
+        const vf gain =
+            (BY_GRAM ? instance->gram[s][row * K + row].re : squared_norm(instance->h[s][row] + r * M, M)) / S;
+        heard[row / A] += gain;
+        instance->gains[row / A] += UNROLLED_SERVING ? where(given->serving[row / A][r], gain) : gain;
     }
 }
 
@@ -116,9 +129,11 @@ INLINE void set_targets(Instance *instance, const Given *given) {
         const vi counts = FAIR ? instance->gains[user] > least_gain : ~(vi){0};
         instance->abandons |= ~counts & (given->minimum[user] > 0);
         const vf weight = instance->weights[user] = where(counts, UNROLLED_MIN_POWER ? all(0) : given->weights[user]);
-        const vf minimum = instance->minimum[user] = where(counts, given->minimum[user] * (UNROLLED_MAX_MIN ? 1 + 2 * RATE_MARGIN : 1));
+        const vf minimum = instance->minimum[user] =
+            where(counts, given->minimum[user] * (UNROLLED_MAX_MIN ? 1 + 2 * RATE_MARGIN : 1));
         if (UNROLLED_MIN_POWER) instance->least_sinr[user] = vexpm1(minimum / (S * D));
-        if (UNROLLED_MAX_MIN && UNROLLED_MIN_RATES) lowest = choose(weight > 0, vmin(at_least(minimum, LEAST_RATE) / weight, lowest), lowest);
+        if (UNROLLED_MAX_MIN && UNROLLED_MIN_RATES)
+            lowest = choose(weight > 0, vmin(at_least(minimum, LEAST_RATE) / weight, lowest), lowest);
     }
     if (UNROLLED_MAX_MIN) FOR(user, USERS) {
         if (UNROLLED_MIN_RATES) instance->weights[user] *= lowest;
@@ -140,7 +155,8 @@ INLINE void set_unit(Instance *instance, const Given *given, const vf heard[USER
     FOR(user, USERS) strongest = vmax(strongest, instance->gains[user]), loudest = vmax(loudest, heard[user]);
     if (UNROLLED_MIN_POWER) FOR(user, USERS) needed += D * first_share(instance, user);
     if (UNROLLED_MIN_POWER) unit = choose(needed > 0, vmin(needed, unit), all(1));
-    if (any(instance->frugal)) unit = choose(instance->frugal, vmin(given->circuit + vsqrt(2 * given->circuit / strongest), unit), unit);
+    if (any(instance->frugal))
+        unit = choose(instance->frugal, vmin(given->circuit + vsqrt(2 * given->circuit / strongest), unit), unit);
     instance->unit = unit, instance->circuit = given->circuit / unit;
     FOR(i, LIMITS) instance->bounds[i] = at_most(given->bounds[i] / unit, (real)MAX_SNR * S);
     if (!any((unit != 1) | (loudest > (real)MAX_SNR))) return;
@@ -148,7 +164,8 @@ INLINE void set_unit(Instance *instance, const Given *given, const vf heard[USER
         const vf gain = vmin((real)MAX_SNR / heard[row / A], unit), factor = vsqrt(gain);
         if (keeps_h) FOR(t, T) instance->h[s][row][t] = scaled(instance->h[s][row][t], factor);
         if (BY_GRAM) FOR(j, row + 1) instance->gram[s][row * K + j] = scaled(instance->gram[s][row * K + j], factor);
-        if (BY_GRAM) for (int j = row; j < K; j++) instance->gram[s][j * K + row] = scaled(instance->gram[s][j * K + row], factor);
+        if (BY_GRAM) for (int j = row; j < K; j++)
+            instance->gram[s][j * K + row] = scaled(instance->gram[s][j * K + row], factor);
         if (!s && row % A == 0) instance->gains[row / A] *= gain, instance->factors[row / A] *= factor;
     }
 }
@@ -167,8 +184,11 @@ static vi load(Tile *tile, const Call *call, const size_t indices[LANES]) {
     if (!WIDE) {
         strongest = all(0);
         FOR(user, USERS) {
-            strongest = vmax(strongest, where(instance->weights[user] + instance->minimum[user] > 0, instance->gains[user]));
-            if (FAIR) usable &= (instance->gains[user] > LEAST_SINGLE_SNR) | (instance->weights[user] + instance->minimum[user] == 0);
+            strongest =
+                vmax(strongest, where(instance->weights[user] + instance->minimum[user] > 0, instance->gains[user]));
+            if (FAIR)
+                usable &= (instance->gains[user] > LEAST_SINGLE_SNR) |
+                          (instance->weights[user] + instance->minimum[user] == 0);
         }
         usable &= (strongest > LEAST_SINGLE_SNR) & (strongest < (real)MAX_SNR / 2);
     }

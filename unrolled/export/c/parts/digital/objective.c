@@ -22,7 +22,8 @@ static vf score_of(Tile *tile, const vf used[LIMITS]) {
     band_ratios(noise, tile, used);
     if (UNROLLED_MIN_POWER) {
         /* Scaling exact powers would only magnify rounding, by the strongest interference. */
-        bearable = choose(A == 1 ? tile->exact : (vi){0}, all(1), bearable_noise(instance, &tile->downlink)), met = bearable >= worst_ratio(instance, used);
+        bearable = choose(A == 1 ? tile->exact : (vi){0}, all(1), bearable_noise(instance, &tile->downlink));
+        met = bearable >= worst_ratio(instance, used);
         FOR(band, BANDS) noise[band] = choose(met, bearable, noise[band]);
         if (!any(~met) && !SPLITS) {
             FOR(user, USERS) rates[user] = instance->minimum[user];
@@ -33,8 +34,9 @@ static vf score_of(Tile *tile, const vf used[LIMITS]) {
     vf sum = {0}, weights = all(TINY), least = all(HUGE_NUMBER), share = all(HUGE_NUMBER);
     FOR(user, USERS) {
         const vf weight = instance->weights[user], minimum = instance->minimum[user];
-        const vf rate = rates[user] = UNROLLED_MIN_POWER && !SPLITS ? choose(met, minimum, user_rate(&tile->downlink, user, noise))
-                                                                    : user_rate(&tile->downlink, user, noise);
+        const vf rate = rates[user] = UNROLLED_MIN_POWER && !SPLITS
+                                          ? choose(met, minimum, user_rate(&tile->downlink, user, noise))
+                                          : user_rate(&tile->downlink, user, noise);
         sum += weight * (UNROLLED_PROPORTIONAL_FAIR ? vlog(rate + TINY) : rate), weights += weight;
         if (UNROLLED_MAX_MIN) least = choose(weight > 0, vmin(rate / weight, least), least);
         if (UNROLLED_MIN_RATES) share = choose(minimum > 0, vmin(rate / minimum, share), share);

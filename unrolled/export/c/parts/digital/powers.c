@@ -1,4 +1,4 @@
-/* ---- The downlink's powers for given beams, by water-filling with a price on the interference that each beam causes. ----
+/* ---- The downlink's powers for given beams, by water-filling with a price on each beam's interference. ----
  *
  * With the uplink's disturbance J, the downlink's interference I and the gain c, the Lagrangian is highest at
  * p = (level / J - I / c)+. This is the polite water-filling of Liu, Liu, Xiang and Luo (2011). */
@@ -12,7 +12,10 @@ INLINE vi fill(vf *restrict poured, const vf *slopes, const vf *floors, int coun
     FOR(i, count) level = vmin((poured[i] = floors[i] - lowest) + total / (slopes[i] + TINY), level);
     do {
         vf sum = total, slope = all(TINY);
-        FOR(i, count) sum += where(poured[i] <= level, slopes[i] * poured[i]), slope += where(poured[i] <= level, slopes[i]);
+        FOR(i, count) {
+            sum += where(poured[i] <= level, slopes[i] * poured[i]);
+            slope += where(poured[i] <= level, slopes[i]);
+        }
         last = level, level = vmin(sum / slope, level);
     } while (any(level < last));
     const vi capped = highest - lowest < level;
@@ -27,11 +30,13 @@ INLINE vf least_power(vf total, vf gain, vf disturbance) { return IDLE_POWER * v
 /* The sum of the streams' rates, each times its user's weight, where the noise has the power `noise`. */
 INLINE vf weighted_rate(const Instance *instance, const Downlink *downlink, int s, vf noise) {
     vf sum = {0};
-    FOR(k, K) sum += instance->weights[k / D] * vlog1p(downlink->signal[s][k] / (downlink->interference[s][k] - 1 + noise));
+    FOR(k, K)
+        sum += instance->weights[k / D] * vlog1p(downlink->signal[s][k] / (downlink->interference[s][k] - 1 + noise));
     return sum;
 }
 
-/* Water-fill all streams to the weights. Returns where energy efficiency leaves power unused, by Dinkelbach's method. */
+/* Water-fill all streams to the weights.
+ * Returns where energy efficiency leaves power unused, by Dinkelbach's method. */
 INLINE vi fill_to_weights(Tile *tile, vf budget) {
     const Instance *instance = &tile->instance;
     const Reception *reception = &tile->reception;
@@ -40,7 +45,8 @@ INLINE vi fill_to_weights(Tile *tile, vf budget) {
     FOR(s, S) FOR(k, K) {
         const vf share = scratch->shares[s][k] = instance->weights[k / D] / reception->disturbance[s][k];
         scratch->slopes[s * K + k] = share * reception->price[s][k], total += powers[s][k];
-        scratch->floors[s * K + k] = at_most(tile->downlink.interference[s][k] / (reception->own[s][k] * share), HUGE_NUMBER);
+        scratch->floors[s * K + k] =
+            at_most(tile->downlink.interference[s][k] / (reception->own[s][k] * share), HUGE_NUMBER);
     }
     if (any(instance->frugal)) {
         const vf efficiency = weighted_rate(instance, &tile->downlink, 0, all(1)) / (instance->circuit + total);
@@ -61,10 +67,12 @@ INLINE void fill_each_user(Tile *tile) {
             const int k = user * D + d;
             const vf interference = tile->downlink.interference[s][k];
             worth += tile->point.uplink[s][k] * interference, scratch->slopes[s * D + d] = all(1);
-            scratch->floors[s * D + d] = at_most(interference * reception->disturbance[s][k] / reception->own[s][k], HUGE_NUMBER);
+            scratch->floors[s * D + d] =
+                at_most(interference * reception->disturbance[s][k] / reception->own[s][k], HUGE_NUMBER);
         }
         fill(scratch->poured, scratch->slopes, scratch->floors, S * D, worth, all(HUGE_NUMBER));
-        FOR(s, S) FOR(d, D) scratch->next[s][user * D + d] = scratch->poured[s * D + d] / reception->disturbance[s][user * D + d];
+        FOR(s, S) FOR(d, D)
+            scratch->next[s][user * D + d] = scratch->poured[s * D + d] / reception->disturbance[s][user * D + d];
     }
 }
 
@@ -79,9 +87,12 @@ static APART vi water_fill(Tile *tile, vf budget) {
     else capped = fill_to_weights(tile, budget);
     FOR(s, S) FOR(k, K) total += powers[s][k];
     FOR(s, S) FOR(k, K) {
-        const vf kept = BY_GRAM && !FAIR ? all(0) : DAMPING * (1 - reception->price[s][k] / reception->disturbance[s][k]);
-        const vf moved = tile->scratch.next[s][k] + choose(tile->memory.held[s][k], all(1), kept) * (powers[s][k] - tile->scratch.next[s][k]);
-        const vi counts = (tile->instance.weights[k / D] + tile->instance.minimum[k / D] > 0) & (reception->scale[s][k] > 0);
+        const vf kept =
+            BY_GRAM && !FAIR ? all(0) : DAMPING * (1 - reception->price[s][k] / reception->disturbance[s][k]);
+        const vf moved = tile->scratch.next[s][k] +
+                         choose(tile->memory.held[s][k], all(1), kept) * (powers[s][k] - tile->scratch.next[s][k]);
+        const vi counts =
+            (tile->instance.weights[k / D] + tile->instance.minimum[k / D] > 0) & (reception->scale[s][k] > 0);
         powers[s][k] = where(counts, vmax(moved, least_power(total, reception->own[s][k], all(1))));
         priced += powers[s][k] * reception->price[s][k];
     }
@@ -90,11 +101,13 @@ static APART vi water_fill(Tile *tile, vf budget) {
     return capped;
 }
 
-/* Turn each beam down by the mean excess of the limits that it draws on. That keeps its nulls, unlike scaling antennas. */
+/* Turn each beam down by the mean excess of the limits that it draws on.
+ * That keeps its nulls, unlike scaling antennas. */
 static APART void turn_down(Tile *tile, const vf used[LIMITS]) {
     vf *ratios = tile->scratch.used[1], *noise = tile->scratch.used[2];
     ratios_downwards(ratios, &tile->instance, used), sum_downwards(noise, tile->point.multipliers);
     FOR(i, LIMITS) ratios[i] = at_least(ratios[i], 1) * noise[i];
     FOR(s, S) FOR(k, K)
-        tile->point.downlink[s][k] /= at_least(mean_over_beam(&tile->reception, ratios, s, k) / tile->reception.price[s][k], 1);
+        tile->point.downlink[s][k] /=
+            at_least(mean_over_beam(&tile->reception, ratios, s, k) / tile->reception.price[s][k], 1);
 }

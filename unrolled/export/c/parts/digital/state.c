@@ -1,4 +1,6 @@
-/* ---- What the rounds read and write. Noise has the power 1, and rates are in nats, summed over the subcarriers. ---- */
+/* ---- What the rounds read and write. ----
+ *
+ * Noise has the power 1, and rates are in nats, summed over the subcarriers. */
 
 /* The caller's numbers beside the channel, with powers in a first unit. They stay while all instances share them. */
 typedef struct {
@@ -87,8 +89,10 @@ typedef struct {
 #define ROW_VECTORS ((2 * K + LANES - 1) / LANES) /* of a row of W */
 #define SPACE (UNROLLED_SERVING || T < K ? SMALLER(T, K) : 1) /* the largest system among the antennas */
 typedef struct {
-    vc rows[ONLY_IF(!BY_GRAM, ROWS)][PADDED], streams[ONLY_IF(!BY_GRAM, K)][PADDED], beams[ONLY_IF(!BY_GRAM, K)][PADDED];
-    vc heard[ROWS][K], matrix[LARGER(K * K, (SPACE + K) * (SPACE + 1))], factor[LARGER(K * K, (SPACE + K) * (SPACE + 1))];
+    vc rows[ONLY_IF(!BY_GRAM, ROWS)][PADDED], streams[ONLY_IF(!BY_GRAM, K)][PADDED];
+    vc beams[ONLY_IF(!BY_GRAM, K)][PADDED];
+    vc heard[ROWS][K], matrix[LARGER(K * K, (SPACE + K) * (SPACE + 1))];
+    vc factor[LARGER(K * K, (SPACE + K) * (SPACE + 1))];
     vc columns[ONLY_IF(!BY_GRAM, K)][K];
     vf ridge[K], roots[K], errors[K], whitening[ONLY_IF(!BY_GRAM, T)];
     vf slopes[S * K], floors[S * K], poured[S * K], shares[S][K], next[S][K];

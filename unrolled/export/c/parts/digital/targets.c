@@ -5,7 +5,8 @@
 
 /* A user's rate target. Up to the level 1 it is that share of its minimum, and beyond that it follows its weight. */
 INLINE vf target_of(const Instance *instance, int user, vf level) {
-    return !UNROLLED_MIN_RATES ? instance->weights[user] * level : vmax(instance->minimum[user] * at_most(level, 1), instance->weights[user] * level);
+    return !UNROLLED_MIN_RATES ? instance->weights[user] * level
+                               : vmax(instance->minimum[user] * at_most(level, 1), instance->weights[user] * level);
 }
 
 /* Each user's rate, where the noise on subcarrier s has the power noise[BAND_OF(s)]. */
@@ -18,7 +19,8 @@ INLINE vf user_rate(const Downlink *downlink, int user, const vf noise[BANDS]) {
     return sum;
 }
 
-/* Fill the Jacobian, and its two right sides: what each user's logarithmic SINR lacks, and that target's slope in ln level. */
+/* Fill the Jacobian, and its two right sides: what each user's logarithmic SINR lacks, and that target's slope in
+ * the logarithm of the level. */
 INLINE void linearize(Tile *tile, vf level) {
     const Downlink *downlink = &tile->downlink;
     Scratch *scratch = &tile->scratch;
@@ -30,19 +32,25 @@ INLINE void linearize(Tile *tile, vf level) {
             const int j = user * D + d;
             const vf signal = downlink->signal[s][j], interference = downlink->interference[s][j];
             const vf share = SPLITS ? signal / (signal + interference) : all(1), weight = -share / interference;
-            FOR(k, K) row[k / D] = (SPLITS ? row[k / D] : all(-0.0f)) + weight * tile->reception.cross[s][j][k] * tile->point.downlink[s][k];
+            FOR(k, K)
+                row[k / D] = (SPLITS ? row[k / D] : all(-0.0f)) +
+                             weight * tile->reception.cross[s][j][k] * tile->point.downlink[s][k];
             sum += share, squares += share * share;
             if (SPLITS) rate += vlog1p(signal / interference);
         }
         if (SPLITS) FOR(other, USERS) row[other] /= sum;
         row[user] += 1;
         /* Several streams count as so many equal ones. */
-        const vf streams = SPLITS ? at_least(sum * sum / squares, 1) : all(1), target = target_of(&tile->instance, user, level);
-        const vf lack = SPLITS ? 1 / vexpm1(rate / streams) : downlink->interference[0][user] / downlink->signal[0][user];
+        const vf streams = SPLITS ? at_least(sum * sum / squares, 1) : all(1);
+        const vf target = target_of(&tile->instance, user, level);
+        const vf lack =
+            SPLITS ? 1 / vexpm1(rate / streams) : downlink->interference[0][user] / downlink->signal[0][user];
         /* Mostly all users have the same target, whose SINR is then found once. */
         if (any(target / streams != each)) each = target / streams, wanted = vexpm1(each), slope = each + each / wanted;
         const vi counts = tile->instance.minimum[user] > 0;
-        const vi follows = !UNROLLED_MIN_RATES ? counts : (level <= 1) | (tile->instance.weights[user] * level >= tile->instance.minimum[user]);
+        const vi follows = !UNROLLED_MIN_RATES
+                               ? counts
+                               : (level <= 1) | (tile->instance.weights[user] * level >= tile->instance.minimum[user]);
         scratch->sides[0][user] = where(counts, vlog(clamp(wanted * lack, TINY, HUGE_NUMBER)));
         scratch->sides[1][user] = where(counts & follows, slope);
     }
@@ -105,13 +113,17 @@ static vf newton_step(Tile *tile, vf *level, const vf *given_budget) {
     vf rise = all(HUGE_NUMBER), size = {0};
     FOR(i, budget ? 1 : LIMITS) {
         /* Max-min always uses a single limit up. */
-        const vf spare = UNROLLED_MAX_MIN && LIMITS == 1 && !SPLITS ? all(0) : vlog(at_most(bounds[i] / (used[0][i] + TINY), HUGE_NUMBER));
+        const vf spare = UNROLLED_MAX_MIN && LIMITS == 1 && !SPLITS
+                             ? all(0)
+                             : vlog(at_most(bounds[i] / (used[0][i] + TINY), HUGE_NUMBER));
         const vf room = spare * used[0][i] - used[1][i];
         rise = choose(used[2][i] > 0, vmin(room / used[2][i], rise), rise);
     }
     /* The least power stops at the level 1, and any step down pauses there, since the targets bend. */
     const vf to_one = UNROLLED_MIN_RATES ? -vlog(*level) : all(0);
-    const vi stops = UNROLLED_MIN_POWER ? rise >= to_one : UNROLLED_MIN_RATES ? (*level > 1) & (rise < to_one) : (vi){0};
+    const vi stops = UNROLLED_MIN_POWER   ? rise >= to_one
+                     : UNROLLED_MIN_RATES ? (*level > 1) & (rise < to_one)
+                                          : (vi){0};
     rise = choose(stops, to_one, rise);
     FOR(user, USERS) size = vmax(vabs(scratch->sides[0][user] += rise * scratch->sides[1][user]), size);
     const vf length = at_most(LONGEST_STEP / size, 1);
@@ -144,10 +156,12 @@ INLINE vf newton_steps(Tile *tile, vf *level, vi stepping, const vf *budget) {
 }
 
 /* The share of an SINR that covers the rounding of single precision. */
-INLINE vf rounding_margin(const Tile *tile) { return WIDE || !UNROLLED_MIN_POWER ? all(0) : SINGLE_MARGIN * vsqrt(tile->reception.strain); }
+INLINE vf rounding_margin(const Tile *tile) {
+    return WIDE || !UNROLLED_MIN_POWER ? all(0) : SINGLE_MARGIN * vsqrt(tile->reception.strain);
+}
 
-/* With one stream for each user, the powers that just meet the minimum rates solve a linear system. Take them where they
- * exist and are within the limits, and return those lanes. The system's matrix is the Jacobian there, with the
+/* With one stream for each user, the powers that just meet the minimum rates solve a linear system. Take them where
+ * they exist and are within the limits, and return those lanes. The system's matrix is the Jacobian there, with the
  * powers in the scratch's `units`. */
 static APART vi solve_exactly(Tile *tile) {
     Scratch *scratch = &tile->scratch;
@@ -156,7 +170,8 @@ static APART vi solve_exactly(Tile *tile) {
     FOR(j, USERS) {
         vf *row = scratch->jacobian[TARGETS ? j : 0];
         const vi counts = tile->instance.minimum[j] > 0;
-        const vf noise = exact[j] = where(counts, tile->instance.least_sinr[j] * (1 + rounding_margin(tile)) / tile->reception.own[0][j]);
+        const vf noise = exact[j] =
+            where(counts, tile->instance.least_sinr[j] * (1 + rounding_margin(tile)) / tile->reception.own[0][j]);
         FOR(k, USERS) row[k] = -noise * tile->reception.cross[0][j][k];
         row[j] = all(1), scratch->sides[1][j] = all(0);
     }
@@ -164,18 +179,26 @@ static APART vi solve_exactly(Tile *tile) {
     FOR(j, USERS) found &= scratch->jacobian[TARGETS ? j : 0][j] < MOST_AMPLIFICATION;
     use_limits(used, &tile->reception, (vf(*)[K])exact);
     found &= worst_ratio(&tile->instance, used) <= 1;
-    FOR(j, USERS) powers[j] = choose(found, exact[j], powers[j]), scratch->units[j] = choose(found & (exact[j] > 0), exact[j], all(1));
+    FOR(j, USERS) {
+        powers[j] = choose(found, exact[j], powers[j]);
+        scratch->units[j] = choose(found & (exact[j] > 0), exact[j], all(1));
+    }
     tile->memory.level = choose(found, all(1), tile->memory.level);
     return found;
 }
 
 /* The first guess of the level. With one stream for each user, the powers first answer the interference once. */
 INLINE void guess_level(Tile *tile) {
-    vf rates = {0}, minimum = all(TINY), ones[BANDS], *powers = tile->point.downlink[0], before = {0}, after = all(TINY);
+    vf rates = {0}, minimum = all(TINY), ones[BANDS], *powers = tile->point.downlink[0], before = {0};
+    vf after = all(TINY);
     FOR(band, BANDS) ones[band] = all(1);
     transmit(&tile->downlink, &tile->reception, tile->point.downlink);
     if (!SPLITS) {
-        FOR(k, K) before += powers[k], after += powers[k] = tile->instance.minimum[k] * tile->downlink.interference[0][k] / tile->reception.own[0][k];
+        FOR(k, K) {
+            before += powers[k];
+            after += powers[k] =
+                tile->instance.minimum[k] * tile->downlink.interference[0][k] / tile->reception.own[0][k];
+        }
         FOR(k, K) powers[k] *= before / after;
         transmit(&tile->downlink, &tile->reception, tile->point.downlink);
     }
@@ -189,7 +212,8 @@ static vf balance(Tile *tile, vi active) {
     Scratch *scratch = &tile->scratch;
     if (!UNROLLED_MIN_POWER && any(active & (tile->memory.level == 0))) guess_level(tile);
     FOR(user, USERS) scratch->units[user] = all(1);
-    const vi exact = tile->exact = UNROLLED_MIN_POWER && !SPLITS ? solve_exactly(tile) : (vi){0}, stepping = active & ~exact;
+    const vi exact = tile->exact = UNROLLED_MIN_POWER && !SPLITS ? solve_exactly(tile) : (vi){0};
+    const vi stepping = active & ~exact;
     if (!any(stepping)) return all(0);
     if (any(exact)) memcpy(scratch->kept, scratch->jacobian, sizeof scratch->kept);
     const vf size = newton_steps(tile, &tile->memory.level, stepping, NULL);
@@ -216,11 +240,14 @@ INLINE vf bearable_noise(const Instance *instance, const Downlink *downlink) {
     vf least = all(HUGE_NUMBER);
     FOR(user, USERS) {
         const vf minimum = instance->minimum[user];
-        vf noise = SPLITS ? all(1) : downlink->signal[0][user] / instance->least_sinr[user] - (downlink->interference[0][user] - 1);
+        vf noise = SPLITS
+                       ? all(1)
+                       : downlink->signal[0][user] / instance->least_sinr[user] - (downlink->interference[0][user] - 1);
         FOR(step, SPLITS ? NEWTON_STEPS : 0) {
             vf rate = {0}, slope = all(TINY);
             FOR(s, S) FOR(d, D) {
-                const vf signal = downlink->signal[s][user * D + d], rest = downlink->interference[s][user * D + d] - 1 + at_least(noise, TINY);
+                const vf signal = downlink->signal[s][user * D + d];
+                const vf rest = downlink->interference[s][user * D + d] - 1 + at_least(noise, TINY);
                 rate += vlog1p(signal / rest), slope += signal / (signal + rest) / rest;
             }
             noise = choose(noise > 0, noise + (rate - minimum) / slope, noise);

@@ -13,14 +13,17 @@ static APART vf take_start(Tile *tile, const Call *call, const size_t indices[LA
     point_at(arrays, call->start, call->narrow, (size_t)S * T * K, indices);
     *point = tile->first, begin(tile), sum_downwards(scratch->used[0], point->multipliers);
     FOR(s, S) {
-        FOR(t, T) read_row(&tile->start[s][0][t], PADDED, arrays, call->narrow, 2 * (size_t)(s * T + t) * K, K, factors, (vc){factor, -factor});
+        FOR(t, T)
+            read_row(&tile->start[s][0][t], PADDED, arrays, call->narrow, 2 * (size_t)(s * T + t) * K, K, factors,
+                     (vc){factor, -factor});
         FOR(k, K) FOR(t, T) {
             vc *entry = &tile->start[s][k][t];
             check += 0 * squared(*entry);
             if (UNROLLED_SERVING) *entry = choose_complex(tile->given.serving[k / D][t / M], *entry, (vc){{0}, {0}});
             reception->beams[s][k][t] = *entry;
         }
-        product(by_rows(scratch->heard[0], K), by_rows(tile->instance.h[s][0], PADDED), by_rows(tile->start[s][0], PADDED), ROWS, K, T, 0);
+        product(by_rows(scratch->heard[0], K), by_rows(tile->instance.h[s][0], PADDED),
+                by_rows(tile->start[s][0], PADDED), ROWS, K, T, 0);
         FOR(k, K) take_gains(tile, point, s, k, k, ~(vi){0});
         measure_beams(reception, point, s, scratch->used[0]);
         FOR(k, K) point->downlink[s][k] = where(reception->scale[s][k] > 0, 1 / reception->scale[s][k]);
@@ -34,7 +37,8 @@ static APART vf take_start(Tile *tile, const Call *call, const size_t indices[LA
         const vf share = 1 / scratch->noise[BAND_OF(s)];
         FOR(t, T) tile->start[s][k][t] = scaled(tile->start[s][k][t], vsqrt(share));
         /* A user that must be served needs some power to grow from. */
-        scratch->shares[s][k] = point->downlink[s][k] * share + (FAIR ? IDLE_POWER * tile->first.downlink[s][k] : all(0));
+        scratch->shares[s][k] =
+            point->downlink[s][k] * share + (FAIR ? IDLE_POWER * tile->first.downlink[s][k] : all(0));
         if (A > 1) {
             const vi silent = squared_norm(COMBINER_OF(point, s, k), A) == 0;
             copy_where(silent, COMBINER_OF(point, s, k), COMBINER_OF(&tile->first, s, k), A * sizeof(vc));
@@ -68,16 +72,21 @@ static APART vi write_tile(Tile *tile, const Call *call, void *const arrays[LANE
     FOR(leaf, LEAVES) used[FIRST_LEAF_LIMIT + leaf] = all(0);
     FOR(s, S) {
         if (BY_GRAM) FOR(k, K) FOR(j, K) tile->scratch.matrix[k * K + j] = hermitian_entry(reception->inverse[s], j, k);
-        if (BY_GRAM) product(by_columns(reception->beams[s][0], PADDED), by_columns(tile->instance.h[s][0], PADDED), by_rows(tile->scratch.matrix, K), T, K, K, 0);
+        if (BY_GRAM)
+            product(by_columns(reception->beams[s][0], PADDED), by_columns(tile->instance.h[s][0], PADDED),
+                    by_rows(tile->scratch.matrix, K), T, K, K, 0);
         if (any(wins)) copy_where(wins, reception->beams[s], tile->start[s], sizeof tile->start[s]);
         FOR(k, K) squares[s][k] = choose(wins, all(1), squares[s][k]);
         FOR(k, K) FOR(leaf, BAND_LEAVES)
-            used[FIRST_LEAF_LIMIT + BAND_OF(s) * BAND_LEAVES + leaf] += squares[s][k] * squared_norm(reception->beams[s][k] + leaf * (T / BAND_LEAVES), T / BAND_LEAVES);
+            used[FIRST_LEAF_LIMIT + BAND_OF(s) * BAND_LEAVES + leaf] +=
+                squares[s][k] * squared_norm(reception->beams[s][k] + leaf * (T / BAND_LEAVES), T / BAND_LEAVES);
     }
     sum_upwards(used), band_ratios(tile->scratch.noise, tile, used);
     FOR(s, S) {
-        const vf factor = tile->instance.unit / at_least(tile->scratch.noise[BAND_OF(s)] * (real)(WIDE ? 1 : 1 + 6e-7), 1);
-        FOR(k, K) check += 0 * (squares[s][k] = vsqrt(squares[s][k] * factor) * (call->narrow ? tile->given.roots : all(1)));
+        const vf factor =
+            tile->instance.unit / at_least(tile->scratch.noise[BAND_OF(s)] * (real)(WIDE ? 1 : 1 + 6e-7), 1);
+        FOR(k, K)
+            check += 0 * (squares[s][k] = vsqrt(squares[s][k] * factor) * (call->narrow ? tile->given.roots : all(1)));
         if (R == 1 && call->narrow) write_beams(arrays, reception, s, 1, squares[s], tile->given.root);
         else write_beams(arrays, reception, s, 0, squares[s], tile->given.root);
     }
@@ -94,7 +103,9 @@ INLINE vi store(Tile *tile, const Call *call, const size_t indices[LANES], vi wa
     if (lifts(call)) {
         vf *amplitudes = tile->scratch.next[0];
         /* A little less than the limit rarely needs a second pass. */
-        FOR(k, K) amplitudes[k] = vsqrt(amplitudes[k] * tile->instance.unit * (UNROLLED_MIN_POWER ? 1 : 1 - 3e-6f)) * tile->given.roots;
+        FOR(k, K)
+            amplitudes[k] =
+                vsqrt(amplitudes[k] * tile->instance.unit * (UNROLLED_MIN_POWER ? 1 : 1 - 3e-6f)) * tile->given.roots;
         return wanted & lift_tile(tile, call, indices, arrays, amplitudes);
     }
 #endif
@@ -119,7 +130,9 @@ static int solve_tile(Tile *tile, const Call *call, const Plan *plan, const size
     if (call->start && !WIDE && UNROLLED_MIN_POWER) strained = active;
     else if (call->start) {
         start_score = take_start(tile, call, indices, &bad_start), active &= ~bad_start;
-        begin(tile), iterate(tile, plan->rounds, (real)plan->tolerance, active & (start_score > -HUGE_NUMBER), &strained, progress, count, 0);
+        begin(tile);
+        iterate(tile, plan->rounds, (real)plan->tolerance, active & (start_score > -HUGE_NUMBER), &strained, progress,
+                count, 0);
     }
     begin(tile), tile->point = tile->first;
     iterate(tile, plan->rounds, (real)plan->tolerance, active & ~strained, &strained, progress, count, 0);
@@ -132,13 +145,23 @@ static int solve_tile(Tile *tile, const Call *call, const Plan *plan, const size
     }
     if (!WIDE) strained |= active & (tile->best.score == -HUGE_NUMBER);
     const vi wanted = active & ~strained & ~deferred & present;
-    const vi failed = any(wanted) && !progress->stopped ? store(tile, call, indices, wanted, start_score > tile->best.score) : (vi){0};
-    const vi missed = UNROLLED_MIN_RATES ? (vmax(start_score, tile->best.score) < -RATE_TOLERANCE) | tile->instance.abandons : (vi){0};
+    const vi failed = any(wanted) && !progress->stopped
+                          ? store(tile, call, indices, wanted, start_score > tile->best.score)
+                          : (vi){0};
+    const vi missed = UNROLLED_MIN_RATES
+                          ? (vmax(start_score, tile->best.score) < -RATE_TOLERANCE) | tile->instance.abandons
+                          : (vi){0};
     if (!any(present & (~wanted | failed | missed))) return !progress->stopped;
     FOR(lane, count) {
-        const int trouble = out_of_range[lane] || failed[lane] ? UNROLLED_OUT_OF_RANGE : bad_start[lane] ? UNROLLED_BAD_START : UNROLLED_OK;
-        outcomes[lane] = tile->given.status[lane] ? (int)tile->given.status[lane] : !WIDE && (trouble || strained[lane]) ? NEEDS_DOUBLE :
-                         deferred[lane] ? NEEDS_STARTS : trouble ? trouble : missed[lane] ? UNROLLED_RATES_MISSED : UNROLLED_OK;
+        const int trouble = out_of_range[lane] || failed[lane] ? UNROLLED_OUT_OF_RANGE
+                            : bad_start[lane]                  ? UNROLLED_BAD_START
+                                                               : UNROLLED_OK;
+        outcomes[lane] = tile->given.status[lane]               ? (int)tile->given.status[lane]
+                         : !WIDE && (trouble || strained[lane]) ? NEEDS_DOUBLE
+                         : deferred[lane]                       ? NEEDS_STARTS
+                         : trouble                              ? trouble
+                         : missed[lane]                         ? UNROLLED_RATES_MISSED
+                                                                : UNROLLED_OK;
     }
     return 0;
 }

@@ -1,9 +1,12 @@
-/* ---- The beams: the MMSE receivers of the dual uplink, in which each stream sends its power q through its combiner. ---- */
+/* ---- The beams: the MMSE receivers of the dual uplink. ----
+ *
+ * There each stream sends its power q through its combiner. */
 
 #define ERROR_AT(reception, s, j, k) (reception)->error[s][j][UNROLLED_SERVING ? (k) : 0]
 
 /* With B = (G + diag(1/q))^-1, beam k is h^H B e_k, and G B = I - diag(1/q) B holds its gains. */
-INLINE void receive_by_gram(Reception *restrict out, const Instance *instance, const Point *point, int s, Scratch *scratch) {
+INLINE void receive_by_gram(Reception *restrict out, const Instance *instance, const Point *point, int s,
+                            Scratch *scratch) {
     const vc(*gram)[K] = (const vc(*)[K])instance->gram[s];
     vc(*inverse)[K] = out->inverse[s];
     vf *ridge = scratch->ridge, *own = out->own[s], *leak = scratch->errors, (*cross)[K] = out->cross[s];
@@ -12,15 +15,21 @@ INLINE void receive_by_gram(Reception *restrict out, const Instance *instance, c
     FOR(k, K) {
         vf sum = inverse[k][k].re * gram[k][k].re, lost = {0};
         FOR(j, k) {
-            const vf term = inverse[k][j].re * gram[k][j].re + inverse[k][j].im * gram[k][j].im, size = squared(inverse[k][j]);
-            sum += term, own[j] += term, lost += size * ridge[j], leak[j] += size * ridge[k], cross[k][j] = cross[j][k] = size;
+            const vf term = inverse[k][j].re * gram[k][j].re + inverse[k][j].im * gram[k][j].im;
+            const vf size = squared(inverse[k][j]);
+            sum += term;
+            own[j] += term;
+            lost += size * ridge[j];
+            leak[j] += size * ridge[k];
+            cross[k][j] = cross[j][k] = size;
         }
         own[k] = sum, leak[k] = lost, cross[k][k] = all(0);
     }
     FOR(k, K) {
         const vf error = inverse[k][k].re * ridge[k], disturbance = own[k] * inverse[k][k].re;
         const vi heard = disturbance > TINY;
-        const vf scale = out->scale[s][k] = where(heard, 1 / vmax(disturbance - leak[k], disturbance * (real)(WIDE ? 1e-14 : 1e-6)));
+        const vf scale = out->scale[s][k] =
+            where(heard, 1 / vmax(disturbance - leak[k], disturbance * (real)(WIDE ? 1e-14 : 1e-6)));
         own[k] = own[k] * own[k] * scale + TINY, out->disturbance[s][k] = at_least(disturbance * scale, 1);
         out->price[s][k] = all(1), ERROR_AT(out, s, k, k) = error;
         if (!WIDE) {
@@ -39,15 +48,18 @@ static APART void product(Matrix out, Matrix a, Matrix b, int rows, int columns,
     multiply(out, a, b, rows, columns, inner, lower);
 }
 
-/* For the streams' channels g, times sqrt(q): the members' beams g^H (I + g g^H)^-1, conjugated, and all streams' MSEs. */
+/* For the streams' channels g, times sqrt(q): the members' beams g^H (I + g g^H)^-1, conjugated,
+ * and all streams' MSEs. */
 static void solve_among_streams(Tile *tile, int antennas, int members) {
     Scratch *scratch = &tile->scratch;
     vc(*inverse)[K] = tile->reception.inverse[0];
-    product(by_rows(scratch->matrix, K), by_rows(scratch->streams[0], PADDED), by_rows(scratch->streams[0], PADDED), K, K, antennas, 1);
+    product(by_rows(scratch->matrix, K), by_rows(scratch->streams[0], PADDED), by_rows(scratch->streams[0], PADDED), K,
+            K, antennas, 1);
     invert(inverse[0], scratch->factor, scratch->matrix, scratch->ridge, scratch->roots);
     FOR(j, K) scratch->errors[j] = inverse[j][j].re;
     FOR(i, members) FOR(j, K) scratch->columns[i][j] = hermitian_entry(inverse, j, scratch->members[i]);
-    product(by_columns(scratch->beams[0], PADDED), by_columns(scratch->streams[0], PADDED), by_rows(scratch->columns[0], K), antennas, members, K, 0);
+    product(by_columns(scratch->beams[0], PADDED), by_columns(scratch->streams[0], PADDED),
+            by_rows(scratch->columns[0], K), antennas, members, K, 0);
 }
 
 /* The same as (I + g^H g)^-1 g^H, which is smaller where there are fewer antennas than streams. */
@@ -89,7 +101,8 @@ INLINE void take_gains(Tile *tile, const Point *point, int s, int k, int i, vi m
         const vf gain = squared(combined(COMBINER_OF(point, s, j), &tile->scratch.heard[j / D * A][i], K));
         out->cross[s][j][k] = choose(mask, gain, out->cross[s][j][k]);
     }
-    if (A > 1) FOR(row, ROWS) out->heard[s][row][k] = choose_complex(mask, tile->scratch.heard[row][i], out->heard[s][row][k]);
+    if (A > 1) FOR(row, ROWS)
+        out->heard[s][row][k] = choose_complex(mask, tile->scratch.heard[row][i], out->heard[s][row][k]);
 }
 
 /* The beams of the streams whose serving set has the number `set`, and what all users hear of them. */
@@ -101,17 +114,21 @@ static void receive_in_set(Tile *tile, const Point *point, int s, int set, const
     FOR(t, T) if (!UNROLLED_SERVING || instance->sets[set][t / M]) scratch->antennas[antennas++] = t;
     FOR(k, K) if (!UNROLLED_SERVING || any(instance->set_of[k / D] == set)) scratch->members[members++] = k;
     FOR(t, antennas) scratch->whitening[t] = vrsqrt(noise[LEAF_OF(scratch->antennas[t])]);
-    FOR(row, ROWS) FOR(t, antennas) scratch->rows[row][t] = scaled(instance->h[s][row][scratch->antennas[t]], scratch->whitening[t]);
+    FOR(row, ROWS) FOR(t, antennas)
+        scratch->rows[row][t] = scaled(instance->h[s][row][scratch->antennas[t]], scratch->whitening[t]);
     vf power = {0};
     FOR(j, K) {
         const vf root = vsqrt(point->uplink[s][j]);
         vf own = {0};
-        FOR(t, antennas) own += squared(scratch->streams[j][t] = scaled(combined(COMBINER_OF(point, s, j), &scratch->rows[j / D * A][t], PADDED), root));
+        FOR(t, antennas)
+            own += squared(scratch->streams[j][t] =
+                               scaled(combined(COMBINER_OF(point, s, j), &scratch->rows[j / D * A][t], PADDED), root));
         power = vmax(power, own), scratch->ridge[j] = all(1);
     }
     if (UNROLLED_SERVING ? antennas < K : T < K) solve_among_antennas(tile, antennas, members);
     else solve_among_streams(tile, antennas, members);
-    product(by_rows(scratch->heard[0], K), by_rows(scratch->rows[0], PADDED), by_rows(scratch->beams[0], PADDED), ROWS, members, antennas, 0);
+    product(by_rows(scratch->heard[0], K), by_rows(scratch->rows[0], PADDED), by_rows(scratch->beams[0], PADDED), ROWS,
+            members, antennas, 0);
     FOR(i, members) {
         const int k = scratch->members[i];
         const vi mask = UNROLLED_SERVING ? instance->set_of[k / D] == set : ~(vi){0};
@@ -120,7 +137,8 @@ static void receive_in_set(Tile *tile, const Point *point, int s, int set, const
             *entry = choose_complex(mask, scaled(scratch->beams[i][t], scratch->whitening[t]), *entry);
         }
         take_gains(tile, point, s, k, i, mask);
-        if (UNROLLED_SERVING || !i) FOR(j, K) ERROR_AT(out, s, j, k) = choose(mask, scratch->errors[j], ERROR_AT(out, s, j, k));
+        if (UNROLLED_SERVING || !i) FOR(j, K)
+            ERROR_AT(out, s, j, k) = choose(mask, scratch->errors[j], ERROR_AT(out, s, j, k));
         out->strain = vmax(out->strain, where(mask, power * power));
     }
 }
@@ -150,7 +168,8 @@ static void receive(Tile *tile, const Point *point) {
     sum_downwards(noise, point->multipliers);
     FOR(s, S) {
         if (BY_GRAM) receive_by_gram(out, &tile->instance, point, s, &tile->scratch);
-        else FOR(set, tile->instance.set_count) receive_in_set(tile, point, s, set, noise + FIRST_LEAF_LIMIT + BAND_OF(s) * BAND_LEAVES);
+        else FOR(set, tile->instance.set_count)
+            receive_in_set(tile, point, s, set, noise + FIRST_LEAF_LIMIT + BAND_OF(s) * BAND_LEAVES);
         if (!BY_GRAM) measure_beams(out, point, s, noise);
     }
 }
