@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from digital_problems import ANTENNAS, USERS, decibels, plain, rayleigh, two_antennas, with_zeros
+from digital_problems import ANTENNAS, USERS, cells, decibels, plain, rayleigh, two_antennas, with_zeros
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -56,10 +56,17 @@ def test_c_precodes_an_instance_alike_in_any_company(objective, precision, seed,
         np.testing.assert_array_equal(precoded(index, int(rng.integers(1, 5))), whole[index])
 
 
+def cells_with_rates(rng, count):
+    """Some instances meet their rates with power to spare, some at their limits, and some cannot."""
+    rates = with_zeros(rng, rng.uniform(0.5, 1, (count, USERS))) * decibels(rng, -5, 5, count, 1)
+    return cells(rng, count, objective="min_power", min_rates=rates)
+
+
+@pytest.mark.parametrize("drawn", [awkward_cells, cells_with_rates])
 @given(seed=SEEDS, effort=EFFORTS)
-def test_c_solves_an_instance_with_serving_sets_alike_in_any_company(seed, effort):
+def test_c_solves_an_instance_with_serving_sets_alike_in_any_company(drawn, seed, effort):
     rng = np.random.default_rng(seed)
-    problem = awkward_cells(rng, 40)
+    problem = drawn(rng, 40)
 
     def solved_by(index, threads):
         token = calling.THREADS.set(threads)

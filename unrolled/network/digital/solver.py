@@ -16,7 +16,7 @@ from unrolled.network.digital.derivative import following
 from unrolled.network.digital.powers import OFF_POWER
 from unrolled.network.digital.search import Search
 from unrolled.network.digital.state import HUGE, Instance, Point, each
-from unrolled.network.digital.uplink import receive
+from unrolled.network.digital.uplink import receive, transmit
 from unrolled.network.signature import Signature
 from unrolled.network.state import leaves, map_tensors
 from unrolled.system import checks
@@ -34,7 +34,11 @@ def _precoders(instance: Instance, point: Point) -> Tensor:
     # A beam's phase is free. Tying it to the user's antennas makes it a function of the channel, with a derivative.
     sums = point.combiners.sum(3).flatten(2).conj()
     phases = torch.where(squared(sums) > 1e-20, sums, 1).sgn()
-    return reception.beams * (root(powers) * phases)[:, :, None]
+    precoders = (reception.beams * (root(powers) * phases)[:, :, None]).unflatten(3, (instance.signature.users, -1))
+    # So is the order of a user's streams, which would otherwise depend on the start that wins. The best comes first.
+    shares = transmit(reception, powers).shares.unflatten(2, precoders.shape[3:])
+    order = shares.argsort(dim=-1, descending=True, stable=True)
+    return precoders.take_along_dim(order[:, :, None], -1).flatten(3)
 
 
 def _objective_unit(problem: Problem, instance: Instance) -> Tensor:
