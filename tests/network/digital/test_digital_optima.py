@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import torch
 from convex import max_min_optimum, min_power_optimum
 from digital_problems import (
     ANTENNAS,
@@ -194,6 +195,19 @@ def test_the_least_power_reaches_the_upper_bound_on_awkward_cells():
     report = solved(problem, "c")
     assert report.satisfied.all()
     assert_ratios(report.objective, unrolled.upper_bound(problem), *EXACT)
+
+
+def test_max_min_gives_what_minimum_rates_leave_on_awkward_cells():
+    """The first user's minimum rate takes nearly all. Rates that give the others 0.1% more must be out of reach."""
+    problem = awkward_max_min()[0]
+    first = torch.arange(USERS) == 0
+    weights = (problem.weights + 0.1) * ~first
+    most = unrolled.upper_bound(problem.replace(weights=0.02 * weights + first))
+    problem = problem.replace(weights=weights, min_rates=0.98 * most[:, None] * first)
+    report = solved(problem, "c")
+    assert report.satisfied.all()
+    higher = problem.min_rates + 1.001 * report.objective[:, None] * weights
+    assert_ratios(unrolled.upper_bound(problem.replace(weights=higher, min_rates=None)), 1.0, 0, 1 + 2e-5)
 
 
 def test_rates_on_awkward_cells_are_met_up_to_the_edge_and_shared_beyond_it():

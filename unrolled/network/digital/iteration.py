@@ -24,7 +24,7 @@ from unrolled.network.digital.state import (
     total,
 )
 from unrolled.network.digital.switching import best_switches, switched, weigh_switches
-from unrolled.network.digital.targets import Balance, balance, balance_at_prices, linearized
+from unrolled.network.digital.targets import Balance, balance, balance_at_prices, follows_level, linearized
 from unrolled.network.digital.uplink import receive, transmit
 
 LIMIT_MARGIN = 1e-4
@@ -213,6 +213,9 @@ def run_round(
     if signature.min_power:
         memory = replace(memory, elasticity=value / total(done.point.uplink))
         value = torch.where(memory.level == 1, point.multipliers[:, 0] * total(done.point.downlink), value)
+    elif signature.max_min and signature.min_rates:
+        # Whatever is gained goes to the users above their minimum rates.
+        value = (done.worth * scored.rates * follows_level(instance, memory.level)).sum(1) + TINY
     # Short of the minimum rates, a gain counts against what is missing.
     value = value * torch.where(scored.score < 0, (-scored.score / (2 * tolerance)).clamp(1e-3, 1), 1)
     expected = expected + (done.gain + COMBINER_FORESIGHT * done.combining.abs()) / value

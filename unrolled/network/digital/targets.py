@@ -39,6 +39,11 @@ def target_of(instance: Instance, level: Tensor) -> Tensor:
     return torch.maximum(instance.minimum * level.clamp_max(1)[:, None], instance.weights * level[:, None])
 
 
+def follows_level(instance: Instance, level: Tensor) -> Tensor:
+    """`[B, K]`: whether a user's target rises with the `level [B]`. The others stay at their minimum rates."""
+    return (level[:, None] <= 1) | (instance.weights * level[:, None] >= instance.minimum)
+
+
 def linearized(
     instance: Instance, reception: Reception, now: Downlink, powers: Tensor, level: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -52,8 +57,8 @@ def linearized(
     streams = 1 / torch.where(counts, instance.by_user((shares / instance.by_stream(sums)) ** 2), 1).clamp(1e-9, 1)
     target = torch.where(counts, target_of(instance, level), 1) / streams
     reached = torch.where(counts, instance.by_user(now.rates()) + TINY, 1) / streams
-    follows = (level[:, None] <= 1) | (instance.weights * level[:, None] >= instance.minimum)
-    lack, slope = (target.expm1() / reached.expm1()).log(), target / -(-target).expm1() * (counts & follows)
+    follows = counts & follows_level(instance, level)
+    lack, slope = (target.expm1() / reached.expm1()).log(), target / -(-target).expm1() * follows
     return torch.eye(users, device=caused.device) * (1 + 1e-15) - caused, torch.stack([lack, slope], -1)
 
 

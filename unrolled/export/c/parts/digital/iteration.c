@@ -157,6 +157,12 @@ static vf run_round(Tile *tile, int round, real tolerance, vi active, vi *strain
     const vf switched = SWITCHES ? switch_best(tile, at_least(PATIENCE * combining / value, tolerance), round) : all(0);
 
     if (UNROLLED_MIN_POWER) value = choose(free, base_price * total, value);
+    if (UNROLLED_MAX_MIN && UNROLLED_MIN_RATES) {
+        /* Whatever is gained goes to the users above their minimum rates. */
+        value = all(TINY);
+        FOR(user, USERS)
+            value += where(follows_level(instance, user, tile->memory.level), worth[user] * scratch->rates[user]);
+    }
     /* Short of the minimum rates, a gain counts against what is missing. */
     const vi short_of = UNROLLED_MIN_RATES ? tile->now.score < 0 : (vi){0};
     value *= choose(short_of, clamp(-tile->now.score / (2 * tolerance), 1e-3f, 1), all(1));

@@ -9,6 +9,12 @@ INLINE vf target_of(const Instance *instance, int user, vf level) {
                                : vmax(instance->minimum[user] * at_most(level, 1), instance->weights[user] * level);
 }
 
+/* Whether a user's target rises with the level. The others stay at their minimum rates. */
+INLINE vi follows_level(const Instance *instance, int user, vf level) {
+    if (!UNROLLED_MIN_RATES) return ~(vi){0};
+    return (level <= 1) | (instance->weights[user] * level >= instance->minimum[user]);
+}
+
 /* Each user's rate, where the noise on subcarrier s has the power noise[BAND_OF(s)]. */
 INLINE vf user_rate(const Downlink *downlink, int user, const vf noise[BANDS]) {
     vf sum = {0};
@@ -48,11 +54,8 @@ INLINE void linearize(Tile *tile, vf level) {
         /* Mostly all users have the same target, whose SINR is then found once. */
         if (any(target / streams != each)) each = target / streams, wanted = vexpm1(each), slope = each + each / wanted;
         const vi counts = tile->instance.minimum[user] > 0;
-        const vi follows = !UNROLLED_MIN_RATES
-                               ? counts
-                               : (level <= 1) | (tile->instance.weights[user] * level >= tile->instance.minimum[user]);
         scratch->sides[0][user] = where(counts, vlog(clamp(wanted * lack, TINY, HUGE_NUMBER)));
-        scratch->sides[1][user] = where(counts & follows, slope);
+        scratch->sides[1][user] = where(counts & follows_level(&tile->instance, user, level), slope);
     }
 }
 
