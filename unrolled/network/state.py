@@ -51,6 +51,13 @@ class Setting:
     antenna: Tensor | None = None  # the RRH's power limit over that of each of its antennas [...]
     total: Tensor | None = None  # the RRH's power limit over that of all RRHs together [...]
     min_rates: Tensor | None = None  # each user's minimum rate, in nats [users, ...]
+    portion: Tensor | float = 1.0  # the multiple of pooled limits that starts and layers give a subcarrier [...]
+    turns: Tensor | None = None  # above 0 where a fair objective's starts favour a stream on a subcarrier [K, ...]
+
+    @property
+    def own_capacity(self) -> Tensor:
+        """The fronthaul `[...]` that each subcarrier has in the starts and layers."""
+        return self.capacity * self.portion
 
     def pooled(self, value: Tensor) -> Tensor:
         """Return the quantity that a limit holds for: each subcarrier's `value`, or their mean if limits are pooled."""

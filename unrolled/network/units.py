@@ -19,6 +19,7 @@ from unrolled.network.layer.view import rescaled
 from unrolled.network.objectives import objective_of
 from unrolled.network.signature import Signature
 from unrolled.network.span import Span, full_stage, reduce
+from unrolled.network.starts.sharing import with_sharing
 from unrolled.network.state import Setting, State
 from unrolled.system.consistency import require_finite_power
 from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS
@@ -186,7 +187,7 @@ def normalize(
         **limits,
     )
     setting = setting.with_channel(strongest_modes(h, signature.users, signature.streams) if several else h)
-    return setting, Frame(users, rrhs, power, rf, span)
+    return with_sharing(setting), Frame(users, rrhs, power, rf, span)
 
 
 def _cancellation(errors: Complex, root: Complex, quantization: Complex, factor: Tensor, rrhs: Tensor) -> Complex:
@@ -219,7 +220,8 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     columns = basis.H @ streams.precoder.map(torch.Tensor.double)
     quantization = (basis.H * noise) @ basis
     signal = columns @ columns.H
-    level = diagonal(signal.real + quantization.real).mean(0)
+    # A floor that followed the signal would be heard, since behind an ill-conditioned F, V far exceeds what is sent.
+    level = diagonal(quantization.real).mean(0)
     quantization = ((quantization + quantization.H) * 0.5).plus_diagonal(QUANTIZATION_FLOOR * level + 1e-30)
     used = (rf.H @ rf).dot(signal + quantization).sum((0, 1))
     factor = 1 / setting.pooled(used).clamp_min(1)

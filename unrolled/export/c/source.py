@@ -24,7 +24,7 @@ from unrolled.network.starts.scores import SCORES, SHARES
 _PARTS = (
     *("simd", "compilers", "lanes", "sides", "arithmetic", "memory", "algebra", "state", "span", "quantization"),
     *("combiners", "constraints", "power_limits", "objectives", "view", "receivers", "perceptron", "step_sizes"),
-    *("precoder", "phases", "update", "rounding", "orders", "scores", "scheduler", "zero_forcing", "loop"),
+    *("precoder", "phases", "update", "rounding", "orders", "scores", "scheduler", "sharing", "zero_forcing", "loop"),
     *("parametrisation", "lbfgs", "multipliers", "units", "wide", "finish", "warm", "efforts", "budget", "search"),
     "interface",
 )

@@ -11,12 +11,14 @@ from unrolled.network.layer.quantization import fronthaul_multiplier
 from unrolled.network.layer.receivers import PowerMultipliers, error_cost
 from unrolled.network.layer.step_sizes import RrhSteps, Steps
 from unrolled.network.layer.view import View
-from unrolled.network.state import Analog, Streams
+from unrolled.network.state import Analog, Setting, Streams
 
 EXCESS_RANGE = (-3.0, 3.0)
 """The logarithm of an RRH's demand for power over the usual one moves its multiplier only within this range."""
 LEAST_STREAM_SHARE = 1e-9
 """A stream that has died counts as having this share of its RRH's power, which keeps its multiplier finite."""
+INTERFERENCE_AS_NOISE = 1e-2
+"""This share of the interference between users counts as noise in μ, which bounds the condition of the K × K system."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,10 @@ def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> 
 
     At a stationary point, μ times an RRH's power equals its slope. Elsewhere the slope can be negative, so μ mixes it
     with the RRH's share of all slopes. λ follows from the condition that the quantization noise is stationary.
+
+    Where users drown each other at a high SNR, all slopes are next to zero. If the channels also have a low rank, the
+    identity in `update_precoder` would vanish in rounding, and with it the weights by which WMMSE drops users. So μ
+    has a further term, which fades with the interference.
     """
     setting, state, now = view.setting, view.state, view.now
     streams, terms, (user, rrh, stream) = state.streams, multipliers.terms, steps
@@ -56,13 +62,15 @@ def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> 
     leak = error_cost(setting, scale.squared())
     # At a stationary point no slope exceeds the sum of all; far from one, at high SNR, it can be a thousand times that.
     slope = torch.maximum(torch.minimum(terms.slope, over_rrhs(multipliers.power)), multipliers.energy)
+    worth = rrh.slope_factor.exp() * slope + rrh.share_factor.exp() * multipliers.marginal
+    interference = (terms.curvature * (now.crosstalk - over_rrhs(now.distortion)).relu()).sum(0)
     surrogate = Surrogate(
         scale=scale,
         target=terms.strength * user.target.exp(),
         channel=now.channel * scale,
         gram=streams.in_basis(state.analog.gram),
         leak=None if leak is None else streams.in_basis(leak),
-        mu=(rrh.slope_factor.exp() * slope + rrh.share_factor.exp() * multipliers.marginal) / streams.power,
+        mu=(worth + INTERFERENCE_AS_NOISE / setting.signature.rrhs * interference) / streams.power,
         lambdas=stream.fronthaul_factor.exp(),
         serving=setting.serving,
     )
@@ -102,18 +110,20 @@ def update_precoder(surrogate: Surrogate) -> Update:
 
 
 def balance(
-    surrogate: Surrogate, update: Update, streams: Streams, multipliers: PowerMultipliers, rrh: RrhSteps
+    setting: Setting,
+    surrogate: Surrogate,
+    update: Update,
+    streams: Streams,
+    multipliers: PowerMultipliers,
+    rrh: RrhSteps,
 ) -> Surrogate:
     """Take a step of dual ascent, `μ ← μ (p* / usual)^balance`, where p* is the power that the update asks of an RRH.
 
     Where RRHs can stand in for each other, a small error in μ moves much power between them. The usual power is the
     weighted mean of p* over the RRHs, or the limit itself where power costs. μ does not fall below that cost.
     """
-    found = (
-        surrogate.gram.dot((update.precoder @ update.precoder.H).plus_diagonal(streams.noise))
-        .sum((0, 1))
-        .clamp_min(FAINT)
-    )
+    sent = (update.precoder @ update.precoder.H).plus_diagonal(streams.noise)
+    found = surrogate.gram.dot(sent).sum((0, 1)).clamp_min(FAINT) / setting.portion
     usual = over_rrhs(multipliers.power * found) / over_rrhs(multipliers.power)
     excess = found.log() - torch.where(over_rrhs(multipliers.energy) > 0, 0.0, usual.log())
     mu, change = surrogate.mu, (rrh.balance * excess.clamp(*EXCESS_RANGE)).exp()

@@ -85,7 +85,7 @@ def requantize(setting: Setting, streams: Streams, cost: Complex, gram: Complex,
         busy = setting.serving.amax(0) > 0
         rows = rows.map(lambda part: torch.where(busy, part, part.detach()))
     precoder = rows[:, :users]
-    noise = allocate(stream_signals(precoder), setting.capacity)
+    noise = allocate(stream_signals(precoder), setting.own_capacity)
     streams = Streams(rows[:, 2 * users :], precoder, rows[:, users : 2 * users], noise, streams.power)
     return replace(streams, power=used_power(streams, gram))
 

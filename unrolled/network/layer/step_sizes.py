@@ -151,15 +151,15 @@ def step_sizes(module: nn.Module, view: View, multipliers: PowerMultipliers, mov
         squash(weighted, weighted.mean(0) + 1e-6) * max_min,
     ]
     rrh = [
-        squash(setting.capacity, 4.0),
+        squash(setting.own_capacity, 4.0),
         squash(mean_rate, 2.0),
         pressure,
         noise_limited,
         multipliers.power.log() / 10,
         (slope - multipliers.energy) / (slope.abs() + multipliers.power + multipliers.energy),
         squash(multipliers.energy, multipliers.power),
-        streams.power,
-        streams.power.clamp_min(LEAST_POWER_FEATURE).log() / 10,
+        streams.power / setting.portion,
+        (streams.power / setting.portion).clamp_min(LEAST_POWER_FEATURE).log() / 10,
         coupled,
         (multipliers.coupling + 1).log() / 10,
         (carried * carried).sum(0) / (load * load),

@@ -49,14 +49,14 @@ class Layer(nn.Module):
         update = update_precoder(surrogate)
         if move_rf:
             state = move_analog(setting, state, surrogate, update, steps.rrh)
-        surrogate = balance(surrogate, update, state.streams, multipliers, steps.rrh)
+        surrogate = balance(setting, surrogate, update, state.streams, multipliers, steps.rrh)
         if move_rf:
             surrogate = follow_analog(surrogate, state.streams, state.analog)
         update = update_precoder(surrogate)
         if view.objective.weight_factor is None:
             update = pace(view, surrogate, update)
         streams = move_digital(setting, state, surrogate, update, multipliers, steps)
-        streams = move_power(streams, state.streams.power, multipliers, steps.rrh)
+        streams = move_power(setting, streams, state.streams.power, multipliers, steps.rrh)
         return replace(state, streams=streams, rates=view.now.rates), view.score
 
 
@@ -115,18 +115,22 @@ def move_digital(
     return requantize(setting, streams, cost, state.analog.gram)
 
 
-def move_power(streams: Streams, before: Tensor, multipliers: PowerMultipliers, rrh: RrhSteps) -> Streams:
-    """Scale each RRH to its new power, which is at most its limit.
+def move_power(
+    setting: Setting, streams: Streams, before: Tensor, multipliers: PowerMultipliers, rrh: RrhSteps
+) -> Streams:
+    """Scale each RRH to its new power, which is at most its limit, or the subcarrier's portion of a pooled one.
 
     The logarithm of the power that `streams` happen to have is extrapolated from the one `before` and pushed up, and
     the share `power_clip` of any excess is removed. One factor for all RRHs then lifts the loudest to its limit. Where
     power costs, that factor instead moves towards the point where all power is worth what it costs.
     """
-    level, trust, energy = streams.power.log(), _trust(multipliers, rrh), over_rrhs(multipliers.energy)
+    level, before = (streams.power / setting.portion).log(), before / setting.portion
+    trust, energy = _trust(multipliers, rrh), over_rrhs(multipliers.energy)
     level = level + trust * (rrh.power_step * (level - before.log()).clamp(*POWER_TREND_RANGE) + rrh.power_push)
     level = level - trust * rrh.power_clip * level.relu()
     # Raising all powers together always raises the rates, so only energy efficiency stops short of a limit.
     wanted = (over_rrhs(multipliers.power).log() - (energy + TINY).log()).clamp(*COMMON_RANGE)
     room = -level.amax(RRH, keepdim=True)
     efficient = torch.minimum(wanted * rrh.common_step.mean(RRH, keepdim=True), room)
-    return with_power(streams, (level + torch.where(energy > 0, efficient, room)).clamp(*POWER_RANGE).exp())
+    level = (level + torch.where(energy > 0, efficient, room)).clamp(*POWER_RANGE)
+    return with_power(streams, level.exp() * setting.portion)

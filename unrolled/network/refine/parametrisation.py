@@ -187,10 +187,14 @@ def metric(view: View, point: Point, move_rf: bool) -> Tensor:
     The curvature at the `point` of `view` is what a variable costs in power and fronthaul, plus a share of what it
     disturbs the users who hear it. Both differ by orders of magnitude between RRHs. The result is zero for the entries
     of Z that the serving sets or the order forbid, so those never move.
+
+    Subcarriers that pool their limits pay one price for each. By its own prices, a dead one would take huge steps.
     """
     setting, state, now, share = view.setting, view.state, view.now, view.share
     multipliers, streams = multipliers_at(view), state.streams
-    mu, curvature = multipliers.marginal / streams.power, multipliers.terms.curvature
+    marginal, pooling = multipliers.marginal, share if setting.signature.pooled else None
+    marginal = marginal if pooling is None else setting.pooled(marginal * share) / share
+    mu, curvature = marginal / setting.pooled(streams.power), multipliers.terms.curvature
 
     def heard(channel: Complex) -> Tensor:
         return (channel.squared() * curvature).sum(1)
@@ -203,10 +207,11 @@ def metric(view: View, point: Point, move_rf: bool) -> Tensor:
         return Complex(value, value)
 
     spent, loud = mu * diagonal(streams.in_basis(state.analog.gram).real), heard(now.channel)
-    precoder = (spent + HEARD_SHARE * loud + fronthaul_multiplier(streams, spent + loud)) * streams.noise
+    lambdas = fronthaul_multiplier(streams, spent + loud, pooling=pooling)
+    precoder = (spent + HEARD_SHARE * loud + lambdas) * streams.noise
     chains = mu * diagonal(state.analog.gram.real) + HEARD_SHARE * heard(state.analog.channel)
     basis = floored(point.precoder.squared().sum(1) + 1)[:, None] * chains
-    slack = multipliers.marginal + HEARD_SHARE * multipliers.coupling * point.slack * point.slack
+    slack = marginal + HEARD_SHARE * multipliers.coupling * point.slack * point.slack
     phases = None
     if move_rf:
         sent = floored(diagonal(streams.covariance().real))

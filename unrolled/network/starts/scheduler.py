@@ -23,6 +23,7 @@ from unrolled.network.algebra import (
     identity,
     join,
     over_rrhs,
+    over_subcarriers,
 )
 from unrolled.network.perceptron import squash
 from unrolled.network.signature import Signature
@@ -35,10 +36,16 @@ BIAS_USERS, BIAS_RRHS = 8, 4
 """A start has biases for this many users and RRHs, strongest first. Further ones reuse them."""
 BIASES, BIASED_STARTS = BIAS_USERS * BIAS_RRHS + BIAS_RRHS + 4, 96
 """The length of one start's row of biases, and the number of rows that are stored."""
-FAIR_BIAS, SAMPLE_BIAS = 1.5, 0.1
-"""The biases of a fair objective: towards more streams and new users, and towards another user on each subcarrier."""
+FAIR_BIAS, TURN_BIAS = 1.5, 1.0
+"""The biases of a fair objective: towards more streams and new users, and towards the user whose turn it is."""
+TURN_FADING = 2.0
+"""A start heeds the turns by `exp(−TURN_FADING |reuse|)`, so that the further starts also try other schedules."""
 TWIN_LIKENESS, TWIN_PENALTY = 0.9, 8.0
 """Above this squared correlation two users count as twins, and a start that serves one avoids the other."""
+LIKENESS_ROUNDING = 1e-5
+"""A squared correlation this near to 1 counts as 1, since at a high SNR its rounding error would tell twins apart."""
+LEAST_TWIN, TWIN_RETREAT = 0.1, 2.0
+"""A user above this in `_twins` to one whose turn it is loses this much of the logarithm of its amplitude."""
 BARRED = 1e3
 """What a user's claim to a slot loses at an RRH that may not serve it."""
 START_RANGE = (-8.0, 8.0)
@@ -132,7 +139,7 @@ def start_power(setting: Setting, learned: Scalars) -> Tensor:
     return share if setting.total is None else share / over_rrhs(setting.total).clamp_min(1)
 
 
-def _lone_stream(snr: Tensor, capacity: Tensor, streams: Tensor) -> tuple[Tensor, Tensor]:
+def lone_stream(snr: Tensor, capacity: Tensor, streams: Tensor) -> tuple[Tensor, Tensor]:
     """Return the rate of one of an RRH's `streams`, and the share of noise in all that disturbs it.
 
     The streams share power and fronthaul equally, and do not interfere. With `d = exp(−capacity / streams)` as the
@@ -166,17 +173,19 @@ class Schedule:
     active: Tensor  # 1 where the slot carries a stream [N, ...]
     served: Tensor  # each user's streams in the RRH's cluster [K, ...]
     nulling: Complex  # `H nulling` are beams that spare the scheduled users [K, K, ...]
+    retreat: Tensor  # the factor on the amplitude of each user, which is below 1 during a twin's turn [K, ...]
 
 
 @dataclass(frozen=True)
 class _Cluster:
-    """The RRHs that are scheduled together. Arrays are `[...]`, but `pairs` and `serving` are `[K, ...]`."""
+    """The RRHs that are scheduled together. Arrays are `[...]`, but `pairs`, `turns` and `serving` are `[K, ...]`."""
 
     overlaps: Complex  # [K, K, ...]
     capacity: Tensor
     cost: Tensor
     present: Tensor  # 0 for the RRHs that only pad it
     pairs: Tensor
+    turns: Tensor | None
     streams: Tensor
     serving: Tensor | None
     chains: Tensor | None  # 1 where an RF chain is wired to any antenna [N, ...]
@@ -202,7 +211,7 @@ def _twins(overlaps: Complex) -> Tensor:
     gains = diagonal(joint.real)
     likeness = (joint.squared() / (gains[:, None] * gains + TINY) - identity(len(gains), gains)).clamp_max(1)
     excess = (likeness - TWIN_LIKENESS).relu() / (1 - TWIN_LIKENESS)
-    return (excess * excess / (1 + (1 - likeness) * gains[:, None])).detach()
+    return (excess * excess / (1 + (1 - LIKENESS_ROUNDING - likeness).relu() * gains[:, None])).detach()
 
 
 @dataclass(frozen=True)
@@ -215,17 +224,24 @@ class _Rules:
     greed: Tensor  # as in `Biases`
     eagerness: Tensor  # the bias towards opening one more stream [...]
     context: list[Tensor]  # the scores' features that describe the whole problem [...]
+    pairs: Tensor  # the bias on each user at each RRH, with that for its turn [K, ...]
+    retreat: Tensor  # as in `Schedule`
 
     @staticmethod
     def of(setting: Setting, cluster: _Cluster, biases: Biases, learned: Scalars, given: bool) -> "_Rules":
-        """Combine the learned scalars with a start's biases. A fair objective must serve twins too."""
+        """Combine the learned scalars with a start's biases. A fair objective must serve twins too, but in turns."""
         signature, fair = setting.signature, setting.signature.fair
         gains = diagonal(cluster.overlaps.real)
         relative = (learned.gain_ridge + biases.ridge).clamp_max(MAX_GAIN_RIDGE).exp() + LEAST_RELATIVE_RIDGE
         ridge = learned.noise_ridge.exp() + relative * gains
         users, zero = len(gains), torch.zeros_like(ridge[0])
         penalties = identity(users, gains) * (biases.reuse + FAIR_BIAS * fair)
-        penalties = penalties + _twins(cluster.overlaps) * (TWIN_PENALTY * (not fair))
+        twins, pairs, retreat = _twins(cluster.overlaps), cluster.pairs, torch.ones_like(ridge)
+        penalties = penalties + twins * (TWIN_PENALTY * (not fair))
+        if cluster.turns is not None:
+            heed = (-TURN_FADING * biases.reuse.abs()).exp()
+            gives_way = ((twins > LEAST_TWIN) & (cluster.turns > cluster.turns[:, None])).to(heed.dtype).amax(1)
+            pairs, retreat = pairs + TURN_BIAS * heed * cluster.turns, (-TWIN_RETREAT * heed * gives_way).exp()
         context = [
             zero + users / (users + signature.rrhs * signature.rf_chains),
             zero + float(given),
@@ -233,7 +249,9 @@ class _Rules:
             zero + signature.crowding,
             zero + float(fair),
         ]
-        return _Rules(gains, ridge, penalties, biases.greed, cluster.streams + FAIR_BIAS * fair, context)
+        return _Rules(
+            gains, ridge, penalties, biases.greed, cluster.streams + FAIR_BIAS * fair, context, pairs, retreat
+        )
 
 
 class _Slot(NamedTuple):
@@ -255,7 +273,7 @@ def _kept_rate(setting: Setting, capacity: Tensor, slots: list[_Slot], streams: 
     if not slots:
         return torch.zeros_like(streams)
     weights = torch.stack([(slot.pick * setting.weights).sum(0) * slot.active for slot in slots])
-    return (weights * _lone_stream(torch.stack([slot.snr for slot in slots]), capacity, streams)[0]).sum(0)
+    return (weights * lone_stream(torch.stack([slot.snr for slot in slots]), capacity, streams)[0]).sum(0)
 
 
 def _prospects(
@@ -265,7 +283,7 @@ def _prospects(
     snr = diagonal(so_far.rows.real[: len(rules.gains)]).detach().clamp_min(0) + 1e-6 * rules.gains + TINY
     if cluster.serving is not None:
         snr = snr * cluster.serving + TINY
-    rate, noisy = _lone_stream(snr, cluster.capacity, streams)
+    rate, noisy = lone_stream(snr, cluster.capacity, streams)
     rate = setting.weights * rate
     return Prospects(snr, noisy, rate, rate + kept)
 
@@ -275,7 +293,7 @@ def _claims(cluster: _Cluster, rules: _Rules, so_far: PartialSchedule, prospects
 
     RRHs that have filled this slot, and links outside the serving sets, lose so much that they come last.
     """
-    rate_gain = (prospects.rate + 1e-30).log() + rules.greed * prospects.snr.log() + cluster.pairs
+    rate_gain = (prospects.rate + 1e-30).log() + rules.greed * prospects.snr.log() + rules.pairs
     rate_gain = rate_gain - (rules.penalties * so_far.served).sum(1)
     claims = rate_gain + scores.merit - 1e4 * (1 - so_far.waiting)
     return claims if cluster.serving is None else claims - BARRED * (1 - cluster.serving)
@@ -338,7 +356,7 @@ def _fill_slots(setting: Setting, cluster: _Cluster, rules: _Rules, scorer: nn.M
             so_far = _recorded(so_far, prospects, chosen, opened, rules.ridge)
         slots.append(slot)
     picks, active = torch.stack([slot.pick for slot in slots]), torch.stack([slot.active for slot in slots])
-    return Schedule(picks, active, so_far.served + zero, so_far.rows[users:])
+    return Schedule(picks, active, so_far.served + zero, so_far.rows[users:], rules.retreat)
 
 
 def cluster_count(signature: Signature) -> int:
@@ -354,14 +372,15 @@ def schedule(
     With G clusters, RRH r belongs to cluster r mod G. The clusters are folded into the axis of the subcarriers, so that
     all are scheduled at once.
     """
-    users, _, rrhs, subcarriers = overlaps.shape[:4]
-    pairs, present = biases.pairs, torch.ones_like(setting.capacity)
-    if setting.signature.fair and subcarriers > 1:
-        user, subcarrier = (torch.arange(count, device=present.device) for count in (users, subcarriers))
-        pairs = pairs + SAMPLE_BIAS * (user[:, None] == subcarrier % users).to(pairs.dtype)[:, None, :, None, None]
-    overlaps = overlaps * start_power(setting, scheduler.learned)
+    (rrhs, subcarriers), present = overlaps.shape[2:4], torch.ones_like(setting.capacity)
+    turns = setting.turns * present if given and setting.turns is not None else None
+    # One channel stands for all subcarriers when F is chosen. Each counts in it by its portion.
+    portion = setting.portion if given else over_subcarriers(present * setting.portion**2)
+    overlaps, capacity = overlaps * (start_power(setting, scheduler.learned) * portion), setting.capacity * portion
     chains = None if setting.mask is None else setting.mask.amax(0)
-    whole = _Cluster(overlaps, setting.capacity, setting.cost, present, pairs, biases.streams, setting.serving, chains)
+    whole = _Cluster(
+        overlaps, capacity, setting.cost, present, biases.pairs, turns, biases.streams, setting.serving, chains
+    )
 
     def filled(cluster: _Cluster) -> Schedule:
         rules = _Rules.of(setting, cluster, biases, scheduler.learned, given)

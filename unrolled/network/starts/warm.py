@@ -16,6 +16,9 @@ from unrolled.system.design import Design
 from unrolled.system.limits import floored
 from unrolled.system.phases import project_phases
 
+START_SIGNAL_SHARE = 1e-4
+"""A start's signal counts with this share in the floor on its Ω, which keeps Z in range and is too little to hear."""
+
 
 def _matrices(value: Complex) -> Tensor:
     """Turn the network's `[rows, columns, R, S, 1, B]` into complex128 `[B, S, R, rows, columns]`."""
@@ -27,7 +30,8 @@ def _streams(digital: Tensor, quantization: Tensor, cancellation: Tensor | None)
 
     T is the Cholesky factor of Ω, rotated by the eigenvectors of the whitened signal's covariance.
     """
-    root, failed = torch.linalg.cholesky_ex(floored(digital, quantization + 1e-30 * torch.eye(digital.shape[-2])))
+    quantization = floored(START_SIGNAL_SHARE**0.5 * digital, quantization + 1e-30 * torch.eye(digital.shape[-2]))
+    root, failed = torch.linalg.cholesky_ex(quantization)
     if bad := (failed.bool() | ~root.isfinite().all(-1).all(-1)).flatten(1).any(1).nonzero()[:, 0].tolist():
         raise InputError(f"start is not finite, or its quantization is no covariance, in instances {checks.some(bad)}")
 

@@ -79,7 +79,7 @@ def _scheduled_precoder(
     own, idle = ((plan.picks * slots[:, None]).sum(0) for slots in (plan.active, 1 - plan.active))
     others = shares(scheduler.shares, setting, own, plan.served, learned.leak.exp())
     amplitudes = own + idle * learned.idle.exp() + others * biases.leak.clamp(*START_RANGE).exp()
-    return setting.served(precoder * amplitudes)
+    return setting.served(precoder * (amplitudes * plan.retreat))
 
 
 def _quantized(setting: Setting, analog: Analog, precoder: Complex, power: Tensor) -> Streams:
@@ -124,11 +124,12 @@ def propose(
     plan, biases = None, Biases.of(rows, *setting.h.shape[1:3])
     scheduled = partial(schedule, setting, scheduler=scheduler, biases=biases, chooser=chooser or Chooser())
     if rf is None:
-        h = _typical_channel(setting.h, biases.band) if setting.h.shape[SUBCARRIER] > 1 else setting.h
+        h = setting.h * setting.portion**0.5
+        h = _typical_channel(h, biases.band) if h.shape[SUBCARRIER] > 1 else h
         plan = scheduled(h.H @ h if setting.overlaps is None else setting.overlaps, given=False)
         rf = setting.wired(_analog_start(h, plan, scheduler.learned, setting))
     analog = Analog.of(rf.map(lambda part: part.to(rows.dtype)), setting.h)
-    power = start_power(setting, scheduler.learned)
+    power = start_power(setting, scheduler.learned) * setting.portion
     matched = solve(analog.gram.map(lambda x: x + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
     if plan is None or setting.h.shape[SUBCARRIER] > 1:
         plan = scheduled(analog.channel.H @ matched, given=True)

@@ -41,7 +41,7 @@ INLINE vd assemble(const Streams *s, const vc *lift, int half, Sent *restrict ou
         FOR(i, CHAINS) out->root[n * CHAINS + i] = wscale(out->root[n * CHAINS + i], noise);
     }
     wproduct(LEFT_H | HERMITIAN, CHAINS, N, CHAINS, out->root, out->root, out->quantization);
-    vd trace = add_floor(CHAINS, out->quantization, signal);
+    vd trace = signal + add_floor(CHAINS, out->quantization, (vd){0});
     /* The Fourier matrix has orthogonal columns. */
     if (!MOVES_RF && !UNROLLED_GIVEN_RF && !UNROLLED_ANTENNA_POWER) return trace * (UNROLLED_SUBARRAY ? 1.0 : ANTENNAS);
     memcpy(sent, out->quantization, sizeof out->quantization);

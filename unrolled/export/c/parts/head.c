@@ -56,6 +56,9 @@
 #define GROUP (UNROLLED_POOLED ? S : 1)
 #define FOR_GROUPS(first) for (int first = 0; first < S; first += GROUP)
 
+/* Under a fair objective, the starts let the users take turns on the subcarriers. */
+#define TAKES_TURNS (FAIR && S > 1)
+
 /* With multivariate compression, an RRH can cancel the quantization errors of this many streams. */
 #define ERROR_COLUMNS (UNROLLED_MULTIVARIATE * R * N)
 

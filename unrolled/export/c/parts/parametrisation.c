@@ -132,6 +132,17 @@ typedef struct {
     vf gain, cost, active;
 } Pooling;
 
+/* Add stream n to the sums of a `pool`. A unit of its noise has this `cost`, on a subcarrier of this `share`. */
+INLINE void add_to_pool(Pooling *pool, const Streams *s, int n, vf share, vf cost) {
+    vf signal = row_power(s, n);
+    pool->cost += share * s->noise[n] * cost, pool->active += signal / (signal + s->noise[n] + TINY);
+}
+
+/* Return lambda for stream n, from the sums over all streams of a `pool`. */
+INLINE vf pooled_lambda(const Pooling *pool, const Streams *s, int n, vf share) {
+    return pool->cost / (pool->active * share * (row_power(s, n) + s->noise[n] + TINY));
+}
+
 /* Give `by`, one RRH's part of the gradient on one subcarrier. As c and tau keep both limits, it is the gradient of a
  * Lagrangian with the multipliers mu and lambda at which power and noise are stationary. In the streams' basis,
  *
@@ -166,11 +177,8 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     product(RIGHT_H | HERMITIAN, N, N, N, weighed, s->basis, cost);
     FOR(n, N) lambdas[n] = noise_cost(s, now, t, r, n) - cost[n * N + n].re;
     if (GROUP == 1) fronthaul_multiplier(s, 0, lambdas, scratch);
-    else FOR(n, N) {
-        vf signal = row_power(s, n), total = signal + s->noise[n] + TINY;
-        if (by) lambdas[n] = pool->cost / (pool->active * share * total);
-        else pool->cost += share * s->noise[n] * lambdas[n], pool->active += signal / total;
-    }
+    else if (by) FOR(n, N) lambdas[n] = pooled_lambda(pool, s, n, share);
+    else FOR(n, N) add_to_pool(pool, s, n, share, lambdas[n]);
     if (GROUP > 1 && !by) return;
     FOR(n, N) cost[n * N + n].re -= lambdas[n];
     product(AS_IS, N, N, K, cost, s->precoder, by->precoder);
@@ -246,38 +254,65 @@ INLINE vc inverse_curvature(vf curvature, vf share) {
     return (vc){inverse, inverse};
 }
 
+/* Give the costs [N] of a unit of power in each of an RRH's streams: what is `spent` at the price `mu`, and how `loud`
+ * it is to users of this `curvature` [K]. */
+INLINE void stream_costs(const Rrh *rrh, const vc *channel, const vf *curvature, vf mu, vf *restrict spent,
+                         vf *restrict loud, Scratch scratch) {
+    LOCAL(vc, square, N * N);
+    in_basis(&rrh->streams, rrh->gram, square, scratch);
+    FOR(n, N) spent[n] = mu * square[n * N + n].re, loud[n] = heard_cost(channel + n * K, curvature);
+}
+
+/* Return the prices that RRH r's pooled subcarriers have in common, from their own multipliers `p` [GROUP]. `gain` is
+ * the mean of what the RRH's power is worth. By its own prices, a dead subcarrier would take huge steps. */
+INLINE Pooling pooled_prices(const State *states, const Reception *now, const PowerMultipliers *p, int r,
+                             Scratch scratch) {
+    LOCAL(vf, spent, N);
+    LOCAL(vf, loud, N);
+    Pooling pool = {all(0), all(0), all(1e-6f * GROUP)};
+    FOR(s, GROUP) pool.gain += vmax(p[s].power[r], p[s].energy[r]) * now[s].share * (1.0f / GROUP);
+    vf mu = pool.gain / mean_power(states, r);
+    FOR(s, GROUP) {
+        const Rrh *rrh = states[s].rrh + r;
+        stream_costs(rrh, now[s].channel[r], p[s].terms.curvature, mu / now[s].share, spent, loud, scratch);
+        FOR(n, N) add_to_pool(&pool, &rrh->streams, n, now[s].share, spent[n] + loud[n]);
+    }
+    return pool;
+}
+
 /* Give L-BFGS its preconditioner at the `point` of the states: one over the objective's rough curvature along each
  * variable. That is the diagonal of the WMMSE surrogate's Hessian, in which only HEARD_SHARE of what users hear counts,
  * since other streams cancel most of it. The metric is zero for what the serving sets or the order forbid, so that
  * never moves. */
 static void metric_at(const Setting *settings, const State *states, const Reception *views, const Point *point,
                       int move_rf, Vector *restrict metric, Scratch scratch) {
-    LOCAL(PowerMultipliers, p, 1);
+    LOCAL(PowerMultipliers, multipliers, GROUP);
+    LOCAL(Pooling, pools, ONLY_IF(GROUP > 1, R));
     LOCAL(vc, square, N * N);
     LOCAL(vf, spent, N);
     LOCAL(vf, loud, N);
     LOCAL(vf, powers, N);
     move_rf = MOVES_RF && move_rf;
     if (move_rf) FOR(r, R) FOR(i, M * N) metric->phases[r][i] = all(TINY);
+    if (GROUP > 1) FOR(s, GROUP) multipliers_at(settings + s, states + s, views + s, multipliers + s, scratch);
+    if (GROUP > 1) FOR(r, R) pools[r] = pooled_prices(states, views, multipliers, r, scratch);
     FOR(s, S) {
         const Reception *now = views + s;
-        multipliers_at(settings + s, states + s, now, p, scratch);
+        PowerMultipliers *p = multipliers + s % GROUP;
+        if (GROUP == 1) multipliers_at(settings + s, states + s, now, p, scratch);
         vf share = now->share;
         FOR(r, R) {
             const Rrh *rrh = states[s].rrh + r;
             const Streams *streams = &rrh->streams;
             const Digital *at = &point->digital[s][r];
             Digital *out = &metric->digital[s][r];
-            vf marginal = vmax(p->power[r], p->energy[r]), mu = marginal / streams->power;
+            vf marginal = GROUP > 1 ? pools[r].gain / share : vmax(p->power[r], p->energy[r]);
+            vf mu = marginal / (GROUP > 1 ? mean_power(states, r) : streams->power);
             out->slack = inverse_curvature(marginal + HEARD_SHARE * p->coupling[r] * at->slack * at->slack, share).re;
 
-            in_basis(streams, rrh->gram, square, scratch);
-            FOR(n, N) {
-                spent[n] = mu * square[n * N + n].re;
-                loud[n] = heard_cost(now->channel[r] + n * K, p->terms.curvature);
-                powers[n] = spent[n] + loud[n];
-            }
-            fronthaul_multiplier(streams, 0, powers, scratch);
+            stream_costs(rrh, now->channel[r], p->terms.curvature, mu, spent, loud, scratch);
+            FOR(n, N) powers[n] = GROUP > 1 ? pooled_lambda(pools + r, streams, n, share) : spent[n] + loud[n];
+            if (GROUP == 1) fronthaul_multiplier(streams, 0, powers, scratch);
             FOR(n, N) {
                 vf curvature = (spent[n] + HEARD_SHARE * loud[n] + powers[n]) * streams->noise[n];
                 vc inverse = inverse_curvature(curvature, share);

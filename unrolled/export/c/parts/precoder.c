@@ -39,7 +39,12 @@ INLINE vc local_cost(const Part *part, int entry, vf mu) {
 INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Reception *now, const PowerMultipliers *p,
                             const Steps *steps, Surrogate *restrict surrogate, Scratch scratch) {
     LOCAL(vc, leak, UNROLLED_GIVEN_ERROR ? N * N : 1);
+    /* A share of the interference between users counts as noise in mu, which bounds the condition of the update. */
+    vf interference = all(0);
     FOR(k, K) {
+        vf heard = now->crosstalk[k];
+        FOR(r, R) FOR(side, SIDES) heard -= on(side, now->distortion[r][k]);
+        interference += p->terms.curvature[k] * at_least(heard, 0);
         surrogate->scale[k] = cscale(p->terms.receiver[k], p->terms.strength[k] * vexp(steps->user[k][USER_CURVATURE]));
         surrogate->target[k] = p->terms.strength[k] * vexp(steps->user[k][USER_TARGET]);
         surrogate->curvature[k] = csquared(surrogate->scale[k]);
@@ -57,7 +62,7 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
         vf slope = vmax(vmin(p->terms.slope[r], p->all_power), p->energy[r]);
         vf marginal = vmax(p->power[r], p->energy[r]);
         vf worth = vexp(own_steps[RRH_SLOPE_FACTOR]) * slope + vexp(own_steps[RRH_SHARE_FACTOR]) * marginal;
-        part->mu = worth / s->power;
+        part->mu = (worth + INTERFERENCE_AS_NOISE / RRHS * interference) / s->power;
         FOR(n, N) part->lambdas[n] = norm_squared(K, part->channel + n * K);
         FOR(n, N) part->lambdas[n] += local_cost(part, n * N + n, part->mu).re;
         fronthaul_multiplier(s, LEAST_STREAM_SHARE, part->lambdas, scratch);
@@ -109,14 +114,14 @@ static void update_precoder(const Setting *setting, const Surrogate *surrogate, 
 /* Take a step of dual ascent on mu. Each RRH's is multiplied by (asked / usual)^theta, for the power that the update
  * asks of it and the weighted mean of that over the RRHs. Where power has a price, the limit takes the place of the
  * mean, and mu is not lowered below that price. */
-INLINE void balance(Surrogate *restrict surrogate, const Update *update, const State *state, const PowerMultipliers *p,
-                    const Steps *steps, Scratch scratch) {
+INLINE void balance(const Setting *setting, Surrogate *restrict surrogate, const Update *update, const State *state,
+                    const PowerMultipliers *p, const Steps *steps, Scratch scratch) {
     LOCAL(vc, sent, N * N);
     LOCAL(vf, found, R);
     vf usual = all(0);
     FOR(r, R) {
         stream_covariance(&state->rrh[r].streams, update->precoder[r], sent);
-        found[r] = at_least(inner(N * N, surrogate->parts[r].gram, sent), FAINT);
+        found[r] = at_least(inner(N * N, surrogate->parts[r].gram, sent), FAINT) / PORTION(setting, r);
         FOR(side, SIDES) usual += on(side, p->power[r]) * on(side, found[r]);
     }
     usual = choose(p->all_energy > 0, all(0), vlog(usual / p->all_power));

@@ -18,13 +18,12 @@ INLINE vf start_power(const Setting *setting) {
     return UNROLLED_TOTAL_POWER ? share / at_least(total, 1) : share;
 }
 
-/* Return the rate of one more stream at this `snr`, if all of the RRH's streams share power and fronthaul equally and
- * do not interfere. `noisy` gets the share of its disturbance that is noise. With d = e^-(capacity / streams),
+/* Return the rate of one of an RRH's `streams` at this `snr`, if they share power and fronthaul equally and do not
+ * interfere. `noisy` gets the share of its disturbance that is noise. With `distortion` d = e^-(capacity / streams),
  *
  *     SINR = snr (1 - d) / (streams + snr d) */
-INLINE vf lone_stream(vf snr, const Schedule *plan, vf *noisy) {
-    vf streams = plan->count + 1, quiet = 1.0f / (streams + snr * plan->distortion);
-    vf sinr = snr * (1 - plan->distortion) * quiet;
+INLINE vf lone_stream(vf snr, vf streams, vf distortion, vf *noisy) {
+    vf quiet = 1.0f / (streams + snr * distortion), sinr = snr * (1 - distortion) * quiet;
     *noisy = streams * quiet;
     return choose(sinr < 1e-3f, sinr, vlog(1 + sinr));
 }
@@ -62,16 +61,14 @@ INLINE vf claim_of(const Setting *setting, const Prospect *p, int r, int k, cons
     return UNROLLED_SERVING ? claim - BARRED * (1 - SERVES(setting, r, k)) : claim;
 }
 
-/* Return the pair with the highest claim, among the RRHs that still wait. The `favoured` user, if any, gets a bonus. */
-INLINE Choice pick(const Setting *setting, int cluster, int favoured, const vf *biases, const vf *penalties,
-                   const Schedule *plans) {
+/* Return the pair with the highest claim, among the RRHs that still wait. */
+INLINE Choice pick(const Setting *setting, int cluster, const vf *biases, const vf *penalties, const Schedule *plans) {
     Choice best = {.rrh = choose(lane_numbers() < SIDE_LANES, all(0), all(-1)), .allowed = all(1)};
     vf highest = all(-INFINITY);
     FOR(k, K) FOR_MEMBERS(member, r, cluster) {
         const Prospect *p = plans[member].prospects + k;
         if (!any(plans[member].waiting > 0)) continue;
         vf claim = claim_of(setting, p, r, k, biases, penalties[k]);
-        if (k == favoured) claim += SAMPLE_BIAS;
         FOR(side, SIDES) {
             /* Only the winner's own side uses its prospect. */
             vi better = (on(side, plans[member].waiting) > 0) & (on(side, claim) > highest);
@@ -125,19 +122,18 @@ INLINE void record_choice(const Setting *setting, int cluster, int slot, const C
 }
 
 /* Make an RRH wait for this slot, and work out the rate that its present streams would keep beside one more. */
-INLINE void open_slot(Schedule *restrict plan, int slot, vf capacity) {
+INLINE void open_slot(Schedule *restrict plan, int slot) {
     vf noisy;
     plan->waiting = all(1);
-    plan->distortion = vexp(-at_most(capacity / (plan->count + 1), MAX_SCHEDULED_NATS));
+    plan->distortion = vexp(-at_most(plan->capacity / (plan->count + 1), MAX_SCHEDULED_NATS));
     plan->active[slot] = plan->snrs[slot] = plan->weights[slot] = plan->kept = all(0);
     FOR(k, K) plan->picks[slot][k] = all(0);
-    FOR(n, slot) plan->kept += plan->weights[n] * lone_stream(plan->snrs[n], plan, &noisy);
+    FOR(n, slot) plan->kept += plan->weights[n] * lone_stream(plan->snrs[n], plan->count + 1, plan->distortion, &noisy);
 }
 
-/* Give the penalties `rows` [K x K]. Row l is what each user's claim loses for each stream that user l gets. On the
- * diagonal, that is for a second stream. Elsewhere it is for being a twin, whom not even all RRHs together can tell
- * from l, since serving both is a saddle point. */
-INLINE void penalties_for(const Schedule *plans, int cluster, vf reuse, vf *restrict rows, Scratch scratch) {
+/* Give `rows` [K x K] a number near 1 where not even all RRHs together can tell two users apart, and else near 0. A
+ * start that serves both of such twins lies at a saddle point. */
+INLINE void find_twins(const Schedule *plans, int cluster, vf *restrict rows, Scratch scratch) {
     LOCAL(vf, gains, K);
     FOR(k, K) for (int l = k; l >= 0; l--) {
         vc joint = CZERO;
@@ -148,14 +144,37 @@ INLINE void penalties_for(const Schedule *plans, int cluster, vf reuse, vf *rest
         if (l == k) gains[k] = joint.re;
         vf likeness = at_most(csquared(joint) / (gains[k] * gains[l] + TINY), 1);
         vf excess = at_least(likeness - TWIN_LIKENESS, 0) * (1 / (1 - TWIN_LIKENESS));
-        excess *= excess * (TWIN_PENALTY * !FAIR);
-        rows[l * K + k] = excess / (1 + (1 - likeness) * gains[k]);
-        rows[k * K + l] = l == k ? reuse + FAIR_BIAS * FAIR : excess / (1 + (1 - likeness) * gains[l]);
+        vf apart = at_least(1 - LIKENESS_ROUNDING - likeness, 0);
+        rows[l * K + k] = excess * excess / (1 + apart * gains[k]);
+        rows[k * K + l] = l == k ? all(0) : excess * excess / (1 + apart * gains[l]);
     }
 }
 
-/* Begin one RRH's schedule, whose first K rows hold its overlaps, at this `power` and with a `relative` ridge. */
-INLINE void empty_schedule(Schedule *restrict plan, vf power, vf relative) {
+/* Lower the `penalties` [K] of the users whose turn it is, and give the `retreat` [K] on the amplitude of their `twins`
+ * [K x K]. A start heeds the turns less as its bias `reuse` grows. */
+INLINE void heed_turns(const Setting *setting, const vf *twins, vf reuse, vf *restrict penalties,
+                       vf *restrict retreat) {
+    vf heed = vexp(-TURN_FADING * vabs(reuse));
+    FOR(k, K) {
+        vi gives_way = {0};
+        FOR(l, K) gives_way |= (twins[l * K + k] > LEAST_TWIN) & (TURN(setting, l) > TURN(setting, k));
+        penalties[k] -= TURN_BIAS * heed * TURN(setting, k);
+        retreat[k] = choose(gives_way, vexp(-TWIN_RETREAT * heed), all(1));
+    }
+}
+
+/* Return the multiple of RRH r's limits that the schedule of a `subcarrier` has, whose setting is given. With -1, all
+ * `settings` are given, and one channel stands for all subcarriers. Each counts in it by its portion. */
+INLINE vf scheduled_portion(const Setting *settings, int r, int subcarrier) {
+    vf sum = all(0);
+    if (subcarrier >= 0) return PORTION(settings, r);
+    FOR(s, GROUP) sum += PORTION(settings + s, r) * PORTION(settings + s, r);
+    return sum * (1.0f / GROUP);
+}
+
+/* Begin one RRH's schedule, whose first K rows hold its overlaps, in these limits and with a `relative` ridge. */
+INLINE void empty_schedule(Schedule *restrict plan, vf power, vf capacity, vf relative) {
+    plan->capacity = capacity;
     plan->count = plan->utility = all(0);
     FOR(i, K * K) plan->rows[i] = cscale(plan->rows[i], power);
     FOR(k, K) {
@@ -172,7 +191,7 @@ INLINE void find_prospects(const Setting *setting, int r, Schedule *restrict pla
         Prospect *p = plan->prospects + k;
         p->snr = at_least(plan->rows[k * K + k].re, 0) + 1e-6f * plan->gains[k] + TINY;
         if (UNROLLED_SERVING) p->snr = p->snr * SERVES(setting, r, k) + TINY;
-        p->rate = setting->weights[k] * lone_stream(p->snr, plan, &p->noisy);
+        p->rate = setting->weights[k] * lone_stream(p->snr, plan->count + 1, plan->distortion, &p->noisy);
     }
 }
 
@@ -182,17 +201,22 @@ static void fill_slots(const Setting *setting, int cluster, int subcarrier, cons
                        Scratch scratch) {
     LOCAL(vf, served, K);
     LOCAL(vf, user, K);
-    /* Each user's penalty so far comes first, and the rows of penalties_for follow. */
+    /* Each user's penalty so far comes first. Row l of the rest is what each stream of user l adds to those. */
     LOCAL(vf, penalties, K + K * K);
     vf relative = vexp(at_most(START[START_GAIN_RIDGE] + biases[BIAS_RIDGE], MAX_GAIN_RIDGE)) + LEAST_RELATIVE_RIDGE;
-    vf power = start_power(setting);
-    /* Under a fair objective, the subcarriers favour the users in turn. */
-    int favoured = FAIR && S > 1 && subcarrier >= 0 ? subcarrier % K : -1;
+    vf power = start_power(setting), reuse = biases[BIAS_REUSE], *added = penalties + K;
     FOR(k, K) served[k] = penalties[k] = all(0);
-    FOR_MEMBERS(member, r, cluster) empty_schedule(plans + member, power, relative);
-    penalties_for(plans, cluster, biases[BIAS_REUSE], penalties + K, scratch);
+    FOR_MEMBERS(member, r, cluster) {
+        vf portion = scheduled_portion(setting, r, subcarrier);
+        empty_schedule(plans + member, power * portion, setting->capacity[r] * portion, relative);
+    }
+    find_twins(plans, cluster, added, scratch);
+    if (TAKES_TURNS && subcarrier >= 0) heed_turns(setting, added, reuse, penalties, plans->retreat);
+    /* A fair objective must serve twins too. */
+    FOR(i, K * K) added[i] *= TWIN_PENALTY * !FAIR;
+    FOR(k, K) added[k * K + k] = reuse + FAIR_BIAS * FAIR;
     FOR(slot, N) {
-        FOR_MEMBERS(member, r, cluster) open_slot(plans + member, slot, setting->capacity[r]);
+        FOR_MEMBERS(member, r, cluster) open_slot(plans + member, slot);
         /* Each turn fills the slot of one RRH, so there are as many turns as the cluster has RRHs. */
         FOR_MEMBERS(turn, waiting, cluster) FOR(side, SIDES) {
             /* 1. Estimate what each user would gain at each RRH, and let the perceptron correct that. */
@@ -200,14 +224,16 @@ static void fill_slots(const Setting *setting, int cluster, int subcarrier, cons
             score_choices(setting, cluster, slot, subcarrier >= 0, biases + BIAS_STREAMS, served, plans, scratch);
 
             /* 2. Pick the best pair of a user and a waiting RRH, and open its stream if that pays. */
-            Choice chosen = pick(setting, cluster, favoured, biases, penalties, plans);
+            Choice chosen = pick(setting, cluster, biases, penalties, plans);
             record_choice(setting, cluster, slot, &chosen, biases, plans, user);
 
             /* 3. Count that user's stream, and null the user at all RRHs. */
             FOR(k, K) served[k] += user[k];
-            FOR(l, K) if (K <= LANES || any(user[l] > 0)) FOR(k, K) penalties[k] += user[l] * penalties[K + l * K + k];
+            FOR(l, K) if (K <= LANES || any(user[l] > 0)) FOR(k, K) penalties[k] += user[l] * added[l * K + k];
             FOR_MEMBERS(member, r, cluster) null_user(plans[member].rows, user, plans[member].ridge, scratch);
         }
     }
     FOR_MEMBERS(member, r, cluster) memcpy(plans[member].served, served, K * sizeof(vf));
+    FOR_MEMBERS(member, r, cluster) if (TAKES_TURNS && member)
+        memcpy(plans[member].retreat, plans->retreat, sizeof plans->retreat);
 }

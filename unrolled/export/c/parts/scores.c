@@ -36,7 +36,9 @@ typedef struct {
     vf count, utility;         /* the number of streams, and their weighted sum rate */
     vf waiting;                /* 1 until the RRH has filled the present slot */
     vf distortion, kept;       /* with one more stream: e^-(each one's fronthaul), and the rate that the others keep */
+    vf capacity;               /* the fronthaul that the streams share */
     Prospect prospects[K];
+    vf retreat[ONLY_IF(TAKES_TURNS, K)]; /* the factor on a user's amplitude, which is below 1 during a twin's turn */
 } Schedule;
 
 /* Give each of one RRH's prospects its claim, harm and crowding. `fresh` [K] is 1 / (1 + the user's streams so far). */
@@ -93,7 +95,7 @@ static void score_choices(const Setting *setting, int cluster, int slot, int giv
             1.0f / (1 + plan->count),
             waiting * per_other,
             noisy,
-            squash(setting->capacity[r], all(4)),
+            squash(plan->capacity, all(4)),
             squash(setting->cost[r], all(1)),
             all((float)(N - 1 - slot) / N),
             all((float)K / (K + RRHS * N)),

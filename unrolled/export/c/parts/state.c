@@ -25,7 +25,15 @@ typedef struct {
     /* These are an RRH's power limit divided by that of one antenna, and by the total one. */
     vf antenna[ONLY_IF(HAS_FURTHER_POWER_LIMITS, R)], total[ONLY_IF(HAS_FURTHER_POWER_LIMITS, R)];
     vf min_rates[ONLY_IF(UNROLLED_MIN_RATES, USERS)];
+    vf portion[ONLY_IF(GROUP > 1, R)], turns[ONLY_IF(TAKES_TURNS, USERS)]; /* sharing.c plans these */
 } Setting;
+
+/* These are the multiple of RRH r's pooled limits, and the fronthaul, that the starts and layers give a subcarrier. */
+#define PORTION(setting, r) (GROUP > 1 ? (setting)->portion[(GROUP > 1) * (r)] : all(1))
+#define OWN_CAPACITY(setting, r) ((setting)->capacity[r] * PORTION(setting, r))
+
+/* This is above 0 where the starts favour stream k on a subcarrier. */
+#define TURN(setting, k) ((setting)->turns[TAKES_TURNS * ((k) / D)])
 
 /* This is 1 where RRH r may carry stream k, and otherwise 0. */
 #define SERVES(setting, r, k) \

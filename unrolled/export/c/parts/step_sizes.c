@@ -51,7 +51,7 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
         }
         FOR(k, K) pressure += p->terms.curvature[k] * now->distortion[r][k];
         pressure = squash(pressure, marginal);
-        vf capacity = squash(setting->capacity[r], all(4)), noise_limited = squash(marginal, all(0.3f));
+        vf capacity = squash(OWN_CAPACITY(setting, r), all(4)), noise_limited = squash(marginal, all(0.3f));
         vf coupled = squash(p->coupling[r], all(1));
         vf x[RRH_INPUTS] = {
             capacity,
@@ -61,8 +61,8 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
             vlog(marginal) * 0.1f,
             (p->terms.slope[r] - p->energy[r]) / (vabs(p->terms.slope[r]) + marginal + p->energy[r]),
             squash(p->energy[r], marginal),
-            s->power,
-            vlog(at_least(s->power, LEAST_POWER_FEATURE)) * 0.1f,
+            s->power / PORTION(setting, r),
+            vlog(at_least(s->power / PORTION(setting, r), LEAST_POWER_FEATURE)) * 0.1f,
             coupled,
             vlog(p->coupling[r] + 1) * 0.1f,
             spread / (fronthaul * fronthaul), /* 1 if one stream takes the whole fronthaul, and 1 / N if all share it */

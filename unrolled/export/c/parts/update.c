@@ -88,7 +88,7 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
         vf noise_mu = part->mu * vexp(own_steps[RRH_NOISE_FACTOR]);
         product(RIGHT_H | HERMITIAN, N, K, N, part->channel, part->channel, cost);
         FOR(i, N * N) cost[i] = cadd(cost[i], local_cost(part, i, noise_mu));
-        requantize(state->rrh + r, cost, setting->capacity[r], 1, scratch);
+        requantize(state->rrh + r, cost, OWN_CAPACITY(setting, r), 1, scratch);
         PROBE("move_digital", s, OWN_BYTES);
     }
 }
@@ -98,15 +98,16 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
  *     ln p = min(0, ln p' + step (ln p' - ln before) + push + common)
  *
  * A learned share of any excess over the limit is removed before the common term is added. That term lifts the loudest
- * RRH to its limit, or less far where power has a price. */
-INLINE void move_power(State *restrict state, const vf *before, const Work *work, Scratch scratch) {
+ * RRH to its limit, or less far where power has a price. Under pooled limits, p is relative to the portion. */
+INLINE void move_power(const Setting *setting, State *restrict state, const vf *before, const Work *work,
+                       Scratch scratch) {
     LOCAL(vf, levels, R);
     const PowerMultipliers *p = &work->multipliers;
     vf highest = all(-INFINITY), common = all(0);
     FOR(r, R) {
         const vf *own_steps = work->steps.rrh[r];
-        vf level = vlog(state->rrh[r].streams.power), trust = trust_in(work, r);
-        vf change = clamp(level - vlog(before[r]), POWER_TREND_RANGE);
+        vf level = vlog(state->rrh[r].streams.power / PORTION(setting, r)), trust = trust_in(work, r);
+        vf change = clamp(level - vlog(before[r] / PORTION(setting, r)), POWER_TREND_RANGE);
         level += trust * (own_steps[RRH_POWER_STEP] * change + own_steps[RRH_POWER_PUSH]);
         levels[r] = level - trust * own_steps[RRH_POWER_CLIP] * at_least(level, 0);
         FOR(side, SIDES) {
@@ -118,7 +119,7 @@ INLINE void move_power(State *restrict state, const vf *before, const Work *work
     common *= clamp(vlog(p->all_power) - vlog(p->all_energy + TINY), COMMON_RANGE);
     common = choose(p->all_energy > 0, vmin(common, -highest), -highest);
     FOR(r, R) {
-        set_power(&state->rrh[r].streams, vexp(clamp(levels[r] + common, POWER_RANGE)));
+        set_power(&state->rrh[r].streams, vexp(clamp(levels[r] + common, POWER_RANGE)) * PORTION(setting, r));
         PROBE("move_power", &state->rrh[r].streams, OWN_BYTES);
     }
 }
@@ -144,13 +145,13 @@ static void layer(const float *parameters, Setting *settings, Analog *restrict a
         Work *w = work + s;
         /* A lone RRH has no other to balance against, unless its power has a price. */
         int balances = RRHS > 1 || any(w->multipliers.all_energy > 0);
-        if (balances) balance(&w->surrogate, &w->update, states + s, &w->multipliers, &w->steps, scratch);
+        if (balances) balance(settings + s, &w->surrogate, &w->update, states + s, &w->multipliers, &w->steps, scratch);
         if (move_rf) follow_analog(&w->surrogate, states + s, scratch);
         if (balances || move_rf) update_precoder(settings + s, &w->surrogate, &w->update, scratch);
         if (FAIR) pace(now + s, &w->surrogate, &w->update);
         FOR(r, R) before[r] = states[s].rrh[r].streams.power;
         move_digital(settings + s, states + s, w, scratch);
-        move_power(states + s, before, w, scratch);
+        move_power(settings + s, states + s, before, w, scratch);
         FOR(k, K) states[s].rates[k] = now[s].rates[k];
     }
 }

@@ -69,13 +69,14 @@ INLINE void wwhiten(int n, int columns, wc *restrict a, wc *restrict x) {
     }
 }
 
-/* Add to Omega [n x n] a floor in proportion to its trace plus the power `signal` of all that it quantizes. The best
- * Omega is often singular, and the floor only lowers the fronthaul load. Returns the new sum of both powers. */
-INLINE vd add_floor(int n, wc *quantization, vd signal) {
-    FOR(i, n) signal += quantization[i * n + i].re;
-    vd floor = QUANTIZATION_FLOOR / n * signal + 1e-30;
+/* Add to Omega [n x n] a floor in proportion to its trace plus any `more` power, and return the new trace. The best
+ * Omega is often singular, and the floor only lowers the fronthaul load. */
+INLINE vd add_floor(int n, wc *quantization, vd more) {
+    vd trace = {0};
+    FOR(i, n) trace += quantization[i * n + i].re;
+    vd floor = QUANTIZATION_FLOOR / n * (trace + more) + 1e-30;
     FOR(i, n) quantization[i * n + i].re += floor;
-    return signal + (double)n * floor;
+    return trace + (double)n * floor;
 }
 
 /* The lanes of one half whose instances are not refused. With two sides, each is one half. */

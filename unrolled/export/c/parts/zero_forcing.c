@@ -69,17 +69,18 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
         }
         amplitude *= vrsqrt(at_least(norm, 0) + (setting->floor[k] * csquared(plan->rows[(K + k) * K + k]) + TINY));
         amplitude *= SERVES(setting, r, k);
+        if (TAKES_TURNS) amplitude *= plan->retreat[k];
         FOR(n, N) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], amplitude);
     }
     identity(N, 1, s->basis);
     memcpy(cost, rrh->gram, sizeof rrh->gram);
     memset(ERRORS_OF(s), 0, N * ERROR_COLUMNS * sizeof(vc));
     s->order = all(-1);
-    requantize(rrh, cost, setting->capacity[r], N <= 2 ? 1 : 2, scratch);
+    requantize(rrh, cost, OWN_CAPACITY(setting, r), N <= 2 ? 1 : 2, scratch);
     /* An RRH that serves nobody would send nothing but quantization noise. */
     vf busy = all(!UNROLLED_SERVING);
     if (UNROLLED_SERVING) FOR(k, K) busy = vmax(busy, SERVES(setting, r, k));
-    set_power(s, start_power(setting) * (busy + FAINT));
+    set_power(s, start_power(setting) * PORTION(setting, r) * (busy + FAINT));
 }
 
 /* Give one channel `typical` [M x K] that stands for all subcarriers at RRH r. Each user's is the leading eigenvector
@@ -94,7 +95,7 @@ static void typical_channel(const Setting *settings, int r, const vf *biases, vc
     vf total = all(0);
     band = cscale(band, BAND_STRESS * vrsqrt(csquared(band) + TINY));
     FOR(s, S) total += stress[s] = vexp(band.re * cosf(2 * PI / S * s) + band.im * sinf(2 * PI / S * s));
-    FOR(s, S) stress[s] = vsqrt(stress[s] * (float)S / total);
+    FOR(s, S) stress[s] = vsqrt(stress[s] * (float)S / total * PORTION(settings + s, r));
     /* Each iteration takes only one pass over the subcarriers, since many of them outgrow the caches. */
     FOR(iteration, POWER_ITERATIONS + 1) {
         FOR(i, M * K) sums[i] = CZERO;
