@@ -42,10 +42,10 @@ TURN_FADING = 2.0
 """A start heeds the turns by `exp(−TURN_FADING |reuse|)`, so that the further starts also try other schedules."""
 TWIN_LIKENESS, TWIN_PENALTY = 0.9, 8.0
 """Above this squared correlation two users count as twins, and a start that serves one avoids the other."""
-LIKENESS_ROUNDING = 1e-5
+LIKENESS_ROUNDING = 1e-4
 """A squared correlation this near to 1 counts as 1, since at a high SNR its rounding error would tell twins apart."""
-LEAST_TWIN, TWIN_RETREAT = 0.1, 2.0
-"""A user above this in `_twins` to one whose turn it is loses this much of the logarithm of its amplitude."""
+INSEPARABLE, RETREAT = 0.1, 2.0
+"""Above this `_closeness` to those who come first, a user gives way: the logarithm of its amplitude falls so much."""
 BARRED = 1e3
 """What a user's claim to a slot loses at an RRH that may not serve it."""
 START_RANGE = (-8.0, 8.0)
@@ -173,7 +173,7 @@ class Schedule:
     active: Tensor  # 1 where the slot carries a stream [N, ...]
     served: Tensor  # each user's streams in the RRH's cluster [K, ...]
     nulling: Complex  # `H nulling` are beams that spare the scheduled users [K, K, ...]
-    retreat: Tensor  # the factor on the amplitude of each user, which is below 1 during a twin's turn [K, ...]
+    retreat: Tensor  # the factor on each user's amplitude, which is below 1 where it gives way to others [K, ...]
 
 
 @dataclass(frozen=True)
@@ -202,16 +202,36 @@ def null(rows: Complex, user: Tensor, ridge: Tensor) -> Complex:
     return rows - column * (column[: len(user)].H / pivot)
 
 
-def _twins(overlaps: Complex) -> Tensor:
+def _closeness(likeness: Tensor, gains: Tensor) -> Tensor:
+    """Return a number near 1 where nulling others leaves a user next to nothing, and else near 0.
+
+    `likeness` is the share of the user's `gains` that lies in the span of their channels.
+    """
+    excess = (likeness.clamp_max(1) - TWIN_LIKENESS).relu() / (1 - TWIN_LIKENESS)
+    return excess * excess / (1 + (1 - LIKENESS_ROUNDING - likeness).relu() * gains)
+
+
+def _twins(joint: Complex) -> Tensor:
     """Return `[K, K, ...]` a number near 1 where not even all RRHs together can tell two users apart, and else near 0.
 
-    A start that serves both of such twins lies at a saddle point, which WMMSE does not leave.
+    `joint` is the sum of the RRHs' overlaps. A start that serves both of such twins lies at a saddle point, which WMMSE
+    does not leave.
     """
-    joint = overlaps.map(over_rrhs)
     gains = diagonal(joint.real)
-    likeness = (joint.squared() / (gains[:, None] * gains + TINY) - identity(len(gains), gains)).clamp_max(1)
-    excess = (likeness - TWIN_LIKENESS).relu() / (1 - TWIN_LIKENESS)
-    return (excess * excess / (1 + (1 - LIKENESS_ROUNDING - likeness).relu() * gains[:, None])).detach()
+    return _closeness(joint.squared() / (gains[:, None] * gains + TINY) - identity(len(gains), gains), gains[:, None])
+
+
+def _beyond_rank(joint: Complex, newcomers: list[Tensor]) -> Tensor:
+    """Return `[K, ...]` 1 for the scheduled users who lie in the span of those before them, over all RRHs together.
+
+    `newcomers` are one-hot or zero, in the order in which the users got their first streams. On channels of low rank
+    there are more of them than can be nulled. At equal amplitudes, WMMSE would take many layers to drop some.
+    """
+    gains, found = diagonal(joint.real) + TINY, torch.zeros_like(newcomers[0])
+    for user in newcomers:
+        is_beyond = _closeness(1 - diagonal(joint.real) / gains, gains) > INSEPARABLE
+        found, joint = found + user * is_beyond, null(joint, user * ~is_beyond, 1e-6 * gains)
+    return found
 
 
 @dataclass(frozen=True)
@@ -225,7 +245,9 @@ class _Rules:
     eagerness: Tensor  # the bias towards opening one more stream [...]
     context: list[Tensor]  # the scores' features that describe the whole problem [...]
     pairs: Tensor  # the bias on each user at each RRH, with that for its turn [K, ...]
-    retreat: Tensor  # as in `Schedule`
+    joint: Complex  # the sum of the RRHs' overlaps [K, K, ...]
+    gives_way: Tensor  # up to 1 for a user during the turn of its twin [K, ...]
+    may_give_way: Tensor  # up to 1 for a user whom the objective can do without here [K, ...]
 
     @staticmethod
     def of(setting: Setting, cluster: _Cluster, biases: Biases, learned: Scalars, given: bool) -> "_Rules":
@@ -236,12 +258,13 @@ class _Rules:
         ridge = learned.noise_ridge.exp() + relative * gains
         users, zero = len(gains), torch.zeros_like(ridge[0])
         penalties = identity(users, gains) * (biases.reuse + FAIR_BIAS * fair)
-        twins, pairs, retreat = _twins(cluster.overlaps), cluster.pairs, torch.ones_like(ridge)
+        joint, gives_way = cluster.overlaps.map(lambda part: over_rrhs(part).detach()), torch.zeros_like(ridge)
+        twins, pairs, may_give_way = _twins(joint), cluster.pairs, gives_way + float(not fair)
         penalties = penalties + twins * (TWIN_PENALTY * (not fair))
         if cluster.turns is not None:
             heed = (-TURN_FADING * biases.reuse.abs()).exp()
-            gives_way = ((twins > LEAST_TWIN) & (cluster.turns > cluster.turns[:, None])).to(heed.dtype).amax(1)
-            pairs, retreat = pairs + TURN_BIAS * heed * cluster.turns, (-TWIN_RETREAT * heed * gives_way).exp()
+            gives_way = (heed * ((twins > INSEPARABLE) & (cluster.turns > cluster.turns[:, None]))).amax(1)
+            pairs, may_give_way = pairs + TURN_BIAS * heed * cluster.turns, heed * (cluster.turns == 0)
         context = [
             zero + users / (users + signature.rrhs * signature.rf_chains),
             zero + float(given),
@@ -250,7 +273,16 @@ class _Rules:
             zero + float(fair),
         ]
         return _Rules(
-            gains, ridge, penalties, biases.greed, cluster.streams + FAIR_BIAS * fair, context, pairs, retreat
+            gains,
+            ridge,
+            penalties,
+            biases.greed,
+            cluster.streams + FAIR_BIAS * fair,
+            context,
+            pairs,
+            joint,
+            gives_way,
+            may_give_way,
         )
 
 
@@ -330,7 +362,7 @@ def _fill_slots(setting: Setting, cluster: _Cluster, rules: _Rules, scorer: nn.M
     same operations.
     """
     (users, rrhs), chains = cluster.overlaps.shape[1:3], setting.signature.rf_chains
-    zero, slots = torch.zeros_like(rules.ridge), list[_Slot]()
+    zero, slots, newcomers = torch.zeros_like(rules.ridge), list[_Slot](), list[Tensor]()
     so_far = _empty_schedule(cluster.overlaps, zero)
     for number in range(chains):
         so_far, streams = replace(so_far, waiting=zero[0] + cluster.present), so_far.count + 1
@@ -353,10 +385,12 @@ def _fill_slots(setting: Setting, cluster: _Cluster, rules: _Rules, scorer: nn.M
 
             # 4. Note the choice, and null that user at all RRHs.
             slot = _Slot(slot.pick + chosen, slot.active + opened, slot.snr + (chosen * prospects.snr).sum(0))
+            newcomers.append(over_rrhs(chosen * opened) * (so_far.served == 0))
             so_far = _recorded(so_far, prospects, chosen, opened, rules.ridge)
         slots.append(slot)
     picks, active = torch.stack([slot.pick for slot in slots]), torch.stack([slot.active for slot in slots])
-    return Schedule(picks, active, so_far.served + zero, so_far.rows[users:], rules.retreat)
+    gives_way = torch.maximum(rules.gives_way, rules.may_give_way * _beyond_rank(rules.joint, newcomers))
+    return Schedule(picks, active, so_far.served + zero, so_far.rows[users:], (-RETREAT * gives_way).exp() + zero)
 
 
 def cluster_count(signature: Signature) -> int:

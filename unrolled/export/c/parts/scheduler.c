@@ -28,22 +28,22 @@ INLINE vf lone_stream(vf snr, vf streams, vf distortion, vf *noisy) {
     return choose(sinr < 1e-3f, sinr, vlog(1 + sinr));
 }
 
-/* Take one user out of an RRH's `rows` [2K x K], by a Schur complement with the `ridge` [K] added to its pivot. In each
- * lane, `user` [K] is 1 for that user, or all zero. */
-INLINE void null_user(vc *restrict rows, const vf *user, const vf *ridge, Scratch scratch) {
+/* Take one user out of `rows` [count x K], by a Schur complement with the `ridge` [K] added to its pivot. In each lane,
+ * `user` [K] is 1 for that user, or all zero. */
+INLINE void null_user(int count, vc *restrict rows, const vf *user, const vf *ridge, Scratch scratch) {
     LOCAL(vc, column, 2 * K);
     LOCAL(vc, ratios, K);
     vf pivot = all(0), marked = all(0);
-    FOR(i, 2 * K) column[i] = CZERO;
+    FOR(i, count) column[i] = CZERO;
     FOR(k, K) if (K <= LANES || any(user[k] > 0)) /* with more users than lanes, most are marked in none */
-        FOR(i, 2 * K) column[i] = cadd(column[i], cscale(rows[i * K + k], user[k]));
+        FOR(i, count) column[i] = cadd(column[i], cscale(rows[i * K + k], user[k]));
     FOR(k, K) {
         pivot += (at_least(column[k].re, 0) + ridge[k]) * user[k];
         marked += user[k];
     }
     pivot = -1.0f / (pivot + (1 - marked));
     FOR(k, K) ratios[k] = cscale(cconj(column[k]), pivot);
-    FOR(i, 2 * K) FOR(k, K) rows[i * K + k] = cmac(rows[i * K + k], column[i], ratios[k]);
+    FOR(i, count) FOR(k, K) rows[i * K + k] = cmac(rows[i * K + k], column[i], ratios[k]);
 }
 
 /* The pair of a user and an RRH that wins a turn, with its prospect. `rrh` is -1 on the side that does not hold it. */
@@ -131,36 +131,65 @@ INLINE void open_slot(Schedule *restrict plan, int slot) {
     FOR(n, slot) plan->kept += plan->weights[n] * lone_stream(plan->snrs[n], plan->count + 1, plan->distortion, &noisy);
 }
 
-/* Give `rows` [K x K] a number near 1 where not even all RRHs together can tell two users apart, and else near 0. A
- * start that serves both of such twins lies at a saddle point. */
-INLINE void find_twins(const Schedule *plans, int cluster, vf *restrict rows, Scratch scratch) {
-    LOCAL(vf, gains, K);
+/* Return a number near 1 where nulling others leaves a user next to nothing, and else near 0. `likeness` is the share
+ * of the user's `gain` that lies in the span of their channels. */
+INLINE vf closeness(vf likeness, vf gain) {
+    vf excess = at_least(at_most(likeness, 1) - TWIN_LIKENESS, 0) * (1 / (1 - TWIN_LIKENESS));
+    return excess * excess / (1 + at_least(1 - LIKENESS_ROUNDING - likeness, 0) * gain);
+}
+
+/* What all RRHs of a cluster can tell apart together, and who therefore gives way to others. */
+typedef struct {
+    vc overlaps[K * K];               /* the sum of the RRHs', with the scheduled users nulled */
+    vf gains[K], ridge[K];            /* their diagonal before that, and the regularisation of the nulling */
+    vf twins[K * K];                  /* in row l, each user's closeness to user l */
+    vf gives_way[K], may_give_way[K]; /* up to 1 where a user does, and where the objective can do without it */
+} Joint;
+
+/* Begin `joint` for a cluster. A start that serves both of two twins lies at a saddle point. */
+INLINE void find_twins(const Schedule *plans, int cluster, Joint *restrict joint) {
     FOR(k, K) for (int l = k; l >= 0; l--) {
-        vc joint = CZERO;
+        vc sum = CZERO;
         FOR_MEMBERS(member, r, cluster) FOR(side, SIDES) {
             vc own = plans[member].rows[k * K + l];
-            joint = cadd(joint, (vc){on(side, own.re), on(side, own.im)});
+            sum = cadd(sum, (vc){on(side, own.re), on(side, own.im)});
         }
-        if (l == k) gains[k] = joint.re;
-        vf likeness = at_most(csquared(joint) / (gains[k] * gains[l] + TINY), 1);
-        vf excess = at_least(likeness - TWIN_LIKENESS, 0) * (1 / (1 - TWIN_LIKENESS));
-        vf apart = at_least(1 - LIKENESS_ROUNDING - likeness, 0);
-        rows[l * K + k] = excess * excess / (1 + apart * gains[k]);
-        rows[k * K + l] = l == k ? all(0) : excess * excess / (1 + apart * gains[l]);
+        joint->overlaps[l * K + k] = cconj(sum), joint->overlaps[k * K + l] = sum;
+        if (l == k) joint->gains[k] = sum.re + TINY, joint->ridge[k] = 1e-6f * joint->gains[k];
+        vf likeness = l == k ? all(0) : csquared(sum) / (joint->gains[k] * joint->gains[l] + TINY);
+        joint->twins[l * K + k] = closeness(likeness, joint->gains[k]);
+        joint->twins[k * K + l] = closeness(likeness, joint->gains[l]);
+    }
+    FOR(k, K) joint->gives_way[k] = all(0), joint->may_give_way[k] = all(!FAIR);
+}
+
+/* Lower the `penalties` [K] of the users whose turn it is, and let their twins give way. A start heeds the turns less
+ * as its bias `reuse` grows. */
+INLINE void heed_turns(const Setting *setting, vf reuse, vf *restrict penalties, Joint *restrict joint) {
+    vf heed = vexp(-TURN_FADING * vabs(reuse));
+    FOR(k, K) {
+        vi is_twin = {0};
+        FOR(l, K) is_twin |= (joint->twins[l * K + k] > INSEPARABLE) & (TURN(setting, l) > TURN(setting, k));
+        penalties[k] -= TURN_BIAS * heed * TURN(setting, k);
+        joint->gives_way[k] = where(is_twin, heed), joint->may_give_way[k] = where(TURN(setting, k) == 0, heed);
     }
 }
 
-/* Lower the `penalties` [K] of the users whose turn it is, and give the `retreat` [K] on the amplitude of their `twins`
- * [K x K]. A start heeds the turns less as its bias `reuse` grows. */
-INLINE void heed_turns(const Setting *setting, const vf *twins, vf reuse, vf *restrict penalties,
-                       vf *restrict retreat) {
-    vf heed = vexp(-TURN_FADING * vabs(reuse));
+/* If the marked `user` [K] has not been `served` [K] yet, null it in `joint`, or let it give way if it lies in the span
+ * of those before it. At equal amplitudes, WMMSE would take many layers to drop the users beyond the channels' rank. */
+INLINE void admit(const vf *user, const vf *served, Joint *restrict joint, Scratch scratch) {
+    LOCAL(vf, nulled, K);
+    vf left = all(0), gain = all(TINY);
     FOR(k, K) {
-        vi gives_way = {0};
-        FOR(l, K) gives_way |= (twins[l * K + k] > LEAST_TWIN) & (TURN(setting, l) > TURN(setting, k));
-        penalties[k] -= TURN_BIAS * heed * TURN(setting, k);
-        retreat[k] = choose(gives_way, vexp(-TWIN_RETREAT * heed), all(1));
+        nulled[k] = where(served[k] == 0, user[k]);
+        left += nulled[k] * joint->overlaps[k * K + k].re, gain += nulled[k] * joint->gains[k];
     }
+    vi is_beyond = closeness(1 - left / gain, gain) > INSEPARABLE;
+    FOR(k, K) {
+        joint->gives_way[k] = vmax(joint->gives_way[k], where(is_beyond, nulled[k] * joint->may_give_way[k]));
+        clear(is_beyond, nulled + k);
+    }
+    if (any(~is_beyond)) null_user(K, joint->overlaps, nulled, joint->ridge, scratch);
 }
 
 /* Return the multiple of RRH r's limits that the schedule of a `subcarrier` has, whose setting is given. With -1, all
@@ -201,20 +230,17 @@ static void fill_slots(const Setting *setting, int cluster, int subcarrier, cons
                        Scratch scratch) {
     LOCAL(vf, served, K);
     LOCAL(vf, user, K);
-    /* Each user's penalty so far comes first. Row l of the rest is what each stream of user l adds to those. */
-    LOCAL(vf, penalties, K + K * K);
+    LOCAL(vf, penalties, K);
+    LOCAL(Joint, joint, 1);
     vf relative = vexp(at_most(START[START_GAIN_RIDGE] + biases[BIAS_RIDGE], MAX_GAIN_RIDGE)) + LEAST_RELATIVE_RIDGE;
-    vf power = start_power(setting), reuse = biases[BIAS_REUSE], *added = penalties + K;
+    vf power = start_power(setting), reuse = biases[BIAS_REUSE];
     FOR(k, K) served[k] = penalties[k] = all(0);
     FOR_MEMBERS(member, r, cluster) {
         vf portion = scheduled_portion(setting, r, subcarrier);
         empty_schedule(plans + member, power * portion, setting->capacity[r] * portion, relative);
     }
-    find_twins(plans, cluster, added, scratch);
-    if (TAKES_TURNS && subcarrier >= 0) heed_turns(setting, added, reuse, penalties, plans->retreat);
-    /* A fair objective must serve twins too. */
-    FOR(i, K * K) added[i] *= TWIN_PENALTY * !FAIR;
-    FOR(k, K) added[k * K + k] = reuse + FAIR_BIAS * FAIR;
+    find_twins(plans, cluster, joint);
+    if (TAKES_TURNS && subcarrier >= 0) heed_turns(setting, reuse, penalties, joint);
     FOR(slot, N) {
         FOR_MEMBERS(member, r, cluster) open_slot(plans + member, slot);
         /* Each turn fills the slot of one RRH, so there are as many turns as the cluster has RRHs. */
@@ -228,12 +254,17 @@ static void fill_slots(const Setting *setting, int cluster, int subcarrier, cons
             record_choice(setting, cluster, slot, &chosen, biases, plans, user);
 
             /* 3. Count that user's stream, and null the user at all RRHs. */
-            FOR(k, K) served[k] += user[k];
-            FOR(l, K) if (K <= LANES || any(user[l] > 0)) FOR(k, K) penalties[k] += user[l] * added[l * K + k];
-            FOR_MEMBERS(member, r, cluster) null_user(plans[member].rows, user, plans[member].ridge, scratch);
+            if (!FAIR || TAKES_TURNS) admit(user, served, joint, scratch);
+            FOR(k, K) served[k] += user[k], penalties[k] += user[k] * (reuse + FAIR_BIAS * FAIR);
+            /* A fair objective must serve twins too. */
+            if (!FAIR) FOR(l, K) if (K <= LANES || any(user[l] > 0))
+                FOR(k, K) penalties[k] += user[l] * TWIN_PENALTY * joint->twins[l * K + k];
+            FOR_MEMBERS(member, r, cluster) null_user(2 * K, plans[member].rows, user, plans[member].ridge, scratch);
         }
     }
     FOR_MEMBERS(member, r, cluster) memcpy(plans[member].served, served, K * sizeof(vf));
-    FOR_MEMBERS(member, r, cluster) if (TAKES_TURNS && member)
-        memcpy(plans[member].retreat, plans->retreat, sizeof plans->retreat);
+    FOR(k, K) {
+        vf retreat = vexp(-RETREAT * joint->gives_way[k]);
+        FOR_MEMBERS(member, r, cluster) plans[member].retreat[k] = retreat;
+    }
 }

@@ -37,8 +37,8 @@ typedef struct {
     vf waiting;                /* 1 until the RRH has filled the present slot */
     vf distortion, kept;       /* with one more stream: e^-(each one's fronthaul), and the rate that the others keep */
     vf capacity;               /* the fronthaul that the streams share */
+    vf retreat[K];             /* the factor on each user's amplitude, which is below 1 where it gives way to others */
     Prospect prospects[K];
-    vf retreat[ONLY_IF(TAKES_TURNS, K)]; /* the factor on a user's amplitude, which is below 1 during a twin's turn */
 } Schedule;
 
 /* Give each of one RRH's prospects its claim, harm and crowding. `fresh` [K] is 1 / (1 + the user's streams so far). */

@@ -68,8 +68,7 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
             amplitude += plan->picks[n][k] * (1 - plan->active[n]) * expf(START[START_IDLE]);
         }
         amplitude *= vrsqrt(at_least(norm, 0) + (setting->floor[k] * csquared(plan->rows[(K + k) * K + k]) + TINY));
-        amplitude *= SERVES(setting, r, k);
-        if (TAKES_TURNS) amplitude *= plan->retreat[k];
+        amplitude *= SERVES(setting, r, k) * plan->retreat[k];
         FOR(n, N) s->previous[n * K + k] = s->precoder[n * K + k] = cscale(s->precoder[n * K + k], amplitude);
     }
     identity(N, 1, s->basis);
