@@ -17,8 +17,8 @@ EXCESS_RANGE = (-3.0, 3.0)
 """The logarithm of an RRH's demand for power over the usual one moves its multiplier only within this range."""
 LEAST_STREAM_SHARE = 1e-9
 """A stream that has died counts as having this share of its RRH's power, which keeps its multiplier finite."""
-INTERFERENCE_AS_NOISE = 1e-2
-"""This share of the interference between users counts as noise in μ, which bounds the condition of the K × K system."""
+LEAST_NOISE_SHARE = 0.03
+"""For μ, noise is at least this share of all that disturbs a user, which bounds the condition of the K × K system."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> 
 
     Where users drown each other at a high SNR, all slopes are next to zero. If the channels also have a low rank, the
     identity in `update_precoder` would vanish in rounding, and with it the weights by which WMMSE drops users. So μ
-    has a further term, which fades with the interference.
+    also pays for the noise that each user lacks to `LEAST_NOISE_SHARE`, which is none once the interference is low.
     """
     setting, state, now = view.setting, view.state, view.now
     streams, terms, (user, rrh, stream) = state.streams, multipliers.terms, steps
@@ -63,14 +63,15 @@ def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> 
     # At a stationary point no slope exceeds the sum of all; far from one, at high SNR, it can be a thousand times that.
     slope = torch.maximum(torch.minimum(terms.slope, over_rrhs(multipliers.power)), multipliers.energy)
     worth = rrh.slope_factor.exp() * slope + rrh.share_factor.exp() * multipliers.marginal
-    interference = (terms.curvature * (now.crosstalk - over_rrhs(now.distortion)).relu()).sum(0)
+    noise = now.noise + over_rrhs(now.distortion)
+    lacking = (terms.curvature * (LEAST_NOISE_SHARE * now.interference - noise).relu()).sum(0)
     surrogate = Surrogate(
         scale=scale,
         target=terms.strength * user.target.exp(),
         channel=now.channel * scale,
         gram=streams.in_basis(state.analog.gram),
         leak=None if leak is None else streams.in_basis(leak),
-        mu=(worth + INTERFERENCE_AS_NOISE / setting.signature.rrhs * interference) / streams.power,
+        mu=(worth + lacking / setting.signature.rrhs) / streams.power,
         lambdas=stream.fronthaul_factor.exp(),
         serving=setting.serving,
     )

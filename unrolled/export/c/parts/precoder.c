@@ -39,12 +39,12 @@ INLINE vc local_cost(const Part *part, int entry, vf mu) {
 INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Reception *now, const PowerMultipliers *p,
                             const Steps *steps, Surrogate *restrict surrogate, Scratch scratch) {
     LOCAL(vc, leak, UNROLLED_GIVEN_ERROR ? N * N : 1);
-    /* A share of the interference between users counts as noise in mu, which bounds the condition of the update. */
-    vf interference = all(0);
+    /* mu also pays for the noise that users lack to LEAST_NOISE_SHARE, which bounds the condition of the update. */
+    vf lacking = all(0);
     FOR(k, K) {
-        vf heard = now->crosstalk[k];
-        FOR(r, R) FOR(side, SIDES) heard -= on(side, now->distortion[r][k]);
-        interference += p->terms.curvature[k] * at_least(heard, 0);
+        vf noise = NOISE(now);
+        FOR(r, R) FOR(side, SIDES) noise += on(side, now->distortion[r][k]);
+        lacking += p->terms.curvature[k] * at_least(LEAST_NOISE_SHARE * now->interference[k] - noise, 0);
         surrogate->scale[k] = cscale(p->terms.receiver[k], p->terms.strength[k] * vexp(steps->user[k][USER_CURVATURE]));
         surrogate->target[k] = p->terms.strength[k] * vexp(steps->user[k][USER_TARGET]);
         surrogate->curvature[k] = csquared(surrogate->scale[k]);
@@ -62,7 +62,7 @@ INLINE void wmmse_surrogate(const Setting *setting, const State *state, const Re
         vf slope = vmax(vmin(p->terms.slope[r], p->all_power), p->energy[r]);
         vf marginal = vmax(p->power[r], p->energy[r]);
         vf worth = vexp(own_steps[RRH_SLOPE_FACTOR]) * slope + vexp(own_steps[RRH_SHARE_FACTOR]) * marginal;
-        part->mu = (worth + INTERFERENCE_AS_NOISE / RRHS * interference) / s->power;
+        part->mu = (worth + lacking * (1.0f / RRHS)) / s->power;
         FOR(n, N) part->lambdas[n] = norm_squared(K, part->channel + n * K);
         FOR(n, N) part->lambdas[n] += local_cost(part, n * N + n, part->mu).re;
         fronthaul_multiplier(s, LEAST_STREAM_SHARE, part->lambdas, scratch);

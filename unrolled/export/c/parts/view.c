@@ -68,7 +68,7 @@ static void receive(const Setting *setting, const State *state, Reception *restr
         FOR(l, K) if (l != k) interference += csquared(now->amplitudes[k * K + l]);
         if (cancels) interference += norm_squared(R * N, now->errors + k * R * N);
         FOR(r, R) FOR(side, SIDES) interference += on(side, now->distortion[r][k]);
-        now->crosstalk[k] = interference;
+        if (IS_RESCALED) now->crosstalk[k] = interference;
         now->interference[k] = interference += NOISE(now);
         now->rates[k] = vlog1p(csquared(now->amplitudes[k * K + k]) / interference);
     }
