@@ -25,8 +25,8 @@ from unrolled.network.starts.scores import SCORES, SHARES
 _PARTS = (
     *("simd", "compilers", "lanes", "sides", "arithmetic", "memory", "algebra", "state", "span", "quantization"),
     *("combiners", "constraints", "power_limits", "objectives", "view", "receivers", "perceptron", "step_sizes"),
-    *("precoder", "phases", "equalizing", "update", "rounding", "orders", "scores", "scheduler", "zero_forcing"),
-    *("loop", "parametrisation", "lbfgs", "multipliers", "units", "wide", "finish", "warm", "efforts"),
+    *("precoder", "phases", "equalizing", "update", "rounding", "orders", "scores", "scheduler", "sharing"),
+    *("zero_forcing", "loop", "parametrisation", "lbfgs", "multipliers", "units", "wide", "finish", "warm", "efforts"),
     *("budget_rule", "budget", "search", "interface"),
 )
 _REPORT = ("unrolled_report.h", "unrolled_report.c")

@@ -78,6 +78,11 @@ def with_dual_weights(setting: Setting, view: View) -> View:
     return replace(view, setting=replace(view.setting, weights=weights), sum_rate=(weights * now.rates).sum(0))
 
 
+def _loudest(setting: Setting, power: Tensor) -> Tensor:
+    """Return the highest of the RRHs' `power [...]`, each relative to the subcarrier's portion of its limit."""
+    return (power / setting.portion).amax(RRH, keepdim=True)
+
+
 def equalize(setting: Setting, state: State) -> State:
     """Shift power between the users until their rates r are about proportional to their weights w.
 
@@ -85,11 +90,11 @@ def equalize(setting: Setting, state: State) -> State:
     still, with the level t at which the steps add up to zero. The loudest RRH keeps its power throughout.
     """
     view, streams, each = observe(setting, state), state.streams, setting.signature.streams
-    coupling, signal, loudest = _coupling(view), view.now.signal.squared(), streams.power.amax(RRH, keepdim=True)
+    coupling, signal, loudest = _coupling(view), view.now.signal.squared(), _loudest(setting, streams.power)
     weights = setting.weights[::each]
     factors = torch.ones_like(signal[:, :, :1])
     for _ in range(EQUALIZING_ROUNDS):
-        noise = view.now.noise * (coupling.sent * factors).sum(0).amax(RRH, keepdim=True) / loudest
+        noise = view.now.noise * _loudest(setting, (coupling.sent * factors).sum(0)) / loudest
         sinr = signal * factors / ((coupling.heard * factors).sum(1) + noise)
         rates = by_user(setting, sinr.log1p()) + LEAST_EQUALIZED_RATE
         lengths = (weights > 0) * rates / (by_user(setting, sinr / (1 + sinr)) + LEAST_EQUALIZED_RATE)
@@ -99,7 +104,7 @@ def equalize(setting: Setting, state: State) -> State:
         factors = factors * repeated((EQUALIZING_SHARE * steps).exp(), each)
     precoder = streams.precoder * factors.sqrt()
     streams = replace(streams, precoder=precoder, previous=streams.previous * factors.sqrt())
-    streams = replace(streams, noise=allocate(stream_signals(precoder), setting.capacity))
+    streams = replace(streams, noise=allocate(stream_signals(precoder), setting.own_capacity))
     power = used_power(streams, state.analog.gram)
-    streams = with_power(replace(streams, power=power), power * (loudest / power.amax(RRH, keepdim=True)))
+    streams = with_power(replace(streams, power=power), power * (loudest / _loudest(setting, power)))
     return replace(view.state, streams=streams)

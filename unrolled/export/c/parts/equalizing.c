@@ -101,20 +101,21 @@ INLINE void with_dual_weights(Setting *restrict settings, const State *states, R
     if (HAS_FURTHER_POWER_LIMITS) FOR_GROUPS(s) price_power_ratio(settings + s, ratios + s, now + s);
 }
 
-/* Return the highest of the RRHs' `powers` [R]. */
-INLINE vf loudest_of(const vf *powers) {
+/* Return the highest of the RRHs' `powers` [R], each relative to the subcarrier's portion of its limit. */
+INLINE vf loudest_of(const Setting *setting, const vf *powers) {
     vf loudest = all(0);
-    FOR(r, R) FOR(side, SIDES) loudest = vmax(loudest, on(side, powers[r]));
+    FOR(r, R) FOR(side, SIDES) loudest = vmax(loudest, on(side, powers[r] / PORTION(setting, r)));
     return loudest;
 }
 
 /* Multiply each user's entry of `factors` [USERS] by Newton's step towards a common level of rate over weight, as if
  * the other users stood still. `loudest` [S] is the power that each subcarrier's loudest RRH keeps. */
-INLINE void equalizing_round(const vf *weights, const Coupling *couplings, const Reception *now, const vf *loudest,
-                             vf *restrict factors, Scratch scratch) {
+INLINE void equalizing_round(const Setting *settings, const Coupling *couplings, const Reception *now,
+                             const vf *loudest, vf *restrict factors, Scratch scratch) {
     LOCAL(vf, levels, USERS);
     LOCAL(vf, lengths, USERS);
     LOCAL(vf, powers, R);
+    const vf *weights = settings->given_weights;
     vf weighted = all(0), total = all(TINY);
     FOR(k, USERS) levels[k] = lengths[k] = all(LEAST_EQUALIZED_RATE); /* at first the rates, and their slopes */
     FOR(s, S) {
@@ -122,7 +123,7 @@ INLINE void equalizing_round(const vf *weights, const Coupling *couplings, const
             powers[r] = all(0);
             FOR(l, K) powers[r] += couplings[s].sent[r][l] * factors[l / D];
         }
-        vf noise = NOISE(now + s) * loudest_of(powers) / loudest[s];
+        vf noise = NOISE(now + s) * loudest_of(settings + s, powers) / loudest[s];
         FOR(k, K) {
             vf interference = noise;
             FOR(l, K) interference += couplings[s].heard[k * K + l] * factors[l / D];
@@ -155,10 +156,10 @@ static void equalize(Setting *restrict settings, const Analog *analog, State *re
     FOR(s, S) {
         coupling_of(states + s, now + s, couplings + s, scratch);
         FOR(r, R) powers[r] = states[s].rrh[r].streams.power;
-        loudest[s] = loudest_of(powers);
+        loudest[s] = loudest_of(settings + s, powers);
     }
     FOR(k, USERS) factors[k] = all(1);
-    FOR(round, EQUALIZING_ROUNDS) equalizing_round(settings->given_weights, couplings, now, loudest, factors, scratch);
+    FOR(round, EQUALIZING_ROUNDS) equalizing_round(settings, couplings, now, loudest, factors, scratch);
     FOR(k, USERS) factors[k] = vsqrt(factors[k]);
     FOR(s, S) {
         FOR(r, R) {
@@ -168,10 +169,10 @@ static void equalize(Setting *restrict settings, const Analog *analog, State *re
                 own->previous[n * K + k] = cscale(own->previous[n * K + k], factors[k / D]);
             }
             stream_signals(own, signal);
-            allocate(signal, settings[s].capacity[r], own->noise, scratch);
+            allocate(signal, OWN_CAPACITY(settings + s, r), own->noise, scratch);
             powers[r] = own->power = used_power(states[s].rrh + r, scratch);
         }
-        vf scale = loudest[s] / loudest_of(powers);
+        vf scale = loudest[s] / loudest_of(settings + s, powers);
         FOR(r, R) {
             set_power(&states[s].rrh[r].streams, powers[r] * scale);
             PROBE("equalize", &states[s].rrh[r].streams, OWN_BYTES);

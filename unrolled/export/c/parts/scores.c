@@ -36,6 +36,8 @@ typedef struct {
     vf count, utility;         /* the number of streams, and their weighted sum rate */
     vf waiting;                /* 1 until the RRH has filled the present slot */
     vf distortion, kept;       /* with one more stream: e^-(each one's fronthaul), and the rate that the others keep */
+    vf capacity;               /* the fronthaul that the streams share */
+    vf retreat[K];             /* the factor on each user's amplitude, which is below 1 where it gives way to others */
     Prospect prospects[K];
 } Schedule;
 
@@ -93,7 +95,7 @@ static void score_choices(const Setting *setting, int cluster, int slot, int giv
             1.0f / (1 + plan->count),
             waiting * per_other,
             noisy,
-            squash(setting->capacity[r], all(4)),
+            squash(plan->capacity, all(4)),
             squash(setting->cost[r], all(1)),
             all((float)(N - 1 - slot) / N),
             all((float)K / (K + RRHS * N)),
