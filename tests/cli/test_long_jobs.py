@@ -31,7 +31,7 @@ def test_one_long_instance_shows_its_progress_in_plain_lines(command, tmp_path, 
 def test_a_watched_c_job_shows_progress_and_stops_at_an_interrupt(monkeypatch, capsys, impatient):
     model, problem = exported("c"), sample_problem(USUAL, 400)
     expected = unrolled.solve(problem, model=model, effort="best")
-    monkeypatch.setattr(calling, "_WATCHED_SECONDS", 0)
+    monkeypatch.setattr(calling, "WATCHED_SECONDS", 0)
     monkeypatch.setattr(calling, "_GLANCE_SECONDS", 1e-3)
     assert (unrolled.solve(problem, model=model, effort="best").digital == expected.digital).all()
     assert any(0 < share < 100 for share in shares(capsys.readouterr().err))

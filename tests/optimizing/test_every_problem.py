@@ -13,7 +13,7 @@ H = unrolled.random_channels(2, 3, 2, 4)
 WIDE = unrolled.draw_channels(unrolled.random_covariances(2, 3, 2, 4), 3)
 MASK = torch.tensor([[[1, 0], [1, 1], [0, 1], [1, 1]], [[1, 0], [1, 0], [1, 0], [0, 0]]]).bool()
 KINDS = {
-    "digital": lambda: Problem(H[:, :, :1], 4, capacity=math.inf, objective="energy_efficiency"),
+    "digital": lambda: Problem(H, 4, capacity=math.inf, objective="energy_efficiency"),
     "cells": lambda: Problem(H, 4, capacity=math.inf, serving=1, antenna_power=2.0),
     "wideband": lambda: Problem(WIDE, capacity=[3, math.inf], connection="subarray", objective="proportional_fair"),
     "pooled": lambda: Problem(WIDE, pooled=True, total_power=12.0, compression="multivariate"),
