@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from unrolled.plotting.view import plot
     from unrolled.precoding import precode
     from unrolled.reference.textbook.feasible import make_feasible
-    from unrolled.solving import compile, load_model, solve
+    from unrolled.solving import compile, load_model, save_model, solve
     from unrolled.system.bounds import upper_bound
     from unrolled.system.design import Design
     from unrolled.system.estimation import estimate_channels
@@ -57,6 +57,7 @@ __all__ = [
     "random_channels",
     "random_covariances",
     "save_design",
+    "save_model",
     "save_problem",
     "scenario",
     "simulate",
@@ -82,7 +83,7 @@ _HOMES = {
     "plotting.view": ("plot",),
     "precoding": ("precode",),
     "reference.textbook.feasible": ("make_feasible",),
-    "solving": ("compile", "load_model", "solve"),
+    "solving": ("compile", "load_model", "save_model", "solve"),
     "system.bounds": ("upper_bound",),
     "system.design": ("Design",),
     "system.estimation": ("estimate_channels",),

@@ -51,7 +51,7 @@ def compiled(model: Model, kind: Signature, *, needed: bool) -> Model | None:
             if needed:
                 raise
             _compiled[key] = None
-            say_once(f"solving in torch, which is far slower than C, because {error}")
+            say_once(f"solving in {model.name}, which is far slower than C, because {error}")
     return _compiled[key]
 
 

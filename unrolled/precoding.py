@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import replace
 from functools import lru_cache
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -125,6 +126,13 @@ def _slot_call(sizes: tuple[int, ...], power: float, noise: float, effort: str, 
     return solver.slot_call(limits, effort) if limits and isinstance(solver, Precoder) else None
 
 
+def _warn_of_pairs(H: Tensor | np.ndarray) -> None:
+    """Warn if `H [..., n, 2]` looks like I and Q: it holds integers, or has more rows than two antennas can serve."""
+    is_float = H.is_floating_point() if isinstance(H, Tensor) else H.dtype.kind == "f"
+    if (not is_float or H.shape[-2] > 2) and (message := advice.about_pairs("H", H)):
+        warnings.warn(message, stacklevel=3)
+
+
 def _through_solve(h: Any, lead: tuple[int, ...], system: dict[str, Any], start: Any, **how: Any) -> Tensor:
     """W by way of a `Problem`, which names what is wrong with any input."""
     h = checks.as_complex("H", h)
@@ -175,7 +183,8 @@ def precode(
     its own.
 
     Args:
-        H: Channels `[..., K·A, M]`. With `user_antennas`, A consecutive rows belong to one user.
+        H: Channels `[..., K·A, M]`. With `user_antennas`, A consecutive rows belong to one user. I and Q in a last
+            axis of 2 count as two antennas, with a warning, so make them complex first.
         power: The limit on `‖W‖²`, in any linear unit; one value or `[...]`. Under `min_power` it may be infinite.
         noise: In that unit; one value, `[K]` or `[..., K]`.
         effort: `instant`, `fast`, `best` or a `Budget`.
@@ -222,6 +231,8 @@ def precode(
     if H.ndim < 2 or 0 in H.shape[-2:]:
         raise InputError(f"H has shape {list(H.shape)}; give it the shape [..., K·A, M], with a row for each user")
     lead, (rows, antennas) = tuple(H.shape[:-2]), H.shape[-2:]
+    if lead and antennas == 2:
+        _warn_of_pairs(H)
     settings: tuple[tuple[str, Any], ...] = ()
     limits: tuple[str, ...] = ()
     if system:
@@ -250,7 +261,8 @@ def precode(
             channel, earlier = (x.numpy(force=True) if isinstance(x, Tensor) else x for x in (h, start))
             w = _directly(solver, channel, usual, earlier, kind.circuit_power, effort, missed)
     if w is None or missed:
-        levels = {"power": power, "noise": None if "noise_dbm" in system and noise == 1.0 else noise}
+        is_default = isinstance(noise, Real) and noise == 1.0
+        levels = {"power": power, "noise": None if "noise_dbm" in system and is_default else noise}
         system |= {name: x for name, x in levels.items() if x is not None} | {"user_antennas": signature.user_antennas}
         found = _through_solve(h, lead, system, start, model=opened(model), effort=effort, backend=backend)
         # That has warned of missed rates. Its W rounds differently, so one miss would change all other instances.

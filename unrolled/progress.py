@@ -1,4 +1,4 @@
-"""Telling the user about long work: one display for nested loops, and a notice before a large job."""
+"""Telling the user about long work: one display for nested loops, a note in a long wait, and one before a large job."""
 
 import math
 import sys
@@ -106,6 +106,31 @@ def hidden() -> Iterator[None]:
         yield
     finally:
         _thread.display = outer
+
+
+@contextmanager
+def waiting(purpose: str) -> Iterator[None]:
+    """For work that has no steps to count: from ten seconds on, say at ever longer intervals that it goes on.
+
+    The lines are plain, so a log gets them too. `purpose` is a phrase such as "building the C solver".
+    """
+    ended, began = threading.Event(), time.monotonic()
+
+    def tell() -> None:
+        pause = _LINE_AFTER
+        while not ended.wait(pause):
+            elapsed = time.monotonic() - began
+            print(f"note: still {purpose}, after {elapsed:.0f} s", file=sys.stderr, flush=True)
+            pause = max(1.0, min(elapsed, _LONGEST_SILENCE))
+
+    teller = threading.Thread(target=tell, daemon=True)
+    teller.start()
+    try:
+        with hidden():
+            yield
+    finally:
+        ended.set()
+        teller.join()
 
 
 def announce(job: str, cost: Cost, remedy: str = "") -> None:

@@ -1,7 +1,9 @@
-"""The entry points that choose a solver: `solve`, `compile` and `load_model`."""
+"""The entry points that choose a solver: `solve`, `compile`, `load_model` and `save_model`."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from os import PathLike
 from pathlib import Path
 
 import torch
@@ -37,13 +39,16 @@ def opened(model: Model | str | Path | None) -> Model:
     """What `solve` makes of its `model`."""
     if isinstance(model, Model):
         return model
-    if model is None:
-        return backends.shipped()
-    if not isinstance(model, str | Path):
+    return backends.shipped() if model is None else load_model(_as_path(model))
+
+
+def _as_path(model: object) -> str | Path | None:
+    """A `model` that is no `Model`, if it names one."""
+    if model is not None and not isinstance(model, str | Path):
         raise InputError(
             f"model is a {type(model).__name__}; give a path, an UnrolledWMMSE, or the result of load_model or compile"
         )
-    return load_model(model)
+    return model
 
 
 def _check_problem(caller: str, problem: object) -> None:
@@ -69,6 +74,42 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
 
     _check_problem("compile", problem)
     return CachedExport(network_of(opened(model)), Signature.of(problem)).open()
+
+
+def save_model(
+    path: str | Path,
+    net: Model | str | Path | None,
+    problem: Problem | None = None,
+    format: str = "c",
+    *,
+    effort: str | None = None,
+) -> None:
+    """Write the whole solver with the weights of `net` into the folder `path`, as `unrolled export` does.
+
+    The export is checked against torch, and only then moved into place. `load_model` opens it, unless it is for MATLAB.
+
+    Args:
+        path: The folder. An earlier export there is replaced, and other files stay.
+        net: As the `model` of `solve`; None for the shipped weights. It is exported in float32 and in evaluation mode,
+            and stays as it is. Only `onnx` and `pt2` take step modules of your own.
+        problem: Gives the kind of problem that the export serves, as for `compile`. MATLAB's needs none.
+        format: `c`, `onnx`, `pt2` or `matlab`.
+        effort: For `onnx` and `pt2`, the only one to write, which saves most of the time; by default all three.
+    """
+    from unrolled.export import exporting, manifest
+    from unrolled.export.matlab.folder import export_matlab
+
+    if not isinstance(path, str | PathLike):
+        raise InputError(
+            f"save_model takes a path first, not {type(path).__name__}; call save_model(path, net, problem)"
+        )
+    network = manifest.network_of(net) if isinstance(net, Model) else manifest.load_network(_as_path(net))
+    if format == manifest.MATLAB:
+        return export_matlab(network, Path(path))
+    _check_problem("save_model", problem)
+    assert problem is not None
+    if exporting.export(network, Signature.of(problem), format, Path(path), effort).model is None:
+        warnings.warn(exporting.UNBUILT, stacklevel=2)
 
 
 def check_method(method: str) -> None:

@@ -7,7 +7,6 @@ from pathlib import Path
 from unrolled.cli import inputs
 from unrolled.cli.config import Config
 from unrolled.export import exporting
-from unrolled.export.c import compiler
 from unrolled.export.manifest import MATLAB, load_network
 from unrolled.export.matlab.folder import export_matlab
 from unrolled.network.budget import check_effort
@@ -50,8 +49,9 @@ def export(config: Config) -> None:
         f"Exporting {config['format']} for {signature}" + " (a few minutes)" * (config["format"] == "pt2"), flush=True
     )
     outcome = exporting.export(network, signature, config["format"], folder, config["effort"])
-    for effort, difference in outcome.differences.items():
-        print(f"effort={effort}: feasible, and the median objective is within {difference:.1e} of torch's")
+    for effort, (difference, budget) in outcome.comparisons.items():
+        cut = f", at the smaller {budget}" if budget else ""
+        print(f"effort={effort}: feasible, and the median objective is within {difference:.1e} of torch's{cut}")
     print(f"Wrote {', '.join(outcome.manifest.files)} to {folder}")
-    if not outcome.differences:
-        print(f"warning: the source is not built or checked, since {compiler.MISSING}", file=sys.stderr)
+    if outcome.model is None:
+        print(f"warning: {exporting.UNBUILT}", file=sys.stderr)

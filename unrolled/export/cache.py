@@ -10,6 +10,7 @@ import torch
 from filelock import FileLock
 from safetensors import SafetensorError
 
+from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.export import manifest as manifests
 from unrolled.export.c import compiler, digital_source, source
@@ -63,7 +64,7 @@ def cached_precoder(network: Model, kind: Signature) -> Precoder:
         raise _no_compiler()
     _announce(kind)
     try:
-        with tempfile.TemporaryDirectory() as aside:
+        with tempfile.TemporaryDirectory() as aside, progress.waiting(f"building the C solver for {kind}"):
             for file, text in texts.items():
                 (Path(aside) / file).write_text(text, encoding="utf-8")
             compiler.build([Path(aside) / "precode.c"], path, "library", compiler.DIGITAL)
@@ -79,6 +80,7 @@ class CachedExport:
     def __init__(
         self, network: UnrolledWMMSE, signature: Signature, kind: str = "c", effort: str | None = None
     ) -> None:
+        network.require_built_in_modules("the C solver" if kind == "c" else "the cache")
         self.network, self.signature, self.kind, self.effort = network, signature.general, kind, effort
         self._can_build = manifests.backend(kind).can_run()
         name = digest(source.identity(network, self.signature), compiler.processor(), torch.__version__, kind, effort)
@@ -107,7 +109,8 @@ class CachedExport:
         """Each process builds aside and renames, so the lock only saves work and a file system may lack locks."""
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
-            with suppress(OSError, NotImplementedError):
+            purpose = f"waiting for another process to build the solver for {self.signature}"
+            with suppress(OSError, NotImplementedError), progress.waiting(purpose):
                 stack.enter_context(FileLock(self.folder.with_suffix(".lock"), _LOCK_SECONDS))
             if model := _opened(self.folder):
                 return model

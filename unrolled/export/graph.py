@@ -13,6 +13,7 @@ import torch.fx.config
 from torch import Tensor, nn
 
 from unrolled.export.samples import sample_problem
+from unrolled.export.step_modules import Call, StepModules
 from unrolled.network import units
 from unrolled.network.budget import passes
 from unrolled.network.loop import Carry, Fixed, Loop
@@ -117,11 +118,37 @@ def quiet() -> Iterator[None]:
         logging.disable(level)
 
 
-def trace(network: UnrolledWMMSE, signature: Signature, effort: str, *, dynamic: bool) -> torch.export.ExportedProgram:
-    """The graph, with a symbolic batch size if `dynamic`, which takes several times longer."""
-    inputs = graph_inputs(sample_problem(signature, 7))
-    solver = _Solver(network, signature, effort, list(inputs))
-    shapes = (({0: torch.export.Dim("batch", min=1)},) * len(inputs),) if dynamic else None
+@contextmanager
+def _tracing() -> Iterator[None]:
     # Stack traces would put this machine's paths into the file.
     with quiet(), torch.no_grad(), patch.object(torch.fx.config, "do_not_emit_stack_traces", True):
+        yield
+
+
+def step_modules(network: UnrolledWMMSE, *, decompose: bool = False) -> StepModules:
+    """The network's step modules, traced if any is the user's own."""
+    with _tracing():
+        return StepModules(network, decompose=decompose)
+
+
+def trace(
+    network: UnrolledWMMSE,
+    signature: Signature,
+    effort: str,
+    *,
+    dynamic: bool,
+    modules: StepModules | None = None,
+    call: Call | None = None,
+) -> torch.export.ExportedProgram:
+    """The graph, with a symbolic batch size if `dynamic`, which takes several times longer.
+
+    Args:
+        modules: The result of `step_modules`, if that is at hand.
+        call: What stands for their programs in the graph, if not their own operators.
+    """
+    inputs = graph_inputs(sample_problem(signature, 7))
+    solver = _Solver(network, signature, effort, list(inputs))
+    (modules or step_modules(network)).install(solver.network, call)
+    shapes = (({0: torch.export.Dim("batch", min=1)},) * len(inputs),) if dynamic else None
+    with _tracing():
         return torch.export.export(solver, tuple(inputs.values()), dynamic_shapes=shapes)

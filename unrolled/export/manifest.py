@@ -188,16 +188,24 @@ class ExportedModel(model.Model):
         """Solve a problem that fits the signature, and has an axis of subcarriers only if the signature has several."""
 
 
+def _weights_of(manifest: Manifest) -> Path:
+    if WEIGHTS_NAME not in manifest.files:
+        raise InputError(
+            f"{manifest.folder} holds step modules of its author's own, so only its {manifest.backend} graphs can run; "
+            "solve with it as it is, or use the network from which it was saved"
+        )
+    return manifest.verified(WEIGHTS_NAME)
+
+
 def network_of(solver: model.Model) -> UnrolledWMMSE:
-    """The torch network that a model is, or was exported from, if it can be exported."""
+    """The torch network that a model is, or was exported from."""
     if isinstance(solver, ExportedModel):
-        return UnrolledWMMSE.load(solver.manifest.verified(WEIGHTS_NAME))
+        return UnrolledWMMSE.load(_weights_of(solver.manifest))
     assert isinstance(solver, UnrolledWMMSE)
-    solver.require_own_modules("compiling or exporting")
     return solver
 
 
 def load_network(path: str | Path | None) -> UnrolledWMMSE:
     """The torch network of whatever `load_model` opens. An export gives its weights, and need not be able to run."""
     manifest = None if path is None else find_manifest(Path(path))
-    return UnrolledWMMSE.load(path if manifest is None else manifest.verified(WEIGHTS_NAME))
+    return UnrolledWMMSE.load(path if manifest is None else _weights_of(manifest))

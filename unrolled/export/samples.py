@@ -10,6 +10,9 @@ from unrolled.network.signature import Signature
 from unrolled.system.phases import project_phases, wiring
 from unrolled.system.problem import Problem
 
+_MOST_RING_ANTENNAS = 128
+"""Drawing a one-ring channel takes time in M², which for larger arrays would outlast the check itself."""
+
 
 def _further_limits(kind: Signature, power: torch.Tensor, source: torch.Generator) -> dict[str, Any]:
     """Limits that bind, and minimum rates that most instances can meet."""
@@ -32,12 +35,12 @@ def _further_limits(kind: Signature, power: torch.Tensor, source: torch.Generato
 def sample_problem(signature: Signature, count: int, objective: str | None = None) -> Problem:
     """Generated instances that fit `signature`, each with other limits and weights."""
     users, rrhs, antennas, chains = signature.users, signature.rrhs, signature.antennas, signature.rf_chains
+    rows = users * signature.user_antennas
+    narrowband: Any = random_channels if antennas <= _MOST_RING_ANTENNAS else clustered_channels
     if signature.subcarriers > 1:
-        h = clustered_channels(
-            count, users * signature.user_antennas, rrhs, antennas, subcarriers=signature.subcarriers, seed=11
-        )
+        h = clustered_channels(count, rows, rrhs, antennas, subcarriers=signature.subcarriers, seed=11)
     else:
-        h = random_channels(count, users * signature.user_antennas, rrhs, antennas, seed=11)
+        h = narrowband(count, rows, rrhs, antennas, seed=11)
     source = torch.Generator().manual_seed(11)
     power, capacity, noise, weights = (
         middle * 2 ** (2 * torch.rand(count, size, generator=source, dtype=torch.float64) - 1)
@@ -46,10 +49,10 @@ def sample_problem(signature: Signature, count: int, objective: str | None = Non
     rf = error = None
     limits = _further_limits(signature, power, source)
     if signature.given_rf:
-        rf = project_phases(random_channels(count, chains, rrhs, antennas, seed=12).movedim(1, -1))
+        rf = project_phases(narrowband(count, chains, rrhs, antennas, seed=12).movedim(1, -1))
         rf = rf * (limits["connection"] if signature.masked else wiring(antennas, chains, signature.subarray))
     if signature.given_error:
-        miss = random_channels(count, users, rrhs, antennas, seed=13)[..., None]
+        miss = narrowband(count, users, rrhs, antennas, seed=13)[..., None]
         error = 0.05 * miss @ miss.mH
         error = error[:, None].expand(*h.shape, antennas) if h.ndim == 5 else error
     return Problem(

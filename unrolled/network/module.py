@@ -1,8 +1,10 @@
 """The network: a scheduler that makes a start, and WMMSE layers with learned step sizes."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -42,10 +44,11 @@ class UnrolledWMMSE(nn.Module, model.Model):
     """Unrolled WMMSE for problems of any size. Its designs are feasible whatever its parameters are.
 
     Calling it runs one start through the layers, differentiably. As the `model` of `solve` or `compile`, it also
-    gets the search: more starts, and L-BFGS. It computes in the type of its parameters, which is float32 at first.
+    gets the search: more starts, and L-BFGS. It computes in the type of its parameters, which is float32 at first,
+    also under `torch.autocast`. Half precision is refused.
 
     Args:
-        layers: How many. Untrained, each is a plain WMMSE step.
+        layers: How many. Untrained, each is a WMMSE step with momentum and fixed step sizes.
         seed: Of the hidden units, and of the biases that make further starts differ.
 
     Attributes:
@@ -65,11 +68,23 @@ class UnrolledWMMSE(nn.Module, model.Model):
 
     def forward(self, problem: Problem, start: Design | None = None) -> Design:
         """The design after the last layer, from the scheduler's start or from `start`, which it is never below."""
-        return self._designs(problem, start, slice(-1, None))[0]
+        with self._precision():
+            return self._designs(problem, start, slice(-1, None))[0]
 
     def trajectory(self, problem: Problem, start: Design | None = None) -> list[Design]:
         """The start, and then the design after each layer. All are differentiable, but not in `start`."""
-        return self._designs(problem, start, slice(None))
+        with self._precision():
+            return self._designs(problem, start, slice(None))
+
+    def _precision(self, device: torch.device | None = None) -> AbstractContextManager[Any]:
+        """The context in which the layers run on `device`, by default their own. With fewer bits they give NaN."""
+        for name, values in self.named_parameters():
+            if values.is_floating_point() and values.element_size() < 4:
+                raise InputError(
+                    f"the network's {name} is {values.dtype}, which is too coarse for its linear systems; "
+                    "keep the network in float32 or float64, as with .float()"
+                )
+        return without_autocast(device or self.scheduler.scalars.device)
 
     def _designs(self, problem: Problem, start: Design | None, which: slice) -> list[Design]:
         part, start = model.apart(problem, model.checked_start(problem, start))
@@ -79,6 +94,12 @@ class UnrolledWMMSE(nn.Module, model.Model):
         for layer in self.layers:
             states.append(layer(setting, states[-1], setting.signature.moves_rf)[0])
         found = [units.finish(setting, _feasible(setting, state, warm), frame) for state in states[which]]
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            # DistributedDataParallel waits for a gradient in every parameter, but the scores only take decisions,
+            # and a `start` skips the whole scheduler. A sum of no entries is 0, and gives each a gradient of 0.
+            # A lone process leaves them without one, so that an optimiser's weight decay passes them by.
+            zero = sum(values.flatten()[:0].real.sum() for values in self.parameters() if values.requires_grad)
+            found = [[array + zero for array in outputs] for outputs in found]
         return [model.together(problem, model.as_design(part, outputs)) for outputs in found]
 
     @property
@@ -90,7 +111,8 @@ class UnrolledWMMSE(nn.Module, model.Model):
         own = self if self.scheduler.scalars.device == device else copy.deepcopy(self).to(device)
         part, start = model.apart(problem, model.checked_start(problem, start))
         search = partial(digital.solve if Signature.of(part).digital else own._search, effort)
-        return model.together(problem, self.in_slices(part, effort, start, search))
+        with self._precision(device), _in_evaluation_mode(own):
+            return model.together(problem, self.in_slices(part, effort, start, search))
 
     def _search(self, effort: Effort, problem: Problem, start: Design | None) -> Design:
         signature, inputs = Signature.of(problem), units.Inputs.of(problem)
@@ -107,27 +129,27 @@ class UnrolledWMMSE(nn.Module, model.Model):
 
     @property
     def fingerprint(self) -> str:  # type: ignore[override]
-        return digest(_SALT, *(x.float().numpy(force=True) for x in self.state_dict().values()))
+        arrays = [x.float().numpy(force=True) for x in self.state_dict().values() if isinstance(x, torch.Tensor)]
+        # Another activation changes no parameter, and must not pass for the network that has the built-in one.
+        return digest(_SALT, *arrays, *([repr(self)] if self.own_modules() else []))
 
-    def require_own_modules(self, action: str) -> None:
+    def own_modules(self) -> list[str]:
+        """The names of the modules that the user has replaced, added or removed."""
+        built_in, found = _built_in_layout(self.depth), _layout(self)
+        return [name for name in found | built_in if found.get(name) != built_in.get(name)]
+
+    def require_built_in_modules(self, action: str) -> None:
         """Refuse an `action` that stores numbers alone, if a user's module has replaced one of ours."""
-        ours, found = (
-            {
-                name: (type(part), [x.shape for x in part.parameters(False)])
-                for name, part in net.named_modules()
-                if name
-            }
-            for net in (UnrolledWMMSE(self.depth), self)
-        )
-        if other := next((name for name in found | ours if found.get(name) != ours.get(name)), None):
+        if names := self.own_modules():
             raise InputError(
-                f"{action} takes only the parameters of the built-in modules, and {other} is a module of your own; "
-                "solve with this network in torch, and store it with state_dict()"
+                f"{action} takes only the parameters of the built-in modules, and {names[0]} is a module of your own; "
+                "solve with this network in torch, store its state_dict(), or deploy it with "
+                'unrolled.save_model and format="onnx" or "pt2"'
             )
 
     def save(self, path: str | Path) -> None:
         """Write a safetensors checkpoint, atomically."""
-        self.require_own_modules("a checkpoint")
+        self.require_built_in_modules("a checkpoint")
         checkpoint.write(Path(path), self.state_dict(), self.config)
 
     @classmethod
@@ -142,6 +164,36 @@ class UnrolledWMMSE(nn.Module, model.Model):
         net.load_state_dict(checkpoint.checked(path, tensors, net.state_dict()))
         net.config = config
         return net
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """A context in which `torch.autocast` does not lower the precision on that device."""
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
+
+
+@contextmanager
+def _in_evaluation_mode(net: nn.Module) -> Iterator[None]:
+    """A search is no training step, so a user's dropout is off in it, and batch norms keep their statistics."""
+    training = [part for part in net.modules() if part.training]
+    for part in training:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True
+
+
+def _layout(net: nn.Module) -> dict[str, tuple[type, list[torch.Size]]]:
+    """The type of each module within `net`, and the shapes of its own parameters."""
+    parts = net.named_modules(remove_duplicate=False)
+    return {name: (type(part), [x.shape for x in part.parameters(False)]) for name, part in parts if name}
+
+
+@cache
+def _built_in_layout(depth: int) -> dict[str, tuple[type, list[torch.Size]]]:
+    return _layout(UnrolledWMMSE(depth))
 
 
 def _feasible(setting: Setting, state: State, warm: State | None) -> State:

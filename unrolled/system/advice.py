@@ -141,8 +141,18 @@ def about_shape(shape: tuple[int, ...]) -> str:
     return "; for a single instance [K, R, M], pass h[None]" if len(shape) == 3 and 0 not in shape else ""
 
 
-def warn_caller(problem: Judged, h: Tensor | np.ndarray | None = None) -> None:
-    """Warn whoever is constructing `problem` from `h`, or else changing one, unless that is the package itself.
+def about_pairs(name: str, h: Tensor | np.ndarray) -> str | None:
+    """A warning if the last axis of the channels `h`, which counts as the antennas, may hold I and Q instead."""
+    if h.shape[-1] != 2 or (h.is_complex() if isinstance(h, Tensor) else np.iscomplexobj(h)):
+        return None
+    return (
+        f"{name} is real and its last axis has length 2, which was read as 2 antennas; if it holds real and imaginary "
+        f"parts, pass the complex {name}[..., 0] + 1j * {name}[..., 1], and otherwise {name} + 0j"
+    )
+
+
+def warn_caller(problem: Judged, h: Tensor | np.ndarray | None = None, *, units: bool = True) -> None:
+    """Warn whoever is constructing `problem` or changing one, from any new `h`, unless that is the package itself.
 
     The package's own problems are copies, slices of a file or drawn at extreme SNRs on purpose, and many.
     """
@@ -152,11 +162,7 @@ def warn_caller(problem: Judged, h: Tensor | np.ndarray | None = None) -> None:
         warnings.warn(message, stacklevel=3)
     if h is None:
         return
-    if h.shape[-1] == 2 and not (h.is_complex() if isinstance(h, Tensor) else np.iscomplexobj(h)):
-        warnings.warn(
-            "h is real and its last axis has length 2, which was read as 2 antennas; if it holds real and imaginary "
-            "parts, pass h[..., 0] + 1j * h[..., 1], and otherwise h + 0j",
-            stacklevel=3,
-        )
-    if message := about_units(problem):
+    if message := about_pairs("h", h):
+        warnings.warn(message, stacklevel=3)
+    if units and (message := about_units(problem)):
         warnings.warn(message, stacklevel=3)

@@ -71,9 +71,17 @@ def check_estimable(user_antennas: int, source: str) -> None:
 
 
 def as_array(name: str, value: Any) -> Tensor | np.ndarray:
-    """Return `value` as a tensor or a numeric array, without copying one that already is."""
+    """Return `value` as a tensor or a numeric array, without copying one that already is.
+
+    A tensor of a type that NumPy lacks, such as bfloat16, gets single precision.
+    """
     if isinstance(value, Tensor):
-        return value
+        if value.layout is not torch.strided:
+            raise InputError(f"{name} is a tensor of layout {value.layout}; pass {name}.to_dense()")
+        if value.dtype is torch.complex32:
+            return value.to(torch.complex64)
+        is_narrow = value.is_floating_point() and value.element_size() < 4 and value.dtype is not torch.float16
+        return value.float() if is_narrow else value
     try:
         array = np.asarray(value)
     except (TypeError, ValueError):

@@ -277,7 +277,7 @@ class Problem(Links):
         kept = self.arguments() | ({"serving": self._strongest} if self._strongest else {})
         changed = Problem(**decibels.overlaid(kept, changes))
         if changes.keys() & {"h", "objective", "serving", "connection", "min_rates"}:
-            advice.warn_caller(changed)
+            advice.warn_caller(changed, checks.as_array("h", changes["h"]) if "h" in changes else None, units=False)
         return changed
 
     def to(self, device: str | torch.device) -> "Problem":

@@ -90,7 +90,8 @@ def _library(manifest: Manifest, name: str) -> Path:
         sources = [manifest.verified(each) for each in ("unrolled.h", "unrolled.c", _SOURCES[name])]
         if not can_run():
             raise InputError(f"{manifest.folder} is not built for this processor and {compiler.MISSING}")
-        compiler.build(sources[-1:], path, "library", compiler.DIGITAL if name == DIGITAL_LIBRARY else ())
+        with progress.waiting(f"building {manifest.folder} for this processor"):
+            compiler.build(sources[-1:], path, "library", compiler.DIGITAL if name == DIGITAL_LIBRARY else ())
     return path
 
 

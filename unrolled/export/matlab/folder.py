@@ -84,6 +84,7 @@ def contents(network: UnrolledWMMSE) -> dict[str, str]:
 
 def export_matlab(network: UnrolledWMMSE, folder: Path) -> None:
     """Write `unrolled` and `precode` into `folder`. They build their solvers themselves, so this needs no compiler."""
+    network.require_built_in_modules("the MATLAB export")
     with draft_for(folder) as draft:
         (draft.folder / _PRIVATE).mkdir()
         for name, text in contents(network).items():

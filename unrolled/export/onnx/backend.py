@@ -5,10 +5,14 @@ from typing import Any
 
 import onnxruntime
 import torch
+from onnxruntime.capi import onnxruntime_pybind11_state as runtime_errors
 
+from unrolled import progress
+from unrolled.errors import InputError
 from unrolled.export import graph, torch_versions
 from unrolled.export.manifest import ExportedModel, Manifest
-from unrolled.export.onnx.translation import translate
+from unrolled.export.onnx.step_modules import add_program, placeholder
+from unrolled.export.onnx.translation import Builder, translate
 from unrolled.export.samples import sample_problem
 from unrolled.network.budget import Effort
 from unrolled.network.module import UnrolledWMMSE
@@ -26,11 +30,18 @@ def write(network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...]
     """Write a file for each effort, such as `fast.onnx`."""
     torch_versions.require("onnx", "writing")
     names = list(graph.graph_inputs(sample_problem(signature, 1)))
+    modules = graph.step_modules(network, decompose=True)
+
+    def inline(builder: Builder, number: int, inputs: list[str]) -> list[str]:
+        return add_program(builder, modules.programs[number], inputs)
+
+    # A missing operation is named before the long trace.
+    for number, each in enumerate(modules.programs):
+        inline(Builder(), number, [node.name for node in each.graph.graph.nodes if node.op == "placeholder"])
     for effort in efforts:
-        program = graph.trace(network, signature, effort, dynamic=False)
-        (folder / f"{effort}.onnx").write_bytes(
-            translate(program, names, graph.output_names(signature)).SerializeToString()
-        )
+        program = graph.trace(network, signature, effort, dynamic=False, modules=modules, call=placeholder)
+        model = translate(program, names, graph.output_names(signature), inline)
+        (folder / f"{effort}.onnx").write_bytes(model.SerializeToString())
     return {}
 
 
@@ -47,9 +58,16 @@ class Exported(ExportedModel):
         if key not in self._sessions:
             options = onnxruntime.SessionOptions()
             options.intra_op_num_threads, options.log_severity_level = key[1], 3
-            self._sessions[key] = onnxruntime.InferenceSession(
-                self._files[effort], options, providers=["CPUExecutionProvider"]
-            )
+            try:
+                with progress.waiting(f"loading {effort}.onnx"):
+                    self._sessions[key] = onnxruntime.InferenceSession(
+                        self._files[effort], options, providers=["CPUExecutionProvider"]
+                    )
+            except (runtime_errors.NotImplemented, runtime_errors.InvalidGraph) as error:
+                raise InputError(
+                    f"ONNX Runtime lacks an operation of {effort}.onnx for its type ({error}); keep step modules of "
+                    'your own in float32, or export with format="pt2"'
+                ) from None
         return self._sessions[key]
 
     def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:

@@ -16,8 +16,9 @@ from onnx import helper, numpy_helper
 from torch.fx import GraphModule, Node
 
 OPSET = 18
-_TYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64, torch.bool: np.bool_}
-_ELEMENTWISE = {
+TYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64, torch.bool: np.bool_}
+TYPES |= {torch.int32: np.int32}
+ELEMENTWISE = {
     "abs": "Abs",
     "add": "Add",
     "atan": "Atan",
@@ -47,23 +48,25 @@ _ELEMENTWISE = {
     "contiguous": "Identity",
     "alias": "Identity",
 }
-_COMPARISONS = {"eq": "Equal", "ge": "GreaterOrEqual", "gt": "Greater", "lt": "Less"}
+COMPARISONS = {"eq": "Equal", "ge": "GreaterOrEqual", "gt": "Greater", "lt": "Less"}
 _REDUCTIONS = {"amax": "ReduceMax", "mean": "ReduceMean", "sum": "ReduceSum"}
-_END = 2**62
+END = 2**62
 
 
 def _example(node: Node) -> torch.Tensor:
     return node.meta["val"]
 
 
-def _code(dtype: torch.dtype) -> int:
-    return helper.np_dtype_to_tensor_dtype(np.dtype(_TYPES[dtype]))
+def type_code(dtype: torch.dtype) -> int:
+    """ONNX's number for the type."""
+    return helper.np_dtype_to_tensor_dtype(np.dtype(TYPES[dtype]))
 
 
-class _Builder:
+class Builder:
     """The nodes of one graph or loop body. Constants are shared by all and live in the outermost graph."""
 
-    def __init__(self, outer: "_Builder | None" = None) -> None:
+    def __init__(self, outer: "Builder | None" = None, inline: "Inline | None" = None) -> None:
+        self.inline: Inline | None = outer.inline if outer else inline
         self.nodes: list[onnx.NodeProto] = []
         self.values: dict[Node, Any] = {}
         self.constants: dict[Any, onnx.TensorProto] = outer.constants if outer else {}
@@ -82,7 +85,7 @@ class _Builder:
         return names if outputs else names[0]
 
     def constant(self, value: Any, dtype: torch.dtype = torch.int64) -> str:
-        array: np.ndarray = np.asarray(value, _TYPES[dtype])
+        array: np.ndarray = np.asarray(value, TYPES[dtype])
         key = (dtype, array.shape, array.tobytes())
         return self.constants.setdefault(key, numpy_helper.from_array(array, self.fresh())).name
 
@@ -93,11 +96,11 @@ class _Builder:
         return (
             self.values[value]
             if _example(value).dtype == dtype
-            else self.op("Cast", self.values[value], to=_code(dtype))
+            else self.op("Cast", self.values[value], to=type_code(dtype))
         )
 
     def slice(self, value: str, axis: int, start: int | None, end: int | None, step: int = 1) -> str:
-        bounds = (start or 0, _END if end is None else end, axis, step)
+        bounds = (start or 0, END if end is None else end, axis, step)
         return self.op("Slice", value, *(self.constant([bound]) for bound in bounds))
 
     def run(self, module: GraphModule, inputs: Sequence[str]) -> list[str]:
@@ -113,21 +116,21 @@ class _Builder:
             elif node.target is torch.ops.higher_order.while_loop:
                 self.values[node] = self._loop(*node.args)
             elif node.op == "call_function" and node.users:
-                self.values[node] = self._operator(node)
+                self.values[node] = self.operator(node)
         return [
             self.values[output] for output in (node.args[0] if isinstance(node.args[0], Sequence) else node.args[:1])
         ]
 
     def _loop(self, test: Node, body: Node, carried: Sequence[Node], fixed: Sequence[Node]) -> list[str]:
         first, outside = [self.values[node] for node in carried], [self.values[node] for node in fixed]
-        inner = _Builder(self)
+        inner = Builder(self)
         names = [self.fresh() for _ in range(2 + len(carried))]
         results = inner.run(self.values[body], names[2:] + outside)
         results = inner.run(self.values[test], results + outside) + results
         kinds = [(torch.int64, 0), (torch.bool, 0), *((_example(node).dtype, _example(node).ndim) for node in carried)]
         ends = [
             [
-                helper.make_tensor_value_info(name, _code(dtype), [None] * rank)
+                helper.make_tensor_value_info(name, type_code(dtype), [None] * rank)
                 for name, (dtype, rank) in zip(group, kinds[skip:], strict=True)
             ]
             for skip, group in enumerate((names, results))
@@ -142,14 +145,17 @@ class _Builder:
             body=helper.make_graph(inner.nodes, self.fresh(), ends[0], ends[1]),
         )
 
-    def _operator(self, node: Node) -> Any:
+    def operator(self, node: Node) -> Any:
+        """Add what computes one node, and return its value or values."""
         name, result = str(node.target).split(".")[1], _example(node)
         arguments: Any = node.args
+        if name == "step_module" and self.inline:
+            return self.inline(self, arguments[0], [self.values[each] for each in arguments[1]])
         dtype = (result[0] if isinstance(result, Sequence) else result).dtype
-        if name in _ELEMENTWISE:
-            return self.op(_ELEMENTWISE[name], *(self.cast(argument, dtype) for argument in arguments))
-        if name in _COMPARISONS:
-            return self.op(_COMPARISONS[name], *(self.cast(x, _example(arguments[0]).dtype) for x in arguments))
+        if name in ELEMENTWISE:
+            return self.op(ELEMENTWISE[name], *(self.cast(argument, dtype) for argument in arguments))
+        if name in COMPARISONS:
+            return self.op(COMPARISONS[name], *(self.cast(x, _example(arguments[0]).dtype) for x in arguments))
         if name in _REDUCTIONS:
             keep = arguments[2] if len(arguments) > 2 else False
             return self.op(
@@ -171,7 +177,7 @@ class _Builder:
             "clamp": lambda _, low, high: op("Clip", x, typed(low), typed(high)),
             "eye": lambda size: constant(np.eye(size), dtype),
             "linear": lambda _, weight, bias: op("Gemm", x, typed(weight), typed(bias), transB=1),
-            "log1p": lambda _: self._log1p(x, typed(1)),
+            "log1p": lambda _: self.log1p(x, typed(1)),
             "matmul": lambda _, other: op("MatMul", x, typed(other)),
             "ones_like": lambda _: op("Expand", typed(1), op("Shape", x)),
             "rsqrt": lambda _: op("Reciprocal", op("Sqrt", x)),
@@ -184,7 +190,7 @@ class _Builder:
             "zeros_like": lambda _: op("Expand", typed(0), op("Shape", x)),
         }
 
-    def _log1p(self, x: str, one: str) -> str:
+    def log1p(self, x: str, one: str) -> str:
         """The second term restores what rounding `1 + x` lost."""
         total = self.op("Add", x, one)
         return self.op(
@@ -215,7 +221,7 @@ class _Builder:
             "expand": lambda _, shape: op("Expand", x, constant([abs(size) for size in shape])),
             "expand_as": lambda _, other: op("Expand", x, op("Shape", values[other])),
             "flatten": reshaped,
-            "flip": lambda _, axes: self.slice(x, axes[0], -1, -_END, -1),
+            "flip": lambda _, axes: self.slice(x, axes[0], -1, -END, -1),
             "gather": lambda _, axis, index: op("GatherElements", x, values[index], axis=axis),
             "index": lambda _, indices: op("Gather", x, values[indices[0]]),
             "index_select": lambda _, axis, index: op("Gather", x, values[index], axis=axis),
@@ -234,6 +240,10 @@ class _Builder:
         }
 
 
+Inline = Callable[[Builder, int, list[str]], list[str]]
+"""Adds the user's step module of that number for those inputs, and returns its outputs."""
+
+
 def _names_read(nodes: Iterable[onnx.NodeProto]) -> Iterator[str]:
     """Those that the nodes take, or that their loop bodies take or return."""
     for node in nodes:
@@ -243,9 +253,11 @@ def _names_read(nodes: Iterable[onnx.NodeProto]) -> Iterator[str]:
             yield from (output.name for output in body.output)
 
 
-def translate(program: torch.export.ExportedProgram, inputs: Sequence[str], outputs: Sequence[str]) -> onnx.ModelProto:
+def translate(
+    program: torch.export.ExportedProgram, inputs: Sequence[str], outputs: Sequence[str], inline: Inline | None = None
+) -> onnx.ModelProto:
     """The ONNX model of a program traced at any one batch size, whose inputs and outputs lead with the batch."""
-    builder = _Builder()
+    builder = Builder(inline=inline)
     stored: dict[str, Any] = program.state_dict | program.constants
     buffers = [stored[spec.target] for spec in program.graph_signature.input_specs if spec.target is not None]
     results = builder.run(
@@ -256,7 +268,7 @@ def translate(program: torch.export.ExportedProgram, inputs: Sequence[str], outp
     nodes: list[Any] = list(program.graph.nodes)
     ends = [
         [
-            helper.make_tensor_value_info(name, _code(torch.float64), ["batch", *_example(node).shape[1:]])
+            helper.make_tensor_value_info(name, type_code(torch.float64), ["batch", *_example(node).shape[1:]])
             for name, node in zip(names, group, strict=False)
         ]
         for names, group in ((inputs, nodes[len(buffers) :]), (outputs, nodes[-1].args[0]))

@@ -13,11 +13,12 @@ from typing import Any
 
 import torch
 
+from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.export import graph, torch_versions
 from unrolled.export.manifest import ExportedModel, Manifest
 from unrolled.network.budget import Effort
-from unrolled.network.module import UnrolledWMMSE
+from unrolled.network.module import UnrolledWMMSE, without_autocast
 from unrolled.network.signature import Signature
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
@@ -31,8 +32,9 @@ def can_run() -> bool:
 def write(network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...], folder: Path) -> dict[str, Any]:
     """Write a file for each effort, such as `fast.pt2`."""
     torch_versions.require("pt2", "writing")
+    modules = graph.step_modules(network)
     for effort in efforts:
-        program = graph.trace(network, signature, effort, dynamic=True)
+        program = graph.trace(network, signature, effort, dynamic=True, modules=modules)
         # Example inputs would be stored as a pickle.
         program.example_inputs = None
         with graph.quiet():
@@ -77,10 +79,11 @@ class Exported(ExportedModel):
     def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:
         assert isinstance(effort, str)
         if effort not in self.runners:
-            self.runners[effort] = load_program(self._files[effort]).module()
+            with progress.waiting(f"loading {effort}.pt2"):
+                self.runners[effort] = load_program(self._files[effort]).module()
 
         def run(part: Problem, _: None | Design) -> Design:
-            with torch.no_grad():
+            with torch.no_grad(), without_autocast(torch.device("cpu")):
                 return graph.graph_design(list(self.runners[effort](*graph.graph_inputs(part).values())))
 
         return self.in_slices(problem, effort, None, run)

@@ -54,6 +54,7 @@ try
     options = read_options(varargin, {'power', 'noise'}, {'power', 'power_dbm', 'snr_db', 'noise', 'noise_dbm', ...
         'weights', 'objective', 'effort', 'start', 'user_antennas', 'streams', 'user_circuit_power', ...
         'chain_circuit_power', 'antenna_power', 'min_rates'});
+    warn_of_pairs(H);
     shape = size(H);
     pages = shape(3:end);
     if numel(pages) > 1

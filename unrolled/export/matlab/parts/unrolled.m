@@ -98,6 +98,7 @@ if nargin < 1
 end
 try
     problem = checked_problem(H, read_options(varargin, {}), false);
+    warn_of_pairs(H);
     warn_about(problem);
     d = as_design(problem, solve_in_slices(problem));
     if ~all(d.satisfied)

@@ -1,0 +1,57 @@
+"""How much of an effort an export's check runs, so that the check does not outlast the build.
+
+Torch is far slower than an export, and a build takes about as long for a large size as for a small one. So the forecast
+for torch decides: first the instances get fewer, and then the budget smaller, where the export takes one.
+"""
+
+from dataclasses import astuple
+from typing import NamedTuple
+
+from unrolled.export.samples import sample_problem
+from unrolled.network.budget import Budget, Effort
+from unrolled.network.module import UnrolledWMMSE
+from unrolled.network.signature import Signature
+
+SECONDS = {"instant": 0.5, "fast": 1.5, "best": 6.0}
+"""The forecast for torch that one comparison at each effort may have, however short the build is."""
+FEW_INSTANCES = 3
+"""The fewest of which one may tip into another local optimum without failing the check."""
+_MOST_INSTANCES, _ENTRIES = 64, 2**14
+
+
+class Plan(NamedTuple):
+    """A comparison at that `effort` on `count` instances, and the forecast for it."""
+
+    effort: Effort
+    count: int
+    seconds: float
+
+
+def usual_count(signature: Signature, effort: Effort) -> int:
+    """The instances of a comparison that time does not limit."""
+    rows = signature.users * signature.user_antennas
+    entries = signature.subcarriers * signature.rrhs * rows * (rows + signature.antennas)
+    return max(FEW_INSTANCES, min(_MOST_INSTANCES, _ENTRIES // (entries * (4 if effort == "best" else 1))))
+
+
+def plan(network: UnrolledWMMSE, signature: Signature, effort: Effort, seconds: float, *, adjustable: bool) -> Plan:
+    """The largest comparison with a forecast within `seconds`, or else the smallest that there is.
+
+    If the export is `adjustable`, all numbers of the budget are halved until a few instances fit. They stay above
+    zero, so the start, a layer and a step of L-BFGS always run.
+    """
+    problem, most = sample_problem(signature, 1), usual_count(signature, effort)
+
+    def plans(effort: Effort) -> list[Plan]:
+        return [Plan(effort, count, network.cost(problem, effort, count).seconds) for count in range(1, most + 1)]
+
+    while (found := plans(effort))[FEW_INSTANCES - 1].seconds > seconds:
+        budget = network.budget(problem, effort)
+        halved = Budget(*((number + 1) // 2 for number in astuple(budget)))
+        if not adjustable or halved == budget:
+            # Where the steps' number and not their size takes the time, further instances cost next to nothing.
+            seconds = max(seconds, 1.25 * found[0].seconds)
+            break
+        effort = halved
+    # Of two instances, the check's quantiles would look at the better one alone.
+    return [each for each in found if each.seconds <= seconds and each.count != 2][-1]
