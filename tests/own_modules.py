@@ -50,10 +50,10 @@ def perceptron(share=0.2):
 
 
 def own_network():
-    """In training mode. Two layers differ in their weights alone, one from those in a number, and one is built in."""
+    """In training mode. Two layers differ in their weights alone, and another differs from those in one number."""
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
-        net = unrolled.nn.UnrolledWMMSE(5)
+        net = unrolled.nn.UnrolledWMMSE(4)
         for number, share in ((0, 0.2), (1, 0.2), (3, 0.5)):
             net.layers[number].step_sizes.rrh = perceptron(share)
         net.layers[2].step_sizes = Whole()

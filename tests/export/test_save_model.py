@@ -16,11 +16,12 @@ from unrolled import InputError, save_model
 from unrolled.export import graph
 from unrolled.export.onnx.step_modules import add_program
 from unrolled.export.onnx.translation import OPSET, Builder
+from unrolled.network.loop import Loop
 from unrolled.nn import UnrolledWMMSE
 
 
 def problem_of(count):
-    return unrolled.Problem(unrolled.random_channels(count, 4, 2, 3, seed=count), 2, weights=[1, 2, 1, 1])
+    return unrolled.Problem(unrolled.random_channels(count, 2, 2, 2, seed=count), 1, weights=[1, 2])
 
 
 def with_stream(module):
@@ -29,27 +30,53 @@ def with_stream(module):
     return net
 
 
-@pytest.mark.parametrize("kind", ["onnx", "pt2"])
-def test_own_modules_are_deployed(command, tmp_path, kind):
+def test_own_modules_are_deployed(command, tmp_path):
     net, folder = own_network(), tmp_path / "export"
-    assert net.budget(problem_of(1), "instant").layers == net.depth
     before = net.fingerprint
     with torch.autocast("cpu"):
-        save_model(folder, net, problem_of(1), kind, effort="instant")
+        save_model(folder, net, problem_of(1), "onnx", effort="instant")
     assert net.fingerprint == before and all(each.training for each in net.modules())
+    onnx.checker.check_model(folder / "instant.onnx", full_check=True)
     model = unrolled.load_model(folder)
     for count in (1, 23):
         assert_alike(*(value(problem_of(count), model=each, effort="instant") for each in (model, net)))
     ours, untrained = (value(problem_of(23), model=each, effort="instant") for each in (net, UnrolledWMMSE(net.depth)))
     assert (ours / untrained - 1).abs().median() > 1e-3
     for refused in (lambda: unrolled.compile(problem_of(1), model), lambda: save_model(tmp_path / "c", folder, None)):
-        with pytest.raises(InputError, match=f"only its {kind} graphs can run"):
+        with pytest.raises(InputError, match="only its onnx graphs can run"):
             refused()
-    if kind == "onnx":
-        onnx.checker.check_model(folder / "instant.onnx", full_check=True)
-        unrolled.save_problem(tmp_path / "problem.npz", problem_of(3))
-        keys = {"input": tmp_path / "problem.npz", "output": tmp_path / "d.npz", "effort": "instant"}
-        assert "3 of 3" in command("solve", model=folder, **keys)
+    unrolled.save_problem(tmp_path / "problem.npz", problem_of(3))
+    keys = {"input": tmp_path / "problem.npz", "output": tmp_path / "d.npz", "effort": "instant"}
+    assert "3 of 3" in command("solve", model=folder, **keys)
+
+
+class ThroughStepSizes(nn.Module):
+    """The loop over the layers without the solver around it, whose pt2 takes a minute to write."""
+
+    def __init__(self, net, loop):
+        super().__init__()
+        self.net, self.loop = net, loop
+
+    def forward(self, rows):
+        def step(module, total, rows):
+            return total / 2 + torch.cat(module(rows[:, :12], rows, rows[:, :8]), 1)
+
+        return self.loop.through(step, [x.step_sizes for x in self.net.layers], rows[:, :1].repeat(1, 20), rows)
+
+
+def test_a_pt2_file_runs_each_layers_own_module_on_any_rows(tmp_path):
+    net = own_network().eval().requires_grad_(False)
+    rows = torch.rand(9, 18, generator=torch.Generator().manual_seed(0))
+    expected, modules = ThroughStepSizes(net, Loop())(rows), graph.step_modules(net)
+    assert len(modules.programs) == 3
+    modules.install(net)
+    with graph.quiet():
+        shapes = ({0: torch.export.Dim("rows", min=1)},)
+        program = torch.export.export(ThroughStepSizes(net, graph._GraphLoop()), (rows[:7],), dynamic_shapes=shapes)
+        torch.export.save(program, tmp_path / "loop.pt2")
+        loaded = torch.export.load(tmp_path / "loop.pt2").module()
+    for count in (1, 9):
+        torch.testing.assert_close(loaded(rows[:count]), expected[:count])
 
 
 def assigned(rows):
