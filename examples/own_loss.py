@@ -9,7 +9,7 @@ target, system = 1.5, {"users": 3, "rrhs": 2, "antennas": 6}
 torch.manual_seed(0)
 net = unrolled.nn.UnrolledWMMSE(layers=2)
 for layer in net.layers:
-    # Any module from a user's 12 features to its 2 step sizes will do. Outputs of zero are those of plain WMMSE.
+    # Any module from a user's 12 features to its 2 step sizes will do. Outputs of zero are the untrained ones.
     layer.step_sizes.user = torch.nn.Sequential(torch.nn.Linear(12, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2))
     for values in layer.step_sizes.user[-1].parameters():
         torch.nn.init.zeros_(values)

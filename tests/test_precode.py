@@ -242,3 +242,33 @@ def test_the_least_power_meets_the_rates_or_says_that_it_cannot():
 def test_limits_that_make_no_sense_for_one_transmitter_are_refused(name):
     with pytest.raises(InputError, match=f"precode has no {name}"):
         precode(rayleigh(2, 4), 1, **{name: 1})
+
+
+@pytest.mark.parametrize("convert", [np.asarray, torch.from_numpy])
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "int32", "int64", "float16", "float32"])
+def test_i_and_q_in_a_last_axis_get_a_warning(convert, dtype):
+    pairs = convert(np.random.default_rng(0).integers(1, 100, (1, 2, 3, 2)).astype(dtype))
+    with pytest.warns(UserWarning, match=r"pass the complex H\[..., 0\] \+ 1j"):
+        precode(pairs, 1.0, effort=Budget(1, 1, 1, 0), backend="torch")
+    with pytest.warns(UserWarning, match="pass the complex h"):
+        problem = unrolled.Problem(pairs)
+    with pytest.warns(UserWarning, match="pass the complex h"):
+        problem.replace(h=pairs)
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_real_antennas_get_none():
+    for H in ([[1, 0], [0, 2], [1, 1]], rayleigh(3, 2, 2).real, np.ones((1, 3, 2), int) + 0j):
+        assert precode(H, 1.0, effort=Budget(1, 1, 1, 0), backend="torch").shape[-2] == 2
+
+
+@BOTH
+def test_tensors_that_numpy_lacks_are_solved_or_named(backend):
+    H, limit = torch.from_numpy(rayleigh(2, 3, 6).real).bfloat16(), torch.tensor([4.0, 8.0])
+    expected = precode(H.float(), limit, backend=backend)
+    with torch.autocast("cpu"):
+        assert torch.equal(precode(H, limit.bfloat16(), backend=backend), expected)
+    with pytest.raises(InputError, match=r"pass H\.to_dense"):
+        precode(H.float().to_sparse(), 1.0, backend=backend)
+    with pytest.raises(InputError, match="noise_dbm"):
+        precode(H, 1.0, np.ones(3), backend=backend, noise_dbm=30)

@@ -1,9 +1,12 @@
 """`UnrolledWMMSE` as researchers use it."""
 
+import sys
+
 import pytest
 import torch
 from hard_cases import HARD, WIDER, usual_hard_instances, widened
 from objectives import scored, value
+from own_modules import own_network
 from safetensors.torch import load_file, save_file
 from torch import nn
 
@@ -106,3 +109,64 @@ def test_bad_checkpoints_are_neither_written_nor_read(tmp_path):
         save_file(tensors, tmp_path / "bad.safetensors", {"format": "unrolled.network", "format_version": version})
         with pytest.raises(InputError, match=message):
             UnrolledWMMSE.load(tmp_path / "bad.safetensors")
+
+
+@pytest.fixture
+def process_group(monkeypatch):
+    """One process on its own, over the loopback interface."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
+    yield
+    torch.distributed.destroy_process_group()
+
+
+@pytest.mark.parametrize("find_unused", [False, True])
+def test_it_trains_under_data_parallel_with_the_gradients_of_a_lone_process(request, find_unused):
+    def gradients(module, problem, start):
+        net.zero_grad()
+        unrolled.evaluate(problem, module(problem, start)).objective.sum().backward()
+        return [each.grad for each in net.parameters()]
+
+    net, usual = UnrolledWMMSE(2), unrolled.scenario("paper", 2, antennas=3)
+    net.layers[0].step_sizes.user.spare = nn.Identity()
+    net.layers[0].step_sizes.user.spare.unused = nn.Parameter(torch.ones(()))
+    start = unrolled.solve(usual, effort=Budget(1, 1, 0, 0))
+    cases = [(usual, start), (usual.replace(rf=start.rf), None), (usual.replace(phase_bits=1), None), (usual, None)]
+    alone = [gradients(net, *case) for case in cases]
+    assert all(each.grad is None for each in net.scheduler.scores.parameters())
+    request.getfixturevalue("process_group")
+    parallel = nn.parallel.DistributedDataParallel(net, find_unused_parameters=find_unused)
+    for case, expected in zip(cases, alone, strict=True):
+        for ours, theirs in zip(gradients(parallel, *case), expected, strict=True):
+            torch.testing.assert_close(ours, torch.zeros_like(ours) if theirs is None else theirs)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_refused_and_autocast_changes_nothing(dtype):
+    net, problem = UnrolledWMMSE.load(), unrolled.scenario("paper", 4)
+    calls = (
+        net,
+        lambda problem: net.trajectory(problem)[1],
+        lambda problem: unrolled.solve(problem, "network", net, "instant"),
+    )
+    expected = [scored(problem, call(problem)) for call in calls]
+    with torch.autocast("cpu", dtype):
+        assert all(torch.equal(scored(problem, call(problem)), x) for call, x in zip(calls, expected, strict=True))
+    net.layers[-1].to(dtype)
+    for call in calls:
+        with pytest.raises(InputError, match=f"{dtype}.*float32"):
+            call(problem)
+
+
+def test_solve_runs_own_modules_in_evaluation_mode_and_leaves_them_as_they_were():
+    net, problem = own_network(), unrolled.scenario("paper", 4)
+    before, found = net.fingerprint, value(problem, model=net, effort="instant")
+    assert net.fingerprint == before and all(each.training for each in net.modules())
+    assert torch.equal(found, value(problem, model=net.eval(), effort="instant"))
+
+
+def test_another_activation_does_not_pass_for_the_built_in_network():
+    net = UnrolledWMMSE.load()
+    net.layers[0].step_sizes.user.relu = nn.GELU()
+    assert net.own_modules() == ["layers.0.step_sizes.user.relu"]
+    assert net.fingerprint != UnrolledWMMSE.load().fingerprint

@@ -4,7 +4,7 @@ Torch is far slower than an export, and a build takes about as long for a large 
 for torch decides: first the instances get fewer, and then the budget smaller, where the export takes one.
 """
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import NamedTuple
 
 from unrolled.export.samples import sample_problem
@@ -12,8 +12,8 @@ from unrolled.network.budget import Budget, Effort
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 
-SECONDS = {"instant": 0.5, "fast": 1.5, "best": 6.0}
-"""The forecast for torch that one comparison at each effort may have, however short the build is."""
+SECONDS = {"instant": 1.0, "fast": 4.0, "best": 8.0}
+"""The forecast for torch that an effort's comparisons share. Their sum is about the time of the shortest build."""
 FEW_INSTANCES = 3
 """The fewest of which one may tip into another local optimum without failing the check."""
 _MOST_INSTANCES, _ENTRIES = 64, 2**14
@@ -34,11 +34,19 @@ def usual_count(signature: Signature, effort: Effort) -> int:
     return max(FEW_INSTANCES, min(_MOST_INSTANCES, _ENTRIES // (entries * (4 if effort == "best" else 1))))
 
 
+def _halved(budget: Budget) -> Budget:
+    """Half of each number, rounded up, so that a start, a layer and a step of L-BFGS always run.
+
+    Each layer has weights of its own to check, so all of them stay while the steps cost more.
+    """
+    halved = Budget(*((number + 1) // 2 for number in astuple(budget)))
+    return replace(halved, layers=budget.layers) if (halved.steps or 0) > 2 * (budget.layers or 0) else halved
+
+
 def plan(network: UnrolledWMMSE, signature: Signature, effort: Effort, seconds: float, *, adjustable: bool) -> Plan:
     """The largest comparison with a forecast within `seconds`, or else the smallest that there is.
 
-    If the export is `adjustable`, all numbers of the budget are halved until a few instances fit. They stay above
-    zero, so the start, a layer and a step of L-BFGS always run.
+    If the export is `adjustable`, its budget is halved until a few instances fit.
     """
     problem, most = sample_problem(signature, 1), usual_count(signature, effort)
 
@@ -47,11 +55,10 @@ def plan(network: UnrolledWMMSE, signature: Signature, effort: Effort, seconds: 
 
     while (found := plans(effort))[FEW_INSTANCES - 1].seconds > seconds:
         budget = network.budget(problem, effort)
-        halved = Budget(*((number + 1) // 2 for number in astuple(budget)))
-        if not adjustable or halved == budget:
+        if not adjustable or _halved(budget) == budget:
             # Where the steps' number and not their size takes the time, further instances cost next to nothing.
             seconds = max(seconds, 1.25 * found[0].seconds)
             break
-        effort = halved
+        effort = _halved(budget)
     # Of two instances, the check's quantiles would look at the better one alone.
     return [each for each in found if each.seconds <= seconds and each.count != 2][-1]

@@ -104,8 +104,9 @@ def _check(
     difference, done = cache(partial(_difference, network, exported)), set[tuple[Signature, Effort, str, int]]()
     planned = cache(partial(check_plan.plan, network, adjustable=exported.adjustable))
     for effort in efforts:
-        allowance = check_plan.SECONDS[effort]
-        for signature, full, objective in _checks(built.signature, built.backend, effort):
+        runs = _checks(built.signature, built.backend, effort)
+        allowance = check_plan.SECONDS[effort] / len(runs)
+        for signature, full, objective in runs:
             plan = planned(signature, full, allowance)
             run = signature, plan.effort, objective, plan.count
             fits = plan.seconds <= allowance or time.monotonic() + _FORECAST_MARGIN * plan.seconds <= deadline

@@ -32,6 +32,9 @@ silent = unrolled(zeros(2));
 assert(silent.feasible && silent.sum_rate == 0);
 warning('error', 'unrolled:units');
 warning('error', 'unrolled:unreachable');
+warning('error', 'unrolled:pairs');
+expect_error('pairs', 'I and Q', @() unrolled(int16(ones(3, 4, 2))));
+expect_error('pairs', '2 x 3 x 4', @() precode(int8(ones(2, 3, 4)), 1));
 expect_error('units', '-107 dB', @() unrolled(H * 1e-6));
 expect_error('unreachable', 'users 2 in', @() unrolled([1 1; 0 0], 'objective', 'max_min'));
 end

@@ -1,0 +1,70 @@
+"""How much an export's check costs, and what long waits say."""
+
+import threading
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+from exported_solvers import USUAL
+
+import unrolled
+from unrolled import Budget, InputError, progress
+from unrolled.export import check_plan, exporting
+from unrolled.network.budget import BY_COST
+from unrolled.network.signature import Signature
+
+MEDIUM = Signature(16, 16, 16, 4, False, False, None)
+LARGE = Signature(40, 6, 48, 48, False, False, None, user_antennas=4, streams=4, serving=True)
+
+
+class StandIn:
+    """An export that is the network itself, with its precoders scaled by `factor` in batches of those `sizes`."""
+
+    name, adjustable = "c", True
+
+    def __init__(self, signature, factor=1.0, sizes=(1, 3)):
+        self.manifest, self.factor, self.sizes = SimpleNamespace(signature=signature, backend="c"), factor, sizes
+
+    def solve(self, problem, effort):
+        design = unrolled.load_model().solve(problem, effort)
+        return replace(design, digital=design.digital * (self.factor if len(problem) in self.sizes else 1))
+
+
+def test_a_small_size_is_checked_in_full_and_a_larger_one_within_the_same_time():
+    network = unrolled.load_model()
+    assert check_plan.plan(network, USUAL, "fast", 2.0, adjustable=True)[:2] == ("fast", 64)
+    budget, count, seconds = check_plan.plan(network, MEDIUM, "best", 4.0, adjustable=True)
+    assert count >= 3 and 1 < seconds <= 4 and min(budget.starts, budget.layers, budget.steps) > 1
+    assert check_plan.plan(network, MEDIUM, "best", 4.0, adjustable=False)[:2] == ("best", 1)
+    assert check_plan.plan(network, LARGE, "best", 1.0, adjustable=True)[:2] == (Budget(1, 1, 1, 1), 1)
+
+
+@pytest.mark.parametrize("build_seconds", [0, 1e4])
+def test_the_smallest_check_runs_once_and_only_if_the_build_took_longer(monkeypatch, capsys, build_seconds):
+    runs = []
+    monkeypatch.setattr(check_plan, "SECONDS", dict.fromkeys(BY_COST, 0.0))
+    monkeypatch.setattr(exporting, "_difference", lambda _, __, *run: runs.append(run) or 1e-7)
+    found = exporting._check(unrolled.load_model(), StandIn(MEDIUM), list(BY_COST), build_seconds)
+    assert ("not checked at effort=instant and fast and best" in capsys.readouterr().err) == (not build_seconds)
+    assert [run[2] for run in runs] == (list(MEDIUM.objectives) if build_seconds else [])
+    assert found == (dict.fromkeys(BY_COST, (1e-7, Budget(1, 1, 1, 1))) if build_seconds else {})
+
+
+def test_a_lone_instance_that_differs_is_put_to_three():
+    run = USUAL, Budget(1, 1, 1, 1), "sum_rate", 1
+    assert exporting._difference(unrolled.load_model(), StandIn(USUAL, 0.999, [1]), *run) == 0
+    with pytest.raises(InputError, match="failed its check"):
+        exporting._difference(unrolled.load_model(), StandIn(USUAL, 0.999), *run)
+
+
+def test_a_long_wait_says_what_it_is_for_and_a_short_one_nothing(monkeypatch, capsys):
+    threads, said, lines = threading.active_count(), threading.Event(), []
+    with progress.waiting("building"):
+        pass
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(progress, "_LINE_AFTER", 0)
+    monkeypatch.setattr("sys.stderr", SimpleNamespace(write=lines.append, flush=said.set, isatty=lambda: False))
+    with pytest.raises(KeyboardInterrupt), progress.waiting("building"):
+        said.wait(60)
+        raise KeyboardInterrupt
+    assert lines[0].startswith("note: still building, after") and threading.active_count() == threads
