@@ -31,12 +31,14 @@ class StandIn:
 
 
 def test_a_small_size_is_checked_in_full_and_a_larger_one_within_the_same_time():
-    network = unrolled.load_model()
-    assert check_plan.plan(network, USUAL, "fast", 2.0, adjustable=True)[:2] == ("fast", 64)
-    budget, count, seconds = check_plan.plan(network, MEDIUM, "best", 4.0, adjustable=True)
+    def plans(*arguments, adjustable=True):
+        return check_plan.plans(unrolled.load_model(), *arguments, adjustable=adjustable)
+
+    assert [each[:2] for each in plans(USUAL, "fast", 2.0)] == [("fast", 64)]
+    ((budget, count, seconds),) = plans(MEDIUM, "best", 4.0)
     assert count >= 3 and 1 < seconds <= 4 and min(budget.starts, budget.layers, budget.steps) > 1
-    assert check_plan.plan(network, MEDIUM, "best", 4.0, adjustable=False)[:2] == ("best", 1)
-    assert check_plan.plan(network, LARGE, "best", 1.0, adjustable=True)[:2] == (Budget(1, 1, 1, 1), 1)
+    assert [each[:2] for each in plans(MEDIUM, "best", 4.0, adjustable=False)] == [("best", 1)]
+    assert [each[:2] for each in plans(LARGE, "best", 1.0)] == [(Budget(1, 1, 1, 1), 1), (Budget(1, 1, 0, 1), 1)]
 
 
 @pytest.mark.parametrize("build_seconds", [0, 1e4])
@@ -44,10 +46,10 @@ def test_the_smallest_check_runs_once_and_only_if_the_build_took_longer(monkeypa
     runs = []
     monkeypatch.setattr(check_plan, "SECONDS", dict.fromkeys(BY_COST, 0.0))
     monkeypatch.setattr(exporting, "_difference", lambda _, __, *run: runs.append(run) or 1e-7)
-    found = exporting._check(unrolled.load_model(), StandIn(MEDIUM), list(BY_COST), build_seconds)
-    assert ("not checked at effort=instant and fast and best" in capsys.readouterr().err) == (not build_seconds)
+    checker = exporting._Checker(unrolled.load_model(), StandIn(MEDIUM), build_seconds)
+    assert {checker.at(effort) for effort in BY_COST} == {(1e-7, Budget(1, 1, 1, 1)) if build_seconds else None}
+    assert capsys.readouterr().err.count("is not checked at effort=") == (0 if build_seconds else 3)
     assert [run[2] for run in runs] == (list(MEDIUM.objectives) if build_seconds else [])
-    assert found == (dict.fromkeys(BY_COST, (1e-7, Budget(1, 1, 1, 1))) if build_seconds else {})
 
 
 def test_a_lone_instance_that_differs_is_put_to_three():

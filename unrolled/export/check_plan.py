@@ -43,22 +43,27 @@ def _halved(budget: Budget) -> Budget:
     return replace(halved, layers=budget.layers) if (halved.steps or 0) > 2 * (budget.layers or 0) else halved
 
 
-def plan(network: UnrolledWMMSE, signature: Signature, effort: Effort, seconds: float, *, adjustable: bool) -> Plan:
-    """The largest comparison with a forecast within `seconds`, or else the smallest that there is.
+def plans(
+    network: UnrolledWMMSE, signature: Signature, effort: Effort, seconds: float, *, adjustable: bool
+) -> list[Plan]:
+    """The largest comparison with a forecast within `seconds`. If there is none, the smallest ones, the better first.
 
-    If the export is `adjustable`, its budget is halved until a few instances fit.
+    If the export is `adjustable`, its budget is halved until a few instances fit. The last resort has no layer.
     """
     problem, most = sample_problem(signature, 1), usual_count(signature, effort)
 
-    def plans(effort: Effort) -> list[Plan]:
-        return [Plan(effort, count, network.cost(problem, effort, count).seconds) for count in range(1, most + 1)]
+    def planned(effort: Effort, count: int) -> Plan:
+        return Plan(effort, count, network.cost(problem, effort, count).seconds)
 
-    while (found := plans(effort))[FEW_INSTANCES - 1].seconds > seconds:
+    last_resort = []
+    while planned(effort, FEW_INSTANCES).seconds > seconds:
         budget = network.budget(problem, effort)
         if not adjustable or _halved(budget) == budget:
+            last_resort = [planned(replace(budget, layers=0), 1)] if adjustable else []
             # Where the steps' number and not their size takes the time, further instances cost next to nothing.
-            seconds = max(seconds, 1.25 * found[0].seconds)
+            seconds = max(seconds, 1.25 * planned(effort, 1).seconds)
             break
         effort = _halved(budget)
     # Of two instances, the check's quantiles would look at the better one alone.
-    return [each for each in found if each.seconds <= seconds and each.count != 2][-1]
+    found = (planned(effort, count) for count in (*range(most, FEW_INSTANCES - 1, -1), 1))
+    return [next(each for each in found if each.seconds <= seconds), *last_resort]

@@ -92,37 +92,41 @@ class Comparison(NamedTuple):
     budget: Budget | None
 
 
-def _check(
-    network: UnrolledWMMSE, exported: manifests.ExportedModel, efforts: list[str], build_seconds: float
-) -> dict[str, Comparison]:
-    """Hold the export against torch at those efforts, as far as that costs no more than its build did.
+class _Checker:
+    """Holds an export against torch, as far as that costs no more than its build did."""
 
-    A comparison that `check_plan` could not make small enough runs only if it fits into the rest of that time. Each
-    solver's first objective comes first.
-    """
-    built, deadline, found = exported.manifest, time.monotonic() + build_seconds, dict[str, Comparison]()
-    difference, done = cache(partial(_difference, network, exported)), set[tuple[Signature, Effort, str, int]]()
-    planned = cache(partial(check_plan.plan, network, adjustable=exported.adjustable))
-    for effort in efforts:
+    def __init__(self, network: UnrolledWMMSE, exported: manifests.ExportedModel, build_seconds: float) -> None:
+        self.network, self.exported, self.deadline = network, exported, time.monotonic() + build_seconds
+        self.plans = cache(partial(check_plan.plans, network, adjustable=exported.adjustable))
+        self.done: dict[tuple[Signature, Effort, str, int], float] = {}
+
+    def _compare(self, signature: Signature, effort: Effort, objective: str, allowance: float) -> Comparison | None:
+        """A plan beyond its `allowance` runs only if it fits into the rest of the build's time. None runs twice."""
+        for plan in self.plans(signature, effort, allowance):
+            run = signature, plan.effort, objective, plan.count
+            fits = plan.seconds <= allowance or time.monotonic() + _FORECAST_MARGIN * plan.seconds <= self.deadline
+            if fits and run not in self.done:
+                self.done[run] = _difference(self.network, self.exported, *run)
+            if run in self.done:
+                is_smaller = isinstance(plan.effort, Budget) and plan.effort != effort
+                return Comparison(self.done[run], plan.effort if is_smaller else None)  # type: ignore[arg-type]
+        return None
+
+    def at(self, effort: str) -> Comparison | None:
+        """None, with a note, unless each of the export's solvers was compared for at least one objective."""
+        built = self.exported.manifest
         runs = _checks(built.signature, built.backend, effort)
         allowance = check_plan.SECONDS[effort] / len(runs)
-        for signature, full, objective in runs:
-            plan = planned(signature, full, allowance)
-            run = signature, plan.effort, objective, plan.count
-            fits = plan.seconds <= allowance or time.monotonic() + _FORECAST_MARGIN * plan.seconds <= deadline
-            if fits or run in done:
-                done.add(run)
-                smaller = plan.effort if isinstance(plan.effort, Budget) and plan.effort != full else None
-                so_far = found.get(effort, Comparison(0.0, smaller))
-                found[effort] = so_far._replace(difference=max(so_far.difference, difference(*run)))
-    if skipped := [effort for effort in efforts if effort not in found]:
+        found = [(run[0], each) for run in runs if (each := self._compare(*run, allowance))]
+        if {signature for signature, _ in found} == {signature for signature, *_ in runs}:
+            return Comparison(max(each.difference for _, each in found), found[0][1].budget)
         print(
-            f"note: the {built.backend} export is not checked at effort={' and '.join(skipped)}, since torch would "
-            "take longer than the build did; unrolled.evaluate says whether a design is feasible",
+            f"note: the {built.backend} export is {'only partly' if found else 'not'} checked at effort={effort}, "
+            "since torch would take longer than the build did; unrolled.evaluate says whether a design is feasible",
             file=sys.stderr,
             flush=True,
         )
-    return found
+        return None
 
 
 @dataclass(frozen=True)
@@ -171,8 +175,9 @@ def export(
         if backend.can_run():
             with progress.waiting(f"checking the {kind} export against torch"):
                 exported = manifests.open_export(manifest)
-                wanted = [each for each in BY_COST if each in efforts and each in checked]
-                comparisons = _check(network, exported, wanted, build_seconds)
+                checker = _Checker(network, exported, build_seconds)
+                wanted = (each for each in BY_COST if each in efforts and each in checked)
+                comparisons = {each: found for each in wanted if (found := checker.at(each))}
         manifest.save()
     manifest = replace(manifest, folder=folder)
     if exported is not None:
