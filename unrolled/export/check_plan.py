@@ -12,8 +12,10 @@ from unrolled.network.budget import Budget, Effort
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 
-SECONDS = {"instant": 1.0, "fast": 4.0, "best": 8.0}
-"""The forecast for torch that an effort's comparisons share. Their sum is about the time of the shortest build."""
+SECONDS = {"instant": 0.6, "fast": 2.6, "best": 4.4}
+"""The time that an effort's comparisons share. Their sum is about that of the shortest build."""
+_OVERHEAD_FACTOR, _ARITHMETIC_FACTOR = 0.5, 2.5
+"""A comparison's time over the two parts of torch's forecast, as measured. The second holds the export's own run."""
 FEW_INSTANCES = 3
 """The fewest of which one may tip into another local optimum without failing the check."""
 _MOST_INSTANCES, _ENTRIES = 64, 2**14
@@ -53,7 +55,8 @@ def plans(
     problem, most = sample_problem(signature, 1), usual_count(signature, effort)
 
     def planned(effort: Effort, count: int) -> Plan:
-        return Plan(effort, count, network.cost(problem, effort, count).seconds)
+        one, two = (network.cost(problem, effort, each).seconds for each in (1, 2))
+        return Plan(effort, count, _OVERHEAD_FACTOR * (2 * one - two) + _ARITHMETIC_FACTOR * (two - one) * count)
 
     last_resort = []
     while planned(effort, FEW_INSTANCES).seconds > seconds:

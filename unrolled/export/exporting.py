@@ -31,8 +31,6 @@ TOLERANCES = {0.5: 1e-4, 0.8: 1e-2}
 """By quantile, how far an instance's objective may differ from torch's, relatively and beyond rounding's own effect."""
 UNBUILT = f"the source is not built or checked, since {compiler.MISSING}"
 _NUDGE, _MOST_NOISE = 3e-7, 1e-2
-_FORECAST_MARGIN = 3
-"""A comparison takes at most about so many times its forecast, which leaves out the export's own run."""
 
 
 def differences(found: Tensor, expected: Tensor) -> Tensor:
@@ -104,7 +102,7 @@ class _Checker:
         """A plan beyond its `allowance` runs only if it fits into the rest of the build's time. None runs twice."""
         for plan in self.plans(signature, effort, allowance):
             run = signature, plan.effort, objective, plan.count
-            fits = plan.seconds <= allowance or time.monotonic() + _FORECAST_MARGIN * plan.seconds <= self.deadline
+            fits = plan.seconds <= allowance or time.monotonic() + plan.seconds <= self.deadline
             if fits and run not in self.done:
                 self.done[run] = _difference(self.network, self.exported, *run)
             if run in self.done:
