@@ -8,11 +8,13 @@ from exported_solvers import (
     FEW_BITS,
     LEAST_POWER,
     LIMITED,
+    MANY_RRHS,
     PLAIN,
     REDUCED_AND_GIVEN,
     ROBUST_MAX_MIN,
     exported,
 )
+from objectives import value
 
 import unrolled
 from unrolled.export.samples import sample_problem
@@ -61,3 +63,10 @@ def test_every_instance_is_solved_feasibly_and_more_effort_never_loses(signature
     for more, less in ((fast, instant), (rank(problem[:500], signature, "best"), fast[:500])):
         assert (more >= less - 1e-3 * less.abs() - 1e-6).all()
     assert (fast <= unrolled.upper_bound(problem)).all()
+
+
+def test_c_schedules_as_torch_does_but_for_rounding():
+    """An error of 1e-3 in the scores changes few schedules, so the usual comparison by quantiles would miss it."""
+    problem, start = sample_problem(MANY_RRHS, COUNT), unrolled.Budget(1, 1, 0, 0)
+    ours, theirs = (value(problem, model=model, effort=start) for model in (None, exported("c", MANY_RRHS)))
+    assert ((ours / theirs - 1).abs() > 1e-4).sum() <= 2

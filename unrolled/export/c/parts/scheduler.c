@@ -23,7 +23,7 @@ INLINE vf start_power(const Setting *setting) {
  *
  *     SINR = snr (1 - d) / (streams + snr d) */
 INLINE vf lone_stream(vf snr, const Schedule *plan, vf *noisy) {
-    vf streams = plan->count + 1, quiet = 1.0f / (streams + snr * plan->distortion);
+    vf streams = plan->streams, quiet = 1.0f / (streams + snr * plan->distortion);
     vf sinr = snr * (1 - plan->distortion) * quiet;
     *noisy = streams * quiet;
     return choose(sinr < 1e-3f, sinr, vlog(1 + sinr));
@@ -128,7 +128,8 @@ INLINE void record_choice(const Setting *setting, int cluster, int slot, const C
 INLINE void open_slot(Schedule *restrict plan, int slot, vf capacity) {
     vf noisy;
     plan->waiting = all(1);
-    plan->distortion = vexp(-at_most(capacity / (plan->count + 1), MAX_SCHEDULED_NATS));
+    plan->streams = plan->count + 1;
+    plan->distortion = vexp(-at_most(capacity / plan->streams, MAX_SCHEDULED_NATS));
     plan->active[slot] = plan->snrs[slot] = plan->weights[slot] = plan->kept = all(0);
     FOR(k, K) plan->picks[slot][k] = all(0);
     FOR(n, slot) plan->kept += plan->weights[n] * lone_stream(plan->snrs[n], plan, &noisy);

@@ -35,6 +35,7 @@ typedef struct {
     vf snrs[N], weights[N];    /* those of each slot's user; an idle slot has no weight */
     vf count, utility;         /* the number of streams, and their weighted sum rate */
     vf waiting;                /* 1 until the RRH has filled the present slot */
+    vf streams;                /* one more than it had when that slot began, also once it has filled it */
     vf distortion, kept;       /* with one more stream: e^-(each one's fronthaul), and the rate that the others keep */
     Prospect prospects[K];
 } Schedule;
