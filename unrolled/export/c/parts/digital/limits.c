@@ -23,7 +23,8 @@ static void use_limits(vf used[restrict LIMITS], const Reception *reception, vf 
     FOR(leaf, LEAVES) leaves[leaf] = all(0);
     FOR(s, S) FOR(k, K) {
         if (LIMITS == 1) leaves[0] += powers[s][k];
-        else FOR(leaf, BAND_LEAVES) leaves[BAND_OF(s) * BAND_LEAVES + leaf] += powers[s][k] * reception->radiated[s][k][leaf];
+        else FOR(leaf, BAND_LEAVES)
+            leaves[BAND_OF(s) * BAND_LEAVES + leaf] += powers[s][k] * reception->radiated[s][k][leaf];
     }
     sum_upwards(used);
 }
@@ -44,35 +45,50 @@ INLINE vf worst_ratio(const Instance *instance, const vf used[LIMITS]) {
 INLINE vf mean_over_beam(const Reception *reception, const vf values[LIMITS], int s, int k) {
     vf sum = {0};
     if (LIMITS == 1) return values[0];
-    FOR(leaf, BAND_LEAVES) sum += reception->radiated[s][k][leaf] * values[FIRST_LEAF_LIMIT + BAND_OF(s) * BAND_LEAVES + leaf];
+    FOR(leaf, BAND_LEAVES)
+        sum += reception->radiated[s][k][leaf] * values[FIRST_LEAF_LIMIT + BAND_OF(s) * BAND_LEAVES + leaf];
     return sum;
 }
 
 /* Raise the multipliers of limits that are exceeded and lower the others, and scale them to a mean price of 1.
- * All limits count as `shortfall` more in use, in logarithms. Where `free`, the whole power is a cost and no limit. */
-static void move_multipliers(Tile *tile, const vf used[LIMITS], vf shortfall, vi free) {
-    vf *multipliers = tile->point.multipliers, *priced = tile->scratch.used[1], *excess = tile->scratch.used[2];
+ * The whole power's ln(use / bound) counts as at least `least_excess`. Where power is a cost, that keeps its multiplier
+ * from falling to zero under a loose limit. */
+static void move_multipliers(Tile *tile, const vf used[LIMITS], vf least_excess) {
+    vf *multipliers = tile->point.multipliers, *prices = tile->scratch.used[1], *slopes = tile->scratch.used[2];
     Memory *memory = &tile->memory;
-    sum_downwards(priced, multipliers);
-    for (int i = FIRST_LEAF_LIMIT; i < LIMITS; i++) priced[i] *= used[i] + TINY;
-    sum_upwards(priced);
-    vf mean = {0}, total = {0};
+    const vf growth = all(CONVEX ? CONVEX_STEP_GROWTH : STEP_GROWTH);
+    const vf decay = all(CONVEX ? CONVEX_STEP_DECAY : STEP_DECAY);
+    vf priced = {0}, mean = {0}, ascent = {0}, total = {0};
+    /* A limit's price is the harmonic mean over its leaves, since the cheapest ones answer most strongly. */
+    sum_downwards(prices, multipliers);
+    for (int i = FIRST_LEAF_LIMIT; i < LIMITS; i++) {
+        priced += prices[i] * (used[i] + TINY);
+        prices[i] = (used[i] + TINY) / prices[i];
+    }
+    sum_upwards(prices);
     FOR(i, LIMITS) {
-        excess[i] = where(i ? ~(vi){0} : ~free, vlog(at_least(used[i] / tile->instance.bounds[i], 1e-9f)) + shortfall);
-        mean += multipliers[i] * used[i] * excess[i] / priced[0];
+        prices[i] = (used[i] + TINY) / prices[i];
+        slopes[i] = vlog(at_least(used[i] / tile->instance.bounds[i], 1e-9f));
+        if (!i) slopes[0] = vmax(slopes[0], least_excess);
+        mean += multipliers[i] * used[i] * slopes[i] / priced;
     }
     FOR(i, LIMITS) {
+        slopes[i] -= mean;
+        ascent += slopes[i] * memory->velocity[i] * used[i] * prices[i];
+    }
+    /* Momentum is dropped where it would lead downhill. */
+    const vf momentum = where(ascent > 0, all(CONVEX ? CONVEX_PRICE_MOMENTUM : PRICE_MOMENTUM));
+    FOR(i, LIMITS) {
         /* A step grows while its direction stays, and shrinks when it turns, as in Riedmiller's Rprop. */
-        const vf slope = excess[i] - mean, turn = slope * memory->excess[i];
-        const vf factor = choose(turn > 0, all(STEP_GROWTH), choose(turn < 0, all(STEP_DECAY), all(1)));
+        const vf slope = slopes[i], turn = slope * memory->excess[i];
+        const vf factor = choose(turn > 0, growth, choose(turn < 0, decay, all(1)));
         memory->step_sizes[i] = clamp(memory->step_sizes[i] * factor, STEP_RANGE);
-        const vi counts = (slope > 0) | (multipliers[i] * used[i] > 2 * LEAST_PRICE * priced[0]);
-        const vf carried = where(memory->velocity[i] * slope > 0, memory->velocity[i]);
-        const vf step = clamp(memory->step_sizes[i] * slope + PRICE_MOMENTUM * carried, PRICE_STEP_RANGE);
+        const vi counts = (slope > 0) | (multipliers[i] * used[i] > 2 * LEAST_PRICE * priced);
+        const vf step = clamp(memory->step_sizes[i] * slope + momentum * memory->velocity[i], PRICE_STEP_RANGE);
         memory->excess[i] = where(counts, slope), memory->velocity[i] = where(counts, step);
-        const vf moved = multipliers[i] + priced[i] / (used[i] + TINY) * vexpm1(step);
+        const vf moved = multipliers[i] + prices[i] * vexpm1(step);
         multipliers[i] = vmax(moved, at_least(multipliers[i] * FASTEST_FALL, 1e-15f));
-        if (!i) multipliers[0] = vmax(multipliers[0], LEAST_PRICE * priced[0] / (used[0] + TINY));
+        if (!i) multipliers[0] = vmax(multipliers[0], LEAST_PRICE * priced / (used[0] + TINY));
         total += multipliers[i] * used[i];
     }
     FOR(i, LIMITS) multipliers[i] *= (used[0] + TINY) / (total + TINY);
