@@ -218,8 +218,8 @@ def precode(
         and user_antennas == 1
     ):
         call = _slot_call(H.shape[1:], power, noise, effort, backend)
-        if call and (found := call(H)) is not None:
-            return found
+        if call and (slot := call(H)) is not None:
+            return slot
     if system:
         system = {name: value for name, value in system.items() if value is not None}
         if other := next((name for name in system if name not in _KEYWORDS), None):

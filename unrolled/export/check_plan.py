@@ -22,10 +22,10 @@ _MOST_INSTANCES, _ENTRIES = 64, 2**14
 
 
 class Plan(NamedTuple):
-    """A comparison at that `effort` on `count` instances, and the forecast for it."""
+    """A comparison at that `effort` on so many `instances`, and the forecast for it."""
 
     effort: Effort
-    count: int
+    instances: int
     seconds: float
 
 

@@ -101,7 +101,7 @@ class _Checker:
     def _compare(self, signature: Signature, effort: Effort, objective: str, allowance: float) -> Comparison | None:
         """A plan beyond its `allowance` runs only if it fits into the rest of the build's time. None runs twice."""
         for plan in self.plans(signature, effort, allowance):
-            run = signature, plan.effort, objective, plan.count
+            run = signature, plan.effort, objective, plan.instances
             fits = plan.seconds <= allowance or time.monotonic() + plan.seconds <= self.deadline
             if fits and run not in self.done:
                 self.done[run] = _difference(self.network, self.exported, *run)

@@ -43,7 +43,7 @@ Call = Callable[[int, list[Tensor]], Sequence[Tensor]]
 
 
 def _exported(module: nn.Module, features: tuple[Tensor, ...]) -> torch.export.ExportedProgram:
-    shapes = torch.export.ShapesCollection()
+    shapes: Any = torch.export.ShapesCollection()
     for array in features:
         shapes[array] = {0: torch.export.Dim.DYNAMIC}
     try:

@@ -7,6 +7,7 @@ placeholder for each program. The program itself has symbolic sizes and Core ATe
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -27,13 +28,14 @@ _OF_SIZES = {operator.add: "Add", operator.sub: "Sub", operator.mul: "Mul", oper
 Rules = dict[str, Callable[..., Any]]
 
 
-@torch.library.custom_op("unrolled::step_module", mutates_args=())
-def placeholder(number: int, arrays: list[Tensor]) -> list[Tensor]:
-    """Stands for the program of that `number` in a trace, where only its shapes count."""
-    return [rows.new_zeros(len(rows), len(each.outputs)) for rows, each in zip(arrays[-3:], PERCEPTRONS, strict=True)]
+def _outputs(number: int, arrays: list[Tensor]) -> list[Tensor]:
+    parts = zip(arrays[-len(PERCEPTRONS) :], PERCEPTRONS, strict=True)
+    return [rows.new_zeros(rows.shape[0], len(each.outputs)) for rows, each in parts]
 
 
-placeholder.register_fake(placeholder._init_fn)
+placeholder = torch.library.custom_op("unrolled::step_module", _outputs, mutates_args=())
+"""Stands for the program of a `number` in a trace, where only the shapes of its outputs count."""
+placeholder.register_fake(_outputs)
 
 
 def _example(value: Any) -> Any:
@@ -96,9 +98,12 @@ class _ProgramBuilder(Builder):
             raise NotImplementedError
         return rules[name](*arguments)
 
+    def _typed_op(self, dtype: torch.dtype, kind: str, *operands: Any) -> str:
+        """An operator on values, and on nodes and numbers that are first cast to `dtype`."""
+        return self.op(kind, *(each if isinstance(each, str) else self.cast(each, dtype) for each in operands))
+
     def _functions(self, x: str, dtype: torch.dtype) -> Rules:
-        def op(kind: str, *operands: Any) -> str:
-            return self.op(kind, *(each if isinstance(each, str) else self.cast(each, dtype) for each in operands))
+        op = partial(self._typed_op, dtype)
 
         def clamp(_: Node, low: Any, high: Any) -> str:
             raised = x if low is None else op("Max", x, low)
@@ -119,7 +124,7 @@ class _ProgramBuilder(Builder):
         return {
             "_log_softmax": lambda _, axis, __: self.op("LogSoftmax", x, axis=axis),
             "_softmax": lambda _, axis, __: self.op("Softmax", x, axis=axis),
-            "_to_copy": lambda *_: x,
+            "_to_copy": lambda _, *__: x,
             "clamp": clamp,
             "elu": elu,
             "expm1": lambda _: op("Sub", op("Exp", x), 1),
@@ -145,7 +150,8 @@ class _ProgramBuilder(Builder):
             return op("Div", centred, op("Sqrt", op("Add", variance, constant(epsilon, dtype))))
 
         def by_channel(source: Node, value: Node | None) -> str | None:
-            return value and op("Reshape", values[value], constant([-1, *[1] * (_example(source).ndim - 2)]))
+            shape = constant([-1, *[1] * (_example(source).ndim - 2)])
+            return None if value is None else op("Reshape", values[value], shape)
 
         def affine(value: str, weight: str | None, bias: str | None) -> list[str]:
             value = op("Mul", value, weight) if weight else value
