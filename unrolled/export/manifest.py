@@ -66,6 +66,11 @@ class Manifest:
 
     def network(self) -> UnrolledWMMSE:
         """Read the torch network that was exported."""
+        if WEIGHTS_NAME not in self.files:
+            raise InputError(
+                f"{self.folder} holds step modules of its author's own, so only its {self.backend} graphs can run; "
+                "solve with it as it is, or use the network from which it was saved"
+            )
         return UnrolledWMMSE.load(self.verified(WEIGHTS_NAME))
 
 
@@ -199,11 +204,10 @@ class ExportedModel(model.Model):
 
 
 def network_of(solver: model.Model) -> UnrolledWMMSE:
-    """The torch network that a model is, or was exported from, if it can be exported."""
+    """The torch network that a model is, or was exported from."""
     if isinstance(solver, ExportedModel):
         return solver.network
     assert isinstance(solver, UnrolledWMMSE)
-    solver.require_own_modules("compiling or exporting")
     return solver
 
 

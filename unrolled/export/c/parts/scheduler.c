@@ -125,10 +125,11 @@ INLINE void record_choice(const Setting *setting, int cluster, int slot, const C
 INLINE void open_slot(Schedule *restrict plan, int slot) {
     vf noisy;
     plan->waiting = all(1);
-    plan->distortion = vexp(-at_most(plan->capacity / (plan->count + 1), MAX_SCHEDULED_NATS));
+    plan->streams = plan->count + 1;
+    plan->distortion = vexp(-at_most(plan->capacity / plan->streams, MAX_SCHEDULED_NATS));
     plan->active[slot] = plan->snrs[slot] = plan->weights[slot] = plan->kept = all(0);
     FOR(k, K) plan->picks[slot][k] = all(0);
-    FOR(n, slot) plan->kept += plan->weights[n] * lone_stream(plan->snrs[n], plan->count + 1, plan->distortion, &noisy);
+    FOR(n, slot) plan->kept += plan->weights[n] * lone_stream(plan->snrs[n], plan->streams, plan->distortion, &noisy);
 }
 
 /* Return a number near 1 where nulling others leaves a user next to nothing, and else near 0. `likeness` is the share
@@ -220,7 +221,7 @@ INLINE void find_prospects(const Setting *setting, int r, Schedule *restrict pla
         Prospect *p = plan->prospects + k;
         p->snr = at_least(plan->rows[k * K + k].re, 0) + 1e-6f * plan->gains[k] + TINY;
         if (UNROLLED_SERVING) p->snr = p->snr * SERVES(setting, r, k) + TINY;
-        p->rate = setting->weights[k] * lone_stream(p->snr, plan->count + 1, plan->distortion, &p->noisy);
+        p->rate = setting->weights[k] * lone_stream(p->snr, plan->streams, plan->distortion, &p->noisy);
     }
 }
 
