@@ -83,6 +83,15 @@ def test_the_floor_on_the_quantization_noise_is_not_heard(snr_db, model):
     assert (scored(problem, design) >= 0.97 * design.history[:, -1]).all()
 
 
+@pytest.mark.parametrize("apart", [0.01, 0.001])
+def test_a_start_behind_a_nearly_singular_analog_stage_is_kept(apart):
+    rng = np.random.default_rng(4)
+    rf = np.exp(1j * (rng.uniform(0, 2 * math.pi, (6, 2, 4, 1)) + apart * rng.standard_normal((6, 2, 4, 2))))
+    problem = unrolled.Problem(rayleigh(rng, 6, 4, 2, 4), 2, snr_db=10, capacity=math.inf, rf=rf)
+    start = unrolled.solve(problem, "wmmse")
+    assert (value(problem, effort="instant", start=start) >= 0.999 * scored(problem, start)).all()
+
+
 @NETWORKS
 @pytest.mark.parametrize(("users", "rank", "snr_db"), [(3, 1, 80), (4, 2, 50), (4, 2, 80), (6, 6, 80)])
 def test_users_beyond_the_channels_rank_or_the_chains_are_dropped(users, rank, snr_db, model):

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from unrolled.errors import InputError
-from unrolled.network.algebra import Complex
-from unrolled.network.layer.quantization import noise_within, stream_signals, used_power
+from unrolled.network.algebra import TINY, Complex
+from unrolled.network.layer.quantization import noise_within, stream_signals
 from unrolled.network.layer.view import observe
 from unrolled.network.state import Analog, Setting, State, Streams, map_tensors
 from unrolled.network.units import Frame
@@ -98,7 +98,9 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
     signal = stream_signals(columns)
     noise = noise_within(signal, signal.log1p(), setting.capacity, setting.pooled)
     streams = Streams(ours(basis.mH), columns, columns, noise, signal, order)
-    used = used_power(streams, analog.gram)
+    # The damping in `analog.gram` would overstate the power behind a nearly singular F, and so weaken a feasible start.
+    beams = stage @ streams.basis.H
+    used = (beams @ columns).squared().sum((0, 1)) + (beams.squared() * noise).sum((0, 1)) + TINY
     streams = replace(streams, power=used).scaled(1 / setting.pooled(used).clamp_min(1))
     state = State(analog, streams, torch.zeros_like(stage.real), signal[:, :1])
     view = observe(setting, state)

@@ -139,7 +139,7 @@ static vf resume(Tile *tile, Candidate *restrict job, Scratch scratch) {
             job->analog[r].rf[i] = cscale(nearest_on_grid(job->analog[r].rf[i]), wiring(tile->settings, r, i));
         share_analog(tile->settings, job->analog, job->states, S, r);
     }
-    FOR_GROUPS(s) FOR(r, R) fit_start(tile->settings + s, r, job->states + s, scratch);
+    FOR_GROUPS(s) FOR(r, R) fit_start(tile->settings + s, r, job->analog[r].rf, job->states + s, scratch);
     observe(tile->settings, job->analog, job->states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
     FOR(s, S) memcpy(job->states[s].rates, now[s].rates, sizeof now[s].rates);
     return found->value;

@@ -94,10 +94,28 @@ INLINE void load_start(const unrolled_problem *problem, const unrolled_design *s
     }
 }
 
+/* Return tr(F Sigma F^H) from the beams F T. The damping in `used_power` would overstate it behind a nearly singular
+ * F, and so weaken a feasible start. */
+INLINE vf radiated_power(const vc *rf, const Streams *streams, Scratch scratch) {
+    LOCAL(vc, beam, N);
+    LOCAL(vc, sent, LARGER(K, ERROR_COLUMNS));
+    vf power = all(TINY);
+    FOR(m, M) {
+        product(RIGHT_H, 1, N, N, rf + m * N, streams->basis, beam);
+        FOR(n, N) power += csquared(beam[n]) * streams->noise[n];
+        product(AS_IS, 1, N, K, beam, streams->precoder, sent);
+        power += norm_squared(K, sent);
+        if (!CANCELS(streams)) continue;
+        product(AS_IS, 1, N, R * N, beam, ERRORS_OF(streams), sent);
+        power += norm_squared(R * N, sent);
+    }
+    return power;
+}
+
 /* Move RRH r of a group of subcarriers onto the problem's limits. The rows of Z are first made orthogonal, since
  * Hadamard's bound is then the true fronthaul load. The noise is scaled to fill the fronthaul, and the power is lowered
  * if it exceeds the limit. */
-INLINE void fit_start(const Setting *setting, int r, State *restrict states, Scratch scratch) {
+INLINE void fit_start(const Setting *setting, int r, const vc *rf, State *restrict states, Scratch scratch) {
     LOCAL(vc, turned, 2 * N * N);
     LOCAL(vf, signal, GROUP * N);
     FOR(s, GROUP) {
@@ -113,6 +131,8 @@ INLINE void fit_start(const Setting *setting, int r, State *restrict states, Scr
         drop_momentum(streams);
         stream_signals(streams, signal + s * N);
     }
-    vf used = fill_fronthaul(states, r, signal, all(1), setting->capacity[r], scratch);
+    fill_fronthaul(states, r, signal, all(1), setting->capacity[r], scratch);
+    FOR(s, GROUP) states[s].rrh[r].streams.power = radiated_power(rf, &states[s].rrh[r].streams, scratch);
+    vf used = mean_power(states, r);
     FOR(s, GROUP) scale_streams(&states[s].rrh[r].streams, 1.0f / at_least(used, 1));
 }
