@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrolled.network.budget import spent
+from unrolled.network.budget_rule import Features
 from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.refine.multipliers import refine
 from unrolled.network.search import Search
+from unrolled.network.signature import Signature
 from unrolled.network.starts.scheduler import BIAS_RRHS, BIAS_USERS, BIASES, random_biases
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Setting, State
@@ -20,8 +21,10 @@ _STREAMS = slice(BIAS_USERS * BIAS_RRHS, BIAS_USERS * BIAS_RRHS + BIAS_RRHS)
 _GREED, _RIDGE = BIASES - 4, BIASES - 2
 _DECISIVE = 12.0
 """A bias that the scores cannot overrule."""
-_MOST_STEPS = 10
-"""Of L-BFGS, for judging a start."""
+_JUDGING_STEPS = 10
+"""Of L-BFGS, for judging a start where the layers crawl."""
+FEWEST_LAYERS = 4
+"""A start on a small system is judged after so many layers."""
 
 
 def _forcing(rows: Tensor, signs: np.ndarray) -> Tensor:
@@ -56,13 +59,25 @@ def objective_value(setting: Setting, state: State, score: Tensor) -> Tensor:
     return observe(setting, state).smoothed.exp() if setting.signature.min_rates else score
 
 
+def judging(signature: Signature, depth: int) -> tuple[int, int]:
+    """Return the layers and the steps of L-BFGS after which training judges a start.
+
+    This is about what `instant` spends. It does not read the budgets, since those are fitted to the trained weights.
+    """
+    features = Features.of(signature)
+    slow = features.user_antennas, features.fair, features.smooth_maximum, features.multivariate, features.pooled
+    if features.spread or any(slow):
+        return depth, _JUDGING_STEPS
+    return min(depth, int(FEWEST_LAYERS * (1 + features.size))), 0
+
+
 @torch.inference_mode()
 def screened(net: UnrolledWMMSE, setting: Setting, starts: State, *, whole: bool = False) -> Tensor:
     """Each start's objective `[P, B]` about where a search compares them, or after the `whole` of the layers."""
-    *_, layers, steps = spent("instant", setting.signature, net.depth)
+    layers, steps = judging(setting.signature, net.depth)
     search, move_rf = Search(net.scheduler, list(net.layers), Loop()), setting.signature.moves_rf
     found = search.through_layers(setting, starts, range(net.depth if whole else layers), move_rf)
-    found = refine(setting, found.state, min(steps, _MOST_STEPS), move_rf, Loop()) if steps else found
+    found = refine(setting, found.state, steps, move_rf, Loop()) if steps else found
     return objective_value(setting, found.state, found.score)
 
 

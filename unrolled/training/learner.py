@@ -11,7 +11,6 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from unrolled.network.algebra import Complex
-from unrolled.network.budget import spent
 from unrolled.network.layer.view import observe
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.search import JOINT_LAYERS, WARM_LAYERS
@@ -25,7 +24,7 @@ from unrolled.training.settings import Settings
 
 _STEP_CLIP = 0.03
 _EVERY_LAYER, _TRACKING = 2.0, 2.0
-"""Shares of the loss, beside 1 for the last layer and 1 for the last that `instant` uses."""
+"""Shares of the loss, beside 1 for the last layer and 1 for the fourth."""
 _BEHIND = 2.0
 """How much more an instance counts while the network is behind the reference on it."""
 
@@ -106,7 +105,7 @@ class Learner(LightningModule):
                 assert parameter.grad is not None
                 parameter.grad.nan_to_num_(0, 0, 0).clamp_(-1e3, 1e3)
             # A small batch has a noisy gradient, and must not move the parameters as far.
-            nn.utils.clip_grad_norm_(group, limit * math.sqrt(self.batch))
+            nn.utils.clip_grad_norm_(group, limit * self.batch ** (1 / 3))
 
     def train_dataloader(self) -> Iterable[int]:
         return range(self.settings.validate_every)
@@ -152,7 +151,7 @@ class Learner(LightningModule):
         the best, as in a search.
         """
         net, setting, explorer = self.net, batch.setting, Explorer(source)
-        *_, cut, steps = spent("instant", setting.signature, net.depth)
+        cut, steps = biases.judging(setting.signature, net.depth)
         hooks = self._clipping(_STEP_CLIP / len(batch))
         try:
             starts = propose(net.scheduler, setting, batch.rf, biases.practice(source).to(self.device), explorer)
@@ -164,7 +163,7 @@ class Learner(LightningModule):
             gains = yardstick.gain(objectives).mean(1)
             weights = torch.where(yardstick.ratio(reached.mean(0)) < 1, yardstick.behind, 1.0)
             loss = explorer.loss(reached / (best_tried + 1e-20), weights)
-            loss = loss - gains[-1] - gains[cut - 1] - _EVERY_LAYER * gains.mean()
+            loss = loss - gains[-1] - gains[: biases.FEWEST_LAYERS][-1] - _EVERY_LAYER * gains.mean()
             # Where `instant` has no L-BFGS, the layers alone must follow a channel that fades.
             if not steps:
                 loss = loss - _TRACKING * yardstick.gain(self._tracked(setting, state, cut, source)).mean()
@@ -193,12 +192,11 @@ class Learner(LightningModule):
         settings, table, ranks = self.settings, self.net.scheduler.biases, self.trainer.world_size
         source = generator((settings.seed, 1), Stream.WEIGHTS)
         fresh = biases.bold(settings.recipe_candidates, source).to(self.device)
-        searched = [pool for pool in self.pools if spent("fast", pool.train.setting.signature, self.net.depth)[0] > 1]
-        total = sum(pool.source.share * pool.source.batch for pool in searched) * ranks
+        total = sum(pool.source.share * pool.source.batch for pool in self.pools) * ranks
         for fixed in (0, 1):
             candidates, scores = torch.cat([table[fixed], fresh]), []
             candidates[0] = 0
-            for pool in (pool for pool in searched if pool.train.setting.signature.moves_rf != fixed):
+            for pool in (pool for pool in self.pools if pool.train.setting.signature.moves_rf != fixed):
                 # Pools with a fixed analog stage are few, and they alone choose their biases.
                 count = math.ceil(
                     settings.recipe_instances * (1 + fixed) * pool.source.share * pool.source.batch / total
