@@ -34,19 +34,24 @@ def _shipped_fingerprint() -> str:
     return shipped().fingerprint
 
 
-def _build(model: Model, kind: Signature) -> Model:
+def _build(model: Model, kind: Signature, count: int) -> Model:
     from unrolled.export.cache import CachedExport, cached_precoder
     from unrolled.export.manifest import network_of
 
-    return cached_precoder(model, kind) if kind.digital else CachedExport(network_of(model), kind).open(announce=True)
+    if kind.digital:
+        return cached_precoder(model, kind)
+    return CachedExport(network_of(model), kind).open(count, announce=True)
 
 
-def compiled(model: Model, kind: Signature, *, needed: bool) -> Model | None:
-    """The C solver with the weights of `model`. If there can be none, that is an error only where it is `needed`."""
+def compiled(model: Model, kind: Signature, count: int = 2, *, needed: bool) -> Model | None:
+    """The C solver with the weights of `model`, at first for `count` instances at a time.
+
+    If there can be none, that is an error only where it is `needed`.
+    """
     key = (_shipped_fingerprint() if model is shipped() else model.fingerprint), kind
     if key not in _compiled or needed and _compiled[key] is None:
         try:
-            _compiled[key] = _build(model, kind)
+            _compiled[key] = _build(model, kind, count)
         except InputError as error:
             if needed:
                 raise
@@ -55,7 +60,7 @@ def compiled(model: Model, kind: Signature, *, needed: bool) -> Model | None:
     return _compiled[key]
 
 
-def chosen(model: Model, kind: Signature, backend: str | None, *, needs_torch: bool) -> Model:
+def chosen(model: Model, kind: Signature, backend: str | None, count: int = 2, *, needs_torch: bool) -> Model:
     """What runs the weights of `model`. A problem `needs_torch` if it has a gradient or is on a GPU."""
     if backend is None:
         if model.name == "torch" and not needs_torch:
@@ -67,4 +72,4 @@ def chosen(model: Model, kind: Signature, backend: str | None, *, needs_torch: b
         from unrolled.export.manifest import network_of
 
         return model if model.name == "torch" else network_of(model)
-    return compiled(model, kind, needed=backend == "c") or model
+    return compiled(model, kind, count, needed=backend == "c") or model

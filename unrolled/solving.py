@@ -61,8 +61,11 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
 
     The first call builds it and checks it against torch; later ones find it in the cache. It serves every effort and
     budget, any number of instances, any limits and weights, and both sum rate and energy efficiency. Its designs have
-    no gradient. It also holds the digital solver if problems of this kind can be fully digital. Where all of yours are,
-    `solve(problem, backend="c")` builds that alone, and far sooner.
+    no gradient.
+
+    Single instances, batches and fully digital problems each have a library of their own. The one for `problem` is
+    built now, and the others when a call first needs them. Where all your problems are fully digital,
+    `solve(problem, backend="c")` builds that solver alone, and far sooner.
 
     Args:
         problem: Gives the sizes, `phase_bits`, `connection`, `compression`, `pooled`, any other objective, and
@@ -73,7 +76,10 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
     from unrolled.export.manifest import network_of
 
     _check_problem("compile", problem)
-    return CachedExport(network_of(opened(model)), Signature.of(problem)).open()
+    signature = Signature.of(problem)
+    solver = CachedExport(network_of(opened(model)), signature).open(signature.instances(problem, len(problem)))
+    solver.cost(problem, "fast", len(problem))  # This builds what `problem` needs, if another has filled the cache.
+    return solver
 
 
 def save_model(
@@ -195,7 +201,9 @@ def solve(
     if method == "network":
         model, watched = opened(model), progress.is_watched()
         if backend is not None or model.name == "torch" and not watched:
-            model = backends.chosen(model, Signature.of(problem), backend, needs_torch=_needs_torch(problem))
+            signature = Signature.of(problem)
+            count = signature.instances(problem, len(problem))
+            model = backends.chosen(model, signature, backend, count, needs_torch=_needs_torch(problem))
         if not watched:
             announce_network(problem, model, effort, len(problem))
         return model.solve(problem, effort, start)

@@ -39,10 +39,11 @@ def differences(found: Tensor, expected: Tensor) -> Tensor:
     return relative.quantile(torch.tensor(list(TOLERANCES), dtype=relative.dtype), interpolation="lower")
 
 
-def _checks(signature: Signature, kind: str, effort: str) -> list[tuple[Signature, Effort, str]]:
-    """What an export must solve as torch does. In C, digital problems have a library of their own."""
+def _checks(built: Manifest, effort: str) -> list[tuple[Signature, Effort, str]]:
+    """What an export must solve as torch does. In C, digital problems have a library of their own, once it is built."""
+    signature = built.signature
     runs: list[tuple[Signature, Effort]] = [(signature, effort)]
-    if kind == "c" and signature.can_be_digital and effort != "best":
+    if built.details.get("digital") and not built.details.get("on_first_use") and effort != "best":
         # Without last rounds, since only torch goes on to polish their result.
         runs.append((replace(signature, digital=True), effort if effort == "instant" else Budget(steps=0)))
     return [(*run, objective) for objective in signature.objectives for run in runs]
@@ -113,7 +114,7 @@ class _Checker:
     def at(self, effort: str) -> Comparison | None:
         """None, with a note, unless each of the export's solvers was compared for at least one objective."""
         built = self.exported.manifest
-        runs = _checks(built.signature, built.backend, effort)
+        runs = _checks(built, effort)
         allowance = check_plan.SECONDS[effort] / len(runs)
         found = [(run[0], each) for run in runs if (each := self._compare(*run, allowance))]
         if {signature for signature, _ in found} == {signature for signature, *_ in runs}:
@@ -155,8 +156,12 @@ def export(
     effort: str | None = None,
     *,
     checked: tuple[str, ...] = EFFORTS,
+    only_for: int | None = None,
 ) -> Outcome:
-    """Write an export of that `kind` into `folder`, for one effort or for all. `checked` narrows the self-check."""
+    """Write an export of that `kind` into `folder`, for one effort or for all.
+
+    `checked` narrows the self-check. With `only_for`, C builds only the library for so many instances at a time.
+    """
     backend, signature = manifests.backend(kind), signature.general
     if effort is not None:
         checks.one_of("effort", effort, BY_COST)
@@ -166,13 +171,15 @@ def export(
     with draft_for(folder) as draft, without_autocast(torch.device("cpu")):
         began = time.monotonic()
         with progress.waiting(f"{'building the C' if kind == 'c' else f'tracing the {kind}'} solver for {signature}"):
-            details = backend.write(network, signature, efforts, draft.folder)
+            options = {"only_for": only_for} if kind == "c" else {}
+            details = backend.write(network, signature, efforts, draft.folder, **options)
         build_seconds, files = time.monotonic() - began, draft.seal(network)
         manifest = Manifest(draft.folder, kind, signature, efforts, network.fingerprint, files, details, network.depth)
         exported, comparisons = None, {}
         if backend.can_run():
             with progress.waiting(f"checking the {kind} export against torch"):
                 exported = manifests.open_export(manifest)
+                exported.may_build = False  # The check is of the library that was just built.
                 checker = _Checker(network, exported, build_seconds)
                 wanted = (each for each in BY_COST if each in efforts and each in checked)
                 comparisons = {each: found for each in wanted if (found := checker.at(each))}

@@ -137,6 +137,9 @@ def prepare(trial: Trial) -> None:
     if trial.solver not in ("c", "onnx", "pt2"):
         return
     model, effort = _export(trial), trial.settings.effort
+    if trial.solver == "c":
+        for count in (1, len(trial.problem)):
+            model.cost(trial.problem, effort, count)  # This builds the library for so many instances.
     if isinstance(model, program.Exported) and not (package := _package(model.manifest.folder, effort)).exists():
         traced = graph.trace(network_of(model), model.manifest.signature, effort, dynamic=True)
         with graph.quiet(), atomic_path(package) as draft:
