@@ -76,11 +76,11 @@ def test_best_is_never_below_fast_at_a_high_snr():
 
 @NETWORKS
 @pytest.mark.parametrize("snr_db", [60, 80])
-def test_the_floor_on_the_quantization_noise_is_not_heard(snr_db, model):
+def test_neither_the_floor_on_the_noise_nor_rounding_is_heard(snr_db, model):
     """The layers leave F ill-conditioned here, so V is far larger than what is radiated."""
     problem = unrolled.Problem(rayleigh(np.random.default_rng(0), 12, 4, 3, 4), 2, snr_db=snr_db, capacity=math.inf)
     design = unrolled.solve(problem, model=model, effort="instant")
-    assert (scored(problem, design) >= 0.97 * design.history[:, -1]).all()
+    assert (scored(problem, design) >= 0.999 * design.history[:, -1]).all()
 
 
 @pytest.mark.parametrize("apart", [0.01, 0.001])

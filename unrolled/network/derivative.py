@@ -27,7 +27,7 @@ def with_derivatives(setting: Setting, rf: Complex | None, state: State) -> Stat
     fronthaul load stay as they are. Where rates bind, one Newton step on the users' amplitudes keeps them bound.
     """
     fixed, streams = map_tensors(Tensor.detach, setting), state.streams
-    analog = Analog.of(state.analog.rf if rf is None else rf.map(lambda part: part.to(streams.noise.dtype)), setting.h)
+    analog = Analog.of(state.analog.rf if rf is None else rf.map(lambda part: part.to(streams.noise.dtype)), setting)
     view, moved = observe(fixed, state), observe(setting, replace(state, analog=analog))
     surrogate = wmmse_surrogate(view, multipliers_at(view), untrained_steps(streams.power))
     change = update_precoder(follow_analog(surrogate, streams, moved.state.analog)).precoder.map(_change)

@@ -17,6 +17,11 @@ from unrolled.system.phases import wiring
 
 GRAM_DAMPING = 1e-5
 """This is added to the diagonal of `F^H F / M`, so that F may have low rank."""
+DAMPING_PER_SNR, MOST_DAMPING = 5e-13, 1e-2
+"""If F is designed, this much more is added for each unit of the sum of an RRH's SNRs, up to the second number.
+
+The damping limits how far V may exceed what is radiated. From about 70 dB on, users would hear its rounding errors.
+"""
 
 
 def by_column(columns: int, *, users: Tensor | None = None, errors: Tensor | None = None) -> Tensor:
@@ -51,6 +56,7 @@ class Setting:
     antenna: Tensor | None = None  # the RRH's power limit over that of each of its antennas [...]
     total: Tensor | None = None  # the RRH's power limit over that of all RRHs together [...]
     min_rates: Tensor | None = None  # each user's minimum rate, in nats [users, ...]
+    damping: Tensor | float = GRAM_DAMPING  # what is added to the diagonal of F^H F / M [...]
     portion: Tensor | float = 1.0  # the multiple of pooled limits that starts and layers give a subcarrier [...]
     turns: Tensor | None = None  # above 0 where a fair objective's starts favour a stream on a subcarrier [K, ...]
 
@@ -91,8 +97,8 @@ class Analog:
     gram: Complex  # F^H F, damped [N, N, ...]
 
     @staticmethod
-    def of(rf: Complex, h: Complex) -> "Analog":
-        return Analog(rf, rf.H @ h, (rf.H @ rf).plus_diagonal(GRAM_DAMPING * rf.shape[0]))
+    def of(rf: Complex, setting: Setting) -> "Analog":
+        return Analog(rf, rf.H @ setting.h, (rf.H @ rf).plus_diagonal(setting.damping * rf.shape[0]))
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ strength and all limits scaled to 1, so neither their order nor the units can ch
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import RRH, TINY, Complex, diagonal, repeated, solve
+from unrolled.network.algebra import RRH, TINY, Complex, diagonal, over_subcarriers, repeated, solve
 from unrolled.network.constraints import power_ratios
 from unrolled.network.layer.combiners import strongest_modes
 from unrolled.network.layer.view import rescaled
@@ -20,7 +20,7 @@ from unrolled.network.objectives import objective_of
 from unrolled.network.signature import Signature
 from unrolled.network.span import Span, full_stage, reduce
 from unrolled.network.starts.sharing import with_sharing
-from unrolled.network.state import Setting, State
+from unrolled.network.state import DAMPING_PER_SNR, GRAM_DAMPING, MOST_DAMPING, Setting, State
 from unrolled.system.consistency import require_finite_power
 from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS
 from unrolled.system.limits import QUANTIZATION_FLOOR
@@ -187,6 +187,9 @@ def normalize(
         **limits,
     )
     setting = setting.with_channel(strongest_modes(h, signature.users, signature.streams) if several else h)
+    if signature.moves_rf:
+        more = DAMPING_PER_SNR * over_subcarriers(setting.gains.sum(0))
+        setting = replace(setting, damping=GRAM_DAMPING + more.clamp_max(MOST_DAMPING))
     return with_sharing(setting), Frame(users, rrhs, power, rf, span)
 
 

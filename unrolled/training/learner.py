@@ -139,7 +139,7 @@ class Learner(LightningModule):
         """Return the objective `[B]` one slot later, from `state` as a caller's start in a search of `depth` layers."""
         later, state = _faded(setting, source), map_tensors(Tensor.detach, state)
         streams = replace(state.streams, previous=state.streams.precoder)
-        state = replace(state, analog=Analog.of(state.analog.rf, later.h), streams=streams, turn=0 * state.turn)
+        state = replace(state, analog=Analog.of(state.analog.rf, later), streams=streams, turn=0 * state.turn)
         state = replace(state, rates=observe(later, state).now.rates)
         return self._objectives(self.net.layers[:depth][-WARM_LAYERS - JOINT_LAYERS :], later, state)[1][-1]
 

@@ -74,7 +74,7 @@ def move_analog(setting: Setting, state: State, surrogate: Surrogate, update: Up
     pull = (update.residual @ update.precoder.H - surrogate.channel.H * streams.noise) * scale[:, None]
     sent = streams.covariance(update.precoder)
     rf, turn = turn_phases(setting, state, pull @ streams.basis, sent, surrogate, rrh)
-    return replace(state, analog=Analog.of(rf, setting.h), turn=turn)
+    return replace(state, analog=Analog.of(rf, setting), turn=turn)
 
 
 def pace(view: View, surrogate: Surrogate, update: Update) -> Update:

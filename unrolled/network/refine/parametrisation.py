@@ -68,7 +68,7 @@ def moved(setting: Setting, point: Point, step: Tensor, move_rf: bool) -> Point:
     parts = step.split([like.shape[:-2].numel() for like in likes])
     parts = tuple(part.reshape(like.shape) for part, like in zip(parts, likes, strict=True))
     return Point(
-        Analog.of(point.analog.rf * rotation(parts[5]), setting.h) if move_rf else point.analog,
+        Analog.of(point.analog.rf * rotation(parts[5]), setting) if move_rf else point.analog,
         point.basis + Complex(*parts[:2]),
         point.precoder + Complex(*parts[2:4]),
         point.slack + parts[4],

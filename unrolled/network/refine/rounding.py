@@ -101,7 +101,7 @@ def round_phases(setting: Setting, state: State, loop: Loop) -> State:
     asked = h @ (wanted * (mu * sent + TINY).rsqrt())
     rf, fixed = map_tensors(Tensor.detach, (setting.wired(nearest_on_grid(old, bits)), (heard, asked)))
     rf = loop(partial(_sweep_column, bits=bits, loop=loop), GRID_SWEEPS * rf.shape[1], rf, fixed)
-    analog = Analog.of(rf, setting.h)
+    analog = Analog.of(rf, setting)
     weighed, gram = _cost(heard, analog.rf)
     carry = solve(gram, weighed.H @ (old - analog.rf)).plus_diagonal(1.0)
     moved = replace(streams, basis=streams.basis @ carry.H, previous=precoder)

@@ -229,8 +229,8 @@ def _beyond_rank(joint: Complex, newcomers: list[Tensor]) -> Tensor:
     """
     gains, found = diagonal(joint.real) + TINY, torch.zeros_like(newcomers[0])
     for user in newcomers:
-        is_beyond = _closeness(1 - diagonal(joint.real) / gains, gains) > INSEPARABLE
-        found, joint = found + user * is_beyond, null(joint, user * ~is_beyond, 1e-6 * gains)
+        beyond = user * (_closeness(1 - diagonal(joint.real) / gains, gains) > INSEPARABLE)
+        found, joint = found + beyond, null(joint, user - beyond, 1e-6 * gains)
     return found
 
 
@@ -263,7 +263,7 @@ class _Rules:
         penalties = penalties + twins * (TWIN_PENALTY * (not fair))
         if cluster.turns is not None:
             heed = (-TURN_FADING * biases.reuse.abs()).exp()
-            gives_way = (heed * ((twins > INSEPARABLE) & (cluster.turns > cluster.turns[:, None]))).amax(1)
+            gives_way = (heed * (twins > INSEPARABLE) * (cluster.turns > cluster.turns[:, None])).amax(1)
             pairs, may_give_way = pairs + TURN_BIAS * heed * cluster.turns, heed * (cluster.turns == 0)
         context = [
             zero + users / (users + signature.rrhs * signature.rf_chains),
@@ -409,7 +409,7 @@ def schedule(
     (rrhs, subcarriers), present = overlaps.shape[2:4], torch.ones_like(setting.capacity)
     turns = setting.turns * present if given and setting.turns is not None else None
     # One channel stands for all subcarriers when F is chosen. Each counts in it by its portion.
-    portion = setting.portion if given else over_subcarriers(present * setting.portion**2)
+    portion = setting.portion if given else over_subcarriers(present * setting.portion * setting.portion)
     overlaps, capacity = overlaps * (start_power(setting, scheduler.learned) * portion), setting.capacity * portion
     chains = None if setting.mask is None else setting.mask.amax(0)
     whole = _Cluster(

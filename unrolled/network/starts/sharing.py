@@ -85,7 +85,7 @@ def _turns(setting: Setting, rates: Tensor) -> Tensor:
         subcarrier = number % subcarriers
         rate = rates[:, :, subcarrier, None]
         claims = torch.where(turns[subcarrier] > 0, 0.0, _claims(setting, rate, mean, credit))
-        chosen = ((index == claims.argmax(0)) & (claims > 0)).to(mean.dtype)
+        chosen = (index == claims.argmax(0)).to(mean.dtype) * (claims > 0)
         credit = credit + chosen * rate
         turns[subcarrier] = turns[subcarrier] + chosen * (1.0 if number < firsts else SECOND_TURN)
     return repeated(torch.cat(turns, SUBCARRIER), signature.streams)

@@ -94,7 +94,7 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
     stage = (
         setting.wired(ours(project_phases(rf, signature.phase_bits))) if frame.rf is None else ours(_matrices(frame.rf))
     )
-    analog, columns = Analog.of(stage, setting.h), setting.served(ours(precoder))
+    analog, columns = Analog.of(stage, setting), setting.served(ours(precoder))
     signal = stream_signals(columns)
     noise = noise_within(signal, signal.log1p(), setting.capacity, setting.pooled)
     streams = Streams(ours(basis.mH), columns, columns, noise, signal, order)

@@ -125,11 +125,11 @@ def propose(
     plan, biases = None, Biases.of(rows, *setting.h.shape[1:3])
     scheduled = partial(schedule, setting, scheduler=scheduler, biases=biases, chooser=chooser or Chooser())
     if rf is None:
-        h = setting.h * setting.portion**0.5
+        h = setting.h * setting.portion.sqrt() if isinstance(setting.portion, Tensor) else setting.h
         h = _typical_channel(h, biases.band) if h.shape[SUBCARRIER] > 1 else h
         plan = scheduled(h.H @ h if setting.overlaps is None else setting.overlaps, given=False)
         rf = setting.wired(_analog_start(h, plan, scheduler.learned, setting))
-    analog = Analog.of(rf.map(lambda part: part.to(rows.dtype)), setting.h)
+    analog = Analog.of(rf.map(lambda part: part.to(rows.dtype)), setting)
     power = start_power(setting, scheduler.learned) * setting.portion
     matched = solve(analog.gram.map(lambda x: x + torch.zeros_like(analog.channel.real[0, 0])), analog.channel)
     if plan is None or setting.h.shape[SUBCARRIER] > 1:

@@ -20,6 +20,7 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
             frame->status = normalize(problem, first + i, tile->settings, tile->spans, i, frame, scratch);
     }
     FOR(s, S) complete(tile->settings + s, tile->spans + s, scratch);
+    set_damping(tile->settings);
     plan_sharing(tile->settings, scratch);
     FOR(lane, SIDE_LANES) tile->held[lane] = lane < tile->instances ? lane : -1;
     if (start) load_start(problem, start, first, tile->instances, tile->frames, tile->spans, &tile->warm, scratch);

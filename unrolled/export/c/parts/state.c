@@ -17,6 +17,7 @@ typedef struct {
     vc overlaps[R][ONLY_IF(MOVES_RF && S == 1, K * K)];     /* H^H H */
     vf gains[R][K];                                         /* the diagonal of H^H H */
     vf floor[K];                                            /* the gain below which a link counts as blocked */
+    vf damping[R];                                          /* what is added to the diagonal of F^H F / M */
     vf capacity[R];
     vf cost[R], all_cost; /* each RRH's power limit in units of the circuit power, and their sum */
     vf given_weights[USERS];
@@ -123,7 +124,7 @@ static void share_analog(const Setting *settings, const Analog *analog, State *r
                          int r) {
     Rrh *first = states->rrh + r;
     product(LEFT_H | HERMITIAN, N, M, N, analog[r].rf, analog[r].rf, first->gram);
-    FOR(n, N) first->gram[n * N + n].re += GRAM_DAMPING * M;
+    FOR(n, N) first->gram[n * N + n].re += settings->damping[r] * (float)M;
     FOR_SUBCARRIERS(s, subcarriers) {
         Rrh *rrh = states[s].rrh + r;
         if (s) memcpy(rrh->gram, first->gram, sizeof rrh->gram);

@@ -268,3 +268,13 @@ INLINE void complete(Setting *restrict setting, Span *restrict span, Scratch scr
     FOR(r, R) FOR(side, SIDES) setting->all_cost += on(side, setting->cost[r]);
     reset(setting, scratch);
 }
+
+/* Give the `settings` [S] their damping. It limits how far V may exceed what is radiated, and where F is designed it
+ * grows with the SNR, since users would otherwise hear the rounding errors of V. */
+INLINE void set_damping(Setting *settings) {
+    FOR(r, R) {
+        vf snr = all(0);
+        if (MOVES_RF) FOR(s, S) FOR(k, K) snr += settings[s].gains[r][k];
+        FOR(s, S) settings[s].damping[r] = GRAM_DAMPING + at_most(DAMPING_PER_SNR / S * snr, MOST_DAMPING);
+    }
+}
