@@ -7,7 +7,7 @@ strength and all limits scaled to 1, so neither their order nor the units can ch
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -157,7 +157,7 @@ def normalize(
         error = (error * gain).map(lambda part: sort(part, 2))
         error = (error[:, :, None] * rf[:, :, None]).sum(1)
         error = (rf.conj()[:, :, None, None] * error[:, None]).sum(0).map(lambda part: part.movedim(2, 0).to(dtype))
-    limits = {
+    limits: dict[str, Any] = {
         "serving": None if serving is None else by_stream(by_rrh(serving)),
         "mask": None if mask is None else by_rrh(mask),
         "antenna": None if antenna is None else by_rrh(power / antenna),
