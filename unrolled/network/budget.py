@@ -70,11 +70,9 @@ def overlaid(budget: Budget, usual: tuple[int, int, int, int]) -> tuple[int, int
 def spent(effort: Effort, signature: Signature, depth: int) -> tuple[int, int, int, int]:
     """The starts, survivors, layers and steps of an effort, for problems of that signature."""
     check_effort(effort)
-    return (
-        overlaid(effort, rule("fast", signature, depth))
-        if isinstance(effort, Budget)
-        else rule(effort, signature, depth)
-    )
+    if isinstance(effort, Budget):
+        return overlaid(effort, rule("fast", signature, depth))
+    return rule(effort, signature, depth)
 
 
 class Stage(NamedTuple):

@@ -21,7 +21,7 @@ from unrolled.network.layer.quantization import fronthaul_multiplier
 from unrolled.network.layer.receivers import PowerMultipliers, error_cost
 from unrolled.network.layer.step_sizes import RrhSteps, Steps
 from unrolled.network.layer.view import View
-from unrolled.network.state import GRAM_DAMPING, Analog, Setting, Streams
+from unrolled.network.state import Analog, Setting, Streams
 
 EXCESS_RANGE = (-3.0, 3.0)
 """The logarithm of an RRH's demand for power over the usual one moves its multiplier only within this range."""
@@ -74,8 +74,7 @@ def _power_cost(streams: Streams, analog: Analog, antenna_costs: Tensor | None) 
     """Return Γ `[N, N, ...]`, for which `tr(Z^H Γ Z)` is the power of Z, with each antenna's weighed by its cost."""
     if antenna_costs is None:
         return streams.in_basis(analog.gram)
-    gram = analog.rf.H @ (analog.rf * antenna_costs[:, None])
-    return streams.in_basis(gram.plus_diagonal(GRAM_DAMPING * len(antenna_costs)))
+    return streams.in_basis(analog.gram + analog.rf.H @ (analog.rf * (antenna_costs - 1)[:, None]))
 
 
 def wmmse_surrogate(view: View, multipliers: PowerMultipliers, steps: Steps) -> Surrogate:

@@ -51,9 +51,9 @@ INLINE void power_cost(const Rrh *rrh, const Analog *analog, const vf *costs, vc
     LOCAL(vc, priced, ONLY_IF(UNROLLED_ANTENNA_POWER, M * N));
     LOCAL(vc, own, ONLY_IF(UNROLLED_ANTENNA_POWER, N * N));
     if (UNROLLED_ANTENNA_POWER) {
-        FOR(i, M * N) priced[i] = cscale(analog->rf[i], costs[i / N]);
+        FOR(i, M * N) priced[i] = cscale(analog->rf[i], costs[i / N] - 1);
         product(LEFT_H | HERMITIAN, N, M, N, analog->rf, priced, own);
-        FOR(n, N) own[n * N + n].re += GRAM_DAMPING * M;
+        FOR(i, N * N) own[i] = cadd(own[i], rrh->gram[i]);
     }
     in_basis(&rrh->streams, UNROLLED_ANTENNA_POWER ? own : rrh->gram, gram, scratch);
 }
