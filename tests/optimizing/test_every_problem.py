@@ -10,16 +10,16 @@ from unrolled import Budget, Candidate, Constraint, Problem, optimize
 from unrolled.optimizing.parametrisation import Parametrisation
 
 H = unrolled.random_channels(2, 3, 2, 4)
+PAIRS = unrolled.random_channels(2, 2, 2, 4, user_antennas=2)
 WIDE = unrolled.draw_channels(unrolled.random_covariances(2, 3, 2, 4), 3)
 MASK = torch.tensor([[[1, 0], [1, 1], [0, 1], [1, 1]], [[1, 0], [1, 0], [1, 0], [0, 0]]]).bool()
 KINDS = {
-    "digital": lambda: Problem(H, 4, capacity=math.inf, objective="energy_efficiency"),
+    # With one antenna for each user, even BRIEF leaves nothing to gain.
+    "digital": lambda: Problem(PAIRS[:, :, :1], 4, capacity=math.inf, objective="energy_efficiency", user_antennas=2),
     "cells": lambda: Problem(H, 4, capacity=math.inf, serving=1, antenna_power=2.0),
     "wideband": lambda: Problem(WIDE, capacity=[3, math.inf], connection="subarray", objective="proportional_fair"),
     "pooled": lambda: Problem(WIDE, pooled=True, total_power=12.0, compression="multivariate"),
-    "antennas": lambda: Problem(
-        unrolled.random_channels(2, 2, 2, 4, user_antennas=2), user_antennas=2, objective="max_min", connection=MASK
-    ),
+    "antennas": lambda: Problem(PAIRS, user_antennas=2, objective="max_min", connection=MASK),
     "estimated": lambda: Problem(H, 4, error=0.05 * torch.eye(4).expand(2, 3, 2, 4, 4)),
     "given": lambda: Problem(H, rf=H[:, :2].permute(0, 2, 3, 1).sgn(), objective="min_power", min_rates=[0.5, 0.3, 0]),
     "bits": lambda: Problem(H, phase_bits=2, serving=[[1, 1], [1, 0], [0, 1]], compression="multivariate"),

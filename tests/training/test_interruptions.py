@@ -25,7 +25,7 @@ def usual_handlers():
 def test_a_signal_says_how_to_go_on_and_the_next_run_says_that_it_does(tmp_path, capsys, monkeypatch, stop, status):
     arguments, draw = ["train", *SHORT, f"output={tmp_path}"], data.draw
     with monkeypatch.context() as patch:
-        patch.setattr(labels, "label", lambda *_: signal.raise_signal(stop))
+        patch.setattr(labels, "label", lambda *_, **__: signal.raise_signal(stop))
         assert run(arguments) == status
     assert capsys.readouterr().err.endswith("run the same command to go on from step 0 of 6\n")
     with monkeypatch.context() as patch:

@@ -125,7 +125,9 @@ def test_tuning_writes_its_best_weights_and_never_worse_ones_than_it_began_with(
 
     def measure(self, net, step, device):
         layers, fast = [(0, 0), *changes][steps.setdefault(net.fingerprint, step)]
-        return Measurement(step, torch.full((2, len(self.names)), float(layers)), torch.full((len(self.names),), fast))
+        return Measurement(
+            step, torch.full((2, len(self.names)), float(layers)), torch.full((len(self.names),), 1.0 * fast)
+        )
 
     monkeypatch.setattr(Validation, "measure", measure)
     UnrolledWMMSE(1).save(model := tmp_path / "mine.safetensors")
