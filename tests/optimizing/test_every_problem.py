@@ -51,7 +51,7 @@ def test_the_parametrisation_holds_the_design_and_any_point_is_feasible(solved):
         assert unrolled.evaluate(problem, around.design(point, backed_off=True)[0]).feasible.all()
 
 
-@pytest.mark.parametrize("kind", ["digital", "pooled", "bits"])
+@pytest.mark.parametrize("kind", ["cells", "pooled", "bits"])
 def test_received_gives_the_sinr_of_the_report(kind):
     problem = KINDS[kind]()
     design = unrolled.solve(problem, effort=BRIEF)
