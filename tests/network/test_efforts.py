@@ -43,7 +43,7 @@ def test_instant_matches_the_reference_and_each_effort_beats_the_one_before():
         (systems.Family(3, 2, 4, 2, "estimated"), "energy_efficiency", None),
         (systems.Family(3, 2, 5, 2, "wideband"), "sum_rate", 1),
         (systems.Family(4, 11, 2, 2, "cell_free"), "energy_efficiency", None),
-        (systems.Family(5, 1, 4, 4, "plain"), "sum_rate", None),
+        (systems.Family(12, 4, 2, 2, "plain", serving=1), "sum_rate", None),
     ],
 )
 def test_more_effort_is_never_worse_on_any_instance(family, objective, bits):

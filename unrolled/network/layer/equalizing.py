@@ -80,7 +80,9 @@ def with_dual_weights(setting: Setting, view: View) -> View:
 
 def _loudest(setting: Setting, power: Tensor) -> Tensor:
     """Return the highest of the RRHs' `power [...]`, each relative to the subcarrier's portion of its limit."""
-    return (power / setting.portion).amax(RRH, keepdim=True)
+    loudest = (power / setting.portion).amax(RRH, keepdim=True)
+    # Where nothing is sent, the derivative of a quotient by this would overflow.
+    return torch.where(loudest > FAINT, loudest, loudest.detach())
 
 
 def equalize(setting: Setting, state: State) -> State:
