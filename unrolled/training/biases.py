@@ -11,7 +11,7 @@ from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.refine.multipliers import refine
 from unrolled.network.search import Search
 from unrolled.network.signature import Signature
-from unrolled.network.starts.scheduler import BIAS_RRHS, BIAS_USERS, BIASES, random_biases
+from unrolled.network.starts.biases import BIAS_RRHS, BIAS_USERS, BIASES, random_biases
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Setting, State
 from unrolled.training.data import Batch

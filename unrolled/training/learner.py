@@ -14,7 +14,7 @@ from unrolled.network.algebra import Complex
 from unrolled.network.layer.view import observe
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.search import JOINT_LAYERS, WARM_LAYERS
-from unrolled.network.starts.scheduler import BIASED_STARTS
+from unrolled.network.starts.biases import BIASED_STARTS
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Analog, Setting, State, map_tensors, take_starts
 from unrolled.system.draws import Stream, generator

@@ -27,25 +27,21 @@ from unrolled.network.algebra import (
 )
 from unrolled.network.perceptron import squash
 from unrolled.network.signature import Signature
+from unrolled.network.starts.biases import BIASED_STARTS, Biases, random_biases
+from unrolled.network.starts.nulling import INSEPARABLE, beyond_rank, null, twins_of
 from unrolled.network.starts.scores import SCORES, SHARES, PartialSchedule, Prospects, Scores, score_choices
 from unrolled.network.state import Setting, map_tensors
 
 FEW_RRHS, CROWDED_RRHS = 4, 16
 """A cluster has this many RRHs, and up to this many more as users outnumber them. So the cost is linear in R."""
-BIAS_USERS, BIAS_RRHS = 8, 4
-"""A start has biases for this many users and RRHs, strongest first. Further ones reuse them."""
-BIASES, BIASED_STARTS = BIAS_USERS * BIAS_RRHS + BIAS_RRHS + 4, 96
-"""The length of one start's row of biases, and the number of rows that are stored."""
 FAIR_BIAS, TURN_BIAS = 1.5, 1.0
 """The biases of a fair objective: towards more streams and new users, and towards the user whose turn it is."""
 TURN_FADING = 2.0
 """A start heeds the turns by `exp(−TURN_FADING |reuse|)`, so that the further starts also try other schedules."""
-TWIN_LIKENESS, TWIN_PENALTY = 0.9, 8.0
-"""Above this squared correlation two users count as twins, and a start that serves one avoids the other."""
-LIKENESS_ROUNDING = 1e-4
-"""A squared correlation this near to 1 counts as 1, since at a high SNR its rounding error would tell twins apart."""
-INSEPARABLE, RETREAT = 0.1, 2.0
-"""Above this `_closeness` to those who come first, a user gives way: the logarithm of its amplitude falls so much."""
+TWIN_PENALTY = 8.0
+"""What a user's claim to a slot loses once its twin is served."""
+RETREAT = 2.0
+"""The logarithm of a user's amplitude falls by this much where it gives way to others."""
 BARRED = 1e3
 """What a user's claim to a slot loses at an RRH that may not serve it."""
 START_RANGE = (-8.0, 8.0)
@@ -73,40 +69,6 @@ class Scalars(NamedTuple):
     idle: Tensor
     contrast: Tensor
     backoff: Tensor
-
-
-class Biases(NamedTuple):
-    """What makes one start differ from the others."""
-
-    pairs: Tensor  # added to the log rate gain of each user at each RRH [K, ...]
-    band: Complex  # the first two users' biases as one number, whose angle picks a part of the band [...]
-    streams: Tensor  # the bias towards opening one more stream [...]
-    greed: Tensor  # how much a high gain counts beyond the rate that it gives
-    reuse: Tensor  # the penalty on a user for each stream that it has already
-    ridge: Tensor  # added to `gain_ridge`
-    leak: Tensor  # added to the logarithm of the amplitude that links get beside the schedule
-
-    @staticmethod
-    def of(rows: Tensor, users: int, rrhs: int) -> "Biases":
-        """Split `rows [P, B, BIASES]` into their parts, for this many users and RRHs."""
-        columns, rrh = rows.movedim(2, 0)[:, None], torch.arange(rrhs, device=rows.device) % BIAS_RRHS
-        pair = torch.arange(users, device=rows.device)[:, None] % BIAS_USERS * BIAS_RRHS + rrh
-        band = Complex(columns[rrh], columns[BIAS_RRHS + rrh])
-        return Biases(columns[pair], band, columns[BIAS_USERS * BIAS_RRHS + rrh], *columns[-4:, None].unbind())
-
-
-def random_biases(count: int, source: np.random.Generator) -> Tensor:
-    """Draw rows `[count, BIASES]` whose starts range from nearly greedy to nearly random."""
-    pairs = source.normal(size=(count, BIAS_USERS, BIAS_RRHS)) + source.normal(size=(count, BIAS_USERS, 1))
-    parts = [
-        pairs.reshape(count, -1) * np.exp(source.uniform(-3.3, -0.8, (count, 1))),
-        source.normal(0, 0.2, (count, 1)) + source.normal(0, 0.15, (count, BIAS_RRHS)),
-        source.uniform(0, 0.3, (count, 1)),
-        source.uniform(0, 1.4, (count, 1)) ** 2,
-        source.normal(0, 1.5, (count, 1)),
-        source.normal(0, 0.7, (count, 1)),
-    ]
-    return torch.from_numpy(np.concatenate(parts, 1)).float()
 
 
 class Scheduler(nn.Module):
@@ -191,49 +153,6 @@ class _Cluster:
     chains: Tensor | None  # 1 where an RF chain is wired to any antenna [N, ...]
 
 
-def null(rows: Complex, user: Tensor, ridge: Tensor) -> Complex:
-    """Null the one-hot `user [K, ...]`, if there is one, at every RRH, and return the new `PartialSchedule.rows`.
-
-    This is one step of elimination on the overlaps `H^H H`, with the `ridge` added to the pivot. The Schur complement
-    that remains holds the overlaps of the channels' parts that are orthogonal to that user's.
-    """
-    column = (rows * user).sum(1, keepdim=True)
-    pivot = ((column.real[: len(user), 0].clamp_min(0) + ridge) * user).sum(0) + (1 - user.sum(0))
-    return rows - column * (column[: len(user)].H / pivot)
-
-
-def _closeness(likeness: Tensor, gains: Tensor) -> Tensor:
-    """Return a number near 1 where nulling others leaves a user next to nothing, and else near 0.
-
-    `likeness` is the share of the user's `gains` that lies in the span of their channels.
-    """
-    excess = (likeness.clamp_max(1) - TWIN_LIKENESS).relu() / (1 - TWIN_LIKENESS)
-    return excess * excess / (1 + (1 - LIKENESS_ROUNDING - likeness).relu() * gains)
-
-
-def _twins(joint: Complex) -> Tensor:
-    """Return `[K, K, ...]` a number near 1 where not even all RRHs together can tell two users apart, and else near 0.
-
-    `joint` is the sum of the RRHs' overlaps. A start that serves both of such twins lies at a saddle point, which WMMSE
-    does not leave.
-    """
-    gains = diagonal(joint.real)
-    return _closeness(joint.squared() / (gains[:, None] * gains + TINY) - identity(len(gains), gains), gains[:, None])
-
-
-def _beyond_rank(joint: Complex, newcomers: list[Tensor]) -> Tensor:
-    """Return `[K, ...]` 1 for the scheduled users who lie in the span of those before them, over all RRHs together.
-
-    `newcomers` are one-hot or zero, in the order in which the users got their first streams. On channels of low rank
-    there are more of them than can be nulled. At equal amplitudes, WMMSE would take many layers to drop some.
-    """
-    gains, found = diagonal(joint.real) + TINY, torch.zeros_like(newcomers[0])
-    for user in newcomers:
-        beyond = user * (_closeness(1 - diagonal(joint.real) / gains, gains) > INSEPARABLE)
-        found, joint = found + beyond, null(joint, user - beyond, 1e-6 * gains)
-    return found
-
-
 @dataclass(frozen=True)
 class _Rules:
     """What stays the same while one cluster is scheduled."""
@@ -259,7 +178,7 @@ class _Rules:
         users, zero = len(gains), torch.zeros_like(ridge[0])
         penalties = identity(users, gains) * (biases.reuse + FAIR_BIAS * fair)
         joint, gives_way = cluster.overlaps.map(lambda part: over_rrhs(part).detach()), torch.zeros_like(ridge)
-        twins, pairs, may_give_way = _twins(joint), cluster.pairs, gives_way + float(not fair)
+        twins, pairs, may_give_way = twins_of(joint), cluster.pairs, gives_way + float(not fair)
         penalties = penalties + twins * (TWIN_PENALTY * (not fair))
         if cluster.turns is not None:
             heed = (-TURN_FADING * biases.reuse.abs()).exp()
@@ -389,7 +308,7 @@ def _fill_slots(setting: Setting, cluster: _Cluster, rules: _Rules, scorer: nn.M
             so_far = _recorded(so_far, prospects, chosen, opened, rules.ridge)
         slots.append(slot)
     picks, active = torch.stack([slot.pick for slot in slots]), torch.stack([slot.active for slot in slots])
-    gives_way = torch.maximum(rules.gives_way, rules.may_give_way * _beyond_rank(rules.joint, newcomers))
+    gives_way = torch.maximum(rules.gives_way, rules.may_give_way * beyond_rank(rules.joint, newcomers))
     return Schedule(picks, active, so_far.served + zero, so_far.rows[users:], (-RETREAT * gives_way).exp() + zero)
 
 

@@ -22,9 +22,9 @@ from unrolled.network.layer.equalizing import equalize, is_equalized
 from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
 from unrolled.network.layer.view import backed_off
+from unrolled.network.starts.biases import Biases
 from unrolled.network.starts.scheduler import (
     START_RANGE,
-    Biases,
     Chooser,
     Scalars,
     Schedule,
