@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from unrolled.errors import InputError
-from unrolled.network.budget_rule import rule
+from unrolled.network.budget_rule import Features, rule
 from unrolled.network.signature import Signature
 from unrolled.system import checks
 
@@ -95,13 +95,14 @@ def _stages(effort: Effort, signature: Signature, depth: int) -> tuple[Stage, ..
     """The first stage does to each start what `instant` does to its own, so no effort ends below that."""
     starts, survivors, layers, steps = spent(effort, signature, depth)
     *_, cut, screening = rule("instant", signature, depth)
+    features = Features.of(signature)
     # No layer can follow L-BFGS, the phases' grid or cancellation.
-    cut = layers if screening or signature.phase_bits or signature.multivariate else min(layers, cut)
+    cut = layers if screening or signature.phase_bits or features.multivariate else min(layers, cut)
     # L-BFGS loses its memory between stages, so a lone start goes straight on where the steps so far stay the same.
-    screening = steps if screening and starts == 1 and not signature.has_smooth_maximum else min(steps, screening)
+    screening = steps if screening and starts == 1 and not features.smooth_maximum else min(steps, screening)
     racing = (steps - screening) // 24 * 8 * (survivors > 1)
     # A subcarrier's own starts would chase the multipliers that all subcarriers share.
-    tied = signature.fair or signature.multivariate or signature.has_further_power_limits or signature.pooled
+    tied = features.fair or features.multivariate or features.further_power_limits or features.pooled
     restarts = min(starts, RESTARTS) * (starts > 1 and signature.subcarriers > 1 and not tied)
     later = (
         Stage(survivors, range(cut, layers), restarts if racing else 0, racing),

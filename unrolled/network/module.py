@@ -92,7 +92,7 @@ class UnrolledWMMSE(nn.Module, model.Model):
         warm = None if start is None else warm_state(setting, frame, start)
         states = [propose(self.scheduler, setting, frame.rf, 1) if warm is None else without_order(setting, warm)]
         for layer in self.layers:
-            states.append(layer(setting, states[-1], setting.signature.moves_rf)[0])
+            states.append(layer(setting, states[-1], frame.rf is None)[0])
         found = [units.finish(setting, _feasible(setting, state, warm), frame) for state in states[which]]
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             # DistributedDataParallel waits for a gradient in every parameter, but the scores only take decisions,

@@ -31,6 +31,8 @@ from unrolled.network.state import Setting, State
 
 LEAST_RATE = 1e-15
 """This is added to a rate before its logarithm is taken."""
+SHORTFALL_CLAIM = 1e9
+"""The factor on the claim of a user who still lacks its minimum rate, which puts it before all others."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,22 @@ class Objective(ABC):
         """Return what must stay zero `[users, ...]` for the users' rates to stay tied as at an optimum, if any are."""
         return None
 
+    def claims(self, setting: Setting, rate: Tensor, credit: Tensor, behind: Tensor) -> Tensor:
+        """Return each user's claim `[users, ...]` to a subcarrier on which it would have this `rate`, in a start.
+
+        `credit` is the sum of its rates on the subcarriers that it has got so far. `behind` is the rate relative to the
+        user's mean, over that credit. A user who still lacks its minimum rate comes before all others.
+        """
+        claims = _user_weights(setting) * self.priority(rate, credit, behind)
+        if setting.min_rates is None:
+            return claims
+        is_short = credit < setting.signature.subcarriers * setting.min_rates
+        return torch.where(is_short, SHORTFALL_CLAIM * setting.min_rates * behind, claims)
+
+    def priority(self, rate: Tensor, credit: Tensor, behind: Tensor) -> Tensor:
+        """Return the claim of a user with the weight 1 and no minimum rate."""
+        return rate
+
 
 class SumRate(Objective):
     """The weighted sum rate over the consumption, `Σ w r / consumption`, as a mean over the subcarriers.
@@ -144,6 +162,10 @@ class ProportionalFair(Objective):
         level = (shares * rates.log()).sum(0)
         return _from_logarithm(setting, rates, level, level, shares)
 
+    def priority(self, rate: Tensor, credit: Tensor, behind: Tensor) -> Tensor:
+        """Return the usual metric of proportional fair scheduling."""
+        return rate / credit
+
 
 class MaxMin(Objective):
     """The least `r / w` of any user. Its smooth form is the power mean `(Σ λ (r / w)^−p)^(−1/p)`."""
@@ -170,6 +192,10 @@ class MaxMin(Objective):
         own = log_rates - (weights + TINY).log()
         worst = (own < own.amin(0) + BINDING) & (weights > 0)
         return worst * (own - (worst * own).sum(0) / worst.sum(0).clamp_min(1))
+
+    def priority(self, rate: Tensor, credit: Tensor, behind: Tensor) -> Tensor:
+        """The user who is furthest behind comes first."""
+        return behind
 
 
 class LeastPower(Objective):
@@ -204,6 +230,11 @@ class LeastPower(Objective):
         """Return the factor that leaves just enough power for the minimum rates, or else all that the limits allow."""
         noise = least_noise(setting, power, power_ratio)
         return noise * backoff(setting, signal.squared(), crosstalk, noise)
+
+    def claims(self, setting: Setting, rate: Tensor, credit: Tensor, behind: Tensor) -> Tensor:
+        """The user who is furthest behind its minimum rate comes first."""
+        assert setting.min_rates is not None
+        return setting.min_rates * behind
 
 
 _BY_NAME = {

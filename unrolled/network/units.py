@@ -187,7 +187,7 @@ def normalize(
         **limits,
     )
     setting = setting.with_channel(strongest_modes(h, signature.users, signature.streams) if several else h)
-    if signature.moves_rf:
+    if rf is None:
         more = DAMPING_PER_SNR * over_subcarriers(setting.gains.sum(0))
         setting = replace(setting, damping=GRAM_DAMPING + more.clamp_max(MOST_DAMPING))
     return with_sharing(setting), Frame(users, rrhs, power, rf, span)

@@ -10,15 +10,15 @@ from unrolled.network.signature import Signature
 INSTANT_TOLERANCE, FAST_TOLERANCE = 2e-4, 2e-5
 """A start ends once a round is expected to gain a smaller share of the objective."""
 CONVEX_LENIENCE = 12.0
-"""The factor on those for a convex problem, where the expected gain is all that is left to gain."""
+"""The factor on both tolerances for a convex problem, where the expected gain is all that is left to gain."""
 INSTANT_HOPE, FAST_HOPE = 3e-2, 4e-3
 """Further starts are made only where switching streams might gain this share in all."""
 LEAST_ROUNDS, COMBINER_ROUNDS, LIMIT_ROUNDS, FAIR_ROUNDS = 8, 4, 8, 30
-"""Of a start. It gets more with several user antennas, with several power limits and under a fair objective."""
+"""A start's rounds, and its further ones with several user antennas, several power limits and a fair objective."""
 CONVEX_ROUNDS = 1000
 """The last rounds of `fast` for a convex problem. Few instances need a twentieth of them, but all must converge."""
 MOST_FAST_STARTS, COSTLY_ROUND = 12, 400000
-"""Of `fast`, and the multiply-adds of a round at which it has half of its further starts."""
+"""The most starts of `fast`, and the multiply-adds of a round at which it keeps half of those beyond the first two."""
 
 
 class Plan(NamedTuple):
@@ -74,7 +74,7 @@ def usual_rounds(effort: Effort, signature: Signature) -> int:
 
 
 def usual_flops(effort: Effort, signature: Signature) -> int:
-    """The same for its floating-point operations."""
+    """Guess how many floating-point operations an instance takes, for forecasts."""
     streams, antennas = signature.users * signature.streams, signature.rrhs * signature.antennas
     each = round_cost(signature) + 40 * streams
     return 4 * signature.subcarriers * (usual_rounds(effort, signature) * each + 3 * streams**2 * antennas)

@@ -9,7 +9,7 @@ from unrolled.network.digital.state import TINY, Downlink, Instance, Memory, Rec
 from unrolled.system.metrics import squared
 
 JACOBI_SWEEPS = 3
-"""For a matrix of more than two rows. One sweep is exact for two."""
+"""The sweeps of Jacobi's method for a matrix of more than two rows. One sweep is exact for two."""
 
 
 def root(values: Tensor) -> Tensor:
@@ -46,14 +46,16 @@ def unit_columns(matrix: Tensor) -> Tensor:
 
 def strongest_modes(instance: Instance) -> Tensor:
     """`[B, S, K, A, D]`: each user's D strongest eigenmodes, of the channel from the RRHs that serve it."""
-    served = instance.h * instance.serving.repeat_interleave(instance.signature.antennas, -1)[:, None, :, None]
+    served = instance.h
+    if instance.serving is not None:
+        served = served * instance.serving.repeat_interleave(instance.signature.antennas, -1)[:, None, :, None]
     basis, gains = diagonalize(served @ served.mH)
     order = gains.argsort(dim=-1, descending=True, stable=True)[..., : instance.signature.streams]
     return basis.take_along_dim(order[..., None, :], -1)
 
 
 def listen(reception: Reception, powers: Tensor) -> tuple[Downlink, Tensor, Tensor]:
-    """The downlink at the `powers` behind the MMSE combiners, those `[B, S, K, A, D]`, and rotations `[..., D, D]`.
+    """Return the downlink behind new MMSE combiners, the combiners `[B, S, K, A, D]`, and rotations `[..., D, D]`.
 
     Rotating a user's streams leaves its log-determinant rate and all interference as they are. The rotation that makes
     their matrix of SINRs diagonal lets their own rates add up to it.

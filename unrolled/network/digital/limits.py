@@ -2,7 +2,7 @@
 
 The limits form a tree, which is listed level by level: the whole power, that of each band, that of each RRH in it, and
 that of each antenna. A band is one subcarrier, or all of them if they are pooled. A level is left out where it has no
-more limits than the one above it. The last level holds the leaves.
+more limits than the one above it. The limits of the last level are called leaves.
 """
 
 import torch
@@ -79,7 +79,7 @@ def mean_over_beams(radiated: Tensor, values: Tensor) -> Tensor:
 def power_used(signature: Signature, reception: Reception, powers: Tensor) -> Tensor:
     """`[B, L]`: the power that counts towards each limit, where the beams have the `powers [B, S, n]`."""
     leaves = (reception.radiated * powers[:, :, None]).sum(-1)
-    return upwards(signature, leaves.sum(1) if signature.pooled else leaves.flatten(1))
+    return upwards(signature, leaves.unflatten(1, (bands(signature), -1)).sum(2).flatten(1))
 
 
 def worst_ratio(instance: Instance, used: Tensor) -> Tensor:
@@ -93,13 +93,16 @@ def leaf_ratios(instance: Instance, used: Tensor) -> Tensor:
     return by_subcarrier(instance.signature, ratios.clamp_min(TINY))
 
 
-def first_multipliers(instance: Instance) -> Tensor:
-    """`[B, L]`: a price of 1 for all power, which lies on the finest limits that imply the coarser ones."""
+def first_multipliers(instance: Instance, costs: Tensor) -> Tensor:
+    """Return multipliers `[B, L]` that give all power the price 1.
+
+    A limit passes that price on to the finer ones below it if they imply it. Where power `costs [B]` in the objective
+    itself, the price stays with the whole power.
+    """
     levels = instance.bounds.split(level_sizes(instance.signature), 1)
-    costs = (instance.circuit.isfinite() | instance.signature.min_power)[:, None]
     price, found = torch.ones_like(levels[0]), []
     for bounds, below in zip(levels, levels[1:], strict=False):
-        implied = (below.unflatten(1, (bounds.shape[1], -1)).sum(-1) <= bounds * 1.001) & ~costs
+        implied = (below.unflatten(1, (bounds.shape[1], -1)).sum(-1) <= bounds * 1.001) & ~costs[:, None]
         found.append(price * ~implied)
         price = (price * implied).repeat_interleave(below.shape[1] // bounds.shape[1], 1)
     return _above_floor(torch.cat([*found, price], 1).clamp_min(1e-15), LEAST_PRICE)

@@ -1,52 +1,458 @@
-"""The objective of a downlink, once it is scaled into its limits.
+"""The objectives. One class holds all that is particular to each, and `objective_of` chooses it.
 
-Scaling all beams down is to the users the same as so much more noise. A design that misses minimum rates scores the
-share of them that it gives, less 1.
+A design is scored once it is scaled into its limits. Scaling all beams down is to the users the same as so much more
+noise. A design that misses minimum rates scores the share of them that it gives, less 1. Below, r are the users' rates
+in nats and w their weights.
 """
 
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unrolled.network.digital import limits
-from unrolled.network.digital.state import HUGE, TINY, Downlink, Instance, each
-from unrolled.network.digital.targets import bearable_noise
+from unrolled.network.digital import limits, switching, targets
+from unrolled.network.digital.powers import budget_factor, turned_down, water_fill, water_fill_each_user
+from unrolled.network.digital.state import (
+    HUGE,
+    TINY,
+    Downlink,
+    Instance,
+    Memory,
+    Point,
+    Reception,
+    Scored,
+    Switches,
+    Update,
+    each,
+    total,
+)
+from unrolled.network.digital.targets import Balance
+from unrolled.network.signature import Signature
+from unrolled.system.problem import UNREACHABLE_SNR, Problem
 
 RATE_MARGIN = 1e-6
-"""Max-min aims twice this share above the minimum rates, and accepts once this share."""
+"""Max-min aims at twice this share above the minimum rates, and accepts rates that lack no more than this share."""
+LEAST_RATE = 1e-6
+"""Under max-min with minimum rates, a user without one counts as having this one, in nats."""
+LIMIT_MARGIN = 1e-4
+"""The share of the least power that is spent on staying below the limits, so that the rates are met in the end."""
+FIRST_EXCESS = 2.5
+"""For the least power, the first uplink powers are so many times those of zero forcing."""
 
 
-class Scored(NamedTuple):
-    """A design's value."""
+class Powers(NamedTuple):
+    """The downlink's powers for a round's beams."""
 
-    score: Tensor  # [B]
-    divisor: Tensor  # of each subcarrier's powers [B, S, 1]
-    rates: Tensor  # each user's [B, K]
+    downlink: Tensor  # [B, S, n]
+    free: Tensor  # whether the objective wants less power than the limits allow [B]
+    balanced: Balance | None = None  # with rate targets, the last of Newton's steps
+
+
+class Objective(ABC):
+    """What the solver asks of an objective: for its units, its starts, a round, and switching streams, in that order.
+
+    Attributes:
+        first_level: The level of the rate targets in a start's first round, or zero if there is none to begin with.
+    """
+
+    first_level = 0.0
+
+    def prepared(self, instance: Instance) -> Instance:
+        """Return `instance` with the weights and minimum rates that the rounds take."""
+        return instance
+
+    def first_unit(self, noise: Tensor, limit: Tensor) -> Tensor:
+        """Choose a finite unit of power `[B]`, from a user's `noise [B]` and the `limit [B]` on a subcarrier."""
+        return limit
+
+    def wanted_power(self, instance: Instance) -> Tensor:
+        """Estimate the power `[B]` that a subcarrier would get if there were no limits."""
+        return torch.full_like(instance.unit, math.inf)
+
+    def score_unit(self, problem: Problem, instance: Instance) -> Tensor:
+        """Return the problem's objective `[B]` where the score is 1. By default that is one nat on all subcarriers."""
+        return torch.full_like(instance.unit, 1 / (instance.signature.subcarriers * math.log(2)))
+
+    def first_shares(self, instance: Instance) -> Tensor:
+        """Return the proportions `[B, K]` in which a start shares out the power."""
+        return instance.weights * (instance.gains > 0)
+
+    def first_uplink(self, instance: Instance, uplink: Tensor) -> Tensor:
+        """Return the first start's uplink powers `[B, S, n]`, from ones that add up to 1 on each subcarrier."""
+        return uplink
+
+    def costs_power(self, instance: Instance) -> Tensor:
+        """Return whether power lowers the objective `[B]`, so that it has a price even where no limit binds."""
+        return instance.circuit.isfinite()
+
+    def score_alone(self, instance: Instance) -> Tensor:
+        """Estimate the score `[B]` of serving the strongest user alone, which is −∞ if all users must be served."""
+        return torch.full_like(instance.unit, -math.inf)
+
+    @abstractmethod
+    def powers(self, instance: Instance, point: Point, reception: Reception, memory: Memory) -> Powers:
+        """Set the downlink's powers for the beams of `reception`."""
+
+    @abstractmethod
+    def score(self, instance: Instance, now: Downlink, used: Tensor) -> Scored:
+        """Score the downlink `now`, whose power counts towards the limits as `used [B, L]`."""
+
+    @abstractmethod
+    def worth(
+        self,
+        instance: Instance,
+        point: Point,
+        reception: Reception,
+        now: Downlink,
+        rates: Tensor,
+        balanced: Balance | None,
+    ) -> Tensor:
+        """Return what a nat of each of the users' `rates [B, K]` is worth `[B, K]`, up to a common factor."""
+
+    def margin(self, multipliers: Tensor) -> Tensor:
+        """Return the share `[B]` below the limits at which the `multipliers [B, L]` aim."""
+        return torch.zeros_like(multipliers[:, 0])
+
+    def least_excess(self, multipliers: Tensor, level: Tensor, elasticity: Tensor, free: Tensor) -> Tensor:
+        """Return the lowest `ln(use / bound)` `[B]` that the whole power counts as having.
+
+        Where the objective leaves power unused (`free [B]`), that is zero, so the price of power stays as it is.
+        """
+        return -HUGE * (~free).double()
+
+    def shifting_gain(self, instance: Instance, last: Tensor, uplink: Tensor) -> Tensor | float:
+        """Estimate the power `[B, S, n]` that water-filling saves once the uplink moves from `last` to `uplink`.
+
+        This is zero unless each user has a water level of its own, which lags behind the uplink by a round.
+        """
+        return 0.0
+
+    def imbalance(self, done: Update) -> Tensor:
+        """Return the share `[B]` by which a round's design falls short of the level of its rate targets, if any."""
+        return torch.zeros_like(done.newton)
+
+    def in_power(self, instance: Instance, point: Point, done: Update, value: Tensor) -> Tensor:
+        """Return the power `[B]` that the objective is worth after a round, where all rates are worth `value [B]`.
+
+        Saving a share of this power gains that share of the objective.
+        """
+        return value
+
+    @abstractmethod
+    def may_switch(self, signature: Signature) -> bool:
+        """Return whether a stream may be switched off."""
+
+    @abstractmethod
+    def counted_change(self, instance: Instance, rates: Tensor, change: Tensor) -> Tensor:
+        """Return how many nats at today's worth a `change [B, S, n]` in the users' `rates [B, K]` counts as."""
+
+    @abstractmethod
+    def chosen_switches(self, point: Point, switches: Switches, allowed: Tensor, best: Tensor, number: int) -> Tensor:
+        """Choose the `allowed [B, S, n]` switches that round `number` makes. `best` marks each subcarrier's best."""
+
+
+def _excess(instance: Instance, used: Tensor) -> Tensor:
+    """Return the divisor `[B, S, 1]` of each subcarrier's powers that makes its tightest limit just hold."""
+    return limits.leaf_ratios(instance, used).amax(2, keepdim=True)
 
 
 def _least_ratio(rates: Tensor, weights: Tensor) -> Tensor:
+    """Return the least `rates / weights` `[B]` among the users with a weight, or `HUGE` if there is none."""
     return torch.where(weights > 0, rates / torch.where(weights > 0, weights, 1), HUGE).amin(1)
 
 
-def score_of(instance: Instance, now: Downlink, used: Tensor) -> Scored:
-    """The score of the downlink `now`, whose power `[B, L]` counts towards the limits as `used`."""
-    signature, weights, frugal = instance.signature, instance.weights, instance.circuit.isfinite()
-    divisor = limits.leaf_ratios(instance, used).amax(2, keepdim=True)
-    if signature.min_power:
-        bearable = bearable_noise(instance, now)
+class SumRate(Objective):
+    """The weighted sum rate `Σ w r`. Where the circuit power is finite, it is divided by all power that is consumed."""
+
+    def wanted_power(self, instance: Instance) -> Tensor:
+        """A lone link of the gain g is most efficient below about `circuit + √(2 circuit / g)`."""
+        return instance.circuit + (2 * instance.circuit / instance.gains.amax(1).clamp_min(TINY)).sqrt()
+
+    def score_unit(self, problem: Problem, instance: Instance) -> Tensor:
+        unit = super().score_unit(problem, instance) * problem.stacked().weights[:, 0].mean(1)
+        return unit / instance.unit if problem.objective == "energy_efficiency" else unit
+
+    def score_alone(self, instance: Instance) -> Tensor:
+        strongest = (instance.weights * instance.gains).argmax(1, keepdim=True)
+        rate = (instance.weights * instance.gains.log1p()).gather(1, strongest)[:, 0] * instance.signature.subcarriers
+        return rate / torch.where(self.costs_power(instance), instance.circuit + 1, 1)
+
+    def powers(self, instance: Instance, point: Point, reception: Reception, memory: Memory) -> Powers:
+        return Powers(*water_fill(instance, point, reception, memory.held))
+
+    def score(self, instance: Instance, now: Downlink, used: Tensor) -> Scored:
+        divisor, frugal = _excess(instance, used), self.costs_power(instance)
+        divisor = torch.where(each(frugal), divisor.clamp_min(1), divisor)
+        rates = instance.by_user(now.rates(divisor))
+        consumption = torch.where(frugal, instance.circuit + used[:, 0] / divisor[:, 0, 0], 1)
+        return Scored((instance.weights * rates).sum(1) / consumption, divisor, rates)
+
+    def worth(
+        self,
+        instance: Instance,
+        point: Point,
+        reception: Reception,
+        now: Downlink,
+        rates: Tensor,
+        balanced: Balance | None,
+    ) -> Tensor:
+        return instance.weights
+
+    def may_switch(self, signature: Signature) -> bool:
+        return True
+
+    def counted_change(self, instance: Instance, rates: Tensor, change: Tensor) -> Tensor:
+        return change
+
+    def chosen_switches(self, point: Point, switches: Switches, allowed: Tensor, best: Tensor, number: int) -> Tensor:
+        return best | allowed & switching.better_off(point, switches)
+
+
+class Fair(Objective):
+    """An objective that must serve every user whom an RRH reaches."""
+
+    def prepared(self, instance: Instance) -> Instance:
+        """Drop the users whom no RRH reaches."""
+        strongest = torch.minimum(instance.gains.amax(1), instance.signature.subcarriers / instance.bounds[:, 0])
+        counts = instance.gains > UNREACHABLE_SNR * strongest[:, None]
+        return replace(instance, weights=instance.weights * counts, minimum=instance.minimum * counts)
+
+    def shifting_gain(self, instance: Instance, last: Tensor, uplink: Tensor) -> Tensor | float:
+        return (uplink - last) ** 2 / (last + uplink)
+
+    def may_switch(self, signature: Signature) -> bool:
+        """A user's only stream must stay on."""
+        return signature.splits
+
+    def counted_change(self, instance: Instance, rates: Tensor, change: Tensor) -> Tensor:
+        """It counts as `r ln(1 + change / r)`, so that no user gives up the last of its rate."""
+        return instance.by_stream(rates) * (1 + change / instance.by_stream(rates + TINY)).clamp_min(1e-9).log()
+
+    def chosen_switches(self, point: Point, switches: Switches, allowed: Tensor, best: Tensor, number: int) -> Tensor:
+        return switching.in_turns(best, number)
+
+
+class ProportionalFair(Fair):
+    """The weighted geometric mean of the rates, `exp(Σ w ln r / Σ w)`."""
+
+    def powers(self, instance: Instance, point: Point, reception: Reception, memory: Memory) -> Powers:
+        powers = water_fill_each_user(instance, point, reception, memory.held)
+        factor = budget_factor(instance, point, reception, powers)
+        return Powers(powers * each(factor), torch.zeros_like(factor, dtype=torch.bool))
+
+    def score(self, instance: Instance, now: Downlink, used: Tensor) -> Scored:
+        divisor, weights = _excess(instance, used), instance.weights
+        rates = instance.by_user(now.rates(divisor))
+        return Scored(((weights * (rates + TINY).log()).sum(1) / (weights.sum(1) + TINY)).exp(), divisor, rates)
+
+    def worth(
+        self,
+        instance: Instance,
+        point: Point,
+        reception: Reception,
+        now: Downlink,
+        rates: Tensor,
+        balanced: Balance | None,
+    ) -> Tensor:
+        return instance.weights / (rates + 1e-100)
+
+
+class RateTargets(Fair, targets.Levelling):
+    """An objective that fixes the ratios of the rates. Newton's method in `targets.py` sets its powers."""
+
+    def first_shares(self, instance: Instance) -> Tensor:
+        """These are the powers that the targets would need if nothing interfered."""
+        rate = instance.minimum / (instance.signature.subcarriers * instance.signature.streams)
+        return self.first_snr(rate) / torch.where(rate > 0, instance.gains, 1)
+
+    @abstractmethod
+    def first_snr(self, rate: Tensor) -> Tensor:
+        """Return the SNR `[B, K]` at which a start aims, where a stream's target at the level 1 is `rate [B, K]`."""
+
+    def powers(self, instance: Instance, point: Point, reception: Reception, memory: Memory) -> Powers:
+        """Water-filling splits each user's power among its streams, and Newton's steps scale the users' powers."""
+        powers = point.downlink
+        if instance.signature.splits:
+            powers = water_fill_each_user(instance, point, reception, memory.held)
+            if point.multipliers.shape[1] > 1:
+                powers = turned_down(instance, point, reception, powers)
+        balanced = targets.balance(self, instance, reception, powers, memory.level)
+        return Powers(balanced.powers, self.is_free(balanced.level), balanced)
+
+    @abstractmethod
+    def is_free(self, level: Tensor) -> Tensor:
+        """Return whether the targets of that `level [B]` take less power than the limits allow."""
+
+    def worth(
+        self,
+        instance: Instance,
+        point: Point,
+        reception: Reception,
+        now: Downlink,
+        rates: Tensor,
+        balanced: Balance | None,
+    ) -> Tensor:
+        assert balanced is not None
+        return targets.rate_prices(instance, point, reception, now, balanced.jacobian)
+
+    def shifting_gain(self, instance: Instance, last: Tensor, uplink: Tensor) -> Tensor | float:
+        return super().shifting_gain(instance, last, uplink) if instance.signature.splits else 0.0
+
+    def imbalance(self, done: Update) -> Tensor:
+        misses, level = done.scored.score < 0, done.memory.level
+        # The minimum rates are within reach at the level 1, so no miss is small enough.
+        return torch.where(misses & (level >= 1), 1, self.lack(done.scored, level) + done.newton**4)
+
+    @abstractmethod
+    def lack(self, scored: Scored, level: Tensor) -> Tensor:
+        """Return the share `[B]` by which a `scored` design is off the `level [B]` that Newton's steps expect."""
+
+
+class MaxMin(RateTargets):
+    """The least `r / w` of any user. Its targets are the weights times a level, which rises as far as limits allow."""
+
+    def prepared(self, instance: Instance) -> Instance:
+        """Each user's `minimum` becomes its target at the level 1, as `targets.target_of` takes it."""
+        instance = super().prepared(instance)
+        minimum = instance.minimum * (1 + 2 * RATE_MARGIN)
+        weights = self.scaled_weights(instance.weights, minimum)
+        return replace(instance, weights=weights, minimum=torch.maximum(minimum, weights))
+
+    def scaled_weights(self, weights: Tensor, minimum: Tensor) -> Tensor:
+        """Return the `weights [B, K]` in the scale that defines the level 1."""
+        return weights
+
+    def score_unit(self, problem: Problem, instance: Instance) -> Tensor:
+        given = problem.stacked().weights[:, 0]
+        return super().score_unit(problem, instance) * torch.where(given > 0, instance.weights / given, 0).amax(1)
+
+    def first_snr(self, rate: Tensor) -> Tensor:
+        """The level is not known yet, and at low SNR the powers go with the rates."""
+        return rate
+
+    def is_free(self, level: Tensor) -> Tensor:
+        return torch.zeros_like(level, dtype=torch.bool)
+
+    def score(self, instance: Instance, now: Downlink, used: Tensor) -> Scored:
+        divisor = _excess(instance, used)
+        rates = instance.by_user(now.rates(divisor))
+        least = _least_ratio(rates, instance.weights)
+        return Scored(least * (least < HUGE), divisor, rates)
+
+    def lack(self, scored: Scored, level: Tensor) -> Tensor:
+        return (1 - torch.where(scored.score < 0, scored.score + 1, scored.score) / level).relu()
+
+
+class MaxMinAboveMinimum(MaxMin):
+    """Max-min with minimum rates. Up to the level 1 the targets are a share of those, and then the weights count."""
+
+    def scaled_weights(self, weights: Tensor, minimum: Tensor) -> Tensor:
+        """At the level 1, the first user's weighted target reaches its minimum rate."""
+        levels = torch.where(weights > 0, minimum.clamp_min(LEAST_RATE) / weights.clamp_min(TINY), HUGE)
+        return weights * levels.amin(1, keepdim=True).detach()
+
+    def stops_at_one(self, level: Tensor, rise: Tensor, to_one: Tensor) -> Tensor:
+        """A step down pauses there, since the targets bend."""
+        return (level > 1) & (rise < to_one)
+
+    def score(self, instance: Instance, now: Downlink, used: Tensor) -> Scored:
+        scored = super().score(instance, now, used)
+        share = _least_ratio(scored.rates, instance.minimum)
+        return scored._replace(score=torch.where(share >= 1 - RATE_MARGIN, scored.score, share - 1))
+
+    def in_power(self, instance: Instance, point: Point, done: Update, value: Tensor) -> Tensor:
+        """Whatever is gained goes to the users above their minimum rates, so only their rates count."""
+        return (done.worth * done.scored.rates * targets.follows_level(instance, done.memory.level)).sum(1) + TINY
+
+
+class LeastPower(RateTargets):
+    """One over the power that meets the minimum rates. Its targets are those times a level, which stops at 1."""
+
+    first_level = 1.0
+
+    def prepared(self, instance: Instance) -> Instance:
+        """The weights play no part."""
+        instance = super().prepared(instance)
+        return replace(instance, weights=instance.weights * 0)
+
+    def first_unit(self, noise: Tensor, limit: Tensor) -> Tensor:
+        """The limit may be infinite."""
+        return noise
+
+    def wanted_power(self, instance: Instance) -> Tensor:
+        return self.first_shares(instance).sum(1) * instance.signature.streams
+
+    def score_unit(self, problem: Problem, instance: Instance) -> Tensor:
+        return instance.signature.subcarriers / instance.unit
+
+    def first_snr(self, rate: Tensor) -> Tensor:
+        return rate.expm1()
+
+    def first_uplink(self, instance: Instance, uplink: Tensor) -> Tensor:
+        """From above, the first beams can meet the rates. Zero forcing takes about `T / (T − n + 1)` times as much."""
+        antennas = instance.h.shape[-1]
+        return uplink * FIRST_EXCESS * antennas / (max(antennas - uplink.shape[2], 0) + 1)
+
+    def costs_power(self, instance: Instance) -> Tensor:
+        return torch.ones_like(instance.unit, dtype=torch.bool)
+
+    def first_step(
+        self, instance: Instance, reception: Reception, powers: Tensor, level: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if instance.signature.splits:
+            return super().first_step(instance, reception, powers, level)
+        return targets.solved_exactly(instance, reception, powers, level)
+
+    def stops_at_one(self, level: Tensor, rise: Tensor, to_one: Tensor) -> Tensor:
+        return rise >= to_one
+
+    def divisor(self, ratio: Tensor) -> Tensor:
+        """Powers within the limits stay as they are."""
+        return ratio.clamp_min(1)
+
+    def is_free(self, level: Tensor) -> Tensor:
+        return level == 1
+
+    def score(self, instance: Instance, now: Downlink, used: Tensor) -> Scored:
+        """Where the limits allow the minimum rates, the powers are divided by the noise that those can bear."""
+        bearable = targets.bearable_noise(instance, now)
         met = bearable >= limits.worst_ratio(instance, used)
-        divisor = torch.where(each(met), each(bearable), divisor)
-    divisor = torch.where(each(frugal), divisor.clamp_min(1), divisor)
-    rates = instance.by_user(now.rates(divisor))
-    share = _least_ratio(rates, instance.minimum)
-    if signature.min_power:
-        score = torch.where(met, bearable / (used[:, 0] + TINY), share.clamp_max(1) - 1)
-    elif signature.max_min:
-        least, met = _least_ratio(rates, weights), (share >= 1 - RATE_MARGIN) | (not signature.min_rates)
-        score = torch.where(met, least * (least < HUGE), share - 1)
-    elif signature.proportional_fair:
-        score = ((weights * (rates + TINY).log()).sum(1) / (weights.sum(1) + TINY)).exp()
-    else:
-        score = (weights * rates).sum(1) / torch.where(frugal, instance.circuit + used[:, 0] / divisor[:, 0, 0], 1)
-    return Scored(score, divisor, rates)
+        divisor = torch.where(each(met), each(bearable), _excess(instance, used))
+        rates = instance.by_user(now.rates(divisor))
+        share = _least_ratio(rates, instance.minimum)
+        return Scored(torch.where(met, bearable / (used[:, 0] + TINY), share.clamp_max(1) - 1), divisor, rates)
+
+    def margin(self, multipliers: Tensor) -> Tensor:
+        """It shrinks as the prices of the finer limits rise, and so costs a fixed share of the power."""
+        return LIMIT_MARGIN * multipliers[:, 0].detach()
+
+    def least_excess(self, multipliers: Tensor, level: Tensor, elasticity: Tensor, free: Tensor) -> Tensor:
+        """The whole power counts as limited to what the minimum rates would take, or to its own limit if that is less.
+
+        So rates out of reach get the multipliers of max-min.
+        """
+        return level.log() * elasticity - self.margin(multipliers)
+
+    def lack(self, scored: Scored, level: Tensor) -> Tensor:
+        return (1 - torch.where(scored.score < 0, scored.score + 1, scored.divisor[:, 0, 0]) / level).abs()
+
+    def in_power(self, instance: Instance, point: Point, done: Update, value: Tensor) -> Tensor:
+        """Once the minimum rates are met, this is the power itself, at the price of the whole power."""
+        return torch.where(done.memory.level == 1, point.multipliers[:, 0] * total(done.point.downlink), value)
+
+
+_BY_NAME = {
+    "sum_rate": SumRate(),
+    "proportional_fair": ProportionalFair(),
+    "max_min": MaxMin(),
+    "min_power": LeastPower(),
+}
+
+
+def objective_of(signature: Signature) -> Objective:
+    """Return the objective of a signature. Sum rate and energy efficiency share one, and differ in `circuit`."""
+    name = signature.objectives[0]
+    return MaxMinAboveMinimum() if name == "max_min" and signature.min_rates else _BY_NAME[name]

@@ -12,17 +12,17 @@ from unrolled.network.digital.state import HUGE, TINY, Downlink, Instance, Point
 from unrolled.network.digital.uplink import transmit
 
 IDLE_POWER, OFF_POWER = 1e-6, 1e-5
-"""The SNR of a stream that is off, and the one up to which a stream counts as that. It is too small to matter, and lets
-the stream's beam and combiner go on adapting."""
+"""A stream that is off keeps the first SNR, which is too small to matter but lets its beam and combiner go on adapting.
+In the final design, a stream below the second SNR counts as off."""
 DAMPING = 0.3
 """The share of its last power that a beam keeps if it hears only interference in the uplink. The sum rate of one
 transmitter with single-antenna users converges without."""
 
 
 def fill(slopes: Tensor, floors: Tensor, budget: Tensor, highest: Tensor) -> tuple[Tensor, Tensor]:
-    """`(level − floors)+` `[..., m]`, where `Σ slopes · that` is the `budget [...]` or the level is `highest [...]`.
+    """Water-fill: return the depths `(level − floors)+` `[..., m]` for which `Σ slopes · depths` is the `budget [...]`.
 
-    Also returns where the second holds.
+    The level rises no further than `highest [...]`. Also returns where it stops there, with some budget left.
     """
     lowest = floors.amin(-1, keepdim=True).detach()
     # Counting from the lowest floor keeps the digits of a small budget.
@@ -35,7 +35,7 @@ def fill(slopes: Tensor, floors: Tensor, budget: Tensor, highest: Tensor) -> tup
 
 
 def floors_of(costs: Tensor | float, gains: Tensor) -> Tensor:
-    """`costs / gains`, or a floor that no water reaches."""
+    """Return the floors `costs / gains` for `fill`. Without a gain, the floor is so high that no water reaches it."""
     return torch.where(gains > 1e-100, costs / gains.clamp_min(1e-100), HUGE)
 
 
@@ -61,29 +61,43 @@ def _fill_each_user(instance: Instance, point: Point, reception: Reception, now:
     return poured.view(floors.shape).transpose(1, 2).flatten(2) / reception.disturbance
 
 
-def water_fill(instance: Instance, point: Point, reception: Reception, held: Tensor) -> tuple[Tensor, Tensor]:
-    """The downlink's next powers `[B, S, n]`, and where those stay below what the limits allow `[B]`.
+def _damped(
+    instance: Instance, point: Point, reception: Reception, filled: Tensor, held: Tensor, damping: float
+) -> Tensor:
+    """Move the downlink's powers `[B, S, n]` towards the `filled` ones.
 
     The more interference a beam hears, the more slowly its power moves, and the `held` ones do not.
     """
-    signature, now = instance.signature, transmit(reception, point.downlink)
-    if signature.fair:
-        filled, capped = _fill_each_user(instance, point, reception, now), torch.zeros_like(held[:, 0, 0])
-    else:
-        filled, capped = _fill_to_weights(instance, point, reception, now)
-    damping = DAMPING * (signature.fair or not limits.is_by_gram(signature))
     kept = torch.where(held, 1, damping * (1 - reception.price / reception.disturbance))
     least = IDLE_POWER * torch.minimum(each(total(point.downlink)), 1 / reception.own).detach()
     counts = instance.by_stream(instance.weights + instance.minimum > 0) & (reception.radiated.sum(2) > 0)
-    powers = torch.maximum(filled + kept * (point.downlink - filled), least) * counts
-    if signature.has_targets:
-        return powers, capped
-    budget = (point.multipliers * instance.bounds).sum(1)
-    return powers * each(torch.where(capped, 1, budget / (total(powers * reception.price) + TINY))), capped
+    return torch.maximum(filled + kept * (point.downlink - filled), least) * counts
+
+
+def budget_factor(instance: Instance, point: Point, reception: Reception, powers: Tensor) -> Tensor:
+    """Return the factor `[B]` with which the `powers [B, S, n]` cost as much as the limits, at the point's prices."""
+    return (point.multipliers * instance.bounds).sum(1) / (total(powers * reception.price) + TINY)
+
+
+def water_fill(instance: Instance, point: Point, reception: Reception, held: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the next powers `[B, S, n]` for one water level, and where they stay below what the limits allow `[B]`."""
+    filled, capped = _fill_to_weights(instance, point, reception, transmit(reception, point.downlink))
+    damping = 0.0 if limits.is_by_gram(instance.signature) else DAMPING
+    powers = _damped(instance, point, reception, filled, held, damping)
+    return powers * each(torch.where(capped, 1, budget_factor(instance, point, reception, powers))), capped
+
+
+def water_fill_each_user(instance: Instance, point: Point, reception: Reception, held: Tensor) -> Tensor:
+    """Return the next powers `[B, S, n]` for a water level of each user's own. They are not yet within the limits."""
+    filled = _fill_each_user(instance, point, reception, transmit(reception, point.downlink))
+    return _damped(instance, point, reception, filled, held, DAMPING)
 
 
 def turned_down(instance: Instance, point: Point, reception: Reception, powers: Tensor) -> Tensor:
-    """Each beam's power over the mean excess of the limits that it draws on. Scaling antennas would spoil its nulls."""
+    """Divide each beam's power by the mean factor by which the limits that it draws on are exceeded.
+
+    Scaling single antennas or RRHs instead would spoil the beams' nulls.
+    """
     ratios = limits.leaf_ratios(instance, limits.power_used(instance.signature, reception, powers)).clamp_min(1)
     noise = limits.uplink_noise(instance.signature, point.multipliers)
     return powers / (limits.mean_over_beams(reception.radiated, ratios * noise) / reception.price).clamp_min(1)

@@ -10,6 +10,7 @@ from unrolled.network.digital import starts
 from unrolled.network.digital.budget import Plan
 from unrolled.network.digital.iteration import fresh_memory, run_round
 from unrolled.network.digital.limits import is_by_gram
+from unrolled.network.digital.objective import objective_of
 from unrolled.network.digital.state import HUGE, Found, Instance, Point, Switches, taken, total, with_rows
 
 ALONE_DOUBT = 1.0001
@@ -63,17 +64,19 @@ class Search:
         Many weak users on one channel show that in no single switch, but by falling short of the strongest user alone.
         """
         instance, hopeful = self.instance, total(self.best.switches.hope) > self.plan.least_hope
-        strongest = (instance.weights * instance.gains).argmax(1, keepdim=True)
-        alone = (instance.weights * instance.gains.log1p()).gather(1, strongest)[:, 0] * instance.signature.subcarriers
-        alone = alone / torch.where(instance.circuit.isfinite(), instance.circuit + 1, 1)
-        return hopeful | (alone > ALONE_DOUBT * self.best.score) & (not instance.signature.fair)
+        return hopeful | (objective_of(instance.signature).score_alone(instance) > ALONE_DOUBT * self.best.score)
 
     def _further_start(self, number: int, doubtful: Tensor) -> None:
+        """Run start `number` on the `doubtful [B]` instances: scattered, with one user alone, or with a switch."""
         plan, signature, held = self.plan, self.instance.signature, None
-        scatters = number % SCATTER_PERIOD == 0 and not is_by_gram(signature)
-        if number % 2 or not signature.splits if signature.fair else scatters:
+        if signature.fair:
+            scatters, is_alone = number % 2 == 1 or not signature.splits, False
+        else:
+            scatters = number % SCATTER_PERIOD == 0 and not is_by_gram(signature)
+            is_alone = number == 1 or number >= plan.early_starts and number % SCATTER_PERIOD == 1
+        if scatters:
             point = starts.with_all(self.instance, self.first, number)
-        elif not signature.fair and (number == 1 or number >= plan.early_starts and number % SCATTER_PERIOD == 1):
+        elif is_alone:
             point, user = starts.alone(self.instance, self.first, self._tried_alone)
             self._tried_alone |= user & doubtful[:, None]
         else:
@@ -95,6 +98,6 @@ class Search:
                 self._further_start(number, doubtful)
 
     def polish(self) -> None:
-        """Converge further than the objective needs. Precoders settle only as the root of what it still lacks."""
+        """Converge further than the objective needs, since the precoders' error is about the square root of its own."""
         everyone = torch.ones_like(self._unfinished)
         self.iterate(self.best.point, everyone, min(self.plan.last_rounds, _POLISH_ROUNDS), tolerance=_POLISH_TOLERANCE)

@@ -1,6 +1,5 @@
 """The solver in torch, from a problem to its design."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -13,6 +12,7 @@ from unrolled.network.digital import starts, units
 from unrolled.network.digital.budget import Plan, plan_of
 from unrolled.network.digital.combiners import root
 from unrolled.network.digital.derivative import following
+from unrolled.network.digital.objective import objective_of
 from unrolled.network.digital.powers import OFF_POWER
 from unrolled.network.digital.search import Search
 from unrolled.network.digital.state import HUGE, Instance, Point, each
@@ -41,19 +41,6 @@ def _precoders(instance: Instance, point: Point) -> Tensor:
     return precoders.take_along_dim(order[:, :, None], -1).flatten(3)
 
 
-def _objective_unit(problem: Problem, instance: Instance) -> Tensor:
-    """`[B]`: the problem's objective where the score is 1."""
-    count, weights = instance.signature.subcarriers, problem.stacked().weights[:, 0]
-    if problem.objective == "min_power":
-        return count / instance.unit
-    per_nat = torch.full_like(instance.unit, 1 / (count * math.log(2)))
-    if problem.objective == "max_min":
-        return per_nat * torch.where(weights > 0, instance.weights / weights, 0).amax(1)
-    if problem.objective == "proportional_fair":
-        return per_nat
-    return per_nat * weights.mean(1) / (instance.unit if problem.objective == "energy_efficiency" else 1)
-
-
 def _history(search: Search, plan: Plan, score: Tensor) -> Tensor:
     """`[B, T]`: the best score after each round, and the final one up to the most rounds that the plan allows."""
     length = (plan.starts + 1) * plan.rounds + plan.early_rounds + 2 * plan.last_rounds + 1
@@ -78,7 +65,7 @@ def solve(effort: Effort, problem: Problem, start: Design | None) -> Design:
         if signature.user_antennas == 1 or effort == "best":
             search.polish()
         history = _history(search, plan, torch.maximum(search.best.score, own_score))
-        history = history * _objective_unit(problem, fixed)[:, None]
+        history = history * objective_of(signature).score_unit(problem, fixed)[:, None]
     point = search.best.point
     if torch.is_grad_enabled() and any(array.requires_grad for array in leaves(instance)):
         point = following(instance, point)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unrolled.network.digital import limits
 from unrolled.network.digital.combiners import listen, root, strongest_modes, unit_columns
-from unrolled.network.digital.objective import score_of
+from unrolled.network.digital.objective import objective_of
 from unrolled.network.digital.powers import IDLE_POWER, fill, floors_of
 from unrolled.network.digital.state import HUGE, TINY, Found, Instance, Point, each, total
 from unrolled.network.digital.switching import highest, switched
@@ -16,19 +16,8 @@ from unrolled.system.metrics import squared
 
 FIRST_SPREAD, LATER_SPREAD = 2.0, 6.0
 """The range of the logarithms of scattered powers, in the first start and in later ones."""
-FIRST_EXCESS = 2.5
-"""For the least power, the first uplink powers are so many times those of zero forcing."""
 COMBINER_SPREAD = 3.0
 """The range of what a scattered start adds to each part of a combiner's entries."""
-
-
-def first_shares(instance: Instance) -> Tensor:
-    """`[B, K]`: each user's weight, or the power that a stream would need for its target if nothing interfered."""
-    signature = instance.signature
-    if not signature.has_targets:
-        return instance.weights * (instance.gains > 0)
-    rate = instance.minimum / (signature.subcarriers * signature.streams)
-    return (rate.expm1() if signature.min_power else rate) / torch.where(rate > 0, instance.gains, 1)
 
 
 def _with_shares(instance: Instance, point: Point, shares: Tensor) -> Point:
@@ -49,7 +38,8 @@ def with_all(instance: Instance, first: Point, number: int) -> Point:
 
     Under a fair objective the first one scatters the powers too, since equal subcarriers would stay equal.
     """
-    shares = instance.by_stream(first_shares(instance)).expand(-1, instance.signature.subcarriers, -1)
+    shares = objective_of(instance.signature).first_shares(instance)
+    shares = instance.by_stream(shares).expand(-1, instance.signature.subcarriers, -1)
     if number or instance.signature.fair and instance.signature.splits:
         shares = shares * ((LATER_SPREAD if number else FIRST_SPREAD) * _scattered(shares, number)).exp()
     if number and instance.signature.user_antennas > 1:
@@ -64,14 +54,10 @@ def with_all(instance: Instance, first: Point, number: int) -> Point:
 
 def first_start(instance: Instance) -> Point:
     """All streams on, behind the strongest eigenmodes, with one price for all power."""
-    point = Point(instance.unit, instance.unit, strongest_modes(instance), limits.first_multipliers(instance))
-    point, antennas = with_all(instance, point, 0), instance.h.shape[-1]
-    if not instance.signature.min_power:
-        return point
-    # From above, the first beams can meet the rates. Zero forcing takes about T / (T − n + 1) times the least power.
-    return replace(
-        point, uplink=point.uplink * FIRST_EXCESS * antennas / (max(antennas - point.uplink.shape[2], 0) + 1)
-    )
+    objective = objective_of(instance.signature)
+    multipliers = limits.first_multipliers(instance, objective.costs_power(instance))
+    point = with_all(instance, Point(instance.unit, instance.unit, strongest_modes(instance), multipliers), 0)
+    return replace(point, uplink=objective.first_uplink(instance, point.uplink))
 
 
 def alone(instance: Instance, first: Point, tried: Tensor) -> tuple[Point, Tensor]:
@@ -83,7 +69,10 @@ def alone(instance: Instance, first: Point, tried: Tensor) -> tuple[Point, Tenso
 
 
 def changed(best: Found, first: Point, tried: Tensor, least_hope: float) -> tuple[Point, Tensor]:
-    """The `best` design with each subcarrier's best hopeful switch that is not `tried`, and those `[B, S, n]`."""
+    """Return the `best` design with one stream switched on each subcarrier, and those streams `[B, S, n]`.
+
+    Each is the one with the highest gain among those that are not `tried` and have their part of the `least_hope`.
+    """
     chosen = highest(best.switches.gain, ~tried & (best.switches.hope > least_hope / tried[0].numel()))
     point = replace(best.point, multipliers=(best.point.multipliers + first.multipliers) / 2)
     return switched(point, best.switches, chosen), chosen
@@ -95,14 +84,15 @@ def from_precoder(instance: Instance, first: Point, precoder: Tensor) -> tuple[P
     A precoder of zeros stands for no start, and has the lowest score.
     """
     signature = instance.signature
-    serving = instance.by_stream(instance.serving.mT.flatten(0, 1)).view(len(precoder), 1, signature.rrhs, -1)
-    precoder = precoder * serving.repeat_interleave(signature.antennas, 2)
+    if instance.serving is not None:
+        serving = instance.by_stream(instance.serving.mT.flatten(0, 1)).view(len(precoder), 1, signature.rrhs, -1)
+        precoder = precoder * serving.repeat_interleave(signature.antennas, 2)
     reception, powers = measure(instance, first, precoder, first.uplink), squared(precoder).sum(2)
     now, combiners = transmit(reception, powers), first.combiners
     if signature.user_antennas > 1:
         now, heard, _ = listen(reception, powers)
         combiners = torch.where(squared(heard).sum(-2, keepdim=True) > 0, heard, combiners)
-    score, divisor, _ = score_of(instance, now, limits.power_used(signature, reception, powers))
+    score, divisor, _ = objective_of(signature).score(instance, now, limits.power_used(signature, reception, powers))
     # A user that must be served needs some power to grow from.
     shares = powers / divisor + IDLE_POWER * first.downlink * signature.fair
     point = _with_shares(instance, replace(first, combiners=combiners), shares)

@@ -5,6 +5,7 @@ makes n = K·D on a subcarrier, and the RRHs have T = R·M antennas in all. L co
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -20,7 +21,7 @@ class Instance:
 
     signature: Signature
     h: Tensor  # with y = h x [B, S, K, A, T]
-    serving: Tensor  # whether an RRH may carry a user's streams [B, K, R]
+    serving: Tensor | None  # whether an RRH may carry a user's streams, unless all may [B, K, R]
     gains: Tensor  # the squared norm of the channel from those RRHs, as a mean over the subcarriers [B, K]
     weights: Tensor  # with rate targets, see `targets.target_of` [B, K]
     minimum: Tensor  # each user's minimum rate [B, K]
@@ -39,7 +40,7 @@ class Instance:
 
 @dataclass(frozen=True)
 class Point:
-    """All that a design follows from."""
+    """The variables of the iteration. The beams follow from them, and so does the design."""
 
     uplink: Tensor  # the powers q of the dual uplink [B, S, n]
     downlink: Tensor  # the beams' powers p [B, S, n]
@@ -49,7 +50,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Reception:
-    """What the beams of a point give."""
+    """The beams of a point, and their gains in the downlink and in the dual uplink."""
 
     beams: Tensor  # of the power 1, or zero for a stream that cannot be reached [B, S, T, n]
     heard: Tensor  # h times those [B, S, K, A, n]
@@ -78,13 +79,21 @@ class Downlink:
         return self.signal / (self.signal + self.interference)
 
 
+class Scored(NamedTuple):
+    """A design's objective, once it is scaled into its limits."""
+
+    score: Tensor  # [B]
+    divisor: Tensor  # of each subcarrier's powers [B, S, 1]
+    rates: Tensor  # each user's [B, K]
+
+
 @dataclass(frozen=True)
 class Switches:
-    """For each stream, the other state of being on or off; see `switching.py`. All are `[B, S, n]`."""
+    """What comes of switching each stream off if it is on, or on if it is off. All are `[B, S, n]`."""
 
     gain: Tensor  # as a share of the objective
     hope: Tensor  # the same if the other streams then adapted well, and at least zero
-    uplink: Tensor  # the stream's power in that state
+    uplink: Tensor  # the stream's uplink power after the switch
 
 
 @dataclass(frozen=True)
@@ -100,9 +109,9 @@ class Found:
 class Steps:
     """What the multipliers' steps remember. All are `[B, L]`."""
 
-    sizes: Tensor
-    excess: Tensor
-    velocity: Tensor
+    sizes: Tensor  # of the steps
+    excess: Tensor  # the last `ln(use / bound)` less its mean, whose change of sign shrinks a size
+    velocity: Tensor  # the last step in the logarithm of the price
 
 
 @dataclass(frozen=True)
@@ -117,6 +126,20 @@ class Memory:
     score: Tensor  # the last round's [B]
     held: Tensor  # the streams that keep their power in the first round [B, S, n]
     switched: Tensor  # the streams that its rounds have switched [B, S, n]
+
+
+@dataclass(frozen=True)
+class Update:
+    """The result of a round before momentum and switches, which is smooth in the point and in the problem."""
+
+    reception: Reception
+    scored: Scored  # of the round's own design
+    point: Point  # the next one, before momentum and switches
+    memory: Memory
+    worth: Tensor  # the power that a nat of each user's rate is worth [B, K]
+    gain: Tensor  # the power that the next beams and multipliers are expected to save [B]
+    combining: Tensor  # the power that the new combiners have saved [B]
+    newton: Tensor  # the length of Newton's last step [B]
 
 
 def taken(tree: Tree, index: Tensor) -> Tree:

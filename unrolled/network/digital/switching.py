@@ -5,6 +5,7 @@ they would all gain if it were gone. One power of the uplink changes its covaria
 effect on every other stream's MSE has a closed form.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -28,12 +29,17 @@ SWITCH_TURNS = 4
 
 
 def weigh_switches(
-    instance: Instance, point: Point, reception: Reception, worth: Tensor, rates: Tensor, value: Tensor
+    instance: Instance,
+    point: Point,
+    reception: Reception,
+    worth: Tensor,
+    value: Tensor,
+    counted: Callable[[Tensor], Tensor],
 ) -> Switches:
-    """The switches at a point, where a nat of the users' `rates [B, K]` is `worth [B, K]` so much power.
+    """Estimate what each switch gains at a point, where a nat of each user's rate is `worth [B, K]` so much power.
 
     The gain has three parts: the stream's own rate, the power that it frees or takes, and the others' MSEs. It is
-    divided by `value [B]`, the worth of all rates.
+    divided by `value [B]`, the worth of all rates. `counted` gives what a change in a stream's own rate counts as.
     """
     uplink, weight, disturbance = point.uplink, instance.by_stream(worth), reception.disturbance
     signal, whole = uplink * reception.own, uplink.sum(2, keepdim=True)
@@ -58,9 +64,7 @@ def weigh_switches(
     coupling = terms.abs().sum(-1) + TINY
     mean_worth = (terms.abs() * weight[:, :, None]).sum(-1) / coupling
     harm = mean_worth * (1 + terms).prod(-1).clamp(1e-12, HUGE).log()
-    own = ((floor + other) / (floor + uplink)).log()
-    if instance.signature.fair:
-        own = instance.by_stream(rates) * (1 + own / instance.by_stream(rates + TINY)).clamp_min(1e-9).log()
+    own = counted(((floor + other) / (floor + uplink)).log())
     power = others * (torch.maximum(whole - other, 1e-9 * whole) / torch.maximum(whole - uplink, 1e-9 * whole)).log()
     gain = (weight * own + power - harm) / each(value)
     stake = harm.abs() * (COUPLING_GAIN * (terms**2).sum(-1) / coupling).clamp_max(1) / each(value)
@@ -75,21 +79,17 @@ def highest(values: Tensor, allowed: Tensor) -> Tensor:
 
 
 def switched(point: Point, switches: Switches, chosen: Tensor) -> Point:
-    """`point`, with the `chosen [B, S, n]` streams in their other state."""
+    """Return `point` with the `chosen [B, S, n]` streams switched."""
     uplink, downlink = (torch.where(chosen, switches.uplink, powers) for powers in (point.uplink, point.downlink))
     return replace(point, uplink=uplink, downlink=downlink)
 
 
-def best_switches(
-    instance: Instance, point: Point, switches: Switches, allowed: Tensor, number: int
-) -> tuple[Tensor, Tensor]:
-    """The `allowed [B, S, n]` switches that the round of that `number` makes, and the sum of the best gains `[B]`.
+def better_off(point: Point, switches: Switches) -> Tensor:
+    """Mark the streams `[B, S, n]` that gain more by going off than the others could change by adapting."""
+    return (switches.uplink < point.uplink) & ((1 + SWITCH_HOPE) * switches.gain > switches.hope)
 
-    They are each subcarrier's best, and all streams going off that gain more than the others could change by adapting.
-    """
-    best, count = highest(switches.gain, allowed), instance.signature.subcarriers
-    if instance.signature.fair:
-        chosen = best & ((torch.arange(count, device=best.device)[:, None] + number) % min(count, SWITCH_TURNS) == 0)
-    else:
-        chosen = best | allowed & (switches.uplink < point.uplink) & ((1 + SWITCH_HOPE) * switches.gain > switches.hope)
-    return chosen, torch.where(best, switches.gain, 0).sum((1, 2))
+
+def in_turns(chosen: Tensor, number: int) -> Tensor:
+    """Keep the `chosen [B, S, n]` switches of the subcarriers whose turn it is in round `number`."""
+    count = chosen.shape[1]
+    return chosen & ((torch.arange(count, device=chosen.device)[:, None] + number) % min(count, SWITCH_TURNS) == 0)

@@ -11,7 +11,18 @@ import torch
 from torch import Tensor
 
 from unrolled.network.digital import limits
-from unrolled.network.digital.state import HUGE, TINY, Downlink, Instance, Reception, each, taken, total, with_rows
+from unrolled.network.digital.state import (
+    HUGE,
+    TINY,
+    Downlink,
+    Instance,
+    Point,
+    Reception,
+    each,
+    taken,
+    total,
+    with_rows,
+)
 from unrolled.network.digital.uplink import transmit
 
 NEWTON_STEPS, LONGEST_STEP, SHORT_STEP = 4, 2.0, 0.04
@@ -24,18 +35,37 @@ MOST_AMPLIFICATION = 1e5
 """A linear system for the powers counts as having no solution if one over a pivot exceeds this."""
 
 
+class Levelling:
+    """How an objective moves the level, which scales all rate targets. By default it rises until a limit binds."""
+
+    def first_step(
+        self, instance: Instance, reception: Reception, powers: Tensor, level: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the powers `[B, S, n]` and the level `[B]` before Newton's steps. A level of zero is guessed."""
+        return _first_guess(instance, reception, powers) if (level == 0).any() else (powers, level)
+
+    def stops_at_one(self, level: Tensor, rise: Tensor, to_one: Tensor) -> Tensor:
+        """Return where `[B]` a step adds `to_one` to `ln level`, and not the `rise` that the limits allow."""
+        return torch.zeros_like(level, dtype=torch.bool)
+
+    def divisor(self, ratio: Tensor) -> Tensor:
+        """Return the divisor `[B]` of the powers after a step, where the highest use over its bound is `ratio [B]`."""
+        return ratio
+
+
 @dataclass(frozen=True)
 class Balance:
-    """The result of a step."""
+    """The result of one of Newton's steps, which move the users' rates towards their targets."""
 
     powers: Tensor  # [B, S, n]
     level: Tensor  # of the targets [B]
     jacobian: Tensor  # of the users' logarithmic SINRs in their logarithmic powers, before the step [B, K, K]
     size: Tensor  # of the full step [B]
+    rule: Levelling  # by which it was taken
 
 
 def target_of(instance: Instance, level: Tensor) -> Tensor:
-    """The users' rate targets `[B, K]`: up to the `level [B]` 1 that share of their minimums, then by their weights."""
+    """Return the users' rate targets `[B, K]` at a `level [B]`: `max(minimum · min(level, 1), weight · level)`."""
     return torch.maximum(instance.minimum * level.clamp_max(1)[:, None], instance.weights * level[:, None])
 
 
@@ -47,7 +77,10 @@ def follows_level(instance: Instance, level: Tensor) -> Tensor:
 def linearized(
     instance: Instance, reception: Reception, now: Downlink, powers: Tensor, level: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The Jacobian, and `[B, K, 2]`: what each user's logarithmic SINR lacks, and its target's slope in `ln level`."""
+    """Return the linear system of a Newton step: the Jacobian `[B, K, K]` of `ln SINR` in `ln power`, and two sides.
+
+    Those `[B, K, 2]` are what each user's `ln SINR` lacks of its target, and that target's slope in `ln level`.
+    """
     users, counts = instance.signature.users, instance.minimum > 0
     shares = now.shares * instance.by_stream(counts)
     sums = torch.where(counts, instance.by_user(shares) + TINY, 1)
@@ -62,6 +95,13 @@ def linearized(
     return torch.eye(users, device=caused.device) * (1 + 1e-15) - caused, torch.stack([lack, slope], -1)
 
 
+def rate_prices(instance: Instance, point: Point, reception: Reception, now: Downlink, jacobian: Tensor) -> Tensor:
+    """Return the priced power `[B, K]` that one more nat for a user takes, if all other users keep their rates."""
+    prices = limits.mean_over_beams(reception.radiated, limits.uplink_noise(instance.signature, point.multipliers))
+    spent = torch.linalg.solve_ex(jacobian.mT, instance.by_user(point.downlink * prices)[..., None])[0]
+    return spent[..., 0] / (instance.by_user(now.shares) + 1e-100)
+
+
 def _use(instance: Instance, reception: Reception, powers: Tensor, priced: bool) -> Tensor:
     """The power that counts towards each limit `[B, L]`, or if `priced` towards their sum at their prices `[B, 1]`."""
     if priced:
@@ -69,9 +109,10 @@ def _use(instance: Instance, reception: Reception, powers: Tensor, priced: bool)
     return limits.power_used(instance.signature, reception, powers)
 
 
-def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level: Tensor, priced: bool) -> Balance:
+def _newton_step(
+    rule: Levelling, instance: Instance, reception: Reception, powers: Tensor, level: Tensor, priced: bool
+) -> Balance:
     """One step towards the highest level that the limits allow."""
-    signature = instance.signature
     jacobian, sides = linearized(instance, reception, transmit(reception, powers), powers, level)
     to_target, by_level = torch.linalg.solve_ex(jacobian, sides)[0].unbind(-1)
     used, shift, growth = (
@@ -80,9 +121,8 @@ def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level
     )
     room = (instance.bounds / (used + TINY).clamp_min(1e-100)).log() * used - shift
     rise = torch.where(growth > 1e-100, room / growth.clamp_min(1e-100), HUGE).amin(1)
-    # The least power stops at the level 1, and any step down pauses there, since the targets bend.
     to_one = -level.log()
-    stops = rise >= to_one if signature.min_power else (level > 1) & (rise < to_one) & signature.min_rates
+    stops = rule.stops_at_one(level, rise, to_one)
     rise = torch.where(stops, to_one, rise)
     step = to_target + rise[:, None] * by_level
     size = step.abs().amax(1).detach()
@@ -92,21 +132,23 @@ def _newton_step(instance: Instance, reception: Reception, powers: Tensor, level
     powers = powers * instance.by_stream((12 + step * (step + 6)) / (12 + step * (step - 6)))
     level = torch.where(stops & (length == 1), 1, level * (1 + rise.relu()) / (1 + (-rise).relu()))
     ratio = limits.worst_ratio(instance, _use(instance, reception, powers, priced))
-    return Balance(powers / each(ratio.clamp_min(1) if signature.min_power else ratio), level, jacobian, size)
+    return Balance(powers / each(rule.divisor(ratio)), level, jacobian, size, rule)
 
 
-def _newton_steps(instance: Instance, reception: Reception, powers: Tensor, level: Tensor, priced: bool) -> Balance:
-    """Each instance's steps, until one of them is short."""
-    found = _newton_step(instance, reception, powers, level, priced)
+def _newton_steps(
+    rule: Levelling, instance: Instance, reception: Reception, powers: Tensor, level: Tensor, priced: bool
+) -> Balance:
+    """Take Newton's steps in each instance, until its last one was short."""
+    found = _newton_step(rule, instance, reception, powers, level, priced)
     for _ in range((CONVEX_NEWTON_STEPS if limits.is_by_dual(instance.signature) else NEWTON_STEPS) - 1):
         if not len(going := (found.size > SHORT_STEP).nonzero()[:, 0]):
             break
         rest = taken((instance, reception, found.powers, found.level), going)
-        found = with_rows(found, going, _newton_step(*rest, priced))
+        found = with_rows(found, going, _newton_step(rule, *rest, priced))
     return found
 
 
-def _solved_exactly(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+def solved_exactly(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
     """With one stream for each user, the powers that just meet the minimum rates solve a linear system.
 
     Returns those and the level 1 where they exist and are within the limits, and elsewhere `powers` and `level`.
@@ -130,13 +172,10 @@ def _first_guess(instance: Instance, reception: Reception, powers: Tensor) -> tu
     return powers, (total(transmit(reception, powers).rates()) / (instance.minimum.sum(1) + TINY)).clamp_min(TINY)
 
 
-def balance(instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> Balance:
-    """The `powers [B, S, n]` and the `level [B]` after Newton's steps. A level of zero is guessed first."""
-    if instance.signature.min_power and not instance.signature.splits:
-        powers, level = _solved_exactly(instance, reception, powers, level)
-    elif (level == 0).any():
-        powers, level = _first_guess(instance, reception, powers)
-    return _newton_steps(instance, reception, powers, level, priced=False)
+def balance(rule: Levelling, instance: Instance, reception: Reception, powers: Tensor, level: Tensor) -> Balance:
+    """Move the `powers [B, S, n]` and the `level [B]` by Newton's steps, as far as the limits and the `rule` allow."""
+    powers, level = rule.first_step(instance, reception, powers, level)
+    return _newton_steps(rule, instance, reception, powers, level, priced=False)
 
 
 def balance_at_prices(instance: Instance, reception: Reception, multipliers: Tensor, design: Balance) -> Balance:
@@ -147,7 +186,7 @@ def balance_at_prices(instance: Instance, reception: Reception, multipliers: Ten
     """
     room = MOST_ROOM * total(design.powers)[:, None]
     summed = replace(instance, bounds=(multipliers * torch.minimum(instance.bounds, room)).sum(1, keepdim=True))
-    return _newton_steps(summed, reception, design.powers, design.level, priced=True)
+    return _newton_steps(design.rule, summed, reception, design.powers, design.level, priced=True)
 
 
 def bearable_noise(instance: Instance, now: Downlink) -> Tensor:

@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from unrolled.network.digital import limits
-from unrolled.network.digital.objective import RATE_MARGIN
-from unrolled.network.digital.starts import first_shares
-from unrolled.network.digital.state import HUGE, TINY, Instance
+from unrolled.network.digital.objective import objective_of
+from unrolled.network.digital.state import Instance
 from unrolled.network.signature import Signature
 from unrolled.network.units import MAX_SNR, circuit_power
 from unrolled.system.design import Design
 from unrolled.system.metrics import squared
-from unrolled.system.problem import UNREACHABLE_SNR, Problem, Stacked
+from unrolled.system.problem import Problem, Stacked
 
-MOST_RATE, LEAST_RATE = 40.0, 1e-6
-"""In nats. No stream reaches the first, and under max-min a user without a minimum rate has the second."""
+MOST_RATE = 40.0
+"""No stream reaches this rate in nats, so higher minimum rates are cut to it."""
 
 
 def _bounds(given: Stacked, signature: Signature) -> Tensor:
@@ -31,58 +30,39 @@ def _bounds(given: Stacked, signature: Signature) -> Tensor:
     power, bands = torch.minimum(power, whole), limits.bands(signature)
     antenna = torch.minimum(power, antenna).repeat_interleave(signature.antennas, 1)
     levels = whole * bands, whole.repeat(1, bands), power.repeat(1, bands), antenna.repeat(1, bands)
-    by_size = {level.shape[1]: level for level in levels[: 3 + signature.antenna_power]}
+    by_size = {level.shape[1]: level for level in (levels[:-1] if given.antenna_power is None else levels)}
     return torch.cat(list(by_size.values()), 1) * (signature.subcarriers / bands)
-
-
-def _with_targets(instance: Instance) -> Instance:
-    """Drop the users whom no RRH reaches if the objective is fair, and scale the weights as `target_of` takes them."""
-    signature, weights, minimum = instance.signature, instance.weights, instance.minimum
-    if signature.fair:
-        strongest = torch.minimum(instance.gains.amax(1), signature.subcarriers / instance.bounds[:, 0])
-        counts = instance.gains > UNREACHABLE_SNR * strongest[:, None]
-        weights, minimum = weights * (counts & (not signature.min_power)), minimum * counts
-    if signature.max_min:
-        minimum = minimum * (1 + 2 * RATE_MARGIN)
-        if signature.min_rates:
-            levels = torch.where(weights > 0, minimum.clamp_min(LEAST_RATE) / weights.clamp_min(TINY), HUGE)
-            weights = weights * levels.amin(1, keepdim=True).detach()
-        minimum = torch.maximum(minimum, weights)
-    return replace(instance, weights=weights, minimum=minimum)
 
 
 def _natural_unit(instance: Instance) -> Tensor:
     """`[B]`: the limit on a subcarrier's power, or what the objective will roughly use if that is less."""
-    signature, circuit = instance.signature, instance.circuit
-    needed = circuit + (2 * circuit / instance.gains.amax(1).clamp_min(TINY)).sqrt()
-    if signature.min_power:
-        needed = first_shares(instance).sum(1) * signature.streams
-    unit = torch.minimum(instance.bounds[:, 0] / signature.subcarriers, needed)
+    wanted = objective_of(instance.signature).wanted_power(instance)
+    unit = torch.minimum(instance.bounds[:, 0] / instance.signature.subcarriers, wanted)
     return torch.where(unit > 0, unit, 1).detach()
 
 
 def normalize(problem: Problem, signature: Signature) -> Instance:
     """The problem as an instance. A user whose SNR would exceed `MAX_SNR` is treated as having more noise."""
-    given, count = problem.stacked(), signature.subcarriers
+    given, count, objective = problem.stacked(), signature.subcarriers, objective_of(signature)
     bounds, noise, weights = _bounds(given, signature), given.noise[:, 0], given.weights[:, 0]
-    first_unit = (noise[:, 0] if signature.min_power else bounds[:, 0] / count).detach()
+    first_unit = objective.first_unit(noise[:, 0], bounds[:, 0] / count).detach()
     h = given.h.conj().flatten(3).unflatten(2, (signature.users, -1))
     h = h * (first_unit[:, None] / noise).sqrt()[:, None, :, None, None]
     links = squared(h.detach()).unflatten(4, (signature.rrhs, -1)).sum((1, 3, 5)) / count
-    serving = torch.ones_like(links, dtype=torch.bool) if given.serving is None else given.serving[:, 0]
+    serving = None if given.serving is None else given.serving[:, 0]
     minimum = 0 * weights if given.min_rates is None else given.min_rates[:, 0] * math.log(2)
     instance = Instance(
         signature=signature,
         h=h,
         serving=serving,
-        gains=(links * serving).sum(2),
+        gains=(links if serving is None else links * serving).sum(2),
         weights=weights / weights.mean(1, keepdim=True),
         minimum=minimum.clamp_max(MOST_RATE * signature.streams) * count,
         bounds=(bounds / first_unit[:, None]).clamp_max(1e100),
         circuit=circuit_power(problem) / first_unit,
         unit=first_unit,
     )
-    instance = _with_targets(instance)
+    instance = objective.prepared(instance)
     unit = _natural_unit(instance)
     factor = torch.minimum(MAX_SNR / links.sum(2), unit[:, None])
     return replace(

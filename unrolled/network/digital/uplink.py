@@ -13,7 +13,7 @@ from unrolled.network.digital.state import TINY, Downlink, Instance, Point, Rece
 from unrolled.system.metrics import squared
 
 _RIDGE = 1e-15
-"""Of a matrix's diagonal. It keeps the factorisation from failing where the noise is lost in rounding."""
+"""This share of its diagonal is added to a matrix, so that it has an inverse where the noise is lost in rounding."""
 
 
 def _inverse(gram: Tensor) -> Tensor:
@@ -39,9 +39,12 @@ def _serving_sets(serving: Tensor) -> tuple[Tensor, Tensor]:
     return serving.take_along_dim(leaders[..., None], 1), (leads.cumsum(1) - 1).gather(1, first)
 
 
-def _receivers_by_set(instance: Instance, streams: Tensor) -> tuple[Tensor, Tensor]:
-    """The receivers `[B, S, T, n]` on each stream's own RRHs, and the MSEs `[B, S, j, k]`. A set has one system."""
-    signature, (sets, numbers) = instance.signature, _serving_sets(instance.serving)
+def _receivers_by_set(instance: Instance, serving: Tensor, streams: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the MMSE receivers `[B, S, T, n]` on each stream's `serving` RRHs, and the MSEs `[B, S, j, k]`.
+
+    Users with the same serving set share one linear system.
+    """
+    signature, (sets, numbers) = instance.signature, _serving_sets(serving)
     rrhs = (~sets).int().argsort(dim=-1, stable=True)[..., : max(1, int(sets.sum(-1).max()))]
     offsets = torch.arange(signature.antennas, device=rrhs.device)
     antennas = (rrhs[..., None] * signature.antennas + offsets).flatten(2)
@@ -55,7 +58,7 @@ def _receivers_by_set(instance: Instance, streams: Tensor) -> tuple[Tensor, Tens
 
 
 def measure(instance: Instance, point: Point, beams: Tensor, error: Tensor) -> Reception:
-    """What `beams [B, S, T, n]` of any power give, once each is scaled to the power 1."""
+    """Scale each of the `beams [B, S, T, n]` to the power 1, and compute its gains in the downlink and the uplink."""
     noise, power = limits.uplink_noise(instance.signature, point.multipliers), squared(beams).sum(2, keepdim=True)
     sends = power > TINY
     beams = beams * (sends * torch.where(sends, power, 1).rsqrt())
@@ -69,12 +72,12 @@ def measure(instance: Instance, point: Point, beams: Tensor, error: Tensor) -> R
 
 
 def receive(instance: Instance, point: Point) -> Reception:
-    """The beams of a point, and what they give."""
+    """Compute the beams of a point, which are the dual uplink's MMSE receivers, and their gains."""
     noise = limits.uplink_noise(instance.signature, point.multipliers)
     whitening = noise.rsqrt().repeat_interleave(instance.h.shape[-1] // noise.shape[-1], -1)
     streams = (point.combiners.mH @ instance.h).flatten(2, 3) * point.uplink.sqrt()[..., None] * whitening[:, :, None]
-    if instance.signature.serving:
-        receivers, error = _receivers_by_set(instance, streams)
+    if instance.serving is not None:
+        receivers, error = _receivers_by_set(instance, instance.serving, streams)
     else:
         receivers, error = _receivers(streams)
         error = error[..., None]

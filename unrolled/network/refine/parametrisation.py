@@ -113,6 +113,16 @@ def _noise_cost(view: View, terms: Terms) -> Tensor:
     return (view.now.channel.squared() * terms.curvature).sum(1)
 
 
+def _pooled_price(view: View, price: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Return the `price [...]` of a limit as each subcarrier pays it, and the `pooling` for `fronthaul_multiplier`.
+
+    Subcarriers that pool their limits pay the mean price, weighted by their shares of the objective.
+    """
+    if not view.setting.signature.pooled:
+        return price, None
+    return view.setting.pooled(price * view.share) / view.share, view.share
+
+
 def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor:
     """Return half the gradient `[n, P, B]` of the smoothed objective. `view` is that of the design that was `found`.
 
@@ -124,11 +134,11 @@ def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor
     setting, now, share = view.setting, view.now, view.share
     streams, analog, terms = view.state.streams, view.state.analog, wmmse_terms(view)
     # Unless a line says otherwise, derivatives are those of a subcarrier's weighted sum rate.
-    gain, pooling = terms.slope - terms.energy * streams.power, share if setting.signature.pooled else None
+    gain = terms.slope - terms.energy * streams.power
     radiated = None if view.power_ratio is None else view.power_ratio.radiated
     if terms.radiation is not None and radiated is not None:
         gain = gain - (terms.radiation * radiated).sum(0)
-    gain = gain if pooling is None else setting.pooled(gain * share) / share
+    gain, pooling = _pooled_price(view, gain)
     # Power that T and Z take is paid for by a smaller c.
     mu, leak = gain + terms.energy, error_cost(setting, terms.curvature)
     cost = analog.gram * mu if leak is None else analog.gram * mu + leak
@@ -192,8 +202,7 @@ def metric(view: View, point: Point, move_rf: bool) -> Tensor:
     """
     setting, state, now, share = view.setting, view.state, view.now, view.share
     multipliers, streams = multipliers_at(view), state.streams
-    marginal, pooling = multipliers.marginal, share if setting.signature.pooled else None
-    marginal = marginal if pooling is None else setting.pooled(marginal * share) / share
+    marginal, pooling = _pooled_price(view, multipliers.marginal)
     mu, curvature = marginal / setting.pooled(streams.power), multipliers.terms.curvature
 
     def heard(channel: Complex) -> Tensor:

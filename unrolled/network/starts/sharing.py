@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unrolled.network.algebra import FAINT, RRH, SUBCARRIER, over_rrhs, over_subcarriers, repeated
+from unrolled.network.objectives import objective_of
 from unrolled.network.starts.scheduler import lone_stream
 from unrolled.network.state import Setting
 
@@ -19,23 +20,21 @@ FIRST_CREDIT, TIE_BREAK = 0.01, 0.01
 """Before its first turn, user k counts as having had `FIRST_CREDIT (1 + TIE_BREAK k)` of an average subcarrier."""
 SECOND_TURN = 0.9
 """The strength of a subcarrier's second turn, which is below that of its first so that twins know who gives way."""
-SHORTFALL_CLAIM = 1e9
-"""The factor on the claim of a user who still lacks its minimum rate, which puts it before all others."""
 
 
 def with_sharing(setting: Setting) -> Setting:
     """Return `setting` with the `portion` that pooled limits need, and the `turns` that a fair objective needs."""
-    signature = setting.signature
-    takes_turns = signature.fair and signature.subcarriers > 1
-    if not (signature.pooled or takes_turns):
-        return setting
+    if setting.signature.fair and setting.signature.subcarriers > 1:
+        setting = replace(setting, turns=_turns(setting, _lone_rates(setting).detach()))
+    if setting.signature.pooled:
+        setting = replace(setting, portion=_portions(setting, _lone_rates(setting)))
+    return setting
+
+
+def _lone_rates(setting: Setting) -> Tensor:
+    """Return the rate `[K, ...]` that each stream would have alone at each RRH that may serve it."""
     rates = lone_stream(setting.gains, setting.capacity, torch.ones_like(setting.capacity))[0]
-    rates = rates if setting.serving is None else rates * setting.serving
-    return replace(
-        setting,
-        portion=_portions(setting, rates) if signature.pooled else setting.portion,
-        turns=_turns(setting, rates.detach()) if takes_turns else None,
-    )
+    return rates if setting.serving is None else rates * setting.serving
 
 
 def _portions(setting: Setting, rates: Tensor) -> Tensor:
@@ -51,31 +50,13 @@ def _portions(setting: Setting, rates: Tensor) -> Tensor:
     return (worth / over_subcarriers(worth) + LEAST_PORTION) / (1 + LEAST_PORTION)
 
 
-def _claims(setting: Setting, rate: Tensor, mean: Tensor, credit: Tensor) -> Tensor:
-    """Return each user's claim `[users, ...]` to a subcarrier on which it would have this `rate`.
-
-    `mean` is its mean rate over all subcarriers, and `credit` the sum of its rates in the turns that it has had.
-    Proportional fairness has the usual metric, `weight · rate / credit`. Max-min and minimum rates ask who is furthest
-    behind, and the rate counts only relative to the mean.
-    """
-    signature, weights = setting.signature, setting.weights[:: setting.signature.streams]
-    behind = rate / mean / credit
-    claims = weights * (behind if signature.max_min else rate / credit if signature.proportional_fair else rate)
-    if setting.min_rates is None:
-        return claims
-    if signature.min_power:
-        return setting.min_rates * behind
-    is_short = credit < signature.subcarriers * setting.min_rates
-    return torch.where(is_short, SHORTFALL_CLAIM * setting.min_rates * behind, claims)
-
-
 def _turns(setting: Setting, rates: Tensor) -> Tensor:
     """Return `[K, ...]` 1 where it is a user's turn on a subcarrier, `SECOND_TURN` for a second one there, and else 0.
 
     One subcarrier after the other goes to the user with the highest claim, until all subcarriers and as many as there
     are users have been given out. Where the chains can serve several users but not all, a second lap follows.
     """
-    signature = setting.signature
+    signature, objective = setting.signature, objective_of(setting.signature)
     users, subcarriers, chains = signature.users, signature.subcarriers, signature.rrhs * signature.rf_chains
     rates = rates[:: signature.streams].amax(RRH, keepdim=True)
     mean, index = over_subcarriers(rates) + FAINT, torch.arange(users, device=rates.device)[:, None, None, None, None]
@@ -84,7 +65,7 @@ def _turns(setting: Setting, rates: Tensor) -> Tensor:
     for number in range(max(firsts, laps * subcarriers)):
         subcarrier = number % subcarriers
         rate = rates[:, :, subcarrier, None]
-        claims = torch.where(turns[subcarrier] > 0, 0.0, _claims(setting, rate, mean, credit))
+        claims = torch.where(turns[subcarrier] > 0, 0.0, objective.claims(setting, rate, credit, rate / mean / credit))
         chosen = (index == claims.argmax(0)).to(mean.dtype) * (claims > 0)
         credit = credit + chosen * rate
         turns[subcarrier] = turns[subcarrier] + chosen * (1.0 if number < firsts else SECOND_TURN)
