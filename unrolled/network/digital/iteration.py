@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unrolled.network.digital import limits
 from unrolled.network.digital.combiners import behind, listen, pushed
-from unrolled.network.digital.objective import objective_of
+from unrolled.network.digital.objectives import objective_of
 from unrolled.network.digital.powers import IDLE_POWER, turned_down
 from unrolled.network.digital.state import (
     TINY,

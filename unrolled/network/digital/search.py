@@ -10,7 +10,7 @@ from unrolled.network.digital import starts
 from unrolled.network.digital.budget import Plan
 from unrolled.network.digital.iteration import fresh_memory, run_round
 from unrolled.network.digital.limits import is_by_gram
-from unrolled.network.digital.objective import objective_of
+from unrolled.network.digital.objectives import objective_of
 from unrolled.network.digital.state import HUGE, Found, Instance, Point, Switches, taken, total, with_rows
 
 ALONE_DOUBT = 1.0001

@@ -12,7 +12,7 @@ from unrolled.network.digital import starts, units
 from unrolled.network.digital.budget import Plan, plan_of
 from unrolled.network.digital.combiners import root
 from unrolled.network.digital.derivative import following
-from unrolled.network.digital.objective import objective_of
+from unrolled.network.digital.objectives import objective_of
 from unrolled.network.digital.powers import OFF_POWER
 from unrolled.network.digital.search import Search
 from unrolled.network.digital.state import HUGE, Instance, Point, each

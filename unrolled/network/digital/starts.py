@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unrolled.network.digital import limits
 from unrolled.network.digital.combiners import listen, root, strongest_modes, unit_columns
-from unrolled.network.digital.objective import objective_of
+from unrolled.network.digital.objectives import objective_of
 from unrolled.network.digital.powers import IDLE_POWER, fill, floors_of
 from unrolled.network.digital.state import HUGE, TINY, Found, Instance, Point, each, total
 from unrolled.network.digital.switching import highest, switched

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.network.digital import limits
-from unrolled.network.digital.objective import objective_of
+from unrolled.network.digital.objectives import objective_of
 from unrolled.network.digital.state import Instance
 from unrolled.network.signature import Signature
 from unrolled.network.units import MAX_SNR, circuit_power

@@ -1,6 +1,6 @@
 /* The solver for fully digital problems without a fronthaul limit; see unrolled.h.
  *
- * It iterates on the powers of the dual uplink, and mirrors the Python package unrolled.network.digital file by file.
+ * It iterates on the powers of the dual uplink, and mirrors the Python package unrolled.network.digital step by step.
  * Each SIMD lane holds one instance, and no lane's numbers depend on another's. The solver proper stands here twice, in
  * single and in double precision. An instance that single precision cannot resolve is solved again in double. */
 #include "unrolled.h"
