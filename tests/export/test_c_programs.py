@@ -126,10 +126,17 @@ def test_c_spends_what_torch_does_at_any_size(tmp_path):
         each, fair = draw.choice([1, 1, 2]), draw.choice([{}, {}, {"max_min": True}, {"proportional_fair": True}])
         sizes = users, rrhs, chains * draw.choice([1, 4]), chains, False, False, draw.choice([None, None, None, 2])
         kind = Signature(*sizes, draw.choice([1, 1, 5]), each, each, multivariate=draw.random() < 0.2, **fair)
-        limits = ("antenna_power", "total_power", "min_rates", "masked", *["pooled"] * (kind.subcarriers > 1))
+        limits = (
+            "antenna_power",
+            "total_power",
+            "min_rates",
+            "masked",
+            "serving",
+            *["pooled"] * (kind.subcarriers > 1),
+        )
         kind = replace(kind, **{name: draw.random() < 0.15 for name in limits})
         kind = draw.choice([kind, kind, kind, replace(PLAIN.general, users=users, **fair)])
-        depth, code = draw.choice([2, 8, 11]), part("efforts.c") + part("budget.c")
+        depth, code = draw.choice([2, 8, 11]), "".join(map(part, ("efforts.c", "budget_rule.c", "budget.c")))
         (tmp_path / "main.c").write_text("".join(source._program()) + PRINT_STAGES % (depth, code))
         macros = [f"-D{macro}={int(getattr(kind, name) or 0)}" for name, macro in MACROS.items()]
         subprocess.run(["cc", *macros, "main.c", "-lm"], cwd=tmp_path, check=True)

@@ -23,7 +23,8 @@ class StandIn:
     name, adjustable = "c", True
 
     def __init__(self, signature, factor=1.0, sizes=(1, 3)):
-        self.manifest, self.factor, self.sizes = SimpleNamespace(signature=signature, backend="c"), factor, sizes
+        self.manifest = SimpleNamespace(signature=signature, backend="c", details={})
+        self.factor, self.sizes = factor, sizes
 
     def solve(self, problem, effort):
         design = unrolled.load_model().solve(problem, effort)

@@ -14,7 +14,7 @@ typedef struct {
 } Features;
 
 /* Return the features of a search in which the RRHs cancel each other's quantization errors, or do not. */
-INLINE Features features_of(int cancels) {
+static Features features_of(int cancels) {
     double cost = LINKS * (K + N + M); /* of a layer, in multiply-adds */
     double size = fmin(1, log2(fmax(1, LINKS / FEW_LINKS))), spread = fmin(MOST_SPREAD, log2(fmax(1, RRHS / 2.0)));
     double contest = size * fmin(MOST_CONTEST, log2(RRHS)) / (1 + pow(EVEN_CROWDING / CROWDING(1.0), 4));
