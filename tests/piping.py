@@ -30,7 +30,7 @@ def piped(program, problem, effort, like):
 
 @cache
 def in_torch(signature, effort):
-    problem = sample_problem(signature, 21)
+    problem = sample_problem(signature, 9 if effort == "best" else 21)  # `best` takes 30 times as long
     problem.h[3] = 0
     return problem, unrolled.solve(problem, effort=effort)
 

@@ -121,7 +121,9 @@ class CachedExport:
                 _announce(self.signature)
             aside = tempfile.TemporaryDirectory(prefix=".partial", dir=self.folder.parent, ignore_cleanup_errors=True)
             draft, checked = Path(stack.enter_context(aside)) / "export", (self.effort or "fast",)
-            export(self.network, self.signature, self.kind, draft, self.effort, checked=checked, only_for=count)
+            outcome = export(
+                self.network, self.signature, self.kind, draft, self.effort, checked=checked, only_for=count
+            )
             if _opened(self.folder) is None:
                 shutil.rmtree(self.folder, ignore_errors=True)
             try:
@@ -131,4 +133,8 @@ class CachedExport:
                     raise
         manifest = manifests.find_manifest(self.folder)
         assert manifest is not None
-        return manifests.open_export(manifest)
+        if self.kind == "c" or outcome.model is None:
+            return manifests.open_export(manifest)
+        # Loading a graph again would take about as long as tracing it did.
+        outcome.model.manifest = manifest
+        return outcome.model

@@ -96,6 +96,7 @@ class _Checker:
 
     def __init__(self, network: UnrolledWMMSE, exported: manifests.ExportedModel, build_seconds: float) -> None:
         self.network, self.exported, self.deadline = network, exported, time.monotonic() + build_seconds
+        exported.may_build = False  # The check is of the library that was just built.
         self.plans = cache(partial(check_plan.plans, network, adjustable=exported.adjustable))
         self.done: dict[tuple[Signature, Effort, str, int], float] = {}
 
@@ -179,10 +180,9 @@ def export(
         if backend.can_run():
             with progress.waiting(f"checking the {kind} export against torch"):
                 exported = manifests.open_export(manifest)
-                exported.may_build = False  # The check is of the library that was just built.
-                checker = _Checker(network, exported, build_seconds)
-                wanted = (each for each in BY_COST if each in efforts and each in checked)
-                comparisons = {each: found for each in wanted if (found := checker.at(each))}
+                if wanted := [each for each in BY_COST if each in efforts and each in checked]:
+                    checker = _Checker(network, exported, build_seconds)
+                    comparisons = {each: found for each in wanted if (found := checker.at(each))}
         manifest.save()
     manifest = replace(manifest, folder=folder)
     if exported is not None:
