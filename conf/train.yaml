@@ -18,7 +18,7 @@ validation_systems: ${presets.${preset}.validation_systems}      # how many othe
 families: ${presets.${preset}.families}                          # your own systems in place of those; see below
 loss: null                                                       # reference, or unlabelled as for `input`
 label_rounds: null                                               # of the reference on the training instances [4]
-label_seconds: 0.25                                              # for that, per step; fewer instances where it is slow
+label_seconds: ${presets.${preset}.label_seconds}                # for that, per step; fewer instances where it is slow
 holdout: 0.2                                                     # share of `input` held out for validation
 processes: 1                                                     # DDP processes on each node
 nodes: 1                                                         # machines; several need srun or torchrun
@@ -36,6 +36,7 @@ presets:
     batch_size: 64
     learning_rate: 0.01
     instances: 2048
+    label_seconds: 0.25
     validation_instances: 16
     validate_every: 40
     recipe_candidates: 32
@@ -47,8 +48,9 @@ presets:
   default:
     steps: 1200
     batch_size: 96
-    learning_rate: 0.007
+    learning_rate: 0.006
     instances: 16384
+    label_seconds: 0.25
     validation_instances: 32
     validate_every: 200
     recipe_candidates: 96
@@ -57,12 +59,13 @@ presets:
     validation_systems: 3
     families: []
   full:
-    steps: 5000
+    steps: 2500
     batch_size: 96
-    learning_rate: 0.007
+    learning_rate: 0.0045
     instances: 60000
+    label_seconds: 0.5
     validation_instances: 32
-    validate_every: 1250
+    validate_every: 625
     recipe_candidates: 160
     recipe_instances: 1500
     systems: 400

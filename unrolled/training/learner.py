@@ -11,6 +11,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from unrolled.network.algebra import Complex
+from unrolled.network.layer.step_sizes import PERCEPTRONS
 from unrolled.network.layer.view import observe
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.search import JOINT_LAYERS, WARM_LAYERS
@@ -23,6 +24,9 @@ from unrolled.training.exploring import Explorer
 from unrolled.training.settings import Settings
 
 _STEP_CLIP = 0.03
+"""The bound on the gradient of one instance's gain in any one step size."""
+_FREE_RANGE, _PULL = 1.5, 0.5
+"""A step size may stray so far from its untrained value. Each unit beyond costs this share of the bound."""
 _EVERY_LAYER, _TRACKING = 2.0, 2.0
 """Shares of the loss, beside 1 for the last layer and 1 for the fourth."""
 _BEHIND = 2.0
@@ -111,19 +115,28 @@ class Learner(LightningModule):
         return range(self.settings.validate_every)
 
     def _clipping(self, limit: float) -> list[Any]:
-        """Hooks with which gradients skip the features, and are bounded at each step size and share.
+        """Add hooks with which gradients skip the features, and are bounded at each step size and share.
 
-        The few instances that sit between two local optima would otherwise drown all the others.
+        The few instances that sit between two local optima would otherwise drown all the others. But the bound also
+        hides what wild step sizes cost, so those that stray far from their untrained values are pulled back.
         """
 
-        def clip(_: nn.Module, __: Any, outputs: Any) -> None:
-            for output in outputs if isinstance(outputs, tuple) else [outputs]:
-                if output.requires_grad:
-                    output.register_hook(lambda gradient: gradient.nan_to_num(0).clamp(-limit, limit))
+        def clip(output: Tensor, pull: Tensor | float = 0.0) -> None:
+            if output.requires_grad:
+                output.register_hook(lambda gradient: gradient.nan_to_num(0).clamp(-limit, limit) + limit * pull)
 
-        modules: list[Any] = [self.net.scheduler.shares, *(layer.step_sizes for layer in self.net.layers)]
-        hooks = [each.register_forward_pre_hook(lambda _, x: map_tensors(Tensor.detach, x)) for each in modules]
-        return hooks + [each.register_forward_hook(clip) for each in modules]
+        def clip_and_pull(_: nn.Module, __: Any, outputs: tuple[Tensor, ...]) -> None:
+            for perceptron, output in zip(PERCEPTRONS, outputs, strict=True):
+                untrained = output.new_tensor([each.untrained for each in perceptron.outputs.values()])
+                clip(output, _PULL * nn.functional.softshrink(output.detach() - untrained, _FREE_RANGE))
+
+        shares = self.net.scheduler.shares
+        steps: list[Any] = [layer.step_sizes for layer in self.net.layers]
+        hooks = [
+            each.register_forward_pre_hook(lambda _, x: map_tensors(Tensor.detach, x)) for each in (shares, *steps)
+        ]
+        hooks.append(shares.register_forward_hook(lambda _, __, output: clip(output)))
+        return hooks + [each.register_forward_hook(clip_and_pull) for each in steps]
 
     def _objectives(self, layers: Iterable[nn.Module], setting: Setting, state: State) -> tuple[State, Tensor]:
         """Return the state after the `layers`, and the objective `[layers, B]` after each of them."""
