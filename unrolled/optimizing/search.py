@@ -27,7 +27,7 @@ BUDGETS = {"instant": (6, 2, 84), "fast": (24, 8, 168), "best": (96, 24, 672)}
 """Starts, survivors and steps, for fully digital transmitters without a fronthaul limit."""
 STARTS_OF_CRAN, STEPS_OF_CRAN = 2, 2
 """The factors on those where there is an analog stage or a fronthaul limit."""
-STARTS_WITH = {Phases: 3, Reals: 7}
+STARTS_WITH = {Phases: 3, Reals: 5}
 """The factor on the starts with variables of the user's own. Positions, for example, have many local maxima."""
 ROUNDED_SHARES = (0.4, 0.65, 0.85)
 """With phase bits, the shares of the phases that are on the grid in the stages before the last."""
