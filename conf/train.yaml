@@ -59,13 +59,13 @@ presets:
     validation_systems: 3
     families: []
   full:
-    steps: 2500
+    steps: 2000
     batch_size: 96
-    learning_rate: 0.0045
+    learning_rate: 0.005
     instances: 60000
-    label_seconds: 0.5
+    label_seconds: 0.625
     validation_instances: 32
-    validate_every: 625
+    validate_every: 500
     recipe_candidates: 160
     recipe_instances: 1500
     systems: 400

@@ -23,10 +23,13 @@ from unrolled.training import biases, data
 from unrolled.training.exploring import Explorer
 from unrolled.training.settings import Settings
 
-_STEP_CLIP = 0.03
-"""The bound on the gradient of one instance's gain in any one step size."""
-_FREE_RANGE, _PULL = 1.5, 0.5
-"""A step size may stray so far from its untrained value. Each unit beyond costs this share of the bound."""
+_STEP_CLIP = 0.2
+"""The bound on the norm of one instance's gradient in the outputs of one perceptron."""
+_FREE_RANGE, _PULL = 1.5, 0.01
+"""A step size may stray so far from its untrained value, and then gets this gradient for each unit beyond.
+
+Outside its range it has no other, and would never come back.
+"""
 _EVERY_LAYER, _TRACKING = 2.0, 2.0
 """Shares of the loss, beside 1 for the last layer and 1 for the fourth."""
 _BEHIND = 2.0
@@ -114,16 +117,21 @@ class Learner(LightningModule):
     def train_dataloader(self) -> Iterable[int]:
         return range(self.settings.validate_every)
 
-    def _clipping(self, limit: float) -> list[Any]:
-        """Add hooks with which gradients skip the features, and are bounded at each step size and share.
+    def _clipping(self, count: int) -> list[Any]:
+        """Add hooks with which gradients skip the features, and are bounded for each of the `count` instances.
 
-        The few instances that sit between two local optima would otherwise drown all the others. But the bound also
-        hides what wild step sizes cost, so those that stray far from their untrained values are pulled back.
+        The few instances that sit between two local optima would otherwise drown all the others. An instance's gradient
+        is shortened as a whole. Clipping single entries would turn it, since one RRH's often balances all the others'.
         """
 
         def clip(output: Tensor, pull: Tensor | float = 0.0) -> None:
+            def clipped(gradient: Tensor) -> Tensor:
+                by_instance = gradient.nan_to_num(0).clamp(-1e9, 1e9).unflatten(0, (-1, count))
+                excess = count * torch.linalg.vector_norm(by_instance, dim=(0, 2), keepdim=True) / _STEP_CLIP
+                return (by_instance / excess.clamp_min(1)).flatten(0, 1) + pull / count
+
             if output.requires_grad:
-                output.register_hook(lambda gradient: gradient.nan_to_num(0).clamp(-limit, limit) + limit * pull)
+                output.register_hook(clipped)
 
         def clip_and_pull(_: nn.Module, __: Any, outputs: tuple[Tensor, ...]) -> None:
             for perceptron, output in zip(PERCEPTRONS, outputs, strict=True):
@@ -165,7 +173,7 @@ class Learner(LightningModule):
         """
         net, setting, explorer = self.net, batch.setting, Explorer(source)
         cut, steps = biases.judging(setting.signature, net.depth)
-        hooks = self._clipping(_STEP_CLIP / len(batch))
+        hooks = self._clipping(len(batch))
         try:
             starts = propose(net.scheduler, setting, batch.rf, biases.practice(source).to(self.device), explorer)
             reached = biases.screened(net, setting, starts).clone()
