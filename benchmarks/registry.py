@@ -1,0 +1,40 @@
+"""The list of parts, and running one of them."""
+
+import sys
+import time
+import traceback
+from importlib import import_module
+from typing import NamedTuple
+
+from benchmarks.run import Run, UsageError
+from unrolled.errors import InputError
+
+
+class Part(NamedTuple):
+    """A module of `benchmarks.parts`, with its heading and whether `--only` can choose among its rows."""
+
+    title: str
+    has_rows: bool = True
+
+
+PARTS = {
+    "cases": Part("Benchmark cases"),
+    "mixed": Part("Systems drawn at random, and what training gives"),
+}
+
+
+def run_part(run: Run) -> int:
+    """Measure a part in this process, and return its exit status. A part that fails does not stop the others."""
+    began = time.perf_counter()
+    try:
+        run.write(f"## {PARTS[run.part].title}")
+        import_module(f"benchmarks.parts.{run.part}").measure(run)
+    except (UsageError, InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except Exception:
+        traceback.print_exc()
+        return 2
+    outcome = f"Missed: {', '.join(run.missed)}." if run.missed else "No target was missed."
+    run.paragraph(f"{outcome} This part took {time.perf_counter() - began:.0f} s.\n")
+    return int(bool(run.missed) and not run.quick)

@@ -1,0 +1,40 @@
+"""The package's solver, as the parts call it."""
+
+from functools import cache
+
+import numpy as np
+import torch
+
+import unrolled
+from benchmarks.catalogue import Case
+from benchmarks.scorer import Score
+from unrolled.export.manifest import load_network
+from unrolled.network.budget import Effort
+from unrolled.nn import UnrolledWMMSE
+from unrolled.solving import compiling_pays
+
+
+@cache
+def network(model: str | None) -> UnrolledWMMSE:
+    """Return the network of `--model`. It keeps no graph, since no part trains it."""
+    return load_network(model).requires_grad_(False)
+
+
+def cheaper_backend(problem: unrolled.Problem, net: UnrolledWMMSE, effort: Effort) -> str:
+    """Return `torch` if that solves the problem sooner than its C solver builds, and otherwise `auto`."""
+    return "auto" if compiling_pays(problem, net, effort, len(problem)) else "torch"
+
+
+def objective(problem: unrolled.Problem, net: UnrolledWMMSE, effort: Effort, backend: str) -> np.ndarray:
+    """Return the objective `[B]` that the network reaches."""
+    design = unrolled.solve(problem, model=net, effort=effort, backend=backend)
+    return unrolled.evaluate(problem, design).objective.numpy()
+
+
+@torch.no_grad()
+def scores(case: Case, net: UnrolledWMMSE, efforts: tuple[str, ...]) -> dict[str, Score]:
+    """Return the independent score of each effort on a stored case. The last effort must be the dearest."""
+    problem = unrolled.load_problem(case.path)
+    backend = cheaper_backend(problem, net, efforts[-1])
+    designs = {effort: unrolled.solve(problem, model=net, effort=effort, backend=backend) for effort in efforts}
+    return {effort: case.score(design.numpy().arrays()) for effort, design in designs.items()}
