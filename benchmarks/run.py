@@ -9,7 +9,7 @@ Item = TypeVar("Item")
 
 
 class UsageError(Exception):
-    """The command line asks for something that cannot be measured."""
+    """The command line asks for something that cannot be measured here."""
 
 
 def percent(share: float, digits: int = 1) -> str:
@@ -20,6 +20,13 @@ def percent(share: float, digits: int = 1) -> str:
 def figure(value: float) -> str:
     """Return a time or a ratio with two significant digits, or as a whole number from 10 on."""
     return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}"
+
+
+def duration(seconds: float) -> str:
+    """Return a time in µs, ms or s."""
+    if seconds < 1e-3:
+        return f"{figure(1e6 * seconds)} µs"
+    return f"{figure(1e3 * seconds)} ms" if seconds < 1 else f"{figure(seconds)} s"
 
 
 @dataclass
@@ -54,11 +61,15 @@ class Run:
     def select(self, rows: Mapping[str, Item]) -> dict[str, Item]:
         """Return the rows to measure. A word of `only` picks a row by its name, or by any piece between slashes."""
         if not self.only:
-            return dict(list(rows.items())[: 1 if self.quick else None])
+            return dict(self.first_if_quick(rows.items()))
         words = {name: {name, *name.split("/")} for name in rows}
         if unknown := set(self.only).difference(*words.values()):
             raise UsageError(f"{self.part} has no row {min(unknown)!r}; choose from {', '.join(rows)}")
         return {name: row for name, row in rows.items() if words[name].intersection(self.only)}
+
+    def first_if_quick(self, items: Iterable[Item]) -> list[Item]:
+        """Return the items, or in a quick run only the first."""
+        return list(items)[: 1 if self.quick else None]
 
     def count(self, instances: int) -> int:
         """Return how many instances to take where a whole run takes so many."""

@@ -37,11 +37,17 @@ class Score(NamedTuple):
         each: The objective `[B]`. For `min_power` it is one over the total power.
         mean: Its mean, which for `min_power` is the geometric one.
         excess: For each limit, the largest share by which any instance exceeds it. It is negative if there is room.
+        rates: Each user's, `[B, S, K]` in bit/s/Hz. S is 1 for a problem without subcarriers.
+        power: What each RRH radiates, `[B, S, R]`.
+        fronthaul: The rate that each RRH's compression needs, `[B, S, R]` in bit/s/Hz.
     """
 
     each: np.ndarray
     mean: float
     excess: dict[str, float]
+    rates: np.ndarray
+    power: np.ndarray
+    fronthaul: np.ndarray
 
     @property
     def feasible(self) -> bool:
@@ -170,6 +176,11 @@ def _objective(problem: Arrays, rates: np.ndarray, power: np.ndarray) -> np.ndar
     return objectives[name]
 
 
+def mean_objective(problem: Arrays, each: np.ndarray) -> float:
+    """Return the mean of the objectives `[B]`. For `min_power` it is the geometric one, since powers span decades."""
+    return float(np.exp(np.log(each).mean()) if str(problem["objective"]) == "min_power" else each.mean())
+
+
 def _load_excess(problem: Arrays, radiated: np.ndarray, fronthaul: np.ndarray) -> dict[str, float]:
     """Return the excess of the antennas' powers `[B, S, R, M]` and of the fronthaul rates `[B, S, R]`.
 
@@ -230,10 +241,11 @@ def score(problem: Arrays, design: Arrays) -> Score:
     rates = _rates(problem, h, sender, covariance)
     radiated = np.einsum("bsrmp,brmp->bsrm", sender.rf[:, None] @ covariance, sender.rf.conj()).real
     fronthaul = log2det(covariance) - log2det(sender.quantization)
-    each = _objective(problem, rates, radiated.sum(-1))
-    mean = np.exp(np.log(each).mean()) if str(problem["objective"]) == "min_power" else each.mean()
+    power = radiated.sum(-1)
+    each = _objective(problem, rates, power)
     excess = _load_excess(problem, radiated, fronthaul) | _analog_excess(problem, sender.rf)
-    return Score(each, float(mean), excess | _user_excess(problem, sender.digital, rates))
+    excess |= _user_excess(problem, sender.digital, rates)
+    return Score(each, mean_objective(problem, each), excess, rates, power, fronthaul)
 
 
 def main(arguments: list[str]) -> int:

@@ -1,6 +1,6 @@
 """The package's solver, as the parts call it."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -8,8 +8,11 @@ import torch
 import unrolled
 from benchmarks.catalogue import Case
 from benchmarks.scorer import Score
+from benchmarks.timing import median_seconds
+from unrolled.backends import compiled
 from unrolled.export.manifest import load_network
 from unrolled.network.budget import Effort
+from unrolled.network.signature import Signature
 from unrolled.nn import UnrolledWMMSE
 from unrolled.solving import compiling_pays
 
@@ -38,3 +41,12 @@ def scores(case: Case, net: UnrolledWMMSE, efforts: tuple[str, ...]) -> dict[str
     backend = cheaper_backend(problem, net, efforts[-1])
     designs = {effort: unrolled.solve(problem, model=net, effort=effort, backend=backend) for effort in efforts}
     return {effort: case.score(design.numpy().arrays()) for effort, design in designs.items()}
+
+
+def compiled_seconds(problem: unrolled.Problem, net: UnrolledWMMSE, effort: Effort) -> float:
+    """Return the processor time that the C solver takes for each instance, once it is built."""
+    signature = Signature.of(problem)
+    model = compiled(net, signature, signature.instances(problem, len(problem)), needed=True)
+    call = partial(unrolled.solve, problem, model=model, effort=effort)
+    call()
+    return median_seconds(call)[0] / len(problem)
