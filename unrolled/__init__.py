@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from unrolled.system.problem import Problem
     from unrolled.system.report import Report, evaluate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Budget",
     "Candidate",
