@@ -1,4 +1,13 @@
-"""Hybrid beamforming and fronthaul quantization for the downlink of a cloud radio access network."""
+"""Hybrid beamforming and fronthaul quantization for the downlink of a cloud radio access network.
+
+Most programs build a `Problem`, pass it to `solve`, and score the `Design` with `evaluate`. `precode` does the first
+two steps for one fully digital transmitter, and `optimize` takes objectives, constraints and variables of your own.
+`unrolled.nn` has the network as a torch module. `docs/tutorial.md` is the place to start.
+
+Shapes count B instances, S subcarriers and K users, each with A antennas and D streams. There are R radio heads (RRHs),
+each with M antennas and N RF chains. An axis in parentheses, as in `[B, (S,) K]`, may be absent. F is an RRH's analog
+beamformer, V its digital one, and Ω the covariance of its quantization noise. Rates are in bit/s/Hz.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -182,6 +182,11 @@ def precode(
     W is of H's kind (NumPy or torch) and precision. Each leading index, such as a subcarrier, is an instance of
     its own.
 
+    Half precision counts as single. The C solver works in single precision where it can, so the power limit holds to
+    1e-6. It builds in a few seconds for each new size. With `error`, or with `min_rates` under another objective than
+    `max_min` and `min_power`, the network solves the problem, and that needs the longer build of `compile`. With
+    `antenna_power` or `error`, M may be at most 256.
+
     Args:
         H: Channels `[..., K·A, M]`. With `user_antennas`, A consecutive rows belong to one user. I and Q in a last
             axis of 2 count as two antennas, with a warning, so make them complex first.

@@ -28,7 +28,11 @@ _BUILD_SECONDS = 10
 
 
 def load_model(path: str | Path | None = None) -> Model:
-    """Open a checkpoint, a training folder or an export folder; with no path, the shipped weights."""
+    """Open the checkpoint, training folder or export folder at `path`; by default the shipped weights.
+
+    The result is a `model` for `solve`: an `UnrolledWMMSE`, or the solver that the export holds. An export is a
+    program, so open only those that you trust. A checkpoint holds numbers alone.
+    """
     from unrolled.export.manifest import find_manifest, open_export
 
     manifest = None if path is None else find_manifest(Path(path))
@@ -71,6 +75,10 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
         problem: Gives the sizes, `phase_bits`, `connection`, `compression`, `pooled`, any other objective, and
             which of `rf`, `error`, `serving`, `antenna_power`, `total_power` and `min_rates` are given.
         model: Whose weights to compile, as for `solve`; by default the shipped ones.
+
+    Returns:
+        A model whose attribute `threads` limits its cores. It can be pickled for worker processes, which must see the
+        same cache folder. If it fails on an instance, the error names that and holds the others' designs as `design`.
     """
     from unrolled.export.cache import CachedExport
     from unrolled.export.manifest import network_of
@@ -93,6 +101,22 @@ def save_model(
     """Write the whole solver with the weights of `net` into the folder `path`, as `unrolled export` does.
 
     The export is checked against torch, and only then moved into place. `load_model` opens it, unless it is for MATLAB.
+
+    For each effort and objective that the export serves, its designs for a fixed sample must be feasible. Half of the
+    objectives must be within 1e-4 of torch's and four fifths within 1%; rounding tips the others into another local
+    optimum. Where the export's own results move when the channels change in float32's last digits, four times that is
+    allowed in addition, but 1% at most. The check is sized to cost no more than the build, so a large problem gets
+    fewer instances, and in C a smaller budget. A note says so if the check is left out.
+
+    Step modules of your own must meet these conditions, and an error names the layer that does not:
+
+    - `torch.export` can trace each for any number of rows, so none branches on a tensor's value.
+    - In evaluation mode, none draws random numbers or changes a buffer.
+    - For ONNX, they use the usual operations: linear and convolutional layers, attention, the normalisations and
+      activations of `torch.nn`, arithmetic, reductions, reshaping and slicing. pt2 also has the others, such as `sort`.
+
+    Layers that differ only in their weights cost nothing extra. If they have n different kinds of module, every layer
+    runs all n and keeps its own outputs, since the graph holds one layer in a loop.
 
     Args:
         path: The folder. An earlier export there is replaced, and other files stay.
@@ -176,6 +200,23 @@ def solve(
 
     In torch, any function of the digital solver's precoder has the gradient of the converged design; with several user
     antennas, use `best`. For the network's designs, only the objective's gradient is right.
+
+    The network first moves a `start` within the limits. Its result can be below that of a run without one. It is below
+    a feasible start in one case only: a given `rf` with more than K·A chains and a condition number in the hundreds, of
+    which the network loses the weakest directions.
+
+    The other methods begin at their `start`. A user or an RRH that it leaves silent stays silent, so under a fair
+    objective or minimum rates a closed form still competes with it. They take these designs:
+
+    - `reference` and `wmmse` take a feasible one, which may miss `min_rates`. `wmmse` keeps its analog stage.
+    - `reduced_rank` also takes one whose F has moduli below 1.
+    - `fully_digital` takes a hybrid or fully digital one within the limits on power and fronthaul.
+    - `random_rf` and `min_estimation_error` take a feasible one with the method's own analog stage.
+    - `zero_forcing`, `mrt`, `rzf` and `local_mmse` take none.
+
+    `zero_forcing` and `min_estimation_error` refuse several user antennas, and sub-arrays or a mask without `rf`.
+    `zero_forcing` also refuses fair objectives and multivariate compression. `reduced_rank`, `random_rf` and
+    `min_estimation_error` refuse a given `rf`, and `wmmse` refuses all objectives but `sum_rate`.
 
     Args:
         problem: What to solve.

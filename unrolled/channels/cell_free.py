@@ -52,14 +52,18 @@ def cell_free_channels(
     side: float | None = None,
     seed: Seed = 0,
 ) -> Tensor:
-    """Rayleigh channels `[B, K, R, M]` of one drop each, for power and noise in watts.
+    """Draw Rayleigh channels `[B, K, R, M]` of one cell-free drop each, for power and noise in watts.
 
-    RRHs stand 10 m above the users. A link's gain is `−30.5 − 36.7 log₁₀(metres)` dB, with 4 dB of shadowing.
+    RRHs stand 10 m above the users. A link's gain is `−30.5 − 36.7 log₁₀(metres)` dB, with 4 dB of shadowing. These are
+    the figures of Demir, Björnson and Sanguinetti, "Foundations of User-Centric Cell-Free Massive MIMO".
 
     Args:
+        count: B, the number of instances.
+        users, rrhs, antennas: K, R and the M antennas of each RRH.
         subcarriers: Gives `[B, S, K, R, M]`, with the same gains and independent fading on each.
         user_antennas: Gives K·A rows. A user's antennas have the same gains and independent fading.
         side: Of the square, in metres; by default there is one RRH per hectare.
+        seed: The same seed gives the same result.
     """
     count, users, rrhs, antennas, tones, each = checks.generated_sizes(
         count, users, rrhs, antennas, subcarriers, user_antennas

@@ -37,9 +37,13 @@ def clustered_channels(
     quarter of the OFDM symbol.
 
     Args:
+        count: B, the number of instances.
+        users, rrhs, antennas: K, R and the M antennas of each RRH.
+        subcarriers: S; by default the channels have no such axis.
         user_antennas: Gives K·A rows. Each user has a linear array too, at which each path has an angle of its own.
         paths: On each link.
         path_loss_db: Each link loses between 0 dB and this, uniformly.
+        seed: The same seed gives the same result.
     """
     count, users, rrhs, antennas, tones, each = checks.generated_sizes(
         count, users, rrhs, antennas, subcarriers, user_antennas

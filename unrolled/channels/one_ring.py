@@ -48,12 +48,25 @@ def _geometry(
 def random_covariances(
     count: int, users: int = 4, rrhs: int = 2, antennas: int = 10, *, user_antennas: int = 1, seed: Seed = 0
 ) -> Tensor:
-    """One-ring covariances `[B, K·A, R, M, M]` with the paper's random angles and spreads for each user and RRH."""
+    """Draw one-ring covariances `[B, K·A, R, M, M]`, with the paper's random angles and spreads for each link.
+
+    Args:
+        count: B, the number of instances.
+        users, rrhs, antennas: K, R and the M antennas of each RRH.
+        user_antennas: A. All antennas of a user have the same covariance.
+        seed: The same seed gives the same result.
+    """
     return one_ring_covariance(*_geometry(count, users, rrhs, antennas, user_antennas, seed), antennas)
 
 
 def draw_channels(covariance: Any, samples: int | None = None, *, seed: Seed = 0) -> Tensor:
-    """Draw `h ~ CN(0, covariance)` from `[B, K, R, M, M]`: `[B, K, R, M]`, or `[B, samples, K, R, M]`."""
+    """Draw channels `h ~ CN(0, covariance)` of the shape `[B, K, R, M]`.
+
+    Args:
+        covariance: `[B, K, R, M, M]`, from `random_covariances` or of your own.
+        samples: Gives so many independent draws from each covariance, as `[B, samples, K, R, M]`.
+        seed: The same seed gives the same result.
+    """
     shape = tuple(checks.as_array("covariance", covariance).shape)
     if len(shape) != 5 or shape[-1] != shape[-2] or 0 in shape:
         raise InputError(f"covariance has shape {list(shape)}; give it the shape [B, K, R, M, M]")
@@ -89,8 +102,14 @@ def one_ring_channels(angle: Tensor, spread: Tensor, antennas: int, *, seed: See
 def random_channels(
     count: int, users: int = 4, rrhs: int = 2, antennas: int = 10, *, user_antennas: int = 1, seed: Seed = 0
 ) -> Tensor:
-    """Channels `[B, K·A, R, M]` as in the paper, with mean gain 1 per antenna.
+    """Draw channels `[B, K·A, R, M]` as in the paper, with mean gain 1 per antenna.
 
     Each link has its own one-ring covariance, from which a user's A antennas fade independently.
+
+    Args:
+        count: B, the number of instances.
+        users, rrhs, antennas: K, R and the M antennas of each RRH.
+        user_antennas: A.
+        seed: The same seed gives the same result.
     """
     return one_ring_channels(*_geometry(count, users, rrhs, antennas, user_antennas, seed), int(antennas), seed=seed)

@@ -83,10 +83,12 @@ def find_scenario(name: object) -> Scenario:
 
 
 def scenario(name: str, count: int = 1, *, seed: Seed = 0, **changes: Any) -> Problem:
-    """`count` generated instances of a typical system.
+    """Generate a `Problem` for a typical system, with its usual channels, sizes and limits.
 
     Args:
         name: `paper`, `cell_free`, `massive`, `mmwave` or `multi_cell`; `docs/commands.md` describes each.
+        count: B, the number of instances.
+        seed: The same seed gives the same result.
         changes: Other `users`, `rrhs`, `antennas`, `subcarriers` or `user_antennas`, and any arguments of `Problem`.
     """
     h, settings = find_scenario(name).draw(count, seed, changes)

@@ -40,8 +40,11 @@ _PROBLEM = Kind({"h": 4}, {*marks("problem"), *FIELDS})
 def load_problem(path: str | Path, **options: Any) -> Problem:
     """Read a problem file, or anyone's channel file. Each assumption that could be wrong gets a warning.
 
-    `options` are the commands' `file.*` keys (`variable`, `layout`, `rrhs`, `users`, `convention`, ...) and their
-    `system.*` keys (`power`, `noise_dbm`, `rf_chains`, ...), which beat the values in the file.
+    Args:
+        path: A file from MATLAB, Octave, NumPy, HDF5 or torch, a text table or a workbook; see `docs/files.md`.
+        options: The commands' `file.*` keys (`variable`, `layout`, `rrhs`, `users`, `convention`, ...) and their
+            `system.*` keys (`power`, `noise_dbm`, `rf_chains`, ...), which beat the values in the file.
+            `unrolled solve --keys` describes them all.
     """
     reading = {field.name: options.pop(field.name) for field in fields(FileOptions) if field.name in options}
     with ExitStack() as stack:
@@ -74,7 +77,10 @@ def _version(problem: Problem | None, design: Design | None = None) -> int:
 
 
 def save_problem(path: str | Path, problem: Problem, *, overwrite: bool = False) -> None:
-    """Write a problem as `.npz`, `.mat` or `.h5`. A file that is no problem or design needs `overwrite`."""
+    """Write `problem` with all its settings to `path`, which ends in `.npz`, `.mat` or `.h5`.
+
+    An existing file that is no problem or design is replaced only with `overwrite`.
+    """
     check_output(Path(path), [_DESIGN, _PROBLEM], overwrite=overwrite)
     stated = _numpy(problem.arguments())
     arrays = {name: stated.pop(name) for name in ARRAYS if name in stated}
@@ -104,7 +110,7 @@ def check_design_output(path: Path, *, inputs: Iterable[Path] = (), overwrite: b
 def save_design(
     path: str | Path, design: Design | Solved, problem: Problem | None = None, *, overwrite: bool = False
 ) -> None:
-    """Write a design as `.npz`, `.mat` or `.h5`; with `problem`, also what `evaluate` reports.
+    """Write `design` to `path` as `.npz`, `.mat` or `.h5`; with `problem`, also what `evaluate` reports.
 
     A file that holds arrays other than a design is replaced only with `overwrite`. A result of `optimize` brings its
     own problem; its `x` is not written.
@@ -127,7 +133,7 @@ def _full_shapes(stored: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...
 
 
 def load_design(path: str | Path) -> Design:
-    """Read a design file."""
+    """Read the design file at `path`, as `save_design` or `unrolled solve` of any release wrote it."""
     path = Path(path)
     with ExitStack() as stack:
         tree = open_tree(path, stack)

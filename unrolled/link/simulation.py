@@ -143,7 +143,18 @@ def simulate(
     Memory does not grow with `symbols`. If the problem has an `error`, each symbol meets a channel error of its own,
     which is the case that the rate bound of `evaluate` describes.
 
+    The measured rates are `log2(1 + SINR)`, to about 0.01 bit/s/Hz for each stream at the default number of symbols.
+    With `iq_bits=b`, each RF chain goes through O-RAN's block floating point:
+
+    - Samples become 16-bit integers, with each RRH's strongest chain 15 dB under full scale.
+    - Twelve samples share an exponent, and I and Q are rounded to b bits with their sign.
+    - The exponent takes a byte, so an RRH needs `N (2b + 2/3)` bit/s/Hz, without packet headers.
+    - Ω plays no part and nothing is rescaled, so check the measured `power`. With multivariate compression, the RRHs
+      cancel the real errors.
+
     Args:
+        problem: What was solved, or the result of `optimize`, which holds the design too.
+        design: Its design, with as many instances.
         iq_bits: The width of I and of Q, from 1 to 16, in O-RAN's block floating point. Twelve samples of one RF chain
             share an exponent, and each of the problem's subcarriers stands for a flat resource block. Without it,
             the fronthaul adds Gaussian noise of covariance Ω.

@@ -46,7 +46,7 @@ class Model:
         return Signature.of(problem)
 
     def budget(self, problem: Problem, effort: Effort = "fast") -> Budget:
-        """Return what an effort spends on problems of this signature."""
+        """Return the `Budget` that `effort` spends on each instance of `problem`."""
         signature = self._signature_of(problem)
         return Budget(
             *(digital.spent(effort, signature) if signature.digital else spent(effort, signature, self.depth))

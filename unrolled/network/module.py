@@ -47,6 +47,13 @@ class UnrolledWMMSE(nn.Module, model.Model):
     gets the search: more starts, and L-BFGS. It computes in the type of its parameters, which is float32 at first,
     also under `torch.autocast`. Half precision is refused.
 
+    Its gradients are the true ones, in its parameters and in the problem's `h`, `power` and `capacity`. The scheduler's
+    `scores` and `biases` only take decisions, so a loss leaves them as they are; `unrolled train` learns them.
+
+    It trains under a plain `DistributedDataParallel`. For that, once a process group exists, parameters that a call
+    does not use get a gradient of zero instead of none. Weight decay then shrinks them, so if you use it, first call
+    `net.scheduler.scores.requires_grad_(False)`.
+
     Args:
         layers: How many. Untrained, each is a WMMSE step with momentum and fixed step sizes.
         seed: Of the hidden units, and of the biases that make further starts differ.
@@ -67,12 +74,18 @@ class UnrolledWMMSE(nn.Module, model.Model):
         self.config: dict[str, Any] = {}
 
     def forward(self, problem: Problem, start: Design | None = None) -> Design:
-        """The design after the last layer, from the scheduler's start or from `start`, which it is never below."""
+        """Return the design for `problem` after the last layer.
+
+        The layers begin at the scheduler's start, or at `start`, which the result is never below.
+        """
         with self._precision():
             return self._designs(problem, start, slice(-1, None))[0]
 
     def trajectory(self, problem: Problem, start: Design | None = None) -> list[Design]:
-        """The start, and then the design after each layer. All are differentiable, but not in `start`."""
+        """Return the start for `problem`, and then the design after each layer.
+
+        All are differentiable, but not in `start`.
+        """
         with self._precision():
             return self._designs(problem, start, slice(None))
 
@@ -148,7 +161,7 @@ class UnrolledWMMSE(nn.Module, model.Model):
             )
 
     def save(self, path: str | Path) -> None:
-        """Write a safetensors checkpoint, atomically."""
+        """Write a safetensors checkpoint to `path`, atomically. Step modules of your own are refused."""
         self.require_built_in_modules("a checkpoint")
         checkpoint.write(Path(path), self.state_dict(), self.config)
 

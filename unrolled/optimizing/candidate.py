@@ -29,8 +29,8 @@ class Candidate:
     """A design that `optimize` is trying, with the problem's own batch, in double precision and differentiable.
 
     Attributes:
-        design: F, V and Ω.
-        report: What `evaluate` says of it.
+        design: F, V and Ω, as a `Design`.
+        report: What `evaluate` says of it, without the check of the hardware's limits.
         x: The user's variables: a tensor, a tuple of them, or None.
     """
 
@@ -42,6 +42,10 @@ class Candidate:
         """The power at T points with channels `g [B, (S,) T, R, M]`, where point t receives `Σ_r g_tr^H x_r`.
 
         All instances share a `g` whose first axis has length 1, and all subcarriers one without the axis S.
+
+        Returns:
+            A named tuple with `streams [B, (S,) T, K·D]`, `quantization [B, (S,) T]` and their sum `total [B, (S,) T]`.
+            They are in the problem's unit of power, and leave out the receivers' noise.
         """
         design, wideband = self.design, self.design.digital.ndim == 5
         g = torch.as_tensor(checks.as_array("g", g)).to(design.rf)

@@ -144,6 +144,13 @@ def optimize(
     The hardware's limits always hold. Where the constraints or `min_rates` cannot be met, the result comes as near as
     it can, and its `satisfied` is false. The result is a local optimum, and has no gradient.
 
+    With nothing of your own, no result is below that of `solve` at the same effort. The further starts vary `x`, the
+    users' weights and the power. With `phase_bits`, one search keeps the network's phases, and a second frees them and
+    rounds them in stages.
+
+    A function that is NaN at every start, or has no gradient, raises an `InputError`. A NaN later on costs only that
+    step.
+
     Args:
         problem: Gives the channels and the hardware's limits.
         objective: From a `Candidate` to `[B]`, which is maximised, or to `[B, n]`, of which the least is. It may be
@@ -155,6 +162,11 @@ def optimize(
             result is never below one that is feasible and meets the constraints.
         effort: `instant`, `fast`, `best`, or a `Budget` of starts, survivors and steps.
         seed: Seeds the further starts.
+
+    Returns:
+        A `Candidate` that also has `problem`, with the final channel, and `objective`, `satisfied` and `violation`,
+        each `[B]`. The violation is the largest share by which a bound or a minimum rate is missed. `evaluate`, `plot`,
+        `simulate` and `save_design` take the result in place of the problem and the design.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"optimize takes a Problem, not {type(problem).__name__}; use unrolled.Problem(h, ...)")

@@ -29,7 +29,7 @@ class Constraint:
     Args:
         function: Gives real values `[B, ...]` in any unit, and must be differentiable.
         lower, upper: They broadcast to those values. None or infinity is no bound, and equal ones ask for equality.
-            A bound of zero holds to 1e-4 of the function's typical size at the starts.
+            A bound of zero holds to 1e-4 of the function's median size at the starts.
     """
 
     def __init__(self, function: Function, lower: Any = None, upper: Any = None) -> None:

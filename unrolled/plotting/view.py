@@ -29,6 +29,11 @@ def plot(
 
     A notebook shows the returned matplotlib figure as a cell's value, and its `savefig` writes a file.
 
+    What an RRH sends to cancel others' errors counts as quantization noise. In the beam patterns, 0 dBi is one
+    isotropic antenna with all of the RRH's power. Channels do not say where the antennas stand, so the patterns are
+    right only for the `array` that you state. It is the same at every RRH and subcarrier, and later columns lie towards
+    positive azimuths.
+
     Args:
         problem: What was solved, or the result of `optimize`, which holds the design too.
         design: Its design, with as many instances.

@@ -14,7 +14,8 @@ from unrolled.system.batch import Batch
 class Design(Batch):
     """Beamformers and quantization for B instances, in complex128 and the problem's units.
 
-    `design[:8]` selects instances, and `design.numpy()` holds NumPy arrays.
+    `design[:8]` selects instances, and `design.numpy()` holds NumPy arrays. The instances of a design from `solve`
+    can share one `rf` and one `quantization` in memory, so `clone` those before you write into them.
 
     Attributes:
         rf: Analog beamformers F `[B, R, M, N]`.
@@ -27,7 +28,10 @@ class Design(Batch):
             `[B, T]`. For the digital solver in torch, the best after each round that any instance ran, and then the
             final value up to the most rounds that the effort allows. Both give None where they solve the subcarriers
             apart. Compiled solvers and exports have none.
-        converged: For iterative methods, whether the objective had settled `[B]`.
+        converged: For iterative methods, whether the objective had settled `[B]`, which does not mean the global
+            optimum. For the reference, the last five rounds raised the best objective by under 0.1%, and rounding
+            errors undid none of them. With `phase_bits`, the runs before and after rounding both settled. With a
+            `start`, the result is also within 2% of the closed forms.
         cancellation: With multivariate compression, G `[B, (S,) R, N, R, N]`: RRH r also sends `Σ_q G_rq e_q`,
             where e_q is RRH q's quantization error. None for independent compression.
     """

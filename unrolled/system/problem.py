@@ -67,6 +67,18 @@ class Problem(Links):
     Powers share one linear unit, such as watts. Each of `power`, `capacity`, `noise` and `weights` is a scalar, one
     value per RRH or user, or one such row per instance. Treat a problem as read-only and use `replace`.
 
+    If your model is `y = H x`, pass `H.conj()`. Once `power_dbm` or `noise_dbm` is given, all other powers are in
+    watts, the circuit powers too. `problem[:8]` selects instances. The checked arguments are attributes, with `power`
+    and `noise` in linear units, and so are the sizes `users`, `rrhs`, `antennas` and `subcarriers`.
+
+    These limits hold:
+
+    - K·A may be up to 256, R up to 512, M up to 4,096, N up to 256 and S up to 8,192. The product
+      `S · R · max(KA, N) · max(M, KA)` may be up to 2²⁴.
+    - Power limits, `capacity` and `noise` must be above zero. To switch an RRH off, leave it out.
+    - Weights may be zero, but not for every user.
+    - `error` needs one antenna per user. It also needs `rf` where there is a mask.
+
     Args:
         h: Channels `[B, K, R, M]`, or `[B, S, K, R, M]` for S subcarriers or samples that share the analog stage.
             Unless `pooled`, each of the S has the full `power` and `capacity`. The objective is their mean. With
@@ -269,7 +281,7 @@ class Problem(Links):
         return {name: value for name, value in found.items() if FIELDS[name].since == 1 or not _is_default(name, value)}
 
     def replace(self, **changes: Any) -> "Problem":
-        """A checked copy with some constructor arguments changed. A stream for each antenna stays that.
+        """A checked copy with these `changes` to the constructor's arguments. A stream for each antenna stays that.
 
         A problem keeps its power and noise in linear units, so a new noise leaves the power as it is. After
         `serving=n`, a new `h` is served by its own n strongest RRHs; pass `serving=problem.serving` to keep the sets.

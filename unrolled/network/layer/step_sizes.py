@@ -100,10 +100,13 @@ class StepSizes(nn.Module):
     Any module with the same inputs and outputs can stand in for this one, or for one of its three parts.
     `docs/python.md` lists the features and the outputs in order.
 
+    Args:
+        source: The random generator for the hidden units' first weights.
+
     Attributes:
-        user: Maps `[n, 12]` to `[n, 2]`, the fields of `UserSteps`.
-        rrh: Maps `[n, 18]` to `[n, 16]`, the fields of `RrhSteps`.
-        stream: Maps `[n, 8]` to `[n, 2]`, the fields of `StreamSteps`.
+        user: Maps `[n, 12]` to `[n, 2]`.
+        rrh: Maps `[n, 18]` to `[n, 16]`.
+        stream: Maps `[n, 8]` to `[n, 2]`.
     """
 
     def __init__(self, source: np.random.Generator | None = None) -> None:
@@ -112,6 +115,7 @@ class StepSizes(nn.Module):
         self.user, self.rrh, self.stream = (each.module(source) for each in PERCEPTRONS)
 
     def forward(self, user: Tensor, rrh: Tensor, stream: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the three parts' rows of step sizes for the rows of features `user`, `rrh` and `stream`."""
         return self.user(user), self.rrh(rrh), self.stream(stream)
 
 

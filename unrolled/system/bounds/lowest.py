@@ -157,7 +157,29 @@ def upper_bound(problem: Problem, tolerance: float | None = None) -> Tensor:
     there is none. It also covers those that `satisfied` lets miss the rates by 1e-5, as long as that saves them at most
     0.03% of the power; only at the very edge of what can be met does it save more.
 
+    Water-filling rests on the five limits that `docs/method.md` derives. The sum rate is bounded by weak duality under
+    the first three. Energy efficiency is bounded by the best ratio over a grid of total powers, with the rate from each
+    interval's top and the power from its bottom. For `min_power`, each user water-fills alone to its minimum rate. A
+    fair objective takes the least of three bounds on the users' mean rates r:
+
+    1. User k's modes on all subcarriers are filled to any level `L_k`, which gives the rate `ρ_k` for the power `p_k`.
+       Rate is concave in power, so `Σ L_k r_k ≤ Σ P_i + Σ (L_k ρ_k − p_k)`. Adding any multiple of the first limit
+       gives a plane `Σ μ_k r_k ≤ T`. Under it, max-min is at most `T / Σ μ_k w_k`. Proportional fairness is at most
+       `T Π (w_k / μ_k)^w_k` for weights that sum to 1, by the inequality of the means. Bisection chooses the levels.
+    2. The same holds with the fourth limit in place of the power.
+    3. The last limit, summed over subcarriers, holds for each user's total rate, as `1 − exp(−r)` is subadditive.
+       Max-min follows by bisection, and proportional fairness by weak duality.
+
+    The further limits tighten these. An RRH's power is at most its wired antennas times `antenna_power`, and a user's
+    amplitude at most what its serving antennas give in phase. With independent compression, a user's rate is at most
+    its serving RRHs' capacity. With `pooled`, the sums hold over all subcarriers together.
+
+    For K users, n antennas in all and L power limits, the dual needs arrays of `K (K + n) L` entries. There K counts as
+    at least 8 in the first factor, and with serving sets L counts as at least K. Above 2²⁴ entries, the limits of an
+    RRH's antennas count only by their sum, and if that is not enough the dual is left out.
+
     Args:
+        problem: Any problem. The method `fully_digital` drops its limit on RF chains, and so can pass the bound.
         tolerance: For the sum rate of a plain downlink, branch until the bound is within this share of the global
             optimum. Such a downlink has single-antenna users, one power limit, and none of the above either. The
             search takes up to a second or so for six users, and ends after `2**24 / K²` boxes for each instance and
