@@ -6,7 +6,7 @@ DEMO := outputs/demo
 export PYTHONPYCACHEPREFIX := $(CURDIR)/.venv/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test quick lint
+.PHONY: run test quick lint docs
 
 run: .venv/installed
 	$(BIN)/unrolled train preset=quick output=$(DEMO)/train
@@ -15,13 +15,17 @@ run: .venv/installed
 	$(BIN)/python -c "import unrolled as u; u.save_problem('$(DEMO)/problem.npz', u.Problem(u.random_channels(1000)))"
 	$(BIN)/unrolled solve model=$(DEMO)/fast input=$(DEMO)/problem.npz output=$(DEMO)/design.npz
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The system model, the files, the module, and C against torch step by step.
 quick: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal tests/system tests/files tests/channels tests/test_imports.py \
 		tests/network/test_module.py tests/export/test_c_stages.py
+
+# The API reference. A missing or broken entry fails the build.
+docs: .venv/installed
+	$(BIN)/python docs/api.py build/api
 
 lint: .venv/installed
 	$(BIN)/ruff check .

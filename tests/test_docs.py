@@ -1,11 +1,13 @@
+import inspect
 import re
+import runpy
 from collections import Counter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -54,3 +56,17 @@ def test_broken_links_are_found(tmp_path):
         '[e](#twice-2) [f](other.md#comment) [g](absent.md) <img src="absent.png">'
     )
     assert broken_links(page) == ["#twice-2", "other.md#comment", "absent.md", "absent.png"]
+
+
+def test_faults_of_the_api_reference_are_found():
+    """`make docs` builds the reference itself, and fails on any of these."""
+    api = runpy.run_path(str(ROOT / "docs/api.py"))
+    signature = inspect.signature(lambda power, noise, seed: None)
+    assert list(api["faults"]("f", "Uses `seed`.\n\nArgs:\n    power, noise: In watts.", signature)) == []
+    assert list(api["faults"]("f", "", signature)) == ["f has no docstring"]
+    assert list(api["faults"]("f", "Uses `seed`.\n\nArgs:\n    power, snr: In watts.", signature)) == [
+        "f describes the argument snr, which it does not take",
+        "f does not describe its argument noise",
+    ]
+    missing = list(api["page_faults"](api["public"]("unrolled.nn"), '<section id="StepSizes">'))
+    assert {"unrolled.nn.UnrolledWMMSE is missing", "unrolled.nn.StepSizes.forward is missing"} <= set(missing)
