@@ -7,6 +7,7 @@ effort: fast                                             # of torch, onnx, pt2, 
 seed: 0                                                  # of generated channels
 # The solvers are cvxpy, reference, mrt, local_mmse, zero_forcing (or rzf), wmmse, torch, pt2, onnx and c.
 solvers: null                                            # a list [all that fit the limit]
+# A batch that would exceed the limit is made smaller, to an eighth of the limit if it is timed repeatedly.
 limit: ${presets.${preset}.limit}                        # seconds, by forecast, for one batch or export; inf is allowed
 batch: ${presets.${preset}.batch}                        # for the throughput; the limit can lower this and the next two
 reference_batch: ${presets.${preset}.reference_batch}    # the reference's own, smaller batch

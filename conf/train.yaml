@@ -24,6 +24,9 @@ processes: 1                                                     # DDP processes
 nodes: 1                                                         # machines; several need srun or torchrun
 short_steps: 0                                                   # for earlier commands: added to steps
 
+# Validation runs the reference once and caches it. If that would take over 13 s, it waits for the second validation,
+# and a family that would take over a minute gets fewer instances.
+#
 # A family is one size and kind of system. Beside the four sizes, it may set:
 #   kind         perfect (the default), estimated, wideband, cell_free, massive, mmwave, clustered, rayleigh or plain
 #   share        how often it is trained on, relative to the others [1]

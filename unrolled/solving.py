@@ -68,8 +68,9 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
     no gradient.
 
     Single instances, batches and fully digital problems each have a library of their own. The one for `problem` is
-    built now, and the others when a call first needs them. Where all your problems are fully digital,
-    `solve(problem, backend="c")` builds that solver alone, and far sooner.
+    built now, and the others when a call first needs them. If they cannot be built then, the solver uses the library
+    that it has, which is slower. Where all your problems are fully digital, `solve(problem, backend="c")` builds that
+    solver alone, and far sooner.
 
     Args:
         problem: Gives the sizes, `phase_bits`, `connection`, `compression`, `pooled`, any other objective, and
@@ -201,14 +202,15 @@ def solve(
     In torch, any function of the digital solver's precoder has the gradient of the converged design; with several user
     antennas, use `best`. For the network's designs, only the objective's gradient is right.
 
-    The network first moves a `start` within the limits. Its result can be below that of a run without one. It is below
-    a feasible start in one case only: a given `rf` with more than K·A chains and a condition number in the hundreds, of
-    which the network loses the weakest directions.
+    The network first moves a `start` within the limits, and can end below a run without one. There is one exception to
+    what `start` promises below: if a given `rf` has more than K·A chains and a condition number in the hundreds, the
+    network loses its weakest directions.
 
     The other methods begin at their `start`. A user or an RRH that it leaves silent stays silent, so under a fair
     objective or minimum rates a closed form still competes with it. They take these designs:
 
-    - `reference` and `wmmse` take a feasible one, which may miss `min_rates`. `wmmse` keeps its analog stage.
+    - `reference` and `wmmse` take a feasible one, which may miss `min_rates`. `wmmse` keeps its analog stage. If the
+      design already cancels quantization errors, `reference` keeps its order of the RRHs.
     - `reduced_rank` also takes one whose F has moduli below 1.
     - `fully_digital` takes a hybrid or fully digital one within the limits on power and fronthaul.
     - `random_rf` and `min_estimation_error` take a feasible one with the method's own analog stage.

@@ -103,7 +103,7 @@ class Problem(Links):
         user_circuit_power: Circuit power per user, for energy efficiency.
         chain_circuit_power: Circuit power per RF chain, for energy efficiency. A chain that `connection` leaves
             without a phase shifter draws none.
-        user_antennas: A, the receive antennas of each user.
+        user_antennas: A, the receive antennas of each user. Give rows of zeros for those that a user lacks.
         streams: D, the data streams of each user, at most A and by default A.
         connection: `full`, or `subarray`, where antenna m is wired to RF chain `m·N // M` alone. Or booleans
             `[(B,) R, M, N]`, true where a phase shifter is, so that RRHs can differ in antennas and RF chains.
