@@ -24,7 +24,8 @@ WEIGHTS = EXPORT / "weights.safetensors"
 
 def test_train_begins_with_the_weights_of_an_export(command, tmp_path, monkeypatch):
     starts = []
-    monkeypatch.setattr(run, "train", lambda *_, start, problem: starts.append(start.fingerprint) or {})
+    nothing = run.Result({}, 0)
+    monkeypatch.setattr(run, "train", lambda *_, start, problem: starts.append(start.fingerprint) or nothing)
     command("train", *TINY, model=EXPORT, output=tmp_path)
     assert starts == [UnrolledWMMSE.load(WEIGHTS).fingerprint]
 
