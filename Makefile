@@ -6,7 +6,7 @@ DEMO := outputs/demo
 export PYTHONPYCACHEPREFIX := $(CURDIR)/.venv/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test quick lint docs
+.PHONY: run test quick lint docs bench
 
 run: .venv/installed
 	$(BIN)/unrolled train preset=quick output=$(DEMO)/train
@@ -26,6 +26,10 @@ quick: lint
 # The API reference. A missing or broken entry fails the build.
 docs: .venv/installed
 	$(BIN)/python docs/api.py build/api
+
+# The tables of the README and the docs. For some of them only, name their parts: make bench PARTS="cases rivals".
+bench: .venv/installed
+	$(BIN)/python -m benchmarks $(PARTS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

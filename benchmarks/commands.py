@@ -31,23 +31,17 @@ def read_csv(run: Run, name: str) -> list[dict[str, str]]:
         return list(csv.DictReader(file))
 
 
-def benchmark(run: Run, *keys: str, file: str = "benchmark.json", subfolder: str = "") -> dict[str, Any]:
+def benchmark(run: Run, *keys: str, file: str = "benchmark.json") -> dict[str, Any]:
     """Run `unrolled benchmark`, and return the report that it writes to `file`."""
     brief = ["preset=quick", "rounds=1", "batch=64", "reference_batch=4"] * run.quick
-    _call(run, run.stem / subfolder, "benchmark", [*brief, *keys])
-    return json.loads((run.stem / subfolder / file).read_text(encoding="utf-8"))
-
-
-def target_verdict(run: Run, name: str, target: dict[str, Any]) -> str:
-    """Record one of the `targets` of a report under the row's `name`, and return the words for its outcome."""
-    if target["met"] is None:
-        return "not tested"
-    return run.verdict(name, [] if target["met"] else [target["target"]])
+    _call(run, run.stem, "benchmark", [*brief, *keys])
+    return json.loads((run.stem / file).read_text(encoding="utf-8"))
 
 
 def print_targets(run: Run, report: dict[str, Any]) -> None:
-    """Print the targets that `unrolled benchmark` has checked."""
+    """Print and record the targets that `unrolled benchmark` has checked."""
     run.table("The targets of `unrolled benchmark`:", ["", "measured", "target", "outcome"])
     for target in report["targets"]:
-        outcome = target_verdict(run, target["name"], target)
-        run.row(target["name"], figure(target["measured"]), target["target"], outcome)
+        name, met = target["name"], target["met"]
+        outcome = "not tested" if met is None else run.verdict(name, [] if met else [target["target"]])
+        run.row(name, figure(target["measured"]), target["target"], outcome)

@@ -18,23 +18,23 @@ class Part(NamedTuple):
 
 
 PARTS = {
-    "headline": Part("Headline figures", has_rows=False),
     "paper": Part("Quality in the paper's setting", has_rows=False),
     "bound": Part("The gap to the upper bound"),
     "ablation": Part("What each part adds"),
     "cases": Part("Benchmark cases"),
-    "mixed": Part("Systems drawn at random, and what training gives"),
     "samples": Part("An analog stage from few samples"),
     "tracking": Part("Tracking"),
     "bits": Part("Few phase bits", has_rows=False),
-    "own": Part("Problems of your own"),
-    "solvers": Part("All solvers in the paper's setting", has_rows=False),
+    "solvers": Part("The headline figures, and all solvers in the paper's setting", has_rows=False),
     "larger": Part("Larger systems"),
-    "single": Part("One instance beside a batch"),
     "overhead": Part("What the further limits cost"),
     "rivals": Part("Fully digital problems against their own methods"),
     "classic": Part("One digital transmitter against NumPy"),
     "slot": Part("A slot of 273 resource blocks", has_rows=False),
+    "optimize": Part("The time of `optimize`", has_rows=False),
+    "mixed": Part("Systems drawn at random, and what training gives"),
+    "own": Part("Problems of your own"),
+    "single": Part("One instance beside a batch"),
     "speed": Part("Speed against the release"),
 }
 

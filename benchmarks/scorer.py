@@ -158,13 +158,14 @@ def _rates(problem: Arrays, h: np.ndarray, sender: _Transmitter, covariance: np.
     return user_rates(gains, disturbance, int(problem.get("user_antennas", 1)))
 
 
-def _objective(problem: Arrays, rates: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """Return the objective `[B]` from the rates `[B, S, K]` and the RRHs' powers `[B, S, R]`.
+def _objective(problem: Arrays, rates: np.ndarray, power: np.ndarray, rf: np.ndarray) -> np.ndarray:
+    """Return the objective `[B]` from the rates `[B, S, K]`, the RRHs' powers `[B, S, R]` and F `[B, R, M, N]`.
 
-    The circuits draw a power of 1 for each user and for each RF chain.
+    Each user draws a circuit power, and so does each RF chain that reaches an antenna. Both are 1 by default.
     """
     weights, name = problem["weights"], str(problem["objective"])
-    circuits = len(weights) + int(problem["rf_chains"]) * power.shape[-1]
+    chains = rf.any(-2).sum((1, 2))[:, None]
+    circuits = len(weights) * problem.get("user_circuit_power", 1) + chains * problem.get("chain_circuit_power", 1)
     with np.errstate(divide="ignore"):
         objectives = {
             "sum_rate": (rates @ weights).mean(1),
@@ -242,7 +243,7 @@ def score(problem: Arrays, design: Arrays) -> Score:
     radiated = np.einsum("bsrmp,brmp->bsrm", sender.rf[:, None] @ covariance, sender.rf.conj()).real
     fronthaul = log2det(covariance) - log2det(sender.quantization)
     power = radiated.sum(-1)
-    each = _objective(problem, rates, power)
+    each = _objective(problem, rates, power, sender.rf)
     excess = _load_excess(problem, radiated, fronthaul) | _analog_excess(problem, sender.rf)
     excess |= _user_excess(problem, sender.digital, rates)
     return Score(each, mean_objective(problem, each), excess, rates, power, fronthaul)

@@ -1,5 +1,6 @@
 """The package's solver, as the parts call it."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -43,10 +44,16 @@ def scores(case: Case, net: UnrolledWMMSE, efforts: tuple[str, ...]) -> dict[str
     return {effort: case.score(design.numpy().arrays()) for effort, design in designs.items()}
 
 
-def compiled_seconds(problem: unrolled.Problem, net: UnrolledWMMSE, effort: Effort) -> float:
-    """Return the processor time that the C solver takes for each instance, once it is built."""
+def _compiled_call(net: UnrolledWMMSE, effort: Effort, problem: unrolled.Problem) -> Callable[[], object]:
+    """Return a call of the C solver that has run once. It holds the solver, which saves looking that up each time."""
     signature = Signature.of(problem)
     model = compiled(net, signature, signature.instances(problem, len(problem)), needed=True)
     call = partial(unrolled.solve, problem, model=model, effort=effort)
     call()
-    return median_seconds(call)[0] / len(problem)
+    return call
+
+
+def compiled_seconds(net: UnrolledWMMSE, effort: Effort, *problems: unrolled.Problem) -> list[float]:
+    """Return the processor time that the C solver takes for an instance of each problem, once it is built."""
+    calls = [_compiled_call(net, effort, problem) for problem in problems]
+    return [seconds / len(problem) for seconds, problem in zip(median_seconds(*calls), problems, strict=True)]

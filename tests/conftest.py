@@ -19,7 +19,7 @@ torch.set_num_threads(1)
 
 @pytest.fixture(scope="session")
 def shared():
-    """The outside benchmark cases and channel files, where a copy lies beside the checkout."""
+    """The files from outside the project, where a copy lies beside the checkout."""
     folder = Path(__file__).parents[2] / "shared"
     if not folder.is_dir():
         pytest.skip("the outside files are absent")

@@ -1,87 +1,22 @@
-"""The benchmark cases with their independent scorer, and other people's channel files."""
-
-import json
-import subprocess
-import sys
+"""Other people's channel files and the cases that are made from them, which the repository does not hold."""
 
 import pytest
-import torch
-from objectives import value
+from stored_cases import assert_floors_are_met, assert_reference_reaches_the_paper
 
-import unrolled
-
-CASES = ["paper", "low_snr", "high_snr", "thin_fronthaul", "wide_fronthaul", "one_chain", "four_chains", "energy"]
-CASES += ["uneven", "cluster", "umi", "raytraced"]
-LARGE = ["single_antenna", "cell_free_small", "cell_free", "massive_hybrid", "massive_digital", "all_chains_energy"]
-LARGE += ["wideband"]
-WIDER = ["single_link", "fair_crowd", "max_min_exact", "multivariate_max_min", "everything"]
-LIMITS = ["coordinated", "unequal_rrhs", "pooled", "min_power", "min_power_exact", "all_limits"]
-BETWEEN = ["seven_rrhs", "nine_rrhs", "crowd_two_antennas", "fair_uneven", "one_bit"]
-REFERENCE_ON_ESTIMATED = 6.308
-"""What `method=reference` reaches on the one case that has no target for the paper's algorithm."""
+from benchmarks.catalogue import Case
 
 
-@pytest.fixture
-def score(shared, command, tmp_path):
-    def run(case, folder="cases", **keys):
-        path = shared / "bench" / folder / f"{case}.npz"
-        command("solve", input=path, output=tmp_path / "design.npz", **keys)
-        return json.loads(
-            subprocess.check_output([sys.executable, shared / "bench" / "score.py", path, tmp_path / "design.npz"])
-        )
-
-    return run
+def outside_case(shared, name):
+    return Case(shared / "bench" / "cases" / f"{name}.npz", "standard")
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_the_shipped_network_meets_its_targets(score, case):
-    instant, fast, best = (score(case, effort=effort) for effort in ("instant", "fast", "best"))
-    assert instant["feasible"] and instant["vs_bcd"] >= (1 if case == "paper" else 0.995)
-    assert fast["feasible"] and fast["vs_bcd"] >= 1 and fast["vs_best_known"] >= 0.995
-    assert best["feasible"] and best["vs_best_known"] >= 0.997
+@pytest.mark.parametrize("name", ["umi", "raytraced"])
+def test_the_shipped_network_meets_its_targets(shared, command, tmp_path, name):
+    assert_floors_are_met(outside_case(shared, name), command, tmp_path)
 
 
-def test_the_shipped_network_meets_its_targets_on_estimated_channels(score):
-    instant, fast, best = (score("estimated", effort=effort) for effort in ("instant", "fast", "best"))
-    assert instant["feasible"] and instant["vs_best_known"] >= 0.95
-    assert fast["feasible"] and fast["mean"] >= REFERENCE_ON_ESTIMATED and fast["vs_best_known"] >= 0.995
-    assert best["feasible"] and best["vs_best_known"] >= 0.997
-
-
-@pytest.mark.parametrize("case", LARGE)
-def test_the_compiled_network_meets_its_targets_at_real_sizes(score, case):
-    fast, best = (score(case, "large", effort=effort, compile=True) for effort in ("fast", "best"))
-    assert fast["feasible"] and fast["vs_bcd"] >= 1 and fast["vs_best_known"] >= 0.99
-    assert best["feasible"] and best["vs_best_known"] >= 0.995
-
-
-@pytest.mark.parametrize("case", WIDER)
-def test_the_shipped_network_meets_its_targets_in_the_wider_model(score, case):
-    fast, best = (score(case, "wider", effort=effort, compile=True) for effort in ("fast", "best"))
-    assert fast["feasible"] and fast["vs_best_known"] >= 0.99
-    assert best["feasible"] and best["vs_best_known"] >= 0.995
-
-
-@pytest.mark.parametrize("case", LIMITS)
-def test_the_shipped_network_meets_its_targets_under_limits(score, case):
-    for effort, least in (("instant", 0.9), ("fast", 0.99), ("best", 0.997)):
-        found = score(case, "limits", effort=effort, compile=True)
-        assert found["feasible"] and found.get("vs_best_known", found.get("vs_optimum")) >= least
-
-
-@pytest.mark.parametrize("case", BETWEEN)
-def test_the_shipped_network_meets_its_targets_between_those_sizes(shared, case):
-    folder = shared / "bench" / "between"
-    known = torch.tensor(json.loads((folder / "targets.json").read_text())[case]["each"])
-    for effort, mean, worst in (("instant", 0.95, 0.85), ("fast", 0.99, 0.95)):
-        found = value(unrolled.load_problem(folder / f"{case}.npz"), effort=effort, backend="c")
-        assert found.mean() >= mean * known.mean() and (found >= worst * known).all()
-
-
-@pytest.mark.parametrize("case", ["one_chain", "energy", "raytraced"])
-def test_the_reference_reaches_the_papers_algorithm(score, case):
-    found = score(case, method="reference")
-    assert found["feasible"] and found["vs_bcd"] >= 0.995
+def test_the_reference_reaches_the_papers_algorithm(shared, command, tmp_path):
+    assert_reference_reaches_the_paper(outside_case(shared, "raytraced"), command, tmp_path)
 
 
 @pytest.mark.parametrize(

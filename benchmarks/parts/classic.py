@@ -99,22 +99,21 @@ def measure(run: Run) -> None:
     drawn = run.select({f"{c.users}x{c.user_antennas}x{c.antennas}/{c.snr_db}dB": (c, c.draw(rng)) for c in CASES})
     run.table(
         "The rate is in percent of the best of greedy zero forcing and of 100 WMMSE steps from either start.",
-        ["users × their antennas, M, SNR", "`instant`: rate, µs, speed-up", "`fast`"]
-        + ["first percentiles", "the rival's steps", "targets"],
+        ["users × their antennas, M, SNR", "`instant`: rate, µs, speed-up", "`fast`"],
     )
-    speedups = []
+    speedups, details = [], []
     for name, (case, channel) in drawn.items():
         H = channel[: run.count(case.instances)]
         known = best_known(case, H)
         outcomes = [_compare(case, H, known, effort) for effort in FLOORS]
-        run.row(
-            f"{case.users} × {case.user_antennas}, {case.antennas}, {case.snr_db} dB",
-            *(f"{percent(each.mean)}, {figure(1e6 * each.seconds)}, {figure(each.speedup)}" for each in outcomes),
-            ", ".join(percent(each.first_percentile) for each in outcomes),
-            ", ".join(str(each.steps) for each in outcomes),
-            run.verdict(name, [phrase for each in outcomes for phrase in each.misses]),
-        )
+        label = f"{case.users} × {case.user_antennas}, {case.antennas}, {case.snr_db} dB"
+        cells = [f"{percent(each.mean)}, {figure(1e6 * each.seconds)}, {figure(each.speedup)}" for each in outcomes]
+        run.row(label, *cells)
+        lows = ", ".join(percent(each.first_percentile) for each in outcomes)
+        steps = ", ".join(str(each.steps) for each in outcomes)
+        details.append([label, lows, steps, run.verdict(name, [miss for each in outcomes for miss in each.misses])])
         speedups += [each.speedup for each in outcomes]
+    run.table("At `instant` and at `fast`:", ["case", "first percentiles", "the rival's steps", "targets"], details)
     if len(drawn) == len(CASES):
         typical = float(np.exp(np.log(speedups).mean()))
         verdict = run.verdict("the mean speed-up", below({"speed-up": (typical, LEAST_MEAN_SPEEDUP)}))

@@ -20,13 +20,12 @@ def measure(run: Run) -> None:
         "`best`": trained["effort=best"],
         "upper bound": methods["upper bound"],
     }
-    run.table(
-        f"The reference has {float(methods['reference']['sum_rate']):.3f} bit/s/Hz. In percent of that:",
-        list(columns),
-        [[f"{float(row['percent_of_reference']):.2f}" for row in columns.values()]],
-    )
+    cells = {name: f"{float(row['percent_of_reference']):.2f}" for name, row in columns.items()}
     interval = (float(fast["percent_high"]) - float(fast["percent_low"])) / 2
+    cells["`fast`"] += f", with a 95% interval of ±{interval:.2f}"
+    caption = f"The reference has {float(methods['reference']['sum_rate']):.3f} bit/s/Hz. In percent of that:"
+    run.table(caption, list(cells), [list(cells.values())])
     run.paragraph(
-        f"At `fast`, the 95% interval is ±{interval:.2f}, and the first percentile of the instances is "
-        f"{float(fast['percent_1st_percentile']):.1f}%. The data and the plots are in `{run.stem}`."
+        f"At `fast`, the first percentile of the instances is {float(fast['percent_1st_percentile']):.1f}%. "
+        f"The data and the plots are in `{run.stem}`."
     )

@@ -19,6 +19,7 @@ from benchmarks.run import Run, below, figure, percent
 EFFORTS = ("instant", "fast")
 ROUNDS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 30, 50, 70, 100)
 """The rival gets the first of these that reaches our mean result."""
+DETAILS = ("problem", "worst instances", "the rival's rounds", "first call, s", "targets")
 MOST_WEIGHTED_TIME = 2
 """Unequal weights with idle users may take so many times as long as equal ones."""
 
@@ -47,8 +48,8 @@ GROUPS = {
 }
 
 
-def _print_race(run: Run, group: Group, race: Race) -> None:
-    """Race both efforts, and print the row."""
+def _print_race(run: Run, group: Group, race: Race) -> list[str]:
+    """Race both efforts and print the row. Return the cells for the table of `DETAILS`."""
     began = time.perf_counter()
     race.ours(effort="instant")
     first_call = time.perf_counter() - began
@@ -69,8 +70,9 @@ def _print_race(run: Run, group: Group, race: Race) -> None:
         cells.append(f"{percent(mean, 2)}, {figure(1e6 * own / len(shares))}, {figure(other / own)}")
         worsts.append(percent(worst))
         all_rounds.append(str(rounds))
-    details = ", ".join(worsts), ", ".join(all_rounds), f"{first_call:.1f}"
-    run.row(race.problem, race.rival, *cells, *details, run.verdict(race.problem, misses))
+    run.row(race.problem, race.rival, *cells)
+    verdict = run.verdict(race.problem, misses)
+    return [race.problem, ", ".join(worsts), ", ".join(all_rounds), f"{first_call:.1f}", verdict]
 
 
 def _print_weighted(run: Run, rng: Generator) -> None:
@@ -95,22 +97,16 @@ def measure(run: Run) -> None:
     run.table(
         "Each effort has our result in percent of the rival's last one or of the optimum, our µs per instance, and how "
         "many times as fast as the rival that is.",
-        [
-            "problem",
-            "rival",
-            "`instant`",
-            "`fast`",
-            "worst instances",
-            "the rival's rounds",
-            "first call, s",
-            "targets",
-        ],
+        ["problem", "rival", "`instant`", "`fast`"],
     )
     # Too few rounds can leave the rival with NaN, which then reaches nothing.
     with tempfile.TemporaryDirectory() as folder, np.errstate(invalid="ignore"):
         os.environ.update(UNROLLED_CACHE=folder, CC=f"{os.environ.get('CC') or 'cc'} -mno-avx512f")
-        for name, group in groups.items():
-            for race in islice(group.races(generators[name], run.seed > 0), 1 if run.quick else None):
-                _print_race(run, group, race)
+        details = [
+            _print_race(run, group, race)
+            for name, group in groups.items()
+            for race in islice(group.races(generators[name], run.seed > 0), 1 if run.quick else None)
+        ]
+        run.table("At `instant` and at `fast`:", DETAILS, details)
         if "sum_rate" in groups:
             _print_weighted(run, generators["sum_rate"])

@@ -23,5 +23,5 @@ def measure(run: Run) -> None:
     run.table("The compiled solver at `fast` on one core, called from Python:", header)
     for name, batch in batches.items():
         problem = SYSTEMS[name].draw(run.count(batch))
-        batched, alone = (solving.compiled_seconds(part, net, "fast") for part in (problem, problem[:1]))
+        batched, alone = solving.compiled_seconds(net, "fast", problem, problem[:1])
         run.row(SYSTEMS[name].label, sizes(problem), duration(alone), duration(batched), figure(alone / batched))

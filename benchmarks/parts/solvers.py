@@ -1,8 +1,17 @@
 """Every solver in the paper's setting, and the growth with each size, by `unrolled benchmark`."""
 
-from benchmarks import commands
-from benchmarks.run import Run, duration, figure
+from typing import Any
 
+from benchmarks import commands
+from benchmarks.run import Run, UsageError, duration, figure, percent
+
+HEADLINE = {
+    "reference": "the paper's algorithm, our reference",
+    "c_instant": "the network in C, `effort=instant`",
+    "c": "the network in C, `effort=fast`",
+    "c_best": "the network in C, `effort=best`",
+}
+"""The rows of the README's table, by their keys in the command's report."""
 TIMES = {
     "latency_median_s": "one instance",
     "one_core_s": "per instance in a batch",
@@ -10,10 +19,27 @@ TIMES = {
 }
 
 
+def _print_headline(run: Run, report: dict[str, Any]) -> None:
+    """Print the README's table, and the latency without Python."""
+    solvers = report["solvers"]
+    if not HEADLINE.keys() <= solvers.keys():
+        raise UsageError("; ".join(report["skipped"].values()))
+    run.table("The headline figures, on one core:", ["", "sum rate", "per instance in a batch"])
+    for key, label in HEADLINE.items():
+        share = solvers[key]["scored_objective"] / solvers["reference"]["scored_objective"]
+        run.row(label, f"{percent(share, 0 if key == 'reference' else 1)}%", duration(solvers[key]["one_core_s"]))
+    fast = solvers["c"]
+    run.paragraph(
+        f"Called from C, one instance takes {duration(fast['latency_from_c_median_s'])} at `fast`, with a 99th "
+        f"percentile of {duration(fast['latency_from_c_p99_s'])}."
+    )
+
+
 def measure(run: Run) -> None:
-    """Print the solvers, the growth and the command's targets. Its plots are those of the README and the docs."""
-    report = commands.benchmark(run, "scenario=paper", "part=solvers", *["solvers=[mrt,c]"] * run.quick)
-    run.table("The paper's setting:", ["solver", "sum rate", *TIMES.values()])
+    """Print the headline, all solvers, the growth and the targets. The command also draws the docs' plots."""
+    report = commands.benchmark(run, "scenario=paper", "part=solvers", *["solvers=[reference,c]"] * run.quick)
+    _print_headline(run, report)
+    run.table("All solvers:", ["solver", "sum rate", *TIMES.values()])
     for found in report["solvers"].values():
         run.row(found["name"], f"{found['scored_objective']:.3f}", *(duration(found[key]) for key in TIMES))
     if report["scaling"]:

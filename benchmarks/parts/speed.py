@@ -19,6 +19,7 @@ from benchmarks.run import Run, UsageError, below, duration, percent
 RELEASE = "136a7d4"
 CHECKOUT = Path(__file__).resolve().parents[2]
 TURNS = 3
+"""For each solve. A build takes long enough to be timed once."""
 
 
 class Target(NamedTuple):
@@ -65,9 +66,13 @@ Timer = Callable[[Target], tuple[float, float]]
 def _unpack_release(folder: Path) -> None:
     """Lay the release out in `folder` as it would be installed."""
     command = ["git", "archive", "--format=zip", RELEASE, "unrolled", "conf", "checkpoints"]
-    archive = subprocess.run(command, cwd=CHECKOUT, capture_output=True, check=False)
-    if archive.returncode:
-        raise UsageError(f"git cannot read the release {RELEASE}; this part needs a clone with its whole history")
+    try:
+        archive = subprocess.run(command, cwd=CHECKOUT, capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        raise UsageError(
+            f"the part `speed` needs git and a clone whose history has the release {RELEASE}; "
+            "in a shallow clone, run git fetch --unshallow"
+        ) from None
     zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
     for name in ("conf", "checkpoints"):
         (folder / name).rename(folder / "unrolled" / name)
@@ -111,7 +116,7 @@ def measure(run: Run) -> None:
             for name, target in targets.items():
                 turns = [
                     [ours(target), theirs(target)] if target.batch else [_first_build(v, target) for v in versions]
-                    for _ in range(1 if run.quick else TURNS)
+                    for _ in range(TURNS if target.batch and not run.quick else 1)
                 ]
                 (now, objective), (then, old_objective) = map(min, zip(*turns, strict=True))
                 verdict = run.verdict(name, below({"speed": (then / now, target.least)}))

@@ -8,6 +8,7 @@ from scipy.io import loadmat, savemat
 from wider_designs import EVERYTHING, FEATURES, feasible_design, name_of, small
 
 import unrolled
+from benchmarks.catalogue import stored_cases
 from unrolled import InputError
 from unrolled.files import marks
 from unrolled.files.options import FileOptions
@@ -174,8 +175,8 @@ def test_an_unreachable_user_is_named_by_its_instance_in_the_file(tmp_path):
     reads(tmp_path / "a.npz", h[1:], "no RRH can reach user 3 of instance 1", skip_nan=True)
 
 
-def test_the_wider_cases_load_without_a_warning(shared):
-    paths = list((shared / "bench" / "wider").glob("*.npz"))
+def test_the_wider_cases_load_without_a_warning():
+    paths = [case.path for case in stored_cases("wider").values()]
     assert paths
     for path in paths:
         stored = np.load(path)

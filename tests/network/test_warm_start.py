@@ -16,10 +16,10 @@ from exported_solvers import (
     assert_alike,
     exported,
 )
-from fading import tracked
 from objectives import scored, value
 
 import unrolled
+from benchmarks.fading import fading_slots, tracked
 from unrolled import Budget, InputError
 from unrolled.export.samples import sample_problem
 
@@ -69,7 +69,7 @@ def test_a_start_may_come_from_any_method():
 
 @pytest.mark.parametrize(("name", "count"), [("paper", 256), ("cell_free", 8)])
 def test_tracking_closes_half_of_the_gap_to_fast(name, count):
-    cold, warm, fast = tracked(name, 200, count, backend="c")
+    cold, warm, fast = tracked(fading_slots(name, 200, count), backend="c")
     assert warm - cold >= 0.5 * (fast - cold) > 0
 
 

@@ -1,7 +1,6 @@
 """Masks, further limits on power, pooling and minimum rates, in `Problem`, `evaluate` and `upper_bound`."""
 
 import math
-import runpy
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from limited_problems import BY_INSTANCE, MASK, SHARED, with_every_limit
 from wider_designs import feasible_design, small
 
 import unrolled
+from benchmarks.catalogue import stored_cases
 from unrolled import Design, InputError, Problem, evaluate, upper_bound
 from unrolled.solving import _needs_torch
 from unrolled.system.fields import OBJECTIVES, OPTIONAL_LIMITS
@@ -56,19 +56,18 @@ def test_evaluate_agrees_with_plain_loops(pooled, gradient):
     assert (report.excess["modulus"] < 1e-12).all() and not report.feasible.any()
 
 
-def test_evaluate_agrees_with_the_outside_scorer(shared):
-    score = runpy.run_path(str(shared / "bench" / "score.py"))["score"]
-    paths = sorted((shared / "bench" / "limits").glob("*.npz"))
-    assert paths
-    for path in paths:
-        problem = unrolled.load_problem(path)
+def test_evaluate_agrees_with_the_independent_scorer():
+    cases = stored_cases("limits")
+    assert cases
+    for label, case in cases.items():
+        problem = unrolled.load_problem(case.path)
         design = feasible_design(problem.replace(capacity=3, connection="full"))
-        report, expected = evaluate(problem, design), score(dict(np.load(path)), design.numpy().arrays())
-        assert report.objective.numpy() == pytest.approx(expected["each"]), path.stem
+        report, expected = evaluate(problem, design), case.score(design.numpy().arrays())
+        assert report.objective.numpy() == pytest.approx(expected.each), label
         found = report.excess | {"min_rates": 1 - report.rate_share}
-        for name in expected["excess"].keys() - {"serving"}:  # which the scorer measures against the whole batch
+        for name in expected.excess.keys() - {"serving"}:  # which the scorer measures against the whole batch
             value = found[name].max().item() if name in found else -1
-            assert value == pytest.approx(expected["excess"][name], abs=1e-6), (path.stem, name)
+            assert value == pytest.approx(expected.excess[name], abs=1e-6), (label, name)
 
 
 def test_a_phase_shifter_outside_the_mask_is_infeasible():

@@ -1,0 +1,37 @@
+"""The shipped network and the reference on the cases of `benchmarks/`, by the independent scorer."""
+
+import pytest
+from stored_cases import assert_floors_are_met, assert_reference_reaches_the_paper
+
+import unrolled
+from benchmarks.catalogue import stored_case, stored_cases
+
+WIDER = ["single_link", "fair_crowd", "max_min_exact", "multivariate_max_min", "everything"]
+LIMITS = ["coordinated", "unequal_rrhs", "pooled", "min_power", "min_power_exact", "all_limits"]
+COMPILED = [*stored_cases("large"), *(f"wider/{name}" for name in WIDER), *(f"limits/{name}" for name in LIMITS)]
+BETWEEN = ["seven_rrhs", "nine_rrhs", "crowd_two_antennas", "fair_uneven", "one_bit"]
+
+
+@pytest.mark.parametrize("name", stored_cases("standard"))
+def test_the_shipped_network_meets_its_targets(command, tmp_path, name):
+    assert_floors_are_met(stored_case(name), command, tmp_path)
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_the_compiled_network_meets_its_targets(command, tmp_path, name):
+    assert_floors_are_met(stored_case(name), command, tmp_path, compile=True)
+
+
+@pytest.mark.parametrize("name", BETWEEN)
+def test_the_shipped_network_meets_its_targets_between_those_sizes(name):
+    case = stored_case(f"between/{name}")
+    problem = unrolled.load_problem(case.path)
+    for effort in ("instant", "fast"):
+        design = unrolled.solve(problem, effort=effort, backend="c")
+        assert unrolled.evaluate(problem, design).feasible.all()
+        assert case.misses(effort, case.score(design.numpy().arrays())) == []
+
+
+@pytest.mark.parametrize("name", ["one_chain", "energy"])
+def test_the_reference_reaches_the_papers_algorithm(command, tmp_path, name):
+    assert_reference_reaches_the_paper(stored_case(f"standard/{name}"), command, tmp_path)
