@@ -22,7 +22,7 @@ PARTS = {
     "bound": Part("The gap to the upper bound"),
     "ablation": Part("What each part adds"),
     "cases": Part("Benchmark cases"),
-    "samples": Part("An analog stage from few samples"),
+    "samples": Part("An analog stage from few samples", has_rows=False),
     "tracking": Part("Tracking"),
     "bits": Part("Few phase bits", has_rows=False),
     "solvers": Part("The headline figures, and all solvers in the paper's setting", has_rows=False),

@@ -161,17 +161,19 @@ def _rates(problem: Arrays, h: np.ndarray, sender: _Transmitter, covariance: np.
 def _objective(problem: Arrays, rates: np.ndarray, power: np.ndarray, rf: np.ndarray) -> np.ndarray:
     """Return the objective `[B]` from the rates `[B, S, K]`, the RRHs' powers `[B, S, R]` and F `[B, R, M, N]`.
 
-    Each user draws a circuit power, and so does each RF chain that reaches an antenna. Both are 1 by default.
+    Each user draws a circuit power, and so does each RF chain that reaches an antenna. Both are 1 by default. The
+    fair objectives leave out users without weight.
     """
     weights, name = problem["weights"], str(problem["objective"])
     chains = rf.any(-2).sum((1, 2))[:, None]
     circuits = len(weights) * problem.get("user_circuit_power", 1) + chains * problem.get("chain_circuit_power", 1)
+    mean_rates, shares = rates.mean(1)[:, weights > 0], weights[weights > 0]
     with np.errstate(divide="ignore"):
         objectives = {
             "sum_rate": (rates @ weights).mean(1),
             "energy_efficiency": (rates @ weights / (power.sum(-1) + circuits)).mean(1),
-            "proportional_fair": np.exp(np.log(rates.mean(1)) @ weights / weights.sum()),
-            "max_min": (rates.mean(1) / weights).min(-1),
+            "proportional_fair": np.exp(np.log(mean_rates) @ shares / shares.sum()),
+            "max_min": (mean_rates / shares).min(-1),
             "min_power": 1 / power.mean(1).sum(-1),
         }
     return objectives[name]
@@ -234,7 +236,8 @@ def score(problem: Arrays, design: Arrays) -> Score:
     """Return what the design achieves, and by how much it breaks each limit.
 
     Args:
-        problem: The arrays of a problem file, with `noise`, `weights` and `objective` among them.
+        problem: The arrays of a problem file, with `noise`, `weights [K]` and `objective` among them. The power
+            limits and capacities must be the same for all instances.
         design: The arrays of a design file, or `Design.numpy().arrays()`.
     """
     h, sender = _read(problem, design)

@@ -35,3 +35,10 @@ def test_the_shipped_network_meets_its_targets_between_those_sizes(name):
 @pytest.mark.parametrize("name", ["one_chain", "energy"])
 def test_the_reference_reaches_the_papers_algorithm(command, tmp_path, name):
     assert_reference_reaches_the_paper(stored_case(f"standard/{name}"), command, tmp_path)
+
+
+def test_a_weak_design_and_an_infeasible_one_fail_the_gates():
+    case = stored_case("standard/paper")
+    design = unrolled.solve(unrolled.load_problem(case.path), "mrt").numpy().arrays()
+    assert [miss.split()[1] for miss in case.misses("fast", case.score(design))] == ["bcd", "mean"]
+    assert "fast: infeasible" in case.misses("fast", case.score(design | {"digital": 1.01 * design["digital"]}))

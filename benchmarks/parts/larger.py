@@ -18,8 +18,9 @@ def measure(run: Run) -> None:
         return solving.compiled_seconds(net, "fast", *(SYSTEMS[name].draw(run.count(LARGE_BATCH)) for name in names))
 
     header = ["scenario", "K, R, M, N", *(f"`{effort}`" for effort in BY_COST)]
-    run.table("Milliseconds per instance, for a compiled solver on one core and a batch of 32 or 64:", header)
-    for name in filter(rows.__contains__, BATCHES):
+    if names := [name for name in BATCHES if name in rows]:
+        run.table("Milliseconds per instance, for a compiled solver on one core and a batch of 32 or 64:", header)
+    for name in names:
         problem = SYSTEMS[name].draw(run.count(BATCHES[name]))
         cells = [figure(1e3 * solving.compiled_seconds(net, effort, problem)[0]) for effort in BY_COST]
         run.row(SYSTEMS[name].label, sizes(problem), *cells)

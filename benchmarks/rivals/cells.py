@@ -1,7 +1,7 @@
 """WMMSE with Nesterov's momentum for coordinated cells, batched in NumPy.
 
-H `[B, K, R, A, M]` is the channel from each of R cells to each of K users. The users are numbered cell by cell, and each
-gets D streams from its own cell alone, so the precoders are V `[B, R, M, K·D / R]`. Noise and power limits are 1.
+H `[B, K, R, A, M]` is the channel from each of R cells to each of K users. The users are numbered cell by cell, and
+each gets D streams from its own cell alone, so the precoders are V `[B, R, M, K·D / R]`. Noise and power limits are 1.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """Zero forcing and WMMSE for one digital transmitter, batched in NumPy and in the precision of the channel.
 
-Here y = H x, H is `[B, K·A, M]`, and the noise is 1. Every precoder has the form W = Hᴴ X, so all work is on X and on the
-Gram matrix G = H Hᴴ, which are `[B, K·A, K·A]`. The steps keep the power free: they scale the noise by ‖W‖² / P instead.
+Here y = H x, H is `[B, K·A, M]`, and the noise is 1. Every precoder has the form W = Hᴴ X, so all work is on X and on
+the Gram matrix G = H Hᴴ, which are `[B, K·A, K·A]`. The steps leave the power free, and scale the noise by ‖W‖² / P.
 """
 
 from collections.abc import Callable
