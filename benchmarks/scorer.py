@@ -63,11 +63,24 @@ class _Transmitter(NamedTuple):
     quantization: np.ndarray
     cancellation: np.ndarray
 
+    def inputs(self) -> np.ndarray:
+        """Return X_r `[B, S, R, N, K·D + R·N]`, where X_r X_rᴴ = V_r V_rᴴ + Σ_q C_rq Ω_q C_rqᴴ is what r quantizes."""
+        forwarded = np.einsum("bsrnqp,bsqpo->bsrnqo", self.cancellation, np.linalg.cholesky(self.quantization))
+        return np.concatenate([self.digital, forwarded.reshape(*self.digital.shape[:-1], -1)], -1)
+
     def covariance(self) -> np.ndarray:
-        """Return V_r V_rᴴ + Ω_r + Σ_q C_rq Ω_q C_rqᴴ `[B, S, R, N, N]`, the covariance at each RRH's RF chains."""
-        weighted = np.einsum("bsrnqp,bsqpo->bsrnqo", self.cancellation, self.quantization)
-        forwarded = np.einsum("bsrnqo,bsrpqo->bsrnp", weighted, self.cancellation.conj())
-        return self.digital @ adjoint(self.digital) + self.quantization + forwarded
+        """Return X_r X_rᴴ + Ω_r `[B, S, R, N, N]`, the covariance at each RRH's RF chains."""
+        inputs = self.inputs()
+        return inputs @ adjoint(inputs) + self.quantization
+
+    def fronthaul(self) -> np.ndarray:
+        """Return log₂ det(X_r X_rᴴ + Ω_r) − log₂ det Ω_r `[B, S, R]` in bit/s/Hz.
+
+        That is Σ log₂(1 + σ²) over the singular values of L⁻¹ X_r, with Ω_r = L Lᴴ. The sum X_r X_rᴴ + Ω_r itself would
+        lose the small eigenvalues of Ω_r to rounding, which can add whole bits.
+        """
+        white = np.linalg.solve(np.linalg.cholesky(self.quantization), self.inputs())
+        return np.log2(1 + np.linalg.svd(white, compute_uv=False) ** 2).sum(-1)
 
 
 def _expected_shapes(problem: Arrays, design: Arrays) -> dict[str, tuple[int, ...]]:
@@ -185,11 +198,7 @@ def mean_objective(problem: Arrays, each: np.ndarray) -> float:
 
 
 def _load_excess(problem: Arrays, radiated: np.ndarray, fronthaul: np.ndarray) -> dict[str, float]:
-    """Return the excess of the antennas' powers `[B, S, R, M]` and of the fronthaul rates `[B, S, R]`.
-
-    An unlimited fronthaul has no load. Its Ω may vanish in the rounding of V Vᴴ + Ω, which leaves no finite rate.
-    """
-    fronthaul = np.where(np.isinf(problem["capacity"]), 0, fronthaul)
+    """Return the excess of the antennas' powers `[B, S, R, M]` and of the fronthaul rates `[B, S, R]`."""
     if problem.get("pooled", False):
         radiated, fronthaul = radiated.mean(1, keepdims=True), fronthaul.mean(1, keepdims=True)
     shares = {
@@ -244,7 +253,7 @@ def score(problem: Arrays, design: Arrays) -> Score:
     covariance = sender.covariance()
     rates = _rates(problem, h, sender, covariance)
     radiated = np.einsum("bsrmp,brmp->bsrm", sender.rf[:, None] @ covariance, sender.rf.conj()).real
-    fronthaul = log2det(covariance) - log2det(sender.quantization)
+    fronthaul = sender.fronthaul()
     power = radiated.sum(-1)
     each = _objective(problem, rates, power, sender.rf)
     excess = _load_excess(problem, radiated, fronthaul) | _analog_excess(problem, sender.rf)

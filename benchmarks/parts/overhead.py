@@ -8,7 +8,6 @@ import unrolled
 from benchmarks import solving, timing
 from benchmarks.catalogue import stored_cases
 from benchmarks.run import Run, figure
-from unrolled.network.signature import Signature
 from unrolled.system.fields import MASKS, OPTIONAL_LIMITS
 
 BATCH = 64
@@ -22,14 +21,13 @@ def _without_limits(problem: unrolled.Problem) -> unrolled.Problem:
 
 
 def measure(run: Run) -> None:
-    """Print a row for each case of `limits` that needs a solver of its own. A mask of phase shifters alone does not."""
+    """Print a row for each case of `limits`."""
     timing.pin_to_one_core()
     cases, net = run.select(stored_cases("limits")), solving.network(run.model)
     run.table("The compiled solver at `fast`, on one core:", ["case", "times the time without the limits", "target"])
     for name, case in cases.items():
         stored = unrolled.load_problem(case.path)
-        if Signature.of(stored).limited:
-            problem = stored[np.arange(run.count(BATCH)) % len(stored)]
-            limited, plain = solving.compiled_seconds(net, "fast", problem, _without_limits(problem))
-            misses = [f"over {MOST_RATIO}"] if limited > MOST_RATIO * plain else []
-            run.row(f"`{case.path.stem}`", figure(limited / plain), run.verdict(name, misses))
+        problem = stored[np.arange(run.count(BATCH)) % len(stored)]
+        limited, plain = solving.compiled_seconds(net, "fast", problem, _without_limits(problem))
+        misses = [f"over {MOST_RATIO}"] if limited > MOST_RATIO * plain else []
+        run.row(f"`{case.path.stem}`", figure(limited / plain), run.verdict(name, misses))
