@@ -83,6 +83,19 @@ def test_neither_the_floor_on_the_noise_nor_rounding_is_heard(snr_db, model):
     assert (scored(problem, design) >= 0.999 * design.history[:, -1]).all()
 
 
+@pytest.mark.parametrize(
+    ("users", "chains", "capacity", "backend"), [(4, 64, 2.0, "torch"), (7, 8, 46.0, "torch"), (2, 5, 20.0, "c")]
+)
+def test_the_papers_two_determinants_give_the_fronthaul_load(users, chains, capacity, backend):
+    """Idle chains leave Ω nearly singular, and whoever checks a design forms V V^H + Ω in double precision."""
+    h = rayleigh(np.random.default_rng(5), 8, users, 2, chains)
+    problem = unrolled.Problem(h, chains, snr_db=30, capacity=capacity, objective="energy_efficiency")
+    design = unrolled.solve(problem, effort="instant", backend=backend)
+    sent = design.digital @ design.digital.mH + design.quantization
+    load = (sent.slogdet()[1] - design.quantization.slogdet()[1]) / math.log(2)
+    torch.testing.assert_close(load, unrolled.evaluate(problem, design).fronthaul, rtol=0, atol=5e-6 * capacity)
+
+
 @pytest.mark.parametrize("apart", [0.01, 0.001])
 def test_a_start_behind_a_nearly_singular_analog_stage_is_kept(apart):
     rng = np.random.default_rng(4)

@@ -223,8 +223,9 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     columns = basis.H @ streams.precoder.map(torch.Tensor.double)
     quantization = (basis.H * noise) @ basis
     signal = columns @ columns.H
-    # A floor that followed the signal would be heard, since behind an ill-conditioned F, V far exceeds what is sent.
-    level = diagonal(quantization.real).mean(0)
+    # The floor follows the signal only so far that det(V V^H + Ω) gives the load to a small share of C in float64. More
+    # would be heard at a high SNR, since behind an ill-conditioned F, V far exceeds what is sent.
+    level = diagonal(quantization.real).mean(0) + diagonal(signal.real).sum(0) / setting.capacity.double()
     quantization = ((quantization + quantization.H) * 0.5).plus_diagonal(QUANTIZATION_FLOOR * level + 1e-30)
     used = (rf.H @ rf).dot(signal + quantization).sum((0, 1))
     factor = 1 / setting.pooled(used).clamp_min(1)

@@ -21,7 +21,7 @@ typedef struct {
 
 /* Give `out` its V = T Z and its Omega, with the floor, on the problem's own chains; its F must be there already.
  * Returns tr(F Sigma F^H). If antennas have limits, `antennas` [ANTENNAS] gets that matrix's diagonal. */
-INLINE vd assemble(const Streams *s, const vc *lift, int half, Sent *restrict out, vd *restrict antennas,
+INLINE vd assemble(const Streams *s, const vc *lift, vd capacity, int half, Sent *restrict out, vd *restrict antennas,
                    Scratch scratch) {
     LOCAL(wc, own, N * LARGER(N, K + UNROLLED_MULTIVARIATE * R * N));
     LOCAL(wc, mixed, LARGER(UNROLLED_ANTENNA_POWER * ANTENNAS, MOVES_RF || UNROLLED_GIVEN_RF ? CHAINS : N) * CHAINS);
@@ -41,7 +41,7 @@ INLINE vd assemble(const Streams *s, const vc *lift, int half, Sent *restrict ou
         FOR(i, CHAINS) out->root[n * CHAINS + i] = wscale(out->root[n * CHAINS + i], noise);
     }
     wproduct(LEFT_H | HERMITIAN, CHAINS, N, CHAINS, out->root, out->root, out->quantization);
-    vd trace = signal + add_floor(CHAINS, out->quantization, (vd){0});
+    vd trace = signal + add_floor(CHAINS, out->quantization, (double)CHAINS * signal / capacity);
     /* The Fourier matrix has orthogonal columns. */
     if (!MOVES_RF && !UNROLLED_GIVEN_RF && !UNROLLED_ANTENNA_POWER) return trace * (UNROLLED_SUBARRAY ? 1.0 : ANTENNAS);
     memcpy(sent, out->quantization, sizeof out->quantization);
@@ -88,7 +88,8 @@ static void put_subcarrier(const Half *to, const unrolled_design *design, int s,
             vd miss = 1 - winner(1, own->rf + i, own->rf + i);
             own->rf[i] = wscale(own->rf[i], 1 + miss * (0.5 + miss * (0.375 + miss * 0.3125)));
         }
-        vd power = assemble(&best->states[s].rrh[r].streams, span->lift[r], to->half, own, used->antennas, scratch);
+        const Streams *streams = &best->states[s].rrh[r].streams;
+        vd power = assemble(streams, span->lift[r], capacities(to, r), to->half, own, used->antennas, scratch);
         vd over = (vd){0} + 1;
         if (GROUP == 1) FOR(lane, HALF) over[lane] = LARGER(power[lane], 1);
         if (SHARES_LIMITS) usage[r].power += power / (over * GROUP);

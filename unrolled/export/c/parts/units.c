@@ -87,6 +87,11 @@ static int is_finite(const double *array, size_t b, size_t size) {
     return finite;
 }
 
+/* Return an RRH's fronthaul capacity in nats, which is finite. */
+INLINE double capacity_of(const unrolled_problem *problem, size_t b, int rrh) {
+    return SMALLER(row(problem->capacity, b)[rrh] * LN2, MOST_CAPACITY);
+}
+
 INLINE double circuit_power_of(const unrolled_problem *problem, size_t b) {
 #if UNROLLED_MASKED
     if (problem->circuit_powers.values) return *row(problem->circuit_powers, b);
@@ -221,7 +226,7 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
         user_key[k] = sqrt(sqrt(user_key[k] + 1e-30)) * (weights[k] + 1e-6);
     }
     FOR(r, RRHS) {
-        capacity[r] = SMALLER(row(problem->capacity, b)[r] * LN2, MOST_CAPACITY);
+        capacity[r] = capacity_of(problem, b, r);
         rrh_key[r] = sqrt(sqrt(rrh_key[r] + 1e-30)) * capacity[r] / (capacity[r] + 4);
     }
     sort_down(USERS, user_key, frame->users);

@@ -130,6 +130,14 @@ INLINE vd power_limits(const Half *of, int r) {
     return limits;
 }
 
+/* Return each lane's fronthaul capacity for its RRH r, in nats. */
+INLINE vd capacities(const Half *of, int r) {
+    vd nats = (vd){0} + 1;
+    FOR_LANES(lane, of)
+        nats[lane] = fmax(capacity_of(of->problem, of->first + lane, given_rrh(of, lane, r)), LEAST_CAPACITY);
+    return nats;
+}
+
 /* Give the analog stage `rf` [ANTENNAS x CHAINS] of RRH r where the network does not move it. It is the given one, or
  * the wired part of the Fourier matrix. */
 INLINE void fixed_stage(const Half *of, int r, wc *restrict rf, Scratch scratch) {
