@@ -1,9 +1,9 @@
 """Fit the coefficients in `unrolled/network/budget_rule.json` to the shipped network.
 
-    python benchmarks/fit_budgets.py [--systems 120] [--write]
+    python benchmarks/fit_budgets.py [--systems 200] [--write]
 
 Many starts of each random system go through all layers and a long run of L-BFGS. From their objectives along the way
-follows what any budget would have reached. The fit then trades the squared shortfalls of `instant` and `fast` against
+follows what any budget would have reached. The fit then trades the shortfalls of `instant` and `fast` against
 the logarithms of their costs. It begins at the present coefficients and leans towards them, so a term that none of the
 systems has, such as those for subcarriers and multivariate compression, keeps its value.
 """
@@ -11,11 +11,13 @@ systems has, such as those for subcarriers and multivariate compression, keeps i
 import argparse
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import null_space
 from scipy.ndimage import map_coordinates
 from scipy.optimize import minimize
 from torch import Tensor
@@ -37,16 +39,22 @@ SEED, INSTANCES, STARTS, STEPS = 11, 8, 16, 192
 MOST_WORK = 56
 """In layers. The tables end there."""
 INSTANT_SHORTFALL, FAST_SHORTFALL = 0.05, 0.01
-"""The mean shortfall on one system that costs 1 in the fit."""
-INSTANT_PRICE, FAST_PRICE = 0.25, 0.5
+"""The mean shortfall on one system up to which the fit counts its square."""
+INSTANT_PRICE, FAST_PRICE = 0.05, 0.1
 """What it costs in the fit to spend e times as much."""
 START_WORK = 2.0
 """What making a start costs, in layers."""
-LEANING = 0.02
+LEANING = 0.005
 """What it costs in the fit to move one coefficient by its unit."""
 UNITS = {"work": 4.0, "steps": 16.0, "starts": 2.0, "log_factor": 0.4}
-HELD_SYSTEMS = ((4, 2, 10, 2), (16, 1, 64, 16), (40, 100, 4, 4))
-"""The sizes K, R, M and N whose times the manual states. No fit may make them slower."""
+_PAPER = Signature(4, 2, 10, 2, False, False, None)
+HELD_SYSTEMS = [
+    _PAPER,
+    replace(_PAPER, min_rates=True, min_power=True),
+    replace(_PAPER, users=16, rrhs=1, antennas=64, rf_chains=16),
+    replace(_PAPER, users=40, rrhs=100, antennas=4, rf_chains=4),
+]
+"""The manual states the times and the quality of these, so a fit leaves their budgets as they are."""
 TERMS = [(name, term) for name, terms in COEFFICIENTS.items() for term in terms]
 
 
@@ -131,27 +139,29 @@ def term_values(signatures: list[Signature]) -> np.ndarray:
     return np.array([[Features.of(signature).term(term) for _, term in TERMS] for signature in signatures], float)
 
 
+def _free_directions(terms: np.ndarray) -> np.ndarray:
+    """Return the changes `[TERMS, n]` that leave all sums of the `HELD_SYSTEMS` alone, each of one unit's length."""
+    units = np.array([UNITS[name] for name, _ in TERMS])
+    held = [term_values(HELD_SYSTEMS) * [own == name for own, _ in TERMS] for name in COEFFICIENTS]
+    unmeasured = np.eye(len(TERMS))[~terms.any(0)]
+    return units[:, None] * null_space(np.concatenate([*held, unmeasured]) * units)
+
+
 def fit(terms: np.ndarray, tables: np.ndarray, present: np.ndarray, depth: int) -> np.ndarray:
     """Return the coefficients with the best trade between shortfall and cost."""
-    units = np.array([UNITS[name] for name, _ in TERMS]) * terms.any(0)
-    held = term_values([Signature(*sizes, False, False, None) for sizes in HELD_SYSTEMS])
-    allowed = np.concatenate(Budgets.of(held, present).costs())
+    directions = _free_directions(terms)
 
     def loss(moves: np.ndarray) -> float:
-        budgets = Budgets.of(terms, present + moves * units)
+        budgets = Budgets.of(terms, present + directions @ moves)
         (instant, fast), (instant_cost, fast_cost) = budgets.shortfalls(tables, depth), budgets.costs()
-        each = (instant / INSTANT_SHORTFALL) ** 2 + (fast / FAST_SHORTFALL) ** 2
+        # Large shortfalls count only linearly, so that no single system decides.
+        each = 2 * np.sqrt(1 + (instant / INSTANT_SHORTFALL) ** 2 + (fast / FAST_SHORTFALL) ** 2)
         each += INSTANT_PRICE * np.log(instant_cost) + FAST_PRICE * np.log(fast_cost)
         return each.mean() + LEANING * moves @ moves
 
-    def room(moves: np.ndarray) -> np.ndarray:
-        return 1 - np.concatenate(Budgets.of(held, present + moves * units).costs()) / allowed
-
-    # The tables are rough, so the slopes are taken over a wide step.
-    found = minimize(
-        loss, 0 * present, method="SLSQP", constraints={"type": "ineq", "fun": room}, options={"eps": 0.05}
-    )
-    return np.where(units > 0, (present + found.x * units).round(2), present)
+    # The tables are rough, so the search takes no slopes.
+    found = minimize(loss, np.zeros(directions.shape[1]), method="Powell", options={"xtol": 0.01, "ftol": 1e-5})
+    return (present + directions @ found.x).round(2) + 0.0
 
 
 def describe(name: str, budgets: Budgets, tables: np.ndarray, depth: int) -> None:
@@ -165,7 +175,7 @@ def describe(name: str, budgets: Budgets, tables: np.ndarray, depth: int) -> Non
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--systems", type=int, default=120, help="how many to draw")
+    parser.add_argument("--systems", type=int, default=200, help="how many to draw")
     parser.add_argument("--model", help="a checkpoint other than the shipped one")
     parser.add_argument("--write", action="store_true", help="replace budget_rule.json instead of printing it")
     arguments = parser.parse_args()

@@ -48,6 +48,7 @@ class Features(NamedTuple):
     cheap_start: float  # near 1 where a start costs little
     cheap_step: float  # near 1 where a step costs little
     orders: float  # the logarithm of how many orders of the RRHs are worth trying with multivariate compression
+    given_rf: float
     user_antennas: float
     fair: float
     max_min: float
@@ -75,6 +76,7 @@ class Features(NamedTuple):
             cheap_start=1 / (1 + (cost / CHEAP_START_COST) ** 2),
             cheap_step=1 / (1 + cost / CHEAP_STEP_COST),
             orders=math.log(min(MOST_ORDERS, 2 + rrhs**2 / 5)),
+            given_rf=signature.given_rf,
             user_antennas=signature.user_antennas > 1,
             fair=signature.fair,
             max_min=signature.max_min,

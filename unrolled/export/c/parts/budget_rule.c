@@ -9,8 +9,8 @@
 /* What a budget depends on. The first eight are continuous in the sizes, and the others are 0 or 1. */
 typedef struct {
     double size, spread, distributed, contest, contested, cheap_start, cheap_step, orders;
-    int user_antennas, fair, max_min, min_rates, min_power, further_power_limits, smooth_maximum, serving, multivariate;
-    int wideband, pooled;
+    int given_rf, user_antennas, fair, max_min, min_rates, min_power, further_power_limits, smooth_maximum, serving;
+    int multivariate, wideband, pooled;
 } Features;
 
 /* Return the features of a search in which the RRHs cancel each other's quantization errors, or do not. */
@@ -27,6 +27,7 @@ static Features features_of(int cancels) {
         .cheap_start = 1 / (1 + pow(cost / CHEAP_START_COST, 2)),
         .cheap_step = 1 / (1 + cost / CHEAP_STEP_COST),
         .orders = log(fmin(MOST_ORDERS, 2 + RRHS * RRHS / 5.0)),
+        .given_rf = UNROLLED_GIVEN_RF,
         .user_antennas = A > 1,
         .fair = FAIR,
         .max_min = UNROLLED_MAX_MIN,
