@@ -50,6 +50,7 @@ UNITS = {"work": 4.0, "steps": 16.0, "starts": 2.0, "log_factor": 0.4}
 _PAPER = Signature(4, 2, 10, 2, False, False, None)
 HELD_SYSTEMS = [
     _PAPER,
+    replace(_PAPER, max_min=True),
     replace(_PAPER, min_rates=True, min_power=True),
     replace(_PAPER, users=16, rrhs=1, antennas=64, rf_chains=16),
     replace(_PAPER, users=40, rrhs=100, antennas=4, rf_chains=4),

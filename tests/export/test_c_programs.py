@@ -107,7 +107,7 @@ PRINT_STAGES = """
 static const float LAYERS[%d][1];
 %s
 int main(void) {
-    Pass found[4];
+    Pass found[MOST_PASSES];
     unrolled_budget own = {-1, 9, 5, 70};
     FOR(effort, 4) FOR(i, passes(&(unrolled_settings){effort, effort < 3 ? NULL : &own}, found))
         FOR(j, found[i].count) {

@@ -91,6 +91,12 @@ class Pass(NamedTuple):
     stages: tuple[Stage, ...]
 
 
+def _is_tied(features: Features) -> bool:
+    """Whether subcarriers share multipliers or an order. Starts of a subcarrier's own would only chase those."""
+    shared = features.fair or features.multivariate or features.further_power_limits or features.pooled
+    return bool(features.wideband and shared)
+
+
 def _stages(effort: Effort, signature: Signature, depth: int) -> tuple[Stage, ...]:
     """The first stage does to each start what `instant` does to its own, so no effort ends below that."""
     starts, survivors, layers, steps = spent(effort, signature, depth)
@@ -101,9 +107,7 @@ def _stages(effort: Effort, signature: Signature, depth: int) -> tuple[Stage, ..
     # L-BFGS loses its memory between stages, so a lone start goes straight on where the steps so far stay the same.
     screening = steps if screening and starts == 1 and not features.smooth_maximum else min(steps, screening)
     racing = (steps - screening) // 24 * 8 * (survivors > 1)
-    # A subcarrier's own starts would chase the multipliers that all subcarriers share.
-    tied = features.fair or features.multivariate or features.further_power_limits or features.pooled
-    restarts = min(starts, RESTARTS) * (starts > 1 and signature.subcarriers > 1 and not tied)
+    restarts = min(starts, RESTARTS) * (starts > 1 and features.wideband > 0 and not _is_tied(features))
     later = (
         Stage(survivors, range(cut, layers), restarts if racing else 0, racing),
         Stage(1, range(0), restarts, steps - screening - racing),
@@ -113,9 +117,16 @@ def _stages(effort: Effort, signature: Signature, depth: int) -> tuple[Stage, ..
 
 @lru_cache(256)
 def passes(effort: Effort, signature: Signature, depth: int) -> tuple[Pass, ...]:
-    """An effort's searches. So that they never lose to those, `best` runs `fast` and cancelling runs without, too."""
-    return tuple(
-        Pass(each.multivariate, _stages(part, each, depth))
+    """An effort's searches. So that they never lose to those, `best` runs `fast` and cancelling runs without, too.
+
+    Tied subcarriers have no starts of their own, and the layers draw the common ones towards the same few optima. So
+    there `best` first searches without layers.
+    """
+    searches = [
+        (part, each)
         for part in (("fast", effort) if effort == "best" else (effort,))
         for each in dict.fromkeys((replace(signature, multivariate=False), signature))
-    )
+    ]
+    if effort == "best" and _is_tied(Features.of(signature)):
+        searches.insert(0, (replace(Budget(*spent(effort, signature, depth)), layers=0), signature))
+    return tuple(Pass(each.multivariate, _stages(part, each, depth)) for part, each in searches)

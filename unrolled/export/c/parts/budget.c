@@ -14,6 +14,8 @@ typedef struct {
     int width, first, last, restarts, steps;
 } Stage;
 
+#define MOST_PASSES 5
+
 /* One search from fresh starts. */
 typedef struct {
     int cancels, count;
@@ -37,10 +39,16 @@ static Pass stages(unrolled_budget b, int cancels) {
 }
 
 /* Fill `found` with the passes of valid settings, and return how many there are, or 0. */
-static int passes(const unrolled_settings *settings, Pass found[4]) {
+static int passes(const unrolled_settings *settings, Pass found[MOST_PASSES]) {
     const unrolled_budget *b = settings->budget;
     int count = 0, effort = b ? UNROLLED_FAST : settings->effort;
     if (!is_valid(effort, b)) return 0;
+    /* Tied subcarriers have no starts of their own, so `best` first searches without layers. */
+    if (effort == UNROLLED_BEST && S > 1 && (TIED || UNROLLED_MULTIVARIATE)) {
+        unrolled_budget bare = rule(effort, UNROLLED_MULTIVARIATE);
+        bare.layers = 0;
+        found[count++] = stages(bare, UNROLLED_MULTIVARIATE);
+    }
     FOR(part, effort == UNROLLED_BEST ? 2 : 1) FOR(cancels, 1 + UNROLLED_MULTIVARIATE)
         found[count++] = stages(spent(effort == UNROLLED_BEST && !part ? UNROLLED_FAST : effort, b, cancels), cancels);
     return count;

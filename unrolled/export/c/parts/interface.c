@@ -54,7 +54,7 @@ static size_t pool_rows(const Pass *found, int count) {
  * scratch, the pools' candidates and their scores, in this order. */
 static int solve_all(const unrolled_workspace *workspace, const unrolled_problem *problem,
                      const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings) {
-    Pass found[4];
+    Pass found[MOST_PASSES];
     int searches = settings ? passes(settings, found) : 0;
     size_t rows = pool_rows(found, searches);
     const unrolled_design *start = searches ? settings->start : NULL;
@@ -88,7 +88,7 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
 }
 
 size_t unrolled_workspace_bytes_for(const unrolled_settings *settings) {
-    Pass found[4];
+    Pass found[MOST_PASSES];
     return BYTES_WITH(pool_rows(found, passes(settings, found)));
 }
 
