@@ -57,7 +57,7 @@ def test_onnx_has_all_four_features_on_subcarriers():
 def test_exports_keep_the_limits_and_earlier_releases_refuse_them(kind, signature):
     model = exported(kind, signature, "instant")
     # The least power is exponential in the rates, and so is its rounding.
-    assert_matches_torch(model, sample_problem(signature, 21), "instant", 1e-3 if signature.min_power else 1e-4)
+    assert_matches_torch(model, sample_problem(signature, 101), "instant", 1e-3 if signature.min_power else 1e-4)
     assert json.loads((model.manifest.folder / "export.json").read_text())["format_version"] == 3
 
 
