@@ -14,7 +14,7 @@ reference_batch: ${presets.${preset}.reference_batch}    # the reference's own, 
 peer_instances: ${presets.${preset}.peer_instances}      # solved one at a time by CVXPY and the reference
 rounds: ${presets.${preset}.rounds}                      # of the reference and CVXPY
 seconds: ${presets.${preset}.seconds}                    # spent on each repeated measurement
-scaling: ${presets.${preset}.scaling}                    # also measure ten times the batch, M, K, R and S
+scaling: ${presets.${preset}.scaling}                    # also measure ten times the batch, M, K, R and S, and S = 3276
 
 presets:
   quick: {limit: 20, batch: 1024, reference_batch: 16, peer_instances: 1, rounds: 40, seconds: 0.3, scaling: false}

@@ -8,7 +8,7 @@ from hypothesis import Phase, settings
 
 import unrolled
 from unrolled.cli.main import run
-from unrolled.export.c import backend, compiler
+from unrolled.export.c import compiler
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None, phases=[Phase.generate]
@@ -38,18 +38,16 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session", autouse=True)
 def optimised_flags():
-    """Most solvers here run for a moment only, so they are built quickly and only once. Yields what users get."""
-    usual, width = compiler.FLAGS["unix"], backend._SINGLE_WIDTH
+    """Most solvers here run for a moment only, so they are built quickly. Yields what users get."""
+    usual = compiler.FLAGS["unix"]
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(compiler.FLAGS, "unix", [" ".join([each, *compiler.QUICK]) for each in usual])
-        patch.setattr(backend, "_SINGLE_WIDTH", 0)
-        yield usual, width
+        yield usual
 
 
 @pytest.fixture
 def optimised(optimised_flags, monkeypatch):
-    monkeypatch.setitem(compiler.FLAGS, "unix", optimised_flags[0])
-    monkeypatch.setattr(backend, "_SINGLE_WIDTH", optimised_flags[1])
+    monkeypatch.setitem(compiler.FLAGS, "unix", optimised_flags)
 
 
 @pytest.fixture

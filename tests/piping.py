@@ -30,7 +30,9 @@ def piped(program, problem, effort, like):
 
 @cache
 def in_torch(signature, effort):
-    problem = sample_problem(signature, 9 if effort == "best" else 21)  # `best` takes 30 times as long
+    # Each effort takes many times as long as the one before. `instant` stops where rounding shows most, so its median
+    # needs the most instances.
+    problem = sample_problem(signature, {"instant": 133, "fast": 21, "best": 9}[effort])
     problem.h[3] = 0
     return problem, unrolled.solve(problem, effort=effort)
 

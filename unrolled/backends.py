@@ -34,24 +34,24 @@ def _shipped_fingerprint() -> str:
     return shipped().fingerprint
 
 
-def _build(model: Model, kind: Signature, count: int) -> Model:
+def _build(model: Model, kind: Signature) -> Model:
     from unrolled.export.cache import CachedExport, cached_precoder
     from unrolled.export.manifest import network_of
 
     if kind.digital:
         return cached_precoder(model, kind)
-    return CachedExport(network_of(model), kind).open(count, announce=True)
+    return CachedExport(network_of(model), kind).open(announce=True)
 
 
-def compiled(model: Model, kind: Signature, count: int = 2, *, needed: bool) -> Model | None:
-    """The C solver with the weights of `model`, at first for `count` instances at a time.
+def compiled(model: Model, kind: Signature, _count: int = 0, *, needed: bool) -> Model | None:
+    """The C solver with the weights of `model`, which serves any count of instances.
 
     If there can be none, that is an error only where it is `needed`.
     """
     key = (_shipped_fingerprint() if model is shipped() else model.fingerprint), kind
     if key not in _compiled or needed and _compiled[key] is None:
         try:
-            _compiled[key] = _build(model, kind, count)
+            _compiled[key] = _build(model, kind)
         except InputError as error:
             if needed:
                 raise
@@ -60,7 +60,7 @@ def compiled(model: Model, kind: Signature, count: int = 2, *, needed: bool) -> 
     return _compiled[key]
 
 
-def chosen(model: Model, kind: Signature, backend: str | None, count: int = 2, *, needs_torch: bool) -> Model:
+def chosen(model: Model, kind: Signature, backend: str | None, *, needs_torch: bool) -> Model:
     """What runs the weights of `model`. A problem `needs_torch` if it has a gradient or is on a GPU."""
     if backend is None:
         if model.name == "torch" and not needs_torch:
@@ -72,4 +72,4 @@ def chosen(model: Model, kind: Signature, backend: str | None, count: int = 2, *
         from unrolled.export.manifest import network_of
 
         return model if model.name == "torch" else network_of(model)
-    return compiled(model, kind, count, needed=backend == "c") or model
+    return compiled(model, kind, needed=backend == "c") or model

@@ -67,10 +67,9 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
     budget, any number of instances, any limits and weights, and both sum rate and energy efficiency. Its designs have
     no gradient.
 
-    Single instances, batches and fully digital problems each have a library of their own. The one for `problem` is
-    built now, and the others when a call first needs them. If they cannot be built then, the solver uses the library
-    that it has, which is slower. Where all your problems are fully digital, `solve(problem, backend="c")` builds that
-    solver alone, and far sooner.
+    Fully digital problems have a library of their own, which is built when `problem` or a later call first needs it.
+    If it cannot be built then, the solver uses the general library, which is slower. Where all your problems are fully
+    digital, `solve(problem, backend="c")` builds that solver alone, and far sooner.
 
     Args:
         problem: Gives the sizes, `phase_bits`, `connection`, `compression`, `pooled`, any other objective, and
@@ -86,7 +85,7 @@ def compile(problem: Problem, model: Model | str | Path | None = None) -> Model:
 
     _check_problem("compile", problem)
     signature = Signature.of(problem)
-    solver = CachedExport(network_of(opened(model)), signature).open(signature.instances(problem, len(problem)))
+    solver = CachedExport(network_of(opened(model)), signature).open()
     solver.cost(problem, "fast", len(problem))  # This builds what `problem` needs, if another has filled the cache.
     return solver
 
@@ -244,9 +243,7 @@ def solve(
     if method == "network":
         model, watched = opened(model), progress.is_watched()
         if backend is not None or model.name == "torch" and not watched:
-            signature = Signature.of(problem)
-            count = signature.instances(problem, len(problem))
-            model = backends.chosen(model, signature, backend, count, needs_torch=_needs_torch(problem))
+            model = backends.chosen(model, Signature.of(problem), backend, needs_torch=_needs_torch(problem))
         if not watched:
             announce_network(problem, model, effort, len(problem))
         return model.solve(problem, effort, start)

@@ -69,21 +69,14 @@ def test_clang_finishes_a_larger_solver_that_matches_torch(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("signature", "lanes", "single"),
-    [
-        (USUAL, 4, False),
-        (REDUCED_AND_GIVEN, 8, False),
-        (ROBUST, 8, True),
-        (FEW_BITS, 2, False),
-        (WIDEBAND, 8, True),
-        (EVERYTHING, 4, False),
-        (LIMITED, 4, False),
-    ],
+    ("signature", "lanes"),
+    [(USUAL, 4), (REDUCED_AND_GIVEN, 8), (ROBUST, 8), (FEW_BITS, 2), (WIDEBAND, 8), (EVERYTHING, 4), (LIMITED, 4)],
     ids=str,
 )
-def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes, single):
+def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
+    """The last instances do not fill the lanes, so they are split. Programs may still define UNROLLED_SINGLE."""
     write_sources(tmp_path, signature)
-    flags = [*SANITIZED, f"-DUNROLLED_LANES={lanes}", *(["-DUNROLLED_SINGLE"] if single else [])]
+    flags = [*SANITIZED, f"-DUNROLLED_LANES={lanes}", "-DUNROLLED_SINGLE"]
     subprocess.run(
         ["cc", *flags, "unrolled.c", Path(__file__).with_name("pipe.c"), "-lm", "-o", "pipe"], cwd=tmp_path, check=True
     )

@@ -167,8 +167,9 @@ def c_steps(network, problem, signature, folder):
 
     pointer = ctypes.c_void_p.in_dll(ctypes.CDLL(str(folder / "probe.so")), "record")
     pointer.value = ctypes.cast(record, ctypes.c_void_p).value
-    given, wanted, _design = calling.structures(problem)
-    assert calling.Library(folder / "probe.so").run(given, wanted, calling.settings_of(BUDGET), 0, 1) == 0
+    # Four copies fill the four lanes, so that the first lane holds all RRHs and subcarriers.
+    given, wanted, _design = calling.structures(copies := problem[[0] * 4])
+    assert calling.Library(folder / "probe.so").run(given, wanted, calling.settings_of(BUDGET), 0, len(copies)) == 0
     return found
 
 

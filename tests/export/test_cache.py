@@ -18,7 +18,7 @@ from exported_solvers import USUAL, exported
 import unrolled
 from unrolled import InputError, storage
 from unrolled.export import cache
-from unrolled.export.c import backend, compiler
+from unrolled.export.c import compiler
 from unrolled.export.samples import sample_problem
 
 PROBLEM = sample_problem(USUAL, 2)
@@ -145,22 +145,14 @@ def test_the_command_fits_the_platform(optimised, tmp_path, monkeypatch, system,
     assert (tmp_path / ("a.exe" if system == "Windows" else "a")).exists()
 
 
-def test_each_library_is_built_when_a_call_first_needs_it(optimised_flags, tmp_path, monkeypatch):
-    monkeypatch.setattr(backend, "_SINGLE_WIDTH", optimised_flags[1])
+def test_the_digital_library_is_built_when_a_call_first_needs_it(tmp_path, monkeypatch):
     problem, built, build = unrolled.Problem(unrolled.random_channels(3, 1, 1, 1), 1), [], compiler.build
     monkeypatch.setenv("UNROLLED_CACHE", str(tmp_path))
     monkeypatch.setattr(compiler, "build", lambda *given: built.append((given[0][0].name, given[3])) or build(*given))
     model = unrolled.compile(problem[0])
-    alone = model.solve(problem[0])
-    assert built == [("unrolled.c", ("-DUNROLLED_SINGLE",))]
-
-    with monkeypatch.context() as patch:
-        patch.setattr(compiler, "find_compiler", lambda: None)
-        assert torch.equal(unrolled.compile(problem).solve(problem).digital[:1], alone.digital) and len(built) == 1
-
     for solver in (model, pickle.loads(pickle.dumps(model))):
-        torch.testing.assert_close(solver.solve(problem).digital[:1], alone.digital, rtol=1e-4, atol=1e-4)
-        assert built[1:] == [("unrolled.c", ())]
+        assert torch.equal(solver.solve(problem).digital[:1], model.solve(problem[0]).digital)
+        assert built == [("unrolled.c", ())]
     digital = problem.replace(capacity=np.inf)
     assert unrolled.evaluate(digital, model.solve(digital)).feasible.all()
-    assert built[2:] == [("precode.c", compiler.DIGITAL)]
+    assert built[1:] == [("precode.c", compiler.DIGITAL)]

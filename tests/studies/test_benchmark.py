@@ -59,6 +59,7 @@ def test_each_solver_and_effort_is_scored_on_the_same_instances(benchmark, tmp_p
     assert not found["skipped"] and all(each["feasible"] for each in solvers.values())
     assert {path.name for path in tmp_path.glob("*.png")} == {"benchmark.png", "rate_time.png"}
     assert {"latency_from_c_p99_s", "all_cores_s", "peak_memory_mib", "peak_flops"} <= set(solvers["c"])
+    assert solvers["c"]["alone_one_core_s"] > 0 and solvers["c"]["alone_all_cores_s"] > 0
     assert 0 < solvers["c"]["one_core_shortest_s"] <= solvers["c"]["one_core_s"]
     assert 10 > solvers["c"]["shared_objectives"][0] > solvers["reference"]["shared_objectives"][0]
     problem = unrolled.scenario("paper", 32)
@@ -128,7 +129,8 @@ def test_scaling_tells_linear_growth_from_quadratic(benchmark, slow_stand_ins):
     _, found = benchmark("solvers=[c]", preset="quick", scaling=True, limit="inf", batch=8, seconds=1)
     growth = [(row["measured"], row["met"]) for row in found["targets"] if "10 x" in row["name"]]
     assert growth == [(100, False)] * 3 + [(10, True)] * 3
-    assert [row["batch"] for row in found["scaling"]] == [8, 80, 8, 8, 8, 16, 16, 16, 16]
+    assert [row["batch"] for row in found["scaling"]] == [8, 80, 8, 8, 8, 16, 16, 16, 16, 1]
+    assert [row["met"] for row in found["targets"] if "S = 3276" in row["name"]] == [True]
 
 
 def test_wmmse_is_run_to_the_rate_of_c_where_they_solve_one_problem(benchmark, slow_stand_ins):

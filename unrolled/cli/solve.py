@@ -90,7 +90,7 @@ def _model(config: Config, first: Problem, count: int) -> Model:
         cached = CachedExport(model, kind)
         doing = "Using the cached" if cached.folder.exists() else "Building and caching the"
         print(f"{doing} compiled solver for {cached.signature} in {cached.folder}", flush=True)
-        return cached.open(kind.instances(first, len(first)))
+        return cached.open()
     except (InputError, OSError) as error:
         if config["compile"] is True:
             raise

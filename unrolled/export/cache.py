@@ -93,22 +93,22 @@ class CachedExport:
                 raise _no_compiler()
             self.folder = self._stand_ins[0]
 
-    def open(self, count: int = 2, *, announce: bool = False) -> manifests.ExportedModel:
+    def open(self, *, announce: bool = False) -> manifests.ExportedModel:
         """The export, made and checked first if it is missing or damaged.
 
-        A new C solver has only the library for `count` instances at a time. It builds the others on their first use.
+        A new C solver builds its library for fully digital problems on the first use of that.
         """
         model, fault = _opened(self.folder), _no_compiler()
         if model is None and self._can_build:
             try:
-                model = self._built(count, announce)
+                model = self._built(announce)
             except (OSError, SafetensorError) as error:
                 fault = _unstorable(error)
         if model := model or next(filter(None, map(_opened, self._stand_ins)), None):
             return model
         raise fault
 
-    def _built(self, count: int, announce: bool) -> manifests.ExportedModel:
+    def _built(self, announce: bool) -> manifests.ExportedModel:
         """Each process builds aside and renames, so the lock only saves work and a file system may lack locks."""
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
@@ -121,9 +121,7 @@ class CachedExport:
                 _announce(self.signature)
             aside = tempfile.TemporaryDirectory(prefix=".partial", dir=self.folder.parent, ignore_cleanup_errors=True)
             draft, checked = Path(stack.enter_context(aside)) / "export", (self.effort or "fast",)
-            outcome = export(
-                self.network, self.signature, self.kind, draft, self.effort, checked=checked, only_for=count
-            )
+            outcome = export(self.network, self.signature, self.kind, draft, self.effort, checked=checked, lazily=True)
             if _opened(self.folder) is None:
                 shutil.rmtree(self.folder, ignore_errors=True)
             try:

@@ -96,7 +96,6 @@ class _Checker:
 
     def __init__(self, network: UnrolledWMMSE, exported: manifests.ExportedModel, build_seconds: float) -> None:
         self.network, self.exported, self.deadline = network, exported, time.monotonic() + build_seconds
-        exported.may_build = False  # The check is of the library that was just built.
         self.plans = cache(partial(check_plan.plans, network, adjustable=exported.adjustable))
         self.done: dict[tuple[Signature, Effort, str, int], float] = {}
 
@@ -157,11 +156,11 @@ def export(
     effort: str | None = None,
     *,
     checked: tuple[str, ...] = EFFORTS,
-    only_for: int | None = None,
+    lazily: bool = False,
 ) -> Outcome:
     """Write an export of that `kind` into `folder`, for one effort or for all.
 
-    `checked` narrows the self-check. With `only_for`, C builds only the library for so many instances at a time.
+    `checked` narrows the self-check. With `lazily`, C builds its digital solver only when a call first needs it.
     """
     backend, signature = manifests.backend(kind), signature.general
     if effort is not None:
@@ -172,7 +171,7 @@ def export(
     with draft_for(folder) as draft, without_autocast(torch.device("cpu")):
         began = time.monotonic()
         with progress.waiting(f"{'building the C' if kind == 'c' else f'tracing the {kind}'} solver for {signature}"):
-            options = {"only_for": only_for} if kind == "c" else {}
+            options = {"lazily": lazily} if kind == "c" else {}
             details = backend.write(network, signature, efforts, draft.folder, **options)
         build_seconds, files = time.monotonic() - began, draft.seal(network)
         manifest = Manifest(draft.folder, kind, signature, efforts, network.fingerprint, files, details, network.depth)

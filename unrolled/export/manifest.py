@@ -154,8 +154,6 @@ class ExportedModel(model.Model):
 
     adjustable = False
     """Whether it takes a `Budget` and a start."""
-    may_build = False
-    """Whether it builds parts of itself when a call first wants them."""
 
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, self.name, self.fingerprint = manifest, manifest.backend, manifest.fingerprint

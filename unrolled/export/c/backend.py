@@ -14,27 +14,25 @@ import torch
 
 from unrolled import progress
 from unrolled.errors import InputError
-from unrolled.export.c import calling, compiler
+from unrolled.export.c import calling, compiler, teams
 from unrolled.export.c.calling import Library
 from unrolled.export.c.compiler import library_name as named
 from unrolled.export.c.digital import Precoder
 from unrolled.export.c.source import sources
 from unrolled.export.manifest import ExportedModel, Manifest, checksum
 from unrolled.network import work
-from unrolled.network.budget import Effort, passes, spent
+from unrolled.network.budget import Effort, passes
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
 from unrolled.storage import atomic_path, cache_folder, digest, write_text
 from unrolled.system.design import Design
 from unrolled.system.problem import Problem
 
-LIBRARY, SINGLE_LIBRARY, DIGITAL_LIBRARY = "libunrolled.so", "libunrolled_single.so", "libprecode.so"
-_SOURCES = {LIBRARY: "unrolled.c", SINGLE_LIBRARY: "unrolled.c", DIGITAL_LIBRARY: "precode.c"}
-_FLAGS = {LIBRARY: (), SINGLE_LIBRARY: ("-DUNROLLED_SINGLE",), DIGITAL_LIBRARY: compiler.DIGITAL}
-_SINGLE_WIDTH = 8
-"""With more candidates than this, one instance fills enough lanes that a second build does not pay."""
-_SINGLE_PASS = 0.6
-"""The time of a pass through the second build, relative to the first."""
+LIBRARY, DIGITAL_LIBRARY = "libunrolled.so", "libprecode.so"
+_SOURCES = {LIBRARY: "unrolled.c", DIGITAL_LIBRARY: "precode.c"}
+_FLAGS = {LIBRARY: (), DIGITAL_LIBRARY: compiler.DIGITAL}
+_MEMBER_SECONDS = 1e-3
+"""What each thread of a team must save, to pay for its start and for waiting on the others."""
 
 
 def can_run() -> bool:
@@ -42,47 +40,39 @@ def can_run() -> bool:
     return compiler.find_compiler() is not None
 
 
-def library_name_for(signature: Signature, depth: int, effort: Effort, count: int) -> str:
-    """Name the network's library that solves `count` instances soonest. Empty lanes take as long as full ones."""
-    starts = max(spent(each, signature, depth)[0] for each in ("fast", effort))
-    return SINGLE_LIBRARY if count == 1 and starts <= _SINGLE_WIDTH else LIBRARY
-
-
 def _build(folder: Path, name: str, output: Path) -> None:
     compiler.build([folder / _SOURCES[name]], output, "library", _FLAGS[name])
 
 
-def _build_all(folder: Path, others: list[str]) -> None:
-    """Build the main library and the example, and meanwhile the `others`."""
+def _build_all(folder: Path, *, digital: bool) -> None:
+    """Build the main library and the example, and meanwhile any `digital` library."""
     built = folder / "unrolled.o"
     with ThreadPoolExecutor(1) as pool:
-        waiting = [pool.submit(_build, folder, name, folder / named(name)) for name in others]
+        waiting = pool.submit(_build, folder, DIGITAL_LIBRARY, folder / named(DIGITAL_LIBRARY)) if digital else None
         compiler.build([folder / "unrolled.c"], built, "object")
         compiler.build([built], folder / named(LIBRARY), "library")
         compiler.build([built, folder / "example.c"], folder / "example", "program", compiler.QUICK)
-    for other in waiting:
-        other.result()
+    if waiting:
+        waiting.result()
     built.unlink()
 
 
 def write(
-    network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...], folder: Path, only_for: int | None = None
+    network: UnrolledWMMSE, signature: Signature, efforts: tuple[str, ...], folder: Path, *, lazily: bool = False
 ) -> dict[str, Any]:
     """Write the source, which always holds every effort, and build it if there is a compiler.
 
-    With `only_for`, just the library for so many instances at a time is built, and the others wait for their first use.
+    With `lazily`, only the main library is built, and the digital one waits for its first use.
     """
     for name, text in sources(network, signature).items():
         (folder / name).write_text(text, encoding="utf-8")
     details = {"processor": compiler.processor() if can_run() else None, "digital": signature.can_be_digital}
     if not can_run():
         return details
-    if only_for is not None:
-        name = library_name_for(signature, network.depth, "fast", only_for)
-        _build(folder, name, folder / named(name))
+    if lazily:
+        _build(folder, LIBRARY, folder / named(LIBRARY))
         return details | {"on_first_use": True}
-    has_single = library_name_for(signature, network.depth, "fast", 1) == SINGLE_LIBRARY
-    _build_all(folder, [DIGITAL_LIBRARY] * signature.can_be_digital + [SINGLE_LIBRARY] * has_single)
+    _build_all(folder, digital=signature.can_be_digital)
     return details
 
 
@@ -129,46 +119,23 @@ def _library(manifest: Manifest, name: str) -> Path:
 
 
 class _Call(NamedTuple):
-    """How some instances are solved."""
+    """How some instances are solved: by a `team` of so many threads at once, or with 1 tile by tile."""
 
-    library: Library
     cost: progress.Cost
     tile_seconds: float
+    team: int
 
 
 class Exported(ExportedModel):
-    """A compiled solver. It uses `threads` threads, by default one for each core.
-
-    Attributes:
-        may_build: Whether it builds a library that it lacks when a call first wants that. Otherwise, and where
-            building fails, the library that it has serves the call.
-    """
+    """A compiled solver. It uses `threads` threads, by default one for each core."""
 
     def __init__(self, manifest: Manifest) -> None:
         super().__init__(manifest)
-        self.may_build, self.threads = bool(manifest.details.get("on_first_use")), calling.cores()
-        names = [name for name in (LIBRARY, SINGLE_LIBRARY) if _is_built(manifest, name)] or [LIBRARY]
-        self._libraries = {name: Library(_library(manifest, name)) for name in names}
-        self.adjustable = self._libraries[names[0]].adjustable
+        self.library, self.threads = Library(_library(manifest, LIBRARY)), calling.cores()
+        self.adjustable, self.lanes = self.library.adjustable, self.library.lanes
         self._call = lru_cache(256)(self._plan_call)
-        if not self.may_build:
+        if not manifest.details.get("on_first_use"):
             self.precoder = self._open_precoder()
-
-    def _library_named(self, name: str) -> Library:
-        if name not in self._libraries and self.may_build:
-            with suppress(InputError, OSError):
-                self._libraries[name] = Library(_library(self.manifest, name))
-        return self._libraries.get(name) or next(iter(self._libraries.values()))
-
-    @property
-    def library(self) -> Library:
-        """The library for batches."""
-        return self._library_named(LIBRARY)
-
-    @property
-    def lanes(self) -> int:
-        """How many instances that library solves side by side."""
-        return self.library.lanes
 
     def _open_precoder(self) -> Precoder | None:
         # The `precode.c` of an older export held the network itself, which its other library also does.
@@ -184,39 +151,45 @@ class Exported(ExportedModel):
             return self._open_precoder()
         return None
 
-    def _plan_call(self, effort: Effort, count: int, threads: int) -> _Call:
-        signature = self.manifest.signature
-        library = self._library_named(library_name_for(signature, self.depth, effort, count))
-        stages = work.stage_flops(signature, passes(effort, signature, self.depth), self.depth)
-        flops = sum(math.ceil(width * count / library.lanes) * each for width, each in stages)
-        flops *= _SINGLE_PASS if library is self._libraries.get(SINGLE_LIBRARY) else 1
-        tiles = max(1, math.ceil(count / library.lanes))
-        each = flops / calling.FLOPS_PER_LANE / tiles
-        cost = progress.Cost(each * math.ceil(tiles / threads), library.workspace_bytes * min(threads, tiles))
-        return _Call(library, cost, each)
+    def _precoder_for(self, problem: Problem) -> Precoder | None:
+        """The digital solver, if it takes this problem. The first test spares most calls the slower second one."""
+        return self.precoder if self.manifest.details.get("digital") and Signature.of(problem).digital else None
 
-    def library_for(self, effort: Effort, count: int) -> Library:
-        """The library that solves `count` instances that fit the signature."""
-        return self._call(effort, count, self.threads).library
+    def _plan_call(self, effort: Effort, count: int, threads: int) -> _Call:
+        signature, library = self.manifest.signature, self.library
+        in_one_lane = work.flops(signature, passes(effort, signature, self.depth), self.depth) / calling.FLOPS_PER_LANE
+        tiles, settings = max(1, math.ceil(count / library.lanes)), calling.settings_of(effort)
+        each = in_one_lane * library.work(count, 1, settings) / tiles
+        # Threads that have tiles of their own never wait for each other, so only a lone tile gets a team.
+        sizes = range(2, threads + 1) if tiles == 1 and library.has_teams else ()
+        times = {size: in_one_lane * library.work(count, size, settings) + size * _MEMBER_SECONDS for size in sizes}
+        times[1] = each * math.ceil(tiles / threads)
+        team = min(times, key=times.__getitem__)
+        return _Call(progress.Cost(times[team], library.workspace_bytes * max(team, min(threads, tiles))), each, team)
 
     def seconds(self, effort: Effort, count: int) -> float:
-        """A forecast for those."""
+        """A forecast for `count` instances that fit the signature."""
         return self._call(effort, count, self.threads).cost.seconds
 
     def cost(self, problem: Problem, effort: Effort, count: int) -> progress.Cost:
-        if Signature.of(problem).digital and self.precoder:
-            return self.precoder.cost(problem, effort, count)
+        if precoder := self._precoder_for(problem):
+            return precoder.cost(problem, effort, count)
         return self._call(effort, self.manifest.signature.instances(problem, count), self.threads).cost
 
     def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:
         problem = problem if problem.h.is_cpu else problem.to(torch.device("cpu"))
-        if Signature.of(problem).digital and self.precoder:
-            self.precoder.threads = self.threads
-            return self.precoder.solve_fitting(problem, effort, start)
+        if precoder := self._precoder_for(problem):
+            precoder.threads = self.threads
+            return precoder.solve_fitting(problem, effort, start)
         given, wanted, design = calling.structures(problem)
-        count, statuses = len(problem), (ctypes.c_int * len(problem))()
+        count = len(problem)
+        statuses = (ctypes.c_int * count)()
         wanted.status = ctypes.addressof(statuses)
-        library, _, tile_seconds = self._call(effort, count, self.threads)
-        run = partial(library.run, given, wanted, calling.settings_of(effort, start))
-        calling.raise_for(calling.spread(run, count, library.lanes, self.threads, tile_seconds), statuses, design)
+        cost, tile_seconds, team = self._call(effort, count, calling.THREADS.get() or self.threads)
+        run = partial(self.library.run, given, wanted, calling.settings_of(effort, start))
+        if team > 1:
+            status = teams.together(self.library, run, count, team, cost.seconds)
+        else:
+            status = calling.spread(run, count, self.lanes, self.threads, tile_seconds)
+        calling.raise_for(status, statuses, design)
         return design

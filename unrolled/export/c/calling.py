@@ -3,10 +3,13 @@
 import ctypes
 import math
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache, partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +25,7 @@ from unrolled.system.design import Design
 from unrolled.system.fields import FIELDS, Field, names
 from unrolled.system.problem import Problem
 
-NO_MEMORY, BAD_START, RATES_MISSED = 5, 7, 8
+NO_MEMORY, STOPPED, BAD_START, RATES_MISSED = 5, 6, 7, 8
 FLOPS_PER_LANE = 3e9
 """In a second, roughly."""
 _GLANCE_SECONDS, WATCHED_SECONDS = 0.1, 0.5
@@ -30,6 +33,9 @@ _TASKS_PER_THREAD = 4
 _COMPLEX = np.dtype(np.complex128)
 _HUGE_BYTES = 2**25
 """From this size on, `malloc` maps fresh small pages in every call."""
+_SPARE_BYTES = 2**28
+_spares: list[np.ndarray] = []
+"""Workspaces up to that size in all wait for the next call. Clearing fresh pages can take a tenth of a lone solve."""
 Note = Callable[[object, float], int] | None
 """Hears the share of a call that is done, and returns whether to stop."""
 Run = Callable[[int, int, Note], int]
@@ -39,6 +45,7 @@ THREADS = ContextVar[int | None]("threads", default=None)
 """While this is set, it overrides a solver's own number of threads."""
 
 _POINTED = [FIELDS[name] for name in (*names("array", "limit", "mask"), "connection")]
+_POINTED_VALUES = attrgetter(*(field.name for field in _POINTED))
 _CIRCUIT_POWERS: list[tuple[str, Any]] = [
     ("circuit_powers", ctypes.c_void_p),
     ("circuit_powers_stride", ctypes.c_size_t),
@@ -83,6 +90,15 @@ def workspace_in(memory: np.ndarray, note: Note) -> WorkspaceStruct:
     return WorkspaceStruct(memory.ctypes.data, memory.size, _PROGRESS(note) if note else _PROGRESS())
 
 
+class TeamStruct(ctypes.Structure):
+    """`unrolled_team`."""
+
+    _fields_ = [
+        *((name, ctypes.c_int) for name in ("threads", "rank")),
+        *((name, ctypes.c_void_p) for name in ("memory", "semaphores", "wait", "post")),
+    ]
+
+
 class BudgetStruct(ctypes.Structure):
     """`unrolled_budget`."""
 
@@ -124,15 +140,16 @@ def _as_stored(array: Any) -> torch.Tensor:
 
 def problem_struct(problem: Problem) -> ProblemStruct:
     """C's view of a problem on the CPU, which must outlive the call."""
-    given = ProblemStruct(circuit_power=circuit_power(problem))
+    given, count = ProblemStruct(circuit_power=circuit_power(problem)), len(problem)
     if problem.objective == "energy_efficiency" and problem.mask is not None:
         given.kept = problem.circuit_powers()
         given.circuit_powers, given.circuit_powers_stride = given.kept.data_ptr(), 1
-    for field in _POINTED:
-        if isinstance(value := getattr(problem, field.name), torch.Tensor):
+    for field, value in zip(_POINTED, _POINTED_VALUES(problem), strict=True):
+        if value is not None and isinstance(value, torch.Tensor):
             setattr(given, field.name, value.data_ptr())
-            if field.kind != "array" and field.by_instance(value):
-                setattr(given, f"{field.name}_stride", value.numel() // len(problem))
+            # A lone instance needs no strides, and finding them takes a tenth of a small solve's time in Python.
+            if count > 1 and field.kind != "array" and field.by_instance(value):
+                setattr(given, f"{field.name}_stride", value.numel() // count)
     return given
 
 
@@ -168,6 +185,15 @@ def load(path: Path, function: str) -> ctypes.CDLL:
     return library
 
 
+def _take_memory(size: int) -> np.ndarray:
+    """Return at least so many bytes. Spare workspaces that are too small are dropped."""
+    with suppress(IndexError):
+        while (memory := _spares.pop()).size < size:
+            pass
+        return memory
+    return np.empty(size, np.uint8)
+
+
 class Library:
     """A loaded `libunrolled.so`. `workspace_bytes` is zero for an export from before workspaces."""
 
@@ -189,6 +215,18 @@ class Library:
             self.solve_with, self.bytes_for = library.unrolled_solve_with, library.unrolled_workspace_bytes_for
             self.solve_with.argtypes = [*self.solve_in.argtypes[:-1], ctypes.POINTER(SettingsStruct)]
             self.bytes_for.argtypes, self.bytes_for.restype = self.solve_with.argtypes[-1:], ctypes.c_size_t
+        self.has_teams = hasattr(library, "unrolled_solve_together")
+        if self.has_teams:
+            self.solve_together, self.team_bytes = library.unrolled_solve_together, library.unrolled_team_bytes
+            self.solve_together.argtypes = [ctypes.POINTER(TeamStruct), *self.solve_with.argtypes]
+            self.team_bytes.restype = ctypes.c_size_t
+            self._work = library.unrolled_work
+            self._work.argtypes = [ctypes.c_size_t, ctypes.c_int, ctypes.POINTER(SettingsStruct)]
+            self._work.restype = ctypes.c_double
+
+    def work(self, count: int, threads: int, settings: SettingsStruct) -> float:
+        """Forecast a team's time for `count` instances, as a multiple of that for one instance in a single lane."""
+        return self._work(count, threads, settings) if self.has_teams else math.ceil(count / self.lanes)
 
     def run(
         self,
@@ -198,19 +236,26 @@ class Library:
         first: int,
         count: int,
         note: Note = None,
+        team: TeamStruct | None = None,
     ) -> int:
         """The status of one call, which `note` can watch and stop. A large workspace is NumPy's, for its huge pages."""
-        workspace = None
-        if self.workspace_bytes >= (1 if note else _HUGE_BYTES):
+        memory = workspace = None
+        if self.workspace_bytes >= (1 if note or team else _HUGE_BYTES):
             try:
-                memory = np.empty(self.bytes_for(settings) if self.adjustable else self.workspace_bytes, np.uint8)
+                memory = _take_memory(self.bytes_for(settings) if self.adjustable else self.workspace_bytes)
             except MemoryError:
                 return NO_MEMORY
             workspace = workspace_in(memory, note)
-        if self.adjustable:
-            return self.solve_with(workspace, given, wanted, first, count, settings)
-        solve = partial(self.solve_in, workspace) if workspace else self.solve
-        return solve(given, wanted, first, count, settings.effort)
+        if team:
+            status = self.solve_together(team, workspace, given, wanted, first, count, settings)
+        elif self.adjustable:
+            status = self.solve_with(workspace, given, wanted, first, count, settings)
+        else:
+            solve = partial(self.solve_in, workspace) if workspace else self.solve
+            status = solve(given, wanted, first, count, settings.effort)
+        if memory is not None and sum(spare.size for spare in [memory, *_spares]) <= _SPARE_BYTES:
+            _spares.append(memory)
+        return status
 
 
 def cores() -> int:
@@ -224,26 +269,61 @@ def _workers(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count)
 
 
-class _Job:
-    """`count` instances, in tasks of `step` that `threads` threads take in turn."""
+class Job(ABC):
+    """`count` instances for so many `threads`. If it is followed `closely`, they report after each layer and step."""
 
-    def __init__(self, run: Run, count: int, step: int, threads: int, *, closely: bool) -> None:
-        self.run, self.count, self.step, self.closely = run, count, step, closely
-        self.firsts, self.done, self.stopped = iter(range(0, count, self.step)), [0.0] * threads, False
+    def __init__(self, count: int, threads: int, *, closely: bool) -> None:
+        self.count, self.done, self.closely, self.stopped = count, [0.0] * threads, closely, False
 
-    def _note(self, thread: int, before: float, size: int, _: object, share: float) -> int:
+    def note(self, thread: int, before: float, size: float, _: object, share: float) -> int:
+        """Record that a thread has done a `share` of `size` more instances, and return whether it should stop."""
         self.done[thread] = before + share * size
         return self.stopped
+
+    def stop(self) -> None:
+        """Make all threads return soon."""
+        self.stopped = True
+
+    @abstractmethod
+    def work(self, thread: int) -> int:
+        """Do one thread's part, and return its highest status."""
+
+
+class _Tasks(Job):
+    """A job in tasks of `step` instances, which the threads take in turn."""
+
+    def __init__(self, run: Run, count: int, step: int, threads: int, *, closely: bool) -> None:
+        super().__init__(count, threads, closely=closely)
+        self.run, self.step, self.firsts = run, step, iter(range(0, count, step))
 
     def work(self, thread: int) -> int:
         status = 0
         while not self.stopped and (first := next(self.firsts, None)) is not None:
             size, before = min(self.step, self.count - first), self.done[thread]
             status = max(
-                status, self.run(first, size, partial(self._note, thread, before, size) if self.closely else None)
+                status, self.run(first, size, partial(self.note, thread, before, size) if self.closely else None)
             )
             self.done[thread] = before + size
         return status
+
+
+def watch(job: Job, pool: ThreadPoolExecutor, *, takes_part: bool) -> int:
+    """Return the job's highest status, and show its progress meanwhile. The calling thread may be its first."""
+    helpers = []
+    try:
+        for thread in range(takes_part, len(job.done)):
+            helpers.append(pool.submit(job.work, thread))
+        status, shown = job.work(0) if takes_part else 0, 0.0
+        with progress.steps(job.count, "solving") as advance:
+            while wait(helpers, _GLANCE_SECONDS).not_done:
+                done = sum(job.done)
+                advance(done - shown)
+                shown = done
+    finally:
+        # Even after an interrupt, no thread may write to the design once it is freed.
+        job.stop()
+        wait(helpers)
+    return max([status, *(helper.result() for helper in helpers)])
 
 
 def spread(run: Run, count: int, lanes: int, threads: int, tile_seconds: float) -> int:
@@ -257,20 +337,8 @@ def spread(run: Run, count: int, lanes: int, threads: int, tile_seconds: float) 
     if not watched and (count <= lanes or threads == 1):
         return run(0, count, None)
     tiles = max(1, min(count // (lanes * threads * _TASKS_PER_THREAD), int(_GLANCE_SECONDS / tile_seconds)))
-    job = _Job(run, count, lanes * tiles, threads, closely=watched and tile_seconds > _GLANCE_SECONDS)
-    helpers = [_workers(threads, os.getpid()).submit(job.work, n) for n in range(0 if watched else 1, threads)]
-    try:
-        status, shown = 0 if watched else job.work(0), 0.0
-        with progress.steps(count, "solving") as advance:
-            while wait(helpers, _GLANCE_SECONDS).not_done:
-                done = sum(job.done)
-                advance(done - shown)
-                shown = done
-    finally:
-        # Even after an interrupt, no thread may write to the design once it is freed.
-        job.stopped = True
-        wait(helpers)
-    return max([status, *(helper.result() for helper in helpers)])
+    job = _Tasks(run, count, lanes * tiles, threads, closely=watched and tile_seconds > _GLANCE_SECONDS)
+    return watch(job, _workers(threads, os.getpid()), takes_part=not watched)
 
 
 def raise_for(status: int, statuses: Any, design: Design) -> None:

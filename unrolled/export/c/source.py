@@ -14,7 +14,6 @@ from torch.nn.utils import parameters_to_vector
 import unrolled.network
 from unrolled.export.c import digital_source
 from unrolled.export.c.text import constants, defines, header, part, single
-from unrolled.network.budget import spent
 from unrolled.network.budget_rule import COEFFICIENTS, factors
 from unrolled.network.layer.step_sizes import PERCEPTRONS
 from unrolled.network.module import UnrolledWMMSE
@@ -23,11 +22,11 @@ from unrolled.network.starts.scheduler import Scalars
 from unrolled.network.starts.scores import SCORES, SHARES
 
 _PARTS = (
-    *("simd", "compilers", "lanes", "sides", "arithmetic", "memory", "algebra", "state", "span", "quantization"),
-    *("combiners", "constraints", "power_limits", "objectives", "view", "receivers", "perceptron", "step_sizes"),
-    *("precoder", "phases", "equalizing", "update", "rounding", "orders", "scores", "scheduler", "sharing"),
-    *("zero_forcing", "loop", "parametrisation", "lbfgs", "multipliers", "units", "wide", "finish", "warm", "efforts"),
-    *("budget_rule", "budget", "search", "interface"),
+    *("simd", "compilers", "lanes", "arithmetic", "memory", "team", "split", "sides", "algebra", "state", "span"),
+    *("quantization", "combiners", "constraints", "power_limits", "objectives", "view", "receivers", "perceptron"),
+    *("step_sizes", "precoder", "phases", "equalizing", "update", "rounding", "orders", "scores", "scheduler"),
+    *("sharing", "zero_forcing", "loop", "parametrisation", "lbfgs", "multipliers", "units", "wide", "finish", "warm"),
+    *("efforts", "budget_rule", "budget", "search", "forecast", "interface"),
 )
 _REPORT = ("unrolled_report.h", "unrolled_report.c")
 _AXES = ("RRH", "SUBCARRIER", "START")
@@ -110,7 +109,7 @@ def identity(network: UnrolledWMMSE, signature: Signature) -> list[object]:
 
 
 @torch.no_grad()
-def _sources(network: UnrolledWMMSE, signature: Signature | None, hints: str) -> dict[str, str]:
+def _sources(network: UnrolledWMMSE, signature: Signature | None) -> dict[str, str]:
     scheduler = network.scheduler
     tables = {
         "LAYERS": torch.stack([parameters_to_vector(layer.parameters()) for layer in network.layers]),
@@ -119,14 +118,13 @@ def _sources(network: UnrolledWMMSE, signature: Signature | None, hints: str) ->
         "SHARES": parameters_to_vector(scheduler.shares.parameters()),
         "BIAS_ROWS": scheduler.biases.flatten(0, 1),
     }
-    parts = [*_program(), hints, *(_table(name, values) for name, values in tables.items()), _code()]
+    parts = [*_program(), *(_table(name, values) for name, values in tables.items()), _code()]
     return {"unrolled.h": header(signature), "unrolled.c": "\n".join(parts)}
 
 
 def sources(network: UnrolledWMMSE, signature: Signature) -> dict[str, str]:
     """The text of the solver, its report and `example.c` by file name, and of `precode.c` where that can serve."""
-    hints = defines({"FAST_STARTS": spent("fast", signature, network.depth)[0]})
-    texts = _sources(network, signature, hints) | {name: part(name) for name in _REPORT}
+    texts = _sources(network, signature) | {name: part(name) for name in _REPORT}
     if not signature.can_be_digital:
         return texts | {"example.c": part("example.c")}
     is_plain = signature.rrhs == 1 and not (signature.serving or signature.total_power)
@@ -135,4 +133,4 @@ def sources(network: UnrolledWMMSE, signature: Signature) -> dict[str, str]:
 
 def generic_sources(network: UnrolledWMMSE) -> dict[str, str]:
     """Those but the example, for any size. Whoever builds them defines a macro for each field of `Signature`."""
-    return _sources(network, None, "") | {name: part(name) for name in _REPORT} | {"precode.c": digital_source.source()}
+    return _sources(network, None) | {name: part(name) for name in _REPORT} | {"precode.c": digital_source.source()}

@@ -1,4 +1,4 @@
-"""Time and memory at ten times each size."""
+"""Time and memory at ten times each size, and with the most subcarriers."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +16,9 @@ from unrolled.system.problem import Problem
 
 GROWTH = {"R": ("cell_free", "rrhs", 16), "S": ("mmwave", "subcarriers", 24)}
 """For each symbol, a scenario in which that size is large enough to keep its plan, the size's name and its value."""
+MOST_SUBCARRIERS = 3276
+"""Those of the widest 5G carrier."""
+WIDEST_CASE = f"{GROWTH['S'][0]}, S = {MOST_SUBCARRIERS}"
 Make = Callable[..., Problem]
 """Takes a number of instances, and any sizes that differ from the system's as keywords."""
 _BATCH = {"c": 1024, "torch": 256, "reference": 4}
@@ -24,9 +27,7 @@ _CALLS = 3
 """Each case counts the shortest of at least so many. With so few, a median would follow the load."""
 _SHARE = 10
 """Each case has this part of the limit."""
-_CHECKED_INSTANCES = 8
-"""About how many instances torch solves to check a new C solver of a large system."""
-_KEPT = ("batch", "added_memory_mib", "workspace_mib", "feasible")
+_KEPT = ("batch", "added_memory_mib", "workspace_mib", "feasible", "alone_one_core_s", "alone_all_cores_s")
 
 
 class _Case(NamedTuple):
@@ -57,6 +58,8 @@ def _cases(base: Trial, solver: str, make: Make) -> Iterator[_Case]:
         for name, factor in zip(growth_cases(symbol), (1, 10), strict=True):
             changes: dict[str, Any] = {size: factor * value}
             yield _Case(solver, name, partial(scenario, system, **changes), least, least)
+    if solver == "c":
+        yield _Case(solver, WIDEST_CASE, partial(scenario, GROWTH["S"][0], subcarriers=MOST_SUBCARRIERS), 1, 1)
 
 
 def _trial(base: Trial, case: _Case) -> Trial:
@@ -64,11 +67,7 @@ def _trial(base: Trial, case: _Case) -> Trial:
     probe, limit = replace(base, solver=case.solver, problem=case.make(1)), base.settings.limit
     seconds = sizing.forecast(probe)
     batch = sizing.fit(seconds, case.batch, case.least, limit / _SHARE)
-    objection = sizing.too_long(sizing.instances(batch), seconds(batch), limit)
-    if case.solver == "c" and not objection:
-        checking = probe.network().cost(probe.problem, "fast", _CHECKED_INSTANCES).seconds
-        objection = sizing.too_long("checking its build", checking, limit)
-    if objection:
+    if objection := sizing.too_long(sizing.instances(batch), seconds(batch), limit):
         raise InputError(objection)
     return replace(probe, problem=case.make(batch), batches=_CALLS)
 

@@ -86,7 +86,7 @@ def _measure(slot: Slot) -> dict[str, Any]:
     problem = Problem(np.ones((1, slot.users, 1, slot.antennas)), slot.antennas, capacity=math.inf)
     solver = backends.compiled(load_network(slot.model), Signature.of(problem), needed=True)
     assert isinstance(solver, Precoder)
-    peak, rows = timing.peak_flops(timing.helper(solver.lanes)), []
+    peak, rows = timing.peak_flops(timing.helper()), []
 
     def network(effort: str, h: np.ndarray, threads: int) -> np.ndarray:
         return precode(h, slot.power, effort=effort, backend="c", threads=threads)

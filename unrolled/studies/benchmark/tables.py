@@ -8,10 +8,15 @@ from unrolled.studies.benchmark.trials import SOLVERS
 from unrolled.studies.lettering import duration
 
 _TIMES = ("latency_median_s", "latency_p99_s", "one_core_s", "all_cores_s")
+_ALONE = ("alone_one_core_s", "alone_all_cores_s")
 
 
 def _mib(value: float | None, digits: int = 0) -> str:
     return "-" if value is None else f"{value:.{digits}f}"
+
+
+def _alone(found: Mapping[str, Any]) -> list[str]:
+    return [duration(found[key]) if found.get(key) else "-" for key in _ALONE]
 
 
 def quantity(report: Mapping[str, Any]) -> str:
@@ -51,16 +56,19 @@ def _target_row(row: Mapping[str, Any]) -> list[str]:
 def _scaling_row(row: Mapping[str, Any]) -> list[str]:
     name = f"{SOLVERS[row['solver']]}, {row['case']}" + ("" if row["feasible"] else " (INFEASIBLE)")
     memory = _mib(row["added_memory_mib"], 1), _mib(row["workspace_mib"], 2)
-    return [name, str(row["batch"]), duration(row["one_core_s"]), *memory]
+    return [name, str(row["batch"]), duration(row["one_core_s"]), *_alone(row), *memory]
 
 
 def tables(report: Mapping[str, Any]) -> str:
-    """The solvers, the scaling and the targets, and then the notes."""
+    """The solvers, their lone instances, the scaling and the targets, and then the notes."""
     header = ["", quantity(report), "one: median", "99th pct", "batch: one core"]
     header += ["all cores", "instances/s", "batch", "peak MiB (added)"]
+    scaling = ["", "batch", "per instance", "alone: one core", "all cores", "added MiB", "workspace MiB"]
+    alone = [[found["name"], *_alone(found)] for found in report["solvers"].values() if _ALONE[0] in found]
     parts = [
         (header, [_solver_row(found) for found in report["solvers"].values()]),
-        (["", "batch", "per instance", "added MiB", "workspace MiB"], [_scaling_row(row) for row in report["scaling"]]),
+        (["one instance at best", "one core", "all cores"], alone),
+        (scaling, [_scaling_row(row) for row in report["scaling"]]),
         (["", "measured", "target", ""], [_target_row(row) for row in report["targets"]]),
     ]
     return "\n\n".join([*(output.text_table(*part) for part in parts if part[1]), "\n".join(report["notes"])])

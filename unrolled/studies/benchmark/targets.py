@@ -10,7 +10,7 @@ from unrolled.channels.scenarios import scenario
 from unrolled.export.c.calling import cores
 from unrolled.network.signature import Signature
 from unrolled.reference.alternation import Schedule
-from unrolled.studies.benchmark.scaling import GROWTH, growth_cases
+from unrolled.studies.benchmark.scaling import GROWTH, MOST_SUBCARRIERS, WIDEST_CASE, growth_cases
 from unrolled.studies.benchmark.timing import Measured
 from unrolled.studies.benchmark.trials import Settings
 from unrolled.system.problem import LIMITS, Problem
@@ -95,6 +95,10 @@ def _growth(scaling: Sequence[Mapping[str, Any]], settings: Settings) -> Iterato
                 name = f"C on {system} at 10 x {symbol}: times the {what}"
                 needs = {"seconds=1": settings.seconds >= 1} if key == "one_core_s" else {}
                 yield _Target(name, larger[key] / usual[key], "<=", _LINEAR, needs)
+    if WIDEST_CASE in rows and (usual_case := growth_cases("S")[0]) in rows:
+        ratio = rows[WIDEST_CASE]["one_core_s"] / rows[usual_case]["one_core_s"] * GROWTH["S"][2] / MOST_SUBCARRIERS
+        name = f"C on {WIDEST_CASE}: times the time per subcarrier"
+        yield _Target(name, ratio, "<=", _LINEAR / 10, {"seconds=1": settings.seconds >= 1})
 
 
 def check(

@@ -9,7 +9,16 @@
 #define EXPORTED
 #endif
 
-/* Build with -DLANES set to the solver's vector width. */
+/* This is the solver's vector width. */
+#if defined(UNROLLED_LANES)
+#define LANES UNROLLED_LANES
+#elif defined(__AVX512F__)
+#define LANES 16
+#elif defined(__AVX__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
 #define CHAINS 12 /* enough independent sums to hide the latency, and few enough for 16 registers */
 
 typedef float vf __attribute__((vector_size(4 * LANES)));

@@ -87,12 +87,12 @@ def _latency(times: np.ndarray, prefix: str) -> dict[str, float]:
     }
 
 
-def helper(lanes: int) -> ctypes.CDLL:
-    """`timing.c`, built for a solver of so many lanes."""
+def helper() -> ctypes.CDLL:
+    """`timing.c`, built for this processor."""
     # Windows cannot delete a library that is loaded.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         path = Path(folder) / compiler.library_name("timing.so")
-        compiler.build([Path(__file__).with_name("timing.c")], path, "library", [f"-DLANES={lanes}"])
+        compiler.build([Path(__file__).with_name("timing.c")], path, "library")
         return calling.load(path, "time_calls")
 
 
@@ -107,13 +107,13 @@ def _from_c(model: native.Exported, trial: Trial, latency: float) -> dict[str, f
     problem = trial.problem
     if problem.subcarriers > model.manifest.signature.subcarriers:
         return {}  # one call from C would solve only one of the subcarriers
-    library = helper(model.lanes)
+    library = helper()
     given, wanted, _design = calling.structures(problem)
     calls = max(trial.singles, int(trial.settings.seconds * min(_CALLS_PER_SECOND, 2 / latency)))
     times, size, level = np.empty(calls), ctypes.c_size_t, EFFORTS.index(trial.settings.effort)
     arguments = ctypes.byref(given), ctypes.byref(wanted), size(len(problem)), level
     library.time_calls(
-        model.library_for(trial.settings.effort, 1).solve,
+        model.library.solve,
         *arguments,
         size(calls),
         ctypes.c_void_p(times.ctypes.data),
@@ -122,20 +122,31 @@ def _from_c(model: native.Exported, trial: Trial, latency: float) -> dict[str, f
 
 
 def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
-    """Latency for one instance on one core, time per instance in the batch on one core and on all, and memory."""
+    """Latency for one instance, time per instance in the batch on one core and on all, and memory.
+
+    The latency is on one core. Only the C solver spreads one instance over all cores, so only it is timed there too.
+    """
     problem, results = trial.problem, Measured()
     torch.set_num_threads(1)
     idle = peak_mib()
     run, model = ready(trial)
     seconds = 0 if trial.solver in PEERS else trial.settings.seconds
 
-    def batch_seconds(threads: int) -> tuple[np.ndarray, Design]:
+    def use(threads: int) -> None:
         torch.set_num_threads(threads)
         if isinstance(model, native.Exported | Precoder):
             model.threads = threads
+
+    def batch_seconds(threads: int) -> tuple[np.ndarray, Design]:
+        use(threads)
         times, (design,) = _repeat(run, [problem], seconds, trial.batches)
         return times / len(problem), design
 
+    def shortest_alone(threads: int) -> float:
+        use(threads)
+        return float(_repeat(run, [problem[0]], seconds / 4, trial.batches)[0].min())
+
+    use(1)
     designs: list[Design] = []
     if not one_core_batch_only:
         singles = [problem[n] for n in range(min(len(problem), _DISTINCT_SINGLES))]
@@ -156,6 +167,7 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
         results |= {"workspace_mib": model.cost(problem, trial.settings.effort, 1)[1] / 2**20, "lanes": model.lanes}
     if isinstance(model, native.Exported):
         results |= {"workspace_mib": model.library.workspace_bytes / 2**20, "lanes": model.lanes}
+        results |= {"alone_one_core_s": shortest_alone(1), "alone_all_cores_s": shortest_alone(calling.cores())}
         if not one_core_batch_only:
             with suppress(InputError):  # a solver from the cache runs without a compiler, but the helper needs one
                 results |= _from_c(model, trial, results["latency_median_s"])

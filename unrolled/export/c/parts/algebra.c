@@ -40,8 +40,8 @@ INLINE vf inner(int count, const vc *a, const vc *b) {
 }
 
 /* LEFT_H and RIGHT_H take a factor's conjugate transpose. LOWER gives only the lower triangle of a square result, and
- * HERMITIAN mirrors that. ADD adds the product to what is there, and GATHER adds that of each side. */
-enum { AS_IS = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, HERMITIAN = LOWER | 8, ADD = 16, GATHER = 32 };
+ * HERMITIAN mirrors that. ADD adds the product to what is there. */
+enum { AS_IS = 0, LEFT_H = 1, RIGHT_H = 2, LOWER = 4, HERMITIAN = LOWER | 8, ADD = 16 };
 
 typedef struct {
     int form, rows, depth, columns;
@@ -65,9 +65,7 @@ INLINE void product_block(Factors f, int i, int height, int j, int width, vc *re
         sums[p][q] = cmac(sums[p][q], left, right);
     }
     UNROLL FOR(p, height) UNROLL FOR(q, width) if (!(f.form & LOWER) || j + q <= i + p) {
-        vc own = sums[p][q], sum = f.form & (ADD | GATHER) ? out[(i + p) * f.columns + j + q] : own;
-        if (f.form & ADD) sum = cadd(own, sum);
-        if (f.form & GATHER) FOR(side, SIDES) sum = cadd((vc){on(side, own.re), on(side, own.im)}, sum);
+        vc own = sums[p][q], sum = f.form & ADD ? cadd(own, out[(i + p) * f.columns + j + q]) : own;
         if (f.form & LOWER && i + p == j + q) sum.im = all(0);
         if ((f.form & HERMITIAN) == HERMITIAN) out[(j + q) * f.columns + i + p] = cconj(sum);
         out[(i + p) * f.columns + j + q] = sum;
@@ -154,9 +152,7 @@ INLINE void backward(int n, int columns, const vc *lower, const vf *scale, vc *r
     for (int i = n - 1; i >= 0; i--) substitute(n, columns, lower, i, i + 1, n, scale, x);
 }
 
-#define LARGER(a, b) ((a) > (b) ? (a) : (b))
-#define SMALLER(a, b) ((a) < (b) ? (a) : (b))
-#define WIDEST_SOLVE LARGER(ROWS, S > 1 ? M : N)
+#define WIDEST_SOLVE LARGER(ROWS, WIDEBAND ? M : N)
 
 /* Overwrite x [n x columns] by a^-1 x, and the positive semidefinite a [n x n] by its factor. */
 INLINE void solve(int n, int columns, vc *restrict a, vc *restrict x, Scratch scratch) {

@@ -29,7 +29,7 @@ static Pass stages(unrolled_budget b, int cancels) {
         instant.steps && b.starts == 1 && !HAS_SMOOTH_MAXIMUM ? b.steps : SMALLER(b.steps, instant.steps);
     int racing = (b.steps - screening) / 24 * 8 * (b.survivors > 1);
     int cut = instant.steps || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
-    int restarts = b.starts > 1 && S > 1 && !TIED && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
+    int restarts = b.starts > 1 && WIDEBAND && !TIED && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
     Pass pass = {cancels, 1, {{b.starts, 0, cut, 0, screening}}};
     Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing},
                      {1, 0, 0, restarts, b.steps - screening - racing}};
@@ -44,7 +44,7 @@ static int passes(const unrolled_settings *settings, Pass found[MOST_PASSES]) {
     int count = 0, effort = b ? UNROLLED_FAST : settings->effort;
     if (!is_valid(effort, b)) return 0;
     /* Tied subcarriers have no starts of their own, so `best` first searches without layers. */
-    if (effort == UNROLLED_BEST && S > 1 && (TIED || UNROLLED_MULTIVARIATE)) {
+    if (effort == UNROLLED_BEST && WIDEBAND && (TIED || UNROLLED_MULTIVARIATE)) {
         unrolled_budget bare = rule(effort, UNROLLED_MULTIVARIATE);
         bare.layers = 0;
         found[count++] = stages(bare, UNROLLED_MULTIVARIATE);

@@ -37,7 +37,7 @@ static Features features_of(int cancels) {
         .smooth_maximum = HAS_SMOOTH_MAXIMUM,
         .serving = UNROLLED_SERVING,
         .multivariate = cancels,
-        .wideband = S > 1,
+        .wideband = WIDEBAND,
         .pooled = UNROLLED_POOLED,
     };
 }

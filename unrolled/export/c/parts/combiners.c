@@ -3,11 +3,11 @@
  * Each stream counts as a single-antenna user. Its channel is H_k u, where the combiner u follows the design. */
 
 /* Give the setting the gains and overlaps of its present channels. */
-INLINE void update_gains(Setting *restrict setting) {
+INLINE void update_gains(Setting *restrict setting, Scratch scratch) {
     FOR(r, R) {
         FOR(k, K) setting->gains[r][k] = all(0);
         FOR(m, M) FOR(k, K) setting->gains[r][k] += csquared(setting->h[r][m * K + k]);
-        if (MOVES_RF && S == 1)
+        if (MOVES_RF && !WIDEBAND)
             product(LEFT_H | HERMITIAN, K, M, K, setting->h[r], setting->h[r], setting->overlaps[r]);
     }
 }
@@ -44,6 +44,7 @@ static inline void strongest_modes(Setting *restrict setting, Scratch scratch) {
             const vc *row = setting->rows[r] + m * ROWS + user * A;
             product(LEFT_H | ADD, A, 1, A, row, row, gram);
         }
+        SUM_SIDES(RRH_AXIS, gram, 2 * A * A);
         FOR(i, A * A) size += vabs(gram[i].re);
         FOR(i, A * A) gram[i] = cscale(gram[i], 1.0f / size);
         FOR(a, A) gram[a * A + a].re += MODE_DAMPING / A;
@@ -66,10 +67,10 @@ static inline void strongest_modes(Setting *restrict setting, Scratch scratch) {
  * the layers need them. */
 static inline void combine(Setting *restrict setting, const Analog *analog, State *restrict state, vf thermal,
                            vc *restrict amplitudes, Scratch scratch) {
-    LOCAL(vc, seen, ONLY_IF(A > 1, R * N * ROWS));
-    LOCAL(vc, channel, ONLY_IF(A > 1, R * N * ROWS));
+    LOCAL(vc, seen, ONLY_IF(A > 1, R_MAX * N * ROWS));
+    LOCAL(vc, channel, ONLY_IF(A > 1, R_MAX * N * ROWS));
     LOCAL(vc, heard, ONLY_IF(A > 1, ROWS * K));
-    LOCAL(vc, noises, ONLY_IF(A > 1, ROWS * R * N));
+    LOCAL(vc, noises, ONLY_IF(A > 1, ROWS * R_MAX * N));
     LOCAL(vc, total, A * A);
     LOCAL(vc, combiner, A * D);
     FOR(i, ROWS * K) heard[i] = CZERO;
@@ -79,11 +80,13 @@ static inline void combine(Setting *restrict setting, const Analog *analog, Stat
         product(AS_IS, N, N, ROWS, s->basis, seen + r * N * ROWS, channel + r * N * ROWS);
         product(LEFT_H | ADD, ROWS, N, K, channel + r * N * ROWS, s->precoder, heard);
     }
-    hear_errors(state, ROWS, channel, noises);
+    SUM_SIDES(RRH_AXIS, heard, 2 * ROWS * K);
+    hear_errors(state, ROWS, channel, noises, scratch);
     FOR(user, USERS) {
         const vc *own = heard + user * A * K, *noise = noises + user * A * R * N;
-        product(RIGHT_H | LOWER, A, K, A, own, own, total);
-        product(RIGHT_H | LOWER | ADD, A, R * N, A, noise, noise, total);
+        product(RIGHT_H | HERMITIAN, A, R * N, A, noise, noise, total);
+        SUM_SIDES(RRH_AXIS, total, 2 * A * A);
+        product(RIGHT_H | LOWER | ADD, A, K, A, own, own, total);
         FOR(a, A) total[a * A + a].re += thermal;
         FOR(a, A) FOR(d, D) combiner[a * D + d] = own[a * K + user * D + d];
         solve(A, D, total, combiner, scratch);
@@ -99,12 +102,13 @@ static inline void combine(Setting *restrict setting, const Analog *analog, Stat
 /* Give the setting the channels and weights that a start assumes. */
 INLINE void reset(Setting *restrict setting, Scratch scratch) {
     if (A > 1) strongest_modes(setting, scratch);
-    update_gains(setting);
+    update_gains(setting, scratch);
     vf mean = all(0);
     FOR(k, K) {
         setting->weights[k] = setting->given_weights[k / D];
-        setting->floor[k] = all(0);
-        FOR(r, R) FOR(side, SIDES) setting->floor[k] += on(side, setting->gains[r][k]) * (1.0f / RRHS);
+        vf sum = all(0);
+        FOR(r, R) sum += setting->gains[r][k];
+        setting->floor[k] = TOTAL(RRH_AXIS, sum) * (1.0f / RRHS);
         mean += setting->floor[k] * (1.0f / K);
     }
     FOR(k, K) setting->floor[k] = LINK_FLOOR * (setting->floor[k] + LINK_FLOOR * mean) + TINY;

@@ -10,13 +10,13 @@
 
 /* A group of subcarriers has these ratios of power to limit. The first is the constant 1, which stands for the RRHs'
  * own limits. That of the total power follows, and then those of each RRH's antennas. */
-enum { FIRST_ANTENNA = 1 + UNROLLED_TOTAL_POWER, POWER_RATIOS = FIRST_ANTENNA + UNROLLED_ANTENNA_POWER * R * M };
+enum { FIRST_ANTENNA = 1 + UNROLLED_TOTAL_POWER, POWER_RATIOS = FIRST_ANTENNA + UNROLLED_ANTENNA_POWER * RRHS * M };
 
 /* One number for each term of each smoothed maximum: its multiplier lambda, or its share of the derivative. */
 typedef struct {
     vf users[ONLY_IF(UNROLLED_MAX_MIN, USERS)];
     vf min_rates[ONLY_IF(UNROLLED_MIN_RATES, 1 + USERS)]; /* the first is for the term "no shortfall" */
-    vf power_limits[ONLY_IF(HAS_FURTHER_POWER_LIMITS, S / GROUP * POWER_RATIOS)];
+    vf power_limits[ONLY_IF(HAS_FURTHER_POWER_LIMITS, S_MAX / GROUP_MAX * POWER_RATIOS)];
 } SmoothingMultipliers;
 
 typedef struct {
@@ -33,7 +33,7 @@ INLINE const SmoothingMultipliers *first_multipliers(const Setting *setting, flo
     if (UNROLLED_MIN_RATES) FOR(k, USERS)
         first->min_rates[1 + k] = (UNROLLED_MIN_POWER ? 1 + setting->min_rates[k] : all(FLOOR_PRIORITY)) *
                                   (sqrtf(sharpness) / (USERS * FLOOR_WEIGHT));
-    if (HAS_FURTHER_POWER_LIMITS) FOR(i, S / GROUP * POWER_RATIOS)
+    if (HAS_FURTHER_POWER_LIMITS) FOR(i, S_MAX / GROUP_MAX * POWER_RATIOS)
         first->power_limits[i] = all(i % POWER_RATIOS ? 0.5f / LARGER(1, POWER_RATIOS - 1) : 0.5f);
     return first;
 }

@@ -7,23 +7,27 @@
 typedef struct {
     wc rf[ANTENNAS * CHAINS], digital[CHAINS * K], quantization[CHAINS * CHAINS];
     wc root[N * CHAINS];                                        /* the conjugate transpose of T diag(noise)^1/2 */
-    wc errors[ONLY_IF(UNROLLED_MULTIVARIATE, CHAINS * R * N)]; /* T times Z's columns for them */
+    wc errors[ONLY_IF(UNROLLED_MULTIVARIATE, CHAINS * RRHS * N)]; /* T times Z's columns for them */
     vd amplitude;                                               /* with which it is written */
 } Sent;
 
 /* Some limits span several RRHs, antennas or subcarriers, and can be enforced only once all of those are written. */
-#define SHARES_LIMITS (HAS_FURTHER_POWER_LIMITS || GROUP > 1)
+#define SHARES_LIMITS (HAS_FURTHER_POWER_LIMITS || POOLS)
 
-/* What a group of subcarriers sends from one RRH in the mean, as shares of its power limit. */
+/* What a group of subcarriers sends from each of the problem's RRHs in the mean, as shares of their power limits. */
 typedef struct {
-    vd power, antennas[ONLY_IF(UNROLLED_ANTENNA_POWER, ANTENNAS)];
+    _Alignas(vf) double power[RRHS];
+    double antennas[RRHS][ONLY_IF(UNROLLED_ANTENNA_POWER, ANTENNAS)];
 } Usage;
+
+/* A group spans the sides of a seat, unless each side has subcarriers of its own that pool nothing. */
+#define SPANS_SIDES (AXIS == RRH_AXIS || POOLS)
 
 /* Give `out` its V = T Z and its Omega, with the floor, on the problem's own chains; its F must be there already.
  * Returns tr(F Sigma F^H). If antennas have limits, `antennas` [ANTENNAS] gets that matrix's diagonal. */
 INLINE vd assemble(const Streams *s, const vc *lift, vd capacity, int half, Sent *restrict out, vd *restrict antennas,
                    Scratch scratch) {
-    LOCAL(wc, own, N * LARGER(N, K + UNROLLED_MULTIVARIATE * R * N));
+    LOCAL(wc, own, N * LARGER(N, K + UNROLLED_MULTIVARIATE * RRHS * N));
     LOCAL(wc, mixed, LARGER(UNROLLED_ANTENNA_POWER * ANTENNAS, MOVES_RF || UNROLLED_GIVEN_RF ? CHAINS : N) * CHAINS);
     LOCAL(wc, sent, ONLY_IF(MOVES_RF || UNROLLED_GIVEN_RF || UNROLLED_ANTENNA_POWER, CHAINS * CHAINS));
     widen(2 * N * N, s->basis, half, REDUCED ? own : out->root);
@@ -32,9 +36,9 @@ INLINE vd assemble(const Streams *s, const vc *lift, vd capacity, int half, Sent
     wproduct(LEFT_H, CHAINS, N, K, out->root, own, out->digital);
     vd signal = winner(CHAINS * K, out->digital, out->digital), noise;
     if (UNROLLED_MULTIVARIATE) {
-        widen(2 * N * R * N, ERRORS_OF(s), half, own);
-        wproduct(LEFT_H, CHAINS, N, R * N, out->root, own, out->errors);
-        signal += winner(CHAINS * R * N, out->errors, out->errors);
+        widen(2 * N * RRHS * N, ERRORS_OF(s), half, own);
+        wproduct(LEFT_H, CHAINS, N, RRHS * N, out->root, own, out->errors);
+        signal += winner(CHAINS * RRHS * N, out->errors, out->errors);
     }
     FOR(n, N) {
         widen(1, s->noise + n, half, &noise), noise = wsqrt(noise);
@@ -47,7 +51,7 @@ INLINE vd assemble(const Streams *s, const vc *lift, vd capacity, int half, Sent
     memcpy(sent, out->quantization, sizeof out->quantization);
     wproduct(RIGHT_H | HERMITIAN | ADD, CHAINS, K, CHAINS, out->digital, out->digital, sent);
     if (UNROLLED_MULTIVARIATE)
-        wproduct(RIGHT_H | HERMITIAN | ADD, CHAINS, R * N, CHAINS, out->errors, out->errors, sent);
+        wproduct(RIGHT_H | HERMITIAN | ADD, CHAINS, RRHS * N, CHAINS, out->errors, out->errors, sent);
     if (UNROLLED_ANTENNA_POWER) wproduct(AS_IS, ANTENNAS, CHAINS, CHAINS, out->rf, sent, mixed);
     if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS) antennas[m] = winner(CHAINS, mixed + m * CHAINS, out->rf + m * CHAINS);
     wproduct(LEFT_H | HERMITIAN, CHAINS, ANTENNAS, CHAINS, out->rf, out->rf, mixed);
@@ -67,18 +71,18 @@ INLINE void put_cancellation(const Half *to, double *array, int s, int q, Sent *
     wproduct(AS_IS, N, CHAINS, CHAINS, seen, white, estimate);
     FOR(r, R) {
         vd scale = sent[r].amplitude * sent[q].amplitude;
-        FOR(i, CHAINS) FOR(n, N) seen[i * N + n] = wscale(sent[r].errors[(i * R + q) * N + n], scale);
+        FOR(i, CHAINS) FOR(n, N) seen[i * N + n] = wscale(sent[r].errors[(i * RRHS + q) * N + n], scale);
         wproduct(AS_IS, CHAINS, N, CHAINS, seen, estimate, white);
         PUT(to, CANCELLATION, array, s, r, q, white);
     }
 }
 
-/* Write the designs for subcarrier s, and add to each RRH's `usage` [R]. An RRH's own power limit is enforced here,
- * unless it is pooled. An instance whose design is not finite gets the status UNROLLED_OUT_OF_RANGE. */
+/* Write the designs for subcarrier s, and add to each group's `usage` [LANES]. An RRH's own power limit is enforced
+ * here, unless it is pooled. An instance whose design is not finite gets the status UNROLLED_OUT_OF_RANGE. */
 static void put_subcarrier(const Half *to, const unrolled_design *design, int s, const Candidate *best,
                            const Span *span, Usage *restrict usage, Scratch scratch) {
-    LOCAL(Sent, sent, ONLY_IF(UNROLLED_MULTIVARIATE, R));
-    LOCAL(Usage, used, 1);
+    LOCAL(Sent, sent, ONLY_IF(UNROLLED_MULTIVARIATE, R_MAX));
+    LOCAL(vd, antennas, ONLY_IF(UNROLLED_ANTENNA_POWER, ANTENNAS));
     FOR(r, R) {
         Sent *own = sent + UNROLLED_MULTIVARIATE * r;
         if (MOVES_RF) widen(2 * M * N, best->analog[r].rf, to->half, own->rf);
@@ -89,17 +93,23 @@ static void put_subcarrier(const Half *to, const unrolled_design *design, int s,
             own->rf[i] = wscale(own->rf[i], 1 + miss * (0.5 + miss * (0.375 + miss * 0.3125)));
         }
         const Streams *streams = &best->states[s].rrh[r].streams;
-        vd power = assemble(streams, span->lift[r], capacities(to, r), to->half, own, used->antennas, scratch);
+        vd power = assemble(streams, span->lift[r], capacities(to, r), to->half, own, antennas, scratch);
         vd over = (vd){0} + 1;
-        if (GROUP == 1) FOR(lane, HALF) over[lane] = LARGER(power[lane], 1);
-        if (SHARES_LIMITS) usage[r].power += power / (over * GROUP);
-        if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS) usage[r].antennas[m] += used->antennas[m] / (over * GROUP);
+        if (!POOLS) FOR(lane, HALF) over[lane] = LARGER(power[lane], 1);
+        if (SHARES_LIMITS) FOR_LANES(lane, to) if (piece_of(to, lane, s, r).is_real) {
+            Usage *group = usage + (SPANS_SIDES ? seat_of(to, lane) : to->half * HALF + lane);
+            int rrh = given_rrh(to, lane, r);
+            group->power[rrh] += power[lane] / (over[lane] * GROUP_SIZE);
+            if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS)
+                group->antennas[rrh][m] += antennas[m][lane] / (over[lane] * GROUP_SIZE);
+        }
         vd factor = power_limits(to, r) / over;
         own->amplitude = wsqrt(factor);
         FOR(i, CHAINS * K) own->digital[i] = wscale(own->digital[i], own->amplitude);
         FOR(i, CHAINS * CHAINS) own->quantization[i] = wscale(own->quantization[i], factor);
         FOR(i, CHAINS) power += 0 * own->quantization[i * CHAINS + i].re;
-        FOR_LANES(lane, to) if (!isfinite(power[lane])) to->frames[lane].status = UNROLLED_OUT_OF_RANGE;
+        FOR_LANES(lane, to) if (!isfinite(power[lane]) && piece_of(to, lane, s, r).is_real)
+            frame_of(to, lane)->status = UNROLLED_OUT_OF_RANGE;
         if (!s) PUT(to, RF, design->rf, s, r, 0, own->rf);
         PUT(to, DIGITAL, design->digital, s, r, 0, own->digital);
         PUT(to, QUANTIZATION, design->quantization, s, r, 0, own->quantization);
@@ -107,39 +117,46 @@ static void put_subcarrier(const Half *to, const unrolled_design *design, int s,
     if (UNROLLED_MULTIVARIATE) FOR(q, R) put_cancellation(to, CANCELLATION_OF(design), s, q, sent, scratch);
 }
 
-/* Scale what was written for a group of subcarriers down to the limits that its RRHs or subcarriers share. */
-INLINE void enforce(const Half *to, const unrolled_design *design, int subcarrier, const Usage *usage) {
-    FOR_LANES(lane, to) {
-        size_t b = to->first + lane, rows = (size_t)RRHS * CHAINS, at = 2 * (b * S + subcarrier) * rows;
-        double over = 1, total = 0;
-        FOR(r, R) {
-            int rrh = given_rrh(to, lane, r);
-            double limit = power_of(to->problem, b, rrh);
-            over = fmax(over, usage[r].power[lane]), total += limit * usage[r].power[lane];
-            if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS)
-                over = fmax(over, limit * usage[r].antennas[m][lane] / ANTENNA_POWER(to->problem, b, rrh));
-        }
-        over = fmax(over, total / TOTAL_POWER(to->problem, b));
-        for (size_t i = 0; i < 2 * GROUP * rows * K; i++) design->digital[at * K + i] /= sqrt(over);
-        for (size_t i = 0; i < 2 * GROUP * rows * CHAINS; i++) design->quantization[at * CHAINS + i] /= over;
+/* Scale what was written for instance b's group from `subcarrier` on down to the limits that its RRHs or subcarriers
+ * share. */
+INLINE void enforce(const unrolled_problem *problem, const unrolled_design *design, size_t b, int subcarrier,
+                    const Usage *usage) {
+    size_t rows = (size_t)RRHS * CHAINS, at = 2 * (b * SUBCARRIERS + subcarrier) * rows;
+    double over = 1, total = 0;
+    FOR(rrh, RRHS) {
+        double limit = power_of(problem, b, rrh);
+        over = fmax(over, usage->power[rrh]), total += limit * usage->power[rrh];
+        if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS)
+            over = fmax(over, limit * usage->antennas[rrh][m] / ANTENNA_POWER(problem, b, rrh));
     }
+    over = fmax(over, total / TOTAL_POWER(problem, b));
+    for (size_t i = 0; i < 2 * GROUP_SIZE * rows * K; i++) design->digital[at * K + i] /= sqrt(over);
+    for (size_t i = 0; i < 2 * GROUP_SIZE * rows * CHAINS; i++) design->quantization[at * CHAINS + i] /= over;
 }
 
-/* Write the designs of the group of subcarriers from `subcarrier` on, for each instance that is not refused. */
+/* Write the designs of each lane's group from `subcarrier` on, for the instances that are not refused. */
 INLINE void finish(const unrolled_problem *problem, const unrolled_design *design, size_t first, int count,
                    Frame *frames, int subcarrier, const Candidate *best, const Span *span, Scratch scratch) {
-    LOCAL(Usage, usage, R);
+    LOCAL(Usage, usage, ONLY_IF(SHARES_LIMITS, LANES));
+    const unrolled_team *team = SPANS_SIDES ? scratch.split->team : NULL;
+    if (SHARES_LIMITS) memset(usage, 0, LANES * sizeof(Usage));
     FOR(half, 2) {
-        Half to = half_of(problem, first, count, frames, half);
-        if (SHARES_LIMITS) memset(usage, 0, R * sizeof(Usage));
+        Half to = half_of(problem, first, count, frames, half, scratch);
         if (to.count) FOR(s, GROUP) put_subcarrier(&to, design, subcarrier + s, best, span + s, usage, scratch);
-        if (SHARES_LIMITS) enforce(&to, design, subcarrier, usage);
+    }
+    if (!SHARES_LIMITS) return;
+    if (team) combine_threads(SUM_OF_DOUBLES, (vf *)usage, count * VECTORS(Usage), team);
+    if (!team || !team->rank) FOR(lane, SPANS_SIDES ? SEATS : LANES) {
+        Piece piece = piece_in(scratch.split, lane, subcarrier, 0);
+        int seat = lane % SEATS;
+        if (seat < count && piece.is_real && frames[seat].status == UNROLLED_OK)
+            enforce(problem, design, first + seat, piece.subcarrier, usage + lane);
     }
 }
 
 /* Give a refused instance a design that sends next to nothing, so that the caller's arrays are always filled. */
 static void send_nothing(const unrolled_problem *problem, const unrolled_design *design, size_t b) {
-    size_t rows = (size_t)S * RRHS * CHAINS, errors = rows * RRHS * CHAINS * UNROLLED_MULTIVARIATE;
+    size_t rows = (size_t)SUBCARRIERS * RRHS * CHAINS, errors = rows * RRHS * CHAINS * UNROLLED_MULTIVARIATE;
     dc *rf = (dc *)design->rf + b * RRHS * ANTENNAS * CHAINS;
     dc *quantization = (dc *)design->quantization + b * rows * CHAINS;
     FOR(i, RRHS * ANTENNAS * CHAINS) rf[i] = (dc){is_wired(problem, b, i), 0};

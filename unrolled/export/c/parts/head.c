@@ -10,7 +10,7 @@
  * sizes, and then through L-BFGS. The sections of this file mirror the Python package unrolled.network, and each names
  * its twin there. Most functions have the same name in both, and constants in upper case come from there too.
  *
- * Matrices are row-major, and a comment gives their shape as [rows x columns]. All sizes are known at compile time, so
+ * Matrices are row-major, and a comment gives their shape as [rows x columns]. The sizes are known at compile time, so
  * the compiler drops each branch that this kind of problem does not need. */
 #include "unrolled.h"
 
@@ -27,7 +27,8 @@
 #define RRHS UNROLLED_RRHS
 #define ANTENNAS UNROLLED_ANTENNAS
 #define CHAINS UNROLLED_RF_CHAINS
-#define S UNROLLED_SUBCARRIERS
+#define SUBCARRIERS UNROLLED_SUBCARRIERS
+#define WIDEBAND (SUBCARRIERS > 1)
 #define PI 3.14159265358979323846
 
 /* The following macros are the properties of `Signature` in signature.py. */
@@ -53,17 +54,20 @@
 #define CROWDING(whole) ((whole) * K * K * K * K / (1LL * K * K * K * K + 1LL * RRHS * RRHS * RRHS * RRHS))
 
 /* A group is the subcarriers that share their power and fronthaul limits: all of them if those are pooled, else one. */
-#define GROUP (UNROLLED_POOLED ? S : 1)
-#define FOR_GROUPS(first) for (int first = 0; first < S; first += GROUP)
+#define POOLS (UNROLLED_POOLED && WIDEBAND)
+#define GROUP_SIZE (POOLS ? SUBCARRIERS : 1)
 
 /* Under a fair objective, the starts let the users take turns on the subcarriers. */
-#define TAKES_TURNS (FAIR && S > 1)
+#define TAKES_TURNS (FAIR && WIDEBAND)
 
 /* With multivariate compression, an RRH can cancel the quantization errors of this many streams. */
-#define ERROR_COLUMNS (UNROLLED_MULTIVARIATE * R * N)
+#define ERROR_COLUMNS (UNROLLED_MULTIVARIATE * RRHS * N)
 
 /* This says whether antenna m and chain n have a phase shifter between them, before any mask. */
 #define WIRED(m, n) (!UNROLLED_SUBARRAY || (m) * CHAINS / ANTENNAS == (n))
+
+#define LARGER(a, b) ((a) > (b) ? (a) : (b))
+#define SMALLER(a, b) ((a) < (b) ? (a) : (b))
 
 /* C has no empty arrays, so one that this kind of problem does not use keeps a single entry. */
 #define ONLY_IF(used, count) ((used) ? (count) : 1)

@@ -9,10 +9,10 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
                       const unrolled_design *start, const Pass *found, int count, Pool *pools, Progress *progress,
                       Scratch scratch) {
     int result = UNROLLED_OK;
-    /* A refused instance's lane stays zero; lanes never mix, and its result is dropped. */
-    memset(tile->settings, 0, sizeof tile->settings);
-    if (REDUCED) memset(tile->spans, 0, sizeof tile->spans);
-    if (start) memset(&tile->warm, 0, sizeof tile->warm);
+    /* A refused instance's seat stays zero; seats never mix, and its result is dropped. */
+    memset(tile->settings, 0, S * sizeof(Setting));
+    if (REDUCED) memset(tile->spans, 0, S * sizeof(Span));
+    if (start) memset(&tile->warm, 0, CANDIDATE_BYTES);
     FOR(i, tile->instances) {
         Frame *frame = tile->frames + i;
         frame->status = check(problem, first + i);
@@ -20,21 +20,28 @@ static int solve_tile(Tile *tile, const unrolled_problem *problem, const unrolle
             frame->status = normalize(problem, first + i, tile->settings, tile->spans, i, frame, scratch);
     }
     FOR(s, S) complete(tile->settings + s, tile->spans + s, scratch);
-    set_damping(tile->settings);
+    set_damping(tile->settings, scratch);
     plan_sharing(tile->settings, scratch);
-    FOR(lane, SIDE_LANES) tile->held[lane] = lane < tile->instances ? lane : -1;
+    FOR(seat, SEATS) tile->held[seat] = seat < tile->instances ? seat : -1;
     if (start) load_start(problem, start, first, tile->instances, tile->frames, tile->spans, &tile->warm, scratch);
 
     pools[2] = emptied(pools[2], 1);
     FOR(i, count) spend(tile, found + i, start != NULL, pools, progress, scratch);
-    if (progress->stopped) return UNROLLED_STOPPED;
+    if (progress->stopped || has_stopped(progress->team)) return UNROLLED_STOPPED;
     FOR_GROUPS(s)
         finish(problem, design, first, tile->instances, tile->frames, s, pools[2].rows, tile->spans + s, scratch);
+
+    /* Each thread of a team has seen only the faults of its own pieces. */
+    vf worst = all(0);
+    FOR(i, tile->instances) worst[i] = (float)tile->frames[i].status;
+    if (progress->team) combine_threads(MAXIMUM, &worst, 1, progress->team);
+    if (has_stopped(progress->team)) return UNROLLED_STOPPED;
     FOR(i, tile->instances) {
-        int status = tile->frames[i].status;
+        int status = (int)worst[i];
+        if (result == UNROLLED_OK) result = status;
+        if (progress->team && progress->team->rank) continue;
         if (status != UNROLLED_OK) send_nothing(problem, design, first + i);
         if (design->status) design->status[first + i] = status;
-        if (result == UNROLLED_OK) result = status;
     }
     return result;
 }
@@ -52,7 +59,7 @@ static size_t pool_rows(const Pass *found, int count) {
 
 /* Check the arguments, lay out the workspace, and solve the instances tile by tile. The workspace holds the tile, the
  * scratch, the pools' candidates and their scores, in this order. */
-static int solve_all(const unrolled_workspace *workspace, const unrolled_problem *problem,
+static int solve_all(const unrolled_team *team, const unrolled_workspace *workspace, const unrolled_problem *problem,
                      const unrolled_design *design, size_t first, size_t count, const unrolled_settings *settings) {
     Pass found[MOST_PASSES];
     int searches = settings ? passes(settings, found) : 0;
@@ -68,18 +75,22 @@ static int solve_all(const unrolled_workspace *workspace, const unrolled_problem
         !CANCELLATION_OF(design) || (start && !(start->rf && start->digital && start->quantization)))
         return UNROLLED_BAD_ARGUMENT;
     if (!workspace || !workspace->memory || workspace->bytes < BYTES_WITH(rows)) return UNROLLED_BAD_ARGUMENT;
-    char *memory = (char *)workspace->memory + -(uintptr_t)workspace->memory % ALIGNMENT;
-    Tile *tile = (Tile *)memory;
-    Scratch scratch = memory + ALIGNED(sizeof(Tile));
-    Candidate *kept = (Candidate *)(scratch + SCRATCH_BYTES);
+    Tile *tile = aligned(workspace->memory);
+    Split split;
+    Scratch scratch = {(char *)tile + ALIGNED(sizeof(Tile)), &split};
+    Candidate *kept = (Candidate *)(scratch.free + SCRATCH_BYTES);
     float *scores = (float *)(kept + rows);
-    Pool pools[] = {{kept + 2, scores + 2 * SIDE_LANES, 0}, {kept + 1, scores + SIDE_LANES, 0}, {kept, scores, 0}};
+    Pool pools[] = {{kept + 2, scores + 2 * LANES, 0}, {kept + 1, scores + LANES, 0}, {kept, scores, 0}};
     FloatMode mode = flush_subnormals();
     int result = UNROLLED_OK;
-    for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += SIDE_LANES) {
-        tile->instances = count - done < SIDE_LANES ? (int)(count - done) : SIDE_LANES;
+    for (size_t done = 0; done < count && result != UNROLLED_STOPPED; done += tile->instances) {
+        int waiting = (int)SMALLER(count - done, (size_t)MOST_SEATS);
+        split = quickest(found, searches, waiting, team ? team->threads : 1).split, split.team = team;
+        number_pieces(&split, tile->numbers);
+        tile->instances = SMALLER(waiting, split.seats);
         double begun = (double)done / (double)count, share = (double)tile->instances / (double)count;
-        Progress progress = {workspace, begun, begun + share, share / ticks(found, searches, tile->instances), 0};
+        double each = share / ticks(found, searches, tile->instances, &split);
+        Progress progress = {workspace, team, begun, begun + share, each, 0};
         int status = solve_tile(tile, problem, design, first + done, start, found, searches, pools, &progress, scratch);
         if (result == UNROLLED_OK || status == UNROLLED_STOPPED) result = status;
     }
@@ -104,12 +115,12 @@ int unrolled_solve_with(const unrolled_workspace *workspace, const unrolled_prob
     if (!workspace && settings) {
         size_t bytes = unrolled_workspace_bytes_for(settings);
         unrolled_workspace own = {malloc(bytes), bytes, NULL, NULL};
-        int status = own.memory ? solve_all(&own, problem, design, first, count, settings) : UNROLLED_NO_MEMORY;
+        int status = own.memory ? solve_all(NULL, &own, problem, design, first, count, settings) : UNROLLED_NO_MEMORY;
         free(own.memory);
         return status;
     }
 #endif
-    return solve_all(workspace, problem, design, first, count, settings);
+    return solve_all(NULL, workspace, problem, design, first, count, settings);
 }
 
 int unrolled_solve_in(const unrolled_workspace *workspace, const unrolled_problem *problem,
@@ -125,4 +136,29 @@ int unrolled_solve(const unrolled_problem *problem, const unrolled_design *desig
 }
 #endif
 
-int unrolled_lanes(void) { return SIDE_LANES; }
+int unrolled_lanes(void) { return MOST_SEATS; }
+
+size_t unrolled_team_bytes(int threads) { return TEAM_BYTES(threads); }
+
+int unrolled_solve_together(const unrolled_team *team, const unrolled_workspace *workspace,
+                            const unrolled_problem *problem, const unrolled_design *design, size_t first, size_t count,
+                            const unrolled_settings *settings) {
+    if (!team || !team->memory || team->rank < 0 || team->rank >= team->threads ||
+        (team->semaphores && !(team->wait && team->post)))
+        return UNROLLED_BAD_ARGUMENT;
+    /* Where there is no axis to split, the first thread works alone. */
+    int status = solve_all(AXIS ? team : NULL, workspace, problem, design, first, AXIS || !team->rank ? count : 0,
+                           settings);
+    if (status == UNROLLED_BAD_ARGUMENT) stop_team(team);
+    return status;
+}
+
+double unrolled_work(size_t count, int threads, const unrolled_settings *settings) {
+    Pass found[MOST_PASSES];
+    int searches = settings && threads > 0 ? passes(settings, found) : 0, rest = (int)(count % MOST_SEATS);
+    if (!searches) return 0;
+    Split one_lane = split_into(1, 1);
+    one_lane.seats = 1;
+    double full = (double)(count / MOST_SEATS) * quickest(found, searches, MOST_SEATS, threads).work;
+    return (full + (rest ? quickest(found, searches, rest, threads).work : 0)) / work_of(found, searches, 1, &one_lane);
+}

@@ -9,10 +9,14 @@
  * Long vectors outgrow the caches. So the recursion runs on their inner products, and a step takes two passes over the
  * vectors: one that gives those products, and one that adds the vectors up. */
 
-/* The first `count` entries of a Vector are in use. One long sum in float would lose its small terms, so sums go block
- * by block. Blocks have `first_block` entries up to entry `split`, and `later_block` entries from there on. */
+/* The first `count` entries of a Vector are in use, and they make up two parts. One long sum in float would lose its
+ * small terms, so sums go block by block. */
 typedef struct {
-    size_t count, split, first_block, later_block;
+    size_t count;
+    struct {
+        size_t end, block;
+        int axes; /* those along which a part's entries differ, and over whose sides its sums must therefore go */
+    } parts[2];
 } Layout;
 
 /* Inner products of each remembered pair (s, y), by its age, with the newest pair's y' and the present gradient g. */
@@ -42,32 +46,51 @@ typedef struct {
 #define PAIR(iterate, i) ((iterate)->pairs + LARGER(0, i) % MEMORY)
 
 /* Forget all steps. Step 0 will evaluate the point itself, and step 1 goes `scale` W g from it. */
-INLINE void reset_iterate(Iterate *iterate, float scale) {
-    memset(&iterate->gradient, 0, sizeof(Vector));
-    memset(&iterate->pairs->step, 0, sizeof(Vector));
+INLINE void reset_iterate(Iterate *iterate, float scale, Layout layout) {
+    memset(&iterate->gradient, 0, layout.count * sizeof(vf));
+    memset(&iterate->pairs->step, 0, layout.count * sizeof(vf));
     iterate->value = all(-1e30f), iterate->length = all(1), iterate->scale = all(scale);
+}
+
+/* Take in the entries from `first` up to `end` of the gradient after step `tried`, and add their inner products to
+ * `total`. The sums take two passes, since all of them at once would not stay in the registers. */
+INLINE void take_in(Iterate *iterate, int tried, vi gained, size_t first, size_t end, Products *restrict total) {
+    Pair *pair = PAIR(iterate, tried);
+    Products sums = {0};
+    for (size_t i = first; i < end; i++) {
+        vf before = AT(iterate->gradient, i), after = AT(pair->difference, i);
+        vf y = AT(pair->difference, i) = before - after;
+        vf g = AT(iterate->gradient, i) = choose(gained, after, before);
+        sums.slope += AT(pair->step, i) * before;
+        UNROLL FOR(age, MEMORY) {
+            vf step = AT(PAIR(iterate, tried - age)->step, i);
+            sums.crossed[age] += step * y, sums.along[age] += step * g;
+        }
+    }
+    total->slope += sums.slope;
+    UNROLL FOR(age, MEMORY) total->crossed[age] += sums.crossed[age], total->along[age] += sums.along[age];
+    for (size_t i = first; i < end; i++) {
+        vf w = AT(iterate->preconditioner, i), y = w * AT(pair->difference, i), g = w * AT(iterate->gradient, i);
+        UNROLL FOR(age, MEMORY) {
+            vf difference = AT(PAIR(iterate, tried - age)->difference, i);
+            sums.overlaps[age] += difference * y, sums.against[age] += difference * g;
+        }
+    }
+    UNROLL FOR(age, MEMORY) total->overlaps[age] += sums.overlaps[age], total->against[age] += sums.against[age];
 }
 
 /* Learn the curvature along step `tried`, whether or not it `gained`. On entry, that pair's difference holds the
  * gradient after the step. The scale follows s y / (y W y), as in equation 7.20 of Nocedal and Wright. */
-INLINE void remember(Iterate *iterate, int tried, vi gained, Layout layout) {
+INLINE void remember(Iterate *iterate, int tried, vi gained, Layout layout, Scratch scratch) {
     Pair *pair = PAIR(iterate, tried);
     Products *found = memset(&pair->products, 0, sizeof *found);
-    for (size_t i = 0; i < layout.count;) {
-        Products sums = {0};
-        for (size_t end = i + (i < layout.split ? layout.first_block : layout.later_block); i < end; i++) {
-            vf before = AT(iterate->gradient, i), after = AT(pair->difference, i), w = AT(iterate->preconditioner, i);
-            vf y = AT(pair->difference, i) = before - after;
-            vf g = AT(iterate->gradient, i) = choose(gained, after, before);
-            sums.slope += AT(pair->step, i) * before;
-            UNROLL FOR(age, MEMORY) {
-                const Pair *older = PAIR(iterate, tried - age);
-                vf step = AT(older->step, i), difference = AT(older->difference, i);
-                sums.crossed[age] += step * y, sums.overlaps[age] += difference * (w * y);
-                sums.along[age] += step * g, sums.against[age] += difference * (w * g);
-            }
-        }
-        UNROLL FOR(j, VECTORS(Products)) FOR(side, SIDES) AT(*found, j) += on(side, AT(sums, j));
+    size_t at = 0;
+    FOR(part, 2) if (at < layout.parts[part].end) {
+        Products total = {0};
+        for (; at < layout.parts[part].end; at += layout.parts[part].block)
+            take_in(iterate, tried, gained, at, at + layout.parts[part].block, &total);
+        SUM_SIDES(layout.parts[part].axes, &total, VECTORS(Products));
+        UNROLL FOR(j, VECTORS(Products)) AT(*found, j) += AT(total, j);
     }
     vf curvature = found->crossed[0], size = found->overlaps[0];
     vi finite = vabs(curvature) + size < INFINITY;
@@ -128,9 +151,9 @@ INLINE Vector *trial_gradient(Iterate *iterate, int tried) { return &PAIR(iterat
 INLINE vi gains(const Iterate *iterate, vf value) { return value > iterate->value; }
 
 /* Take in the `value` and the gradient after step `tried`, and set the length of the next step. */
-INLINE void ascend(Iterate *iterate, int tried, vf value, Layout layout) {
+INLINE void ascend(Iterate *iterate, int tried, vf value, Layout layout, Scratch scratch) {
     vi gained = gains(iterate, value);
-    remember(iterate, tried, gained, layout);
+    remember(iterate, tried, gained, layout, scratch);
     iterate->value = choose(gained, value, iterate->value);
     iterate->length = choose(gained, at_most(iterate->length * LENGTHEN, 1), iterate->length * SHORTEN);
 }

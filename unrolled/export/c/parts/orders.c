@@ -4,7 +4,7 @@
  * one reverses the one before. A digit in mixed radix says where each RRH is inserted, so a few RRHs meet all their
  * orders before any repeats. */
 INLINE void set_order(State *restrict states, int lane, int number, Scratch scratch) {
-    LOCAL(int, places, R);
+    LOCAL(int, places, R_MAX);
     uint64_t digits = (uint64_t)(number / 2) * ORDER_STRIDE;
     FOR(r, R) {
         if (r >= ORDERED_RRHS) digits = (uint64_t)(number / 2) * ORDER_STRIDE * r >> 16;

@@ -14,47 +14,59 @@ typedef struct {
     vf slack;
 } Digital;
 
-/* One value for each variable, such as a step or a gradient. */
+/* One value for each variable, such as a step or a gradient. It holds a lane's Digital [S x R], and right after those
+ * its phases [R x M x N]. */
 typedef struct {
-    Digital digital[S][R];
-    vf phases[R][MOVES_RF ? M * N : 1];
+    vf values[S_MAX * R_MAX * VECTORS(Digital) + MOVES_RF * R_MAX * M * N];
 } Vector;
 
-/* Return how many of a Vector's values are in use. The phases come last, and count only if they move. */
-INLINE size_t variables(int move_rf) { return (move_rf ? sizeof(Vector) : offsetof(Vector, phases)) / sizeof(vf); }
+#define DIGITAL_OF(vector, s, r) ((Digital *)(vector)->values + (s) * R + (r))
+#define PHASES_OF(vector, r) ((vf *)DIGITAL_OF(vector, S, 0) + (r) * M * N)
+
+/* Return how many of a Vector's values are in use. The phases count only if they move. */
+INLINE size_t variables(int move_rf, Scratch scratch) {
+    return (size_t)R * ((size_t)S * VECTORS(Digital) + (MOVES_RF && move_rf) * M * N);
+}
 
 /* The variables, with F itself in place of its phases. */
 typedef struct {
-    Digital digital[S][R];
-    vf level[S][R]; /* a guess of 1 / tau */
-    vc rf[R][MOVES_RF ? M * N : 1];
+    vc rf[R_MAX][MOVES_RF ? M * N : 1];
+    vf level[S_MAX * R_MAX]; /* a guess of 1 / tau */
+    Vector rest;             /* without the phases */
 } Point;
+
+/* Copy what is in use of a point, in the lanes of the `mask`. */
+INLINE void copy_point(vi mask, Point *restrict to, const Point *restrict from, int move_rf, Scratch scratch) {
+    if (move_rf) copy_where(mask, to->rf, from->rf, R * sizeof *to->rf);
+    copy_where(mask, to->level, from->level, sizeof to->level + variables(0, scratch) * sizeof(vf));
+}
 
 /* Give the point that stands for a candidate, with tau = 1. At least LEAST_SLACK of each RRH's power is left unused,
  * since a slack of zero has no gradient and would stay there. */
-INLINE void point_of(const Candidate *job, Point *restrict point) {
+INLINE void point_of(const Candidate *job, Point *restrict point, Scratch scratch) {
     FOR(s, S) FOR(r, R) {
         const Streams *streams = &job->states[s].rrh[r].streams;
-        Digital *d = &point->digital[s][r];
+        Digital *d = DIGITAL_OF(&point->rest, s, r);
         FOR(n, N) {
             vf root = vsqrt(streams->noise[n]), inverse = 1.0f / root;
             FOR(j, N) d->basis[n * N + j] = cscale(streams->basis[n * N + j], root);
             FOR(k, K) d->precoder[n * K + k] = cscale(streams->precoder[n * K + k], inverse);
             FOR(j, ERROR_COLUMNS)
-                ERRORS_OF(d)[n * R * N + j] = cscale(ERRORS_OF(streams)[n * R * N + j], inverse);
+                ERRORS_OF(d)[n * RRHS * N + j] = cscale(ERRORS_OF(streams)[n * RRHS * N + j], inverse);
         }
-        if (s % GROUP) d->slack = point->digital[s - 1][r].slack;
-        else d->slack = vsqrt(at_least(1 - mean_power(job->states + s, r), LEAST_SLACK));
-        point->level[s][r] = all(1);
+        if (s % GROUP) d->slack = DIGITAL_OF(&point->rest, s - 1, r)->slack;
+        else d->slack = vsqrt(at_least(1 - mean_power(job->states + s, r, scratch), LEAST_SLACK));
+        point->level[s * R + r] = all(1);
     }
     FOR(r, R) memcpy(point->rf[r], job->analog[r].rf, sizeof point->rf[r]);
 }
 
 /* Give the point after a step. The step holds the tangent of each phase's turn. */
-INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *restrict to) {
-    for (size_t i = 0; i < variables(0); i++) ((vf *)to)[i] = ((const vf *)from)[i] + ((const vf *)step)[i];
-    memcpy(to->level, from->level, sizeof to->level);
-    if (MOVES_RF && move_rf) FOR(r, R) FOR(i, M * N) to->rf[r][i] = cmul(from->rf[r][i], rotation(step->phases[r][i]));
+INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *restrict to, Scratch scratch) {
+    for (size_t i = 0; i < variables(0, scratch); i++) to->rest.values[i] = from->rest.values[i] + step->values[i];
+    FOR(i, S * R) to->level[i] = from->level[i];
+    if (MOVES_RF && move_rf) FOR(r, R) FOR(i, M * N)
+        to->rf[r][i] = cmul(from->rf[r][i], rotation(PHASES_OF(step, r)[i]));
 }
 
 /* Make `job` the design that `point` stands for, and give each c in `scales` [S x R]. So many `steps` of Newton's
@@ -65,43 +77,45 @@ INLINE void moved(const Point *from, const Vector *step, int move_rf, Point *res
  * The streams' rates are then scaled to the capacity, so the limit holds however far they got. */
 static void realise(const Setting *settings, Point *restrict point, int steps, int move_rf, Candidate *restrict job,
                     vf *restrict scales, Scratch scratch) {
-    LOCAL(vf, signal, GROUP * N);
+    LOCAL(vf, signal, GROUP_MAX * N);
     State *states = job->states;
     if (MOVES_RF && move_rf) FOR(r, R) {
         memcpy(job->analog[r].rf, point->rf[r], sizeof point->rf[r]);
-        share_analog(settings, job->analog, states, S, r);
+        share_analog(settings, job->analog, states, r, scratch);
     }
     FOR_GROUPS(first) FOR(r, R) {
-        vf level = point->level[first][r], capacity = at_most(settings->capacity[r], MAX_STREAM_NATS * N);
+        vf level = point->level[first * R + r], capacity = at_most(settings->capacity[r], MAX_STREAM_NATS * N);
         vf slack = all(0);
         FOR(s, GROUP) {
-            const Digital *d = &point->digital[first + s][r];
+            const Digital *d = DIGITAL_OF(&point->rest, first + s, r);
             Streams *streams = &states[first + s].rrh[r].streams;
             memcpy(streams->basis, d->basis, sizeof d->basis);
             memcpy(streams->precoder, d->precoder, sizeof d->precoder);
             stream_signals(streams, signal + s * N);
-            slack += d->slack * d->slack * (1.0f / GROUP);
+            slack += COUNTED(POOL_AXIS, s, d->slack * d->slack) * (1.0f / GROUP_SIZE);
         }
+        slack = TOTAL(POOL_AXIS, slack);
         FOR(step, steps) {
             vf load = all(0), slope = all(0);
-            FOR(i, GROUP * N) {
-                vf ratio = signal[i] * level;
+            FOR(s, GROUP) FOR(n, N) {
+                vf ratio = COUNTED(POOL_AXIS, s, signal[s * N + n] * level);
                 load += vlog1p(ratio);
                 slope += ratio / (1 + ratio);
             }
-            level *= vexp(clamp((capacity * (float)GROUP - load) / slope, NEWTON_RANGE));
+            load = TOTAL(POOL_AXIS, load), slope = TOTAL(POOL_AXIS, slope);
+            level *= vexp(clamp((capacity * (float)GROUP_SIZE - load) / slope, NEWTON_RANGE));
         }
         vf share = 1.0f / (fill_fronthaul(states + first, r, signal, level, capacity, scratch) + slack);
         for (int s = first; s < first + GROUP; s++) {
             scale_streams(&states[s].rrh[r].streams, share);
-            point->level[s][r] = level, scales[s * R + r] = vsqrt(share);
+            point->level[s * R + r] = level, scales[s * R + r] = vsqrt(share);
         }
     }
 }
 
 /* Return what a unit of the quantization noise of RRH r's stream n costs at the users. */
 INLINE vf noise_cost(const Streams *s, const Reception *now, const Terms *t, int r, int n) {
-    if (CANCELS(s)) return -t->by_error[r][(n * R + r) * N + n].re * vrsqrt(s->noise[n]);
+    if (CANCELS(s)) return -t->by_error[r][(n * RRHS + r) * N + n].re * vrsqrt(s->noise[n]);
     return heard_cost(now->channel[r] + n * K, t->curvature);
 }
 
@@ -109,9 +123,9 @@ INLINE vf noise_cost(const Streams *s, const Reception *now, const Terms *t, int
  * part that the terms already have in `by_basis`. */
 INLINE void channel_gradient(const Streams *s, const Reception *now, const Terms *t, int r, vc *restrict by) {
     if (!SHARES_PRODUCT) product(RIGHT_H, N, K, K, s->precoder, t->by_amplitude, by);
-    if (CANCELS(s)) product(RIGHT_H | ADD, N, R * N, K, ERRORS_OF(s), t->by_error_amplitude, by);
+    if (CANCELS(s)) product(RIGHT_H | ADD, N, RRHS * N, K, ERRORS_OF(s), t->by_error_amplitude, by);
     FOR(n, N) FOR(k, K) {
-        vc own = CANCELS(s) ? cscale(cconj(t->by_error_amplitude[(k * R + r) * N + n]), vsqrt(s->noise[n]))
+        vc own = CANCELS(s) ? cscale(cconj(t->by_error_amplitude[(k * RRHS + r) * N + n]), vsqrt(s->noise[n]))
                             : cscale(now->channel[r][n * K + k], -s->noise[n] * t->curvature[k]);
         by[n * K + k] = SHARES_PRODUCT ? own : cadd(by[n * K + k], own);
     }
@@ -126,16 +140,23 @@ INLINE vf power_gain(const Setting *setting, int r, const Streams *s, const Rece
     return gain;
 }
 
-/* Sums over the subcarriers that pool an RRH's limits: of power_gain, and of the numerator and the denominator of the
- * fronthaul multiplier. */
+/* Sums over the subcarriers that pool an RRH's limits: of power_gain, of the numerator and the denominator of the
+ * fronthaul multiplier, and of the power. */
 typedef struct {
-    vf gain, cost, active;
+    vf gain, cost, active, power;
 } Pooling;
 
-/* Add stream n to the sums of a `pool`. A unit of its noise has this `cost`, on a subcarrier of this `share`. */
-INLINE void add_to_pool(Pooling *pool, const Streams *s, int n, vf share, vf cost) {
+/* Add stream n to the sums of a `pool`, in the lanes where its subcarrier is `real`. A unit of its noise has this
+ * `cost`, on a subcarrier of this `share`. */
+INLINE void add_to_pool(Pooling *pool, vi real, const Streams *s, int n, vf share, vf cost) {
     vf signal = row_power(s, n);
-    pool->cost += share * s->noise[n] * cost, pool->active += signal / (signal + s->noise[n] + TINY);
+    pool->cost += where(real, share * s->noise[n] * cost);
+    pool->active += where(real, signal / (signal + s->noise[n] + TINY));
+}
+
+/* Complete those sums, once each lane has added its own subcarriers. */
+INLINE void close_pool(Pooling *pool, Scratch scratch) {
+    pool->cost = TOTAL(POOL_AXIS, pool->cost), pool->active = TOTAL(POOL_AXIS, pool->active) + 1e-6f * GROUP_SIZE;
 }
 
 /* Return lambda for stream n, from the sums over all streams of a `pool`. */
@@ -149,8 +170,9 @@ INLINE vf pooled_lambda(const Pooling *pool, const Streams *s, int n, vf share) 
  *     by Z = share (terms.by_precoder - (mu T^H F^H F T + diag(lambda) + other costs) Z)
  *
  * If `by` is NULL, this only adds the subcarrier's part of the fronthaul multiplier to `pool`. With `move_rf`, it also
- * adds to `heard` [M x N] and `spent` [N x N]. The derivative in conj(F) is heard + F spent. */
-INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh *rrh, const Reception *now,
+ * adds to `heard` [M x N] and `spent` [N x N], where the subcarrier is `real`.
+ * The derivative in conj(F) is heard + F spent. */
+INLINE void rrh_gradient(const Setting *setting, vi real, int r, const vc *rf, const Rrh *rrh, const Reception *now,
                          const Terms *t, vf slack, vf scale, int move_rf, Pooling *restrict pool, Digital *restrict by,
                          vc *restrict heard, vc *restrict spent, Scratch scratch) {
     LOCAL(vc, radiating, ONLY_IF(UNROLLED_ANTENNA_POWER, M * N));
@@ -161,10 +183,10 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     LOCAL(vc, mixing, K * N);
     LOCAL(vf, lambdas, N);
     const Streams *s = &rrh->streams;
-    vf share = now->share, gain = GROUP > 1 ? pool->gain / share : power_gain(setting, r, s, now, t);
+    vf share = now->share, gain = POOLS ? pool->gain / share : power_gain(setting, r, s, now, t);
     /* Power that T and Z take is paid for by a smaller c. */
     vf mu = gain + energy_cost(setting, now, r);
-    if (GROUP == 1 || by) by->slack = -slack * scale * scale * gain * share;
+    if (!POOLS || by) by->slack = -slack * scale * scale * gain * share;
 
     /* `cost` and `weighed` are negated, so that their products can be added. */
     if (UNROLLED_GIVEN_ERROR) error_cost(setting, r, t->curvature, sent);
@@ -176,15 +198,15 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     product(AS_IS, N, N, N, s->basis, cost, weighed);
     product(RIGHT_H | HERMITIAN, N, N, N, weighed, s->basis, cost);
     FOR(n, N) lambdas[n] = noise_cost(s, now, t, r, n) - cost[n * N + n].re;
-    if (GROUP == 1) fronthaul_multiplier(s, 0, lambdas, scratch);
+    if (!POOLS) fronthaul_multiplier(s, 0, lambdas, scratch);
     else if (by) FOR(n, N) lambdas[n] = pooled_lambda(pool, s, n, share);
-    else FOR(n, N) add_to_pool(pool, s, n, share, lambdas[n]);
-    if (GROUP > 1 && !by) return;
+    else FOR(n, N) add_to_pool(pool, real, s, n, share, lambdas[n]);
+    if (POOLS && !by) return;
     FOR(n, N) cost[n * N + n].re -= lambdas[n];
     product(AS_IS, N, N, K, cost, s->precoder, by->precoder);
     FOR(i, N * K) by->precoder[i] = cscale(cadd(by->precoder[i], t->by_precoder[r][i]), share);
-    if (UNROLLED_MULTIVARIATE) product(AS_IS, N, N, R * N, cost, ERRORS_OF(s), ERRORS_OF(by));
-    if (CANCELS(s)) FOR(i, N * R * N) ERRORS_OF(by)[i] = cscale(cadd(ERRORS_OF(by)[i], t->by_error[r][i]), share);
+    if (UNROLLED_MULTIVARIATE) product(AS_IS, N, N, RRHS * N, cost, ERRORS_OF(s), ERRORS_OF(by));
+    if (CANCELS(s)) FOR(i, N * RRHS * N) ERRORS_OF(by)[i] = cscale(cadd(ERRORS_OF(by)[i], t->by_error[r][i]), share);
 
     /* T acts through the channel g = T^H F^H h, and through the costs. */
     channel_gradient(s, now, t, r, by_channel);
@@ -195,6 +217,7 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
     FOR(i, N * N) by->basis[i] = cscale(by->basis[i], scale * share);
 
     if (!move_rf) return;
+    share = where(real, share);
     out_of_basis(s, sent, cost, scratch);
     FOR(i, N * N) spent[i] = csub(spent[i], cscale(cost[i], mu * share));
     if (UNROLLED_ANTENNA_POWER) {
@@ -211,34 +234,40 @@ INLINE void rrh_gradient(const Setting *setting, int r, const vc *rf, const Rrh 
 static void try_point(Setting *settings, Point *restrict point, Smoothing smoothing, int move_rf,
                       Candidate *restrict job, ObjectiveValue *restrict found, Vector *restrict gradient,
                       Scratch scratch) {
-    LOCAL(vf, scales, S * R);
-    LOCAL(Reception, now, S);
-    LOCAL(Terms, terms, S);
+    LOCAL(vf, scales, S_MAX * R_MAX);
+    LOCAL(Reception, now, S_MAX);
+    LOCAL(Terms, terms, S_MAX);
     LOCAL(vc, heard, M * N);
     LOCAL(vc, spent, N * N);
     move_rf = MOVES_RF && move_rf;
     State *states = job->states;
     realise(settings, point, NEWTON_STEPS, move_rf, job, scales, scratch);
-    observe(settings, job->analog, states, S, smoothing, now, found, scratch);
+    observe(settings, job->analog, states, smoothing, now, found, scratch);
     if (!gradient) return;
     FOR(s, S) wmmse_terms(settings + s, states + s, now + s, terms + s, scratch);
     FOR(r, R) {
         if (move_rf) FOR(i, M * N) heard[i] = CZERO;
         FOR(i, N * N) spent[i] = CZERO;
-        Pooling pool = {all(0), all(0), all(1e-6f * GROUP)};
-        if (GROUP > 1) FOR(s, S)
-            pool.gain += power_gain(settings + s, r, &states[s].rrh[r].streams, now + s, terms + s) *
-                         now[s].share * (1.0f / S);
+        Pooling pool = {0};
+        if (POOLS) FOR(s, S) {
+            vf gain = power_gain(settings + s, r, &states[s].rrh[r].streams, now + s, terms + s);
+            pool.gain += COUNTED(POOL_AXIS, s, gain * now[s].share) * (1.0f / SUBCARRIERS);
+        }
+        pool.gain = TOTAL(POOL_AXIS, pool.gain);
         /* Pooled subcarriers need a first pass, which sums up their common fronthaul multiplier. */
-        for (int pooled = GROUP == 1; pooled < 2; pooled++) FOR(s, S)
-            rrh_gradient(settings + s, r, job->analog[r].rf, states[s].rrh + r, now + s, terms + s,
-                         point->digital[s][r].slack, scales[s * R + r], move_rf, &pool,
-                         pooled ? &gradient->digital[s][r] : NULL, heard, spent, scratch);
+        for (int pooled = !POOLS; pooled < 2; pooled++) {
+            FOR(s, S)
+                rrh_gradient(settings + s, IS_REAL(SUBCARRIER_AXIS, s), r, job->analog[r].rf, states[s].rrh + r,
+                             now + s, terms + s, DIGITAL_OF(&point->rest, s, r)->slack, scales[s * R + r], move_rf,
+                             &pool, pooled ? DIGITAL_OF(gradient, s, r) : NULL, heard, spent, scratch);
+            if (!pooled) close_pool(&pool, scratch);
+        }
         if (!move_rf) continue;
         product(ADD, M, N, N, job->analog[r].rf, spent, heard);
-        FOR(i, M * N) gradient->phases[r][i] = ccross(job->analog[r].rf[i], heard[i]);
+        FOR(i, M * N) PHASES_OF(gradient, r)[i] = ccross(job->analog[r].rf[i], heard[i]);
     }
-    PROBE("gradient", gradient, variables(move_rf) * sizeof(vf));
+    if (move_rf) SUM_SIDES(SUBCARRIER_AXIS, PHASES_OF(gradient, 0), R * M * N);
+    PROBE("gradient", gradient, variables(move_rf, scratch) * sizeof(vf));
 }
 
 /* Add a share of their sum to each of the `powers` [N], so that idle streams and chains do not get huge steps. */
@@ -269,57 +298,59 @@ INLINE Pooling pooled_prices(const State *states, const Reception *now, const Po
                              Scratch scratch) {
     LOCAL(vf, spent, N);
     LOCAL(vf, loud, N);
-    Pooling pool = {all(0), all(0), all(1e-6f * GROUP)};
-    FOR(s, GROUP) pool.gain += vmax(p[s].power[r], p[s].energy[r]) * now[s].share * (1.0f / GROUP);
-    vf mu = pool.gain / mean_power(states, r);
+    Pooling pool = {0};
+    FOR(s, GROUP) pool.gain += COUNTED(POOL_AXIS, s, vmax(p[s].power[r], p[s].energy[r]) * now[s].share);
+    pool.gain = TOTAL(POOL_AXIS, pool.gain) * (1.0f / GROUP_SIZE), pool.power = mean_power(states, r, scratch);
+    vf mu = pool.gain / pool.power;
     FOR(s, GROUP) {
         const Rrh *rrh = states[s].rrh + r;
         stream_costs(rrh, now[s].channel[r], p[s].terms.curvature, mu / now[s].share, spent, loud, scratch);
-        FOR(n, N) add_to_pool(&pool, &rrh->streams, n, now[s].share, spent[n] + loud[n]);
+        FOR(n, N) add_to_pool(&pool, IS_REAL(POOL_AXIS, s), &rrh->streams, n, now[s].share, spent[n] + loud[n]);
     }
+    close_pool(&pool, scratch);
     return pool;
 }
 
 /* Give L-BFGS its preconditioner at the `point` of the states: one over the objective's rough curvature along each
  * variable. That is the diagonal of the WMMSE surrogate's Hessian, in which only HEARD_SHARE of what users hear counts,
- * since other streams cancel most of it. The metric is zero for what the serving sets or the order forbid, so that
- * never moves. */
+ * since other streams cancel most of it. The metric is zero for ghosts and for what the serving sets or the order
+ * forbid, so those never move. */
 static void metric_at(const Setting *settings, const State *states, const Reception *views, const Point *point,
                       int move_rf, Vector *restrict metric, Scratch scratch) {
-    LOCAL(PowerMultipliers, multipliers, GROUP);
-    LOCAL(Pooling, pools, ONLY_IF(GROUP > 1, R));
+    LOCAL(PowerMultipliers, multipliers, GROUP_MAX);
+    LOCAL(Pooling, pools, ONLY_IF(POOLS, R_MAX));
     LOCAL(vc, square, N * N);
     LOCAL(vf, spent, N);
     LOCAL(vf, loud, N);
     LOCAL(vf, powers, N);
     move_rf = MOVES_RF && move_rf;
-    if (move_rf) FOR(r, R) FOR(i, M * N) metric->phases[r][i] = all(TINY);
-    if (GROUP > 1) FOR(s, GROUP) multipliers_at(settings + s, states + s, views + s, multipliers + s, scratch);
-    if (GROUP > 1) FOR(r, R) pools[r] = pooled_prices(states, views, multipliers, r, scratch);
+    if (move_rf) FOR(r, R) FOR(i, M * N) PHASES_OF(metric, r)[i] = all(0);
+    if (POOLS) FOR(s, GROUP) multipliers_at(settings + s, states + s, views + s, multipliers + s, scratch);
+    if (POOLS) FOR(r, R) pools[r] = pooled_prices(states, views, multipliers, r, scratch);
     FOR(s, S) {
         const Reception *now = views + s;
         PowerMultipliers *p = multipliers + s % GROUP;
-        if (GROUP == 1) multipliers_at(settings + s, states + s, now, p, scratch);
+        if (!POOLS) multipliers_at(settings + s, states + s, now, p, scratch);
         vf share = now->share;
         FOR(r, R) {
             const Rrh *rrh = states[s].rrh + r;
             const Streams *streams = &rrh->streams;
-            const Digital *at = &point->digital[s][r];
-            Digital *out = &metric->digital[s][r];
-            vf marginal = GROUP > 1 ? pools[r].gain / share : vmax(p->power[r], p->energy[r]);
-            vf mu = marginal / (GROUP > 1 ? mean_power(states, r) : streams->power);
+            const Digital *at = DIGITAL_OF(&point->rest, s, r);
+            Digital *out = DIGITAL_OF(metric, s, r);
+            vf marginal = POOLS ? pools[r].gain / share : vmax(p->power[r], p->energy[r]);
+            vf mu = marginal / (POOLS ? pools[r].power : streams->power);
             out->slack = inverse_curvature(marginal + HEARD_SHARE * p->coupling[r] * at->slack * at->slack, share).re;
 
             stream_costs(rrh, now->channel[r], p->terms.curvature, mu, spent, loud, scratch);
-            FOR(n, N) powers[n] = GROUP > 1 ? pooled_lambda(pools + r, streams, n, share) : spent[n] + loud[n];
-            if (GROUP == 1) fronthaul_multiplier(streams, 0, powers, scratch);
+            FOR(n, N) powers[n] = POOLS ? pooled_lambda(pools + r, streams, n, share) : spent[n] + loud[n];
+            if (!POOLS) fronthaul_multiplier(streams, 0, powers, scratch);
             FOR(n, N) {
                 vf curvature = (spent[n] + HEARD_SHARE * loud[n] + powers[n]) * streams->noise[n];
                 vc inverse = inverse_curvature(curvature, share);
                 FOR(k, K) out->precoder[n * K + k] = cscale(inverse, SERVES(settings, r, k));
                 FOR(q, UNROLLED_MULTIVARIATE * R) {
                     vf allowed = choose(states[s].rrh[q].streams.order < streams->order, inverse.re, all(0));
-                    FOR(j, N) ERRORS_OF(out)[(n * R + q) * N + j] = (vc){allowed, allowed};
+                    FOR(j, N) ERRORS_OF(out)[(n * RRHS + q) * N + j] = (vc){allowed, allowed};
                 }
                 powers[n] = row_power(streams, n) / streams->noise[n] + 1;
             }
@@ -329,6 +360,7 @@ static void metric_at(const Setting *settings, const State *states, const Recept
                 vf chain = mu * rrh->gram[j * N + j].re + HEARD_SHARE * heard;
                 FOR(n, N) out->basis[n * N + j] = inverse_curvature(powers[n] * chain, share);
             }
+            FOR(i, VECTORS(Digital)) clear(~(IS_REAL(SUBCARRIER_AXIS, s) & IS_REAL(RRH_AXIS, r)), &AT(*out, i));
 
             if (!move_rf) continue;
             covariance(streams, streams->precoder, square, scratch);
@@ -336,10 +368,12 @@ static void metric_at(const Setting *settings, const State *states, const Recept
             raise_floor(powers);
             FOR(m, M) {
                 vf antenna = (mu + HEARD_SHARE * heard_cost(settings[s].h[r] + m * K, p->terms.curvature)) * share;
-                FOR(n, N) metric->phases[r][m * N + n] += antenna * powers[n];
+                FOR(n, N) PHASES_OF(metric, r)[m * N + n] += COUNTED(SUBCARRIER_AXIS, s, antenna) * powers[n];
             }
         }
     }
-    if (move_rf) FOR(r, R) FOR(i, M * N) metric->phases[r][i] = 1.0f / metric->phases[r][i];
-    PROBE("metric", metric, variables(move_rf) * sizeof(vf));
+    if (move_rf) SUM_SIDES(SUBCARRIER_AXIS, PHASES_OF(metric, 0), R * M * N);
+    if (move_rf) FOR(r, R) FOR(i, M * N)
+        PHASES_OF(metric, r)[i] = COUNTED(RRH_AXIS, r, 1.0f / (PHASES_OF(metric, r)[i] + TINY));
+    PROBE("metric", metric, variables(move_rf, scratch) * sizeof(vf));
 }

@@ -27,11 +27,21 @@ typedef struct {
     const vf *antenna_costs; /* [M], the factors on mu if the antennas have limits */
 } Wish;
 
-/* Return the mean over the subcarriers of the step size with the index `own_steps`. */
-INLINE vf mean_step(const Wish *wishes, int own_steps) {
-    vf sum = wishes->own_steps[own_steps];
-    for (int s = 1; s < S; s++) sum += wishes[s].own_steps[own_steps];
-    return sum * (1.0f / S);
+/* The means over all subcarriers of the step sizes, of mu, and of mu Sigma. */
+typedef struct {
+    vf steps[RRH_OUTPUTS], mu;
+    vc metric[N * N];
+} Consensus;
+
+INLINE void find_consensus(const Wish *wishes, Consensus *restrict mean, Scratch scratch) {
+    memset(mean, 0, sizeof *mean);
+    FOR(s, S) {
+        vf share = COUNTED(SUBCARRIER_AXIS, s, all(1.0f / SUBCARRIERS)), mu = wishes[s].mu * share;
+        FOR(i, RRH_OUTPUTS) mean->steps[i] += wishes[s].own_steps[i] * share;
+        FOR(i, N * N) mean->metric[i] = cadd(mean->metric[i], cscale(wishes[s].sent[i], mu));
+        mean->mu += mu;
+    }
+    SUM_SIDES(SUBCARRIER_AXIS, mean, VECTORS(Consensus));
 }
 
 /* Give the `turn` [N] of one antenna's phases `rf` [N] that comes closest to the complex move `pull` [N]. `factors` [N
@@ -46,16 +56,18 @@ INLINE void turn_for(const vf *factors, const vc *rf, const vc *pull, vf *restri
 /* Overwrite `pull` [M x N] by (I + mean of H diag(curvature) H^H)^-1 pull, which shortens the moves that users would
  * hear as interference. One subcarrier takes the K x K form of the inverse, and several take the M x M form. */
 INLINE void soften(const Setting *settings, int r, const Wish *wishes, vc *restrict pull, Scratch scratch) {
-    LOCAL(vc, system, S > 1 ? M * M : K * K);
-    LOCAL(vc, heard, K * (S > 1 ? M : N));
+    LOCAL(vc, system, WIDEBAND ? M * M : K * K);
+    LOCAL(vc, heard, K * (WIDEBAND ? M : N));
     LOCAL(vf, root, K);
-    if (S > 1) {
-        FOR(m, M) FOR(j, m + 1) system[m * M + j] = (vc){all(m == j), all(0)};
+    if (WIDEBAND) {
+        FOR(i, M * M) system[i] = CZERO;
         FOR(s, S) {
             FOR(m, M) FOR(k, K)
-                heard[m * K + k] = cscale(settings[s].h[r][m * K + k], wishes[s].curvature[k] * (1.0f / S));
+                heard[m * K + k] = cscale(settings[s].h[r][m * K + k], wishes[s].curvature[k] * (1.0f / SUBCARRIERS));
             product(RIGHT_H | LOWER | ADD, M, K, M, heard, settings[s].h[r], system);
         }
+        SUM_SIDES(SUBCARRIER_AXIS, system, 2 * M * M);
+        FOR(m, M) system[m * M + m].re += 1;
         solve(M, N, system, pull, scratch);
         return;
     }
@@ -74,33 +86,33 @@ INLINE void soften(const Setting *settings, int r, const Wish *wishes, vc *restr
 /* Turn the phases of RRH r as all subcarriers wish. The tangent of each turn is a learned multiple of the Gauss-Newton
  * step, plus a learned multiple of the last turn. The wishes are overwritten. */
 static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, Analog *restrict own, Scratch scratch) {
-    LOCAL(vc, metric, N * N);
+    LOCAL(Consensus, mean, 1);
     LOCAL(vc, pull, M * N);
     LOCAL(vf, systems, M * N * N);
     LOCAL(vc, move, N);
     LOCAL(vf, turn, N);
-    vf mu = all(0), size = all(TINY), loudness = all(0);
+    find_consensus(wishes, mean, scratch);
+    vf mu = mean->mu, size = all(TINY), loudness = all(0);
+    vc *metric = mean->metric;
 
     /* `metric` becomes the mean of mu Sigma, and `pull` the gradient, both divided by the former's trace. */
-    FOR(i, N * N) metric[i] = CZERO;
-    FOR(s, S) {
-        mu += wishes[s].mu * (1.0f / S);
-        FOR(i, N * N) metric[i] = cadd(metric[i], cscale(wishes[s].sent[i], wishes[s].mu * (1.0f / S)));
-    }
     FOR(n, N) size += metric[n * N + n].re;
-    vf shrink = 1.0f / size, damping = vexp(mean_step(wishes, RRH_PHASE_DAMPING)) + LEAST_PHASE_DAMPING;
+    vf shrink = 1.0f / size, damping = vexp(mean->steps[RRH_PHASE_DAMPING]) + LEAST_PHASE_DAMPING;
     FOR(i, N * N) metric[i] = cscale(metric[i], shrink);
     product(AS_IS, M, N, N, own->rf, metric, pull);
-    FOR(i, M * N) pull[i] = cneg(pull[i]);
+    /* All sides have this first term, so only the one with subcarrier 0 puts it into their sum. */
+    FOR(i, M * N) pull[i] = cscale(pull[i], where(NUMBERS(SUBCARRIER_AXIS, 0) == 0, all(-1)));
     if (UNROLLED_ANTENNA_POWER) FOR(m, M) {
         vf cost = all(0);
-        FOR(s, S) cost += wishes[s].antenna_costs[m] * (1.0f / S);
+        FOR(s, S) cost += COUNTED(SUBCARRIER_AXIS, s, wishes[s].antenna_costs[m]) * (1.0f / SUBCARRIERS);
+        cost = TOTAL(SUBCARRIER_AXIS, cost);
         FOR(n, N) pull[m * N + n] = cscale(pull[m * N + n], cost);
     }
     FOR(s, S) {
-        FOR(i, K * N) wishes[s].mixing[i] = cscale(wishes[s].mixing[i], shrink * (1.0f / S));
+        FOR(i, K * N) wishes[s].mixing[i] = cscale(wishes[s].mixing[i], shrink * (1.0f / SUBCARRIERS));
         product(ADD, M, K, N, settings[s].h[r], wishes[s].mixing, pull);
     }
+    SUM_SIDES(SUBCARRIER_AXIS, pull, 2 * M * N);
 
     /* Project the gradient on what each antenna's phases can do, by a real N x N system. Softening only that part
      * keeps the stationary points where they are. */
@@ -118,14 +130,15 @@ static void turn_phases(const Setting *settings, int r, Wish *restrict wishes, A
     }
     FOR(s, S) {
         vf boost = vexp(wishes[s].own_steps[RRH_USER_CURVATURE]);
-        FOR(k, K) loudness += (wishes[s].curvature[k] *= boost) * settings[s].gains[r][k] * (1.0f / S);
+        FOR(k, K) loudness += (wishes[s].curvature[k] *= boost) * settings[s].gains[r][k] * (1.0f / SUBCARRIERS);
     }
-    vf soft = 1.0f / (mu + (vexp(mean_step(wishes, RRH_USER_DAMPING)) + LEAST_USER_DAMPING) * loudness + TINY);
+    loudness = TOTAL(SUBCARRIER_AXIS, loudness);
+    vf soft = 1.0f / (mu + (vexp(mean->steps[RRH_USER_DAMPING]) + LEAST_USER_DAMPING) * loudness + TINY);
     FOR(s, S) FOR(k, K) wishes[s].curvature[k] *= soft;
     soften(settings, r, wishes, pull, scratch);
 
-    vf length = vexp(mean_step(wishes, RRH_PHASE_STEP)) * (mu * soft);
-    vf momentum = mean_step(wishes, RRH_PHASE_MOMENTUM);
+    vf length = vexp(mean->steps[RRH_PHASE_STEP]) * (mu * soft);
+    vf momentum = mean->steps[RRH_PHASE_MOMENTUM];
     FOR(m, M) {
         vc *rf = own->rf + m * N;
         turn_for(systems + (size_t)m * N * N, rf, pull + m * N, turn);

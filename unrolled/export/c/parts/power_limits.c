@@ -8,8 +8,8 @@ typedef struct {
     vf value, smoothed; /* the first is at least 1 */
     vf highest;         /* the worst ratio of the further limits alone, which can be below 1 */
     /* These are the derivatives of ln(smoothed) in the total power's ratio and in each antenna's power. */
-    vf by_total, by_antenna[ONLY_IF(UNROLLED_ANTENNA_POWER, R * M)];
-    vf radiated[ONLY_IF(UNROLLED_ANTENNA_POWER, R * M)]; /* each antenna's power */
+    vf by_total, by_antenna[ONLY_IF(UNROLLED_ANTENNA_POWER, R_MAX * M)];
+    vf radiated[ONLY_IF(UNROLLED_ANTENNA_POWER, R_MAX * M)]; /* each antenna's power */
     vf price; /* the weighted sum rate that is lost for each unit of ln(smoothed); see price_power_ratio */
 } PowerRatio;
 
@@ -24,8 +24,8 @@ INLINE void radiate(const vc *rf, const Streams *s, vf *restrict radiated, Scrat
         FOR(n, N) radiated[m] += csquared(beams[m * N + n]) * s->noise[n];
     }
     if (!CANCELS(s)) return;
-    product(AS_IS, M, N, R * N, beams, ERRORS_OF(s), sent);
-    FOR(m, M) radiated[m] += norm_squared(R * N, sent + m * R * N);
+    product(AS_IS, M, N, RRHS * N, beams, ERRORS_OF(s), sent);
+    FOR(m, M) radiated[m] += norm_squared(RRHS * N, sent + m * RRHS * N);
 }
 
 /* Fill `found` [GROUP], but for its price, for the `states` of one group. The maximum is smoothed over the logarithms
@@ -34,15 +34,17 @@ INLINE void worst_power_ratio(const Setting *setting, const Analog *analog, cons
                               float sharpness, PowerRatio *restrict found, vf *restrict shares, Scratch scratch) {
     LOCAL(vf, ratios, POWER_RATIOS);
     vf highest = all(0);
-    FOR(i, POWER_RATIOS) ratios[i] = all(i ? TINY : 1);
+    FOR(i, POWER_RATIOS) ratios[i] = all(0);
     FOR(s, GROUP) FOR(r, R) {
         const Streams *streams = &states[s].rrh[r].streams;
-        if (UNROLLED_TOTAL_POWER) ratios[1] += setting->total[r] * streams->power * (1.0f / GROUP);
+        vf share = where(IS_REAL(POOL_AXIS, s) & IS_REAL(RRH_AXIS, r), all(1.0f / GROUP_SIZE));
+        if (UNROLLED_TOTAL_POWER) ratios[1] += setting->total[r] * streams->power * share;
         if (!UNROLLED_ANTENNA_POWER) continue;
         radiate(analog[r].rf, streams, found[s].radiated + r * M, scratch);
-        FOR(m, M)
-            ratios[FIRST_ANTENNA + r * M + m] += setting->antenna[r] * found[s].radiated[r * M + m] * (1.0f / GROUP);
+        FOR(m, M) ratios[FIRST_ANTENNA + r * M + m] += setting->antenna[r] * found[s].radiated[r * M + m] * share;
     }
+    SUM_SIDES(RRH_AXIS | POOL_AXIS, ratios, POWER_RATIOS);
+    FOR(i, POWER_RATIOS) ratios[i] += i ? TINY : 1;
     FOR(i, POWER_RATIOS) shares[i] = vlog(ratios[i]), highest = vmax(highest, i ? ratios[i] : highest);
     vf smoothed = vexp(smooth_maximum(POWER_RATIOS, shares, multipliers, fmaxf(sharpness, FIRST_SHARPNESS)).smoothed);
     FOR(s, GROUP) {
@@ -65,15 +67,15 @@ INLINE vf antenna_power_cost(const PowerRatio *ratio, int r, int m) {
 }
 
 /* Return the mean power of RRH r over the `states` of one group. */
-INLINE vf mean_power(const State *states, int r) {
+INLINE vf mean_power(const State *states, int r, Scratch scratch) {
     vf sum = all(0);
-    FOR(s, GROUP) sum += states[s].rrh[r].streams.power;
-    return sum * (1.0f / GROUP);
+    FOR(s, GROUP) sum += COUNTED(POOL_AXIS, s, states[s].rrh[r].streams.power);
+    return TOTAL(POOL_AXIS, sum) * (1.0f / GROUP_SIZE);
 }
 
 /* Return the noise that the users would see if the `states` of one group were scaled up to their first power limit. */
-INLINE vf least_noise(const State *states, const PowerRatio *ratio) {
+INLINE vf least_noise(const State *states, const PowerRatio *ratio, Scratch scratch) {
     vf loudest = HAS_FURTHER_POWER_LIMITS ? ratio->highest : all(0);
-    FOR(r, R) loudest = vmax(loudest, mean_power(states, r));
-    return loudest;
+    FOR(r, R) loudest = vmax(loudest, COUNTED(RRH_AXIS, r, mean_power(states, r, scratch)));
+    return HIGHEST(RRH_AXIS, loudest);
 }

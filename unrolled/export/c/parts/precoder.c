@@ -17,14 +17,14 @@ typedef struct {
 typedef struct {
     vc scale[K]; /* sqrt(a) u, with a learned factor */
     vf target[K];
-    Part parts[R];
+    Part parts[R_MAX];
     vf curvature[K];                                         /* |scale|^2 */
-    vf antenna_costs[R][ONLY_IF(UNROLLED_ANTENNA_POWER, M)]; /* d, with which the gram is T^H F^H diag(d) F T */
+    vf antenna_costs[R_MAX][ONLY_IF(UNROLLED_ANTENNA_POWER, M)]; /* d, with which the gram is T^H F^H diag(d) F T */
 } Surrogate;
 
 /* The optimum of a surrogate. */
 typedef struct {
-    vc precoder[R][N * K]; /* Z */
+    vc precoder[R_MAX][N * K]; /* Z */
     vc residual[K * K];    /* diag(target) - sum of G^H Z */
 } Update;
 
@@ -68,8 +68,7 @@ INLINE void wmmse_surrogate(const Setting *setting, const Analog *analog, const 
     /* mu also pays for the noise that users lack to LEAST_NOISE_SHARE, which bounds the condition of the update. */
     vf lacking = all(0);
     FOR(k, K) {
-        vf noise = NOISE(now);
-        FOR(r, R) FOR(side, SIDES) noise += on(side, now->distortion[r][k]);
+        vf noise = NOISE(now) + now->all_distortion[k];
         lacking += p->terms.curvature[k] * at_least(LEAST_NOISE_SHARE * now->interference[k] - noise, 0);
         surrogate->scale[k] = cscale(p->terms.receiver[k], p->terms.strength[k] * vexp(steps->user[k][USER_CURVATURE]));
         surrogate->target[k] = p->terms.strength[k] * vexp(steps->user[k][USER_TARGET]);
@@ -110,8 +109,8 @@ static void update_precoder(const Setting *setting, const Surrogate *surrogate, 
     LOCAL(vc, systems, (UNROLLED_SERVING ? USERS : 1) * K * K);
     LOCAL(vc, part_of, UNROLLED_SERVING ? K * K : 1);
     LOCAL(vc, penalty, N * N);
-    LOCAL(vc, spread, R * N * K);
-    FOR(u, SYSTEMS) FOR(k, K) FOR(l, k + 1) systems[(u * K + k) * K + l] = (vc){all(k == l), all(0)};
+    LOCAL(vc, spread, R_MAX * N * K);
+    FOR(i, SYSTEMS * K * K) systems[i] = CZERO;
     FOR(r, R) {
         const Part *part = surrogate->parts + r;
         vc *own = spread + r * N * K;
@@ -119,14 +118,16 @@ static void update_precoder(const Setting *setting, const Surrogate *surrogate, 
         FOR(i, N * N) penalty[i] = local_cost(part, i, part->mu);
         FOR(n, N) penalty[n * N + n].re += part->lambdas[n];
         solve(N, K, penalty, own, scratch);
-        product(LEFT_H | LOWER | (UNROLLED_SERVING ? 0 : GATHER), K, N, K, part->channel, own,
+        product(LEFT_H | LOWER | (UNROLLED_SERVING ? 0 : ADD), K, N, K, part->channel, own,
                 UNROLLED_SERVING ? part_of : systems);
         if (UNROLLED_SERVING) FOR(u, USERS) FOR(k, K) FOR(l, k + 1) {
             vc *sum = systems + (u * K + k) * K + l;
             *sum = cadd(*sum, cscale(part_of[k * K + l], SERVES(setting, r, u * D)));
         }
     }
+    SUM_SIDES(RRH_AXIS, systems, 2 * SYSTEMS * K * K);
     FOR(u, SYSTEMS) {
+        FOR(k, K) systems[(u * K + k) * K + k].re += 1;
         vc *columns = UNROLLED_SERVING ? part_of : update->residual;
         FOR(k, K) FOR(l, WIDTH)
             columns[k * WIDTH + l] = (vc){k == u * WIDTH + l ? surrogate->target[k] : all(0), all(0)};
@@ -144,13 +145,14 @@ static void update_precoder(const Setting *setting, const Surrogate *surrogate, 
 INLINE void balance(const Setting *setting, Surrogate *restrict surrogate, const Update *update, const State *state,
                     const PowerMultipliers *p, const Steps *steps, Scratch scratch) {
     LOCAL(vc, sent, N * N);
-    LOCAL(vf, found, R);
+    LOCAL(vf, found, R_MAX);
     vf usual = all(0);
     FOR(r, R) {
         stream_covariance(&state->rrh[r].streams, update->precoder[r], sent);
         found[r] = at_least(inner(N * N, surrogate->parts[r].gram, sent), FAINT) / PORTION(setting, r);
-        FOR(side, SIDES) usual += on(side, p->power[r]) * on(side, found[r]);
+        usual += COUNTED(RRH_AXIS, r, p->power[r] * found[r]);
     }
+    usual = TOTAL(RRH_AXIS, usual);
     usual = choose(p->all_energy > 0, all(0), vlog(usual / p->all_power));
     FOR(r, R) {
         vf mu = surrogate->parts[r].mu, least = vmin(mu, p->energy[r] / state->rrh[r].streams.power);

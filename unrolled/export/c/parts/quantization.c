@@ -51,15 +51,16 @@ static __attribute__((noinline)) vf used_power(const Rrh *rrh, Scratch scratch) 
 /* Share RRH r's fronthaul among the streams of one group in proportion to ln(1 + signal level), for `signal` [GROUP x
  * N]. This sets their noises and the powers that follow, and returns the mean of those powers. */
 INLINE vf fill_fronthaul(State *restrict states, int r, const vf *signal, vf level, vf capacity, Scratch scratch) {
-    LOCAL(vf, rates, GROUP * N);
+    LOCAL(vf, rates, GROUP_MAX * N);
     vf load = all(0), used = all(0);
-    FOR(i, GROUP * N) load += rates[i] = vlog1p(signal[i] * level);
+    FOR(s, GROUP) FOR(n, N) load += COUNTED(POOL_AXIS, s, rates[s * N + n] = vlog1p(signal[s * N + n] * level));
+    load = TOTAL(POOL_AXIS, load);
     FOR(s, GROUP) {
         Rrh *rrh = states[s].rrh + r;
-        noise_within(signal + s * N, rates + s * N, load * (1.0f / GROUP), capacity, rrh->streams.noise);
-        used += rrh->streams.power = used_power(rrh, scratch);
+        noise_within(signal + s * N, rates + s * N, load * (1.0f / GROUP_SIZE), capacity, rrh->streams.noise);
+        used += COUNTED(POOL_AXIS, s, rrh->streams.power = used_power(rrh, scratch));
     }
-    return used * (1.0f / GROUP);
+    return TOTAL(POOL_AXIS, used) * (1.0f / GROUP_SIZE);
 }
 
 /* Take one Jacobi sweep towards orthogonal rows of Z, and turn T along, so that V stays as it is. If `turned` [N x N]
@@ -69,10 +70,10 @@ INLINE void decorrelate(Streams *s, vc *turned) {
         vc *a = s->precoder + n * K, *b = a + K, overlap;
         vf power_a = norm_squared(K, a), power_b = norm_squared(K, b), share = 1.0f / (power_a + power_b + TINY);
         product(RIGHT_H, 1, K, 1, a, b, &overlap);
-        vc *errors = turned ? ERRORS_OF(s) + n * R * N : NULL;
+        vc *errors = turned ? ERRORS_OF(s) + n * RRHS * N : NULL;
         if (turned) {
             power_a = row_power(s, n), power_b = row_power(s, n + 1), share = 1.0f / (power_a + power_b + TINY);
-            product(RIGHT_H | ADD, 1, R * N, 1, errors, errors + R * N, &overlap);
+            product(RIGHT_H | ADD, 1, RRHS * N, 1, errors, errors + RRHS * N, &overlap);
         }
         overlap = cscale(overlap, share);
         vf gap = (power_a - power_b) * share * 0.5f, root = vsqrt(gap * gap + csquared(overlap) + FAINT);
@@ -83,7 +84,7 @@ INLINE void decorrelate(Streams *s, vc *turned) {
         rotate(K, s->previous + n * K, s->previous + (n + 1) * K, cosine, sine);
         rotate(N, s->basis + n * N, s->basis + (n + 1) * N, cosine, sine);
         if (!turned) continue;
-        rotate(R * N, errors, errors + R * N, cosine, sine);
+        rotate(RRHS * N, errors, errors + RRHS * N, cosine, sine);
         rotate(N, turned + n * N, turned + (n + 1) * N, cosine, sine);
     }
 }

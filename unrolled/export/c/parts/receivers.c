@@ -9,12 +9,12 @@
 typedef struct {
     vc receiver[K];               /* u */
     vf strength[K], curvature[K]; /* sqrt(a) and a |u|^2; the latter is what a unit of interference costs */
-    vc by_amplitude[K * K], by_precoder[R][N * K];
-    vf slope[R]; /* the derivative in the logarithm of each RRH's power */
+    vc by_amplitude[K * K], by_precoder[R_MAX][N * K];
+    vf slope[R_MAX]; /* the derivative in the logarithm of each RRH's power */
     /* With cancellation, these are for the errors' amplitudes and for the columns of Z that act on the errors. */
-    vc by_error_amplitude[ONLY_IF(UNROLLED_MULTIVARIATE, K * R * N)];
-    vc by_error[R][ONLY_IF(UNROLLED_MULTIVARIATE, N * R * N)];
-    vc by_basis[R][ONLY_IF(SHARES_PRODUCT, N * N)]; /* only the part that goes through the amplitudes */
+    vc by_error_amplitude[ONLY_IF(UNROLLED_MULTIVARIATE, K * RRHS * N)];
+    vc by_error[R_MAX][ONLY_IF(UNROLLED_MULTIVARIATE, N * RRHS * N)];
+    vc by_basis[R_MAX][ONLY_IF(SHARES_PRODUCT, N * N)]; /* only the part that goes through the amplitudes */
 } Terms;
 
 /* Fill the terms of one subcarrier. The receivers and weights are those of WMMSE (Shi, Razaviyayn, Luo and He, 2011):
@@ -35,7 +35,7 @@ static void wmmse_terms(const Setting *setting, const State *state, const Recept
         FOR(l, K) t->by_amplitude[k * K + l] = cscale(now->amplitudes[k * K + l], -t->curvature[k]);
         t->by_amplitude[k * K + k] = cscale(t->receiver[k], setting->weights[k]);
         if (CANCELS(&state->rrh->streams))
-            for (int i = k * R * N; i < (k + 1) * R * N; i++)
+            for (int i = k * RRHS * N; i < (k + 1) * RRHS * N; i++)
                 t->by_error_amplitude[i] = cscale(now->errors[i], -t->curvature[k]);
     }
     FOR(r, R) {
@@ -47,9 +47,9 @@ static void wmmse_terms(const Setting *setting, const State *state, const Recept
         } else product(AS_IS, N, K, K, now->channel[r], t->by_amplitude, t->by_precoder[r]);
         vf slope = inner(N * K, t->by_precoder[r], s->precoder);
         if (CANCELS(s)) {
-            product(AS_IS, N, K, R * N, now->channel[r], t->by_error_amplitude, t->by_error[r]);
-            slope += inner(N * R * N, t->by_error[r], ERRORS_OF(s));
-            FOR(n, N) slope += t->by_error[r][(n * R + r) * N + n].re * vsqrt(s->noise[n]);
+            product(AS_IS, N, K, RRHS * N, now->channel[r], t->by_error_amplitude, t->by_error[r]);
+            slope += inner(N * RRHS * N, t->by_error[r], ERRORS_OF(s));
+            FOR(n, N) slope += t->by_error[r][(n * RRHS + r) * N + n].re * vsqrt(s->noise[n]);
         }
         FOR(k, K) slope -= t->curvature[k] * now->distortion[r][k];
         t->slope[r] = slope;
@@ -77,9 +77,9 @@ INLINE void error_cost(const Setting *setting, int r, const vf *curvature, vc *r
 /* What each RRH's power is worth and what it costs, in weighted sum rate for each unit of its logarithm. */
 typedef struct {
     Terms terms;
-    vf power[R];    /* the RRH's share of the sum of all slopes, which unlike its own slope is positive */
-    vf energy[R];   /* what the power costs in consumption and through a total limit */
-    vf coupling[R]; /* what the interference of its streams would cost if nothing cancelled it */
+    vf power[R_MAX];    /* the RRH's share of the sum of all slopes, which unlike its own slope is positive */
+    vf energy[R_MAX];   /* what the power costs in consumption and through a total limit */
+    vf coupling[R_MAX]; /* what the interference of its streams would cost if nothing cancelled it */
     vf all_power, all_energy; /* the sums over the RRHs */
 } PowerMultipliers;
 
@@ -88,7 +88,7 @@ typedef struct {
  * power |g_k^H z_k|^2 that they deliver. */
 static void multipliers_at(const Setting *setting, const State *state, const Reception *now,
                            PowerMultipliers *restrict p, Scratch scratch) {
-    LOCAL(vf, shares, R * K);
+    LOCAL(vf, shares, R_MAX * K);
     LOCAL(vf, per_share, K);
     wmmse_terms(setting, state, now, &p->terms, scratch);
     FOR(k, K) per_share[k] = all(0);
@@ -96,8 +96,9 @@ static void multipliers_at(const Setting *setting, const State *state, const Rec
         vc own = CZERO;
         FOR(n, N) own = cmac(own, cconj(now->channel[r][n * K + k]), state->rrh[r].streams.precoder[n * K + k]);
         shares[r * K + k] = csquared(own) + FAINT;
-        FOR(side, SIDES) per_share[k] += on(side, shares[r * K + k]);
+        per_share[k] += COUNTED(RRH_AXIS, r, shares[r * K + k]);
     }
+    SUM_SIDES(RRH_AXIS, per_share, K);
     FOR(k, K) per_share[k] = p->terms.curvature[k] * NOISE(now) / per_share[k];
     p->all_power = p->all_energy = all(0);
     FOR(r, R) {
@@ -113,7 +114,8 @@ static void multipliers_at(const Setting *setting, const State *state, const Rec
         p->coupling[r] = coupling;
         p->power[r] = marginal;
         p->energy[r] = at_least(energy_cost(setting, now, r), 0) * s->power;
-        FOR(side, SIDES) p->all_power += on(side, marginal), p->all_energy += on(side, p->energy[r]);
+        p->all_power += COUNTED(RRH_AXIS, r, marginal), p->all_energy += COUNTED(RRH_AXIS, r, p->energy[r]);
     }
+    p->all_power = TOTAL(RRH_AXIS, p->all_power), p->all_energy = TOTAL(RRH_AXIS, p->all_energy);
     PROBE("multipliers_at", p->power, 3 * sizeof p->power);
 }

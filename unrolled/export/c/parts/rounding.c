@@ -61,7 +61,7 @@ static inline void open_column(Grid *restrict g, const vc *others, const vc *pha
 
 /* Return what the column adds to the surrogate of all subcarriers after this `change` at antenna m. `own` is its
  * squared norm. */
-INLINE vf added(const Grid *grids, int m, vc change, vf own) {
+INLINE vf added(const Grid *grids, int m, vc change, vf own, Scratch scratch) {
     vf total = all(0);
     FOR(s, S) {
         vf powers[3] = {all(0), own, all(0)};
@@ -71,7 +71,7 @@ INLINE vf added(const Grid *grids, int m, vc change, vf own) {
         }
         total += powers[0] / (at_least(powers[1] - powers[2], 0) + GRID_DAMPING * M);
     }
-    return total;
+    return TOTAL(SUBCARRIER_AXIS, total);
 }
 
 /* Move each phase of column n to a neighbour on the grid, if that adds more. */
@@ -82,11 +82,11 @@ static inline void sweep_column(Grid *restrict grids, vc *restrict rf, int n, Sc
     vf own = norm_squared(M, phases);
     FOR(m, M) {
         vc best = CZERO;
-        vf most = added(grids, m, best, own);
+        vf most = added(grids, m, best, own, scratch);
         FOR(way, SMALLER(UNROLLED_PHASE_BITS, 2)) {
             double angle = way ? -GRID_STEP : GRID_STEP;
             vc change = cmul(phases[m], (vc){all((float)(cos(GRID_STEP) - 1)), all((float)sin(angle))});
-            vf value = added(grids, m, change, own);
+            vf value = added(grids, m, change, own, scratch);
             copy_where(value > most * 1.0001f, &best, &change, sizeof best);
             most = vmax(value, most);
         }
@@ -98,18 +98,18 @@ static inline void sweep_column(Grid *restrict grids, vc *restrict rf, int n, Sc
 /* Put the phases on their grid and improve them there. T then changes so that the new F sends most nearly what the old
  * one did, in the norm of A, and at the same power. */
 static inline void round_phases(Setting *settings, Candidate *restrict job, Scratch scratch) {
-    LOCAL(Reception, now, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
+    LOCAL(Reception, now, ONLY_IF(UNROLLED_PHASE_BITS > 0, S_MAX));
     LOCAL(ObjectiveValue, found, 1);
-    LOCAL(PowerMultipliers, p, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
-    LOCAL(Grid, grids, ONLY_IF(UNROLLED_PHASE_BITS > 0, S));
+    LOCAL(PowerMultipliers, p, ONLY_IF(UNROLLED_PHASE_BITS > 0, S_MAX));
+    LOCAL(Grid, grids, ONLY_IF(UNROLLED_PHASE_BITS > 0, S_MAX));
     LOCAL(vc, amplitudes, K * K);
     LOCAL(vc, wanted, K * N);
     LOCAL(vc, change, M * N);
     LOCAL(vc, weighed, N * M);
     LOCAL(vc, gram, N * N);
     LOCAL(vc, carry, N * N);
-    observe(settings, job->analog, job->states, S, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
-    if (A > 1) FOR(s, S) update_gains(settings + s);
+    observe(settings, job->analog, job->states, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
+    if (A > 1) FOR(s, S) update_gains(settings + s, scratch);
     FOR(s, S) multipliers_at(settings + s, job->states + s, now + s, p + s, scratch);
     FOR(r, R) {
         vc *rf = job->analog[r].rf;
@@ -130,7 +130,7 @@ static inline void round_phases(Setting *settings, Candidate *restrict job, Scra
         FOR(i, M * N) change[i] = rf[i], rf[i] = cscale(nearest_on_grid(rf[i]), wiring(settings, r, i));
         FOR(index, GRID_SWEEPS * N) sweep_column(grids, rf, index % N, scratch);
         FOR(i, M * N) change[i] = csub(change[i], rf[i]);
-        share_analog(settings, job->analog, job->states, S, r);
+        share_analog(settings, job->analog, job->states, r, scratch);
         FOR(s, S) {
             Streams *streams = &job->states[s].rrh[r].streams;
             cost_of(grids[s].heard, rf, weighed, gram, scratch);

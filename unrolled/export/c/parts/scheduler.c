@@ -7,15 +7,23 @@
 /* A start's biases are those on each pair of a user and an RRH, then each RRH's towards one more stream, and then four
  * more. Those say how much a high gain counts beyond its rate, how much a user's second stream is avoided, how strongly
  * nulling is regularised, and how much the links get beside the schedule. */
-enum { BIAS_STREAMS = BIAS_USERS * BIAS_RRHS };
-enum { BIAS_GREED = BIAS_STREAMS + BIAS_RRHS, BIAS_REUSE, BIAS_RIDGE, BIAS_LEAK };
+enum { BIAS_GREED = (BIAS_USERS + 1) * BIAS_RRHS, BIAS_REUSE, BIAS_RIDGE, BIAS_LEAK };
+
+/* Give `own` [rows] the biases on each lane's RRH r, from the first `rows` of `biases` [rows x BIAS_RRHS]. Their
+ * columns repeat over all RRHs. */
+INLINE void biases_on(int r, int rows, const vf *biases, vf *restrict own, Scratch scratch) {
+    vi columns = NUMBERS(RRH_AXIS, r) % BIAS_RRHS;
+    FOR(i, rows) own[i] = biases[i * BIAS_RRHS + columns[0]];
+    if (IS_SPLIT(RRH_AXIS)) FOR(j, BIAS_RRHS) FOR(i, rows)
+        own[i] = choose(columns == j, biases[i * BIAS_RRHS + j], own[i]);
+}
 
 /* Return the share of its limit with which each RRH starts. That is all of it, unless power has a price or a total
  * limit. */
-INLINE vf start_power(const Setting *setting) {
+INLINE vf start_power(const Setting *setting, Scratch scratch) {
     vf total = all(0), share = 1.0f / (1 + expf(START[START_BACKOFF]) * setting->all_cost);
-    if (UNROLLED_TOTAL_POWER) FOR(r, R) total += setting->total[r];
-    return UNROLLED_TOTAL_POWER ? share / at_least(total, 1) : share;
+    if (UNROLLED_TOTAL_POWER) FOR(r, R) total += COUNTED(RRH_AXIS, r, setting->total[r]);
+    return UNROLLED_TOTAL_POWER ? share / at_least(TOTAL(RRH_AXIS, total), 1) : share;
 }
 
 /* Return the rate of one of an RRH's `streams` at this `snr`, if they share power and fronthaul equally and do not
@@ -46,7 +54,7 @@ INLINE void null_user(int count, vc *restrict rows, const vf *user, const vf *ri
     FOR(i, count) FOR(k, K) rows[i * K + k] = cmac(rows[i * K + k], column[i], ratios[k]);
 }
 
-/* The pair of a user and an RRH that wins a turn, with its prospect. `rrh` is -1 on the side that does not hold it. */
+/* The pair of a user and an RRH that wins a turn, with its prospect. `rrh` is -1 on the sides that do not hold it. */
 typedef struct {
     vf user, rrh;
     vf snr, noisy, rate, score, weight, allowed;
@@ -54,40 +62,44 @@ typedef struct {
 
 /* Return user k's claim to the present slot of RRH r: the logarithm of its rate gain, corrected by the biases, by its
  * `penalty` for the streams that are scheduled already, and by the learned score. */
-INLINE vf claim_of(const Setting *setting, const Prospect *p, int r, int k, const vf *biases, vf penalty) {
-    vf claim = vlog(p->rate + 1e-30f) + biases[BIAS_GREED] * vlog(p->snr) +
-               of_rrh(biases + k % BIAS_USERS * BIAS_RRHS, BIAS_RRHS, r) - penalty +
+INLINE vf claim_of(const Setting *setting, const Schedule *plan, int r, int k, const vf *biases, vf penalty) {
+    const Prospect *p = plan->prospects + k;
+    vf claim = vlog(p->rate + 1e-30f) + biases[BIAS_GREED] * vlog(p->snr) + plan->biases[k % BIAS_USERS] - penalty +
                SCORE_SCALE * p->scores[SCORES_MERIT];
     return UNROLLED_SERVING ? claim - BARRED * (1 - SERVES(setting, r, k)) : claim;
 }
 
-/* Return the pair with the highest claim, among the RRHs that still wait. */
-INLINE Choice pick(const Setting *setting, int cluster, const vf *biases, const vf *penalties, const Schedule *plans) {
-    Choice best = {.rrh = choose(lane_numbers() < SIDE_LANES, all(0), all(-1)), .allowed = all(1)};
-    vf highest = all(-INFINITY);
+/* Return the pair with the highest claim, among the RRHs that still wait. Of equal ones, the first has the lowest
+ * `place`, which counts by user and then by RRH. */
+INLINE Choice pick(const Setting *setting, int cluster, const vf *biases, const vf *penalties, const Schedule *plans,
+                   Scratch scratch) {
+    Choice best = {.rrh = all(-1), .allowed = all(1)};
+    vf highest = all(-INFINITY), place = all(0), number;
     FOR(k, K) FOR_MEMBERS(member, r, cluster) {
         const Prospect *p = plans[member].prospects + k;
         if (!any(plans[member].waiting > 0)) continue;
-        vf claim = claim_of(setting, p, r, k, biases, penalties[k]);
-        FOR(side, SIDES) {
-            /* Only the winner's own side uses its prospect. */
-            vi better = (on(side, plans[member].waiting) > 0) & (on(side, claim) > highest);
-            highest = choose(better, on(side, claim), highest);
-            best.user = choose(better, all((float)k), best.user);
-            best.rrh = choose(better, choose(lane_numbers() / SIDE_LANES == side, all((float)r), all(-1)), best.rrh);
-            best.snr = choose(better, p->snr, best.snr), best.noisy = choose(better, p->noisy, best.noisy);
-            best.rate = choose(better, p->rate, best.rate);
-            best.score = choose(better, p->scores[SCORES_STREAM], best.score);
-            best.weight = choose(better, setting->weights[k], best.weight);
-            if (UNROLLED_SERVING) best.allowed = choose(better, SERVES(setting, r, k), best.allowed);
-        }
+        vf claim = claim_of(setting, plans + member, r, k, biases, penalties[k]);
+        vi better = (plans[member].waiting > 0) & (claim > highest);
+        highest = choose(better, claim, highest);
+        CONVERT(LANES, NUMBERS(RRH_AXIS, r), number);
+        place = choose(better, number + (float)(k * RRHS), place);
+        best.user = choose(better, all((float)k), best.user), best.rrh = choose(better, all((float)r), best.rrh);
+        best.snr = choose(better, p->snr, best.snr), best.noisy = choose(better, p->noisy, best.noisy);
+        best.rate = choose(better, p->rate, best.rate);
+        best.score = choose(better, p->scores[SCORES_STREAM], best.score);
+        best.weight = choose(better, setting->weights[k], best.weight);
+        if (UNROLLED_SERVING) best.allowed = choose(better, SERVES(setting, r, k), best.allowed);
     }
+    /* Each side has its own best. All need the winner's user, but only the winner's side uses its prospect. */
+    vf rank = choose(highest == HIGHEST(MEMBER_AXIS, highest), -place, all(-INFINITY));
+    vi wins = rank == HIGHEST(MEMBER_AXIS, rank);
+    best.user = TOTAL(MEMBER_AXIS, where(wins, best.user)), best.rrh = choose(wins, best.rrh, all(-1));
     return best;
 }
 
-/* Return the lanes in which the chosen stream would raise RRH r's rate, after the biases and the learned score. */
-INLINE vi case_for_stream(const Schedule *plan, int r, const Choice *chosen, const vf *biases) {
-    vf boost = of_rrh(biases + BIAS_STREAMS, BIAS_RRHS, r) + SCORE_SCALE * chosen->score + FAIR_BIAS * FAIR;
+/* Return the lanes in which the chosen stream would raise an RRH's rate, after the biases and the learned score. */
+INLINE vi case_for_stream(const Schedule *plan, const Choice *chosen) {
+    vf boost = plan->biases[BIAS_USERS] + SCORE_SCALE * chosen->score + FAIR_BIAS * FAIR;
     return (chosen->rate + plan->kept + 1e-30f) * vexp(boost) > plan->utility + 1e-30f;
 }
 
@@ -100,15 +112,15 @@ INLINE vf has_wires(const Setting *setting, int r, int slot) {
 
 /* Note the choice in the chosen RRH's slot. It opens a stream if the hardware allows that and, after the RRH's first,
  * if there is a case for it. `user` [K] gets 1 for the chosen user if so, and is zero otherwise. */
-INLINE void record_choice(const Setting *setting, int cluster, int slot, const Choice *chosen, const vf *biases,
-                          Schedule *restrict plans, vf *restrict user) {
+INLINE void record_choice(const Setting *setting, int cluster, int slot, const Choice *chosen, Schedule *restrict plans,
+                          vf *restrict user, Scratch scratch) {
     vf opened_anywhere = all(0), sensitivity = chosen->snr * chosen->noisy * squash(chosen->rate, all(1));
     FOR(k, K) user[k] = choose(chosen->user == (float)k, all(1), all(0));
     FOR_MEMBERS(member, r, cluster) {
         Schedule *plan = plans + member;
         vf here = choose(chosen->rrh == (float)r, all(1), all(0));
         vf opened = here * chosen->allowed * has_wires(setting, r, slot);
-        if (slot) opened = choose(case_for_stream(plan, r, chosen, biases), opened, all(0));
+        if (slot) opened = choose(case_for_stream(plan, chosen), opened, all(0));
         plan->utility += opened * (chosen->rate + plan->kept - plan->utility);
         plan->count += opened;
         plan->waiting -= here;
@@ -116,15 +128,16 @@ INLINE void record_choice(const Setting *setting, int cluster, int slot, const C
         plan->weights[slot] += opened * chosen->weight;
         plan->active[slot] += opened;
         FOR(k, K) plan->picks[slot][k] += here * user[k], plan->sensitivity[k] += opened * sensitivity * user[k];
-        FOR(side, SIDES) opened_anywhere += on(side, opened);
+        opened_anywhere += opened;
     }
+    opened_anywhere = TOTAL(MEMBER_AXIS, opened_anywhere);
     FOR(k, K) user[k] *= opened_anywhere;
 }
 
-/* Make an RRH wait for this slot, and work out the rate that its present streams would keep beside one more. */
-INLINE void open_slot(Schedule *restrict plan, int slot) {
+/* Make a `real` RRH wait for this slot, and find the rate that its present streams would keep beside one more. */
+INLINE void open_slot(Schedule *restrict plan, vi real, int slot) {
     vf noisy;
-    plan->waiting = all(1);
+    plan->waiting = where(real, all(1));
     plan->streams = plan->count + 1;
     plan->distortion = vexp(-at_most(plan->capacity / plan->streams, MAX_SCHEDULED_NATS));
     plan->active[slot] = plan->snrs[slot] = plan->weights[slot] = plan->kept = all(0);
@@ -148,13 +161,11 @@ typedef struct {
 } Joint;
 
 /* Begin `joint` for a cluster. A start that serves both of two twins lies at a saddle point. */
-INLINE void find_twins(const Schedule *plans, int cluster, Joint *restrict joint) {
+INLINE void find_twins(const Schedule *plans, int cluster, Joint *restrict joint, Scratch scratch) {
     FOR(k, K) for (int l = k; l >= 0; l--) {
         vc sum = CZERO;
-        FOR_MEMBERS(member, r, cluster) FOR(side, SIDES) {
-            vc own = plans[member].rows[k * K + l];
-            sum = cadd(sum, (vc){on(side, own.re), on(side, own.im)});
-        }
+        FOR_MEMBERS(member, r, cluster) sum = cadd(sum, plans[member].rows[k * K + l]);
+        SUM_SIDES(MEMBER_AXIS, &sum, 2);
         joint->overlaps[l * K + k] = cconj(sum), joint->overlaps[k * K + l] = sum;
         if (l == k) joint->gains[k] = sum.re + TINY, joint->ridge[k] = 1e-6f * joint->gains[k];
         vf likeness = l == k ? all(0) : csquared(sum) / (joint->gains[k] * joint->gains[l] + TINY);
@@ -195,11 +206,11 @@ INLINE void admit(const vf *user, const vf *served, Joint *restrict joint, Scrat
 
 /* Return the multiple of RRH r's limits that the schedule of a `subcarrier` has, whose setting is given. With -1, all
  * `settings` are given, and one channel stands for all subcarriers. Each counts in it by its portion. */
-INLINE vf scheduled_portion(const Setting *settings, int r, int subcarrier) {
+INLINE vf scheduled_portion(const Setting *settings, int r, int subcarrier, Scratch scratch) {
     vf sum = all(0);
     if (subcarrier >= 0) return PORTION(settings, r);
-    FOR(s, GROUP) sum += PORTION(settings + s, r) * PORTION(settings + s, r);
-    return sum * (1.0f / GROUP);
+    FOR(s, GROUP) sum += COUNTED(POOL_AXIS, s, PORTION(settings + s, r) * PORTION(settings + s, r));
+    return TOTAL(POOL_AXIS, sum) * (1.0f / GROUP_SIZE);
 }
 
 /* Begin one RRH's schedule, whose first K rows hold its overlaps, in these limits and with a `relative` ridge. */
@@ -234,25 +245,26 @@ static void fill_slots(const Setting *setting, int cluster, int subcarrier, cons
     LOCAL(vf, penalties, K);
     LOCAL(Joint, joint, 1);
     vf relative = vexp(at_most(START[START_GAIN_RIDGE] + biases[BIAS_RIDGE], MAX_GAIN_RIDGE)) + LEAST_RELATIVE_RIDGE;
-    vf power = start_power(setting), reuse = biases[BIAS_REUSE];
+    vf power = start_power(setting, scratch), reuse = biases[BIAS_REUSE];
     FOR(k, K) served[k] = penalties[k] = all(0);
     FOR_MEMBERS(member, r, cluster) {
-        vf portion = scheduled_portion(setting, r, subcarrier);
+        vf portion = scheduled_portion(setting, r, subcarrier, scratch);
+        biases_on(r, BIAS_USERS + 1, biases, plans[member].biases, scratch);
         empty_schedule(plans + member, power * portion, setting->capacity[r] * portion, relative);
     }
-    find_twins(plans, cluster, joint);
+    find_twins(plans, cluster, joint, scratch);
     if (TAKES_TURNS && subcarrier >= 0) heed_turns(setting, reuse, penalties, joint);
     FOR(slot, N) {
-        FOR_MEMBERS(member, r, cluster) open_slot(plans + member, slot);
-        /* Each turn fills the slot of one RRH, so there are as many turns as the cluster has RRHs. */
-        FOR_MEMBERS(turn, waiting, cluster) FOR(side, SIDES) {
+        FOR_MEMBERS(member, r, cluster) open_slot(plans + member, IS_REAL(RRH_AXIS, r), slot);
+        /* Each turn fills the slot of one RRH, so there are as many turns as the first lane's cluster has RRHs. */
+        for (int turn = NUMBERS(RRH_AXIS, cluster)[0]; turn < RRHS; turn += CLUSTERS) {
             /* 1. Estimate what each user would gain at each RRH, and let the perceptron correct that. */
             FOR_MEMBERS(member, r, cluster) find_prospects(setting, r, plans + member);
-            score_choices(setting, cluster, slot, subcarrier >= 0, biases + BIAS_STREAMS, served, plans, scratch);
+            score_choices(setting, cluster, slot, subcarrier >= 0, served, plans, scratch);
 
             /* 2. Pick the best pair of a user and a waiting RRH, and open its stream if that pays. */
-            Choice chosen = pick(setting, cluster, biases, penalties, plans);
-            record_choice(setting, cluster, slot, &chosen, biases, plans, user);
+            Choice chosen = pick(setting, cluster, biases, penalties, plans, scratch);
+            record_choice(setting, cluster, slot, &chosen, plans, user, scratch);
 
             /* 3. Count that user's stream, and null the user at all RRHs. */
             if (!FAIR || TAKES_TURNS) admit(user, served, joint, scratch);

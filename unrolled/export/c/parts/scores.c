@@ -4,14 +4,6 @@
  * scheduled already and those still to come, and whether another RRH needs the user more. One perceptron scores that,
  * and another gives each link its share of a start's power. */
 
-/* Each cluster of RRHs is scheduled alone, which keeps the cost linear in their number. RRH r is member r / CLUSTERS of
- * cluster r % CLUSTERS. */
-#define CLUSTER_RRHS (FEW_RRHS + (int)CROWDING(1LL * CROWDED_RRHS))
-#define CLUSTERS ((R + CLUSTER_RRHS - 1) / CLUSTER_RRHS)
-#define MEMBERS ((R + CLUSTERS - 1) / CLUSTERS)
-#define FOR_MEMBERS(member, r, cluster) \
-    for (int member = 0, r = CLUSTERS == 1 ? 0 : (cluster); member < MEMBERS && r < R; member++, r += CLUSTERS)
-
 /* What an RRH's next stream would be worth if it went to one user. */
 typedef struct {
     vf snr;      /* the user's SNR once the scheduled users are nulled */
@@ -39,6 +31,7 @@ typedef struct {
     vf distortion, kept;       /* with one more stream: e^-(each one's fronthaul), and the rate that the others keep */
     vf capacity;               /* the fronthaul that the streams share */
     vf retreat[K];             /* the factor on each user's amplitude, which is below 1 where it gives way to others */
+    vf biases[BIAS_USERS + 1];  /* the start's on this RRH: for each user, and last that towards one more stream */
     Prospect prospects[K];
 } Schedule;
 
@@ -63,34 +56,37 @@ INLINE void weigh(Schedule *restrict plan, const vf *fresh, Scratch scratch) {
     FOR(k, K) p[k].harm = harm[k] * inverse[k], p[k].crowding = crowding[k] * inverse[k];
 }
 
+/* The sums over a cluster of one user's prospects, and of its gains. */
+typedef struct {
+    vf snr, claim, harm, crowding, gain;
+} Totals;
+
 /* Give the prospects of a cluster their scores, for this `slot`. `given` says whether the analog stage is in place,
- * `streams` [BIAS_RRHS] are the biases towards one more stream, and `served` [K] counts each user's streams so far. */
-static void score_choices(const Setting *setting, int cluster, int slot, int given, const vf *streams, const vf *served,
+ * and `served` [K] counts each user's streams so far. */
+static void score_choices(const Setting *setting, int cluster, int slot, int given, const vf *served,
                           Schedule *restrict plans, Scratch scratch) {
     LOCAL(vf, fresh, K);
-    LOCAL(Prospect, sums, K);
-    LOCAL(vf, gains, K);
+    LOCAL(Totals, sums, K);
     const Perceptron scorer = PERCEPTRON(SCORES, SCORES);
-    const float per_other = 1.0f / LARGER(1, MEMBERS * SIDES - 1);
-    vf waiting = all(-1), prepared[SCORES_HIDDEN];
-    FOR(k, K) {
-        fresh[k] = 1.0f / (1 + served[k]);
-        gains[k] = sums[k].snr = sums[k].claim = sums[k].harm = sums[k].crowding = all(0);
-    }
+    const float per_other = 1.0f / LARGER(1, MEMBERS - 1);
+    vf waiting = all(0), prepared[SCORES_HIDDEN];
+    FOR(k, K) fresh[k] = 1.0f / (1 + served[k]), sums[k] = (Totals){0};
     FOR_MEMBERS(member, r, cluster) {
+        vi real = IS_REAL(RRH_AXIS, r);
         weigh(plans + member, fresh, scratch);
-        FOR(side, SIDES) waiting += on(side, plans[member].waiting);
-        FOR(k, K) FOR(side, SIDES) {
+        waiting += plans[member].waiting;
+        FOR(k, K) {
             const Prospect *p = plans[member].prospects + k;
-            sums[k].snr += on(side, p->snr), sums[k].claim += on(side, p->claim);
-            gains[k] += on(side, plans[member].gains[k]);
-            sums[k].harm += on(side, p->harm), sums[k].crowding += on(side, p->crowding);
+            sums[k].snr += where(real, p->snr), sums[k].claim += where(real, p->claim);
+            sums[k].harm += where(real, p->harm), sums[k].crowding += where(real, p->crowding);
+            sums[k].gain += plans[member].gains[k];
         }
     }
+    waiting = TOTAL(MEMBER_AXIS, waiting) - 1, SUM_SIDES(MEMBER_AXIS, sums, K * VECTORS(Totals));
     FOR_MEMBERS(member, r, cluster) {
         Schedule *plan = plans + member;
         if (!any(plan->waiting > 0)) continue;
-        vf noisy = all(0), bias = of_rrh(streams, BIAS_RRHS, r);
+        vf noisy = all(0), bias = plan->biases[BIAS_USERS];
         FOR(k, K) noisy += plan->prospects[k].claim * plan->prospects[k].noisy;
         vf context[] = {
             1.0f / (1 + plan->count),
@@ -122,7 +118,7 @@ static void score_choices(const Setting *setting, int cluster, int slot, int giv
                 (sums[k].crowding - p->crowding) * per_other,
                 trend(p->rate + plan->kept, plan->utility),
                 squash(p->rate, all(2)),
-                squash(sums[k].snr, 0.2f * gains[k]),
+                squash(sums[k].snr, 0.2f * sums[k].gain),
             };
             perceptron(scorer, OWN_INPUTS, x, prepared, p->scores);
         }

@@ -16,9 +16,9 @@ INLINE void fourier(int n, int whole, vc *restrict column) {
 
 /* One subcarrier's channels and given analog stages in the problem's own sizes, and the way back to those sizes. */
 typedef struct {
-    vc rows[R][REDUCED ? ANTENNAS * ROWS : 1];
-    vc rf[R][REDUCED && UNROLLED_GIVEN_RF ? ANTENNAS * CHAINS : 1];
-    vc lift[R][REDUCED ? N * CHAINS : 1]; /* the true T^H is the smaller problem's times this */
+    vc rows[R_MAX][REDUCED ? ANTENNAS * ROWS : 1];
+    vc rf[R_MAX][REDUCED && UNROLLED_GIVEN_RF ? ANTENNAS * CHAINS : 1];
+    vc lift[R_MAX][REDUCED ? N * CHAINS : 1]; /* the true T^H is the smaller problem's times this */
 } Span;
 
 /* Find an orthonormal basis of the span of the channels `seen` [CHAINS x N], by Cholesky QR. `basis` [N x CHAINS] gets

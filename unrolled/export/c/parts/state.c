@@ -10,27 +10,28 @@
 
 /* The problem on one subcarrier. */
 typedef struct {
-    vc h[R][M * K];                                         /* the channels H, behind the present combiners */
-    vc rows[R][ONLY_IF(A > 1, M * ROWS)];                   /* the channels to each antenna of each user */
-    vc rf[R][ONLY_IF(UNROLLED_GIVEN_RF, M * N)];            /* the given F */
-    vc error[ONLY_IF(UNROLLED_GIVEN_ERROR, R * K * N * N)]; /* F^H E F, for the estimation error's covariance E */
-    vc overlaps[R][ONLY_IF(MOVES_RF && S == 1, K * K)];     /* H^H H */
-    vf gains[R][K];                                         /* the diagonal of H^H H */
+    vc h[R_MAX][M * K];                                         /* the channels H, behind the present combiners */
+    vc rows[R_MAX][ONLY_IF(A > 1, M * ROWS)];                   /* the channels to each antenna of each user */
+    vc rf[R_MAX][ONLY_IF(UNROLLED_GIVEN_RF, M * N)];            /* the given F */
+    vc error[ONLY_IF(UNROLLED_GIVEN_ERROR, R_MAX * K * N * N)]; /* F^H E F, for the estimation error's covariance E */
+    vc overlaps[R_MAX][ONLY_IF(MOVES_RF && !WIDEBAND, K * K)];     /* H^H H */
+    vf gains[R_MAX][K];                                         /* the diagonal of H^H H */
     vf floor[K];                                            /* the gain below which a link counts as blocked */
-    vf damping[R];                                          /* what is added to the diagonal of F^H F / M */
-    vf capacity[R];
-    vf cost[R], all_cost; /* each RRH's power limit in units of the circuit power, and their sum */
+    vf damping[R_MAX];                                          /* what is added to the diagonal of F^H F / M */
+    vf capacity[R_MAX];
+    vf cost[R_MAX], all_cost; /* each RRH's power limit in units of the circuit power, and their sum */
     vf given_weights[USERS];
     vf weights[K]; /* the weights for the next step, which under a fair objective follow the rates */
-    vf serving[ONLY_IF(UNROLLED_SERVING, R * USERS)], mask[ONLY_IF(UNROLLED_MASKED && MOVES_RF, R * M * N)];
+    vf serving[ONLY_IF(UNROLLED_SERVING, R_MAX * USERS)], mask[ONLY_IF(UNROLLED_MASKED && MOVES_RF, R_MAX * M * N)];
     /* These are an RRH's power limit divided by that of one antenna, and by the total one. */
-    vf antenna[ONLY_IF(HAS_FURTHER_POWER_LIMITS, R)], total[ONLY_IF(HAS_FURTHER_POWER_LIMITS, R)];
+    vf antenna[ONLY_IF(HAS_FURTHER_POWER_LIMITS, R_MAX)], total[ONLY_IF(HAS_FURTHER_POWER_LIMITS, R_MAX)];
     vf min_rates[ONLY_IF(UNROLLED_MIN_RATES, USERS)];
-    vf portion[ONLY_IF(GROUP > 1, R)], turns[ONLY_IF(TAKES_TURNS, USERS)]; /* sharing.c plans these */
+    vf portion[ONLY_IF(POOLS, R_MAX)], turns[ONLY_IF(TAKES_TURNS, USERS)]; /* sharing.c plans these */
+    vc bearing; /* exp(2 pi j s / SUBCARRIERS) for subcarrier s, which is its place in the band */
 } Setting;
 
 /* These are the multiple of RRH r's pooled limits, and the fronthaul, that the starts and layers give a subcarrier. */
-#define PORTION(setting, r) (GROUP > 1 ? (setting)->portion[(GROUP > 1) * (r)] : all(1))
+#define PORTION(setting, r) (POOLS ? (setting)->portion[POOLS * (r)] : all(1))
 #define OWN_CAPACITY(setting, r) ((setting)->capacity[r] * PORTION(setting, r))
 
 /* This is above 0 where the starts favour stream k on a subcarrier. */
@@ -82,8 +83,8 @@ typedef struct {
 
 /* A design on one subcarrier, but for the analog stages. */
 typedef struct {
-    Rrh rrh[R];
     vf rates[K]; /* before the last layer */
+    Rrh rrh[R_MAX];
 } State;
 
 /* One RRH's analog stage. */
@@ -94,38 +95,38 @@ typedef struct {
 
 /* A design in the making. The analog stages are held once, since copies in each subcarrier would crowd the caches. */
 typedef struct {
-    Analog analog[R];
-    State states[S];
+    Analog analog[R_MAX];
+    State states[S_MAX];
 } Candidate;
+
+/* Only so many bytes of a lane's states, and of a Candidate, are in use. */
+#define STATES_BYTES ((size_t)S * sizeof(State) - (size_t)(R_MAX - R) * sizeof(Rrh))
+#define CANDIDATE_BYTES (offsetof(Candidate, states) + STATES_BYTES)
 
 /* Return the power of all that stream n quantizes, which is the squared norm of row n of Z. */
 INLINE vf row_power(const Streams *streams, int n) {
     vf power = norm_squared(K, streams->precoder + n * K);
-    return CANCELS(streams) ? power + norm_squared(R * N, ERRORS_OF(streams) + n * R * N) : power;
+    return CANCELS(streams) ? power + norm_squared(RRHS * N, ERRORS_OF(streams) + n * RRHS * N) : power;
 }
 
 /* Give the amplitudes `out` [count x R N] with which `count` receivers hear each stream's quantization error, for the
  * streams' `channel` [R N x count]. An error arrives from its own RRH, and from each RRH that cancels it. */
-INLINE void hear_errors(const State *state, int count, const vc *channel, vc *restrict out) {
+INLINE void hear_errors(const State *state, int count, const vc *channel, vc *restrict out, Scratch scratch) {
     FOR(r, R) FOR(n, N) {
         vf root = vsqrt(state->rrh[r].streams.noise[n]);
         FOR(k, count) out[(k * R + r) * N + n] = cscale(cconj(channel[(r * N + n) * count + k]), root);
     }
     FOR(r, R) if (CANCELS(&state->rrh[r].streams))
-        product(LEFT_H | ADD, count, N, R * N, channel + r * N * count, ERRORS_OF(&state->rrh[r].streams), out);
+        product(LEFT_H | ADD, count, N, RRHS * N, channel + r * N * count, ERRORS_OF(&state->rrh[r].streams), out);
 }
 
-/* Each subcarrier has a Setting and a State. A step takes all S of them or a single one, so for S = 1 the count is a
- * constant. */
-#define FOR_SUBCARRIERS(s, subcarriers) FOR(s, S == 1 ? 1 : (subcarriers))
-
 /* Give RRH r of each subcarrier F^H F and F^H H, for its present F. */
-static void share_analog(const Setting *settings, const Analog *analog, State *restrict states, int subcarriers,
-                         int r) {
+static void share_analog(const Setting *settings, const Analog *analog, State *restrict states, int r,
+                         Scratch scratch) {
     Rrh *first = states->rrh + r;
     product(LEFT_H | HERMITIAN, N, M, N, analog[r].rf, analog[r].rf, first->gram);
     FOR(n, N) first->gram[n * N + n].re += settings->damping[r] * (float)M;
-    FOR_SUBCARRIERS(s, subcarriers) {
+    FOR(s, S) {
         Rrh *rrh = states[s].rrh + r;
         if (s) memcpy(rrh->gram, first->gram, sizeof rrh->gram);
         product(LEFT_H, N, M, K, analog[r].rf, settings[s].h[r], rrh->channel);
@@ -138,7 +139,8 @@ static void share_analog(const Setting *settings, const Analog *analog, State *r
 /* Give `own` [N x N] = Z Z^H + diag(q) for this `precoder`, which is Sigma in the streams' basis. */
 INLINE void stream_covariance(const Streams *streams, const vc *precoder, vc *restrict own) {
     product(RIGHT_H | HERMITIAN, N, K, N, precoder, precoder, own);
-    if (CANCELS(streams)) product(RIGHT_H | HERMITIAN | ADD, N, R * N, N, ERRORS_OF(streams), ERRORS_OF(streams), own);
+    if (CANCELS(streams))
+        product(RIGHT_H | HERMITIAN | ADD, N, RRHS * N, N, ERRORS_OF(streams), ERRORS_OF(streams), own);
     FOR(n, N) own[n * N + n].re += streams->noise[n];
 }
 

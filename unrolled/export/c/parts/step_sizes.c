@@ -4,14 +4,13 @@
  * parameters serve any size. */
 
 typedef struct {
-    vf user[K][USER_OUTPUTS], rrh[R][RRH_OUTPUTS], stream[R][N][STREAM_OUTPUTS];
+    vf user[K][USER_OUTPUTS], rrh[R_MAX][RRH_OUTPUTS], stream[R_MAX][N][STREAM_OUTPUTS];
 } Steps;
 
 /* Give the `steps` of one subcarrier, from one layer's `parameters`. The last inputs for users and RRHs are zero unless
  * users have several antennas or the objective is fair, and are then skipped. */
 static void step_sizes(const float *parameters, const Setting *setting, const State *state, const Reception *now,
-                       const PowerMultipliers *p, int move_rf, int subcarriers, Steps *restrict steps,
-                       Scratch scratch) {
+                       const PowerMultipliers *p, int move_rf, Steps *restrict steps, Scratch scratch) {
     LOCAL(vf, signal, N);
     LOCAL(vf, carried, N);
     vf rates = all(1e-6f), squares = all(0), curvature = all(0);
@@ -22,8 +21,7 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
     }
     vf mean_rate = squares / rates, mean_weight = now->sum_rate / rates + 1e-6f;
     FOR(k, K) {
-        vf distortion = all(0), quiet = 1.0f / now->interference[k];
-        FOR(r, R) FOR(side, SIDES) distortion += on(side, now->distortion[r][k]);
+        vf distortion = now->all_distortion[k], quiet = 1.0f / now->interference[k];
         vf x[USER_INPUTS] = {
             squash(now->rates[k], all(2)),
             NOISE(now) * quiet, /* the noise's share of what disturbs the user */
@@ -69,7 +67,7 @@ static void step_sizes(const float *parameters, const Setting *setting, const St
             all(1.0f / N),
             all((float)K / (K + RRHS * N)),
             all((float)move_rf),
-            all((float)(move_rf && subcarriers > 1)),
+            all((float)(move_rf && WIDEBAND)),
             all(A > 1),
             all(FAIR),
         };

@@ -14,7 +14,7 @@ typedef struct {
 } Source;
 
 INLINE const double *channel_of(const unrolled_problem *problem, size_t b, int s, int user) {
-    return problem->h + ((b * S + s) * USERS + user) * 2 * A * RRHS * ANTENNAS;
+    return problem->h + ((b * SUBCARRIERS + s) * USERS + user) * 2 * A * RRHS * ANTENNAS;
 }
 
 INLINE void to_lane(vc *to, int lane, dc value, double scale) {
@@ -115,7 +115,7 @@ static int check(const unrolled_problem *problem, size_t b) {
     }
     if (!isfinite(min_rates) || (UNROLLED_MIN_POWER && !(min_rates > 0))) return UNROLLED_BAD_LIMIT;
     if (!(weights > 0 && isfinite(weights) && circuit_power_of(problem, b) > 0)) return UNROLLED_BAD_LIMIT;
-    if (UNROLLED_GIVEN_ERROR && !is_finite(problem->error, b, (size_t)S * K * RRHS * ANTENNAS * ANTENNAS))
+    if (UNROLLED_GIVEN_ERROR && !is_finite(problem->error, b, (size_t)SUBCARRIERS * K * RRHS * ANTENNAS * ANTENNAS))
         return UNROLLED_BAD_CHANNEL;
     if (UNROLLED_GIVEN_RF) FOR(i, RRHS * ANTENNAS * CHAINS) {
         dc entry = load(problem->rf, b * RRHS * ANTENNAS * CHAINS + i);
@@ -142,12 +142,12 @@ INLINE void effective_error(const double *error, const double *rf, double gain, 
     }
 }
 
-/* Add user k's SNR from each RRH on subcarrier s, over S, to `snrs` [RRHS]. Return the noise that the network assumes
- * there. It is raised where the SNR would exceed MAX_SNR, and is infinite if the channel is not finite. */
+/* Add user k's SNR from each RRH on subcarrier s to their means `snrs` [RRHS]. Return the noise that the network
+ * assumes there. It is raised where the SNR would exceed MAX_SNR, and is infinite if the channel is not finite. */
 INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, double *restrict snrs, Scratch scratch) {
     LOCAL(double, received, RRHS);
     const double *h = channel_of(problem, b, s, k);
-    size_t error = ((b * S + s) * K + k) * RRHS * ANTENNAS;
+    size_t error = ((b * SUBCARRIERS + s) * K + k) * RRHS * ANTENNAS;
     double heard = 0;
     FOR(r, RRHS) {
         double power = power_of(problem, b, r);
@@ -174,14 +174,13 @@ INLINE double listen(const unrolled_problem *problem, size_t b, int s, int k, do
             FOR(m, ANTENNAS) heard += load(problem->error, (error + r * ANTENNAS + m) * ANTENNAS + m).re * power;
     }
     double noise = isfinite(heard) ? LARGER(row(problem->noise, b)[k], heard * (1 / MAX_SNR)) : INFINITY;
-    FOR(r, RRHS) snrs[r] += MAY_SERVE(problem, b, k, r) * received[r] / (noise * S);
+    FOR(r, RRHS) snrs[r] += MAY_SERVE(problem, b, k, r) * received[r] / (noise * SUBCARRIERS);
     return noise;
 }
 
-/* Put the further limits and masks of the sorted RRH r, and the minimum rates in nats, into one lane of the setting. */
-INLINE void further_limits(const unrolled_problem *problem, size_t b, const Frame *frame, int r, int lane,
+/* Put the further limits and masks of the problem's `rrh`, and the minimum rates in nats, into a lane's RRH r. */
+INLINE void further_limits(const unrolled_problem *problem, size_t b, const Frame *frame, int rrh, int r, int lane,
                            Setting *setting) {
-    int rrh = frame->rrhs[r];
     if (HAS_FURTHER_POWER_LIMITS) {
         setting->antenna[r][lane] = (float)(power_of(problem, b, rrh) / ANTENNA_POWER(problem, b, rrh));
         setting->total[r][lane] = (float)(power_of(problem, b, rrh) / TOTAL_POWER(problem, b));
@@ -194,12 +193,11 @@ INLINE void further_limits(const unrolled_problem *problem, size_t b, const Fram
         setting->min_rates[k][lane] = (float)fmin(MIN_RATE(problem, b, frame->users[k]) * LN2, MOST_CAPACITY);
 }
 
-/* Scale and sort instance b into the settings [S], and return its status. It gets the lane number `instance` on each
- * side. Under a fair objective, a user whom no RRH reaches loses its weight, since it would hold the objective at
- * zero. */
-static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, Span *spans, int instance,
+/* Scale and sort instance b into the settings [S], and return its status. It gets the `seat` on each side.
+ * Under a fair objective, a user whom no RRH reaches loses its weight, since it would hold the objective at zero. */
+static int normalize(const unrolled_problem *problem, size_t b, Setting *settings, Span *spans, int seat,
                      Frame *frame, Scratch scratch) {
-    LOCAL(double, noise, S * USERS);
+    LOCAL(double, noise, SUBCARRIERS * USERS);
     LOCAL(double, weights, USERS);
     LOCAL(double, user_key, USERS);
     LOCAL(double, snrs, RRHS);
@@ -213,8 +211,8 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
     FOR(k, USERS) {
         user_key[k] = 0;
         FOR(r, RRHS) snrs[r] = 0;
-        FOR(s, S) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch))) {
-            int finite = is_finite(problem->h, b, (size_t)S * ROWS * RRHS * ANTENNAS);
+        FOR(s, SUBCARRIERS) if (!isfinite(noise[s * USERS + k] = listen(problem, b, s, k, snrs, scratch))) {
+            int finite = is_finite(problem->h, b, (size_t)SUBCARRIERS * ROWS * RRHS * ANTENNAS);
             return finite ? UNROLLED_OUT_OF_RANGE : UNROLLED_BAD_CHANNEL;
         }
         FOR(r, RRHS) user_key[k] += snrs[r], rrh_key[r] += snrs[r];
@@ -232,26 +230,29 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
     sort_down(USERS, user_key, frame->users);
     sort_down(RRHS, rrh_key, frame->rrhs);
 
-    FOR(s, S) {
+    FOR(s, S) for (int lane = seat; lane < LANES; lane += SEATS) {
         Setting *setting = settings + s;
-        FOR(r, R) FOR(side, SIDES) {
-            int rrh = frame->rrhs[r * SIDES + side], lane = side * SIDE_LANES + instance;
+        float angle = 2 * PI / SUBCARRIERS * piece_in(scratch.split, lane, s, 0).subcarrier;
+        if (WIDEBAND) to_lane(&setting->bearing, lane, (dc){cosf(angle), sinf(angle)}, 1);
+        FOR(k, USERS) setting->given_weights[k][lane] = (float)weights[frame->users[k]];
+        FOR(r, R) {
+            Piece piece = piece_in(scratch.split, lane, s, r);
+            int rrh = frame->rrhs[piece.rrh];
             double power = power_of(problem, b, rrh);
-            if (r == 0) FOR(k, USERS) setting->given_weights[k][lane] = (float)weights[frame->users[k]];
             setting->capacity[r][lane] = (float)LARGER(capacity[rrh], LEAST_CAPACITY);
             setting->cost[r][lane] = UNROLLED_PROPORTIONAL_FAIR || UNROLLED_MAX_MIN ? 0 :
                                      (float)SMALLER(power / circuit, MAX_COST);
-            if (UNROLLED_LIMITED) further_limits(problem, b, frame, r, lane, setting);
+            if (UNROLLED_LIMITED) further_limits(problem, b, frame, rrh, r, lane, setting);
             const double *rf = UNROLLED_GIVEN_RF ? problem->rf + (b * RRHS + rrh) * 2 * ANTENNAS * CHAINS : NULL;
             if (rf) FOR(i, ANTENNAS * CHAINS)
                 to_lane((REDUCED ? spans[s].rf[r] : setting->rf[r]) + i, lane, load(rf, i), 1);
             vc *rows = REDUCED ? spans[s].rows[r] : ROWS_OF(setting, r);
             FOR(k, USERS) {
                 int user = frame->users[k];
-                double gain = power / noise[s * USERS + user];
-                const double *own = channel_of(problem, b, s, user) + 2 * rrh * ANTENNAS;
+                double gain = piece.is_real * power / noise[piece.subcarrier * USERS + user];
+                const double *own = channel_of(problem, b, piece.subcarrier, user) + 2 * rrh * ANTENNAS;
                 FOR(a, A) sources[k * A + a] = (Source){own + 2 * a * RRHS * ANTENNAS, sqrt(gain)};
-                size_t at = (((b * S + s) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
+                size_t at = (((b * SUBCARRIERS + piece.subcarrier) * K + user) * RRHS + rrh) * 2 * ANTENNAS * ANTENNAS;
                 if (UNROLLED_GIVEN_ERROR)
                     effective_error(problem->error + at, rf, gain, ERROR_OF(setting, r, k), lane, scratch);
             }
@@ -269,17 +270,19 @@ static int normalize(const unrolled_problem *problem, size_t b, Setting *setting
 /* Work out the rest of a setting from what `normalize` gave it, for all lanes at once. */
 INLINE void complete(Setting *restrict setting, Span *restrict span, Scratch scratch) {
     if (REDUCED) FOR(r, R) reduce(span, r, setting, scratch);
-    setting->all_cost = all(0);
-    FOR(r, R) FOR(side, SIDES) setting->all_cost += on(side, setting->cost[r]);
+    vf cost = all(0);
+    FOR(r, R) cost += COUNTED(RRH_AXIS, r, setting->cost[r]);
+    setting->all_cost = TOTAL(RRH_AXIS, cost);
     reset(setting, scratch);
 }
 
 /* Give the `settings` [S] their damping. It limits how far V may exceed what is radiated, and where F is designed it
  * grows with the SNR, since users would otherwise hear the rounding errors of V. */
-INLINE void set_damping(Setting *settings) {
+INLINE void set_damping(Setting *settings, Scratch scratch) {
     FOR(r, R) {
         vf snr = all(0);
         if (MOVES_RF) FOR(s, S) FOR(k, K) snr += settings[s].gains[r][k];
-        FOR(s, S) settings[s].damping[r] = GRAM_DAMPING + at_most(DAMPING_PER_SNR / S * snr, MOST_DAMPING);
+        snr = TOTAL(SUBCARRIER_AXIS, snr);
+        FOR(s, S) settings[s].damping[r] = GRAM_DAMPING + at_most(DAMPING_PER_SNR / SUBCARRIERS * snr, MOST_DAMPING);
     }
 }

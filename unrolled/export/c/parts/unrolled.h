@@ -4,7 +4,6 @@
  *
  *     cc -O3 -march=native -fno-math-errno -fno-tree-vectorize unrolled.c example.c -lm -o example
  *
- * Add -DUNROLLED_SINGLE if most calls solve one instance: that makes those faster, and batches slower.
  * Any number of threads may call it at once, and a stack of 256 KiB is enough at any size.
  * Arrays are row-major, and a complex number is two doubles, real part first, like `double complex`.
  */
@@ -133,9 +132,33 @@ UNROLLED_API int unrolled_solve_with(const unrolled_workspace *workspace, const 
                                      const unrolled_settings *settings);
 UNROLLED_API size_t unrolled_workspace_bytes_for(const unrolled_settings *settings);
 
-/* How many instances are solved side by side: the SIMD width in floats, or fewer with -DUNROLLED_SINGLE.
- * Batches are fastest in multiples of it. */
+/* The most instances that are solved side by side: the SIMD width in floats, or fewer with many subcarriers. Batches
+ * are fastest in multiples of it. Fewer instances spread their RRHs or subcarriers over the lanes. */
 UNROLLED_API int unrolled_lanes(void);
+
+/* Threads that share out the RRHs or subcarriers of the same instances. That pays from a few milliseconds up. */
+typedef struct {
+    int threads, rank; /* each thread has its own rank, from 0 to threads - 1 */
+    void *memory;      /* unrolled_team_bytes(threads) that all share, set to zero before they begin a call */
+    /* NULL, or a semaphore at zero for each rank, which is never raised above 1. A thread that is kept waiting then
+     * sleeps instead of spinning, since the one that is late may need its core. The last argument of `wait` is 1. */
+    void *const *semaphores;
+    int (*wait)(void *semaphore, int blocking);
+    void (*post)(void *semaphore);
+} unrolled_team;
+
+UNROLLED_API size_t unrolled_team_bytes(int threads);
+
+/* As unrolled_solve_with. All threads must call it at once, each with a workspace of its own and otherwise the same
+ * arguments. The designs are complete when all have returned, and the status is that of rank 0. A call without a
+ * workspace stops the team, as does any other bad argument. */
+UNROLLED_API int unrolled_solve_together(const unrolled_team *team, const unrolled_workspace *workspace,
+                                         const unrolled_problem *problem, const unrolled_design *design, size_t first,
+                                         size_t count, const unrolled_settings *settings);
+
+/* A forecast of the time that a team of so many threads, or one thread, needs for `count` instances. Its unit is the
+ * time that one instance would take in a single lane. */
+UNROLLED_API double unrolled_work(size_t count, int threads, const unrolled_settings *settings);
 
 #if UNROLLED_RF_CHAINS == UNROLLED_ANTENNAS
 /* ---- Fully digital RRHs without a fronthaul limit. ----

@@ -12,7 +12,7 @@ typedef struct {
  * = diag(scale) (residual Z^H - G^H diag(q)) T^H. */
 INLINE void move_analog(const Setting *settings, Analog *restrict analog, State *restrict states, const Work *work,
                         Scratch scratch) {
-    LOCAL(Wish, wishes, S);
+    LOCAL(Wish, wishes, S_MAX);
     LOCAL(vc, pull, K * N);
     FOR(r, R) {
         FOR(s, S) {
@@ -30,7 +30,7 @@ INLINE void move_analog(const Setting *settings, Analog *restrict analog, State 
             wishes[s].mu = surrogate->parts[r].mu, wishes[s].antenna_costs = surrogate->antenna_costs[r];
         }
         turn_phases(settings, r, wishes, analog + r, scratch);
-        share_analog(settings, analog, states, S, r);
+        share_analog(settings, analog, states, r, scratch);
     }
     FOR(s, S) FOR(r, R) PROBE_RRH("move_analog", analog + r, states[s].rrh + r, 0);
 }
@@ -38,15 +38,16 @@ INLINE void move_analog(const Setting *settings, Analog *restrict analog, State 
 /* Shorten the change that the update makes to each user's signal power, since weights that follow the rates would
  * otherwise swing ever wider. Of the change in its logarithm, the share 1 / (1 + stiffness exp(-rate)) is kept, and
  * that is softly bounded by MOST_PACE. */
-INLINE void pace(const Reception *now, const Surrogate *surrogate, Update *restrict update) {
+INLINE void pace(const Reception *now, const Surrogate *surrogate, Update *restrict update, Scratch scratch) {
     const float stiffness = 1 + 2 * LAYER_SHARPNESS * UNROLLED_MIN_RATES;
     FOR(k, K) {
         vc signal = CZERO;
         FOR(r, R) {
             vc own = CZERO;
             FOR(n, N) own = cmac(own, cconj(surrogate->parts[r].channel[n * K + k]), update->precoder[r][n * K + k]);
-            FOR(side, SIDES) signal = cadd(signal, (vc){on(side, own.re), on(side, own.im)});
+            signal = cadd(signal, own);
         }
+        SUM_SIDES(RRH_AXIS, &signal, 2);
         vf before = vlog(surrogate->curvature[k] + TINY) + vlog(csquared(now->amplitudes[k * K + k]) + TINY);
         vf asked = vlog(csquared(signal) + 1e-37f) - before, change = asked / (1 + stiffness * vexp(-now->rates[k]));
         change *= vrsqrt(1 + change * change * (1 / (MOST_PACE * MOST_PACE)));
@@ -101,7 +102,7 @@ INLINE void move_digital(const Setting *setting, State *restrict state, const Wo
  * RRH to its limit, or less far where power has a price. Under pooled limits, p is relative to the portion. */
 INLINE void move_power(const Setting *setting, State *restrict state, const vf *before, const Work *work,
                        Scratch scratch) {
-    LOCAL(vf, levels, R);
+    LOCAL(vf, levels, R_MAX);
     const PowerMultipliers *p = &work->multipliers;
     vf highest = all(-INFINITY), common = all(0);
     FOR(r, R) {
@@ -110,11 +111,10 @@ INLINE void move_power(const Setting *setting, State *restrict state, const vf *
         vf change = clamp(level - vlog(before[r] / PORTION(setting, r)), POWER_TREND_RANGE);
         level += trust * (own_steps[RRH_POWER_STEP] * change + own_steps[RRH_POWER_PUSH]);
         levels[r] = level - trust * own_steps[RRH_POWER_CLIP] * at_least(level, 0);
-        FOR(side, SIDES) {
-            highest = vmax(highest, on(side, levels[r]));
-            common += on(side, own_steps[RRH_COMMON_STEP]) * (1.0f / RRHS);
-        }
+        highest = vmax(highest, choose(IS_REAL(RRH_AXIS, r), levels[r], highest));
+        common += COUNTED(RRH_AXIS, r, own_steps[RRH_COMMON_STEP]);
     }
+    highest = HIGHEST(RRH_AXIS, highest), common = TOTAL(RRH_AXIS, common) * (1.0f / RRHS);
     /* Raising all powers together always raises the rates, so only energy efficiency stops short of a limit. */
     common *= clamp(vlog(p->all_power) - vlog(p->all_energy + TINY), COMMON_RANGE);
     common = choose(p->all_energy > 0, vmin(common, -highest), -highest);
@@ -125,31 +125,30 @@ INLINE void move_power(const Setting *setting, State *restrict state, const vf *
 }
 
 /* Apply the layer with these `parameters` to the states, whose reception is `now`. This is `Layer.forward`. The analog
- * stage can move only if all S subcarriers are given. */
+ * stage can move only if the layout has all subcarriers. */
 static void layer(const float *parameters, Setting *settings, Analog *restrict analog, State *restrict states,
-                  Reception *restrict now, int subcarriers, int move_rf, Scratch scratch) {
-    LOCAL(Work, work, S);
-    LOCAL(vf, before, R);
+                  Reception *restrict now, int move_rf, Scratch scratch) {
+    LOCAL(Work, work, S_MAX);
+    LOCAL(vf, before, R_MAX);
     move_rf = MOVES_RF && move_rf;
     if (IS_EQUALIZED) with_dual_weights(settings, states, now, scratch);
-    FOR_SUBCARRIERS(s, subcarriers) {
+    FOR(s, S) {
         Work *w = work + s;
         multipliers_at(settings + s, states + s, now + s, &w->multipliers, scratch);
-        step_sizes(parameters, settings + s, states + s, now + s, &w->multipliers, move_rf, subcarriers, &w->steps,
-                   scratch);
+        step_sizes(parameters, settings + s, states + s, now + s, &w->multipliers, move_rf, &w->steps, scratch);
         wmmse_surrogate(settings + s, analog, states + s, now + s, &w->multipliers, &w->steps, &w->surrogate, scratch);
         update_precoder(settings + s, &w->surrogate, &w->update, scratch);
     }
-    if (move_rf && A > 1) FOR(s, S) update_gains(settings + s);
+    if (move_rf && A > 1) FOR(s, S) update_gains(settings + s, scratch);
     if (move_rf) move_analog(settings, analog, states, work, scratch);
-    FOR_SUBCARRIERS(s, subcarriers) {
+    FOR(s, S) {
         Work *w = work + s;
         /* A lone RRH has no other to balance against, unless its power has a price. */
         int balances = RRHS > 1 || any(w->multipliers.all_energy > 0);
         if (balances) balance(settings + s, &w->surrogate, &w->update, states + s, &w->multipliers, &w->steps, scratch);
         if (move_rf) follow_analog(&w->surrogate, analog, states + s, scratch);
         if (balances || move_rf) update_precoder(settings + s, &w->surrogate, &w->update, scratch);
-        if (FAIR && !IS_EQUALIZED) pace(now + s, &w->surrogate, &w->update);
+        if (FAIR && !IS_EQUALIZED) pace(now + s, &w->surrogate, &w->update, scratch);
         FOR(r, R) before[r] = states[s].rrh[r].streams.power;
         move_digital(settings + s, states + s, w, scratch);
         move_power(settings + s, states + s, before, w, scratch);

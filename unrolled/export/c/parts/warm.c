@@ -24,17 +24,17 @@ INLINE void into_chains(const Half *of, int r, const wc *rf, const vc *lift, wc 
 /* Give each RRH its place in the order of quantization, which follows from how many RRHs' errors it cancels. Ties go to
  * the stronger RRH. */
 INLINE void load_order(const Half *of, const double *cancellation, State *restrict states, Scratch scratch) {
-    LOCAL(wc, block, ONLY_IF(UNROLLED_MULTIVARIATE, CHAINS * CHAINS));
     FOR(r, R) {
         vd place = (double)r / R - (vd){0};
-        if (cancellation) FOR(q, R) {
-            vd size = {0};
-            FOR(s, S) {
-                FETCH(of, CANCELLATION, cancellation, s, r, q, block);
-                size += winner(CHAINS * CHAINS, block, block);
+        if (cancellation) FOR(q, R) FOR_LANES(lane, of) {
+            double size = 0;
+            FOR(s, SUBCARRIERS) FOR(n, CHAINS) FOR(j, CHAINS) {
+                size_t row = ((instance_of(of, lane) * SUBCARRIERS + s) * RRHS + given_rrh(of, lane, r)) * CHAINS + n;
+                dc entry = load(cancellation, (row * RRHS + given_rrh(of, lane, q)) * CHAINS + j);
+                size += entry.re * entry.re + entry.im * entry.im;
             }
-            FOR_LANES(lane, of) place[lane] += size[lane] > 0;
-            FOR_LANES(lane, of) if (!isfinite(size[lane])) of->frames[lane].status = UNROLLED_BAD_START;
+            place[lane] += size > 0;
+            if (!isfinite(size)) frame_of(of, lane)->status = UNROLLED_BAD_START;
         }
         FOR(s, S) narrow(1, &place, of->half, &states[s].rrh[r].streams.order);
     }
@@ -45,7 +45,7 @@ static void load_subcarrier(const Half *of, const unrolled_design *start, int s,
                             Candidate *restrict warm, Scratch scratch) {
     LOCAL(wc, given, CHAINS * LARGER(ANTENNAS, K));
     /* For an RRH, this holds T^-1 `into` [N x CHAINS], and then that matrix times Omega. */
-    LOCAL(wc, white, ONLY_IF(UNROLLED_MULTIVARIATE, R) * 2 * N * CHAINS);
+    LOCAL(wc, white, ONLY_IF(UNROLLED_MULTIVARIATE, R_MAX) * 2 * N * CHAINS);
     LOCAL(wc, omega, CHAINS * CHAINS);
     LOCAL(wc, own, N * LARGER(CHAINS, K));
     LOCAL(wc, root, N * N);
@@ -68,7 +68,7 @@ static void load_subcarrier(const Half *of, const unrolled_design *start, int s,
         narrow(2 * N * K, own, of->half, rrhs[r].streams.precoder);
         if (UNROLLED_MULTIVARIATE) wproduct(AS_IS, N, CHAINS, CHAINS, into, omega, spread);
         check += winner(N * N, root, root);
-        FOR_LANES(lane, of) if (!isfinite(check[lane])) of->frames[lane].status = UNROLLED_BAD_START;
+        FOR_LANES(lane, of) if (!isfinite(check[lane])) frame_of(of, lane)->status = UNROLLED_BAD_START;
     }
     /* Each RRH gets the columns of Z that act on the whitened errors of the RRHs before it. */
     if (UNROLLED_MULTIVARIATE && CANCELLATION_OF(start)) FOR(r, R) FOR(q, R) {
@@ -79,7 +79,7 @@ static void load_subcarrier(const Half *of, const unrolled_design *start, int s,
         wproduct(AS_IS, N, CHAINS, CHAINS, white + r * 2 * N * CHAINS, omega, own);
         wproduct(RIGHT_H, N, CHAINS, N, own, white + (q * 2 + 1) * N * CHAINS, root);
         FOR(i, N * N) root[i] = wscale(root[i], counts);
-        FOR(n, N) narrow(2 * N, root + n * N, of->half, ERRORS_OF(&rrhs[r].streams) + (n * R + q) * N);
+        FOR(n, N) narrow(2 * N, root + n * N, of->half, ERRORS_OF(&rrhs[r].streams) + (n * RRHS + q) * N);
     }
 }
 
@@ -88,7 +88,7 @@ static void load_subcarrier(const Half *of, const unrolled_design *start, int s,
 INLINE void load_start(const unrolled_problem *problem, const unrolled_design *start, size_t first, int count,
                        Frame *frames, const Span *spans, Candidate *restrict warm, Scratch scratch) {
     FOR(half, 2) {
-        Half of = half_of(problem, first, count, frames, half);
+        Half of = half_of(problem, first, count, frames, half, scratch);
         if (UNROLLED_MULTIVARIATE) load_order(&of, CANCELLATION_OF(start), warm->states, scratch);
         if (of.count) FOR(s, S) load_subcarrier(&of, start, s, spans + s, warm, scratch);
     }
@@ -106,8 +106,8 @@ INLINE vf radiated_power(const vc *rf, const Streams *streams, Scratch scratch) 
         product(AS_IS, 1, N, K, beam, streams->precoder, sent);
         power += norm_squared(K, sent);
         if (!CANCELS(streams)) continue;
-        product(AS_IS, 1, N, R * N, beam, ERRORS_OF(streams), sent);
-        power += norm_squared(R * N, sent);
+        product(AS_IS, 1, N, RRHS * N, beam, ERRORS_OF(streams), sent);
+        power += norm_squared(RRHS * N, sent);
     }
     return power;
 }
@@ -117,14 +117,14 @@ INLINE vf radiated_power(const vc *rf, const Streams *streams, Scratch scratch) 
  * if it exceeds the limit. */
 INLINE void fit_start(const Setting *setting, int r, const vc *rf, State *restrict states, Scratch scratch) {
     LOCAL(vc, turned, 2 * N * N);
-    LOCAL(vf, signal, GROUP * N);
+    LOCAL(vf, signal, GROUP_MAX * N);
     FOR(s, GROUP) {
         Streams *streams = &states[s].rrh[r].streams;
         keep_served(setting, r, streams->precoder);
         identity(N, 1, turned);
         for (int pairs = 1; pairs < N * N / 2; pairs *= 2) decorrelate(streams, UNROLLED_MULTIVARIATE ? turned : NULL);
         if (UNROLLED_MULTIVARIATE) FOR(q, R) FOR(n, N) {
-            vc *errors = ERRORS_OF(&states[s].rrh[q].streams) + (n * R + r) * N;
+            vc *errors = ERRORS_OF(&states[s].rrh[q].streams) + (n * RRHS + r) * N;
             product(RIGHT_H, 1, N, N, errors, turned, turned + N * N);
             memcpy(errors, turned + N * N, N * sizeof(vc));
         }
@@ -133,6 +133,6 @@ INLINE void fit_start(const Setting *setting, int r, const vc *rf, State *restri
     }
     fill_fronthaul(states, r, signal, all(1), setting->capacity[r], scratch);
     FOR(s, GROUP) states[s].rrh[r].streams.power = radiated_power(rf, &states[s].rrh[r].streams, scratch);
-    vf used = mean_power(states, r);
+    vf used = mean_power(states, r, scratch);
     FOR(s, GROUP) scale_streams(&states[s].rrh[r].streams, 1.0f / at_least(used, 1));
 }

@@ -5,7 +5,6 @@
 
 #define HALF (LANES / 2)
 
-typedef double vd __attribute__((vector_size(sizeof(vf))));
 typedef float vh __attribute__((vector_size(sizeof(vf) / 2), may_alias));
 typedef struct {
     vd re, im;
@@ -79,42 +78,54 @@ INLINE vd add_floor(int n, wc *quantization, vd more) {
     return trace + (double)n * floor;
 }
 
-/* The lanes of one half whose instances are not refused. With two sides, each is one half. */
+/* The lanes of one half whose instances are not refused. */
 typedef struct {
     const unrolled_problem *problem;
-    size_t first; /* the instance in its first lane */
+    size_t first; /* the instance in the first seat */
     Frame *frames;
+    const Split *split;
     int half, count, lanes[HALF];
 } Half;
 
 #define FOR_LANES(lane, of) for (int at_ = 0, lane; at_ < (of)->count && (lane = (of)->lanes[at_], 1); at_++)
 
+/* These return what a lane of a half holds: its seat, its instance's frame and index, and its piece. */
+INLINE int seat_of(const Half *of, int lane) { return (of->half * HALF + lane) & (of->split->seats - 1); }
+INLINE Frame *frame_of(const Half *of, int lane) { return of->frames + seat_of(of, lane); }
+INLINE size_t instance_of(const Half *of, int lane) { return of->first + seat_of(of, lane); }
+INLINE Piece piece_of(const Half *of, int lane, int s, int r) {
+    return piece_in(of->split, of->half * HALF + lane, s, r);
+}
+
 /* Return one half of the tile whose `count` instances begin at `first`. */
-INLINE Half half_of(const unrolled_problem *problem, size_t first, int count, Frame *frames, int half) {
-    int skipped = half * HALF % SIDE_LANES;
-    Half found = {problem, first + skipped, frames + skipped, half, 0, {0}};
-    FOR(lane, SMALLER(HALF, count - skipped)) if (frames[skipped + lane].status == UNROLLED_OK)
+INLINE Half half_of(const unrolled_problem *problem, size_t first, int count, Frame *frames, int half,
+                    Scratch scratch) {
+    Half found = {problem, first, frames, scratch.split, half, 0, {0}};
+    FOR(lane, HALF) if (seat_of(&found, lane) < count && frame_of(&found, lane)->status == UNROLLED_OK)
         found.lanes[found.count++] = lane;
     return found;
 }
 
 /* Return the problem's index of a lane's RRH r. */
-INLINE int given_rrh(const Half *of, int lane, int r) { return of->frames[lane].rrhs[r * SIDES + of->half % SIDES]; }
+INLINE int given_rrh(const Half *of, int lane, int r) { return frame_of(of, lane)->rrhs[piece_of(of, lane, 0, r).rrh]; }
 
 /* These name the caller's arrays. A matrix of the first has ANTENNAS rows, and one of the others has CHAINS. */
 enum { RF, DIGITAL, QUANTIZATION, CANCELLATION };
 
-/* Copy the matrix of subcarrier s and the sorted RRH r `out` to the caller's array, or in from it. That of CANCELLATION
- * acts on RRH q's error. */
+/* Copy the matrix of each lane's subcarrier s and RRH r `out` to the caller's array, or in from it. That of
+ * CANCELLATION acts on RRH q's error. Ghosts write nothing, and of all subcarriers only the first writes RF. */
 INLINE void exchange(const Half *of, int out, int kind, const double *array, int s, int r, int q, wc *restrict matrix) {
     int rows = kind == RF ? ANTENNAS : CHAINS, columns = kind == DIGITAL ? K : CHAINS;
     int blocks = kind == CANCELLATION ? RRHS : 1;
     if (!out) memset(matrix, 0, rows * columns * sizeof(wc));
     FOR_LANES(lane, of) {
-        size_t b = of->first + lane, rrh = (kind == RF ? b : b * S + s) * RRHS + given_rrh(of, lane, r);
+        Piece piece = piece_of(of, lane, s, r);
+        if (out && (!piece.is_real || (kind == RF && piece.subcarrier))) continue;
+        size_t b = instance_of(of, lane);
+        size_t rrh = (kind == RF ? b : b * SUBCARRIERS + piece.subcarrier) * RRHS + given_rrh(of, lane, r);
         dc *own = (dc *)array + (rrh * rows * blocks + (blocks > 1 ? given_rrh(of, lane, q) : 0)) * columns;
         FOR(i, rows) FOR(j, columns) {
-            dc *entry = own + i * blocks * columns + (kind == DIGITAL ? given_stream(of->frames + lane, j) : j);
+            dc *entry = own + i * blocks * columns + (kind == DIGITAL ? given_stream(frame_of(of, lane), j) : j);
             if (out) *entry = (dc){matrix[i * columns + j].re[lane], matrix[i * columns + j].im[lane]};
             else matrix[i * columns + j].re[lane] = entry->re, matrix[i * columns + j].im[lane] = entry->im;
         }
@@ -126,7 +137,7 @@ INLINE void exchange(const Half *of, int out, int kind, const double *array, int
 /* Return each lane's power limit for its RRH r. */
 INLINE vd power_limits(const Half *of, int r) {
     vd limits = (vd){0} + 1;
-    FOR_LANES(lane, of) limits[lane] = power_of(of->problem, of->first + lane, given_rrh(of, lane, r));
+    FOR_LANES(lane, of) limits[lane] = power_of(of->problem, instance_of(of, lane), given_rrh(of, lane, r));
     return limits;
 }
 
@@ -134,7 +145,7 @@ INLINE vd power_limits(const Half *of, int r) {
 INLINE vd capacities(const Half *of, int r) {
     vd nats = (vd){0} + 1;
     FOR_LANES(lane, of)
-        nats[lane] = fmax(capacity_of(of->problem, of->first + lane, given_rrh(of, lane, r)), LEAST_CAPACITY);
+        nats[lane] = fmax(capacity_of(of->problem, instance_of(of, lane), given_rrh(of, lane, r)), LEAST_CAPACITY);
     return nats;
 }
 

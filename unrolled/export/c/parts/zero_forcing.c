@@ -79,7 +79,7 @@ INLINE void digital_start(const Setting *setting, int r, const vc *matched, cons
     /* An RRH that serves nobody would send nothing but quantization noise. */
     vf busy = all(!UNROLLED_SERVING);
     if (UNROLLED_SERVING) FOR(k, K) busy = vmax(busy, SERVES(setting, r, k));
-    set_power(s, start_power(setting) * PORTION(setting, r) * (busy + FAINT));
+    set_power(s, start_power(setting, scratch) * PORTION(setting, r) * (busy + FAINT));
 }
 
 /* Give one channel `typical` [M x K] that stands for all subcarriers at RRH r. Each user's is the leading eigenvector
@@ -89,47 +89,51 @@ static void typical_channel(const Setting *settings, int r, const vf *biases, vc
     LOCAL(vc, sums, M * K);
     LOCAL(vc, shares, K);
     LOCAL(vf, norms, K);
-    LOCAL(vf, stress, S);
-    vc band = {of_rrh(biases, BIAS_RRHS, r), of_rrh(biases + BIAS_RRHS, BIAS_RRHS, r)};
-    vf total = all(0);
+    LOCAL(vf, stress, S_MAX);
+    vf total = all(0), own[2], number;
+    biases_on(r, 2, biases, own, scratch);
+    vc band = {own[0], own[1]};
     band = cscale(band, BAND_STRESS * vrsqrt(csquared(band) + TINY));
-    FOR(s, S) total += stress[s] = vexp(band.re * cosf(2 * PI / S * s) + band.im * sinf(2 * PI / S * s));
-    FOR(s, S) stress[s] = vsqrt(stress[s] * (float)S / total * PORTION(settings + s, r));
+    FOR(s, S) total += COUNTED(SUBCARRIER_AXIS, s, stress[s] = vexp(cdot(band, settings[s].bearing)));
+    total = TOTAL(SUBCARRIER_AXIS, total);
+    FOR(s, S) stress[s] = vsqrt(stress[s] * (float)SUBCARRIERS / total * PORTION(settings + s, r));
     /* Each iteration takes only one pass over the subcarriers, since many of them outgrow the caches. */
     FOR(iteration, POWER_ITERATIONS + 1) {
         FOR(i, M * K) sums[i] = CZERO;
-        FOR(k, K) norms[k] = all(TINY);
+        FOR(k, K) norms[k] = all(0);
         FOR(s, S) {
             const vc *h = settings[s].h[r];
-            FOR(k, K) shares[k] = (vc){all(iteration ? 0 : 1.0f / (1 + s)), all(0)};
+            CONVERT(LANES, NUMBERS(SUBCARRIER_AXIS, s), number);
+            FOR(k, K) shares[k] = (vc){iteration ? all(0) : 1.0f / (1 + number), all(0)};
             if (iteration) FOR(m, M) FOR(k, K) shares[k] = cmac(shares[k], cconj(h[m * K + k]), typical[m * K + k]);
             if (iteration) FOR(k, K) norms[k] += csquared(shares[k] = cscale(shares[k], stress[s]));
             FOR(k, K) shares[k] = cscale(shares[k], stress[s]);
             FOR(m, M) FOR(k, K) sums[m * K + k] = cmac(sums[m * K + k], h[m * K + k], shares[k]);
         }
-        FOR(k, K) norms[k] = iteration ? vrsqrt(norms[k]) : all(1);
+        SUM_SIDES(SUBCARRIER_AXIS, sums, 2 * M * K), SUM_SIDES(SUBCARRIER_AXIS, norms, K);
+        FOR(k, K) norms[k] = iteration ? vrsqrt(norms[k] + TINY) : all(1);
         FOR(m, M) FOR(k, K) typical[m * K + k] = cscale(sums[m * K + k], norms[k]);
     }
-    FOR(i, M * K) typical[i] = cscale(typical[i], all(1 / sqrtf(S)));
+    FOR(i, M * K) typical[i] = cscale(typical[i], all(1 / sqrtf(SUBCARRIERS)));
 }
 
 /* Schedule a cluster on its channels, or on the typical ones of its subcarriers, and point its phases at the scheduled
  * users. */
 INLINE void propose_analog(const Setting *settings, int cluster, const vf *biases, Schedule *restrict plans,
                            Analog *restrict analog, State *restrict states, Scratch scratch) {
-    LOCAL(vc, typical, S > 1 ? MEMBERS * M * K : 1);
+    LOCAL(vc, typical, WIDEBAND ? MEMBERS * M * K : 1);
     FOR_MEMBERS(member, r, cluster) {
-        vc *h = typical + (S > 1 ? member * M * K : 0);
-        if (S > 1) typical_channel(settings, r, biases, h, scratch);
-        if (S > 1) product(LEFT_H | HERMITIAN, K, M, K, h, h, plans[member].rows);
+        vc *h = typical + (WIDEBAND ? member * M * K : 0);
+        if (WIDEBAND) typical_channel(settings, r, biases, h, scratch);
+        if (WIDEBAND) product(LEFT_H | HERMITIAN, K, M, K, h, h, plans[member].rows);
         else memcpy(plans[member].rows, settings->overlaps[r], sizeof settings->overlaps[r]);
     }
     fill_slots(settings, cluster, -1, biases, plans, scratch);
     FOR_MEMBERS(member, r, cluster) {
-        const vc *h = S > 1 ? typical + member * M * K : settings->h[r];
+        const vc *h = WIDEBAND ? typical + member * M * K : settings->h[r];
         analog_start(settings, r, h, plans + member, analog[r].rf, scratch);
         FOR(i, M * N) analog[r].turn[i] = all(0);
-        share_analog(settings, analog, states, S, r);
+        share_analog(settings, analog, states, r, scratch);
     }
 }
 
@@ -155,17 +159,17 @@ static void propose_digital(const Setting *setting, int cluster, int subcarrier,
 
 /* Make one feasible start in each lane, from that lane's `biases` [BIASES]. Unless `move_rf` is set, the analog stages
  * must be in place already. */
-static void propose(Setting *settings, int subcarriers, const vf *biases, int move_rf, Analog *restrict analog,
-                    State *restrict states, Scratch scratch) {
+static void propose(Setting *settings, const vf *biases, int move_rf, Analog *restrict analog, State *restrict states,
+                    Scratch scratch) {
     LOCAL(Schedule, plans, MEMBERS);
-    FOR(cluster, CLUSTERS) {
+    FOR(cluster, LANE_CLUSTERS) {
         if (MOVES_RF && move_rf) propose_analog(settings, cluster, biases, plans, analog, states, scratch);
-        FOR_SUBCARRIERS(s, subcarriers)
-            propose_digital(settings + s, cluster, s, biases, MOVES_RF && S == 1, plans, states + s, scratch);
+        FOR(s, S)
+            propose_digital(settings + s, cluster, s, biases, MOVES_RF && !WIDEBAND, plans, states + s, scratch);
     }
     if (IS_EQUALIZED) equalize(settings, analog, states, scratch);
     back_off(settings, analog, states, scratch);
-    FOR_SUBCARRIERS(s, subcarriers) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
+    FOR(s, S) FOR(r, R) PROBE_RRH("propose", analog + r, states[s].rrh + r, OWN_BYTES);
 }
 
 /* Put the analog stage in place where there is none to design. It is the given one, or for N = M the wired part of the
@@ -181,6 +185,6 @@ INLINE void fix_analog(const Setting *settings, Candidate *restrict job, Scratch
             FOR(m, M) own->rf[m * N + n] = column[m];
         }
         memset(own->turn, 0, sizeof own->turn);
-        share_analog(settings, job->analog, job->states, S, r);
+        share_analog(settings, job->analog, job->states, r, scratch);
     }
 }
