@@ -46,8 +46,7 @@ def scores(case: Case, net: UnrolledWMMSE, efforts: tuple[str, ...]) -> dict[str
 
 def _compiled_call(net: UnrolledWMMSE, effort: Effort, problem: unrolled.Problem) -> Callable[[], object]:
     """Return a call of the C solver that has run once. It holds the solver, which saves looking that up each time."""
-    signature = Signature.of(problem)
-    model = compiled(net, signature, signature.instances(problem, len(problem)), needed=True)
+    model = compiled(net, Signature.of(problem), needed=True)
     call = partial(unrolled.solve, problem, model=model, effort=effort)
     call()
     return call

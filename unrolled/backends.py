@@ -43,11 +43,8 @@ def _build(model: Model, kind: Signature) -> Model:
     return CachedExport(network_of(model), kind).open(announce=True)
 
 
-def compiled(model: Model, kind: Signature, _count: int = 0, *, needed: bool) -> Model | None:
-    """The C solver with the weights of `model`, which serves any count of instances.
-
-    If there can be none, that is an error only where it is `needed`.
-    """
+def compiled(model: Model, kind: Signature, *, needed: bool) -> Model | None:
+    """The C solver with the weights of `model`. If there can be none, that is an error only where it is `needed`."""
     key = (_shipped_fingerprint() if model is shipped() else model.fingerprint), kind
     if key not in _compiled or needed and _compiled[key] is None:
         try:
