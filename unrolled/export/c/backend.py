@@ -30,7 +30,7 @@ from unrolled.system.problem import Problem
 
 LIBRARY, DIGITAL_LIBRARY = "libunrolled.so", "libprecode.so"
 _SOURCES = {LIBRARY: "unrolled.c", DIGITAL_LIBRARY: "precode.c"}
-_FLAGS = {LIBRARY: (), DIGITAL_LIBRARY: compiler.DIGITAL}
+_FLAGS = {LIBRARY: compiler.GENERAL, DIGITAL_LIBRARY: compiler.DIGITAL}
 _MEMBER_SECONDS = 1e-3
 """What each thread of a team must save, to pay for its start and for waiting on the others."""
 
@@ -49,7 +49,7 @@ def _build_all(folder: Path, *, digital: bool) -> None:
     built = folder / "unrolled.o"
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(_build, folder, DIGITAL_LIBRARY, folder / named(DIGITAL_LIBRARY)) if digital else None
-        compiler.build([folder / "unrolled.c"], built, "object")
+        compiler.build([folder / "unrolled.c"], built, "object", _FLAGS[LIBRARY])
         compiler.build([built], folder / named(LIBRARY), "library")
         compiler.build([built, folder / "example.c"], folder / "example", "program", compiler.QUICK)
     if waiting:

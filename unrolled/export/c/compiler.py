@@ -40,6 +40,12 @@ QUICK = ("-O1", "-fexpensive-optimizations", "-fstrict-aliasing", "-fno-schedule
 """After those, for a third of GCC's time. The second keeps the fused multiply-adds."""
 DIGITAL = ("-O2", "-fno-schedule-insns", "-fpeel-loops", "--param=max-completely-peel-times=8")
 """After those, for `precode.c`: only short loops are unrolled, which is as fast as -O3 and builds in a few seconds."""
+GENERAL = (
+    *("-fno-gcse", "-fno-gcse-after-reload", "-fno-tree-pre", "-fno-predictive-commoning", "-fno-schedule-insns2"),
+    *("-fno-unswitch-loops", "-fno-split-loops", "-fno-split-paths", "-fira-region=one"),
+    "--param=sccvn-max-alias-queries-per-access=100",
+)
+"""After those, for `unrolled.c`, and only with GCC's tuning. These passes take a quarter of its time for no gain."""
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _TRIAL = Path(__file__).parent / "parts" / "trial.c"
 _APPLE_TOOLS = Path("/usr/bin")
@@ -159,7 +165,8 @@ def _first_success(
         environment, attempts = zig.environment(output.parent), [each for each in attempts if _GCC_TUNING not in each]
         flags = [flag for flag in flags if not flag.startswith("--param")]
     for attempt in attempts:
-        for commands in _recipes(compiler, [*attempt.split(), *flags], inputs, output, kind):
+        more = [flag for flag in flags if _GCC_TUNING in attempt or flag not in GENERAL]
+        for commands in _recipes(compiler, [*attempt.split(), *more], inputs, output, kind):
             failure = _run(commands, environment)
             if failure is None or _no_room(failure):
                 return failure
