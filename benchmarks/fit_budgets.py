@@ -162,7 +162,7 @@ def fit(terms: np.ndarray, tables: np.ndarray, present: np.ndarray, depth: int) 
 
     # The tables are rough, so the search takes no slopes.
     found = minimize(loss, np.zeros(directions.shape[1]), method="Powell", options={"xtol": 0.01, "ftol": 1e-5})
-    return (present + directions @ found.x).round(2) + 0.0
+    return np.where(terms.any(0), (present + directions @ found.x).round(2) + 0.0, present)
 
 
 def describe(name: str, budgets: Budgets, tables: np.ndarray, depth: int) -> None:
