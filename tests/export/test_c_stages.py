@@ -153,6 +153,23 @@ def torch_steps(network, problem, signature, monkeypatch):
     return found
 
 
+def well_conditioned_instance(network, signature):
+    """Of four, the one whose steps float32's last digit moves least in torch alone. On others it reaches percents."""
+    problem = sample_problem(signature, 4, signature.objectives[-1]).replace(capacity=4 * signature.rf_chains)
+    nudge = 1 + 1e-7 * torch.randn(problem.h.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    nudged = problem.replace(h=problem.h * nudge)
+
+    def values(instance):
+        with pytest.MonkeyPatch.context() as patch:
+            return [x for _, x in torch_steps(network, instance, signature, patch)]
+
+    def sensitivity(number):
+        pairs = zip(values(problem[number]), values(nudged[number]), strict=True)
+        return max(((x - y).abs() / (x.abs() + x.abs().mean() / 100)).nan_to_num(0).max() for x, y in pairs)
+
+    return problem[min(range(len(problem)), key=sensitivity)]
+
+
 def c_steps(network, problem, signature, folder):
     for name, text in sources(network, signature).items():
         (folder / name).write_text(text)
@@ -193,7 +210,7 @@ def c_steps(network, problem, signature, folder):
 )
 def test_c_follows_torch_step_by_step(signature, tmp_path, monkeypatch):
     network = unrolled.load_model()
-    problem = sample_problem(signature, 1, signature.objectives[-1]).replace(capacity=4 * signature.rf_chains)
+    problem = well_conditioned_instance(network, signature)
     theirs = c_steps(network, problem, signature, tmp_path)
     steps = torch_steps(network, problem, signature, monkeypatch)
     # The last step of L-BFGS needs no terms, gradient or direction, and C never computes those.
