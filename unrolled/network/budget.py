@@ -120,13 +120,13 @@ def passes(effort: Effort, signature: Signature, depth: int) -> tuple[Pass, ...]
     """An effort's searches. So that they never lose to those, `best` runs `fast` and cancelling runs without, too.
 
     Tied subcarriers have no starts of their own, and the layers draw the common ones towards the same few optima. So
-    there `best` first searches without layers.
+    there `best` first searches without layers, except under multivariate compression, which has few layers anyway.
     """
     searches = [
         (part, each)
         for part in (("fast", effort) if effort == "best" else (effort,))
         for each in dict.fromkeys((replace(signature, multivariate=False), signature))
     ]
-    if effort == "best" and _is_tied(Features.of(signature)):
+    if effort == "best" and _is_tied(Features.of(signature)) and not signature.multivariate:
         searches.insert(0, (replace(Budget(*spent(effort, signature, depth)), layers=0), signature))
     return tuple(Pass(each.multivariate, _stages(part, each, depth)) for part, each in searches)

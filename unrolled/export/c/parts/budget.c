@@ -14,7 +14,7 @@ typedef struct {
     int width, first, last, restarts, steps;
 } Stage;
 
-#define MOST_PASSES 5
+#define MOST_PASSES 4
 
 /* One search from fresh starts. */
 typedef struct {
@@ -44,10 +44,10 @@ static int passes(const unrolled_settings *settings, Pass found[MOST_PASSES]) {
     int count = 0, effort = b ? UNROLLED_FAST : settings->effort;
     if (!is_valid(effort, b)) return 0;
     /* Tied subcarriers have no starts of their own, so `best` first searches without layers. */
-    if (effort == UNROLLED_BEST && WIDEBAND && (TIED || UNROLLED_MULTIVARIATE)) {
-        unrolled_budget bare = rule(effort, UNROLLED_MULTIVARIATE);
+    if (effort == UNROLLED_BEST && WIDEBAND && TIED && !UNROLLED_MULTIVARIATE) {
+        unrolled_budget bare = rule(effort, 0);
         bare.layers = 0;
-        found[count++] = stages(bare, UNROLLED_MULTIVARIATE);
+        found[count++] = stages(bare, 0);
     }
     FOR(part, effort == UNROLLED_BEST ? 2 : 1) FOR(cancels, 1 + UNROLLED_MULTIVARIATE)
         found[count++] = stages(spent(effort == UNROLLED_BEST && !part ? UNROLLED_FAST : effort, b, cancels), cancels);
