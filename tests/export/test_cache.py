@@ -152,7 +152,7 @@ def test_the_digital_library_is_built_when_a_call_first_needs_it(tmp_path, monke
     model = unrolled.compile(problem[0])
     for solver in (model, pickle.loads(pickle.dumps(model))):
         assert torch.equal(solver.solve(problem).digital[:1], model.solve(problem[0]).digital)
-        assert built == [("unrolled.c", ())]
+        assert built == [("unrolled.c", compiler.GENERAL)]
     digital = problem.replace(capacity=np.inf)
     assert unrolled.evaluate(digital, model.solve(digital)).feasible.all()
     assert built[1:] == [("precode.c", compiler.DIGITAL)]
