@@ -65,18 +65,23 @@ def test_instant_owes_to_training(name, settings, least):
     assert gain(None, UnrolledWMMSE(), name, settings) > least
 
 
-@pytest.mark.parametrize("objective", ["max_min", "proportional_fair"])
-def test_training_helps_the_layers_under_fair_objectives(objective):
-    for name, sizes, least in (("paper", {}, 1), ("cell_free", {"users": 6, "rrhs": 5, "antennas": 2}, 1.02)):
+@pytest.mark.parametrize(("objective", "share_of_fast"), [("max_min", 0.975), ("proportional_fair", 0.95)])
+def test_training_helps_the_layers_under_fair_objectives(objective, share_of_fast):
+    """Untrained layers are within 2 to 4% of `fast` under max-min, so the gain counts as a share of what is left."""
+    for name, sizes in (("paper", {}), ("cell_free", {"users": 6, "rrhs": 5, "antennas": 2})):
         problem, layers = unrolled.scenario(name, 256, seed=33, objective=objective, **sizes), Budget(1, 1, 8, 0)
-        untrained = value(problem, model=UnrolledWMMSE(), effort=layers)
-        assert value(problem, effort=layers).mean() > least * untrained.mean()
+        trained, untrained = (value(problem, model=model, effort=layers).mean() for model in (None, UnrolledWMMSE()))
+        fast = value(problem).mean()
+        assert trained - untrained > (fast - untrained) / 3 > 0 and trained > share_of_fast * fast
 
 
 def test_the_learned_scores_improve_the_start():
     other = UnrolledWMMSE.load()
     other.scheduler.scores = UnrolledWMMSE().scheduler.scores
-    assert gain(None, other) > 1.002
+    assert gain(None, other) > 1
+    # They count most where users outnumber the RF chains.
+    assert gain(None, other, "massive", [{"users": 12, "antennas": 16, "rf_chains": 6}]) > 1.01
+    assert gain(None, other, "cell_free", [{"users": 12, "rrhs": 9, "antennas": 2}]) > 1.01
 
 
 @pytest.mark.parametrize("case", HARD)
@@ -103,6 +108,13 @@ def test_instant_holds_under_max_min_and_under_a_looser_limit():
     assert (value(fair, effort="instant") >= 0.85 * value(fair)).all()
     frugal = fair.replace(objective="energy_efficiency")
     assert (value(frugal.replace(power=1e7), effort="instant") >= 0.95 * value(frugal, effort="instant")).all()
+
+
+def test_a_limit_far_above_the_efficient_power_tips_no_schedule():
+    """Another schedule can cost 5% or more. The layers still see the limit, and tip a rare instance."""
+    problem = unrolled.scenario("paper", 4096, seed=35, objective="energy_efficiency")
+    ratios = value(problem.replace(power=1e7), effort="instant") / value(problem, effort="instant")
+    assert ratios.quantile(0.001) >= 0.975
 
 
 @pytest.mark.parametrize("objective", [name for name in OBJECTIVES if name != "min_power"])

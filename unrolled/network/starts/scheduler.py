@@ -95,9 +95,18 @@ class Scheduler(nn.Module):
         return torch.cat([own * (1 + lap) for lap in range(math.ceil(starts / BIASED_STARTS))])[:starts]
 
 
+def _counted_share(setting: Setting) -> Tensor:
+    """Return the share of the power limits `[...]` that a start counts: where power costs, the circuit power at most.
+
+    The most efficient power does not depend on a limit that lies far above it, and so the schedule must not either.
+    """
+    return 1 / over_rrhs(setting.cost).clamp_min(1)
+
+
 def start_power(setting: Setting, learned: Scalars) -> Tensor:
     """Return the share of its limit `[...]` with which each RRH starts: all of it, unless power costs or is shared."""
-    share = 1 / (1 + learned.backoff.exp() * over_rrhs(setting.cost))
+    counted = _counted_share(setting)
+    share = counted / (1 + learned.backoff.exp() * over_rrhs(setting.cost) * counted)
     return share if setting.total is None else share / over_rrhs(setting.total).clamp_min(1)
 
 
@@ -331,9 +340,8 @@ def schedule(
     portion = setting.portion if given else over_subcarriers(present * setting.portion * setting.portion)
     overlaps, capacity = overlaps * (start_power(setting, scheduler.learned) * portion), setting.capacity * portion
     chains = None if setting.mask is None else setting.mask.amax(0)
-    whole = _Cluster(
-        overlaps, capacity, setting.cost, present, biases.pairs, turns, biases.streams, setting.serving, chains
-    )
+    cost = setting.cost * _counted_share(setting)
+    whole = _Cluster(overlaps, capacity, cost, present, biases.pairs, turns, biases.streams, setting.serving, chains)
 
     def filled(cluster: _Cluster) -> Schedule:
         rules = _Rules.of(setting, cluster, biases, scheduler.learned, given)

@@ -21,7 +21,8 @@ INLINE void biases_on(int r, int rows, const vf *biases, vf *restrict own, Scrat
 /* Return the share of its limit with which each RRH starts. That is all of it, unless power has a price or a total
  * limit. */
 INLINE vf start_power(const Setting *setting, Scratch scratch) {
-    vf total = all(0), share = 1.0f / (1 + expf(START[START_BACKOFF]) * setting->all_cost);
+    vf total = all(0), counted = counted_share(setting);
+    vf share = counted / (1 + expf(START[START_BACKOFF]) * setting->all_cost * counted);
     if (UNROLLED_TOTAL_POWER) FOR(r, R) total += COUNTED(RRH_AXIS, r, setting->total[r]);
     return UNROLLED_TOTAL_POWER ? share / at_least(TOTAL(RRH_AXIS, total), 1) : share;
 }

@@ -4,6 +4,9 @@
  * scheduled already and those still to come, and whether another RRH needs the user more. One perceptron scores that,
  * and another gives each link its share of a start's power. */
 
+/* Return the share of the power limits that a start counts: where power costs, the circuit power at most. */
+INLINE vf counted_share(const Setting *setting) { return 1.0f / at_least(setting->all_cost, 1); }
+
 /* What an RRH's next stream would be worth if it went to one user. */
 typedef struct {
     vf snr;      /* the user's SNR once the scheduled users are nulled */
@@ -93,7 +96,7 @@ static void score_choices(const Setting *setting, int cluster, int slot, int giv
             waiting * per_other,
             noisy,
             squash(plan->capacity, all(4)),
-            squash(setting->cost[r], all(1)),
+            squash(setting->cost[r] * counted_share(setting), all(1)),
             all((float)(N - 1 - slot) / N),
             all((float)K / (K + RRHS * N)),
             all((float)given),
