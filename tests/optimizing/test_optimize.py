@@ -66,7 +66,7 @@ def test_a_fronthaul_that_costs_by_the_bit_needs_no_capacity():
 def test_equalities_and_bounds_of_zero_hold():
     problem = Problem(unrolled.random_channels(2, 2, 2, 4))
     constraints = [Constraint(lambda c: c.report.power[:, 0], 3, 3), Constraint(lambda c: c.report.rates.diff(), 0, 0)]
-    found = optimize(problem, constraints=constraints, effort=SHORT)
+    found = optimize(problem, constraints=constraints, effort="instant")
     assert found.satisfied.all() and (found.report.power[:, 0] - 3).abs().max() <= 3e-4
     assert found.report.rates.diff().abs().max() < 1e-3 and found.report.rates.min() > 2
 

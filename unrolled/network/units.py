@@ -32,6 +32,8 @@ LEAST_CAPACITY, MOST_CAPACITY = 1e-9, 1e4
 """The range of a capacity in nats. Less carries nothing, and more is as good as infinite."""
 MAX_COST = 1e9
 """The highest ratio of an RRH's power limit to the circuit power."""
+FLOOR_FALL, FLOOR_REST = 4.0, 0.01
+"""The floor on Ω is `QUANTIZATION_FLOOR · (tr Σ / (1 + FLOOR_FALL · C) + FLOOR_REST · tr Ω / N)`, with C in nats."""
 DOUBLE_RIDGE = 1e-14
 """This takes the place of `RIDGE` in the float64 elimination that gives the cancellation matrix G."""
 
@@ -223,9 +225,10 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     columns = basis.H @ streams.precoder.map(torch.Tensor.double)
     quantization = (basis.H * noise) @ basis
     signal = columns @ columns.H
-    # The floor follows the signal only so far that det(V V^H + Ω) gives the load to a small share of C in float64. More
-    # would be heard at a high SNR, since behind an ill-conditioned F, V far exceeds what is sent.
-    level = diagonal(quantization.real).mean(0) + diagonal(signal.real).sum(0) / setting.capacity.double()
+    # The floor is just so high that the load's determinants are right to a small share of C in float64. More would be
+    # heard at a high SNR, since behind an ill-conditioned F, V and Ω far exceed what is sent.
+    level = diagonal(signal.real + quantization.real).sum(0) / (1 + FLOOR_FALL * setting.capacity.double())
+    level = level + FLOOR_REST * diagonal(quantization.real).mean(0)
     quantization = ((quantization + quantization.H) * 0.5).plus_diagonal(QUANTIZATION_FLOOR * level + 1e-30)
     used = (rf.H @ rf).dot(signal + quantization).sum((0, 1))
     factor = 1 / setting.pooled(used).clamp_min(1)

@@ -45,7 +45,8 @@ INLINE vd assemble(const Streams *s, const vc *lift, vd capacity, int half, Sent
         FOR(i, CHAINS) out->root[n * CHAINS + i] = wscale(out->root[n * CHAINS + i], noise);
     }
     wproduct(LEFT_H | HERMITIAN, CHAINS, N, CHAINS, out->root, out->root, out->quantization);
-    vd trace = signal + add_floor(CHAINS, out->quantization, (double)CHAINS * signal / capacity);
+    vd share = 1 / (1 + (double)FLOOR_FALL * capacity);
+    vd trace = signal + add_floor(CHAINS, out->quantization, share + (double)FLOOR_REST / CHAINS, share * signal);
     /* The Fourier matrix has orthogonal columns. */
     if (!MOVES_RF && !UNROLLED_GIVEN_RF && !UNROLLED_ANTENNA_POWER) return trace * (UNROLLED_SUBARRAY ? 1.0 : ANTENNAS);
     memcpy(sent, out->quantization, sizeof out->quantization);

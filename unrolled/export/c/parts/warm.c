@@ -61,7 +61,7 @@ static void load_subcarrier(const Half *of, const unrolled_design *start, int s,
         wproduct(AS_IS, N, CHAINS, CHAINS, into, omega, spread);
         wproduct(RIGHT_H, N, CHAINS, N, spread, into, root);
         wproduct(AS_IS, N, CHAINS, K, into, given, own);
-        add_floor(N, root, (double)START_SIGNAL_SHARE * winner(N * K, own, own));
+        add_floor(N, root, (vd){0} + 1.0 / N, (double)START_SIGNAL_SHARE / N * winner(N * K, own, own));
         wwhiten(N, CHAINS, root, into);
         wproduct(AS_IS, N, CHAINS, K, into, given, own);
         narrow(2 * N * N, root, of->half, rrhs[r].streams.basis);

@@ -68,12 +68,12 @@ INLINE void wwhiten(int n, int columns, wc *restrict a, wc *restrict x) {
     }
 }
 
-/* Add to Omega [n x n] a floor in proportion to its trace plus any `more` power, and return the new trace. The best
- * Omega is often singular, and the floor only lowers the fronthaul load. */
-INLINE vd add_floor(int n, wc *quantization, vd more) {
+/* Add to Omega [n x n] a floor in proportion to a `share` of its trace plus `more` power, and return the new trace.
+ * The best Omega is often singular, and the floor only lowers the fronthaul load. */
+INLINE vd add_floor(int n, wc *quantization, vd share, vd more) {
     vd trace = {0};
     FOR(i, n) trace += quantization[i * n + i].re;
-    vd floor = QUANTIZATION_FLOOR / n * (trace + more) + 1e-30;
+    vd floor = QUANTIZATION_FLOOR * (share * trace + more) + 1e-30;
     FOR(i, n) quantization[i * n + i].re += floor;
     return trace + (double)n * floor;
 }
