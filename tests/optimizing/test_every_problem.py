@@ -70,7 +70,7 @@ def test_the_hardware_comes_before_a_constraint_that_asks_for_more():
 
 def test_minimum_rates_count_as_constraints_of_an_own_objective():
     problem = Problem(H, min_rates=torch.tensor([[1.0, 1, 1], [9, 9, 9]]))
-    found = optimize(problem, lambda c: -c.report.power.sum(-1), effort="instant")
+    found = optimize(problem, lambda c: -c.report.power.sum(-1))
     least = problem.replace(objective="min_power")
     report = unrolled.evaluate(least, unrolled.solve(least, effort="instant"))
     assert found.satisfied.tolist() == found.report.satisfied.tolist() == [True, False]
