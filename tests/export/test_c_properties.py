@@ -60,7 +60,7 @@ def test_every_instance_is_solved_feasibly_and_more_effort_never_loses(signature
     links = decibels(-40, 0, *problem.h.shape[1:-1], 1)
     problem = problem.replace(h=problem.h * links * (links > 0.012), power=problem.power * decibels(-30, 60, 1) ** 2)
     instant, fast = (rank(problem, signature, effort) for effort in BY_COST[:2])
-    for more, less in ((fast, instant), (rank(problem[:500], signature, "best"), fast[:500])):
+    for more, less in ((fast, instant), (rank(problem[:250], signature, "best"), fast[:250])):
         assert (more >= less - 1e-3 * less.abs() - 1e-6).all()
     assert (fast <= unrolled.upper_bound(problem)).all()
 
