@@ -59,12 +59,12 @@ def _counts(signature: Signature) -> _Counts:
     return _Counts(start, receive, layer, step, phases + see_through, phase_gradient + see_through, errors)
 
 
-def stage_flops(signature: Signature, plans: Sequence[Pass], depth: int) -> list[tuple[int, float]]:
-    """List each stage's width and the floating-point operations of one candidate, for a network of `depth` layers.
+def flops(signature: Signature, plans: Sequence[Pass], depth: int) -> float:
+    """Count the floating-point operations of one instance, for a network of `depth` layers.
 
     Only matrix products, eliminations, perceptrons and the memory of L-BFGS count, so this is a lower bound.
     """
-    counts, narrow, found = _counts(signature), _counts(replace(signature, subcarriers=1, given_rf=True)), []
+    counts, narrow, total = _counts(signature), _counts(replace(signature, subcarriers=1, given_rf=True)), 0.0
     start, layer, step = counts.start, counts.layer, counts.step
     if signature.phase_bits:
         start += LAST_LAYERS * counts.layer + GRID_SWEEPS * signature.rf_chains * counts.layer_phases
@@ -80,14 +80,9 @@ def stage_flops(signature: Signature, plans: Sequence[Pass], depth: int) -> list
                 stage.restarts * (narrow.start + RESTART_LAYERS * narrow.layer)
                 + bool(stage.restarts) * depth * narrow.layer
             )
-            found.append((stage.width, 8 * signature.subcarriers * each))
+            total += stage.width * 8 * signature.subcarriers * each
             first = 0
-    return found
-
-
-def flops(signature: Signature, plans: Sequence[Pass], depth: int) -> float:
-    """Count the floating-point operations of one instance."""
-    return sum(width * each for width, each in stage_flops(signature, plans, depth))
+    return total
 
 
 def depth(plans: Sequence[Pass], layers: int) -> int:
