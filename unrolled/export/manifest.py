@@ -195,12 +195,11 @@ class ExportedModel(model.Model):
             raise InputError(
                 f"{built.folder} was built for effort={' and '.join(built.efforts)} alone; export again without effort"
             )
-        part, start = model.apart(problem, model.checked_start(problem, start))
-        return model.together(problem, self.solve_fitting(part, effort, start))
+        return model.on_cpu(self.solve_fitting, problem, effort, start)
 
     @abstractmethod
     def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:
-        """Solve a problem that fits the signature, and has an axis of subcarriers only if the signature has several."""
+        """Solve a problem that is on the CPU and fits the signature, with subcarriers only if that has several."""
 
 
 def network_of(solver: model.Model) -> UnrolledWMMSE:

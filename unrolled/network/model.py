@@ -145,3 +145,12 @@ def together(problem: Problem, design: Design) -> Design:
         return design
     arrays = {name: x.unflatten(0, (len(problem), -1)) for name, x in design.arrays().items() if name in _BY_SUBCARRIER}
     return replace(design, rf=design.rf[:: problem.subcarriers], history=None, **arrays)
+
+
+def on_cpu(
+    solve: Callable[[Problem, Effort, Design | None], Design], problem: Problem, effort: Effort, start: Design | None
+) -> Design:
+    """Run the `solve` of a compiled solver or an export, which takes what `apart` makes, and only on the CPU."""
+    problem = problem if problem.h.is_cpu else problem.to(torch.device("cpu"))
+    part, start = apart(problem, checked_start(problem, start))
+    return together(problem, solve(part, effort, start))

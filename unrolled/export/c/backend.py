@@ -10,8 +10,6 @@ from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-
 from unrolled import progress
 from unrolled.errors import InputError
 from unrolled.export.c import calling, compiler, teams
@@ -177,7 +175,6 @@ class Exported(ExportedModel):
         return self._call(effort, self.manifest.signature.instances(problem, count), self.threads).cost
 
     def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:
-        problem = problem if problem.h.is_cpu else problem.to(torch.device("cpu"))
         if precoder := self._precoder_for(problem):
             precoder.threads = self.threads
             return precoder.solve_fitting(problem, effort, start)

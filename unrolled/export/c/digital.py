@@ -170,12 +170,10 @@ class Precoder(model.Model):
         return progress.Cost(seconds, self._bytes * min(tiles, self.threads))
 
     def solve(self, problem: Problem, effort: Effort = "fast", start: Design | None = None) -> Design:
-        part, start = model.apart(problem, model.checked_start(problem, start))
-        return model.together(problem, self.solve_fitting(part, effort, start))
+        return model.on_cpu(self.solve_fitting, problem, effort, start)
 
     def solve_fitting(self, problem: Problem, effort: Effort, start: Design | None) -> Design:
         """The design for a problem of the solver's own signature."""
-        problem = problem if problem.h.is_cpu else problem.to(torch.device("cpu"))
         shape = len(problem), problem.subcarriers, problem.rrhs, problem.antennas, problem.users * problem.streams
         w, statuses = np.empty(shape, complex), np.zeros(len(problem), np.intc)
         wanted = PrecodersStruct(_address(w), None, self._plan(effort)[0].budget, _address(statuses))

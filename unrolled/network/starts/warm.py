@@ -12,6 +12,7 @@ from unrolled.network.layer.view import observe
 from unrolled.network.state import Analog, Setting, State, Streams, map_tensors
 from unrolled.network.units import Frame
 from unrolled.system import checks
+from unrolled.system.arrays import identity
 from unrolled.system.design import Design
 from unrolled.system.limits import floored
 from unrolled.system.phases import project_phases
@@ -30,7 +31,8 @@ def _streams(digital: Tensor, quantization: Tensor, cancellation: Tensor | None)
 
     T is the Cholesky factor of Ω, rotated by the eigenvectors of the whitened signal's covariance.
     """
-    quantization = floored(START_SIGNAL_SHARE**0.5 * digital, quantization + 1e-30 * torch.eye(digital.shape[-2]))
+    quantization = quantization + 1e-30 * identity(digital.shape[-2], digital)
+    quantization = floored(START_SIGNAL_SHARE**0.5 * digital, quantization)
     root, failed = torch.linalg.cholesky_ex(quantization)
     if bad := (failed.bool() | ~root.isfinite().all(-1).all(-1)).flatten(1).any(1).nonzero()[:, 0].tolist():
         raise InputError(f"start is not finite, or its quantization is no covariance, in instances {checks.some(bad)}")
