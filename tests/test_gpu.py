@@ -3,6 +3,7 @@
 import pytest
 import torch
 from limited_problems import MASK, SHARED, with_every_limit
+from network.test_yardsticks import random_system
 from tiny_training import TINY
 from wider_designs import EVERYTHING, small
 
@@ -79,6 +80,20 @@ def test_the_reference_reaches_what_it_does_on_the_cpu(name):
 @pytest.mark.parametrize("method", sorted(set(METHODS) - {"fully_digital", "min_estimation_error"}))
 def test_the_baselines_reach_what_they_do_on_the_cpu(method):
     assert_as_on_the_cpu(small(8), lambda each: unrolled.solve(each, method, rounds=2))
+
+
+def test_channels_of_low_rank_are_solved():
+    """CUDA's eigendecomposition gives up on one of these."""
+    assert_as_on_the_cpu(random_system(11), lambda each: unrolled.solve(each, "wmmse"))
+
+
+def test_a_large_batch_is_solved_from_a_start_and_gets_no_forecast_for_the_cpu(capsys):
+    problem = unrolled.Problem(unrolled.random_channels(64).repeat(2048, 1, 1, 1).to(GPU))
+    start = unrolled.solve(problem, effort="instant")
+    first, second = (unrolled.evaluate(problem, each) for each in (start, unrolled.solve(problem, start=start)))
+    assert second.feasible.all() and (second.objective >= 0.9999 * first.objective).all()
+    assert unrolled.evaluate(problem, unrolled.solve(problem, "reference", rounds=1)).feasible.all()
+    assert "will need" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("method", ["network", "reference"])
@@ -158,7 +173,7 @@ def test_a_problem_of_ones_own_is_optimized():
         variables = unrolled.Phases(4), unrolled.Reals(torch.full((4, 1), 0.5), 0.0, 1.0)
 
         def channel(x):
-            return moved.h + surface.to(device) * (x[0] * x[1])[:, None, None]
+            return problem.h + surface * (x[0] * x[1]).cpu()[:, None, None]
 
         return unrolled.optimize(moved, constraints=[lit], x=variables, channel=channel, effort="instant")
 

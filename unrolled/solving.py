@@ -154,15 +154,17 @@ def compiling_pays(problem: Problem, model: Model, effort: Effort, count: int) -
 
 
 def announce_network(problem: Problem, model: Model, effort: Effort, count: int) -> None:
-    """Say so if `count` instances like those of `problem` are a long or large job."""
-    remedy = "" if model.name == "c" else "the C solver is many times faster: compile=true, or unrolled.compile"
-    progress.announce("the network", model.cost(problem, effort, count), remedy)
+    """Say so if `count` instances like those of `problem` are a long or large job. A GPU has no forecast."""
+    if problem.h.is_cpu or model.name != "torch":
+        remedy = "" if model.name == "c" else "the C solver is many times faster: compile=true, or unrolled.compile"
+        progress.announce("the network", model.cost(problem, effort, count), remedy)
 
 
 def announce_method(problem: Problem, method: str, schedule: Schedule, count: int) -> None:
     """The same for the reference or a baseline."""
-    seconds, peak = methods.cost(problem, method, schedule)
-    progress.announce(f"method={method}", progress.Cost(seconds * count / len(problem), peak))
+    if problem.h.is_cpu:
+        seconds, peak = methods.cost(problem, method, schedule)
+        progress.announce(f"method={method}", progress.Cost(seconds * count / len(problem), peak))
 
 
 def _needs_torch(problem: Problem) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unrolled.errors import InputError
 from unrolled.system import checks
+from unrolled.system.devices import eigh
 from unrolled.system.draws import Seed, Stream, gaussian, generator
 
 ANGLE_RANGE = (-math.pi / 3, math.pi / 3)
@@ -74,7 +75,7 @@ def draw_channels(covariance: Any, samples: int | None = None, *, seed: Seed = 0
     checks.check_sizes(users=shape[1], rrhs=shape[2], antennas=shape[3], rf_chains=1, subcarriers=draws)
     covariance = checks.as_complex("covariance", covariance)
     checks.check_covariance("covariance", covariance)
-    values, vectors = torch.linalg.eigh(covariance)
+    values, vectors = eigh(covariance)
     # The Hermitian root is unique, so draws do not depend on the phases that LAPACK gives the eigenvectors.
     root = (vectors * values.clamp_min(0).sqrt()[..., None, :]) @ vectors.mH
     h = (

@@ -132,7 +132,7 @@ def _solved(
 ) -> Generator[_Part, None, None]:
     """Each slice's design and the arrays to store for it. The last three arguments take note of each."""
     device, start, done = inputs.device(config), _start(config, source.count), 0
-    run = _solver(config, source.first, source.count)
+    run = _solver(config, source.first.to(device), source.count)
     with progress.steps(source.count, "solving") as advance:
         for problem, indices, truth in source.slices:
             problem = problem if problem.h.device == device else problem.to(device)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from unrolled.link import block_float
+from unrolled.system.devices import eigh
 from unrolled.system.draws import gaussian
 
 
@@ -17,7 +18,7 @@ class GaussianFronthaul:
     """
 
     def __init__(self, quantization: Tensor, cancellation: Tensor | None, source: np.random.Generator) -> None:
-        powers, directions = torch.linalg.eigh(quantization)
+        powers, directions = eigh(quantization)
         self.root = directions * powers.clamp_min(0).sqrt()[..., None, :]
         self.cancellation, self.source = cancellation, source
 

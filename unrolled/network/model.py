@@ -15,12 +15,13 @@ from unrolled.network.budget import Budget, Effort, passes, spent
 from unrolled.network.digital import budget as digital
 from unrolled.network.signature import Signature
 from unrolled.system.design import Design, concatenate
+from unrolled.system.devices import slice_bytes
 from unrolled.system.fields import LIMITS, MASKS, OPTIONAL_LIMITS
 from unrolled.system.problem import Problem
 
-_SLICE_ENTRIES = 2**22
 _BYTES_PER_ENTRY, _FLOPS_PER_SECOND, _SECONDS_PER_LAYER = 100, 1.2e9, 0.01
 """Rough figures for eager torch on one core, from which forecasts are made."""
+_SLICE_BYTES = 2**22 * _BYTES_PER_ENTRY
 _BY_SUBCARRIER = ("digital", "quantization", "cancellation")
 
 
@@ -52,8 +53,9 @@ class Model:
             *(digital.spent(effort, signature) if signature.digital else spent(effort, signature, self.depth))
         )
 
-    def _slice_length(self, signature: Signature, effort: Effort) -> int:
-        return max(1, _SLICE_ENTRIES // self._entries(signature, effort))
+    def _slice_length(self, problem: Problem, effort: Effort) -> int:
+        instance_bytes = _BYTES_PER_ENTRY * self._entries(self._signature_of(problem), effort)
+        return max(1, slice_bytes(problem.h.device, _SLICE_BYTES) // instance_bytes)
 
     def _entries(self, signature: Signature, effort: Effort) -> int:
         return (
@@ -66,7 +68,7 @@ class Model:
         self, problem: Problem, effort: Effort, start: Design | None, solve: Callable[[Problem, Design | None], Design]
     ) -> Design:
         """Solve a few instances at a time, so that the working memory does not grow with the batch."""
-        step, parts = self._slice_length(self._signature_of(problem), effort), []
+        step, parts = self._slice_length(problem, effort), []
         with progress.steps(len(problem), "solving", min(step, len(problem))) as advance:
             for part in (slice(first, first + step) for first in range(0, len(problem), step)):
                 parts.append(solve(problem[part], None if start is None else start[part]))
@@ -77,7 +79,7 @@ class Model:
         """Forecast time and memory for `count` instances like those of `problem`, by default at torch's speed."""
         signature = self._signature_of(problem)
         plans, count = passes(effort, signature, self.depth), signature.instances(problem, count)
-        step = min(count, self._slice_length(signature, effort))
+        step = min(count, self._slice_length(problem, effort))
         depth, flops = work.depth(plans, self.depth), work.flops(signature, plans, self.depth)
         if signature.digital:
             depth, flops = digital.usual_rounds(effort, signature), 4 * digital.usual_flops(effort, signature)

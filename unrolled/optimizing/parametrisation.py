@@ -16,6 +16,7 @@ from torch import Tensor
 
 from unrolled.system import metrics
 from unrolled.system.design import Design
+from unrolled.system.devices import eigh
 from unrolled.system.limits import QUANTIZATION_FLOOR, usable_capacity
 from unrolled.system.metrics import squared
 from unrolled.system.phases import grid_distance, project_phases
@@ -83,7 +84,7 @@ class Parametrisation:
         level = sent.diagonal(0, -2, -1).real.mean(-1) + _TINY * given.power
         lower = metrics.root(sent + QUANTIZATION_FLOOR * level[..., None, None] * self.identity)[0]
         white = torch.linalg.solve_triangular(lower, columns, upper=False)
-        signal, rotation = torch.linalg.eigh(white @ white.mH)
+        signal, rotation = eigh(white @ white.mH)
         basis, rates = lower @ rotation, -(-signal.clamp(1e-8, 1 - QUANTIZATION_FLOOR)).log1p()
         if problem.compression == "multivariate":
             errors = digital.new_zeros(*digital.shape[:-1], problem.rrhs, chains)

@@ -134,7 +134,7 @@ class Task:
         if not isinstance(h, Tensor):
             raise InputError(f"channel gives a {type(h).__name__}, which has no gradient; compute it in torch")
         checks.check_shape("the result of channel", h, tuple(self.problem.h.shape), "of the problem's h")
-        return (h.to(torch.complex128),)
+        return (h.to(self.problem.h.device, torch.complex128),)
 
     def tiled(self, starts: int, x: Sequence[Tensor] = ()) -> Problem:
         """The problem `starts` times over, and with the channels of any `x [P, B, ...]`, which are not checked."""

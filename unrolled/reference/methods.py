@@ -17,6 +17,7 @@ from unrolled.reference.surrogate import Point
 from unrolled.reference.textbook import precoders
 from unrolled.reference.textbook.precoders import CLOSED_FORMS, PRECODERS
 from unrolled.system.design import Design, concatenate
+from unrolled.system.devices import slice_bytes
 from unrolled.system.draws import Seed, Stream, generator
 from unrolled.system.phases import project_phases
 from unrolled.system.problem import Problem
@@ -64,8 +65,8 @@ def _meets_hybrids(problem: Problem, method: str) -> bool:
     return method == "fully_digital" and problem.objective != "energy_efficiency"
 
 
-def _slices(problem: Problem, instance_bytes: int) -> list[slice]:
-    step = max(1, _SLICE_BYTES // instance_bytes)
+def _slices(problem: Problem, instance_bytes: int, room: int = _SLICE_BYTES) -> list[slice]:
+    step = max(1, room // instance_bytes)
     return [slice(first, first + step) for first in range(0, len(problem), step)]
 
 
@@ -163,7 +164,7 @@ def solve_by_name(
         raise InputError(f"{method} is a closed form and takes no start; leave start out or set method=reference")
     if reason := baselines.refusal(problem, method):
         raise InputError(reason)
-    slices = _slices(problem, size)
+    slices = _slices(problem, size, slice_bytes(problem.h.device, _SLICE_BYTES))
     if method == "random_rf":
         problem = problem.replace(rf=random_stage(problem, seed))
     if method == "min_estimation_error":

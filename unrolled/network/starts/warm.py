@@ -14,6 +14,7 @@ from unrolled.network.units import Frame
 from unrolled.system import checks
 from unrolled.system.arrays import identity
 from unrolled.system.design import Design
+from unrolled.system.devices import eigh
 from unrolled.system.limits import floored
 from unrolled.system.phases import project_phases
 
@@ -45,7 +46,7 @@ def _streams(digital: Tensor, quantization: Tensor, cancellation: Tensor | None)
         return torch.linalg.solve(basis, columns)
 
     white = precoder(root)
-    basis = root @ torch.linalg.eigh(white @ white.mH).eigenvectors
+    basis = root @ eigh(white @ white.mH)[1]
     return basis, precoder(basis)
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from unrolled.system import limits
+from unrolled.system.devices import eigh
 
 _RIDGE = 1e-13
 """Added to each eigenvalue of the signal, relative to their sum. At zero, the noise would have no derivative."""
@@ -44,7 +45,7 @@ def least_noise(precoder: Tensor, capacity: Tensor) -> Tensor:
     total = signal.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
     signal = signal / total.clamp_min(1e-100)
     # The gradient of eigh is infinite at equal eigenvalues. That of a function of the matrix is not.
-    basis = torch.linalg.eigh(signal.detach()).eigenvectors
+    basis = eigh(signal.detach())[1]
     turned = basis.mH @ signal @ basis
     powers = turned.diagonal(dim1=-2, dim2=-1).real.clamp_min(0) + _RIDGE
     level = _level(powers, limits.usable_capacity(capacity, min(precoder.shape[-2:]))[..., None])

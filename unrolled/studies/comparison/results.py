@@ -81,7 +81,8 @@ def beside_network(
             raise InputError(reason)
     forecasts = [cost(problem, name, schedule) for name in ("reference", *names)]
     total = progress.Cost(sum(seconds for seconds, _ in forecasts), max(peak for _, peak in forecasts))
-    progress.announce("the comparison", total, "fewer instances or rounds shorten it")
+    if problem.h.is_cpu:
+        progress.announce("the comparison", total, "fewer instances or rounds shorten it")
     found = {name: timed(problem, partial(run, method=name)) for name in names if name != "fully_digital"}
     more = timed(problem, partial(run, method="reference", start=network.design))
     found[CONTINUED] = replace(
