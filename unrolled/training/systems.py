@@ -121,7 +121,9 @@ def _unlimited(
     wild = chance(0.5)
     snr_db = np.where(wild, uniform(-10, 60, 1), uniform(-5, 25, 1))
     capacity = np.exp(np.where(wild, uniform(math.log(0.5), math.log(30), 1), uniform(math.log(1.5), math.log(12), 1)))
-    capacity = np.where(wild & chance(0.12), math.inf, capacity)
+    # Without a fronthaul limit, fully digital systems go to the digital solver, and hybrid ones are at their hardest.
+    unlimited = uniform(0, 1, 1) < 0.12 * wild + 0.2 * (family.rf_chains < family.antennas)
+    capacity = np.where(unlimited, math.inf, capacity)
     uneven = wild & chance(0.5) | chance(0.15)
     capacity = capacity * np.exp(uneven * uniform(-0.6, 0.6, rrhs)) * (family.rf_chains / 2) ** uniform(0, 1, 1)
     weights = np.exp((uneven | chance(0.2)) * uniform(0.3, 2, 1) * uniform(-1, 1, users))
