@@ -2,14 +2,16 @@
 
     python benchmarks/fit_budgets.py [--systems 200] [--write]
 
-Many starts of each random system go through all layers and a long run of L-BFGS. From their objectives along the way
-follows what any budget would have reached. The fit then trades the shortfalls of `instant` and `fast` against
-the logarithms of their costs. It begins at the present coefficients and leans towards them, so a term that none of the
-systems has, such as those for subcarriers and multivariate compression, keeps its value.
+Many starts of each random system go through all layers and a long run of L-BFGS, which with free phases takes turns
+with more layers. From their objectives along the way follows what any budget would have reached. The fit then trades
+the shortfalls of `instant` and `fast` against the logarithms of their costs. It begins at the present coefficients and
+leans towards them, so a term that none of the systems has, such as those for subcarriers and multivariate compression,
+keeps its value.
 """
 
 import argparse
 import json
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -24,18 +26,23 @@ from torch import Tensor
 
 import unrolled
 from unrolled.network import budget_rule
-from unrolled.network.budget_rule import COEFFICIENTS, STARTS_PER_SURVIVOR, Features
+from unrolled.network.budget_rule import COEFFICIENTS, FAST_KEPT_STEPS, LAYER_SHARE, STARTS_PER_SURVIVOR, Features
 from unrolled.network.loop import Loop
 from unrolled.network.module import REVISION
 from unrolled.network.refine.multipliers import refine
 from unrolled.network.search import Search
 from unrolled.network.signature import Signature
 from unrolled.network.starts.zero_forcing import propose
+from unrolled.network.state import State
 from unrolled.nn import UnrolledWMMSE
 from unrolled.storage import atomic_path, cache_folder, cached_arrays
-from unrolled.training import data, mixture, systems
+from unrolled.training import data, labels, mixture, systems
 
 SEED, INSTANCES, STARTS, STEPS = 11, 8, 16, 192
+TURN_STEPS = 32
+"""With free phases, a turn of layers and a turn of L-BFGS together stand for so many steps."""
+UNLIMITED_EVERY = 3
+"""One in so many systems has no fronthaul limit on any instance, as a user's batch often has none."""
 MOST_WORK = 56
 """In layers. The tables end there."""
 INSTANT_SHORTFALL, FAST_SHORTFALL = 0.05, 0.01
@@ -79,13 +86,30 @@ class Recorder(Loop):
 @torch.inference_mode()
 def progress_of(net: UnrolledWMMSE, problem: unrolled.Problem) -> np.ndarray:
     """Return each start's share of the best objective found `[work, P, B]`, after each layer's worth of work."""
-    batch, layers, steps = data.Batch.of([problem]), Recorder(), Recorder()
-    starts, move_rf = propose(net.scheduler, batch.setting, batch.rf, STARTS), batch.rf is None
-    found = Search(net.scheduler, list(net.layers), layers).through_layers(
-        batch.setting, starts, range(net.depth), move_rf
-    )
-    refine(batch.setting, found.state, STEPS, move_rf, steps)
-    scores = torch.stack([*layers.scores, found.score, *steps.scores[1::2]]).cummax(0).values.relu()
+    batch, history = data.Batch.of([problem]), list[Tensor]()
+    setting, move_rf = batch.setting, batch.rf is None
+
+    def through_layers(state: State, numbers: range) -> State:
+        loop = Recorder()
+        found = Search(net.scheduler, list(net.layers), loop).through_layers(setting, state, numbers, move_rf)
+        # A layer scores the state that enters it, which the history has already, unless it is the start.
+        history.extend([*loop.scores[bool(history) :], found.score])
+        return found.state
+
+    def through_steps(state: State, steps: int) -> State:
+        loop = Recorder()
+        found = refine(setting, state, steps, move_rf, loop)
+        history.extend(loop.scores[1::2])
+        return found.state
+
+    state = through_layers(propose(net.scheduler, setting, batch.rf, STARTS), range(net.depth))
+    if Features.of(setting.signature).free_phases:
+        layers = int(LAYER_SHARE * TURN_STEPS / 2)
+        for _ in range(STEPS // TURN_STEPS):
+            state = through_steps(through_layers(state, range(net.depth, net.depth + layers)), TURN_STEPS - 2 * layers)
+    else:
+        through_steps(state, STEPS)
+    scores = torch.stack(history).cummax(0).values.relu()
     return ((scores + 1e-20) / (scores.amax((0, 1)) + 1e-20)).numpy()
 
 
@@ -101,7 +125,9 @@ def measure(net: UnrolledWMMSE, count: int) -> tuple[list[Signature], np.ndarray
     families = [each for each in mixture.random_families(2 * count, SEED) if each.kind not in systems.WIDEBAND_KINDS]
     for number, family in enumerate(families[:count]):
         problem = systems.generate(family, INSTANCES, family.objective or "sum_rate", (SEED, number))
-        key = [net.fingerprint, REVISION, family.name, SEED, number, INSTANCES, STARTS, STEPS]
+        if not number % UNLIMITED_EVERY and Signature.of(problem).moves_rf:
+            problem = problem.replace(capacity=math.inf)
+        key = [net.fingerprint, REVISION, *labels.problem_key(problem), STARTS, STEPS, TURN_STEPS, LAYER_SHARE]
         run = cached_arrays(cache_folder() / "budgets", key, lambda: {"shares": progress_of(net, problem)})  # noqa: B023
         signatures.append(Signature.of(problem).general)
         tables.append(outcomes(run["shares"]))
@@ -115,18 +141,21 @@ class Budgets(NamedTuple):
     work: np.ndarray
     starts: np.ndarray
     steps: np.ndarray
+    free_phases: np.ndarray
 
     @staticmethod
-    def of(terms: np.ndarray, coefficients: np.ndarray) -> "Budgets":
-        """Evaluate the rule for the values `terms [systems, TERMS]`."""
+    def of(terms: np.ndarray, free_phases: np.ndarray, coefficients: np.ndarray) -> "Budgets":
+        """Evaluate the rule for the values `terms [systems, TERMS]`, and the feature `free_phases [systems]`."""
         sums = {name: terms @ (coefficients * [own == name for own, _ in TERMS]) for name in COEFFICIENTS}
         starts = sums["starts"] * np.exp(sums["log_factor"])
-        return Budgets(np.maximum(1, sums["work"]), np.maximum(1, starts), np.maximum(0, sums["steps"]))
+        return Budgets(np.maximum(1, sums["work"]), np.maximum(1, starts), np.maximum(0, sums["steps"]), free_phases)
 
     def costs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the work of `instant` and of `fast`, in layers. Survivors share a third of the steps."""
+        """Return the work of `instant` and of `fast`, in layers. Survivors get the layers and a third of the steps."""
         survivors = np.maximum(1, self.starts / STARTS_PER_SURVIVOR)
-        return START_WORK + self.work, self.starts * (START_WORK + self.work) + self.steps / 2 * (2 + survivors) / 3
+        layers = self.free_phases * LAYER_SHARE * np.maximum(0, self.steps - FAST_KEPT_STEPS) / 2
+        later = layers * survivors + (self.steps / 2 - layers) * (2 + survivors) / 3
+        return START_WORK + self.work, self.starts * (START_WORK + self.work) + later
 
     def shortfalls(self, tables: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
         """Return by what share `instant` and `fast` end below the best found."""
@@ -148,12 +177,12 @@ def _free_directions(terms: np.ndarray) -> np.ndarray:
     return units[:, None] * null_space(np.concatenate([*held, unmeasured]) * units)
 
 
-def fit(terms: np.ndarray, tables: np.ndarray, present: np.ndarray, depth: int) -> np.ndarray:
+def fit(terms: np.ndarray, free_phases: np.ndarray, tables: np.ndarray, present: np.ndarray, depth: int) -> np.ndarray:
     """Return the coefficients with the best trade between shortfall and cost."""
     directions = _free_directions(terms)
 
     def loss(moves: np.ndarray) -> float:
-        budgets = Budgets.of(terms, present + directions @ moves)
+        budgets = Budgets.of(terms, free_phases, present + directions @ moves)
         (instant, fast), (instant_cost, fast_cost) = budgets.shortfalls(tables, depth), budgets.costs()
         # Large shortfalls count only linearly, so that no single system decides.
         each = 2 * np.sqrt(1 + (instant / INSTANT_SHORTFALL) ** 2 + (fast / FAST_SHORTFALL) ** 2)
@@ -182,11 +211,11 @@ def main() -> None:
     arguments = parser.parse_args()
     net, present = UnrolledWMMSE.load(arguments.model), np.array([COEFFICIENTS[name][term] for name, term in TERMS])
     signatures, tables = measure(net, arguments.systems)
-    terms = term_values(signatures)
-    fitted = fit(terms, tables, present, net.depth)
+    terms, free_phases = term_values(signatures), np.array([Features.of(each).free_phases for each in signatures])
+    fitted = fit(terms, free_phases, tables, present, net.depth)
     print()
     for name, coefficients in (("present", present), ("fitted", fitted)):
-        describe(name, Budgets.of(terms, coefficients), tables, net.depth)
+        describe(name, Budgets.of(terms, free_phases, coefficients), tables, net.depth)
     values = dict(zip(TERMS, fitted.tolist(), strict=True))
     nested = {name: {term: values[name, term] for term in own} for name, own in COEFFICIENTS.items()}
     text = json.dumps(nested, indent=2) + "\n"

@@ -8,7 +8,7 @@ effort: fast                 # of the network: instant, fast or best
 budget:                      # what the network spends, where that is to differ from effort=fast
   starts: null               # first guesses at who serves whom
   survivors: null            # how many of the best go on; unused for a fully digital problem
-  layers: null               # WMMSE layers; beyond the network's own, its last is repeated
+  layers: null               # WMMSE layers; beyond the network's own, its middle one is repeated
                              # for a fully digital problem: the most rounds of each start, at least one
   steps: null                # L-BFGS steps, for the design that wins; for a fully digital problem, its most further rounds
 compile: auto                # use a compiled solver: auto (for large jobs), true or false

@@ -33,7 +33,7 @@ class Budget:
     Attributes:
         starts: First guesses at who serves whom. Each gets as many of the layers and steps as `instant` has.
         survivors: How many of the best go on, through the other layers and a third of the other steps.
-        layers: WMMSE layers. Beyond the network's own, its last one is repeated.
+        layers: WMMSE layers. Beyond the network's own, its middle one is repeated.
         steps: L-BFGS steps in all, for the design that wins.
     """
 
@@ -102,10 +102,12 @@ def _stages(effort: Effort, signature: Signature, depth: int) -> tuple[Stage, ..
     starts, survivors, layers, steps = spent(effort, signature, depth)
     *_, cut, screening = rule("instant", signature, depth)
     features = Features.of(signature)
-    # No layer can follow L-BFGS, the phases' grid or cancellation.
-    cut = layers if screening or signature.phase_bits or features.multivariate else min(layers, cut)
+    # No layer can follow the phases' grid or cancellation, and after L-BFGS one gains only by turning free phases.
+    is_final = signature.phase_bits or features.multivariate or screening and not features.free_phases
+    cut = layers if is_final else min(layers, cut)
     # L-BFGS loses its memory between stages, so a lone start goes straight on where the steps so far stay the same.
-    screening = steps if screening and starts == 1 and not features.smooth_maximum else min(steps, screening)
+    goes_on = screening and starts == 1 and cut == layers and not features.smooth_maximum
+    screening = steps if goes_on else min(steps, screening)
     racing = (steps - screening) // 24 * 8 * (survivors > 1)
     restarts = min(starts, RESTARTS) * (starts > 1 and features.wideband > 0 and not _is_tied(features))
     later = (

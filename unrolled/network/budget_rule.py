@@ -7,6 +7,9 @@ Four sums decide a budget. Each term of a sum is a coefficient times a product o
 - `steps`: the further steps of L-BFGS that `fast` gives the winner.
 - `starts` and `log_factor`: `fast` has `starts · exp(log_factor)` starts.
 
+With `free_phases`, layers then take the place of most of the steps. A turn of the phases undoes the digital stage's
+nulls, which a layer mends at once and L-BFGS only over many steps.
+
 `benchmarks/fit_budgets.py` fits the coefficients, and the C source gets its sums from the same file.
 """
 
@@ -30,6 +33,8 @@ CHEAP_START_COST, CHEAP_STEP_COST = 3e3, 6e4
 """The multiply-adds of a layer at which the features `cheap_start` and `cheap_step` are a half."""
 CANCELLING_LAYERS = 3
 """Layers cannot move the cancellation of multivariate compression, so L-BFGS takes over after so many."""
+LAYER_SHARE, INSTANT_KEPT_STEPS, FAST_KEPT_STEPS = 0.75, 4, 20
+"""With `free_phases`, layers take this share of the steps beyond so many, at two steps for each layer."""
 BEST_STARTS, BEST_START_FACTOR, BEST_STEPS, BEST_STEP_FACTOR = 16, 8, 200, 3
 """`best` has so many starts and steps, plus those of `fast` times the factor."""
 STARTS_PER_SURVIVOR = 4
@@ -48,6 +53,7 @@ class Features(NamedTuple):
     cheap_start: float  # near 1 where a start costs little
     cheap_step: float  # near 1 where a step costs little
     orders: float  # the logarithm of how many orders of the RRHs are worth trying with multivariate compression
+    free_phases: float  # F turns freely for one subcarrier, and no limit or objective needs L-BFGS's multipliers
     given_rf: float
     user_antennas: float
     fair: float
@@ -67,6 +73,7 @@ class Features(NamedTuple):
         size = min(1, math.log2(max(1, links(signature) / FEW_LINKS)))
         spread = min(MOST_SPREAD, math.log2(max(1, rrhs / 2)))
         contest = size * min(MOST_CONTEST, math.log2(rrhs)) / (1 + (EVEN_CROWDING / signature.crowding) ** 4)
+        restricted = signature.phase_bits or signature.has_smooth_maximum or signature.multivariate
         return Features(
             size=size,
             spread=spread,
@@ -76,6 +83,7 @@ class Features(NamedTuple):
             cheap_start=1 / (1 + (cost / CHEAP_START_COST) ** 2),
             cheap_step=1 / (1 + cost / CHEAP_STEP_COST),
             orders=math.log(min(MOST_ORDERS, 2 + rrhs**2 / 5)),
+            free_phases=signature.moves_rf and signature.subcarriers == 1 and not restricted,
             given_rf=signature.given_rf,
             user_antennas=signature.user_antennas > 1,
             fair=signature.fair,
@@ -111,6 +119,12 @@ def _layer_cost(signature: Signature) -> int:
     return links(signature) * (signature.users * signature.streams + reduced.rf_chains + reduced.antennas)
 
 
+def _traded(features: Features, steps: int, kept: int) -> tuple[int, int]:
+    """Return the layers that take the place of some of the `steps` beyond `kept`, and the steps that remain."""
+    layers = int(features.free_phases * LAYER_SHARE * max(0, steps - kept) / 2)
+    return layers, steps - 2 * layers
+
+
 def rule(effort: str, signature: Signature, depth: int) -> tuple[int, int, int, int]:
     """Return the starts, survivors, layers and steps of an `effort`, for a network of `depth` layers."""
     features = Features.of(signature)
@@ -118,12 +132,13 @@ def rule(effort: str, signature: Signature, depth: int) -> tuple[int, int, int, 
     work = max(1, int(sums["work"] + WHOLE_SLACK))
     # Phases of few bits are rounded after the layers, and L-BFGS cannot move them, so they get every layer.
     layers = min(depth, CANCELLING_LAYERS if signature.multivariate else depth if signature.phase_bits else work)
-    screening = 2 * max(0, work - layers)
+    repeats, screening = _traded(features, 2 * max(0, work - layers), INSTANT_KEPT_STEPS)
     if effort == "instant":
-        return 1, 1, layers, screening
+        return 1, 1, layers + repeats, screening
     # There are no more schedules to try than the square of the links.
     starts = max(1, int(min(sums["starts"] * math.exp(sums["log_factor"]), links(signature) ** 2) + WHOLE_SLACK))
-    steps = screening + max(0, int(sums["steps"] + WHOLE_SLACK))
+    further, steps = _traded(features, max(0, int(sums["steps"] + WHOLE_SLACK)), FAST_KEPT_STEPS)
+    layers, steps = layers + repeats + further, screening + steps
     if effort == "best":
         starts, steps = BEST_STARTS + BEST_START_FACTOR * starts, BEST_STEPS + BEST_STEP_FACTOR * steps
     return starts, max(1, starts // STARTS_PER_SURVIVOR), layers, steps

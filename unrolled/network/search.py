@@ -67,10 +67,12 @@ class Search:
     def through_layers(self, setting: Setting, state: State, numbers: range, move_rf: bool) -> Candidates:
         """Return the best state that each start meets on its way through the layers of those `numbers`.
 
-        A number beyond the network's depth repeats its last layer.
+        Numbers that end beyond the network's depth repeat its middle layer. That one still takes bold steps, where the
+        last layer has learned to settle, so the later layers come last.
         """
+        middle, repeats = len(self.layers) // 2, max(0, numbers.stop - len(self.layers))
         carry = _Progress(state, Candidates(state, -torch.ones_like(state.rates[0, 0, 0])))
-        if layers := [self.layers[min(number, len(self.layers) - 1)] for number in numbers]:
+        if layers := [self.layers[max(min(number, middle), number - repeats)] for number in numbers]:
             carry = self.loop.through(partial(_one_layer, move_rf=move_rf), layers, carry, setting)
         return Candidates(carry.state, observe(setting, carry.state).score).or_else(carry.best)
 

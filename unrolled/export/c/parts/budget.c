@@ -25,10 +25,11 @@ typedef struct {
 /* The first stage does to each start what instant does to its own, so no effort ends below that. */
 static Pass stages(unrolled_budget b, int cancels) {
     unrolled_budget instant = rule(UNROLLED_INSTANT, cancels);
-    int screening =
-        instant.steps && b.starts == 1 && !HAS_SMOOTH_MAXIMUM ? b.steps : SMALLER(b.steps, instant.steps);
+    int is_final = UNROLLED_PHASE_BITS > 0 || cancels || (instant.steps && !features_of(cancels).free_phases);
+    int cut = is_final ? b.layers : SMALLER(b.layers, instant.layers);
+    int goes_on = instant.steps && b.starts == 1 && cut == b.layers && !HAS_SMOOTH_MAXIMUM;
+    int screening = goes_on ? b.steps : SMALLER(b.steps, instant.steps);
     int racing = (b.steps - screening) / 24 * 8 * (b.survivors > 1);
-    int cut = instant.steps || UNROLLED_PHASE_BITS > 0 || cancels ? b.layers : SMALLER(b.layers, instant.layers);
     int restarts = b.starts > 1 && WIDEBAND && !TIED && !cancels ? SMALLER(b.starts, RESTARTS) : 0;
     Pass pass = {cancels, 1, {{b.starts, 0, cut, 0, screening}}};
     Stage later[] = {{b.survivors, cut, b.layers, racing ? restarts : 0, racing},

@@ -5,13 +5,14 @@
  * instance has its candidates next to each other. */
 
 /* Apply the layers from `first` up to `last`. Leave in each lane the best state that it meets on the way, and return
- * that state's score. Numbers beyond the network's depth repeat its last layer. */
+ * that state's score. Numbers that end beyond the network's depth repeat its middle layer. */
 static vf through_layers(int first, int last, Setting *settings, Analog *restrict analog, State *restrict states,
                          int move_rf, Progress *progress, Scratch scratch) {
     LOCAL(Reception, now, S_MAX);
     LOCAL(Candidate, best, 1);
     LOCAL(ObjectiveValue, found, 1);
     size_t bytes = STATES_BYTES, analog_bytes = MOVES_RF && move_rf ? R * sizeof(Analog) : 0;
+    const int repeats = LARGER(0, last - DEPTH);
     vf highest = all(-1);
     for (int i = first;; i++) {
         observe(settings, analog, states, (Smoothing){LAYER_SHARPNESS, NULL}, now, found, scratch);
@@ -25,7 +26,7 @@ static vf through_layers(int first, int last, Setting *settings, Analog *restric
         }
         copy_where(better, best->analog, analog, analog_bytes);
         copy_where(better, best->states, states, bytes);
-        layer(LAYERS[SMALLER(i, DEPTH - 1)], settings, analog, states, now, move_rf, scratch);
+        layer(LAYERS[LARGER(SMALLER(i, DEPTH / 2), i - repeats)], settings, analog, states, now, move_rf, scratch);
     }
 }
 
