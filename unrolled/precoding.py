@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unrolled import backends
 from unrolled.errors import InputError
-from unrolled.export.c import calling
+from unrolled.export.c import jobs
 from unrolled.export.c.digital import Limits, Precoder, SlotCall
 from unrolled.network import units
 from unrolled.network.budget import Effort, check_effort
@@ -206,11 +206,11 @@ def precode(
             Where those rates cannot be met, all users get the largest common share of them, and a warning says so.
     """
     if threads is not None:
-        token = calling.THREADS.set(checks.whole_number("threads", threads, 1, _MOST_THREADS))
+        token = jobs.THREADS.set(checks.whole_number("threads", threads, 1, _MOST_THREADS))
         try:
             return precode(H, power, noise, effort, backend, user_antennas, model=model, start=start, **system)
         finally:
-            calling.THREADS.reset(token)
+            jobs.THREADS.reset(token)
     # A slot takes so little time that the checks below would show in it.
     is_slot = type(H) is np.ndarray and H.dtype is _SINGLE and H.ndim == 3 and H.size and H.flags.carray
     is_usual = type(power) in _NUMBERS and type(noise) in _NUMBERS and type(effort) is type(backend) is str

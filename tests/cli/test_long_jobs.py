@@ -7,7 +7,7 @@ from exported_solvers import USUAL, exported
 
 import unrolled
 from unrolled import progress
-from unrolled.export.c import calling
+from unrolled.export.c import calling, jobs
 from unrolled.export.samples import sample_problem
 
 
@@ -31,8 +31,8 @@ def test_one_long_instance_shows_its_progress_in_plain_lines(command, tmp_path, 
 def test_a_watched_c_job_shows_progress_and_stops_at_an_interrupt(monkeypatch, capsys, impatient):
     model, problem = exported("c"), sample_problem(USUAL, 400)
     expected = unrolled.solve(problem, model=model, effort="best")
-    monkeypatch.setattr(calling, "WATCHED_SECONDS", 0)
-    monkeypatch.setattr(calling, "_GLANCE_SECONDS", 1e-3)
+    monkeypatch.setattr(jobs, "WATCHED_SECONDS", 0)
+    monkeypatch.setattr(jobs, "_GLANCE_SECONDS", 1e-3)
     assert (unrolled.solve(problem, model=model, effort="best").digital == expected.digital).all()
     assert any(0 < share < 100 for share in shares(capsys.readouterr().err))
 
@@ -49,7 +49,7 @@ def test_a_watched_c_job_shows_progress_and_stops_at_an_interrupt(monkeypatch, c
         return status
 
     with pytest.raises(KeyboardInterrupt):
-        calling.spread(run, len(problem), model.lanes, 1, tile_seconds=1)
+        jobs.spread(run, len(problem), model.lanes, 1, tile_seconds=1)
     assert sum(solved) < len(problem) and not progress.is_watched()
 
 

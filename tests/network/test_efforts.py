@@ -135,6 +135,25 @@ def test_a_budget_is_what_is_spent_and_the_rest_is_as_in_fast():
 
 
 @pytest.mark.parametrize(
+    ("layers", "order"), [(3, [0, 1, 2]), (5, [0, 1, 2, 3, 4]), (8, [0, 1, 2, 2, 2, 2, 3, 4])], ids=str
+)
+def test_layers_beyond_the_depth_repeat_the_middle_one(layers, order):
+    net, seen = UnrolledWMMSE(layers=5), []
+    for number, layer in enumerate(net.layers):
+        layer.register_forward_hook(lambda *_, number=number: seen.append(number))
+    unrolled.solve(unrolled.scenario("paper", 1, phase_bits=2), model=net, effort=Budget(1, 1, layers, 0))
+    assert seen[:layers] == order
+
+
+def test_layers_turn_free_phases_faster_than_lbfgs():
+    """Without a fronthaul limit and at a high SNR, L-BFGS alone needs hundreds of steps to keep the nulls."""
+    problem = unrolled.scenario("paper", 16, seed=36, users=9, rrhs=4, antennas=6, snr_db=25, capacity=math.inf)
+    fast = unrolled.load_model().budget(problem)
+    by_steps = Budget(fast.starts, fast.survivors, 8, fast.steps + 2 * (fast.layers - 8))
+    assert fast.layers > 16 and (value(problem) / value(problem, effort=by_steps)).mean() > 1.005
+
+
+@pytest.mark.parametrize(
     ("fields", "message"),
     [({"starts": 0}, "starts is 0"), ({"steps": 1.5}, "whole number"), ({"starts": 2, "survivors": 3}, "survivors")],
 )

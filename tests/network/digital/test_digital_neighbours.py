@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import unrolled
-from unrolled.export.c import calling
+from unrolled.export.c import jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore:minimum rates missed", "ignore:.*no RRH reaches")
 SEEDS, EFFORTS = st.integers(0, 2**32 - 1), st.sampled_from(["instant", "fast", "best"])
@@ -69,11 +69,11 @@ def test_c_solves_an_instance_with_serving_sets_alike_in_any_company(drawn, seed
     problem = drawn(rng, 40)
 
     def solved_by(index, threads):
-        token = calling.THREADS.set(threads)
+        token = jobs.THREADS.set(threads)
         try:
             return unrolled.solve(problem[torch.as_tensor(index)], effort=effort, backend="c").precoder.numpy()
         finally:
-            calling.THREADS.reset(token)
+            jobs.THREADS.reset(token)
 
     whole = solved_by(np.arange(len(problem)), 1)
     assert np.isfinite(whole).all()

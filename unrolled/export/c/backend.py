@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from unrolled import progress
 from unrolled.errors import InputError
-from unrolled.export.c import calling, compiler, teams
+from unrolled.export.c import calling, compiler, jobs, teams
 from unrolled.export.c.calling import Library
 from unrolled.export.c.compiler import library_name as named
 from unrolled.export.c.digital import Precoder
@@ -129,7 +129,7 @@ class Exported(ExportedModel):
 
     def __init__(self, manifest: Manifest) -> None:
         super().__init__(manifest)
-        self.library, self.threads = Library(_library(manifest, LIBRARY)), calling.cores()
+        self.library, self.threads = Library(_library(manifest, LIBRARY)), jobs.cores()
         self.adjustable, self.lanes = self.library.adjustable, self.library.lanes
         self._call = lru_cache(256)(self._plan_call)
         if not manifest.details.get("on_first_use"):
@@ -182,11 +182,11 @@ class Exported(ExportedModel):
         count = len(problem)
         statuses = (ctypes.c_int * count)()
         wanted.status = ctypes.addressof(statuses)
-        cost, tile_seconds, team = self._call(effort, count, calling.THREADS.get() or self.threads)
+        cost, tile_seconds, team = self._call(effort, count, jobs.THREADS.get() or self.threads)
         run = partial(self.library.run, given, wanted, calling.settings_of(effort, start))
         if team > 1:
             status = teams.together(self.library, run, count, team, cost.seconds)
         else:
-            status = calling.spread(run, count, self.lanes, self.threads, tile_seconds)
+            status = jobs.spread(run, count, self.lanes, self.threads, tile_seconds)
         calling.raise_for(status, statuses, design)
         return design

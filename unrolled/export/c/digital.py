@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from unrolled import progress
-from unrolled.export.c import calling
+from unrolled.export.c import calling, jobs
 from unrolled.export.c.calling import ProblemStruct, SettingsStruct
 from unrolled.network import model
 from unrolled.network.budget import Effort, check_effort
@@ -75,7 +75,7 @@ class Precoder(model.Model):
         library = calling.load(path, "unrolled_solve_digital")
         self.signature, self.fingerprint, self.depth = signature, fingerprint, depth
         self.lanes: int = library.unrolled_precode_lanes()
-        self.threads, self._own, self._plan = calling.cores(), threading.local(), cache(self._planned)
+        self.threads, self._own, self._plan = jobs.cores(), threading.local(), cache(self._planned)
         self._solve, self._precode = library.unrolled_solve_digital, getattr(library, "unrolled_precode", None)
         for function in filter(None, (self._solve, self._precode)):
             function.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_size_t, ctypes.c_size_t, ctypes.c_int]
@@ -87,9 +87,7 @@ class Precoder(model.Model):
         check_effort(effort)
         return calling.settings_of(effort), usual_flops(effort, self.signature) / calling.FLOPS_PER_LANE
 
-    def _run(
-        self, function: Any, given: int, wanted: int, effort: int, first: int, count: int, note: calling.Note
-    ) -> int:
+    def _run(self, function: Any, given: int, wanted: int, effort: int, first: int, count: int, note: jobs.Note) -> int:
         """Each thread keeps its workspace, since fresh pages would cost more than a small call does."""
         own = self._own
         if not hasattr(own, "workspace"):
@@ -104,10 +102,10 @@ class Precoder(model.Model):
     def _spread(self, function: Any, given: Any, wanted: Any, count: int, effort: Effort) -> int:
         settings, seconds = self._plan(effort)
         arguments = function, ctypes.addressof(given), wanted, settings.effort
-        seconds_in_all, threads = seconds * count / self.lanes, calling.THREADS.get() or self.threads
-        if seconds_in_all < (_THREADED_SECONDS if threads > 1 else calling.WATCHED_SECONDS):
+        seconds_in_all, threads = seconds * count / self.lanes, jobs.THREADS.get() or self.threads
+        if seconds_in_all < (_THREADED_SECONDS if threads > 1 else jobs.WATCHED_SECONDS):
             return self._run(*arguments, 0, count, None)
-        return calling.spread(partial(self._run, *arguments), count, self.lanes, threads, seconds)
+        return jobs.spread(partial(self._run, *arguments), count, self.lanes, threads, seconds)
 
     def _described(self, narrow: bool, limits: Limits, circuit_power: float, effort: Effort) -> Any:
         """C's structure for a call, but for its channel and start. It keeps the arrays to which it points."""
@@ -152,13 +150,13 @@ class Precoder(model.Model):
         usual, (settings, seconds) = self._described(True, limits, math.inf, effort), self._plan(effort)
         shape, number = (self.signature.antennas, self.signature.users * self.signature.streams), settings.effort
         addressof, first_byte, function = ctypes.addressof, _FIRST_BYTE, self._precode
-        unwatched = calling.WATCHED_SECONDS / seconds * self.lanes
+        unwatched = jobs.WATCHED_SECONDS / seconds * self.lanes
 
         def call(h: np.ndarray) -> np.ndarray | None:
             count, given = len(h), DownlinkStruct.from_buffer_copy(usual)
             w = np.empty((count, *shape), h.dtype)
             given.h, wanted = addressof(first_byte(h)), addressof(first_byte(w))
-            if count < unwatched and (calling.THREADS.get() or self.threads) == 1:
+            if count < unwatched and (jobs.THREADS.get() or self.threads) == 1:
                 return None if self._run(function, addressof(given), wanted, number, 0, count, None) else w
             return None if self._spread(function, given, wanted, count, effort) else w
 

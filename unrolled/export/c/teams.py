@@ -8,8 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from unrolled.export.c import calling
-from unrolled.export.c.calling import Library, Note, TeamStruct
+from unrolled.export.c import calling, jobs
+from unrolled.export.c.calling import Library, TeamStruct
+from unrolled.export.c.jobs import Note
 
 Member = Callable[[int, int, Note, TeamStruct], int]
 """Does one thread's part for so many instances from the first on, and returns C's status."""
@@ -36,7 +37,7 @@ def _semaphores(count: int) -> Iterator[int]:
             _FREE(lock)
 
 
-class _Team(calling.Job):
+class _Team(jobs.Job):
     """`count` instances that are one task for all `threads` threads."""
 
     def __init__(
@@ -68,5 +69,5 @@ def together(library: Library, member: Member, count: int, threads: int, seconds
     them, so that it shows progress and sees an interrupt at once.
     """
     with _semaphores(threads) as semaphores, ThreadPoolExecutor(threads) as pool:
-        team = _Team(library, member, count, threads, semaphores, closely=seconds > calling.WATCHED_SECONDS)
-        return calling.watch(team, pool, takes_part=not team.closely)
+        team = _Team(library, member, count, threads, semaphores, closely=seconds > jobs.WATCHED_SECONDS)
+        return jobs.watch(team, pool, takes_part=not team.closely)

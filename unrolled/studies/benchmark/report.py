@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from unrolled.errors import InputError
-from unrolled.export.c.calling import cores
+from unrolled.export.c.jobs import cores
 from unrolled.network.signature import Signature
 from unrolled.reference.textbook import analog
 from unrolled.storage import write_text

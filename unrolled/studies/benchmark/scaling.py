@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from unrolled.channels.scenarios import scenario
 from unrolled.errors import InputError
-from unrolled.export.c.calling import cores
+from unrolled.export.c.jobs import cores
 from unrolled.network.signature import Signature
 from unrolled.studies.benchmark import sizing, timing
 from unrolled.studies.benchmark.trials import SOLVERS, Trial, prepare

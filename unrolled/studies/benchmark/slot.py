@@ -14,8 +14,8 @@ import torch
 
 from unrolled import backends
 from unrolled.channels.clustered import clustered_channels
-from unrolled.export.c.calling import cores
 from unrolled.export.c.digital import Precoder
+from unrolled.export.c.jobs import cores
 from unrolled.export.manifest import load_network
 from unrolled.network.signature import Signature
 from unrolled.precoding import precode

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unrolled.channels.scenarios import scenario
-from unrolled.export.c.calling import cores
+from unrolled.export.c.jobs import cores
 from unrolled.network.signature import Signature
 from unrolled.reference.alternation import Schedule
 from unrolled.studies.benchmark.scaling import GROWTH, MOST_SUBCARRIERS, WIDEST_CASE, growth_cases

@@ -1,4 +1,4 @@
-/* Timing from C, so that Python's overhead is left out. */
+/* Timing from C, so that Python's overhead is left out. It is built behind the solver's simd.c. */
 #include <stddef.h>
 #ifdef _WIN32
 #define WIN32_LEAN_AND_MEAN
@@ -9,19 +9,9 @@
 #define EXPORTED
 #endif
 
-/* This is the solver's vector width. */
-#if defined(UNROLLED_LANES)
-#define LANES UNROLLED_LANES
-#elif defined(__AVX512F__)
-#define LANES 16
-#elif defined(__AVX__)
-#define LANES 8
-#else
-#define LANES 4
-#endif
 #define CHAINS 12 /* enough independent sums to hide the latency, and few enough for 16 registers */
 
-typedef float vf __attribute__((vector_size(4 * LANES)));
+typedef float vf __attribute__((vector_size(VECTOR_BYTES)));
 typedef int (*Solver)(const void *problem, const void *design, size_t first, size_t count, int effort);
 
 static double now(void) {

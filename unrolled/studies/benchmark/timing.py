@@ -17,8 +17,9 @@ import torch
 
 from unrolled.errors import InputError
 from unrolled.export.c import backend as native
-from unrolled.export.c import calling, compiler
+from unrolled.export.c import calling, compiler, jobs
 from unrolled.export.c.digital import Precoder
+from unrolled.export.c.text import part
 from unrolled.network.budget import EFFORTS
 from unrolled.studies import scoring
 from unrolled.studies.benchmark.trials import PEERS, Solve, Trial, ready
@@ -91,8 +92,9 @@ def helper() -> ctypes.CDLL:
     """`timing.c`, built for this processor."""
     # Windows cannot delete a library that is loaded.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        path = Path(folder) / compiler.library_name("timing.so")
-        compiler.build([Path(__file__).with_name("timing.c")], path, "library")
+        source, path = Path(folder) / "timing.c", Path(folder) / compiler.library_name("timing.so")
+        source.write_text(part("simd.c") + Path(__file__).with_name(source.name).read_text("utf-8"), "utf-8")
+        compiler.build([source], path, "library")
         return calling.load(path, "time_calls")
 
 
@@ -159,15 +161,15 @@ def measure(trial: Trial, *, one_core_batch_only: bool = False) -> Measured:
         times, design = batch_seconds(1)
         results |= {"one_core_s": float(np.median(times)), "one_core_shortest_s": float(times.min())}
     results["all_cores_s"] = results["one_core_s"]
-    if calling.cores() > 1 and trial.solver != "cvxpy" and not one_core_batch_only:
-        results["all_cores_s"] = float(np.median(batch_seconds(calling.cores())[0]))
+    if jobs.cores() > 1 and trial.solver != "cvxpy" and not one_core_batch_only:
+        results["all_cores_s"] = float(np.median(batch_seconds(jobs.cores())[0]))
     peak = peak_mib()
     results |= {"peak_memory_mib": peak, "added_memory_mib": None if peak is None or idle is None else peak - idle}
     if isinstance(model, Precoder):
         results |= {"workspace_mib": model.cost(problem, trial.settings.effort, 1)[1] / 2**20, "lanes": model.lanes}
     if isinstance(model, native.Exported):
         results |= {"workspace_mib": model.library.workspace_bytes / 2**20, "lanes": model.lanes}
-        results |= {"alone_one_core_s": shortest_alone(1), "alone_all_cores_s": shortest_alone(calling.cores())}
+        results |= {"alone_one_core_s": shortest_alone(1), "alone_all_cores_s": shortest_alone(jobs.cores())}
         if not one_core_batch_only:
             with suppress(InputError):  # a solver from the cache runs without a compiler, but the helper needs one
                 results |= _from_c(model, trial, results["latency_median_s"])
