@@ -31,6 +31,7 @@ PARTS = {
     "rivals": Part("Fully digital problems against their own methods"),
     "classic": Part("One digital transmitter against NumPy"),
     "slot": Part("A slot of 273 resource blocks", has_rows=False),
+    "gpu": Part("On a GPU"),
     "optimize": Part("The time of `optimize`", has_rows=False),
     "mixed": Part("Systems drawn at random, and what training gives"),
     "own": Part("Problems of your own"),
