@@ -83,7 +83,7 @@ def test_the_baselines_reach_what_they_do_on_the_cpu(method):
 
 
 def test_channels_of_low_rank_are_solved():
-    """CUDA's eigendecomposition gives up on one of these."""
+    """CUDA's own eigendecomposition would give up on one of these."""
     assert_as_on_the_cpu(random_system(11), lambda each: unrolled.solve(each, "wmmse"))
 
 
@@ -148,12 +148,12 @@ def test_a_network_on_the_gpu_serves_saves_and_compiles(tmp_path):
     torch.testing.assert_close(found.digital, expected.digital)
 
 
-def test_an_export_takes_a_problem_from_the_gpu(tmp_path):
-    problem = small(2)
-    unrolled.save_model(tmp_path / "onnx", UnrolledWMMSE(layers=1).to(GPU), problem.to(GPU), "onnx", effort="instant")
-    model = unrolled.load_model(tmp_path / "onnx")
-    found, expected = (unrolled.solve(each, model=model, effort="instant") for each in (problem.to(GPU), problem))
-    torch.testing.assert_close(found.digital, expected.digital)
+def test_many_channels_are_drawn_estimated_and_bounded():
+    covariance = unrolled.random_covariances(64, 3, 2, 4).repeat(1024, 1, 1, 1, 1).to(GPU)
+    h, error = unrolled.estimate_channels(unrolled.draw_channels(covariance), covariance)
+    problem = unrolled.Problem(h, 4, error=error)
+    report = unrolled.evaluate(problem, unrolled.solve(problem, "rzf"))
+    assert report.feasible.all() and (report.objective <= unrolled.upper_bound(problem)).all()
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch", "c"])

@@ -26,6 +26,7 @@ from exported_solvers import (
 )
 from hard_cases import HARD
 from objectives import wild_network
+from other_device import DEVICE, OtherDevice
 
 import unrolled
 from unrolled import Budget, InputError
@@ -54,6 +55,14 @@ def test_onnx_matches_torch_at_any_batch(signature, effort):
     onnx.checker.check_model(model.manifest.folder / f"{effort}.onnx", full_check=True)
     for count in (1, 20):
         assert_matches_torch(model, sample_problem(signature, count, "energy_efficiency"), effort)
+
+
+@pytest.mark.parametrize("kind", ["c", "onnx"])
+def test_an_export_takes_a_problem_from_another_device(kind):
+    problem, model = sample_problem(USUAL, 3), exported(kind)
+    with OtherDevice():
+        found = unrolled.solve(problem.to(DEVICE), model=model)
+    assert torch.equal(found.digital, unrolled.solve(problem, model=model).digital)
 
 
 def test_onnx_runs_as_the_docs_say_without_this_package(capfd):

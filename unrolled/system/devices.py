@@ -21,12 +21,13 @@ def slice_bytes(device: torch.device, on_cpu: int) -> int:
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Return the ascending eigenvalues `[..., N]` and the eigenvectors `[..., N, N]` of Hermitian matrices.
 
-    CUDA gives up on some matrices of low rank that LAPACK solves, so such a batch is solved again on the CPU.
+    The CPU computes them for any device. CUDA asks for a megabyte of workspace for each matrix, however small, and
+    gives up on some of low rank.
     """
-    try:
-        return torch.linalg.eigh(matrix)
-    except torch.linalg.LinAlgError:
-        if matrix.is_cpu:
-            raise
     values, vectors = torch.linalg.eigh(matrix.cpu())
     return values.to(matrix.device), vectors.to(matrix.device)
+
+
+def hermitian_pinv(matrix: Tensor, cutoff: float) -> Tensor:
+    """Return the pseudo-inverse without the eigenvalues below `cutoff` times the largest, on the CPU as in `eigh`."""
+    return torch.linalg.pinv(matrix.cpu(), rtol=cutoff, hermitian=True).to(matrix.device)

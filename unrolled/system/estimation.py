@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unrolled.errors import InputError
 from unrolled.system import checks
+from unrolled.system.devices import hermitian_pinv
 from unrolled.system.draws import Seed, Stream, gaussian, generator
 
 
@@ -26,7 +27,7 @@ def estimator(
     rf = rf.unsqueeze(-4)
     cross = covariance @ rf
     received = rf.mH @ (cross if contamination is None else cross + contamination @ rf)
-    return cross @ torch.linalg.pinv(received + pilot_noise * (rf.mH @ rf), rtol=1e-12, hermitian=True)
+    return cross @ hermitian_pinv(received + pilot_noise * (rf.mH @ rf), 1e-12)
 
 
 def _error_covariance(
