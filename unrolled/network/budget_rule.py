@@ -26,7 +26,7 @@ Coefficients = Mapping[str, Mapping[str, float]]
 
 COEFFICIENTS: Coefficients = json.loads(files("unrolled.network").joinpath("budget_rule.json").read_text("utf-8"))
 FEW_LINKS, EVEN_CROWDING = 16.0, 0.3
-"""The links up to which `size` is zero, and the `Signature.crowding` at which `contest` has half its full value."""
+"""The links at which `size` and `tiny` are zero, and the `Signature.crowding` at which `contest` is at its half."""
 MOST_SPREAD, MOST_CONTEST, MOST_ORDERS = 2.5, 3.5, 8.0
 """Where those features stop growing, so that the cost stays linear in the RRHs."""
 CHEAP_START_COST, CHEAP_STEP_COST = 3e3, 6e4
@@ -43,9 +43,10 @@ WHOLE_SLACK = 1e-4
 
 
 class Features(NamedTuple):
-    """What a budget depends on. The first eight are continuous in the sizes, and the others are 0 or 1."""
+    """What a budget depends on. The first nine are continuous in the sizes, and the others are 0 or 1."""
 
     size: float  # from 0 for few links between streams and RF chains, to 1 for twice as many
+    tiny: float  # from 0 for those few links, to 1 for half as many
     spread: float  # log₂ of the RRHs over 2
     distributed: float  # the same, up to 1
     contest: float  # how much who serves whom decides: it grows with the RRHs if users are about as many or more
@@ -76,6 +77,7 @@ class Features(NamedTuple):
         restricted = signature.phase_bits or signature.has_smooth_maximum or signature.multivariate
         return Features(
             size=size,
+            tiny=min(1, math.log2(max(1, FEW_LINKS / links(signature)))),
             spread=spread,
             distributed=min(1, spread),
             contest=contest,

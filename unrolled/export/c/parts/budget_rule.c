@@ -6,9 +6,9 @@
 #define DEPTH ((int)(sizeof LAYERS / sizeof *LAYERS))
 #define LINKS ((double)K * RRHS * N) /* the pairs of a stream and an RF chain */
 
-/* What a budget depends on. The first eight are continuous in the sizes, and the others are 0 or 1. */
+/* What a budget depends on. The first nine are continuous in the sizes, and the others are 0 or 1. */
 typedef struct {
-    double size, spread, distributed, contest, contested, cheap_start, cheap_step, orders;
+    double size, tiny, spread, distributed, contest, contested, cheap_start, cheap_step, orders;
     int free_phases, given_rf, user_antennas, fair, max_min, min_rates, min_power, further_power_limits;
     int smooth_maximum, serving, multivariate, wideband, pooled;
 } Features;
@@ -20,6 +20,7 @@ static Features features_of(int cancels) {
     double contest = size * fmin(MOST_CONTEST, log2(RRHS)) / (1 + pow(EVEN_CROWDING / CROWDING(1.0), 4));
     return (Features){
         .size = size,
+        .tiny = fmin(1, log2(fmax(1, FEW_LINKS / LINKS))),
         .spread = spread,
         .distributed = fmin(1, spread),
         .contest = contest,
