@@ -1,7 +1,7 @@
 """One step of training: the scheduler learns from schedules that it tries, and the layers from where they end."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from unrolled.network.starts.biases import BIASED_STARTS
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Analog, Setting, State, map_tensors, take_starts
 from unrolled.system.draws import Stream, generator
-from unrolled.training import biases, data
+from unrolled.training import biases, data, ranking
 from unrolled.training.exploring import Explorer
 from unrolled.training.settings import Settings
 
@@ -34,6 +34,8 @@ _EVERY_LAYER, _TRACKING = 2.0, 2.0
 """Shares of the loss, beside 1 for the last layer and 1 for the fourth."""
 _BEHIND = 2.0
 """How much more an instance counts while the network is behind the reference on it."""
+_LEADING_BIASES, _MORE_INSTANCES = 40, 4
+"""So many biases are judged again. They, and each round of the scores' fit, get this multiple of `recipe_instances`."""
 
 
 class _Yardstick(NamedTuple):
@@ -205,26 +207,51 @@ class Learner(LightningModule):
 
     def on_train_batch_end(self, *_: object) -> None:
         if self.settings.recipe_candidates and self.step == self.settings.total_steps:
+            self.fit_scores()
             self.choose_biases()
+
+    def _sample(self, instances: float, source: np.random.Generator, ranks: int = 1) -> Iterator[data.Batch]:
+        """Draw about so many `instances` from the pools, as training does. Each of so many `ranks` gets its part."""
+        total = sum(pool.source.share * pool.source.batch for pool in self.pools) * ranks
+        for pool in self.pools:
+            count = math.ceil(instances * pool.source.share * pool.source.batch / total)
+            index = source.integers(len(pool.train), size=(ranks, count))[self.global_rank % ranks]
+            yield pool.train.take(torch.from_numpy(index), self.device)
+
+    def fit_scores(self) -> None:
+        """Fit the scheduler's scores to the finished layers. All processes do the same, so they stay alike."""
+        source, instances = generator((self.settings.seed, 2), Stream.WEIGHTS), self.settings.recipe_instances
+        rounds = (self._sample(_MORE_INSTANCES * instances, source) for _ in range(ranking.ROUNDS))
+        ranking.fit_scores(self.net, rounds, source)
+
+    def _reached(self, candidates: Tensor, fixed: int, instances: int, source: np.random.Generator) -> Tensor:
+        """Return the `biases.scores` on the instances of a sample whose analog stage is `fixed`, or on the others."""
+        found = [candidates[:, :0]]
+        for batch in self._sample(instances, source, self.trainer.world_size):
+            if batch.setting.signature.moves_rf != fixed:
+                own = biases.scores(self.net, candidates, batch)
+                shared: Any = self.all_gather(own)
+                found.append(shared.reshape(-1, *own.shape).transpose(0, 1).flatten(1))
+        return torch.cat(found, 1)
 
     @torch.no_grad()
     def choose_biases(self) -> None:
-        """Choose among the present biases and new random ones. Each process scores its own instances."""
-        settings, table, ranks = self.settings, self.net.scheduler.biases, self.trainer.world_size
+        """Choose among the present biases and new random ones. Each process scores its own instances.
+
+        `fast` uses only the first few, and the best of many candidates owes its place partly to luck. So the leading
+        ones are put in order again, with more instances.
+        """
+        settings, table = self.settings, self.net.scheduler.biases
         source = generator((settings.seed, 1), Stream.WEIGHTS)
         fresh = biases.bold(settings.recipe_candidates, source).to(self.device)
-        total = sum(pool.source.share * pool.source.batch for pool in self.pools) * ranks
         for fixed in (0, 1):
-            candidates, scores = torch.cat([table[fixed], fresh]), []
+            # Pools with a fixed analog stage are few, and they alone choose their biases.
+            candidates, instances = torch.cat([table[fixed], fresh]), settings.recipe_instances * (1 + fixed)
             candidates[0] = 0
-            for pool in (pool for pool in self.pools if pool.train.setting.signature.moves_rf != fixed):
-                # Pools with a fixed analog stage are few, and they alone choose their biases.
-                count = math.ceil(
-                    settings.recipe_instances * (1 + fixed) * pool.source.share * pool.source.batch / total
-                )
-                index = source.integers(len(pool.train), size=(ranks, count))[self.global_rank]
-                own = biases.scores(self.net, candidates, pool.train.take(torch.from_numpy(index), self.device))
-                shared: Any = self.all_gather(own)
-                scores.append(shared.reshape(-1, *own.shape).transpose(0, 1).flatten(1))
-            if scores:
-                table[fixed] = candidates[biases.cover(torch.cat(scores, 1), BIASED_STARTS)]
+            if not (reached := self._reached(candidates, fixed, instances, source)).numel():
+                continue
+            order = biases.cover(reached, BIASED_STARTS)
+            leading = order[:_LEADING_BIASES]
+            more = self._reached(candidates[leading], fixed, _MORE_INSTANCES * instances, source)
+            leading = leading[biases.cover(torch.cat([reached[leading], more], 1), len(leading))]
+            table[fixed] = candidates[torch.cat([leading, order[len(leading) :]])]
