@@ -11,8 +11,9 @@ instances: ${presets.${preset}.instances}                        # to train on
 validation_instances: ${presets.${preset}.validation_instances}  # held out; fewer where the reference is slow
 validation_rounds: 40                                            # of the reference
 validate_every: ${presets.${preset}.validate_every}              # steps between validations and saved states
-recipe_candidates: ${presets.${preset}.recipe_candidates}        # random biases of starts to choose among; 0 for none
-recipe_instances: ${presets.${preset}.recipe_instances}          # instances that they are scored on
+recipe_candidates: ${presets.${preset}.recipe_candidates}        # random biases of starts to choose among; 0 also skips
+                                                                 # the last fit of the scores
+recipe_instances: ${presets.${preset}.recipe_instances}          # to score them on; that fit takes 12 times as many
 systems: ${presets.${preset}.systems}                            # how many to draw at random and train on
 validation_systems: ${presets.${preset}.validation_systems}      # how many others to validate on
 families: ${presets.${preset}.families}                          # your own systems in place of those; see below
