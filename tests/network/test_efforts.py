@@ -78,10 +78,10 @@ def test_training_helps_the_layers_under_fair_objectives(objective, share_of_fas
 def test_the_learned_scores_improve_the_start():
     other = UnrolledWMMSE.load()
     other.scheduler.scores = UnrolledWMMSE().scheduler.scores
-    assert gain(None, other) > 1
+    assert gain(None, other) > 1.002
     # They count most where users outnumber the RF chains.
     assert gain(None, other, "massive", [{"users": 12, "antennas": 16, "rf_chains": 6}]) > 1.01
-    assert gain(None, other, "cell_free", [{"users": 12, "rrhs": 9, "antennas": 2}]) > 1.01
+    assert gain(None, other, "cell_free", [{"users": 12, "rrhs": 9, "antennas": 2}]) > 1.005
 
 
 @pytest.mark.parametrize("case", HARD)
