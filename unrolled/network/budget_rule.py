@@ -26,11 +26,11 @@ Coefficients = Mapping[str, Mapping[str, float]]
 
 COEFFICIENTS: Coefficients = json.loads(files("unrolled.network").joinpath("budget_rule.json").read_text("utf-8"))
 FEW_LINKS, EVEN_CROWDING = 16.0, 0.3
-"""The links at which `size` and `tiny` are zero, and the `Signature.crowding` at which `contest` is at its half."""
+"""The links up to which `size` is zero, and the `Signature.crowding` at which `contest` has half its full value."""
 MOST_SPREAD, MOST_CONTEST, MOST_ORDERS = 2.5, 3.5, 8.0
 """Where those features stop growing, so that the cost stays linear in the RRHs."""
-CHEAP_START_COST, CHEAP_STEP_COST = 3e3, 6e4
-"""The multiply-adds of a layer at which the features `cheap_start` and `cheap_step` are a half."""
+PAPER_LAYER_COST, CHEAP_START_COST, CHEAP_STEP_COST = 256.0, 3e3, 6e4
+"""The multiply-adds of a layer in the paper's sizes, and those at which `cheap_start` and `cheap_step` are a half."""
 CANCELLING_LAYERS = 3
 """Layers cannot move the cancellation of multivariate compression, so L-BFGS takes over after so many."""
 LAYER_SHARE, INSTANT_KEPT_STEPS, FAST_KEPT_STEPS = 0.75, 4, 20
@@ -46,7 +46,7 @@ class Features(NamedTuple):
     """What a budget depends on. The first nine are continuous in the sizes, and the others are 0 or 1."""
 
     size: float  # from 0 for few links between streams and RF chains, to 1 for twice as many
-    tiny: float  # from 0 for those few links, to 1 for half as many
+    tiny: float  # from 0 where a layer costs as much as in the paper's sizes, to 1 where it costs half of that
     spread: float  # log₂ of the RRHs over 2
     distributed: float  # the same, up to 1
     contest: float  # how much who serves whom decides: it grows with the RRHs if users are about as many or more
@@ -77,7 +77,7 @@ class Features(NamedTuple):
         restricted = signature.phase_bits or signature.has_smooth_maximum or signature.multivariate
         return Features(
             size=size,
-            tiny=min(1, math.log2(max(1, FEW_LINKS / links(signature)))),
+            tiny=min(1, math.log2(max(1, PAPER_LAYER_COST / cost))),
             spread=spread,
             distributed=min(1, spread),
             contest=contest,

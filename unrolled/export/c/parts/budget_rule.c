@@ -20,7 +20,7 @@ static Features features_of(int cancels) {
     double contest = size * fmin(MOST_CONTEST, log2(RRHS)) / (1 + pow(EVEN_CROWDING / CROWDING(1.0), 4));
     return (Features){
         .size = size,
-        .tiny = fmin(1, log2(fmax(1, FEW_LINKS / LINKS))),
+        .tiny = fmin(1, log2(fmax(1, PAPER_LAYER_COST / cost))),
         .spread = spread,
         .distributed = fmin(1, spread),
         .contest = contest,
