@@ -51,3 +51,8 @@ def test_the_fit_improves_the_first_start_on_other_instances():
     before = value(held_out, model=net, effort="instant")
     ranking.fit_scores(net, [[Batch.of([draw(seed)])] for seed in (1, 2)], np.random.default_rng(0))
     assert (value(held_out, model=net, effort="instant") / before).mean() > 1.005
+
+
+def test_a_large_system_gets_fewer_instances():
+    small, large = (Batch.of([unrolled.scenario("cell_free", 64, users=20, rrhs=rrhs)]) for rrhs in (2, 100))
+    assert len(ranking._affordable(small)) == 64 and 0 < len(ranking._affordable(large)) < 8

@@ -34,6 +34,8 @@ ROUNDS, EPOCHS, STEP_INSTANCES = 3, 40, 512
 _NOISE_RANGE, _EAGERNESS = (0.02, 0.25), 0.25
 """The least and greatest noise on a schedule's scores, and the spread of its bias towards opening more streams."""
 _TEMPERATURE, _RATE, _DECAY = 0.03, 0.02, 0.01
+_MOST_ENTRIES, _ENTRIES_PER_TURN = 2**24, 40
+"""These bound the memory for the schedules of one batch, and say how much a recorded turn counts in it."""
 _NO_CHOICE = -500.0
 """A best claim below this belongs to an RRH that only pads its cluster, or that may serve nobody."""
 
@@ -123,6 +125,14 @@ class _Recorder(Chooser):
         return taken
 
 
+def _affordable(batch: data.Batch) -> data.Batch:
+    """Return as many of the first instances as fit into the memory, and at least one."""
+    h, signature = batch.setting.h.real, batch.setting.signature
+    turns = signature.rf_chains * signature.rrhs * signature.subcarriers
+    entries = SCHEDULES * (h[..., 0].numel() * signature.users + _ENTRIES_PER_TURN * turns)
+    return batch.take(slice(max(1, _MOST_ENTRIES // entries)), h.device)
+
+
 @torch.no_grad()
 def _try(net: UnrolledWMMSE, batch: data.Batch, scorer: nn.Module, source: np.random.Generator) -> _Tried:
     """Try `SCHEDULES` on each instance, and judge them as a search would. `scorer` is the network's own, on the CPU."""
@@ -153,7 +163,7 @@ def fit_scores(net: UnrolledWMMSE, rounds: Iterable[Iterable[data.Batch]], sourc
     """Fit the scores of `net` in rounds, each on its own batches and on those of the rounds before."""
     scorer, parts = copy.deepcopy(net.scheduler.scores).cpu(), list[_Tried]()
     for batches in rounds:
-        tried = _joined([_try(net, batch, scorer, source) for batch in batches])
+        tried = _joined([_try(net, _affordable(batch), scorer, source) for batch in batches])
         numbers = torch.arange(tried.ratios.shape[1])
         count = math.ceil(len(numbers) / STEP_INSTANCES)
         parts += [tried.take(numbers % count == number) for number in range(count)]
