@@ -74,14 +74,11 @@ def test_a_limit_may_have_any_axes(axes, shape, item):
 def test_a_fully_digital_problem_with_error_needs_no_analog_stage(changes, tmp_path):
     error = 0.1 * unrolled.random_covariances(3, 3, 2, 4)
     problem = Problem(H, 4, error=error, **changes)
-    design = unrolled.solve(problem, effort="instant")
+    design = unrolled.solve(problem)
     report = unrolled.evaluate(problem, design)
     assert report.feasible.all() and (report.rates <= unrolled.evaluate(problem, design, true_channel=H).rates).all()
     stated = Problem(H, 4, rf=torch.eye(4).expand(3, 2, 4, 4), error=error, connection="subarray")
-    assert (
-        report.objective.mean()
-        > 0.98 * unrolled.evaluate(stated, unrolled.solve(stated, effort="instant")).objective.mean()
-    )
+    assert report.objective.mean() > 0.98 * unrolled.evaluate(stated, unrolled.solve(stated)).objective.mean()
 
     assert unrolled.evaluate(problem, unrolled.Design(-design.rf, design.digital, design.quantization)).feasible.all()
     assert problem[:1].replace(error=None, rf_chains=2).rf is None
