@@ -239,7 +239,7 @@ def test_an_export_knows_its_budgets_without_its_weights(tmp_path):
     folder = shutil.copytree(manifest.folder, tmp_path / "copy")
     (folder / "weights.safetensors").unlink()
     replace(manifest, folder=folder, depth=3).save()
-    assert unrolled.load_model(folder).budget(problem).layers == 3
+    assert unrolled.load_model(folder).budget(problem, "instant").layers == 3
 
 
 def test_a_small_but_real_error_fails_the_self_check(monkeypatch):
