@@ -11,7 +11,7 @@
 
 #define CHAINS 12 /* enough independent sums to hide the latency, and few enough for 16 registers */
 
-typedef float vf __attribute__((vector_size(VECTOR_BYTES)));
+typedef float vf __attribute__((vector_size(4 * LANES)));
 typedef int (*Solver)(const void *problem, const void *design, size_t first, size_t count, int effort);
 
 static double now(void) {
