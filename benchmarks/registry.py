@@ -25,6 +25,9 @@ PARTS = {
     "samples": Part("An analog stage from few samples", has_rows=False),
     "tracking": Part("Tracking"),
     "bits": Part("Few phase bits", has_rows=False),
+    "min_rates": Part("Minimum rates that are barely within reach", has_rows=False),
+    "textbook": Part("Textbook precoders"),
+    "link": Part("Promised and measured rates"),
     "solvers": Part("The headline figures, and all solvers in the paper's setting", has_rows=False),
     "larger": Part("Larger systems"),
     "overhead": Part("What the further limits cost"),
@@ -36,6 +39,7 @@ PARTS = {
     "mixed": Part("Systems drawn at random, and what training gives"),
     "own": Part("Problems of your own"),
     "single": Part("One instance beside a batch"),
+    "together": Part("One instance on two cores"),
     "speed": Part("Speed against the release"),
 }
 
