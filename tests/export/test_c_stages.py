@@ -30,7 +30,7 @@ from unrolled.export.samples import sample_problem
 from unrolled.network import search
 from unrolled.network.algebra import Complex
 from unrolled.network.layer import receivers, update, view
-from unrolled.network.refine import lbfgs, parametrisation, rounding
+from unrolled.network.refine import lbfgs, parametrisation, preconditioner, rounding
 from unrolled.network.starts import zero_forcing
 
 BUDGET = unrolled.Budget(1, 1, 1, 3)
@@ -113,7 +113,7 @@ STEPS = {
     "propose": ([search], lambda state: by_rrh(*analog(state), *streams(state.streams))),
     "receive": ([view], reception),
     "wmmse_terms": ([receivers, parametrisation], terms),
-    "multipliers_at": ([update, parametrisation, rounding], lambda p: whole(p.power, p.energy, p.coupling)),
+    "multipliers_at": ([update, preconditioner, rounding], lambda p: whole(p.power, p.energy, p.coupling)),
     "step_sizes": ([update], steps),
     "wmmse_surrogate": ([update], surrogate),
     "update_precoder": ([update], lambda best: whole(*best)),
@@ -127,7 +127,7 @@ STEPS = {
     "equalize": ([update, zero_forcing], lambda state: by_rrh(*streams(state.streams))),
     "round_phases": ([search], lambda state: by_rrh(*analog(state), *streams(state.streams))),
     # These give a vector of L-BFGS, which `variables` arranges.
-    "metric": ([parametrisation], None),
+    "metric": ([preconditioner], None),
     "gradient": ([parametrisation], None),
     "direction": ([lbfgs], None),
 }

@@ -12,7 +12,7 @@ from unrolled.network import units
 from unrolled.network.constraints import Smoothing
 from unrolled.network.layer.view import observe
 from unrolled.network.loop import Loop
-from unrolled.network.refine import parametrisation
+from unrolled.network.refine import parametrisation, preconditioner
 from unrolled.network.refine.multipliers import refine
 from unrolled.network.refine.orders import with_orders
 from unrolled.network.signature import Signature
@@ -54,7 +54,7 @@ def test_the_gradient_is_that_of_the_score(family, objective):
     setting, state = map_tensors(torch.Tensor.double, (setting, state))
     view = observe(setting, state, smoothing := Smoothing(3.0))
     point = parametrisation.Point.of(view)
-    metric = parametrisation.metric(view, point, move_rf)
+    metric = preconditioner.metric(view, point, move_rf)
     step = torch.zeros_like(metric, requires_grad=True)
     trial = parametrisation.try_point(setting, state, point, step, smoothing, move_rf)
     (exact,) = torch.autograd.grad(trial.smoothed.sum(), step)

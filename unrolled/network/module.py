@@ -24,7 +24,7 @@ from unrolled.network.refine.orders import with_orders, without_order
 from unrolled.network.refine.rounding import round_phases
 from unrolled.network.search import Search
 from unrolled.network.signature import Signature
-from unrolled.network.starts.scheduler import Scheduler
+from unrolled.network.starts.parameters import Scheduler
 from unrolled.network.starts.warm import warm_state
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Setting, State, leaves, select

@@ -18,7 +18,7 @@ from unrolled.network.loop import Loop
 from unrolled.network.refine.multipliers import refine
 from unrolled.network.refine.orders import with_orders
 from unrolled.network.refine.rounding import round_phases
-from unrolled.network.starts.scheduler import Scheduler
+from unrolled.network.starts.parameters import Scheduler
 from unrolled.network.starts.zero_forcing import propose
 from unrolled.network.state import Candidates, Setting, State, map_tensors, select, take_starts
 

@@ -33,7 +33,9 @@ ROUNDS, EPOCHS, STEP_INSTANCES = 3, 40, 512
 """Each round records new schedules, and then goes so often through all so far, in steps of about so many instances."""
 _NOISE_RANGE, _EAGERNESS = (0.02, 0.25), 0.25
 """The least and greatest noise on a schedule's scores, and the spread of its bias towards opening more streams."""
-_TEMPERATURE, _RATE, _DECAY = 0.03, 0.02, 0.01
+_TEMPERATURE = 0.03
+"""A decision's chances are a softmax of its scores over this. It is low, since the solver always takes the highest."""
+_LEARNING_RATE, _WEIGHT_DECAY = 0.02, 0.01
 _MOST_ENTRIES, _ENTRIES_PER_TURN = 2**24, 40
 """These bound the memory for the schedules of one batch, and say how much a recorded turn counts in it."""
 _NO_CHOICE = -500.0
@@ -150,7 +152,7 @@ def _try(net: UnrolledWMMSE, batch: data.Batch, scorer: nn.Module, source: np.ra
 
 def _fit(scorer: nn.Module, parts: Sequence[_Tried]) -> None:
     """Raise the expected ratio by Adam, with one step for each of the `parts` in every epoch."""
-    optimizer = torch.optim.AdamW(scorer.parameters(), _RATE, weight_decay=_DECAY)
+    optimizer = torch.optim.AdamW(scorer.parameters(), _LEARNING_RATE, weight_decay=_WEIGHT_DECAY)
     rates = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS * len(parts))
     for part in list(parts) * EPOCHS:
         optimizer.zero_grad()

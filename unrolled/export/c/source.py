@@ -18,15 +18,15 @@ from unrolled.network.budget_rule import COEFFICIENTS, factors
 from unrolled.network.layer.step_sizes import PERCEPTRONS
 from unrolled.network.module import UnrolledWMMSE
 from unrolled.network.signature import Signature
-from unrolled.network.starts.scheduler import Scalars
+from unrolled.network.starts.parameters import Scalars
 from unrolled.network.starts.scores import SCORES, SHARES
 
 _PARTS = (
     *("simd", "compilers", "lanes", "arithmetic", "memory", "team", "split", "sides", "algebra", "state", "span"),
     *("quantization", "combiners", "constraints", "power_limits", "objectives", "view", "receivers", "perceptron"),
     *("step_sizes", "precoder", "phases", "equalizing", "update", "rounding", "orders", "scores", "scheduler"),
-    *("sharing", "zero_forcing", "loop", "parametrisation", "lbfgs", "multipliers", "units", "wide", "finish", "warm"),
-    *("efforts", "budget_rule", "budget", "search", "forecast", "interface"),
+    *("sharing", "zero_forcing", "loop", "parametrisation", "preconditioner", "lbfgs", "multipliers", "units", "wide"),
+    *("finish", "warm", "efforts", "budget_rule", "budget", "search", "forecast", "interface"),
 )
 _REPORT = ("unrolled_report.h", "unrolled_report.c")
 _AXES = ("RRH", "SUBCARRIER", "START")

@@ -14,7 +14,7 @@ from unrolled.network.constraints import FIRST_SHARPNESS, Smoothing, SmoothingMu
 from unrolled.network.layer.view import UNSMOOTHED, backed_off, observe
 from unrolled.network.loop import Loop
 from unrolled.network.objectives import first_multipliers
-from unrolled.network.refine import parametrisation
+from unrolled.network.refine import parametrisation, preconditioner
 from unrolled.network.refine.lbfgs import Evaluation, Iterate, ascend
 from unrolled.network.refine.parametrisation import Point
 from unrolled.network.state import Candidates, Setting, State, leaves, select
@@ -88,7 +88,7 @@ def _round(
     state, is_smoothed = backed_off(setting, last.state), bool(leaves(first))
     view = observe(setting, state, smoothing)
     start, one = Point.of(view), torch.ones_like(view.score)
-    metric = parametrisation.metric(view, start, move_rf)
+    metric = preconditioner.metric(view, start, move_rf)
     scale = one * (FIRST_SHARP_SCALE / smoothing.sharpness if is_smoothed else FIRST_SCALE)
     kept = start if is_smoothed else None
     progress = _Progress(Iterate.at(start, metric, scale), -one, last.best.score, view.shares, kept)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unrolled.network.algebra import SUBCARRIER, TINY, Complex, diagonal, repeated
+from unrolled.network.algebra import SUBCARRIER, Complex, diagonal
 from unrolled.network.constraints import Smoothing, SmoothingMultipliers
 from unrolled.network.layer.phases import rotation
 from unrolled.network.layer.quantization import (
@@ -22,16 +22,12 @@ from unrolled.network.layer.quantization import (
     stream_signals,
     used_power,
 )
-from unrolled.network.layer.receivers import Terms, error_cost, multipliers_at, wmmse_terms
+from unrolled.network.layer.receivers import Terms, error_cost, wmmse_terms
 from unrolled.network.layer.view import View, observe
-from unrolled.network.state import Analog, Setting, State, Streams, by_column
+from unrolled.network.state import Analog, Setting, State, Streams
 
 LEAST_SLACK = 1e-3
 """The share of its power that an RRH leaves unused at first, since one exactly at its limit would stay there."""
-HEARD_SHARE = 0.2
-"""The metric counts this share of the cost of what users hear, since other RRHs and streams cancel most of it."""
-METRIC_FLOOR = 0.02
-"""The metric adds this share of an RRH's power to each stream's and chain's, so that idle ones take no huge steps."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +50,7 @@ class Point:
         return Point(analog, streams.basis * root, streams.precoder / root, slack, torch.ones_like(slack))
 
 
-def _vector(basis: Complex, precoder: Complex, slack: Tensor, phases: Tensor | None) -> Tensor:
+def as_vector(basis: Complex, precoder: Complex, slack: Tensor, phases: Tensor | None) -> Tensor:
     """Join one value for each real variable into the vector `[n, P, B]` that L-BFGS works on."""
     parts = [basis.real, basis.imag, precoder.real, precoder.imag, slack, phases]
     return torch.cat([part.flatten(0, SUBCARRIER) for part in parts if part is not None])
@@ -113,7 +109,7 @@ def _noise_cost(view: View, terms: Terms) -> Tensor:
     return (view.now.channel.squared() * terms.curvature).sum(1)
 
 
-def _pooled_price(view: View, price: Tensor) -> tuple[Tensor, Tensor | None]:
+def pooled_price(view: View, price: Tensor) -> tuple[Tensor, Tensor | None]:
     """Return the `price [...]` of a limit as each subcarrier pays it, and the `pooling` for `fronthaul_multiplier`.
 
     Subcarriers that pool their limits pay the mean price, weighted by their shares of the objective.
@@ -138,7 +134,7 @@ def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor
     radiated = None if view.power_ratio is None else view.power_ratio.radiated
     if terms.radiation is not None and radiated is not None:
         gain = gain - (terms.radiation * radiated).sum(0)
-    gain, pooling = _pooled_price(view, gain)
+    gain, pooling = pooled_price(view, gain)
     # Power that T and Z take is paid for by a smaller c.
     mu, leak = gain + terms.energy, error_cost(setting, terms.curvature)
     cost = analog.gram * mu if leak is None else analog.gram * mu + leak
@@ -160,7 +156,7 @@ def gradient(point: Point, found: Realised, view: View, move_rf: bool) -> Tensor
         heard = (heard if radiating is None else heard - radiating @ covariance).sum(SUBCARRIER, keepdim=True)
         by_phases = analog.rf.cross(heard - analog.rf @ (covariance * mu).sum(SUBCARRIER, keepdim=True))
     by_slack = -point.slack * found.scale * found.scale * gain
-    return _vector(by_basis * (found.scale * share), by_precoder * share, by_slack * share, by_phases)
+    return as_vector(by_basis * (found.scale * share), by_precoder * share, by_slack * share, by_phases)
 
 
 @dataclass(frozen=True)
@@ -181,51 +177,3 @@ def try_point(setting: Setting, state: State, point: Point, step: Tensor, smooth
     view = observe(setting, replace(state, analog=point.analog, streams=found.streams), smoothing)
     slopes = gradient(point, found, view, move_rf)
     return Trial(replace(point, level=found.level), view.score, view.smoothed, slopes, view.shares)
-
-
-def _may_cancel(streams: Streams) -> Tensor:
-    """Return a mask `[columns, ...]` that is 1 for the users and for the errors of RRHs that are quantized earlier."""
-    assert streams.order is not None
-    chains, columns = streams.precoder.shape[:2]
-    earlier = (streams.order[:, None] < streams.order).to(streams.order.dtype)
-    return by_column(columns, errors=repeated(earlier, chains))
-
-
-def metric(view: View, point: Point, move_rf: bool) -> Tensor:
-    """Return the diagonal preconditioner `[n, P, B]`: one over the objective's rough curvature along each variable.
-
-    The curvature at the `point` of `view` is what a variable costs in power and fronthaul, plus a share of what it
-    disturbs the users who hear it. Both differ by orders of magnitude between RRHs. The result is zero for the entries
-    of Z that the serving sets or the order forbid, so those never move.
-
-    Subcarriers that pool their limits pay one price for each. By its own prices, a dead one would take huge steps.
-    """
-    setting, state, now, share = view.setting, view.state, view.now, view.share
-    multipliers, streams = multipliers_at(view), state.streams
-    marginal, pooling = _pooled_price(view, multipliers.marginal)
-    mu, curvature = marginal / setting.pooled(streams.power), multipliers.terms.curvature
-
-    def heard(channel: Complex) -> Tensor:
-        return (channel.squared() * curvature).sum(1)
-
-    def floored(powers: Tensor) -> Tensor:
-        return powers + METRIC_FLOOR * powers.sum(0)
-
-    def inverse(value: Tensor) -> Complex:
-        value = 1 / (value * share + TINY)
-        return Complex(value, value)
-
-    spent, loud = mu * diagonal(streams.in_basis(state.analog.gram).real), heard(now.channel)
-    lambdas = fronthaul_multiplier(streams, spent + loud, pooling=pooling)
-    precoder = (spent + HEARD_SHARE * loud + lambdas) * streams.noise
-    chains = mu * diagonal(state.analog.gram.real) + HEARD_SHARE * heard(state.analog.channel)
-    basis = floored(point.precoder.squared().sum(1) + 1)[:, None] * chains
-    slack = marginal + HEARD_SHARE * multipliers.coupling * point.slack * point.slack
-    phases = None
-    if move_rf:
-        sent = floored(diagonal(streams.covariance().real))
-        phases = 1 / (
-            ((mu + HEARD_SHARE * heard(setting.h))[:, None] * (sent * share)).sum(SUBCARRIER, keepdim=True) + TINY
-        )
-    movable = _may_cancel(streams) if streams.cancels else torch.ones_like(point.precoder.real[0])
-    return _vector(inverse(basis), setting.served(inverse(precoder[:, None]) * movable), inverse(slack).real, phases)

@@ -23,15 +23,8 @@ from unrolled.network.layer.phases import unit
 from unrolled.network.layer.quantization import requantize, with_power
 from unrolled.network.layer.view import backed_off
 from unrolled.network.starts.biases import Biases
-from unrolled.network.starts.scheduler import (
-    START_RANGE,
-    Chooser,
-    Scalars,
-    Schedule,
-    Scheduler,
-    schedule,
-    start_power,
-)
+from unrolled.network.starts.parameters import START_RANGE, Scalars, Scheduler, start_power
+from unrolled.network.starts.scheduler import Chooser, Schedule, schedule
 from unrolled.network.starts.scores import link_floor, shares
 from unrolled.network.state import Analog, Setting, State, Streams
 
