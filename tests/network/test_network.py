@@ -1,5 +1,4 @@
 import math
-from functools import cache
 
 import numpy as np
 import pytest
@@ -41,26 +40,22 @@ def test_few_bits_beat_rounding_the_reference(bits):
     assert value(problem).mean() >= value(problem, "reference", rounds=15).mean()
 
 
-@cache
-def sample_average(objective, count=24):
+def sample_average(objective, count):
     covariance = unrolled.random_covariances(24, seed=80)
     samples = unrolled.Problem(unrolled.draw_channels(covariance, count, seed=1), objective=objective)
     return covariance, samples, unrolled.solve(samples).rf, unrolled.solve(samples, "reference").rf
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
-def test_analog_stage_from_covariances_serves_fresh_channels(objective):
+def test_analog_stage_fits_its_samples_as_well_as_the_reference_and_serves_fresh_channels(objective):
+    _, few, ours_of_few, theirs_of_few = sample_average(objective, 24)
+    assert value(few.replace(rf=ours_of_few)).mean() >= value(few.replace(rf=theirs_of_few)).mean()
+
     covariance, samples, *stages = sample_average(objective, 64)
     fresh = samples.replace(h=unrolled.draw_channels(covariance, 128, seed=2))
-    ours, theirs, from_few = (value(fresh.replace(rf=rf)).mean() for rf in (*stages, sample_average(objective)[3]))
+    ours, theirs, from_few = (value(fresh.replace(rf=rf)).mean() for rf in (*stages, theirs_of_few))
     # Both fit their own samples, so on fresh ones a single geometry differs by 2 to 3% either way.
     assert ours >= 0.998 * theirs and ours >= from_few
-
-
-@pytest.mark.parametrize("objective", OBJECTIVES)
-def test_analog_stage_fits_its_own_samples_as_well_as_the_reference(objective):
-    _, samples, ours, theirs = sample_average(objective)
-    assert value(samples.replace(rf=ours)).mean() >= value(samples.replace(rf=theirs)).mean()
 
 
 def test_one_bit_keeps_most_of_what_free_phases_give():

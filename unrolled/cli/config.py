@@ -7,6 +7,7 @@ import re
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,12 @@ def hydra_for(command: str) -> Iterator[None]:
 def _compose(command: str, overrides: list[str]) -> Config:
     with hydra_for(command):
         return plain(hydra.compose(command, overrides))
+
+
+@cache
+def _defaults(command: str) -> Config:
+    """Return the command's values without overrides. They are shared, so callers must not change them."""
+    return _compose(command, [])
 
 
 def plain(config: DictConfig) -> Config:
@@ -128,7 +135,7 @@ def argument(key: str, value: Any) -> str:
 
 def configure(command: str, overrides: list[str]) -> Config:
     """The command's configuration as plain values."""
-    defaults = _compose(command, [])
+    defaults = _defaults(command)
     check_keys(command, overrides, defaults)
     values = _compose(command, [override for override in overrides if split(override)[0] not in TEXT_KEYS])
     for key, text in map(split, overrides):
