@@ -207,6 +207,9 @@ def solve(
     what `start` promises below: if a given `rf` has more than K·A chains and a condition number in the hundreds, the
     network loses its weakest directions.
 
+    The network compares designs in float32. On channels of low rank with many RF chains and a very wide fronthaul, that
+    can leave a rare instance a few percent below its `start`, or below a lower effort.
+
     The other methods begin at their `start`. A user or an RRH that it leaves silent stays silent, so under a fair
     objective or minimum rates a closed form still competes with it. They take these designs:
 

@@ -1,6 +1,7 @@
 """Single instances against simple yardsticks: the textbook precoders, the best single user, and taking turns."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,10 @@ import torch
 from objectives import scored, value
 
 import unrolled
+from unrolled.network import units
+from unrolled.network.model import as_design
+from unrolled.network.signature import Signature
+from unrolled.network.starts.warm import warm_state
 
 ROUNDING = 1 - 1e-4
 NETWORKS = pytest.mark.parametrize("model", [None, unrolled.nn.UnrolledWMMSE()], ids=["shipped", "untrained"])
@@ -94,6 +99,34 @@ def test_the_papers_two_determinants_give_the_fronthaul_load(users, chains, capa
     sent = design.digital @ design.digital.mH + design.quantization
     load = (sent.slogdet()[1] - design.quantization.slogdet()[1]) / math.log(2)
     torch.testing.assert_close(load, unrolled.evaluate(problem, design).fronthaul, rtol=0, atol=5e-6 * capacity)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "objective"), [((5, 2, 6, 5), "proportional_fair"), ((2, 2, 5, 5), "sum_rate")], ids=["hybrid", "reduced"]
+)
+def test_the_networks_own_design_is_kept_as_a_start_at_a_high_snr(sizes, objective):
+    """It has the floor on Ω already, idle streams beside very strong ones, and nulls that rounding would fill."""
+    (users, rrhs, antennas, chains), rng, count = sizes, np.random.default_rng(6), 400
+    h = of_rank(rng, rng.integers(1, users + 1, count), users, rrhs, antennas)
+    power, capacity = np.logspace(5, 8, count), chains * 2 ** rng.uniform(0, 7, count)
+    problem = unrolled.Problem(h, chains, *(np.outer(x, np.ones(rrhs)) for x in (power, capacity)), objective=objective)
+    start = unrolled.solve(problem, backend="c")
+    for backend in ("c", "torch"):
+        ratios = value(problem, effort="instant", start=start, backend=backend) / scored(problem, start)
+        assert ratios.min() >= ROUNDING
+
+
+def test_an_rrh_that_rounding_left_above_its_limit_does_not_fill_the_joint_nulls():
+    """Four users need the chains of both RRHs. Scaling one of those alone would cost a quarter of the rate."""
+    problem = unrolled.Problem(rayleigh(np.random.default_rng(7), 8, 4, 2, 4), 2, snr_db=70, capacity=math.inf)
+    setting, frame = units.normalize(units.Inputs.of(problem), Signature.of(problem), torch.float32)
+    state = warm_state(setting, frame, unrolled.solve(problem))
+    louder = state.streams.scaled(1.01 / state.streams.power.amax(0, keepdim=True))
+    kept, scaled = (
+        scored(problem, as_design(problem, units.finish(setting, each, frame)))
+        for each in (state, replace(state, streams=louder))
+    )
+    assert (scaled >= ROUNDING * kept).all()
 
 
 @pytest.mark.parametrize("apart", [0.01, 0.001])

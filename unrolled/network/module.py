@@ -34,7 +34,7 @@ from unrolled.system.design import Design
 from unrolled.system.draws import Seed, Stream, generator
 from unrolled.system.problem import Problem
 
-REVISION = 8
+REVISION = 9
 """Raise this when the same parameters give other results, so that cached results are made again."""
 _SALT = 4
 """Stored runs name their first weights by the fingerprint, so that must not change with the revision."""

@@ -209,6 +209,15 @@ def _cancellation(errors: Complex, root: Complex, quantization: Complex, factor:
     return found.map(lambda part: _take(part, rrhs[:, None, None], 1).flatten(1, 2))
 
 
+def noise_floor(signal: Tensor, noise: Tensor, capacity: Tensor) -> Tensor:
+    """Return the floor on Ω `[...]`, from the diagonals `[N, ...]` of `V V^H` and of Ω, and the capacity in nats.
+
+    It is just so high that the load's determinants are right to a small share of C in float64. More would be heard at
+    a high SNR, since behind an ill-conditioned F, V and Ω far exceed what is sent.
+    """
+    return QUANTIZATION_FLOOR * ((signal + noise).sum(0) / (1 + FLOOR_FALL * capacity) + FLOOR_REST * noise.mean(0))
+
+
 def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     """Return F, V, Ω and any G of a state with one start, in the problem's order and units, shaped as `Inputs` are.
 
@@ -225,17 +234,15 @@ def finish(setting: Setting, state: State, frame: Frame) -> list[Tensor]:
     columns = basis.H @ streams.precoder.map(torch.Tensor.double)
     quantization = (basis.H * noise) @ basis
     signal = columns @ columns.H
-    # The floor is just so high that the load's determinants are right to a small share of C in float64. More would be
-    # heard at a high SNR, since behind an ill-conditioned F, V and Ω far exceed what is sent.
-    level = diagonal(signal.real + quantization.real).sum(0) / (1 + FLOOR_FALL * setting.capacity.double())
-    level = level + FLOOR_REST * diagonal(quantization.real).mean(0)
-    quantization = ((quantization + quantization.H) * 0.5).plus_diagonal(QUANTIZATION_FLOOR * level + 1e-30)
+    floor = noise_floor(diagonal(signal.real), diagonal(quantization.real), setting.capacity.double())
+    quantization = ((quantization + quantization.H) * 0.5).plus_diagonal(floor + 1e-30)
     used = (rf.H @ rf).dot(signal + quantization).sum((0, 1))
-    factor = 1 / setting.pooled(used).clamp_min(1)
+    # All RRHs share one factor, since at a high SNR the least difference would fill the nulls that they form together.
+    excess = setting.pooled(used).amax(RRH, keepdim=True).clamp_min(1)
     if setting.antenna is not None or setting.total is not None:
-        radiated = rf.dot(rf @ (signal + quantization)).sum(1) * factor
-        factor = factor / power_ratios(setting, radiated, used * factor).amax(0)
-    factor = factor * frame.power
+        radiated = rf.dot(rf @ (signal + quantization)).sum(1)
+        excess = torch.maximum(excess, power_ratios(setting, radiated, used).amax(0))
+    factor = frame.power / excess
     users, rrhs = _each(_order(-frame.users.double()), setting.signature.streams), _order(-frame.rrhs.double())
     digital = (columns[:, :count] * factor.sqrt()).map(lambda part: _take(part, users, 1))
 

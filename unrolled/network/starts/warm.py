@@ -10,16 +10,15 @@ from unrolled.network.algebra import TINY, Complex
 from unrolled.network.layer.quantization import noise_within, stream_signals
 from unrolled.network.layer.view import observe
 from unrolled.network.state import Analog, Setting, State, Streams, map_tensors
-from unrolled.network.units import Frame
+from unrolled.network.units import Frame, noise_floor
 from unrolled.system import checks
 from unrolled.system.arrays import identity
 from unrolled.system.design import Design
 from unrolled.system.devices import eigh
-from unrolled.system.limits import floored
 from unrolled.system.phases import project_phases
 
-START_SIGNAL_SHARE = 1e-4
-"""A start's signal counts with this share in the floor on its Ω, which keeps Z in range and is too little to hear."""
+START_FLOOR_SIGNAL, START_FLOOR_NOISE = 1e-14, 1e-12
+"""A start's Ω gets these shares of the mean signal and noise as a floor, which keeps Z in range and is not heard."""
 
 
 def _matrices(value: Complex) -> Tensor:
@@ -27,13 +26,35 @@ def _matrices(value: Complex) -> Tensor:
     return torch.complex(value.real.double(), value.imag.double())[..., 0, :].permute(4, 3, 2, 0, 1)
 
 
+def _fitted(beams: Tensor, rf: Tensor) -> Tensor:
+    """Return the matrix X `[..., N, chains]` with `beams X ≈ rf`, for N beams that are nearly orthogonal and √N long.
+
+    They are so only to float32's precision, which is heard at a high SNR, so a second pass fits what the first left.
+    An exact inverse would blow up the beams of almost no length that channels of low rank have.
+    """
+    first = beams.mH @ rf / beams.shape[-1]
+    return first + beams.mH @ (rf - beams @ first) / beams.shape[-1]
+
+
+def _with_low_floor(digital: Tensor, quantization: Tensor, capacity: Tensor) -> Tensor:
+    """Return Ω `[B, S, R, N, N]` with a start's floor, and less a finished design's wherever that leaves a covariance.
+
+    `finish` adds its floor again. A design of the network would otherwise have it twice, and could end below itself.
+    """
+    signal, noise = digital.abs().square().sum(-1), quantization.diagonal(dim1=-2, dim2=-1).real
+    low = START_FLOOR_SIGNAL * signal.mean(-1) + START_FLOOR_NOISE * noise.mean(-1) + 1e-30
+    usual = noise_floor(signal.movedim(-1, 0), noise.movedim(-1, 0), capacity)
+    unit = identity(digital.shape[-2], digital)
+    raised = (quantization + quantization.mH) / 2 + low[..., None, None] * unit
+    lowered = raised - usual[..., None, None] * unit
+    return torch.where(torch.linalg.cholesky_ex(lowered).info[..., None, None] == 0, lowered, raised)
+
+
 def _streams(digital: Tensor, quantization: Tensor, cancellation: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return T and Z with `V = T Z`, `Ω = T T^H` and orthogonal rows in Z, so that Hadamard's bound is the true load.
 
     T is the Cholesky factor of Ω, rotated by the eigenvectors of the whitened signal's covariance.
     """
-    quantization = quantization + 1e-30 * identity(digital.shape[-2], digital)
-    quantization = floored(START_SIGNAL_SHARE**0.5 * digital, quantization)
     root, failed = torch.linalg.cholesky_ex(quantization)
     if bad := (failed.bool() | ~root.isfinite().all(-1).all(-1)).flatten(1).any(1).nonzero()[:, 0].tolist():
         raise InputError(f"start is not finite, or its quantization is no covariance, in instances {checks.some(bad)}")
@@ -73,7 +94,7 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
     # `into` takes the start's chains to the network's, at a power limit of 1.
     into = torch.eye(rf.shape[-1], device=rf.device).to(rf.dtype)
     if frame.span:
-        into = _matrices(frame.span.lift) @ _matrices(frame.span.rf).mH @ rf / signature.rf_chains
+        into = _fitted(_matrices(frame.span.rf) @ _matrices(frame.span.lift).mH, rf)
     elif frame.rf and not signature.given_rf:
         into = _matrices(frame.rf).mH @ rf / (1 if signature.subarray else signature.antennas)
     into = into * frame.power[:, 0, 0].T.rsqrt()[:, None, :, None, None]
@@ -88,7 +109,8 @@ def warm_state(setting: Setting, frame: Frame, start: Design) -> State:
         given = given * (order[:, None, :, None, None, None] > order[:, None, None, None, :, None])
         cancellation = torch.einsum("bsrin,bsrnqp,bsqpj->bsriqj", into, given, quantization)
         order = order.T[:, None, None].to(setting.capacity.dtype)
-    basis, precoder = _streams(into @ digital, into @ quantization, cancellation)
+    digital, capacity = into @ digital, setting.capacity[:, :, 0].permute(2, 1, 0).double()
+    basis, precoder = _streams(digital, _with_low_floor(digital, into @ quantization, capacity), cancellation)
 
     def ours(array: Tensor) -> Complex:
         parts = Complex(array.real, array.resolve_conj().imag)

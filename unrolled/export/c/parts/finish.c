@@ -11,9 +11,6 @@ typedef struct {
     vd amplitude;                                               /* with which it is written */
 } Sent;
 
-/* Some limits span several RRHs, antennas or subcarriers, and can be enforced only once all of those are written. */
-#define SHARES_LIMITS (HAS_FURTHER_POWER_LIMITS || POOLS)
-
 /* What a group of subcarriers sends from each of the problem's RRHs in the mean, as shares of their power limits. */
 typedef struct {
     _Alignas(vf) double power[RRHS];
@@ -45,8 +42,9 @@ INLINE vd assemble(const Streams *s, const vc *lift, vd capacity, int half, Sent
         FOR(i, CHAINS) out->root[n * CHAINS + i] = wscale(out->root[n * CHAINS + i], noise);
     }
     wproduct(LEFT_H | HERMITIAN, CHAINS, N, CHAINS, out->root, out->root, out->quantization);
-    vd share = 1 / (1 + (double)FLOOR_FALL * capacity);
-    vd trace = signal + add_floor(CHAINS, out->quantization, share + (double)FLOOR_REST / CHAINS, share * signal);
+    vd floor = noise_floor(CHAINS, signal, wtrace(CHAINS, out->quantization), capacity);
+    wadd_diagonal(CHAINS, out->quantization, floor + 1e-30);
+    vd trace = signal + wtrace(CHAINS, out->quantization);
     /* The Fourier matrix has orthogonal columns. */
     if (!MOVES_RF && !UNROLLED_GIVEN_RF && !UNROLLED_ANTENNA_POWER) return trace * (UNROLLED_SUBARRAY ? 1.0 : ANTENNAS);
     memcpy(sent, out->quantization, sizeof out->quantization);
@@ -78,8 +76,8 @@ INLINE void put_cancellation(const Half *to, double *array, int s, int q, Sent *
     }
 }
 
-/* Write the designs for subcarrier s, and add to each group's `usage` [LANES]. An RRH's own power limit is enforced
- * here, unless it is pooled. An instance whose design is not finite gets the status UNROLLED_OUT_OF_RANGE. */
+/* Write the designs for subcarrier s, and add to each group's `usage` [LANES]. An instance whose design is not finite
+ * gets the status UNROLLED_OUT_OF_RANGE. */
 static void put_subcarrier(const Half *to, const unrolled_design *design, int s, const Candidate *best,
                            const Span *span, Usage *restrict usage, Scratch scratch) {
     LOCAL(Sent, sent, ONLY_IF(UNROLLED_MULTIVARIATE, R_MAX));
@@ -95,16 +93,13 @@ static void put_subcarrier(const Half *to, const unrolled_design *design, int s,
         }
         const Streams *streams = &best->states[s].rrh[r].streams;
         vd power = assemble(streams, span->lift[r], capacities(to, r), to->half, own, antennas, scratch);
-        vd over = (vd){0} + 1;
-        if (!POOLS) FOR(lane, HALF) over[lane] = LARGER(power[lane], 1);
-        if (SHARES_LIMITS) FOR_LANES(lane, to) if (piece_of(to, lane, s, r).is_real) {
+        FOR_LANES(lane, to) if (piece_of(to, lane, s, r).is_real) {
             Usage *group = usage + (SPANS_SIDES ? seat_of(to, lane) : to->half * HALF + lane);
             int rrh = given_rrh(to, lane, r);
-            group->power[rrh] += power[lane] / (over[lane] * GROUP_SIZE);
-            if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS)
-                group->antennas[rrh][m] += antennas[m][lane] / (over[lane] * GROUP_SIZE);
+            group->power[rrh] += power[lane] / GROUP_SIZE;
+            if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS) group->antennas[rrh][m] += antennas[m][lane] / GROUP_SIZE;
         }
-        vd factor = power_limits(to, r) / over;
+        vd factor = power_limits(to, r);
         own->amplitude = wsqrt(factor);
         FOR(i, CHAINS * K) own->digital[i] = wscale(own->digital[i], own->amplitude);
         FOR(i, CHAINS * CHAINS) own->quantization[i] = wscale(own->quantization[i], factor);
@@ -118,8 +113,8 @@ static void put_subcarrier(const Half *to, const unrolled_design *design, int s,
     if (UNROLLED_MULTIVARIATE) FOR(q, R) put_cancellation(to, CANCELLATION_OF(design), s, q, sent, scratch);
 }
 
-/* Scale what was written for instance b's group from `subcarrier` on down to the limits that its RRHs or subcarriers
- * share. */
+/* Scale what was written for instance b's group from `subcarrier` on down to any power limit that it exceeds. All RRHs
+ * share one factor, since at a high SNR the least difference would fill the nulls that they form together. */
 INLINE void enforce(const unrolled_problem *problem, const unrolled_design *design, size_t b, int subcarrier,
                     const Usage *usage) {
     size_t rows = (size_t)RRHS * CHAINS, at = 2 * (b * SUBCARRIERS + subcarrier) * rows;
@@ -130,7 +125,8 @@ INLINE void enforce(const unrolled_problem *problem, const unrolled_design *desi
         if (UNROLLED_ANTENNA_POWER) FOR(m, ANTENNAS)
             over = fmax(over, limit * usage->antennas[rrh][m] / ANTENNA_POWER(problem, b, rrh));
     }
-    over = fmax(over, total / TOTAL_POWER(problem, b));
+    if (UNROLLED_TOTAL_POWER) over = fmax(over, total / TOTAL_POWER(problem, b));
+    if (over == 1) return;
     for (size_t i = 0; i < 2 * GROUP_SIZE * rows * K; i++) design->digital[at * K + i] /= sqrt(over);
     for (size_t i = 0; i < 2 * GROUP_SIZE * rows * CHAINS; i++) design->quantization[at * CHAINS + i] /= over;
 }
@@ -138,14 +134,13 @@ INLINE void enforce(const unrolled_problem *problem, const unrolled_design *desi
 /* Write the designs of each lane's group from `subcarrier` on, for the instances that are not refused. */
 INLINE void finish(const unrolled_problem *problem, const unrolled_design *design, size_t first, int count,
                    Frame *frames, int subcarrier, const Candidate *best, const Span *span, Scratch scratch) {
-    LOCAL(Usage, usage, ONLY_IF(SHARES_LIMITS, LANES));
+    LOCAL(Usage, usage, LANES);
     const unrolled_team *team = SPANS_SIDES ? scratch.split->team : NULL;
-    if (SHARES_LIMITS) memset(usage, 0, LANES * sizeof(Usage));
+    memset(usage, 0, LANES * sizeof(Usage));
     FOR(half, 2) {
         Half to = half_of(problem, first, count, frames, half, scratch);
         if (to.count) FOR(s, GROUP) put_subcarrier(&to, design, subcarrier + s, best, span + s, usage, scratch);
     }
-    if (!SHARES_LIMITS) return;
     if (team) combine_threads(SUM_OF_DOUBLES, (vf *)usage, count * VECTORS(Usage), team);
     if (!team || !team->rank) FOR(lane, SPANS_SIDES ? SEATS : LANES) {
         Piece piece = piece_in(scratch.split, lane, subcarrier, 0);

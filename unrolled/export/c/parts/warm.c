@@ -6,8 +6,9 @@
 #define SAME_CHAINS (!REDUCED && (MOVES_RF || UNROLLED_GIVEN_RF))
 
 /* Give the matrix `into` [N x CHAINS] that takes the start's chains behind `rf` to the network's, and scales them to a
- * power limit of 1. If the two analog stages differ, it is the least-squares fit of one by the other. */
-INLINE void into_chains(const Half *of, int r, const wc *rf, const vc *lift, wc *restrict into, Scratch scratch) {
+ * power limit of 1. If the two analog stages differ, it is the least-squares fit of one by the other, and `rf` may be
+ * overwritten. */
+INLINE void into_chains(const Half *of, int r, wc *restrict rf, const vc *lift, wc *restrict into, Scratch scratch) {
     LOCAL(wc, stage, ONLY_IF(!SAME_CHAINS, ANTENNAS * CHAINS));
     LOCAL(wc, seen, N * ANTENNAS);
     if (REDUCED) widen(2 * N * CHAINS, lift, of->half, into);
@@ -15,6 +16,12 @@ INLINE void into_chains(const Half *of, int r, const wc *rf, const vc *lift, wc 
     if (!SAME_CHAINS) {
         fixed_stage(of, r, stage, scratch);
         wproduct(RIGHT_H, N, CHAINS, ANTENNAS, into, stage, seen), wproduct(AS_IS, N, ANTENNAS, CHAINS, seen, rf, into);
+    }
+    /* A smaller problem's beams are orthogonal only to float's precision, so a second pass fits what the first left. */
+    if (REDUCED) {
+        FOR(i, N * CHAINS) stage[i] = wscale(into[i], (vd){0} - 1.0 / N);
+        wproduct(LEFT_H | ADD, ANTENNAS, N, CHAINS, seen, stage, rf);
+        wproduct(ADD, N, ANTENNAS, CHAINS, seen, rf, into);
     }
     const double gain = SAME_CHAINS ? 1 : REDUCED ? N : UNROLLED_SUBARRAY ? 1 : ANTENNAS; /* F^H F = gain I */
     vd scale = 1 / (wsqrt(power_limits(of, r)) * gain);
@@ -40,6 +47,19 @@ INLINE void load_order(const Half *of, const double *cancellation, State *restri
     }
 }
 
+/* Give `omega` [N x N] a start's floor, and take off a finished design's wherever that leaves a covariance. `finish`
+ * adds its floor again, so a design of the network would otherwise have it twice. `signal` is the trace of V V^H. */
+INLINE void lower_floor(wc *restrict omega, vd signal, vd capacity, Scratch scratch) {
+    LOCAL(wc, lowered, N * N);
+    vd noise = wtrace(N, omega), usual = noise_floor(N, signal, noise, capacity);
+    wadd_diagonal(N, omega, (double)START_FLOOR_SIGNAL / N * signal + (double)START_FLOOR_NOISE / N * noise + 1e-30);
+    memcpy(lowered, omega, N * N * sizeof(wc));
+    wadd_diagonal(N, lowered, -usual);
+    wwhiten(N, 0, lowered, NULL);
+    FOR(lane, HALF) if (!(lowered[N * N - 1].re[lane] > 0)) usual[lane] = 0;
+    wadd_diagonal(N, omega, -usual);
+}
+
 /* Give subcarrier s of `warm` the T and Z with V = T Z and Omega = T T^H, where T is the Cholesky factor. */
 static void load_subcarrier(const Half *of, const unrolled_design *start, int s, const Span *span,
                             Candidate *restrict warm, Scratch scratch) {
@@ -61,7 +81,7 @@ static void load_subcarrier(const Half *of, const unrolled_design *start, int s,
         wproduct(AS_IS, N, CHAINS, CHAINS, into, omega, spread);
         wproduct(RIGHT_H, N, CHAINS, N, spread, into, root);
         wproduct(AS_IS, N, CHAINS, K, into, given, own);
-        add_floor(N, root, (vd){0} + 1.0 / N, (double)START_SIGNAL_SHARE / N * winner(N * K, own, own));
+        lower_floor(root, winner(N * K, own, own), capacities(of, r), scratch);
         wwhiten(N, CHAINS, root, into);
         wproduct(AS_IS, N, CHAINS, K, into, given, own);
         narrow(2 * N * N, root, of->half, rrhs[r].streams.basis);
@@ -112,6 +132,14 @@ INLINE vf radiated_power(const vc *rf, const Streams *streams, Scratch scratch) 
     return power;
 }
 
+/* Return the Jacobi sweeps that make N rows orthogonal. One is exact for two rows. Beyond that, an idle stream must lose
+ * all of a signal that can be 110 dB stronger, or it would seem to take fronthaul. */
+INLINE int start_sweeps(void) {
+    int sweeps = N > 2 ? 2 : 0;
+    for (int pairs = 1; pairs < N * N / 2; pairs *= 2) sweeps++;
+    return sweeps;
+}
+
 /* Move RRH r of a group of subcarriers onto the problem's limits. The rows of Z are first made orthogonal, since
  * Hadamard's bound is then the true fronthaul load. The noise is scaled to fill the fronthaul, and the power is lowered
  * if it exceeds the limit. */
@@ -122,7 +150,7 @@ INLINE void fit_start(const Setting *setting, int r, const vc *rf, State *restri
         Streams *streams = &states[s].rrh[r].streams;
         keep_served(setting, r, streams->precoder);
         identity(N, 1, turned);
-        for (int pairs = 1; pairs < N * N / 2; pairs *= 2) decorrelate(streams, UNROLLED_MULTIVARIATE ? turned : NULL);
+        FOR(sweep, start_sweeps()) decorrelate(streams, UNROLLED_MULTIVARIATE ? turned : NULL);
         if (UNROLLED_MULTIVARIATE) FOR(q, R) FOR(n, N) {
             vc *errors = ERRORS_OF(&states[s].rrh[q].streams) + (n * RRHS + r) * N;
             product(RIGHT_H, 1, N, N, errors, turned, turned + N * N);

@@ -68,14 +68,21 @@ INLINE void wwhiten(int n, int columns, wc *restrict a, wc *restrict x) {
     }
 }
 
-/* Add to Omega [n x n] a floor in proportion to a `share` of its trace plus `more` power, and return the new trace.
- * The best Omega is often singular, and the floor only lowers the fronthaul load. */
-INLINE vd add_floor(int n, wc *quantization, vd share, vd more) {
-    vd trace = {0};
-    FOR(i, n) trace += quantization[i * n + i].re;
-    vd floor = QUANTIZATION_FLOOR * (share * trace + more) + 1e-30;
-    FOR(i, n) quantization[i * n + i].re += floor;
-    return trace + (double)n * floor;
+/* Return the trace of a Hermitian matrix a [n x n]. */
+INLINE vd wtrace(int n, const wc *a) {
+    vd sum = {0};
+    FOR(i, n) sum += a[i * n + i].re;
+    return sum;
+}
+
+/* Add `value` to the diagonal of a [n x n]. */
+INLINE void wadd_diagonal(int n, wc *a, vd value) { FOR(i, n) a[i * n + i].re += value; }
+
+/* Return the floor on Omega [n x n], from the traces of V V^H and of Omega, and the capacity in nats. The best Omega is
+ * often singular, and the floor only lowers the fronthaul load. */
+INLINE vd noise_floor(int n, vd signal, vd noise, vd capacity) {
+    vd level = (signal + noise) / (1 + (double)FLOOR_FALL * capacity) + (double)FLOOR_REST / n * noise;
+    return (double)QUANTIZATION_FLOOR * level;
 }
 
 /* The lanes of one half whose instances are not refused. */
