@@ -38,8 +38,7 @@ PARTS = {
     "optimize": Part("The time of `optimize`", has_rows=False),
     "mixed": Part("Systems drawn at random, and what training gives"),
     "own": Part("Problems of your own"),
-    "single": Part("One instance beside a batch"),
-    "together": Part("One instance on two cores"),
+    "single": Part("One instance at a time"),
     "speed": Part("Speed against the release"),
 }
 

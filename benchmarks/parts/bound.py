@@ -22,7 +22,7 @@ OBJECTIVES = {
 }
 CONVEX_CASES = ("limits/per_antenna_exact", "limits/min_power_exact")
 TOLERANCE = 0.01
-BRANCHED = {4: 32, 6: 32, 8: 2}
+BRANCHED = {4: 32, 6: 32, 8: 2, 12: 2}
 """The instances for each number of users. From eight on, the search can take seconds for each."""
 SNRS_DB = range(-10, 81, 10)
 
