@@ -53,6 +53,12 @@ def test_where_cc_is_a_stub_ziglang_builds_both_solvers(install, tmp_path):
     assert any((tmp_path / "cache/zig").iterdir())
 
 
+def test_both_solvers_work_without_the_vector_conversion_that_gcc_8_lacks(install):
+    install("cc", f"{REAL} -U__GNUC__ -D__GNUC__=8")
+    for problem in (sample_problem(SMALL, 11), sample_problem(PLAIN, 11)):
+        assert_alike(value(problem, backend="c"), value(problem))
+
+
 def test_without_ziglang_a_stub_leaves_the_source_and_a_remedy(install, without_ziglang, command, tmp_path):
     install("cc", STUB)
     assert "pip install ziglang" in command("export", format="c", output=tmp_path / "source")

@@ -35,5 +35,6 @@
 #if defined(__clang__) || __GNUC__ >= 9
 #define CONVERT(count, from, to) to = __builtin_convertvector(from, __typeof__(to))
 #else
-#define CONVERT(count, from, to) FOR(lane, count) (to)[lane] = (from)[lane]
+/* The index has a name of its own, since the arguments may depend on a caller's `lane`. */
+#define CONVERT(count, from, to) FOR(converted_, count) (to)[converted_] = (from)[converted_]
 #endif

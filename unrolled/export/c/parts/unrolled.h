@@ -4,6 +4,7 @@
  *
  *     cc -O3 -march=native -fno-math-errno -fno-tree-vectorize unrolled.c example.c -lm -o example
  *
+ * -DUNROLLED_LANES=4 or 8 sets fewer SIMD lanes than the target has. -DUNROLLED_SINGLE is accepted and has no effect.
  * Any number of threads may call it at once, and a stack of 256 KiB is enough at any size.
  * Arrays are row-major, and a complex number is two doubles, real part first, like `double complex`.
  */
