@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -15,6 +16,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+# Tracing and plotting make millions of small objects, and collecting them often takes a twentieth of the time.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_modifyitems(items):
+    """Long tests go first, so that no worker is still in one when the others have finished."""
+    items.sort(key=lambda item: item.get_closest_marker("long") is None)
 
 
 @pytest.fixture(scope="session")

@@ -6,11 +6,13 @@ import sysconfig
 import venv
 from pathlib import Path
 
+import pytest
 from tiny_training import TINY
 
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.long
 def test_the_wheel_runs_every_main_command_outside_the_checkout(tmp_path):
     source, home = tmp_path / "source", tmp_path / "environment"
     shutil.copytree(

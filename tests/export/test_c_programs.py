@@ -73,6 +73,7 @@ def test_clang_finishes_a_larger_solver_that_matches_torch(tmp_path):
     [(USUAL, 4), (REDUCED_AND_GIVEN, 8), (ROBUST, 8), (FEW_BITS, 2), (WIDEBAND, 8), (EVERYTHING, 4), (LIMITED, 4)],
     ids=str,
 )
+@pytest.mark.long
 def test_c_matches_torch_under_the_sanitizers(tmp_path, signature, lanes):
     """The last instances do not fill the lanes, so they are split. Programs may still define UNROLLED_SINGLE."""
     write_sources(tmp_path, signature)

@@ -48,6 +48,7 @@ def rank(problem, signature, effort):
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_every_instance_is_solved_feasibly_and_more_effort_never_loses(signature):
     """Half are ordinary. The others have powers from -30 to 60 dB, and users and links that are weak or blocked."""
     problem, source = sample_problem(signature, COUNT), torch.Generator().manual_seed(1)

@@ -97,6 +97,7 @@ def test_onnx_on_hard_channels(signature):
         assert_solves_hard_case(exported("onnx", signature), problem)
 
 
+@pytest.mark.long
 def test_pt2_on_any_batch_and_hard_channels_and_a_plain_pickle_is_refused(tmp_path):
     model = exported("pt2")
     assert_matches_torch(model, sample_problem(USUAL, 20))

@@ -46,6 +46,7 @@ def test_c_on_hard_channels_in_the_wider_model(kind):
     assert report.feasible.all() and report.rates.min() > (5 if problem.user_antennas > 1 and problem.subarray else 15)
 
 
+@pytest.mark.long
 def test_onnx_has_all_four_features_on_subcarriers():
     signature = replace(EVERYTHING, phase_bits=None, proportional_fair=False, max_min=True)
     assert_matches_on_samples(exported("onnx", signature), signature, count=5)

@@ -47,6 +47,7 @@ def sample_average(objective, count):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.long
 def test_analog_stage_fits_its_samples_as_well_as_the_reference_and_serves_fresh_channels(objective):
     _, few, ours_of_few, theirs_of_few = sample_average(objective, 24)
     assert value(few.replace(rf=ours_of_few)).mean() >= value(few.replace(rf=theirs_of_few)).mean()

@@ -1,6 +1,7 @@
 import csv
 
 import numpy as np
+import pytest
 
 from unrolled.studies import output, statistics
 from unrolled.studies.figures import points
@@ -35,6 +36,7 @@ def test_text_in_a_csv_stays_text(tmp_path):
     assert rows(tmp_path / "t.csv") == [{"name": "'=1+1", "value": "-2"}]
 
 
+@pytest.mark.long
 def test_reproduce_continues_and_submitit_gives_the_same_numbers(command, tmp_path):
     tiny = ["draws=2", "geometries=2", "samples=2", "slots=1", "rounds=1", "launcher.workers=1"]
     tiny += ["grid.snr_db=[10]", "grid.rf_chains=[2]", "grid.capacity=[5]", "grid.antennas=[10]"]

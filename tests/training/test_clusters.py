@@ -34,6 +34,7 @@ def slurm(**values):
     return {f"SLURM_{name.upper()}": str(value) for name, value in values.items()}
 
 
+@pytest.mark.long
 def test_two_processes_share_the_work_alike_under_srun_and_in_a_sweep(tmp_path, environment):
     environment.update(LOOPBACK, MASTER_PORT=str(find_free_network_port()))
     script = Path(__file__).with_name("two_processes.py")
