@@ -24,7 +24,7 @@ def figure(value: float) -> str:
 
 def duration(seconds: float) -> str:
     """Return a time in µs, ms or s."""
-    if seconds < 1e-3:
+    if seconds < 0.9995e-3:
         return f"{figure(1e6 * seconds)} µs"
     return f"{figure(1e3 * seconds)} ms" if seconds < 1 else f"{figure(seconds)} s"
 

@@ -25,6 +25,8 @@ BATCHES = {
     "mmwave_3276": 8,
 }
 CORES = 2
+TURNS = 11
+"""Threads that wait for each other feel every hiccup of the machine, so their median needs many calls."""
 
 
 def _spin(began: Event) -> None:
@@ -69,7 +71,7 @@ def measure(run: Run) -> None:
         problem = SYSTEMS[name].draw(run.count(batch))
         (whole,) = seconds(_call(run, problem, 1))
         one_thread, all_threads = (_call(run, problem[:1], threads) for threads in (1, CORES))
-        alone = seconds(one_thread, all_threads)
+        alone = seconds(one_thread, all_threads, least_turns=TURNS)
         with _busy_process():
-            crowded = seconds(all_threads)
+            crowded = seconds(all_threads, least_turns=TURNS)
         run.row(SYSTEMS[name].label, *map(duration, [whole / len(problem), *alone, *crowded]))
