@@ -132,7 +132,7 @@ INLINE vf radiated_power(const vc *rf, const Streams *streams, Scratch scratch) 
     return power;
 }
 
-/* Return the Jacobi sweeps that make N rows orthogonal. One is exact for two rows. Beyond that, an idle stream must lose
+/* Return the Jacobi sweeps that make N rows orthogonal. One is exact for two rows. With more, an idle stream must lose
  * all of a signal that can be 110 dB stronger, or it would seem to take fronthaul. */
 INLINE int start_sweeps(void) {
     int sweeps = N > 2 ? 2 : 0;
